@@ -1,0 +1,31 @@
+"""Bayesian nonparametric models on JAX. The public names are those in `__all__`."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesnp import registry
+from bayesnp.errors import BayesnpWarning, ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from bayesnp import datasets
+    from bayesnp.bart import BART
+    from bayesnp.result import load
+
+__version__ = "0.1.0"
+__all__ = ["BART", "BayesnpWarning", "ConvergenceWarning", "InputError", "datasets", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    # JAX takes seconds to import, which `bayesnp --help` should not wait for.
+    if name == "load":
+        return import_module("bayesnp.result").load
+    if name == "datasets":
+        return import_module("bayesnp.datasets")
+    for entry in registry.MODELS.values():
+        if entry.estimator == name:
+            return entry.resolve()
+    raise AttributeError(f"module 'bayesnp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+import sys
+
+from bayesnp.cli import main
+
+sys.exit(main())

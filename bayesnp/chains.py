@@ -1,0 +1,229 @@
+"""The one chain driver: starts, warm-up, thinning and progress, for every model."""
+
+import secrets
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bayesnp.kernels.block import Data, State
+from bayesnp.kernels.sweep import Draw, Sampler, Schedule, advance, init_state
+from bayesnp.machine import as_key, key_data, num_cores, own_jax_settings
+from bayesnp.packed import PackedForests, join, pack
+from bayesnp.settings import SWITCH, Settings, one_of, optional, setting, whole
+
+with warnings.catch_warnings():
+    # Without ipywidgets a notebook gets a text bar, which needs no warning.
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
+
+BUFFER_BYTES = 8 << 20
+"""How much of one chain's draws may gather on the device before they move to the host."""
+
+ROUND_SECONDS = 0.5
+"""How long the chains run between two looks at the progress bar and at Ctrl-C."""
+
+START, SWEEPS, PREDICTIVE = range(3)
+"""The random streams of a seed."""
+
+SEED = optional(whole(0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Settings):
+    """The keywords of every `fit`."""
+
+    num_chains: int = setting(4, whole(1), "Number of chains.")
+    num_warmup: int = setting(1000, whole(0), "Sweeps discarded at the start of each chain.")
+    num_samples: int = setting(1000, whole(1), "Draws kept from each chain.")
+    thinning: int = setting(1, whole(1), "Sweeps for each kept draw.")
+    seed: int = setting(None, SEED, "The same seed gives the same draws. Random if not given.")
+    progress_bar: bool = setting(True, SWITCH, "Show progress.")
+    chain_method: str = setting(
+        "auto",
+        one_of("auto", "threads", "vectorized"),
+        "threads, vectorized (one vmap), or auto: threads on a CPU, vectorized elsewhere.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.seed is None:
+            object.__setattr__(self, "seed", secrets.randbits(63))
+
+    @property
+    def num_sweeps(self) -> int:
+        return self.num_warmup + self.num_samples * self.thinning
+
+    def draws_before(self, sweep: int) -> int:
+        return max(sweep - self.num_warmup, 0) // self.thinning
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """A finished run. Arrays lead with the chain, and those of `sites` and `stats` then the draw.
+
+    `state` is where the chains stopped, by the path of each array, caches left out.
+    """
+
+    run: Run
+    sites: dict[str, np.ndarray | PackedForests]
+    stats: dict[str, np.ndarray]
+    state: dict[str, np.ndarray]
+
+
+def sample(sampler: Sampler, data: Data, run: Run) -> Chains:
+    """Run new chains."""
+    return _drive(sampler, data, run, None)
+
+
+def extend(sampler: Sampler, data: Data, chains: Chains, more: Run) -> Chains:
+    """Add `more.num_samples` draws, the very ones that a longer run would have gone on to."""
+    total = chains.run.num_samples + more.num_samples
+    return _drive(sampler, data, replace(more, num_samples=total), chains)
+
+
+def _drive(sampler: Sampler, data: Data, run: Run, earlier: Chains | None) -> Chains:
+    first = earlier.run.num_sweeps if earlier else 0
+    bar = tqdm(total=run.num_sweeps - first, unit="sweep", disable=not run.progress_bar)
+    with own_jax_settings(), bar, ThreadPoolExecutor(num_cores()) as pool:
+        bar.set_description("compiling")
+        data = jax.device_put(data)
+        batches = [_Batch(sampler, data, run, numbers, earlier) for numbers in _batches(run)]
+        # No sweeps: this compiles once, where threads would each have done so.
+        batches[0].advance(first, first)
+        bar.unpause()
+        for start, stop in _rounds(run, first, batches[0].capacity):
+            bar.set_description("warm-up" if start < run.num_warmup else "sampling", refresh=False)
+            list(pool.map(partial(_Batch.advance, first=start, stop=stop), batches))
+            bar.update(stop - start)
+    draws = [_join(pieces, np.concatenate) for batch in batches for pieces in batch.pieces]
+    states = [state for batch in batches for state in batch.saved_states()]
+    state = {path: np.stack([own[path] for own in states]) for path in states[0]}
+    return Chains(run, *_join(draws, np.stack), state)
+
+
+def _batches(run: Run) -> list[list[int]]:
+    """The chains' numbers, grouped by the calls that advance them together."""
+    on_cpu = jax.default_backend() == "cpu"
+    if run.chain_method == "threads" or (run.chain_method == "auto" and on_cpu):
+        return [[number] for number in range(run.num_chains)]
+    return [list(range(run.num_chains))]
+
+
+def _rounds(run: Run, first: int, capacity: int) -> Iterator[tuple[int, int]]:
+    """Cut the sweeps into rounds that fit the buffer, timing each to size the next."""
+    length = 1
+    while first < run.num_sweeps:
+        buffer_full = run.num_warmup + (run.draws_before(first) + capacity) * run.thinning
+        stop = min(first + length, buffer_full, run.num_sweeps)
+        began = time.perf_counter()
+        yield first, stop
+        pace = (stop - first) / max(time.perf_counter() - began, 1e-6)
+        first, length = stop, max(1, min(int(pace * ROUND_SECONDS), 8 * length))
+
+
+class _Batch:
+    """Chains that advance in one call. Their arrays lead with a chain axis."""
+
+    def __init__(
+        self, sampler: Sampler, data: Data, run: Run, numbers: list[int], earlier: Chains | None
+    ) -> None:
+        self.sampler, self.data, self.run = sampler, data, run
+        self.keys = np.stack([key_data(run.seed, SWEEPS, number) for number in numbers])
+        starts = np.stack([key_data(run.seed, START, number) for number in numbers])
+        self.pieces: list[list[Draw]] = [[] for _ in numbers]
+        if earlier is None:
+            self.state = _start(sampler, starts, data)
+        else:
+            template = _saved_part(sampler, _start.eval_shape(sampler, starts, data))
+            saved = jax.tree.map_with_path(
+                lambda path, _: earlier.state[_path_name(path)][numbers], template
+            )
+            self.state = _resume(sampler, saved, data)
+            for pieces, number in zip(self.pieces, numbers, strict=True):
+                sites = {name: draws[number] for name, draws in earlier.sites.items()}
+                pieces.append(Draw(sites, {k: v[number] for k, v in earlier.stats.items()}))
+        recorded = jax.tree.leaves(_record.eval_shape(sampler, self.state, data))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in recorded) // len(numbers)
+        self.capacity = int(np.clip(BUFFER_BYTES // max(size, 1), 1, 1024))
+
+    def advance(self, first: int, stop: int) -> None:
+        schedule = Schedule(*np.int32([first, stop, self.run.num_warmup, self.run.thinning]))
+        with own_jax_settings():
+            self.state, buffer = jax.block_until_ready(
+                _advance(self.sampler, self.capacity, self.keys, self.state, self.data, schedule)
+            )
+        if count := self.run.draws_before(stop) - self.run.draws_before(first):
+            buffer = jax.tree.map(np.asarray, buffer)
+            for chain, pieces in enumerate(self.pieces):
+                own = jax.tree.map(lambda x, chain=chain: x[chain, :count], buffer)
+                pieces.append(Draw(*({k: pack(v) for k, v in part.items()} for part in own)))
+
+    def saved_states(self) -> list[dict[str, np.ndarray]]:
+        leaves = jax.tree.leaves_with_path(jax.device_get(_saved_part(self.sampler, self.state)))
+        chains = range(len(self.pieces))
+        return [{_path_name(path): leaf[chain] for path, leaf in leaves} for chain in chains]
+
+
+def _each_chain(function: Callable[..., Any], *batched: Any) -> Any:
+    """`vmap`, except for one chain, where it would turn cheap slices into gathers."""
+    if len(jax.tree.leaves(batched)[0]) > 1:
+        return jax.vmap(function)(*batched)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
+
+
+# What runs once a fit compiles three times as fast without LLVM's optimiser.
+_jit_once = partial(
+    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+@_jit_once
+def _start(sampler: Sampler, keys: Array, data: Data) -> State:
+    return _each_chain(
+        lambda key: init_state(sampler, sampler.start(as_key(key), data), data), keys
+    )
+
+
+@_jit_once
+def _resume(sampler: Sampler, saved: State, data: Data) -> State:
+    def rebuild(saved: State) -> State:
+        return State(saved.sites, init_state(sampler, saved.sites, data).private | saved.private)
+
+    return _each_chain(rebuild, saved)
+
+
+@_jit_once
+def _record(sampler: Sampler, state: State, data: Data) -> Any:
+    return _each_chain(lambda sites: sampler.record(sites, data), state.sites)
+
+
+@partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+def _advance(
+    sampler: Sampler, capacity: int, keys: Array, state: State, data: Data, schedule: Schedule
+) -> tuple[State, Draw]:
+    def one(key: Array, state: State) -> tuple[State, Draw]:
+        return advance(sampler, capacity, as_key(key), state, data, schedule)
+
+    return _each_chain(one, keys, state)
+
+
+def _saved_part(sampler: Sampler, state: State) -> State:
+    kept = [block.name for block in sampler.blocks if not block.private_is_cache]
+    return State(state.sites, {name: state.private[name] for name in kept})
+
+
+def _path_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _join(draws: list[Draw], how: Any) -> Draw:
+    parts = zip(*draws, strict=True)
+    return Draw(*({k: join([d[k] for d in part], how) for k in part[0]} for part in parts))

@@ -1,0 +1,215 @@
+"""The command line. A model's options come from its settings and the signature of its `fit`.
+
+JAX and pandas are imported only once a command needs them, so that help is quick.
+"""
+
+import argparse
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import bayesnp
+from bayesnp.errors import BayesnpWarning, InputError, listing
+from bayesnp.registry import MODELS
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words).parse_args(words)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", BayesnpWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            args.run(args)
+    except (InputError, FileNotFoundError, IsADirectoryError) as error:
+        _tell("error", error)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (OSError, FloatingPointError, MemoryError) as error:
+        _tell("error", error)
+        return FAILED
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        return INTERRUPTED
+    return 0
+
+
+def _tell(kind: str, message: object) -> None:
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}. Check the path."
+    print(f"bayesnp: {kind}: {message}", file=sys.stderr)
+
+
+def _parser(words: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayesnp",
+        description="Fit Bayesian nonparametric models to CSV files.",
+        epilog="Exit codes: 0 done, 1 failed, 2 bad input, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"bayesnp {bayesnp.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    models = _command(commands, "fit", _fit).add_subparsers(required=True, metavar="MODEL")
+    for name, entry in MODELS.items():
+        model = models.add_parser(name, help=entry.summary, description=entry.summary)
+        if words[:2] == ["fit", name]:
+            _add_fit_options(model, entry.resolve())
+
+    predict = _command(commands, "predict", _predict)
+    predict.add_argument("fit", help="a file written by `bayesnp fit`")
+    _add_table(predict)
+    predict.add_argument("--out", metavar="FILE", help="write here, not to standard output")
+    predict.add_argument("--prob", type=float, help="probability of the interval (default: 0.9)")
+    predict.add_argument("--kind", help="what the interval is for: mean (default) or observation")
+    predict.add_argument(
+        "--offset", metavar="COLUMN", help="the column of offsets, if the fit had one"
+    )
+    predict.add_argument("--weights", metavar="COLUMN", help="the weights of new observations")
+
+    summary = _command(commands, "summary", _summary)
+    summary.add_argument("fit", help="a file written by `bayesnp fit`")
+    summary.add_argument("--csv", action="store_true", help="print the table alone, as CSV")
+    return parser
+
+
+def _command(commands: Any, name: str, run: Callable[..., None]) -> argparse.ArgumentParser:
+    parser = commands.add_parser(name, help=run.__doc__, description=run.__doc__)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", help="a CSV or TSV file with a header line")
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if it is ambiguous"
+    )
+
+
+def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
+    from bayesnp.chains import Run
+
+    parser.set_defaults(estimator=estimator)
+    _add_table(parser)
+    parser.add_argument("--out", required=True, metavar="FILE", help="where to save the fit")
+    for name, required in _roles(estimator).items():
+        flag, about = ("target", "the outcome") if name == "y" else (name, f"the {name}")
+        parser.add_argument(
+            _flag(flag), dest=name, required=required, metavar="COLUMN", help=f"column of {about}"
+        )
+    for flag, about in [("--drop", "columns to leave out"), ("--text", "columns of categories")]:
+        parser.add_argument(
+            flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=about
+        )
+    for title, settings in [("model", estimator), ("sampling", Run)]:
+        group = parser.add_argument_group(title)
+        for spec in fields(settings):
+            parse = spec.metadata["kind"].parse
+            shown = ",".join(spec.default) if isinstance(spec.default, tuple) else spec.default
+            about = spec.metadata["about"] + ("" if shown is None else f" (default: {shown})")
+            how: Any = {"type": parse} if parse else {"action": argparse.BooleanOptionalAction}
+            group.add_argument(_flag(spec.name), default=spec.default, help=about, **how)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _roles(estimator: Any) -> dict[str, bool]:
+    """The arguments of `fit` that are columns of the table, and whether each is required."""
+    from bayesnp.estimator import RunOptions
+
+    _, _, *others = inspect.signature(estimator.fit).parameters.values()
+    return {
+        p.name: p.default is p.empty for p in others if p.name not in RunOptions.__annotations__
+    }
+
+
+def _fit(args: argparse.Namespace) -> None:
+    """Fit a model to a table, and save it."""
+    from bayesnp import csv_files
+    from bayesnp.chains import Run
+
+    def values(settings: Any) -> dict[str, Any]:
+        return {spec.name: getattr(args, spec.name) for spec in fields(settings)}
+
+    estimator = args.estimator(**values(args.estimator))
+    _check_output(args.out, args.data)
+    table = csv_files.read(args.data, args.text, args.decimal)
+    roles = {role: name for role in _roles(args.estimator) if (name := getattr(args, role))}
+    _check_columns(args.data, table, [*roles.values(), *args.drop, *args.text])
+    X = table.drop(columns=[*roles.values(), *args.drop])
+    _keep_compiled_code()
+    fit = estimator.fit(X, **{role: table[name] for role, name in roles.items()}, **values(Run))
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def _predict(args: argparse.Namespace) -> None:
+    """Predict each row of a table from a saved fit, as CSV."""
+    from bayesnp import csv_files, storage
+
+    if args.out:
+        _check_output(args.out, args.data, args.fit)
+    fit = bayesnp.load(args.fit)
+    table = csv_files.read(args.data, fit._text_columns, args.decimal)
+    given = {
+        k: v for k in ("prob", "kind", "offset", "weights") if (v := vars(args)[k]) is not None
+    }
+    if unused := given.keys() - inspect.signature(fit._prediction_table).parameters.keys():
+        raise InputError(f"{type(fit.estimator).__name__} has no use for --{min(unused)}. Drop it.")
+    for role in given.keys() & {"offset", "weights"}:
+        _check_columns(args.data, table, [given[role]])
+        given[role] = table[given[role]]
+    _keep_compiled_code()
+    text = csv_files.to_text(fit._prediction_table(table, **given))
+    if args.out:
+        storage.write_atomically(args.out, text.encode())
+    else:
+        sys.stdout.write(text)
+
+
+def _summary(args: argparse.Namespace) -> None:
+    """Print the posterior summary and the diagnostics of a saved fit."""
+    from bayesnp import csv_files
+
+    fit = bayesnp.load(args.fit)
+    fit._warn()
+    print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
+
+
+def _report(fit: Any) -> str:
+    return f"{fit!r}\n{fit.summary().to_string(float_format='{:.4g}'.format)}"
+
+
+def _check_output(out: str, *inputs: str) -> None:
+    """Fail now, and not after an hour of sampling."""
+    from bayesnp import storage
+
+    if storage.check_writable(out) in [Path(path).resolve() for path in inputs]:
+        raise InputError(f"--out {out} would overwrite an input. Give another name.")
+
+
+def _check_columns(path: str, table: Any, names: Collection[str]) -> None:
+    if missing := [name for name in names if name not in table.columns]:
+        raise InputError(
+            f"{path} has no column {listing(missing)}. Choose from {listing(table.columns, 20)}."
+        )
+
+
+def _keep_compiled_code() -> None:
+    """Turn on JAX's disk cache. This process is the command's own, so its settings are too."""
+    import jax
+    import platformdirs
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("bayesnp"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

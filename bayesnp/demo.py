@@ -1,0 +1,31 @@
+"""`make demo`: BART on the NHEFS table, with diagnostics and a plot."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import bayesnp as bnp
+
+
+def main(folder: Path, num_samples: int = 1000) -> None:
+    table = bnp.datasets.nhefs()
+    X, y = table.drop(columns="wt82_71"), table["wt82_71"]
+    print("Weight change in kg over eleven years, for 1,566 smokers in the NHEFS study.\n")
+    fit = bnp.BART().fit(X, y, num_warmup=num_samples, num_samples=num_samples, seed=0)
+    print(f"\n{fit}\n\n{fit.summary().round(2).to_string()}\n")
+
+    gain = (fit.predict_draws(X.assign(qsmk=1)) - fit.predict_draws(X.assign(qsmk=0))).mean("row")
+    lower, upper = np.quantile(gain, [0.05, 0.95])
+    print(
+        f"With the other columns held fixed, quitting goes with {float(gain.mean()):.1f} kg "
+        f"more (90% interval {lower:.1f} to {upper:.1f})."
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    fit.plot().savefig(folder / "nhefs.png", dpi=110)
+    fit.save(folder / "nhefs.nc")
+    print(f"The plot is in {folder / 'nhefs.png'}, and the fit in {folder / 'nhefs.nc'}.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "output"), *map(int, sys.argv[2:]))

@@ -1,0 +1,35 @@
+"""Errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """Data, a setting or a file cannot be used. The message names the cause and the cure."""
+
+
+class BayesnpWarning(UserWarning):
+    """The result may not be what was meant."""
+
+
+class ConvergenceWarning(BayesnpWarning):
+    """The chains disagree."""
+
+
+def warn(message: str, category: type[BayesnpWarning] = BayesnpWarning) -> None:
+    """Warn at the caller's own line, however deep in the package the cause was found."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items for a message, with a count of the rest."""
+    found = list(items)
+    shown = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in found[:most])
+    return shown if len(found) <= most else f"{shown} and {len(found) - most} more"

@@ -1,0 +1,74 @@
+"""What every estimator shares."""
+
+import inspect
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypedDict, TypeVar
+
+from bayesnp import chains
+from bayesnp.chains import Run
+from bayesnp.errors import InputError
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.settings import Settings
+
+E = TypeVar("E", bound="Estimator")
+
+_NOT_YET = ("checkpoint", "executor")
+
+
+class RunOptions(TypedDict, total=False):
+    """The keywords of every `fit`, as `Run` describes them."""
+
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    thinning: int
+    seed: int | None
+    progress_bar: bool
+    chain_method: str
+    checkpoint: None
+    executor: None
+
+
+@dataclass(frozen=True)
+class Estimator(Settings, ABC):
+    """An immutable set of prior settings.
+
+    A model's `fit` turns the user's tables into a `_training_type`: a dataclass of arrays
+    and plain values that is saved with the draws. All else is derived from that.
+    """
+
+    _training_type: ClassVar[type]
+    _result_type: ClassVar[type]
+
+    @abstractmethod
+    def _sampler(self) -> Sampler: ...
+
+    @abstractmethod
+    def _data(self, training: Any) -> Data:
+        """The arguments of the NumPyro model."""
+
+    def _fit(self, training: Any, options: RunOptions) -> Any:
+        keywords: dict[str, Any] = dict(options)
+        for name in _NOT_YET:
+            if keywords.pop(name, None) is not None:
+                raise InputError(f"This version has no {name}. Run in parts with save and extend.")
+        if unknown := keywords.keys() - {spec.name for spec in fields(Run)}:
+            raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
+        drawn = chains.sample(self._sampler(), self._data(training), Run(**keywords))
+        return self._result_type(self, training, drawn)._checked()
+
+
+def documented(cls: type[E]) -> type[E]:
+    """Spell out the settings and the keywords of `fit`, for `help` and for completion."""
+    fit = vars(cls)["fit"]
+    cls.__doc__ = f"{inspect.getdoc(cls)}\n\n{cls._describe()}"
+    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{Run._describe()}"
+    defaults = {spec.name: spec.default for spec in fields(Run)} | dict.fromkeys(_NOT_YET)
+    signature = inspect.signature(fit)
+    *own, _ = signature.parameters.values()
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    shared = [inspect.Parameter(name, keyword, default=value) for name, value in defaults.items()]
+    fit.__signature__ = signature.replace(parameters=[*own, *shared])
+    return cls

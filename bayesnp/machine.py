@@ -1,0 +1,37 @@
+"""The machine, and the JAX settings under which the package's own code runs."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+from jax import Array
+
+
+def num_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def own_jax_settings() -> Iterator[None]:
+    """Make draws independent of the caller's settings, in this thread and for this while."""
+    with (
+        jax.enable_x64(False),
+        jax.threefry_partitionable(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
+def key_data(seed: int, *stream: int) -> np.ndarray:
+    """The bits of a random key. Streams with different numbers are independent."""
+    return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
+
+
+def as_key(bits: Array) -> Array:
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")

@@ -1,0 +1,153 @@
+"""What every result shares, and `load`."""
+
+import html
+from abc import ABC, abstractmethod
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import __version__, chains, diagnostics, registry, storage
+from bayesnp.chains import PREDICTIVE, SEED, Chains
+from bayesnp.errors import InputError
+from bayesnp.estimator import Estimator
+from bayesnp.machine import key_data
+from bayesnp.packed import PackedForests
+from bayesnp.settings import PROBABILITY
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+E = TypeVar("E", bound=Estimator)
+T = TypeVar("T")
+
+
+def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
+    """Label an array of (chain, draw, ...), with the further axes named by `coords`."""
+    axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **coords}
+    return xr.DataArray(values, axes, list(axes))
+
+
+class Result(ABC, Generic[E, T]):
+    """The draws of a fit, in the user's units and names."""
+
+    def __init__(self, estimator: E, training: T, drawn: Chains) -> None:
+        self.estimator, self._training, self._chains = estimator, training, drawn
+
+    @abstractmethod
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        """What ArviZ is shown of recorded sites, from the posterior or from the prior."""
+
+    @abstractmethod
+    def _observed(self) -> xr.DataArray: ...
+
+    @abstractmethod
+    def _log_likelihood(self) -> xr.DataArray: ...
+
+    @abstractmethod
+    def plot(self) -> "Figure":
+        """Draw the fit and its chains."""
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit for ArviZ: `posterior`, `sample_stats` and `observed_data`."""
+        return diagnostics.to_idata(self._groups)
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Means, equal-tailed intervals, effective sample sizes and R-hat."""
+        return diagnostics.summarize(self._groups["posterior"], PROBABILITY.check("prob", prob))
+
+    def log_likelihood(self) -> xr.DataArray:
+        """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""
+        return self._publish("log_likelihood", self._log_likelihood())
+
+    def extend(self, num_samples: int, *, progress_bar: bool | None = None) -> Self:
+        """Return the fit with `num_samples` more draws a chain, as one longer run would give."""
+        run = self._chains.run
+        shown = run.progress_bar if progress_bar is None else progress_bar
+        more = replace(run, num_samples=num_samples, progress_bar=shown)
+        sampler, data = self.estimator._sampler(), self.estimator._data(self._training)
+        longer = chains.extend(sampler, data, self._chains, more)
+        return type(self)(self.estimator, self._training, longer)._checked()
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
+        contents = {
+            "model": registry.name_of(self.estimator),
+            "settings": self.estimator,
+            "training": self._training,
+            "chains": self._chains,
+        }
+        storage.write(path, self._groups, contents)
+
+    @cached_property
+    def _groups(self) -> dict[str, xr.Dataset]:
+        attrs = {
+            "inference_library": "bayesnp",
+            "inference_library_version": __version__,
+            "seed": str(self._chains.run.seed),
+        }
+        stats = {name: by_draw(values) for name, values in self._chains.stats.items()}
+        return {
+            "posterior": xr.Dataset(self._variables(self._chains.sites), attrs=attrs),
+            "sample_stats": xr.Dataset(stats),
+            "observed_data": self._observed().to_dataset(name="y"),
+        }
+
+    def _add_group(self, name: str, group: xr.Dataset) -> None:
+        diagnostics.add_group(self.idata, name, group)
+
+    def _publish(self, group: str, outcome: xr.DataArray) -> xr.DataArray:
+        self._add_group(group, outcome.to_dataset(name="y"))
+        return outcome.rename("y")
+
+    def _key(self, seed: int | None, *stream: int) -> np.ndarray:
+        """A key for predictive draws, from the fit's own seed unless given another."""
+        seed = SEED.check("seed", seed)
+        return key_data(self._chains.run.seed if seed is None else seed, PREDICTIVE, *stream)
+
+    def _checked(self) -> Self:
+        for name, draws in self._chains.sites.items():
+            if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
+                raise FloatingPointError(
+                    f"The draws of {name} are not finite. Look for extreme weights or prior "
+                    "settings; if there are none, this is a bug worth reporting."
+                )
+        self._warn()
+        return self
+
+    def _warn(self) -> None:
+        diagnostics.warn_if_chains_disagree(self._groups["posterior"])
+
+    def __repr__(self) -> str:
+        estimator, run = self.estimator, self._chains.run
+        changed = ", ".join(
+            f"{spec.name}={getattr(estimator, spec.name)!r}"
+            for spec in fields(estimator)
+            if getattr(estimator, spec.name) != spec.default
+        )
+        return (
+            f"{type(estimator).__name__}({changed}) fit of {self._observed().name} on "
+            f"{len(self._observed())} rows: {run.num_chains} × {run.num_samples} draws "
+            f"after {run.num_warmup} warm-up sweeps, seed {run.seed}"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format)
+        return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def load(path: storage.PathLike) -> Any:
+    """Open a saved fit. Nothing in the file is executed."""
+    with storage.read(path) as saved:
+        if saved["model"] not in registry.MODELS:
+            raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
+        kind = registry.MODELS[saved["model"]].resolve()
+        return kind._result_type(
+            storage.build(kind, saved["settings"]),
+            storage.build(kind._training_type, saved["training"]),
+            storage.build(Chains, saved["chains"]),
+        )

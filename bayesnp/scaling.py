@@ -1,0 +1,60 @@
+"""The data-scaled priors of Chipman, George and McCulloch's BART."""
+
+import numpy as np
+from scipy import linalg, stats
+
+_ROWS_AT_ONCE = 4096
+_MOST_TERMS = 2000
+
+
+def center_and_range(y: np.ndarray) -> tuple[float, float]:
+    """The map that takes y to [-0.5, 0.5]. A constant y is measured by its own size."""
+    center = float(y.min() / 2 + y.max() / 2)
+    return center, float(np.ptp(y)) or abs(center) or 1.0
+
+
+def rough_noise(
+    matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> float:
+    """σ̂ of a scaled y: the residual spread of a linear fit, or of y where rows are too few."""
+    y = y - np.average(y, weights=weights)
+    total = float(weights @ y**2)
+    if total == 0:
+        return 0.01
+    spread = (total / (len(y) - 1)) ** 0.5
+    if np.maximum(num_levels - 1, 1).sum() >= min(len(y) - 1, _MOST_TERMS):
+        return spread
+    gram, moment = _normal_equations(matrix, num_levels, y, weights)
+    inverse, rank = linalg.pinvh(gram, rtol=1e-10, return_rank=True)
+    if rank >= len(y):
+        return spread
+    residual = max(total - moment @ inverse @ moment, 0.0) / (len(y) - rank)
+    # Trees cannot follow an exact line exactly, so the prior must allow some noise.
+    return max(residual**0.5, spread / 100)
+
+
+def noise_scale(rough: float, df: float, quantile: float) -> float:
+    """√λ, such that σ is below `rough` with prior probability `quantile`."""
+    return rough * float(stats.chi2.ppf(1 - quantile, df) / df) ** 0.5
+
+
+def _normal_equations(
+    matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """X'WX and X'Wy, with an intercept, text as indicators and gaps at the column's mean."""
+    columns = [_standardize(values) for values in matrix.T[num_levels == 0]]
+    gram, moment = np.zeros(()), np.zeros(())
+    for start in range(0, len(y), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        levels = [matrix[rows, j, None] == np.arange(n) for j, n in enumerate(num_levels) if n]
+        design = np.column_stack([np.ones_like(y[rows]), *(c[rows] for c in columns), *levels])
+        weighted = design.T * weights[rows]
+        gram, moment = gram + weighted @ design, moment + weighted @ y[rows]
+    return gram, moment
+
+
+def _standardize(values: np.ndarray) -> np.ndarray:
+    seen = values[~np.isnan(values)]
+    if len(seen) == 0 or np.ptp(seen) == 0:
+        return np.zeros_like(values)
+    return np.nan_to_num((values - seen.mean()) / np.ptp(seen))

@@ -1,0 +1,99 @@
+"""Settings that check and describe themselves, for estimators and the command line alike."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayesnp.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a setting accepts.
+
+    `accepts` tests a value and `clean` makes it plain enough for JSON. `parse` reads one
+    from the command line; a switch has none.
+    """
+
+    wanted: str
+    accepts: Callable[[Any], bool]
+    clean: Callable[[Any], Any]
+    parse: Callable[[str], Any] | None
+
+    def check(self, name: str, value: Any) -> Any:
+        if not self.accepts(value):
+            raise InputError(f"{name} is {value!r}. Give {self.wanted}.")
+        return self.clean(value)
+
+
+def whole(least: int, most: float = math.inf) -> Kind:
+    span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+    return Kind(
+        f"a whole number {span}",
+        lambda x: isinstance(x, Integral) and not isinstance(x, bool) and least <= int(x) <= most,
+        int,
+        int,
+    )
+
+
+def number(above: float, below: float = math.inf, *, or_equal: bool = False) -> Kind:
+    span = f"of at least {above}" if or_equal else f"above {above}"
+    return Kind(
+        f"a number {span}" + (f" and below {below}" if below < math.inf else ""),
+        lambda x: isinstance(x, Real) and (above < float(x) < below or (or_equal and x == above)),
+        float,
+        float,
+    )
+
+
+def one_of(*names: str) -> Kind:
+    wanted = f"one of {listing(names, len(names))}"
+    return Kind(wanted, lambda x: isinstance(x, str) and x in names, str, str)
+
+
+def some_of(*names: str) -> Kind:
+    def as_list(x: Any) -> list[Any]:
+        return list(x) if isinstance(x, list | tuple | set | frozenset) else [x]
+
+    return Kind(
+        f"a list from {listing(names, len(names))}",
+        lambda x: bool(as_list(x)) and all(name in names for name in as_list(x)),
+        lambda x: tuple(name for name in names if name in as_list(x)),
+        lambda text: text.replace(",", " ").split(),
+    )
+
+
+def optional(kind: Kind) -> Kind:
+    return Kind(
+        kind.wanted,
+        lambda x: x is None or kind.accepts(x),
+        lambda x: x if x is None else kind.clean(x),
+        kind.parse,
+    )
+
+
+SWITCH = Kind("True or False", lambda x: isinstance(x, bool | np.bool_), bool, None)
+PROBABILITY = number(0, 1)
+
+
+def setting(default: Any, kind: Kind, about: str) -> Any:
+    """Declare a field of a `Settings` class."""
+    return field(default=default, metadata={"kind": kind, "about": about})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """An immutable set of `setting` fields, checked at construction."""
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value = spec.metadata["kind"].check(spec.name, getattr(self, spec.name))
+            object.__setattr__(self, spec.name, value)
+
+    @classmethod
+    def _describe(cls) -> str:
+        return "\n".join(f"{s.name}={s.default!r}\n    {s.metadata['about']}" for s in fields(cls))

@@ -1,0 +1,94 @@
+"""Rows as tree models take them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from bayesnp.binning import Binner
+from bayesnp.encoder import Encoder
+from bayesnp.errors import warn
+from bayesnp.tables import Table, as_numbers
+
+
+class Rows(NamedTuple):
+    """Rows to fit or to predict. `bins` is predictors by rows."""
+
+    labels: Any
+    bins: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def of(
+        cls, labels: Any, bins: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None
+    ) -> "Rows":
+        weights = np.ones(len(labels)) if weights is None else weights
+        return cls(labels, bins, weights, np.zeros(len(labels)) if offset is None else offset)
+
+    def take(self, own: slice | np.ndarray) -> "Rows":
+        return Rows(self.labels[own], self.bins[:, own], self.weights[own], self.offset[own])
+
+    def chunks(self, size: int) -> Iterator["Rows"]:
+        return (self.take(slice(i, i + size)) for i in range(0, len(self.labels), size))
+
+
+def optional_numbers(
+    values: Any, name: str, table: Table, *, positive: bool = False
+) -> np.ndarray | None:
+    """Weights or an offset: a number for each row, one number for all, or None."""
+    if values is None:
+        return None
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(len(table.frame), values)
+    return as_numbers(values, name, table, positive=positive).to_numpy(copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The training table as bins, and how to bin another."""
+
+    encoder: Encoder
+    binner: Binner
+    bins: np.ndarray
+    row_labels: np.ndarray
+
+    @classmethod
+    def learn(cls, table: Table, num_cuts: int) -> tuple[Self, np.ndarray]:
+        """Also return the encoded matrix, which is not kept."""
+        encoder = Encoder.learn(table)
+        matrix = encoder.encode(table)
+        binner = Binner.learn(matrix, encoder, num_cuts)
+        if not binner.num_cuts.any():
+            warn("No column of X varies, so the fit is a constant. Add rows or columns that do.")
+        return cls(encoder, binner, binner.bin(matrix), table.row_labels), matrix
+
+    def bin(self, table: Table) -> np.ndarray:
+        return self.binner.bin(self.encoder.encode(table))
+
+
+def padded(values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """Pad the last axis with zeros, so that tables of about one length share compiled code."""
+    count = values.shape[-1]
+    step = max(128, 1 << max(count.bit_length() - 6, 0))
+    return np.pad(values.astype(dtype), [(0, 0)] * (values.ndim - 1) + [(0, -count % step)])
+
+
+@dataclass(frozen=True, eq=False)
+class TreeTraining:
+    """The training data of a tree model. `target` is the name of `y`."""
+
+    predictors: Predictors
+    target: str
+    y: np.ndarray
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+
+    @property
+    def rows(self) -> Rows:
+        return Rows.of(self.predictors.row_labels, self.predictors.bins, self.weights, self.offset)
+
+    def some_rows(self, most: int) -> np.ndarray:
+        """The positions of all rows or, if there are over `most`, of a fixed random sample."""
+        return np.sort(np.random.default_rng(0).permutation(len(self.y))[:most])

@@ -1,0 +1,65 @@
+"""The settings that all tree models share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesnp.binning import Binner
+from bayesnp.errors import InputError
+from bayesnp.estimator import Estimator
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.settings import PROBABILITY, number, setting, some_of, whole
+from bayesnp.tree_data import Rows, padded
+
+MOVES = some_of("grow", "prune", "informed", "change", "swap")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeEstimator(Estimator):
+    moves: tuple[str, ...] = setting(
+        ("informed",), MOVES, "Tree moves, from grow, prune, informed, change and swap."
+    )
+    max_depth: int = setting(6, whole(1, 12), "Most splits from a root to a leaf.")
+    num_cuts: int = setting(100, whole(1, 10_000), "Most cut points of a numeric column.")
+    split_base: float = setting(0.95, PROBABILITY, "α: the prior chance that a root splits.")
+    split_power: float = setting(
+        2.0, number(0, or_equal=True), "β: a node at depth d splits with chance α / (1 + d)^β."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if ("grow" in self.moves) != ("prune" in self.moves):
+            raise InputError(
+                "moves has only one of 'grow' and 'prune', which undo each other. Give both."
+            )
+        if not {"grow", "informed"} & set(self.moves):
+            raise InputError("moves cannot resize a tree. Add 'informed', or 'grow' and 'prune'.")
+
+    @abstractmethod
+    def _data_at(self, training: Any, rows: Rows) -> Data:
+        """The arguments of the NumPyro model for `rows`, padded, and without `y`."""
+
+    def _data(self, training: Any) -> Data:
+        y = training.model_y
+        return self._data_at(training, training.rows) | {"y": padded(y, y.dtype)}
+
+    @property
+    def _passes(self) -> tuple[str, ...]:
+        return tuple("grow_prune" if m == "grow" else m for m in self.moves if m != "prune")
+
+    def _split_prob(self, depths: np.ndarray) -> np.ndarray:
+        return self.split_base / (1.0 + depths) ** self.split_power
+
+    def _tree_prior(self, binner: Binner, num_trees: int) -> TreePrior:
+        usable = binner.num_cuts > 0
+        weights = usable if usable.any() else ~usable
+        arrays: dict[str, Any] = {
+            "split_prob": np.float32(self._split_prob(np.arange(self.max_depth)) * usable.any()),
+            "variable_prob": np.float32(weights / weights.sum()),
+            "num_cuts": binner.num_cuts.astype(np.int32),
+            "unordered": binner.num_levels > 0,
+        }
+        return TreePrior(**arrays, num_trees=num_trees, num_bins=binner.num_bins)

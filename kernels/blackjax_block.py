@@ -1,0 +1,127 @@
+"""BlackJAX steps as blocks, tuned during warm-up and fixed after it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.adaptation.mass_matrix import welford_algorithm
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.mcmc import nuts, random_walk
+from blackjax.mcmc import slice as slice_sampling
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from bayesnp.kernels.block import Block, Context, Info, Sites, State
+from bayesnp.kernels.target import conditional_target
+
+LogDensity = Callable[[Array], Array]
+
+WINDOW_ENDS = (0.1, 0.2, 0.4, 0.8)
+"""The shares of warm-up at which the scales are estimated anew."""
+
+
+class Tuning(NamedTuple):
+    """The step size and the variances in use, beside their running estimates."""
+
+    step_size: Array
+    variance: Array
+    averaging: Any
+    moments: Any
+
+
+def _random_walk(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
+    increment = random_walk.normal(tuning.step_size * jnp.sqrt(tuning.variance))
+    state, info = random_walk.build_additive_step()(
+        key, random_walk.init(x, density), density, increment
+    )
+    return state.position, {"acceptance_rate": info.acceptance_rate}
+
+
+def _slice(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
+    kernel = slice_sampling.build_coordinate_kernel(
+        interval=slice_sampling.stepping_out,
+        coordinate_order=slice_sampling.fixed_order,
+        initial_widths=3 * jnp.sqrt(tuning.variance),
+    )
+    state, info = kernel(key, slice_sampling.init(x, density), density)
+    return state.position, {"acceptance_rate": info.is_accepted.astype(x.dtype)}
+
+
+def _nuts(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
+    state, info = nuts.build_kernel()(
+        key, nuts.init(x, density), density, tuning.step_size, tuning.variance
+    )
+    return state.position, {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+
+
+# Each method with the acceptance rate that it aims for. A slice step has no size to tune.
+METHODS = {"random_walk": (_random_walk, 0.3), "slice": (_slice, None), "nuts": (_nuts, 0.8)}
+
+
+@dataclass(frozen=True)
+class BlackJAXBlock(Block):
+    """Updates continuous `sites` by `num_steps` steps on the model's own density.
+
+    The other blocks move the target between sweeps, so no BlackJAX state is carried over.
+    """
+
+    sites: tuple[str, ...]
+    method: Literal["random_walk", "slice", "nuts"] = "nuts"
+    num_steps: int = 1
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method is {self.method!r}. Choose from {', '.join(METHODS)}.")
+
+    def init(self, sites: Sites, context: Context) -> Tuning:
+        target = conditional_target(context.model, self.sites, sites, context.data)
+        x, _ = ravel_pytree(target.position)
+        return _restart(jnp.asarray(0.5, x.dtype), jnp.ones_like(x))
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        target = conditional_target(context.model, self.sites, state.sites, context.data)
+        x, unravel = ravel_pytree(target.position)
+        kernel, aim = METHODS[self.method]
+
+        def move(x: Array, key: Array) -> tuple[Array, Info]:
+            return kernel(key, x, lambda x: target.log_density(unravel(x)), state.private)
+
+        x, infos = lax.scan(move, x, jax.random.split(key, self.num_steps))
+        info = {name: v.any() if v.dtype == bool else v.mean() for name, v in infos.items()}
+        adapted = _adapt(state.private, x, info["acceptance_rate"], aim, context)
+        tuning = _select(context.sweep < context.num_warmup, adapted, state.private)
+        if aim is not None:
+            info["step_size"] = state.private.step_size
+        return State(state.sites | target.constrain(unravel(x)), tuning), info
+
+
+def _restart(step_size: Array, variance: Array) -> Tuning:
+    averaging = dual_averaging_adaptation(0.0)[0](step_size)
+    averaging = averaging._replace(log_step_size_avg=jnp.log(step_size))
+    tuning = Tuning(step_size, variance, averaging, welford_algorithm(True)[0](len(variance)))
+    return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), tuning)
+
+
+def _adapt(tuning: Tuning, x: Array, rate: Array, aim: float | None, context: Context) -> Tuning:
+    """One warm-up update, in the manner of Stan's expanding windows."""
+    _, add_draw, moments_of = welford_algorithm(True)
+    tuning = tuning._replace(moments=add_draw(tuning.moments, x))
+    done = context.sweep + 1
+    if aim is not None:
+        _, add_rate, average_of = dual_averaging_adaptation(aim)
+        averaging = add_rate(tuning.averaging, jnp.nan_to_num(rate))
+        latest = jnp.exp(averaging.log_step_size)
+        step_size = jnp.where(done == context.num_warmup, average_of(averaging), latest)
+        tuning = tuning._replace(step_size=step_size, averaging=averaging)
+
+    variance, count, _ = moments_of(tuning.moments)
+    ends = (jnp.array(WINDOW_ENDS) * context.num_warmup).astype(done.dtype)
+    # A thousandth of the old variance keeps a window without a move from ending at 0.
+    renewed = _restart(tuning.step_size, variance + 1e-3 * tuning.variance)
+    return _select(jnp.any(done == ends) & (count >= 10), renewed, tuning)
+
+
+def _select(condition: Array, yes: Tuning, no: Tuning) -> Tuning:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,65 @@
+"""The block: one update of some of a model's sites, written for one chain."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+Sites = dict[str, Any]
+"""Values by site name: every latent site, and the deterministic ones worth caching."""
+
+Data = dict[str, Any]
+"""The keyword arguments of a NumPyro model, each a pytree of arrays."""
+
+Info = dict[str, Array]
+Model = Callable[..., Any]
+
+
+class State(NamedTuple):
+    """The sites that all blocks share, beside what one block keeps to itself."""
+
+    sites: Sites
+    private: Any
+
+
+class Context(NamedTuple):
+    """What a block may read but not change. `sweep` counts from 0, warm-up included."""
+
+    model: Model
+    data: Data
+    sweep: Array
+    num_warmup: Array
+
+
+@dataclass(frozen=True)
+class Block(ABC):
+    """An update that leaves the model's posterior invariant once warm-up is over.
+
+    A block is a static argument of `jit`, so equal blocks share compiled code. Numbers
+    that change from fit to fit belong in the data.
+    """
+
+    name: str
+
+    private_is_cache: ClassVar[bool] = False
+    """Whether `init` rebuilds the private state exactly, so that it need not be saved."""
+
+    def init(self, sites: Sites, context: Context) -> Any:
+        """Return the private state that goes with `sites`."""
+        return None
+
+    @abstractmethod
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        """Update the block's sites, and any cached site that depends on them."""
+
+
+@dataclass(frozen=True)
+class Gibbs(Block):
+    """A draw from a full conditional: `draw(key, sites, data)` returns the new values."""
+
+    draw: Callable[[Array, Sites, Data], Sites]
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        return State(state.sites | self.draw(key, state.sites, context.data), None), {}

@@ -1,0 +1,1 @@
+"""Sums of trees: their storage, their prior and the block that updates them."""

@@ -1,0 +1,91 @@
+"""What tree moves need to know of a likelihood and its conjugate leaf prior."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+Stats = tuple[Array, ...]
+"""Sufficient statistics, which add up over rows."""
+
+
+class Leaves(Protocol):
+    """A row-wise likelihood for the forest's output, with a conjugate prior on each leaf.
+
+    Everything is relative to the current fit. Raw sums would cancel badly in float32
+    when a leaf is large beside its standard error.
+    """
+
+    def row_stats(self, change: Array) -> Stats:
+        """Each row's statistics once the forest's output has moved by `change`."""
+
+    def row_log_likelihood(self, change: Array) -> Array:
+        """Each row's log likelihood there, up to a constant."""
+
+    def shift(self, stats: Stats, by: Array) -> Stats:
+        """The statistics after the rows' output moves by a further `by`."""
+
+    def log_marginal(self, stats: Stats, value: Array) -> Array:
+        """Log of a leaf's marginal likelihood over its likelihood at its present `value`."""
+
+    def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """The random input of `draw`, for (trees, slots) at once."""
+
+    def draw(self, noise: Array, stats: Stats, value: Array, unchanged: Array) -> Array:
+        """Draw one tree's leaves. A draw may depend on `value` only where `unchanged`."""
+
+
+class NormalLeaves(NamedTuple):
+    """Normal errors of known `precision`, and leaves that are N(0, `scale`²) a priori.
+
+    A leaf whose rows have not changed is over-relaxed (Adler, Over-relaxation method for
+    the Monte Carlo evaluation of the partition function for multiquadratic actions): its
+    standard score has correlation `-overrelaxation` with the last one.
+    """
+
+    residual: Float[Array, " rows"]
+    precision: Float[Array, " rows"]
+    scale: Float[Array, ""]
+    overrelaxation: Float[Array, ""]
+
+    def row_stats(self, change: Array) -> Stats:
+        return self.precision * (self.residual - change), self.precision
+
+    def row_log_likelihood(self, change: Array) -> Array:
+        return self.precision * change * (self.residual - change / 2)
+
+    def shift(self, stats: Stats, by: Array) -> Stats:
+        total, precision = stats
+        return total - precision * by, precision
+
+    def log_marginal(self, stats: Stats, value: Array) -> Array:
+        """Parnell's equation 1, with the residuals taken about `value`."""
+        slope, curvature = self._posterior(stats, value)
+        fit = slope**2 / curvature - (value / self.scale) ** 2
+        return (fit - jnp.log(curvature * self.scale**2)) / 2
+
+    def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(key, shape, self.residual.dtype)
+
+    def draw(self, noise: Array, stats: Stats, value: Array, unchanged: Array) -> Array:
+        """Parnell's equation 2."""
+        slope, curvature = self._posterior(stats, value)
+        overshoot = jnp.where(unchanged, self.overrelaxation, 0.0)
+        spread = jnp.sqrt((1 - overshoot**2) / curvature)
+        return value + (1 + overshoot) * slope / curvature + spread * noise
+
+    def _posterior(self, stats: Stats, value: Array) -> tuple[Array, Array]:
+        """The slope and curvature of a leaf's log posterior at `value`."""
+        total, precision = stats
+        return total - value / self.scale**2, precision + 1 / self.scale**2
+
+
+def overrelaxation_for(num_trees: int) -> float:
+    """Over-relax so that a sweep brings in as much fresh noise as eight plain trees do.
+
+    Backfitting passes signal from tree to tree as a random walk, which over-relaxation
+    speeds up. With few trees there is no such walk, and it would only slow the tails.
+    """
+    return max(0.0, 1 - 8 / num_trees) ** 0.5

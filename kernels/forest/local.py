@@ -1,0 +1,225 @@
+"""Moves at the edge of a tree: grow and prune, and the informed move.
+
+Each tree picks a node that is a leaf or a twig (a split with two leaves), and a predictor:
+the twig's own, or a draw from the prior. Given that pair, the node is either unsplit or
+split by one of the predictor's rules, and the chance of having picked it enters the odds.
+The informed move draws among all of these options. Grow and prune are a Metropolis step
+between no split and one rule. Either way all of the tree's leaves are then redrawn.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, UInt
+
+from bayesnp.kernels.arrays import histogram, lookup, pick, running_sum, sum_together
+from bayesnp.kernels.forest.leaves import Leaves, Stats
+from bayesnp.kernels.forest.prior import TreePrior, exists
+from bayesnp.kernels.forest.trees import Bins, Forest, Rules, depth, parent, reach
+
+TWIG_WEIGHT = 3.0
+"""How much likelier a twig is to be picked than a leaf. Most leaves have nothing to gain."""
+
+
+class Backfit(NamedTuple):
+    """A forest during a sweep: each row's slot in each tree, and how far its output moved."""
+
+    forest: Forest
+    slots: UInt[Array, "trees rows"]
+    change: Float[Array, "*outputs rows"]
+
+
+class Plan(NamedTuple):
+    """The part of one tree's move that needs no residuals.
+
+    `log_odds` are those of a split before the data, summed over the open rules.
+    """
+
+    node: Array
+    current: Rules
+    proposed: Rules
+    first_cut: Array
+    last_cut: Array
+    unordered: Array
+    log_odds: Array
+    uniform: Array
+
+    def rule(self, option: Array) -> Rules:
+        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split."""
+        cut = option >> 1
+        low = jnp.where(self.unordered, cut, option & 1)
+        return Rules(self.proposed.variable * (cut > 0), low, cut)
+
+
+Chooser = Callable[[Leaves, Plan, Stats, Array], tuple[Array, Stats, Stats]]
+"""From statistics by bin: an option, and the statistics of its left child and of the node."""
+
+
+def pick_weights(rules: Rules) -> Float[Array, " slots"]:
+    """The weight with which each node is picked: 0 unless it is a leaf or a twig."""
+    nodes = jnp.arange(rules.high.shape[-1])
+    half = reach(nodes) // 2
+    has_split_child = rules.at(nodes - half).is_split | rules.at(nodes + half).is_split
+    edge = exists(rules) & ~((half > 0) & has_split_child)
+    return edge * jnp.where(rules.is_split, TWIG_WEIGHT, 1.0)
+
+
+def log_pick_odds(rules: Rules, node: Array, total_weight: Array) -> Array:
+    """Log of the chance of picking `node` if it is split, over the chance if it is not."""
+    num_slots = rules.high.shape[-1]
+    sibling = (2 * parent(node) - node) % num_slots
+    parent_is_twig = (node != num_slots // 2) & ~rules.at(sibling).is_split
+    gain = TWIG_WEIGHT - 1 + 2 * (reach(node) > 1) - TWIG_WEIGHT * parent_is_twig
+    unsplit = total_weight - gain * rules.at(node).is_split
+    return jnp.log(TWIG_WEIGHT * unsplit / (unsplit + gain))
+
+
+def log_split_odds(prior: TreePrior, node: Array) -> Array:
+    """The prior log odds of a twig against a leaf, rule aside."""
+    level = depth(node, prior.num_slots)
+    here, below = prior.split_prob_at(level), prior.split_prob_at(level + 1)
+    return jnp.log(here) - jnp.log1p(-here) + 2 * jnp.log1p(-below)
+
+
+def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -> Plan:
+    weights = pick_weights(rules)
+    node = pick(weights, uniform[0])
+    current = rules.at(node)
+    variable = jnp.where(current.is_split, current.variable, variable)
+    proposed = prior.draw_rule(rules, node, variable, uniform[1]).put(current.is_split, current)
+    log_odds = log_split_odds(prior, node) + log_pick_odds(rules, node, weights.sum())
+    first, last = prior.open_cuts(rules, node, variable)
+    unordered = jnp.asarray(prior.unordered)[variable]
+    return Plan(node, current, proposed, first, last, unordered, log_odds, uniform[2])
+
+
+def log_split_gain(leaves: Leaves, left: Stats, whole: Stats, value: Array) -> Array:
+    """The log marginal likelihood of a split over that of no split."""
+    right = tuple(total - part for total, part in zip(whole, left, strict=True))
+    apart = leaves.log_marginal(left, value) + leaves.log_marginal(right, value)
+    return apart - leaves.log_marginal(whole, value)
+
+
+def grow_or_prune(
+    leaves: Leaves, plan: Plan, by_bin: Stats, value: Array
+) -> tuple[Array, Stats, Stats]:
+    """Propose to grow a leaf by a rule from the prior, or to prune a twig."""
+    rule = plan.proposed
+    goes_left = ~rule.sends_right(jnp.arange(len(by_bin[0])))
+    sums = sum_together([*(part * goes_left for part in by_bin), *by_bin])
+    left, whole = sums[: len(by_bin)], sums[len(by_bin) :]
+    log_odds = plan.log_odds + log_split_gain(leaves, left, whole, value).squeeze()
+    was_split = plan.current.is_split
+    accept = jnp.log(plan.uniform) < jnp.where(was_split, -log_odds, log_odds)
+    return (was_split ^ accept) * (2 * rule.high + (rule.low > 0)), left, whole
+
+
+def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[Array, Stats, Stats]:
+    """Draw among no split and every rule of the predictor, in proportion to the posterior."""
+    running = running_sum(by_bin)
+    whole = tuple(part[-1] for part in running)
+    cuts = jnp.arange(len(by_bin[0]))
+    is_open = (plan.first_cut <= cuts) & (cuts <= plan.last_cut)
+    log_odds = plan.log_odds - jnp.log(2 * (plan.last_cut - plan.first_cut + 1))
+
+    def left_of(gaps_right: Array | int) -> Stats:
+        return tuple(
+            jnp.where(plan.unordered, own, below - gaps_right * own[0])
+            for own, below in zip(by_bin, running, strict=True)
+        )
+
+    def log_weights(gaps_right: int) -> Array:
+        # The odds go to whichever side keeps them finite: a node may be bound to split.
+        split = jnp.minimum(log_odds, 0) + log_split_gain(leaves, left_of(gaps_right), whole, value)
+        stay = jnp.where((cuts == 0) & (gaps_right == 0), jnp.minimum(-log_odds, 0), -jnp.inf)
+        return jnp.where(is_open, split, stay)
+
+    gaps_left, gaps_right = log_weights(0), log_weights(1)
+    top = jnp.maximum(gaps_left, gaps_right).max()
+    second = jnp.exp(gaps_right - top)
+    totals = running_sum(jnp.exp(gaps_left - top) + second)
+    aim = plan.uniform * totals[-1]
+    cut = jnp.sum(totals <= aim, dtype=jnp.int32)
+    side = (totals[cut] - aim < second[cut]).astype(jnp.int32)
+    return 2 * cut + side, tuple(part[cut] for part in left_of(side)), whole
+
+
+def update_tree(
+    choose: Chooser, leaves: Leaves, sums: Stats, plan: Plan, value: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """From a tree's statistics by cell: an option, new leaves, and each cell's change."""
+    num_slots = value.shape[-1]
+    slots, bins = jnp.arange(num_slots), jnp.arange(len(sums[0]) - num_slots)
+    left_slot, right_slot = plan.node - reach(plan.node), plan.node
+
+    def at(slot: Array, value: Array) -> Array:
+        return lax.dynamic_slice_in_dim(value, slot, 1, -1, allow_negative_indices=False)
+
+    def by_side(rule: Rules, value: Array) -> Array:
+        return jnp.where(rule.sends_right(bins), at(right_slot, value), at(left_slot, value))
+
+    # Inside the node, take the statistics as if all rows had the left leaf's value.
+    base, before = at(left_slot, value), by_side(plan.current, value)
+    by_bin = leaves.shift(tuple(part[num_slots:] for part in sums), base - before)
+    option, left, whole = choose(leaves, plan, by_bin, base)
+
+    rule = plan.rule(option)
+    in_node = (slots == left_slot) | (slots == right_slot)
+    unchanged = ~in_node | rule.same_cut(plan.current)
+    reference = jnp.where(unchanged, value, base)
+
+    def by_slot(outside: Array, left: Array, whole: Array) -> Array:
+        left = jnp.where(rule.is_split, left, whole)
+        inside = jnp.where(slots == left_slot, left, whole - left)
+        return jnp.where(in_node, inside, outside[:num_slots])
+
+    stats = leaves.shift(tuple(map(by_slot, sums, left, whole)), in_node * (reference - base))
+    new = leaves.draw(noise, stats, reference, unchanged)
+    return option, new, jnp.concatenate([new - value, by_side(rule, new) - before], axis=-1)
+
+
+def local_pass(
+    choose: Chooser, key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
+) -> tuple[Backfit, Array]:
+    """Move every tree in turn, and return the share of trees whose rules changed."""
+    rules, value = state.forest.rules, state.forest.value
+    num_slots, num_cells = prior.num_slots, prior.num_slots + prior.num_bins
+    plan_key, noise_key = jax.random.split(key)
+    uniform = jax.random.uniform(plan_key, (prior.num_trees, 4))
+    variables = prior.draw_variables(uniform[:, 3])
+    plan = jax.vmap(make_plan, (None, 0, 0, 0))(prior, rules, variables, uniform)
+
+    # A row's cell is its slot, or num_slots plus its bin if it is in the picked node.
+    right = plan.node[:, None].astype(state.slots.dtype)
+    left = (plan.node - reach(plan.node))[:, None].astype(state.slots.dtype)
+    own_bins = bins[plan.proposed.variable].astype(np.min_scalar_type(num_cells - 1))
+    in_node = (state.slots == left) | (state.slots == right)
+    cells = jnp.where(in_node, own_bins + num_slots, state.slots)
+
+    def step(carry: tuple[Array, Array], tree: tuple) -> tuple[tuple[Array, Array], tuple]:
+        # A tree's changes reach the rows one turn late. In the same turn, XLA would
+        # fuse their computation into the lookup and repeat it for every row.
+        number, *inputs = tree
+        change = carry[0] + lookup(carry[1], cells[jnp.maximum(number, 1) - 1])
+        sums = histogram(leaves.row_stats(change), cells[number], num_cells)
+        option, new, steps = update_tree(choose, leaves, sums, *inputs)
+        return (change, steps), (option, new)
+
+    numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
+    trees = numbers, plan, value, leaves.noise(noise_key, rules.high.shape)
+    start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
+    (change, steps), (option, value) = lax.scan(step, start, trees)
+
+    rule = plan.rule(option)
+    column = Rules(*(part[:, None] for part in rule))
+    rules = rules.put(jnp.arange(num_slots) == plan.node[:, None], column)
+    inside = jnp.where(column.sends_right(cells - num_slots), right, left)
+    slots = jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype))
+    value = jax.vmap(lambda tree, value: jnp.where(tree.is_leaf, value, 0.0))(rules, value)
+    end = Backfit(Forest(rules, value), slots, change + lookup(steps, cells[-1]))
+    return end, 1 - rule.same_cut(plan.current).mean()

@@ -1,0 +1,108 @@
+"""The prior of a tree's shape and rules (Chipman, George and McCulloch, Bayesian CART)."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Integer
+
+from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.forest.trees import Rules, depth, parent, reach
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TreePrior:
+    """A branching process over binned predictors.
+
+    A node splits with the `split_prob` of its depth, whose length is the depth limit.
+    It draws a predictor from `variable_prob`, then a cut uniformly from `open_cuts`, and
+    a side for the gaps. An `unordered` predictor sends one of its levels left instead.
+    `num_cuts` counts each predictor's cuts or levels, and `num_bins` bounds all bins.
+    """
+
+    split_prob: Float[Array, " depths"]
+    variable_prob: Float[Array, " predictors"]
+    num_cuts: Integer[Array, " predictors"]
+    unordered: Bool[Array, " predictors"]
+    num_trees: int = field(metadata={"static": True})
+    num_bins: int = field(metadata={"static": True})
+
+    @property
+    def max_depth(self) -> int:
+        return self.split_prob.shape[-1]
+
+    @property
+    def num_slots(self) -> int:
+        return 2**self.max_depth
+
+    def split_prob_at(self, level: Array) -> Array:
+        return jnp.append(self.split_prob, 0.0)[level]
+
+    def open_cuts(self, rules: Rules, node: Array, variable: Array) -> tuple[Array, Array]:
+        """The first and last cut of `variable` that a node's ancestors leave open.
+
+        Where they leave none, all cuts count, and the split has an empty child. The choice
+        of predictor is then the same at every node, which keeps a Dirichlet prior conjugate.
+        """
+        widths = 2 ** jnp.arange(self.max_depth)
+        ancestors = (node & -(2 * widths)) | widths
+        above = rules.at(ancestors)
+        binds = (widths > reach(node)) & (above.variable == variable)
+        count = jnp.asarray(self.num_cuts)[variable]
+        first = jnp.max(jnp.where(binds & (node > ancestors), above.high + 1, 1))
+        last = jnp.min(jnp.where(binds & (node < ancestors), above.high - 1, count))
+        everything = (first > last) | jnp.asarray(self.unordered)[variable]
+        return jnp.where(everything, 1, first), jnp.where(everything, jnp.maximum(count, 1), last)
+
+    def rule(self, variable: Array, cut: Array, gaps_right: Array) -> Rules:
+        low = jnp.where(jnp.asarray(self.unordered)[variable], cut, gaps_right)
+        return Rules(*(part.astype(jnp.int32) for part in (variable, low, cut)))
+
+    def draw_variables(self, uniform: Array) -> Array:
+        return pick(self.variable_prob, uniform)
+
+    def draw_rule(self, rules: Rules, node: Array, variable: Array, uniform: Array) -> Rules:
+        """Draw a rule on `variable` for one node of one tree."""
+        first, last = self.open_cuts(rules, node, variable)
+        choice = (uniform * 2 * (last - first + 1)).astype(jnp.int32)
+        return self.rule(variable, first + choice // 2, choice % 2)
+
+    def rule_log_prob(self, rules: Rules, node: Array) -> Array:
+        """The log probability of a split node's rule, given its ancestors."""
+        rule = rules.at(node)
+        first, last = self.open_cuts(rules, node, rule.variable)
+        sides = jnp.where(jnp.asarray(self.unordered)[rule.variable], 1, 2)
+        prob = jnp.asarray(self.variable_prob)[rule.variable] / (sides * (last - first + 1))
+        return jnp.where((first <= rule.high) & (rule.high <= last), jnp.log(prob), -jnp.inf)
+
+    def log_prob(self, rules: Rules) -> Array:
+        """The log probability of one tree."""
+        nodes = jnp.arange(self.num_slots)
+        split_prob = self.split_prob_at(depth(nodes, self.num_slots))
+        split = jnp.log(split_prob) + jax.vmap(self.rule_log_prob, (None, 0))(rules, nodes)
+        terms = jnp.where(rules.is_split, split, jnp.log1p(-split_prob))
+        return jnp.sum(jnp.where(exists(rules), terms, 0.0))
+
+    def sample(self, key: Array) -> Rules:
+        """Draw one tree, a level at a time."""
+        nodes = jnp.arange(self.num_slots)
+        depths = depth(nodes, self.num_slots)
+        uniform = jax.random.uniform(key, (3, self.num_slots))
+        splits = uniform[0] < self.split_prob_at(depths)
+        variables = self.draw_variables(uniform[1])
+
+        def grow(level: Array, rules: Rules) -> Rules:
+            drawn = jax.vmap(self.draw_rule, (None, 0, 0, 0))(rules, nodes, variables, uniform[2])
+            return rules.put(exists(rules) & splits & (depths == level), drawn)
+
+        stump = Rules(*jnp.zeros((3, self.num_slots), jnp.int32))
+        return lax.fori_loop(0, self.max_depth, grow, stump)
+
+
+def exists(rules: Rules) -> Bool[Array, " slots"]:
+    """Which nodes a tree has: the root, and the children of its splits."""
+    num_slots = rules.high.shape[-1]
+    nodes = jnp.arange(num_slots)
+    return (nodes == num_slots // 2) | rules.at(parent(nodes) % num_slots).is_split

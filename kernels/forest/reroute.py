@@ -1,0 +1,88 @@
+"""Change and swap: Metropolis moves that keep a tree's shape and send its rows elsewhere."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import histogram, lookup, pick
+from bayesnp.kernels.forest.leaves import Leaves
+from bayesnp.kernels.forest.local import Backfit
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Bins, Forest, Rules, parent, route
+
+TREES_PER_VISIT = 8
+"""A pass visits one tree in this many, since these moves cost more and succeed less."""
+
+Proposal = Callable[[TreePrior, Rules, Array], tuple[Rules, Array]]
+"""From three uniform numbers: new rules, and the log of backward over forward probability."""
+
+
+def change(prior: TreePrior, rules: Rules, uniform: Array) -> tuple[Rules, Array]:
+    """Give one split a new rule from the prior."""
+    nodes = jnp.arange(prior.num_slots)
+    node = pick(rules.is_split.astype(uniform.dtype), uniform[0]) % prior.num_slots
+    rule = prior.draw_rule(rules, node, prior.draw_variables(uniform[1]), uniform[2])
+    new = rules.put((nodes == node) & rules.is_split, rule)
+    log_ratio = prior.rule_log_prob(rules, node) - prior.rule_log_prob(new, node)
+    return new, jnp.where(rules.is_split.any(), log_ratio, -jnp.inf)
+
+
+def swap(prior: TreePrior, rules: Rules, uniform: Array) -> tuple[Rules, Array]:
+    """Exchange the rules of a split and its parent, and of its sibling if that is a twin."""
+    nodes = jnp.arange(prior.num_slots)
+    below_root = rules.is_split & (nodes != prior.num_slots // 2)
+    child = pick(below_root.astype(uniform.dtype), uniform[0]) % prior.num_slots
+    above = parent(child) % prior.num_slots
+    sibling = (2 * above - child) % prior.num_slots
+
+    def sibling_matches(node: Array) -> Array:
+        return jnp.array_equal(jnp.stack(rules.at(sibling)), jnp.stack(rules.at(node)))
+
+    lowered = (nodes == child) | ((nodes == sibling) & sibling_matches(child))
+    new = rules.put(lowered, rules.at(above)).put(nodes == above, rules.at(child))
+    # Making twins out of siblings that were not is a move with no way back.
+    possible = below_root.any() & ~sibling_matches(above)
+    return rules.put(possible, new), jnp.where(possible, 0.0, -jnp.inf)
+
+
+def reroute_pass(
+    propose: Proposal, key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
+) -> tuple[Backfit, Array]:
+    """Try the move on a random run of trees, and return the share accepted."""
+    count = -(-prior.num_trees // TREES_PER_VISIT)
+    plan_key, noise_key = jax.random.split(key)
+    uniform = jax.random.uniform(plan_key, (count, 5))
+    first = (uniform[0, 4] * prior.num_trees).astype(jnp.int32)
+    visited = (first + jnp.arange(count)) % prior.num_trees
+    trees, slots = jax.tree.map(lambda part: part[visited], (state.forest, state.slots))
+    proposed, log_ratio = jax.vmap(propose, (None, 0, 0))(prior, trees.rules, uniform)
+    log_ratio += jax.vmap(prior.log_prob)(proposed) - jax.vmap(prior.log_prob)(trees.rules)
+
+    def step(change: Array, inputs: tuple) -> tuple[Array, tuple[Forest, Array, Array]]:
+        tree, slots, proposed, threshold, noise = inputs
+        new_slots = route(proposed, bins)
+        rest = change - lookup(tree.value, slots)
+        new_change = rest + lookup(tree.value, new_slots)
+        stats = histogram(leaves.row_stats(change), slots, prior.num_slots)
+        new_stats = histogram(leaves.row_stats(new_change), new_slots, prior.num_slots)
+        by_row = leaves.row_log_likelihood(new_change) - leaves.row_log_likelihood(change)
+        by_leaf = leaves.log_marginal(new_stats, tree.value) - leaves.log_marginal(
+            stats, tree.value
+        )
+        accept = threshold < by_row.sum() + by_leaf.sum()
+        drawn = leaves.draw(noise, new_stats, tree.value, jnp.array(False))
+        value = jnp.where(accept & proposed.is_leaf, drawn, tree.value)
+        change = jnp.where(accept, rest + lookup(value, new_slots), change)
+        tree = Forest(tree.rules.put(accept, proposed), value)
+        return change, (tree, jnp.where(accept, new_slots, slots), accept)
+
+    threshold = jnp.log(uniform[:, 3]) - log_ratio
+    noise = leaves.noise(noise_key, proposed.high.shape)
+    inputs = trees, slots, proposed, threshold, noise
+    moved, (trees, slots, accepted) = lax.scan(step, state.change, inputs)
+    forest, slots = jax.tree.map(
+        lambda old, new: old.at[visited].set(new), (state.forest, state.slots), (trees, slots)
+    )
+    return Backfit(forest, slots, moved), accepted.mean()

@@ -1,0 +1,94 @@
+"""A sampler is a model and its blocks; a sweep runs the blocks in order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.block import Block, Context, Data, Info, Model, Sites, State
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Everything that the chain driver needs to know about a model.
+
+    `start(key, data)` draws a starting point that agrees with the data.
+    `record(sites, data)` picks what is kept of each draw.
+    """
+
+    model: Model
+    blocks: tuple[Block, ...]
+    start: Callable[[Array, Data], Sites]
+    record: Callable[[Sites, Data], Sites]
+
+    def __post_init__(self) -> None:
+        names = [block.name for block in self.blocks]
+        if len(set(names)) < len(names):
+            raise ValueError(f"Blocks share a name: {names}. Give each its own.")
+
+
+class Schedule(NamedTuple):
+    """Sweeps `first` up to `stop` of a run. The numbers are traced, so none compiles."""
+
+    first: Array
+    stop: Array
+    num_warmup: Array
+    thinning: Array
+
+
+class Draw(NamedTuple):
+    """What is kept of a sweep: recorded sites, and statistics named `block_statistic`."""
+
+    sites: Sites
+    stats: Info
+
+
+def init_state(sampler: Sampler, sites: Sites, data: Data) -> State:
+    """Return a chain's state at `sites`, with private states keyed by block."""
+    context = Context(sampler.model, data, jnp.int32(0), jnp.int32(0))
+    return State(sites, {block.name: block.init(sites, context) for block in sampler.blocks})
+
+
+def sweep(sampler: Sampler, key: Array, state: State, context: Context) -> tuple[State, Info]:
+    """Run every block once."""
+    sites, private, stats = state.sites, {}, {}
+    keys = jax.random.split(key, len(sampler.blocks))
+    for block, block_key in zip(sampler.blocks, keys, strict=True):
+        own = State(sites, state.private[block.name])
+        (sites, private[block.name]), info = block.step(block_key, own, context)
+        stats.update({f"{block.name}_{name}": value for name, value in info.items()})
+    return State(sites, private), stats
+
+
+def advance(
+    sampler: Sampler, capacity: int, key: Array, state: State, data: Data, schedule: Schedule
+) -> tuple[State, Draw]:
+    """Run the scheduled sweeps, and return their kept draws at the head of a buffer.
+
+    Keys are folded from the sweep's number, so a run gives the same draws however it
+    is cut into pieces. The schedule must hold at most `capacity` draws.
+    """
+
+    @jax.jit  # traced once for both the buffer's shape and the loop
+    def step(number: Array, state: State) -> tuple[State, Draw]:
+        context = Context(sampler.model, data, number, schedule.num_warmup)
+        state, stats = sweep(sampler, jax.random.fold_in(key, number), state, context)
+        return state, Draw(sampler.record(state.sites, data), stats)
+
+    def draws_before(number: Array) -> Array:
+        return jnp.maximum(number - schedule.num_warmup, 0) // schedule.thinning
+
+    def body(number: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
+        # A sweep that is not kept is overwritten by the next one.
+        state, draw = step(number, carry[0])
+        place = draws_before(number) - draws_before(schedule.first)
+        return state, jax.tree.map(
+            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, place, 0), carry[1], draw
+        )
+
+    shapes = jax.eval_shape(step, schedule.first, state)[1]
+    buffer = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(schedule.first, schedule.stop, body, (state, buffer))

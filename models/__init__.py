@@ -1,0 +1,1 @@
+"""NumPyro models, their distributions, and the blocks that sample them."""

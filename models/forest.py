@@ -1,0 +1,79 @@
+"""A forest as the value of a NumPyro sample site."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from bayesnp.kernels.block import Context
+from bayesnp.kernels.forest.leaves import NormalLeaves, overrelaxation_for
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Forest
+
+
+class _Forests(constraints.ParameterFreeConstraint):
+    """The support of a forest. Being discrete keeps gradient samplers away from it."""
+
+    is_discrete = True
+
+    def __call__(self, value: Forest) -> Array:
+        return jnp.ones(value.shape, bool)
+
+
+class ForestPrior(dist.Distribution):
+    """Independent trees from `trees`, with independent leaf values from `leaf`."""
+
+    support = _Forests()
+    pytree_data_fields = ("trees", "leaf")
+
+    def __init__(self, trees: TreePrior, leaf: dist.Distribution) -> None:
+        self.trees, self.leaf = trees, leaf
+        super().__init__(batch_shape=(), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        if sample_shape:
+            keys = jax.random.split(key, sample_shape[0])
+            return jax.vmap(lambda key: self.sample(key, sample_shape[1:]))(keys)
+
+        def tree(key: Array) -> Forest:
+            rules_key, value_key = jax.random.split(key)
+            rules = self.trees.sample(rules_key)
+            value = jnp.moveaxis(self.leaf.sample(value_key, (self.trees.num_slots,)), 0, -1)
+            return Forest(rules, jnp.where(rules.is_leaf, value, 0.0))
+
+        return jax.vmap(tree)(jax.random.split(key, self.trees.num_trees))
+
+    def log_prob(self, value: Any) -> Array:
+        if value.ndim:
+            return jax.vmap(self.log_prob)(value)
+
+        def tree(one: Forest) -> Array:
+            leaves = self.leaf.log_prob(jnp.moveaxis(one.value, -1, 0))
+            return self.trees.log_prob(one.rules) + jnp.where(one.rules.is_leaf, leaves, 0.0).sum()
+
+        return jax.vmap(tree)(value).sum()
+
+
+def normal_leaves(
+    residual: Array, precision: Array, scale: Array, trees: TreePrior, context: Context
+) -> NormalLeaves:
+    """Normal leaves, over-relaxed from the middle of warm-up.
+
+    Over-relaxation is slow to forget a poor start, so plain draws come first.
+    """
+    settled = 2 * context.sweep >= context.num_warmup
+    return NormalLeaves(residual, precision, scale, settled * overrelaxation_for(trees.num_trees))
+
+
+def probe_rows(num_rows: Any) -> Any:
+    """Ten evenly spaced rows. Recording the fit there lets R-hat judge the trees."""
+    return np.arange(10) * num_rows // 10
+
+
+def probe(values: Array, weights: Array) -> Array:
+    """`values` at the probe rows. Rows of weight 0 are padding, and come last."""
+    return values[..., probe_rows(jnp.sum(weights > 0))]
