@@ -1,5 +1,6 @@
 """Array operations in the form that XLA runs fastest inside a tight loop."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
@@ -24,10 +25,12 @@ def running_sum(arrays: T) -> T:
     return lax.platform_dependent(arrays, cpu=scanned, default=partial(jax.tree.map, jnp.cumsum))
 
 
-def sum_together(vectors: list[Array]) -> tuple[Array, ...]:
-    """Sum each of several vectors, in one loop."""
-    zeros = tuple(jnp.zeros((), vector.dtype) for vector in vectors)
-    return lax.reduce(tuple(vectors), zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+def reduce_together(
+    combine: Callable[[Array, Array], Array], start: float, vectors: list[Array]
+) -> tuple[Array, ...]:
+    """Reduce several vectors in one loop. Each by itself would take two calls."""
+    starts = tuple(jnp.full((), start, vector.dtype) for vector in vectors)
+    return lax.reduce(tuple(vectors), starts, lambda a, b: tuple(map(combine, a, b)), (0,))
 
 
 def pick(weights: Float[Array, " options"], uniform: Float[Array, "*draws"]) -> Array:

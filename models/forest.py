@@ -66,7 +66,8 @@ def normal_leaves(
     Over-relaxation is slow to forget a poor start, so plain draws come first.
     """
     settled = 2 * context.sweep >= context.num_warmup
-    return NormalLeaves(residual, precision, scale, settled * overrelaxation_for(trees.num_trees))
+    overrelaxation = settled * overrelaxation_for(trees.num_trees)
+    return NormalLeaves(residual, precision, scale**-2, overrelaxation)
 
 
 def probe_rows(num_rows: Any) -> Any:

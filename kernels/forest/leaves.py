@@ -38,7 +38,7 @@ class Leaves(Protocol):
 
 
 class NormalLeaves(NamedTuple):
-    """Normal errors of known `precision`, and leaves that are N(0, `scale`²) a priori.
+    """Normal errors of known `precision`, and normal leaves of mean 0 and `leaf_precision`.
 
     A leaf whose rows have not changed is over-relaxed (Adler, Over-relaxation method for
     the Monte Carlo evaluation of the partition function for multiquadratic actions): its
@@ -47,7 +47,7 @@ class NormalLeaves(NamedTuple):
 
     residual: Float[Array, " rows"]
     precision: Float[Array, " rows"]
-    scale: Float[Array, ""]
+    leaf_precision: Float[Array, ""]
     overrelaxation: Float[Array, ""]
 
     def row_stats(self, change: Array) -> Stats:
@@ -63,8 +63,8 @@ class NormalLeaves(NamedTuple):
     def log_marginal(self, stats: Stats, value: Array) -> Array:
         """Parnell's equation 1, with the residuals taken about `value`."""
         slope, curvature = self._posterior(stats, value)
-        fit = slope**2 / curvature - (value / self.scale) ** 2
-        return (fit - jnp.log(curvature * self.scale**2)) / 2
+        fit = slope**2 / curvature - self.leaf_precision * value**2
+        return (fit - jnp.log(curvature) + jnp.log(self.leaf_precision)) / 2
 
     def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.normal(key, shape, self.residual.dtype)
@@ -79,7 +79,7 @@ class NormalLeaves(NamedTuple):
     def _posterior(self, stats: Stats, value: Array) -> tuple[Array, Array]:
         """The slope and curvature of a leaf's log posterior at `value`."""
         total, precision = stats
-        return total - value / self.scale**2, precision + 1 / self.scale**2
+        return total - self.leaf_precision * value, precision + self.leaf_precision
 
 
 def overrelaxation_for(num_trees: int) -> float:

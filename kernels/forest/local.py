@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, UInt
 
-from bayesnp.kernels.arrays import histogram, lookup, pick, running_sum, sum_together
+from bayesnp.kernels.arrays import histogram, lookup, pick, reduce_together, running_sum
 from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.prior import TreePrior, exists
 from bayesnp.kernels.forest.trees import Bins, Forest, Rules, depth, parent, reach
@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     last_cut: Array
     unordered: Array
     log_odds: Array
+    log_num_rules: Array
     uniform: Array
 
     def rule(self, option: Array) -> Rules:
@@ -95,7 +96,8 @@ def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -
     log_odds = log_split_odds(prior, node) + log_pick_odds(rules, node, weights.sum())
     first, last = prior.open_cuts(rules, node, variable)
     unordered = jnp.asarray(prior.unordered)[variable]
-    return Plan(node, current, proposed, first, last, unordered, log_odds, uniform[2])
+    log_rules = jnp.log(2 * (last - first + 1))
+    return Plan(node, current, proposed, first, last, unordered, log_odds, log_rules, uniform[2])
 
 
 def log_split_gain(leaves: Leaves, left: Stats, whole: Stats, value: Array) -> Array:
@@ -111,7 +113,7 @@ def grow_or_prune(
     """Propose to grow a leaf by a rule from the prior, or to prune a twig."""
     rule = plan.proposed
     goes_left = ~rule.sends_right(jnp.arange(len(by_bin[0])))
-    sums = sum_together([*(part * goes_left for part in by_bin), *by_bin])
+    sums = reduce_together(lax.add, 0, [*(part * goes_left for part in by_bin), *by_bin])
     left, whole = sums[: len(by_bin)], sums[len(by_bin) :]
     log_odds = plan.log_odds + log_split_gain(leaves, left, whole, value).squeeze()
     was_split = plan.current.is_split
@@ -125,7 +127,7 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[A
     whole = tuple(part[-1] for part in running)
     cuts = jnp.arange(len(by_bin[0]))
     is_open = (plan.first_cut <= cuts) & (cuts <= plan.last_cut)
-    log_odds = plan.log_odds - jnp.log(2 * (plan.last_cut - plan.first_cut + 1))
+    log_odds = plan.log_odds - plan.log_num_rules
 
     def left_of(gaps_right: Array | int) -> Stats:
         return tuple(
@@ -140,11 +142,11 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[A
         return jnp.where(is_open, split, stay)
 
     gaps_left, gaps_right = log_weights(0), log_weights(1)
-    top = jnp.maximum(gaps_left, gaps_right).max()
+    top = jnp.maximum(*reduce_together(lax.max, -jnp.inf, [gaps_left, gaps_right]))
     second = jnp.exp(gaps_right - top)
     totals = running_sum(jnp.exp(gaps_left - top) + second)
     aim = plan.uniform * totals[-1]
-    cut = jnp.sum(totals <= aim, dtype=jnp.int32)
+    cut = lax.argmax(totals > aim, 0, jnp.int32)
     side = (totals[cut] - aim < second[cut]).astype(jnp.int32)
     return 2 * cut + side, tuple(part[cut] for part in left_of(side)), whole
 

@@ -1,0 +1,22 @@
+import argparse
+import platform
+from importlib.metadata import version
+
+from benchmarks import regression
+
+SUITES = {
+    "sweeps": regression.sweeps,
+    "jobs": regression.jobs,
+    "moves": regression.moves,
+    "memory": regression.memory,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("suites", nargs="*", help=f"from {', '.join(SUITES)}; all if none is named")
+names = parser.parse_args().suites or list(SUITES)
+if unknown := set(names) - set(SUITES):
+    parser.error(f"there is no suite {min(unknown)}")
+packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "bartz", "stochtree"))
+print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
+for name in names:
+    SUITES[name]()

@@ -1,0 +1,45 @@
+"""Run a function in a new process on a set number of cores, and print tables."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+
+def isolated(function: Callable[..., dict], cores: int, *args: Any) -> dict[str, float]:
+    """The function's figures, with the process's `peak_gb` and the time at which it `began`."""
+    command = ["-m", __name__, function.__module__, function.__name__, json.dumps([cores, *args])]
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    began = time.time()
+    done = subprocess.run([sys.executable, *command], env=env, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1]) | {"began": began}
+
+
+def seconds(action: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def show(title: str, rows: list[dict[str, Any]]) -> None:
+    table = pd.DataFrame(rows).drop(columns="began", errors="ignore")
+    text = table.to_string(index=False, float_format="{:.3g}".format, na_rep="")
+    print(f"\n{title}\n{text}", flush=True)
+
+
+if __name__ == "__main__":
+    module, name, encoded = sys.argv[1:]
+    cores, *args = json.loads(encoded)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    figures = getattr(import_module(module), name)(*args)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    print("\n" + json.dumps(figures | {"peak_gb": peak / 1e9}))

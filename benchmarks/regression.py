@@ -1,0 +1,122 @@
+"""BART regression on Friedman's function, beside bartz and stochtree."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesnp import datasets
+from benchmarks import libraries
+from benchmarks.harness import isolated, seconds, show
+
+SWEEPS = {1_000: 1000, 10_000: 200, 100_000: 30}
+
+
+def friedman(num_rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    table = datasets.friedman(num_rows, seed=seed)
+    return table.filter(like="x").to_numpy(), table["y"].to_numpy(), table["f"].to_numpy()
+
+
+def quality(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """Error and coverage at all new rows, and median diagnostics at the first hundred."""
+    import xarray as xr
+
+    from bayesnp.diagnostics import summarize
+
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    medians = summarize(xr.Dataset({"f": (("chain", "draw", "row"), draws[..., :100])}), 0.9).median()
+    return {
+        "rmse": float(np.sqrt(np.mean((draws.mean((0, 1)) - truth) ** 2))),
+        "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
+        "ess": medians["ess_bulk"],
+        "r_hat": medians["r_hat"],
+    }
+
+
+def job(library: str, num_rows: int) -> dict[str, float]:
+    """The first run ends the whole job. The second, with compiled code, times the sampling."""
+    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(1000, seed=1)
+    draws_of = getattr(libraries, f"{library}_draws")
+    runs, ended = [draws_of(X, y, new, 0)], time.time()
+    if library != "stochtree":
+        runs.append(draws_of(X, y, new, 1))
+    scores = [quality(draws, truth) for _, draws in runs]
+    means = {name: float(np.mean([score[name] for score in scores])) for name in scores[0]}
+    return means | {"sampling_s": runs[-1][0], "ended": ended}
+
+
+def sweep(name: str, num_rows: int) -> dict[str, float]:
+    X, y, _ = friedman(num_rows)
+    return {"ms": 1e3 * getattr(libraries, f"{name}_sweep")(X, y, SWEEPS[num_rows])}
+
+
+def mix(moves: list[str], num_rows: int) -> dict[str, float]:
+    import bayesnp as bnp
+
+    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(100, seed=1)
+    bart, scores = bnp.BART(moves=tuple(moves)), []
+    bart.fit(X, y, num_warmup=0, num_samples=1, progress_bar=False)
+    for seed in range(2):
+        began = time.perf_counter()
+        fit = bart.fit(X, y, seed=seed, progress_bar=False)
+        elapsed = time.perf_counter() - began
+        scores.append([elapsed, quality(fit.predict_draws(new).to_numpy(), truth)["ess"]])
+    elapsed, ess = np.mean(scores, axis=0)
+    return {"sampling_s": elapsed, "ess": ess, "ess_per_s": ess / elapsed}
+
+
+def large_fit(num_rows: int, new_rows: int) -> dict[str, float]:
+    import bayesnp as bnp
+
+    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(new_rows, seed=1)
+    began = time.perf_counter()
+    fit = bnp.BART().fit(X, y, seed=0, progress_bar=False)
+    figures = {"fit_s": time.perf_counter() - began}
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(path := Path(folder, "fit.nc"))
+        figures["file_mb"] = path.stat().st_size / 1e6
+    errors: list[Any] = []
+    figures["predict_s"] = seconds(lambda: errors.append(fit.predict(new) - truth))
+    return figures | {"rmse": float(np.sqrt(np.mean(errors[0] ** 2)))}
+
+
+def sweeps() -> None:
+    rows = []
+    for size in SWEEPS:
+        names = "bartz", "grow_prune", "bayesnp", "stochtree"
+        ms = {name: isolated(sweep, 1, name, size)["ms"] for name in names}
+        ratios = {f"{name}/bartz": ms[name] / ms["bartz"] for name in names[1:]}
+        rows.append({"rows": size, **ms, **ratios})
+    show("Milliseconds a sweep: one chain, one core", rows)
+
+
+def jobs() -> None:
+    rows = []
+    for size in 1_000, 10_000:
+        for library in "bartz", "bayesnp", "stochtree":
+            row = isolated(job, 2, library, size)
+            row["job_s"] = row.pop("ended") - row.pop("began")
+            row["ess_per_s"] = row["ess"] / row["sampling_s"]
+            if library == "bartz":
+                peer = row
+            ratios = {f"{name}/bartz": row[name] / peer[name] for name in ("ess_per_s", "job_s")}
+            rows.append({"rows": size, "library": library, **row, **ratios})
+    show("4 chains of 1,000 + 1,000 sweeps, two cores", rows)
+
+
+def moves() -> None:
+    mixes = "informed", "informed change swap", "informed grow prune", "grow prune change swap"
+    rows = [
+        {"moves": names, **isolated(mix, 2, names.split(), 1_000)}
+        for names in (*mixes, "grow prune")
+    ]
+    show("Mixes of moves at 1,000 rows, two cores", rows)
+
+
+def memory() -> None:
+    rows = [
+        {"rows": size, **isolated(large_fit, 2, size, 200_000)} for size in (1_000, 100_000)
+    ]
+    show("A default fit, its file, and the mean at 200,000 new rows", rows)

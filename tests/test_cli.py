@@ -1,0 +1,122 @@
+import io
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.registry import MODELS
+from tests.helpers import assert_same_draws
+
+QUICK = "--num-chains 2 --num-warmup 100 --num-samples 100 --seed 1 --no-progress-bar"
+FIT = f"fit bart data.csv --target score --out fit.nc --num-trees 20 {QUICK}"
+
+
+@pytest.fixture
+def run(table, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
+    table[0].join(table[1]).to_csv("data.csv", index=False)
+
+    def run(command):
+        try:
+            code = cli.main(command.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_commands_give_what_python_gives(run, fit, table):
+    code, out, _ = run(FIT)
+    assert code == 0
+    assert "sigma" in out
+    assert_same_draws(bnp.load("fit.nc"), fit)
+    assert run("summary fit.nc")[:2] == (0, out)
+    summary = pd.read_csv(io.StringIO(run("summary fit.nc --csv")[1]), index_col=0)
+    pd.testing.assert_frame_equal(summary, fit.summary())
+
+    predicted = pd.read_csv(io.StringIO(run("predict fit.nc data.csv --prob 0.5")[1]))
+    np.testing.assert_allclose(predicted["mean"], fit.predict(table[0]))
+    np.testing.assert_allclose(predicted[["lower", "upper"]], fit.predict_interval(table[0], 0.5))
+    assert run("predict fit.nc data.csv --kind observation --out new.csv")[:2] == (0, "")
+    wide = fit.predict_interval(table[0], kind="observation")
+    np.testing.assert_allclose(pd.read_csv("new.csv")["upper"], wide["upper"])
+
+
+def test_columns_take_their_roles(run, table):
+    X, y = table
+    X = X.assign(site=X["site"].map({"north": "01", "south": "1", "east": "2"}))
+    extra = {"w": 1 + np.arange(120) % 2, "base": np.arange(120.0), "id": "x"}
+    X.join(y).assign(**extra).to_csv("data.csv", index=False)
+    assert run(f"{FIT} --weights w --offset base --drop id --text site")[0] == 0
+    fit = bnp.load("fit.nc")
+    assert list(fit.importance().index) == list(X.columns)
+    code, out, err = run("predict fit.nc data.csv --offset base")
+    assert (code, err) == (0, "")
+    expected = fit.predict(X, offset=extra["base"])
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["mean"], expected)
+    assert "warning: The fit had an offset" in run("predict fit.nc data.csv")[2]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        ("fit forest data.csv", "invalid choice"),
+        ("fit bart data.csv --out fit.nc", "--target"),
+        (f"{FIT} --target scor", "no column 'scor'. Choose from 'dose'"),
+        (f"{FIT} --target site", "not a number in lines 2, 3"),
+        (f"{FIT} --num-trees 0", "num_trees is 0"),
+        (f"{FIT} --moves grow", "Give both"),
+        (f"{FIT} --out absent/fit.nc", "does not exist"),
+        (f"{FIT} --out data.csv", "would overwrite"),
+        (FIT.replace("data.csv", "absent.csv"), "absent.csv: No such file"),
+        ("summary data.csv", "not a whole bayesnp file"),
+        ("predict absent.nc data.csv", "no file absent.nc"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(run, command, message):
+    code, out, err = run(command)
+    assert (code, out) == (2, "")
+    assert message in err
+    assert os.listdir() == ["data.csv"]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_help_lists_each_models_settings(run, model):
+    assert model in run("fit --help")[1]
+    code, out, _ = run(f"fit {model} --help")
+    assert code == 0
+    for name in [*MODELS[model].resolve().__dataclass_fields__, "num_chains"]:
+        assert f"--{name.replace('_', '-')}" in out
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "bayesnp", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "predict" in done.stdout
+    assert "argparse" in done.stderr
+    assert "jax" not in done.stderr
+
+
+def test_a_second_run_finds_its_code_compiled(run, tmp_path):
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    logs = [
+        subprocess.run(
+            [sys.executable, "-m", "bayesnp", *FIT.split(), *more.split()],
+            env=env,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stderr
+        for more in ("", "--seed 2 --num-samples 50")
+    ]
+    assert "cache hit" not in logs[0]
+    assert logs[1].count("cache hit") == logs[1].count("Finished XLA compilation") > 0

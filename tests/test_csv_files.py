@@ -1,0 +1,95 @@
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp import csv_files
+
+CLEAN = (
+    "weight,town,insured,seen\n"
+    "1250.5,Zürich,True,2024-01-31\n,Genève,False,2024-02-01\n-3.25,None,True,\n"
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+SAME = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "Windows lines": CLEAN.replace("\n", "\r\n").encode(),
+    "old Mac lines": CLEAN.replace("\n", "\r").encode(),
+    "no last newline": CLEAN.rstrip().encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "semicolons": CLEAN.replace(",", ";").encode(),
+    "decimal commas": EUROPEAN.encode(),
+    "grouped by points": EUROPEAN.replace("1250", "1.250").encode(),
+    "grouped by commas": CLEAN.replace("1250.5", '"1,250.5"').encode(),
+    "spaces": CLEAN.replace(",", " , ").encode(),
+    "NA": CLEAN.replace("\n,", "\nNA,").encode(),
+    "blank lines": CLEAN.replace("\n", "\n\n").encode(),
+    "trailing commas": CLEAN.replace("\n", ",\n").encode(),
+}
+SAME_WITH_A_WARNING = {
+    "Windows-1252": CLEAN.encode("cp1252"),
+    "line 1": f"Survey of 2024\n\n{CLEAN}".encode(),
+    "line 1.": f"Survey,,,\n{CLEAN}".encode(),
+    "line 5": f"{CLEAN},,,\n".encode(),
+}
+REFUSED = {
+    "is empty": b"\n",
+    "no rows": b"a,b\n",
+    "3 cells in line 3": b"a,b\n1,2\n1,2,3\n4,5\n",
+    "1 cells in line 4": b"a,b\n1,2\n3,4\nTotal\n",
+    "repeats the column name 'a'": b"a,a\n1,2\n",
+    "quote in line 2": b'a,b\n1,"x\n2,y\n',
+    "Add a header": b"1.5,2\n3,4\n",
+    "'1,250', whose comma may mark": b"a;b\n1,250;2\n",
+    "not text": b"PK\x03\x04\x00\x00",
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "table.csv").write_bytes(content)
+        return csv_files.read(str(tmp_path / "table.csv"), **options).reset_index(drop=True)
+
+    return read
+
+
+def test_cells_get_their_types(read):
+    table = read(CLEAN.encode())
+    assert table["weight"].dropna().tolist() == [1250.5, -3.25]
+    assert table["town"].tolist() == ["Zürich", "Genève", "None"]
+    assert table["insured"].tolist() == [True, False, True]
+    assert table["seen"][0] == pd.Timestamp("2024-01-31", tz="UTC")
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_other_forms_give_the_clean_table(read, form):
+    pd.testing.assert_frame_equal(read(SAME[form]), read(CLEAN.encode()))
+
+
+@pytest.mark.parametrize("message", SAME_WITH_A_WARNING)
+def test_a_guess_or_a_skipped_line_is_told(read, message):
+    with pytest.warns(bnp.BayesnpWarning, match=message):
+        table = read(SAME_WITH_A_WARNING[message])
+    pd.testing.assert_frame_equal(table, read(CLEAN.encode()))
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_what_cannot_be_read_is_named(read, message):
+    with pytest.raises(bnp.InputError, match=message):
+        read(REFUSED[message])
+
+
+def test_options_settle_what_is_ambiguous(read):
+    assert read(b"a;b\n1,250;2\n", decimal=",")["a"][0] == 1.25
+    assert read(b"a;b\n1,250;2\n", decimal=".")["a"][0] == 1250
+    assert read(b"a,b\n007,2\n", text=["a"])["a"][0] == "007"
+
+
+def test_a_blank_line_in_one_column_is_a_gap(read):
+    assert read(b"a\n1\n\n2\n\n")["a"].isna().tolist() == [False, True, False]
+
+
+def test_labels_stay_text_in_output():
+    table = pd.DataFrame({"=1+1": ["@x", "-1", "<b>"], "p": [-0.5, 1.0, 2.0]})
+    assert csv_files.to_text(table) == "'=1+1,p\n'@x,-0.5\n-1,1.0\n<b>,2.0\n"

@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bayesnp.binning import Binner
+from bayesnp.boxes import Boxes
+from bayesnp.encoder import Encoder
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.models.forest import ForestPrior
+from bayesnp.packed import PackedForests, join
+from bayesnp.tables import as_table
+
+quick = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+
+
+@quick
+@given(st.lists(st.floats(-1e12, 1e12) | st.just(np.nan), min_size=1), st.integers(1, 12))
+def test_bins_keep_order_and_set_gaps_apart(values, most_cuts):
+    x = np.array(values)
+    binner = Binner.learn(x[:, None], Encoder.learn(as_table(x)), most_cuts)
+    bins, gaps = binner.bin(x[:, None])[0].astype(int), np.isnan(x)
+    np.testing.assert_array_equal(bins == 0, gaps)
+    assert (np.diff(bins[~gaps][np.argsort(x[~gaps])]) >= 0).all()
+    assert bins.max() <= binner.num_cuts[0] + 1 < binner.num_bins
+    if len(np.unique(x)) <= most_cuts + 1:
+        assert len(np.unique(bins)) == len(np.unique(x))
+
+
+def test_a_heavy_tie_does_not_use_up_the_cuts():
+    x = np.r_[np.zeros(9000), np.arange(1000.0)]
+    assert Binner.learn(x[:, None], Encoder.learn(as_table(x)), 100).num_cuts[0] > 90
+
+
+@jax.jit
+def prior_forests(key, split_prob, bins):
+    unordered = np.array([False, True, False])
+    trees = TreePrior(split_prob, np.ones(3) / 3, np.int32([6, 7, 1]), unordered, 5, 8)
+    forests = ForestPrior(trees, dist.Normal()).sample(key, (2, 3))
+    return forests, forests(bins)
+
+
+@quick
+@given(st.integers(0, 2**31), st.floats(0, 0.95))
+def test_boxes_equal_the_trees_that_they_pack(seed, split_prob):
+    bins = np.random.default_rng(seed).integers(0, 8, (3, 21), np.uint8)
+    forests, expected = prior_forests(jax.random.key(seed), np.full(5, split_prob, "f"), bins)
+    packed = PackedForests.pack(forests)
+    boxes = Boxes.of(join([packed[0], packed[1]], np.stack))
+    np.testing.assert_allclose(boxes(bins), expected, atol=1e-5)
+    assert boxes.mean(bins) == pytest.approx(np.mean(expected, axis=(0, 1)), abs=1e-5)
