@@ -110,7 +110,7 @@ def _number(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _paths(parent: np.ndarray, from_parent: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Number the distinct paths that lead to each node, from the root down."""
     paths = np.zeros(len(parent), np.int64)
-    for level in range(int(reach.max()).bit_length() - 1, -1, -1):
-        nodes = np.flatnonzero(reach == 1 << level)
+    for level in np.flatnonzero(np.bincount(reach))[:0:-1]:
+        nodes = np.flatnonzero(reach == level)
         paths[nodes] = paths.max() + 1 + _number(paths[parent[nodes]], from_parent[nodes])[0]
     return paths

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bayesnp.kernels.block import Data, State
+from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, advance, init_state
 from bayesnp.machine import as_key, key_data, num_cores, own_jax_settings
 from bayesnp.packed import PackedForests, join, pack
@@ -195,7 +195,8 @@ def _start(sampler: Sampler, keys: Array, data: Data) -> State:
 @_jit_once
 def _resume(sampler: Sampler, saved: State, data: Data) -> State:
     def rebuild(saved: State) -> State:
-        return State(saved.sites, init_state(sampler, saved.sites, data).private | saved.private)
+        fresh = init_state(sampler, saved.sites, data).private
+        return State(saved.sites, {name: fresh[name] | own for name, own in saved.private.items()})
 
     return _each_chain(rebuild, saved)
 
@@ -216,8 +217,10 @@ def _advance(
 
 
 def _saved_part(sampler: Sampler, state: State) -> State:
-    kept = [block.name for block in sampler.blocks if not block.private_is_cache]
-    return State(state.sites, {name: state.private[name] for name in kept})
+    def own(block: Block) -> dict[str, Any]:
+        return {k: v for k, v in state.private[block.name].items() if k not in block.caches}
+
+    return State(state.sites, {block.name: own(block) for block in sampler.blocks})
 
 
 def _path_name(path: Any) -> str:

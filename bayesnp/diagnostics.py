@@ -92,6 +92,7 @@ def warn_if_chains_disagree(posterior: xr.Dataset) -> None:
         warn(
             f"{who} disagree: R-hat of {worst} is {rhats[worst]:.2f}, above {RHAT_LIMIT}, so "
             "intervals may be unreliable. Run longer: continue with "
-            f"fit.extend({3 * posterior.sizes['draw']}), or refit with more num_warmup and thinning.",
+            f"fit.extend({3 * posterior.sizes['draw']}), or refit with more num_warmup and "
+            "thinning.",
             ConvergenceWarning,
         )

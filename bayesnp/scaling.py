@@ -1,7 +1,7 @@
 """The data-scaled priors of Chipman, George and McCulloch's BART."""
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 _ROWS_AT_ONCE = 4096
 _MOST_TERMS = 2000
@@ -35,7 +35,7 @@ def rough_noise(
 
 def noise_scale(rough: float, df: float, quantile: float) -> float:
     """√λ, such that σ is below `rough` with prior probability `quantile`."""
-    return rough * float(stats.chi2.ppf(1 - quantile, df) / df) ** 0.5
+    return rough * float(special.chdtri(df, quantile) / df) ** 0.5
 
 
 def _normal_equations(

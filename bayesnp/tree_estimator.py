@@ -14,7 +14,14 @@ from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.settings import PROBABILITY, number, setting, some_of, whole
 from bayesnp.tree_data import Rows, padded
 
-MOVES = some_of("grow", "prune", "informed", "change", "swap")
+_PASSES = {
+    "grow": ["grow_prune"],
+    "prune": [],
+    "informed": ["informed", "recut"],
+    "change": ["change"],
+    "swap": ["swap"],
+}
+MOVES = some_of(*_PASSES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +55,7 @@ class TreeEstimator(Estimator):
 
     @property
     def _passes(self) -> tuple[str, ...]:
-        return tuple("grow_prune" if m == "grow" else m for m in self.moves if m != "prune")
+        return tuple(name for move in self.moves for name in _PASSES[move])
 
     def _split_prob(self, depths: np.ndarray) -> np.ndarray:
         return self.split_base / (1.0 + depths) ** self.split_power

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import predictive
+from bayesnp import importance, predictive
 from bayesnp.boxes import Boxes
 from bayesnp.errors import warn
 from bayesnp.kernels.block import Data, Sites
@@ -54,6 +54,18 @@ class TreeResult(Result[E, Any]):
         outcomes = self._outcomes(sites.pop("y")[..., : len(rows.labels)], rows)
         self._add_group("prior", xr.Dataset(self._variables(sites)))
         return self._publish("prior_predictive", by_draw(outcomes, row=rows.labels))
+
+    def importance(self, kind: str = "inclusion_proportion") -> pd.Series:
+        """How much the trees use each column.
+
+        "inclusion_proportion": the column's share of all splits.
+        "within_type": its share among columns of its type: two-valued, text, or other.
+        "metropolis": how readily its splits are accepted, scaled to sum to 1.
+        "inclusion_probability": the chance that any split uses it.
+        "split_probability": the posterior mean of its weight under `sparse=True`.
+        """
+        values = importance.measure(kind, self._chains, self._predictors.binner)
+        return pd.Series(values, pd.Index(self._predictors.encoder.names, name="column"), name=kind)
 
     @property
     def _predictors(self) -> Predictors:

@@ -26,7 +26,9 @@ def quality(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     from bayesnp.diagnostics import summarize
 
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-    medians = summarize(xr.Dataset({"f": (("chain", "draw", "row"), draws[..., :100])}), 0.9).median()
+    medians = summarize(
+        xr.Dataset({"f": (("chain", "draw", "row"), draws[..., :100])}), 0.9
+    ).median()
     return {
         "rmse": float(np.sqrt(np.mean((draws.mean((0, 1)) - truth) ** 2))),
         "coverage": float(np.mean((lower <= truth) & (truth <= upper))),
@@ -116,7 +118,5 @@ def moves() -> None:
 
 
 def memory() -> None:
-    rows = [
-        {"rows": size, **isolated(large_fit, 2, size, 200_000)} for size in (1_000, 100_000)
-    ]
+    rows = [{"rows": size, **isolated(large_fit, 2, size, 200_000)} for size in (1_000, 100_000)]
     show("A default fit, its file, and the mean at 200,000 new rows", rows)

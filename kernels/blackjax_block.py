@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
-from bayesnp.kernels.target import conditional_target
+from bayesnp.kernels.target import Target, conditional_target
 
 LogDensity = Callable[[Array], Array]
 
@@ -75,26 +75,28 @@ class BlackJAXBlock(Block):
         if self.method not in METHODS:
             raise ValueError(f"method is {self.method!r}. Choose from {', '.join(METHODS)}.")
 
-    def init(self, sites: Sites, context: Context) -> Tuning:
-        target = conditional_target(context.model, self.sites, sites, context.data)
-        x, _ = ravel_pytree(target.position)
-        return _restart(jnp.asarray(0.5, x.dtype), jnp.ones_like(x))
+    def target(self, sites: Sites, context: Context) -> Target:
+        return conditional_target(context.model, self.sites, sites, context.data)
+
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        x, _ = ravel_pytree(self.target(sites, context).position)
+        return _restart(jnp.asarray(0.5, x.dtype), jnp.ones_like(x))._asdict()
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        target = conditional_target(context.model, self.sites, state.sites, context.data)
+        target, tuning = self.target(state.sites, context), Tuning(**state.private)
         x, unravel = ravel_pytree(target.position)
         kernel, aim = METHODS[self.method]
 
         def move(x: Array, key: Array) -> tuple[Array, Info]:
-            return kernel(key, x, lambda x: target.log_density(unravel(x)), state.private)
+            return kernel(key, x, lambda x: target.log_density(unravel(x)), tuning)
 
         x, infos = lax.scan(move, x, jax.random.split(key, self.num_steps))
         info = {name: v.any() if v.dtype == bool else v.mean() for name, v in infos.items()}
-        adapted = _adapt(state.private, x, info["acceptance_rate"], aim, context)
-        tuning = _select(context.sweep < context.num_warmup, adapted, state.private)
         if aim is not None:
-            info["step_size"] = state.private.step_size
-        return State(state.sites | target.constrain(unravel(x)), tuning), info
+            info["step_size"] = tuning.step_size
+        adapted = _adapt(tuning, x, info["acceptance_rate"], aim, context)
+        tuning = _select(context.sweep < context.num_warmup, adapted, tuning)
+        return State(state.sites | target.constrain(unravel(x)), tuning._asdict()), info
 
 
 def _restart(step_size: Array, variance: Array) -> Tuning:

@@ -21,7 +21,7 @@ class State(NamedTuple):
     """The sites that all blocks share, beside what one block keeps to itself."""
 
     sites: Sites
-    private: Any
+    private: dict[str, Any]
 
 
 class Context(NamedTuple):
@@ -43,12 +43,12 @@ class Block(ABC):
 
     name: str
 
-    private_is_cache: ClassVar[bool] = False
-    """Whether `init` rebuilds the private state exactly, so that it need not be saved."""
+    caches: ClassVar[tuple[str, ...]] = ()
+    """The entries of the private state that `init` rebuilds exactly. They are not saved."""
 
-    def init(self, sites: Sites, context: Context) -> Any:
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         """Return the private state that goes with `sites`."""
-        return None
+        return {}
 
     @abstractmethod
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -62,4 +62,4 @@ class Gibbs(Block):
     draw: Callable[[Array, Sites, Data], Sites]
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        return State(state.sites | self.draw(key, state.sites, context.data), None), {}
+        return State(state.sites | self.draw(key, state.sites, context.data), {}), {}

@@ -54,7 +54,7 @@ def init_state(sampler: Sampler, sites: Sites, data: Data) -> State:
 
 def sweep(sampler: Sampler, key: Array, state: State, context: Context) -> tuple[State, Info]:
     """Run every block once."""
-    sites, private, stats = state.sites, {}, {}
+    sites, private, stats = state.sites, dict(state.private), {}
     keys = jax.random.split(key, len(sampler.blocks))
     for block, block_key in zip(sampler.blocks, keys, strict=True):
         own = State(sites, state.private[block.name])

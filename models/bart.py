@@ -7,14 +7,15 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.kernels.block import Context, Data, Gibbs, Sites
+from bayesnp.kernels.block import Data, Gibbs, Sites
 from bayesnp.kernels.forest.block import Conditional, ForestBlock
+from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import draw_sites
 from bayesnp.kernels.variates import log_gamma
-from bayesnp.models.forest import ForestPrior, normal_leaves, probe
+from bayesnp.models.forest import ForestPrior, probe
 
 
 class Prior(NamedTuple):
@@ -37,11 +38,10 @@ def bart(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> No
         numpyro.sample("y", dist.Normal(f, scale).mask(weights > 0), obs=y)
 
 
-def forest_conditional(sites: Sites, context: Context) -> Conditional:
-    data, prior = context.data, context.data["prior"]
+def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
-    leaves = normal_leaves(residual, precision, prior.leaf_scale, prior.trees, context)
-    return Conditional(data["bins"], prior.trees, leaves)
+    prior = data["prior"]
+    return Conditional(prior.trees, NormalLeaves(residual, precision, prior.leaf_scale**-2))
 
 
 def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:

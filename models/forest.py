@@ -9,8 +9,6 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from bayesnp.kernels.block import Context
-from bayesnp.kernels.forest.leaves import NormalLeaves, overrelaxation_for
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Forest
 
@@ -56,18 +54,6 @@ class ForestPrior(dist.Distribution):
             return self.trees.log_prob(one.rules) + jnp.where(one.rules.is_leaf, leaves, 0.0).sum()
 
         return jax.vmap(tree)(value).sum()
-
-
-def normal_leaves(
-    residual: Array, precision: Array, scale: Array, trees: TreePrior, context: Context
-) -> NormalLeaves:
-    """Normal leaves, over-relaxed from the middle of warm-up.
-
-    Over-relaxation is slow to forget a poor start, so plain draws come first.
-    """
-    settled = 2 * context.sweep >= context.num_warmup
-    overrelaxation = settled * overrelaxation_for(trees.num_trees)
-    return NormalLeaves(residual, precision, scale**-2, overrelaxation)
 
 
 def probe_rows(num_rows: Any) -> Any:

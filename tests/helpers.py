@@ -21,7 +21,8 @@ def mixed_table(num_rows=120, seed=0):
             "dose": rng.integers(0, 50, num_rows).astype(float),
             "site": rng.choice(["north", "south", "east"], num_rows),
             "smoker": rng.random(num_rows) < 0.5,
-            "seen": pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 900, num_rows), "D"),
+            "seen": pd.Timestamp("2020-01-01")
+            + pd.to_timedelta(rng.integers(0, 900, num_rows), "D"),
             "noise": rng.normal(size=num_rows).round(3),
         }
     )

@@ -74,7 +74,7 @@ def test_many_fits_compile_once_and_leave_nothing_behind():
     with compilations() as compiled:
         for seed in range(30):
             X, y = numbers(90 + seed, seed)
-            X = np.where(X == seed, np.nan, X)
+            X = np.where(seed == X, np.nan, X)
             options = {"seed": seed, "num_samples": 10 + seed, "thinning": 1 + seed % 2}
             bnp.BART(num_trees=20, shrinkage=1 + seed / 10).fit(X, y, **QUICK | options).predict(X)
     gc.collect()
@@ -87,7 +87,11 @@ def test_many_fits_compile_once_and_leave_nothing_behind():
 
 
 def test_the_callers_jax_settings_neither_change_nor_matter(table, fit):
-    own = {"jax_enable_x64": True, "jax_numpy_rank_promotion": "raise", "jax_default_prng_impl": "rbg"}
+    own = {
+        "jax_enable_x64": True,
+        "jax_numpy_rank_promotion": "raise",
+        "jax_default_prng_impl": "rbg",
+    }
     usual = dict(jax.config.values)
     try:
         for name, value in own.items():

@@ -2,6 +2,7 @@ import io
 import os
 import subprocess
 import sys
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def test_the_commands_give_what_python_gives(run, fit, table):
     assert_same_draws(bnp.load("fit.nc"), fit)
     assert run("summary fit.nc")[:2] == (0, out)
     summary = pd.read_csv(io.StringIO(run("summary fit.nc --csv")[1]), index_col=0)
-    pd.testing.assert_frame_equal(summary, fit.summary())
+    np.testing.assert_allclose(summary, fit.summary())
 
     predicted = pd.read_csv(io.StringIO(run("predict fit.nc data.csv --prob 0.5")[1]))
     np.testing.assert_allclose(predicted["mean"], fit.predict(table[0]))
@@ -93,7 +94,7 @@ def test_help_lists_each_models_settings(run, model):
     assert model in run("fit --help")[1]
     code, out, _ = run(f"fit {model} --help")
     assert code == 0
-    for name in [*MODELS[model].resolve().__dataclass_fields__, "num_chains"]:
+    for name in [*(spec.name for spec in fields(MODELS[model].resolve())), "num_chains"]:
         assert f"--{name.replace('_', '-')}" in out
 
 

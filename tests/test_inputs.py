@@ -154,13 +154,20 @@ def test_the_same_numbers_give_the_same_draws(form):
 
 def test_the_same_table_gives_the_same_draws(table):
     X, y = table
-    X = X.assign(site=X["site"].mask(X.index == 3), smoker=X["smoker"].astype(object).mask(X.index == 4))
+    X = X.assign(
+        site=X["site"].mask(X.index == 3), smoker=X["smoker"].astype(object).mask(X.index == 4)
+    )
     fit = quick_fit(X, y)
     columns = {name: [None if pd.isna(v) else v for v in values] for name, values in X.items()}
     columns["seen"] = [datetime.date(*day.timetuple()[:3]) for day in X["seen"]]
     polars = pl.DataFrame(columns)
     renamed = X.assign(site=X["site"].map({"north": 100, "south": 7, "east": 3}).astype("category"))
-    for other in polars, polars.cast({"site": pl.Categorical}).lazy(), renamed, pd.DataFrame(columns):
+    for other in (
+        polars,
+        polars.cast({"site": pl.Categorical}).lazy(),
+        renamed,
+        pd.DataFrame(columns),
+    ):
         assert_same_draws(quick_fit(other, pl.Series("score", y.to_numpy())), fit)
     np.testing.assert_array_equal(fit.predict(polars), fit.predict(X))
 
@@ -170,12 +177,16 @@ def test_other_units_give_the_same_fit():
     fit, new = quick_fit(X, y), X + 0.5
     moved = quick_fit(X * 1e4 + 1e9, y * 1e4 + 1e9)
     np.testing.assert_allclose((moved.predict(new * 1e4 + 1e9) - 1e9) / 1e4, fit.predict(new))
-    np.testing.assert_allclose(moved.log_likelihood() + np.log(1e4), fit.log_likelihood(), atol=1e-6)
+    np.testing.assert_allclose(
+        moved.log_likelihood() + np.log(1e4), fit.log_likelihood(), atol=1e-6
+    )
 
 
 def test_column_order_does_not_matter(table):
     X, y = table
-    one, other = (quick_fit(X[order], y, num_samples=2000) for order in (X.columns, X.columns[::-1]))
+    one, other = (
+        quick_fit(X[order], y, num_samples=2000) for order in (X.columns, X.columns[::-1])
+    )
     spread = one.predict_draws(X).std(("chain", "draw")).mean()
     assert rmse(one.predict(X), other.predict(X)) < 0.25 * spread
 

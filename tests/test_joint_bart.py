@@ -15,12 +15,8 @@ FAULTS = {
         "draw_variance",
         lambda right, key, sites, data: right(key, sites, data | {"weights": PRESENT}),
     ),
-    "over-relaxed leaves keep their full noise": Fault(
-        NormalLeaves,
-        "draw",
-        lambda right, self, noise, stats, value, unchanged: right(
-            self, noise / jnp.sqrt(1 - unchanged * self.overrelaxation**2), stats, value, unchanged
-        ),
+    "leaves drawn a tenth too close to their mean": Fault(
+        NormalLeaves, "draw", lambda right, self, noise, *args: right(self, 0.9 * noise, *args)
     ),
 }
 
@@ -33,8 +29,7 @@ def statistics(sites, data):
 
 @pytest.fixture(scope="module")
 def joint():
-    # Twelve trees are enough to be over-relaxed.
-    prior = bart.Prior(small_trees(12), *np.float32([0.4, 6, 0.7]))
+    prior = bart.Prior(small_trees(3), *np.float32([0.6, 6, 0.7]))
     weights = PRESENT * np.float32([1, 2, 0.5, 3, 1, 1, 4, 2, 1])
     data = {"bins": BINS, "weights": weights, "prior": prior}
     return JointTest(lambda: bart.sampler(tuple(PASSES)), data, statistics, FAULTS)

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -50,4 +49,4 @@ def test_boxes_equal_the_trees_that_they_pack(seed, split_prob):
     packed = PackedForests.pack(forests)
     boxes = Boxes.of(join([packed[0], packed[1]], np.stack))
     np.testing.assert_allclose(boxes(bins), expected, atol=1e-5)
-    assert boxes.mean(bins) == pytest.approx(np.mean(expected, axis=(0, 1)), abs=1e-5)
+    np.testing.assert_allclose(boxes.mean(bins), np.mean(expected, axis=(0, 1)), atol=1e-5)

@@ -98,7 +98,9 @@ def test_weights_are_precisions():
     f = 4 * (X[:, 0] > 0.5)
     assert rmse(weighted.predict(X), f) < 0.6 * rmse(plain.predict(X), f)
     assert weighted.summary().loc["sigma", "mean"] == pytest.approx(3, rel=0.3)
-    np.testing.assert_allclose(quick_fit(X, y, weights=weights * 2**40).predict(X), weighted.predict(X))
+    np.testing.assert_allclose(
+        quick_fit(X, y, weights=weights * 2**40).predict(X), weighted.predict(X)
+    )
 
 
 def test_an_offset_is_applied_once():

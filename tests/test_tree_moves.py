@@ -17,7 +17,7 @@ from bayesnp.kernels.forest import local
 from bayesnp.kernels.forest.block import PASSES, find_slots
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.kernels.forest.trees import Forest, Rules
+from bayesnp.kernels.forest.trees import Backfit, Forest, Rules
 from bayesnp.models.forest import ForestPrior
 from tests.joint import Fault, fault_number, planted
 
@@ -39,16 +39,25 @@ def subtrees(case, depth=0, start=0, cuts=(1, 2), rows=tuple(range(6))):
     if not chance:
         return
     node, options = start + (SLOTS >> depth + 1), cuts or (1, 2)
-    rules = [((0, low, cut), variable_prob[0] / 2 / len(options)) for cut in options for low in (0, 1)]
+    rules = [
+        ((0, low, cut), variable_prob[0] / 2 / len(options)) for cut in options for low in (0, 1)
+    ]
     rules += [((1, level, level), variable_prob[1] / 3) for level in (1, 2, 3)]
     for (variable, low, high), prob in rules:
         left = tuple(i for i in rows if low <= BINS[variable, i] <= high)
         right = tuple(i for i in rows if i not in left)
         below = tuple(c for c in cuts if variable or c < high)
         above = tuple(c for c in cuts if variable or c > high)
-        sides = subtrees(case, depth + 1, start, below, left), subtrees(case, depth + 1, node, above, right)
+        sides = (
+            subtrees(case, depth + 1, start, below, left),
+            subtrees(case, depth + 1, node, above, right),
+        )
         for a, b in itertools.product(*sides) if prob else ():
-            yield chance * prob * a[0] * b[0], {node: (variable, low, high)} | a[1] | b[1], a[2] | b[2]
+            yield (
+                chance * prob * a[0] * b[0],
+                {node: (variable, low, high)} | a[1] | b[1],
+                a[2] | b[2],
+            )
 
 
 @cache
@@ -82,7 +91,9 @@ class Enumeration:
         )
 
     def forests(self, numbers, value):
-        return Forest(Rules(*self.rules[numbers, :, None].swapaxes(0, 1)), np.float32(value[:, None]))
+        return Forest(
+            Rules(*self.rules[numbers, :, None].swapaxes(0, 1)), np.float32(value[:, None])
+        )
 
     def identify(self, forests):
         rules = np.stack(forests.rules, axis=1)[:, :, 0]
@@ -103,10 +114,15 @@ def fit_of_counts(numbers, probs):
 
 FAULTS = {
     "no proposal ratio": Fault(local, "log_pick_odds", lambda right, *args: 0.0),
+    "likelihood halved": Fault(
+        NormalLeaves, "row_log_likelihood", lambda right, *args: right(*args) / 2
+    ),
     "no leaf normaliser": Fault(
         NormalLeaves,
         "log_marginal",
-        lambda right, self, sums, value: right(self, sums, value) + jnp.log1p(sums[1] / self.leaf_precision) / 2,
+        lambda right, self, sums, value: (
+            right(self, sums, value) + jnp.log1p(sums[1] / self.leaf_precision) / 2
+        ),
     ),
 }
 
@@ -115,8 +131,8 @@ FAULTS = {
 def compiled(move):
     def run(active, prior, key, forest):
         bins = jnp.asarray(BINS)
-        leaves = NormalLeaves(Y - forest(bins), PRECISION, jnp.float32(LEAF_SCALE**-2), jnp.float32(0.9))
-        start = local.Backfit(forest, find_slots(forest, bins), jnp.zeros(len(Y)))
+        leaves = NormalLeaves(Y - forest(bins), PRECISION, jnp.float32(LEAF_SCALE**-2))
+        start = Backfit(forest, find_slots(forest, bins), jnp.ones((1, SLOTS)), jnp.zeros(len(Y)))
         with planted(FAULTS, active):
             end, _ = jax.lax.scan(
                 lambda state, key: PASSES[move](key, state, bins, prior, leaves),
@@ -155,8 +171,11 @@ def test_a_move_keeps_the_posterior(move, case):
 
 @pytest.mark.parametrize(
     ("move", "fault"),
-    [*itertools.product(PASSES, ["no leaf normaliser"])]
-    + [(move, "no proposal ratio") for move in ("grow_prune", "informed")],
+    [
+        *itertools.product(["grow_prune", "informed"], ["no proposal ratio", "no leaf normaliser"]),
+        *itertools.product(["change", "swap"], ["no leaf normaliser", "likelihood halved"]),
+        ("recut", "likelihood halved"),
+    ],
 )
 def test_a_planted_error_is_rejected(move, fault):
     assert apply(move, "mixed", fault)[0] < LEVEL

@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.block import Block, Context, Info, Sites, State
-from bayesnp.kernels.forest import local, reroute
+from bayesnp.kernels.arrays import histogram
+from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.forest import local, recut, reroute
 from bayesnp.kernels.forest.leaves import Leaves
-from bayesnp.kernels.forest.local import Backfit
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.kernels.forest.trees import Bins, Forest, route, tree_depths
+from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, route, tree_depths
 
 PASSES = {
     "grow_prune": partial(local.local_pass, local.grow_or_prune),
     "informed": partial(local.local_pass, local.informed),
+    "recut": recut.recut_pass,
     "change": partial(reroute.reroute_pass, reroute.change),
     "swap": partial(reroute.reroute_pass, reroute.swap),
 }
@@ -27,50 +28,98 @@ PASSES = {
 class Conditional(NamedTuple):
     """A forest's full conditional, given the other sites."""
 
-    bins: Bins
     prior: TreePrior
     leaves: Leaves
 
 
 def find_slots(forest: Forest, bins: Bins) -> Array:
     """Each row's slot in each tree."""
+    if forest.ndim:
+        return lax.map(lambda one: find_slots(one, bins), forest)
     return lax.map(lambda rules: route(rules, bins), forest.rules)
 
 
-def backfit(
-    passes: tuple[str, ...], key: Array, state: Backfit, conditional: Conditional
-) -> tuple[Backfit, Info]:
-    """Run each of the named passes over the trees."""
-    info = {}
-    for name, pass_key in zip(passes, jax.random.split(key, len(passes)), strict=True):
-        state, info[f"{name}_rate"] = PASSES[name](pass_key, state, *conditional)
-    rules = state.forest.rules
-    depths = tree_depths(rules)
-    info["leaves"] = rules.is_leaf.sum(-1).mean()
-    info["depth"] = depths.mean()
-    info["at_depth_limit"] = jnp.mean(depths == conditional.prior.max_depth)
-    return state, info
+def sum_by_variable(rules: Rules, values: Array | float, num_variables: int) -> Array:
+    """Sum a value of each split by its predictor."""
+    terms = jnp.where(rules.is_split, values, 0.0).ravel()
+    return histogram((terms,), rules.variable.ravel(), num_variables)[0]
+
+
+def metropolis_importance(end: Backfit, num_variables: int) -> Array:
+    """The mean acceptance of each predictor's splits, scaled to sum to 1."""
+    counts = sum_by_variable(end.forest.rules, 1.0, num_variables)
+    means = sum_by_variable(end.forest.rules, end.acceptance, num_variables) / counts.clip(1)
+    return means / means.sum().clip(jnp.finfo(means.dtype).tiny)
+
+
+def shape_statistics(rules: Rules) -> Info:
+    depths, limit = tree_depths(rules), rules.high.shape[-1].bit_length() - 1
+    return {
+        "leaves": rules.is_leaf.sum(-1).mean(),
+        "depth": depths.mean(),
+        "at_depth_limit": jnp.mean(depths == limit),
+    }
 
 
 @dataclass(frozen=True)
 class ForestBlock(Block):
     """Updates the forest site `name`, and the cached site `output` that holds its values.
 
-    The private state is each row's slot in each tree.
+    `conditional(key, sites, data)` may use its key to draw auxiliary variables. The private
+    `importance` sums the Metropolis importance over the sweeps after warm-up.
     """
 
     output: str
-    conditional: Callable[[Sites, Context], Conditional]
+    conditional: Callable[[Array, Sites, Data], Conditional]
     passes: tuple[str, ...]
 
-    private_is_cache: ClassVar[bool] = True
+    caches: ClassVar[tuple[str, ...]] = ("slots",)
 
-    def init(self, sites: Sites, context: Context) -> Array:
-        return find_slots(sites[self.name], self.conditional(sites, context).bins)
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        forest, bins = sites[self.name], context.data["bins"]
+        return {
+            "slots": find_slots(forest, bins),
+            "acceptance": jnp.ones(forest.rules.high.shape, forest.value.dtype),
+            "importance": jnp.zeros(len(bins), forest.value.dtype),
+        }
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, output = state.sites, state.sites[self.output]
-        start = Backfit(sites[self.name], state.private, jnp.zeros_like(output))
-        end, info = backfit(self.passes, key, start, self.conditional(sites, context))
-        updates = {self.name: end.forest, self.output: output + end.change}
-        return State(sites | updates, end.slots), info
+        sites, own, output = state.sites, state.private, state.sites[self.output]
+        start = Backfit(sites[self.name], own["slots"], own["acceptance"], jnp.zeros_like(output))
+        end, rates = self.update(key, start, sites, context.data)
+        counted = context.sweep >= context.num_warmup
+        importance = own["importance"] + counted * metropolis_importance(
+            end, len(own["importance"])
+        )
+        own = {"slots": end.slots, "acceptance": end.acceptance, "importance": importance}
+        sites = sites | {self.name: end.forest, self.output: output + end.change}
+        return State(sites, own), rates | shape_statistics(end.forest.rules)
+
+    def update(self, key: Array, start: Backfit, sites: Sites, data: Data) -> tuple[Backfit, Info]:
+        keys = jax.random.split(key, 1 + len(self.passes))
+        return self.backfit(keys[1:], start, data["bins"], self.conditional(keys[0], sites, data))
+
+    def backfit(
+        self, keys: Array, state: Backfit, bins: Bins, conditional: Conditional
+    ) -> tuple[Backfit, Info]:
+        rates = {}
+        for name, key in zip(self.passes, keys, strict=True):
+            state, rates[f"{name}_rate"] = PASSES[name](key, state, bins, *conditional)
+        return state, rates
+
+
+@dataclass(frozen=True)
+class ForestsBlock(ForestBlock):
+    """Updates a batch of forests in turn. `conditional` takes a forest's index for the key."""
+
+    def update(self, key: Array, start: Backfit, sites: Sites, data: Data) -> tuple[Backfit, Info]:
+        def one(output: Array, inputs: tuple) -> tuple[Array, tuple[Backfit, Info]]:
+            index, keys, start = inputs
+            conditional = self.conditional(index, sites | {self.output: output}, data)
+            end, rates = self.backfit(keys, start, data["bins"], conditional)
+            return output.at[index].add(end.change), (end, rates)
+
+        count = len(start.change)
+        inputs = jnp.arange(count), jax.random.split(key, (count, len(self.passes))), start
+        end, rates = lax.scan(one, sites[self.output], inputs)[1]
+        return end, {name: rate.mean() for name, rate in rates.items()}

@@ -33,22 +33,16 @@ class Leaves(Protocol):
     def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
         """The random input of `draw`, for (trees, slots) at once."""
 
-    def draw(self, noise: Array, stats: Stats, value: Array, unchanged: Array) -> Array:
-        """Draw one tree's leaves. A draw may depend on `value` only where `unchanged`."""
+    def draw(self, noise: Array, stats: Stats, value: Array) -> Array:
+        """Draw one tree's leaves from their posterior, given statistics taken at `value`."""
 
 
 class NormalLeaves(NamedTuple):
-    """Normal errors of known `precision`, and normal leaves of mean 0 and `leaf_precision`.
-
-    A leaf whose rows have not changed is over-relaxed (Adler, Over-relaxation method for
-    the Monte Carlo evaluation of the partition function for multiquadratic actions): its
-    standard score has correlation `-overrelaxation` with the last one.
-    """
+    """Normal errors of known `precision`, and normal leaves of mean 0 and `leaf_precision`."""
 
     residual: Float[Array, " rows"]
     precision: Float[Array, " rows"]
     leaf_precision: Float[Array, ""]
-    overrelaxation: Float[Array, ""]
 
     def row_stats(self, change: Array) -> Stats:
         return self.precision * (self.residual - change), self.precision
@@ -69,23 +63,12 @@ class NormalLeaves(NamedTuple):
     def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.normal(key, shape, self.residual.dtype)
 
-    def draw(self, noise: Array, stats: Stats, value: Array, unchanged: Array) -> Array:
+    def draw(self, noise: Array, stats: Stats, value: Array) -> Array:
         """Parnell's equation 2."""
         slope, curvature = self._posterior(stats, value)
-        overshoot = jnp.where(unchanged, self.overrelaxation, 0.0)
-        spread = jnp.sqrt((1 - overshoot**2) / curvature)
-        return value + (1 + overshoot) * slope / curvature + spread * noise
+        return value + (slope + noise * jnp.sqrt(curvature)) / curvature
 
     def _posterior(self, stats: Stats, value: Array) -> tuple[Array, Array]:
         """The slope and curvature of a leaf's log posterior at `value`."""
         total, precision = stats
         return total - self.leaf_precision * value, precision + self.leaf_precision
-
-
-def overrelaxation_for(num_trees: int) -> float:
-    """Over-relax so that a sweep brings in as much fresh noise as eight plain trees do.
-
-    Backfitting passes signal from tree to tree as a random walk, which over-relaxation
-    speeds up. With few trees there is no such walk, and it would only slow the tails.
-    """
-    return max(0.0, 1 - 8 / num_trees) ** 0.5

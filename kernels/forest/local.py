@@ -8,30 +8,30 @@ between no split and one rule. Either way all of the tree's leaves are then redr
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, UInt
+from jaxtyping import Float
 
 from bayesnp.kernels.arrays import histogram, lookup, pick, reduce_together, running_sum
 from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.prior import TreePrior, exists
-from bayesnp.kernels.forest.trees import Bins, Forest, Rules, depth, parent, reach
+from bayesnp.kernels.forest.trees import (
+    Backfit,
+    Bins,
+    Forest,
+    Rules,
+    depth,
+    has_split_child,
+    parent,
+    reach,
+)
 
 TWIG_WEIGHT = 3.0
 """How much likelier a twig is to be picked than a leaf. Most leaves have nothing to gain."""
-
-
-class Backfit(NamedTuple):
-    """A forest during a sweep: each row's slot in each tree, and how far its output moved."""
-
-    forest: Forest
-    slots: UInt[Array, "trees rows"]
-    change: Float[Array, "*outputs rows"]
 
 
 class Plan(NamedTuple):
@@ -61,12 +61,21 @@ Chooser = Callable[[Leaves, Plan, Stats, Array], tuple[Array, Stats, Stats]]
 """From statistics by bin: an option, and the statistics of its left child and of the node."""
 
 
+class Outcome(NamedTuple):
+    """What one tree's move chose, its new leaves, and the `Chooser`'s statistics stacked."""
+
+    option: Array
+    value: Array
+    stats: Array
+
+
+def leaf_at(value: Array, slot: Array) -> Array:
+    return lax.dynamic_slice_in_dim(value, slot, 1, -1, allow_negative_indices=False)
+
+
 def pick_weights(rules: Rules) -> Float[Array, " slots"]:
     """The weight with which each node is picked: 0 unless it is a leaf or a twig."""
-    nodes = jnp.arange(rules.high.shape[-1])
-    half = reach(nodes) // 2
-    has_split_child = rules.at(nodes - half).is_split | rules.at(nodes + half).is_split
-    edge = exists(rules) & ~((half > 0) & has_split_child)
+    edge = exists(rules) & ~has_split_child(rules)
     return edge * jnp.where(rules.is_split, TWIG_WEIGHT, 1.0)
 
 
@@ -153,36 +162,41 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[A
 
 def update_tree(
     choose: Chooser, leaves: Leaves, sums: Stats, plan: Plan, value: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """From a tree's statistics by cell: an option, new leaves, and each cell's change."""
+) -> tuple[Array, Outcome]:
+    """From a tree's statistics by cell, move it, and find each cell's change in value."""
     num_slots = value.shape[-1]
     slots, bins = jnp.arange(num_slots), jnp.arange(len(sums[0]) - num_slots)
     left_slot, right_slot = plan.node - reach(plan.node), plan.node
 
-    def at(slot: Array, value: Array) -> Array:
-        return lax.dynamic_slice_in_dim(value, slot, 1, -1, allow_negative_indices=False)
-
     def by_side(rule: Rules, value: Array) -> Array:
-        return jnp.where(rule.sends_right(bins), at(right_slot, value), at(left_slot, value))
+        return jnp.where(
+            rule.sends_right(bins), leaf_at(value, right_slot), leaf_at(value, left_slot)
+        )
 
     # Inside the node, take the statistics as if all rows had the left leaf's value.
-    base, before = at(left_slot, value), by_side(plan.current, value)
+    base, before = leaf_at(value, left_slot), by_side(plan.current, value)
     by_bin = leaves.shift(tuple(part[num_slots:] for part in sums), base - before)
     option, left, whole = choose(leaves, plan, by_bin, base)
 
     rule = plan.rule(option)
     in_node = (slots == left_slot) | (slots == right_slot)
-    unchanged = ~in_node | rule.same_cut(plan.current)
-    reference = jnp.where(unchanged, value, base)
 
     def by_slot(outside: Array, left: Array, whole: Array) -> Array:
         left = jnp.where(rule.is_split, left, whole)
         inside = jnp.where(slots == left_slot, left, whole - left)
         return jnp.where(in_node, inside, outside[:num_slots])
 
-    stats = leaves.shift(tuple(map(by_slot, sums, left, whole)), in_node * (reference - base))
-    new = leaves.draw(noise, stats, reference, unchanged)
-    return option, new, jnp.concatenate([new - value, by_side(rule, new) - before], axis=-1)
+    stats = tuple(map(by_slot, sums, left, whole))
+    new = leaves.draw(noise, stats, jnp.where(in_node, base, value))
+    steps = jnp.concatenate([new - value, by_side(rule, new) - before], axis=-1)
+    return steps, Outcome(option, new, jnp.stack([*left, *whole]))
+
+
+def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, outcome: Outcome) -> Array:
+    """The chance that a grow move accepts the rule that the node now has."""
+    left, whole = map(tuple, outcome.stats.reshape(2, -1))
+    gain = log_split_gain(leaves, left, whole, leaf_at(value, plan.node - reach(plan.node)))
+    return jnp.exp(jnp.minimum(plan.log_odds + gain, 0))
 
 
 def local_pass(
@@ -209,19 +223,22 @@ def local_pass(
         number, *inputs = tree
         change = carry[0] + lookup(carry[1], cells[jnp.maximum(number, 1) - 1])
         sums = histogram(leaves.row_stats(change), cells[number], num_cells)
-        option, new, steps = update_tree(choose, leaves, sums, *inputs)
-        return (change, steps), (option, new)
+        steps, outcome = update_tree(choose, leaves, sums, *inputs)
+        return (change, steps), outcome
 
     numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
     trees = numbers, plan, value, leaves.noise(noise_key, rules.high.shape)
     start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
-    (change, steps), (option, value) = lax.scan(step, start, trees)
+    (change, steps), outcome = lax.scan(step, start, trees)
 
-    rule = plan.rule(option)
-    column = Rules(*(part[:, None] for part in rule))
-    rules = rules.put(jnp.arange(num_slots) == plan.node[:, None], column)
-    inside = jnp.where(column.sends_right(cells - num_slots), right, left)
-    slots = jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype))
-    value = jax.vmap(lambda tree, value: jnp.where(tree.is_leaf, value, 0.0))(rules, value)
-    end = Backfit(Forest(rules, value), slots, change + lookup(steps, cells[-1]))
+    rule, picked = plan.rule(outcome.option), jnp.arange(num_slots) == plan.node[:, None]
+    rules = rules.put(picked, rule.column())
+    inside = jnp.where(rule.column().sends_right(cells - num_slots), right, left)
+    chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, outcome)
+    end = Backfit(
+        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, outcome.value, 0.0)),
+        slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
+        acceptance=jnp.where(picked, chance, state.acceptance),
+        change=change + lookup(steps, cells[-1]),
+    )
     return end, 1 - rule.same_cut(plan.current).mean()

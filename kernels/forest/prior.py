@@ -20,6 +20,7 @@ class TreePrior:
     It draws a predictor from `variable_prob`, then a cut uniformly from `open_cuts`, and
     a side for the gaps. An `unordered` predictor sends one of its levels left instead.
     `num_cuts` counts each predictor's cuts or levels, and `num_bins` bounds all bins.
+    If `sparse`, `variable_prob` is only the mean of a Dirichlet prior.
     """
 
     split_prob: Float[Array, " depths"]
@@ -28,6 +29,7 @@ class TreePrior:
     unordered: Bool[Array, " predictors"]
     num_trees: int = field(metadata={"static": True})
     num_bins: int = field(metadata={"static": True})
+    sparse: bool = field(default=False, metadata={"static": True})
 
     @property
     def max_depth(self) -> int:

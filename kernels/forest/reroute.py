@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, pick
 from bayesnp.kernels.forest.leaves import Leaves
-from bayesnp.kernels.forest.local import Backfit
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.kernels.forest.trees import Bins, Forest, Rules, parent, route
+from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, parent, route
 
 TREES_PER_VISIT = 8
 """A pass visits one tree in this many, since these moves cost more and succeed less."""
@@ -72,7 +71,7 @@ def reroute_pass(
             stats, tree.value
         )
         accept = threshold < by_row.sum() + by_leaf.sum()
-        drawn = leaves.draw(noise, new_stats, tree.value, jnp.array(False))
+        drawn = leaves.draw(noise, new_stats, tree.value)
         value = jnp.where(accept & proposed.is_leaf, drawn, tree.value)
         change = jnp.where(accept, rest + lookup(value, new_slots), change)
         tree = Forest(tree.rules.put(accept, proposed), value)
@@ -85,4 +84,6 @@ def reroute_pass(
     forest, slots = jax.tree.map(
         lambda old, new: old.at[visited].set(new), (state.forest, state.slots), (trees, slots)
     )
-    return Backfit(forest, slots, moved), accepted.mean()
+    # A split on a new predictor was not grown. It counts as sure, having been accepted.
+    same = forest.rules.variable == state.forest.rules.variable
+    return Backfit(forest, slots, jnp.where(same, state.acceptance, 1.0), moved), accepted.mean()

@@ -47,6 +47,10 @@ class Rules(NamedTuple):
     def put(self, where: Array, other: "Rules") -> "Rules":
         return Rules(*(jnp.where(where, new, old) for new, old in zip(other, self, strict=True)))
 
+    def column(self) -> "Rules":
+        """One rule for each tree, shaped to broadcast against slots or rows."""
+        return Rules(*(part[..., None] for part in self))
+
     def same_cut(self, other: "Rules") -> Bool[Array, "..."]:
         return (self.low == other.low) & (self.high == other.high)
 
@@ -84,6 +88,19 @@ class Forest:
         return lax.scan(add, start, self)[0]
 
 
+class Backfit(NamedTuple):
+    """A forest during a sweep.
+
+    `slots` is each row's slot in each tree, and `change` how far the output has moved.
+    `acceptance` is, for each split, the chance that a grow move would have accepted it.
+    """
+
+    forest: Forest
+    slots: UInt[Array, "trees rows"]
+    acceptance: Float[Array, "trees slots"]
+    change: Float[Array, "*outputs rows"]
+
+
 def reach(node: Array) -> Array:
     """The number of slots on each side of a node."""
     return node & -node
@@ -106,8 +123,11 @@ def tree_depths(rules: Rules) -> Integer[Array, "..."]:
     return jnp.max(jnp.where(rules.is_split, below, 0), axis=-1)
 
 
-def route(rules: Rules, bins: Bins) -> UInt[Array, " rows"]:
-    """Find each row's slot in one tree, with one pass over the rows for each split."""
+def route(rules: Rules, bins: Bins, reverse: Array | int = 0) -> UInt[Array, " rows"]:
+    """Find each row's slot in one tree, with one pass over the rows for each split.
+
+    At the node `reverse`, rows take the other branch.
+    """
     num_slots = rules.high.shape[-1]
     nodes = jnp.arange(num_slots)
     dtype = jnp.uint8 if num_slots <= 256 else jnp.uint16
@@ -117,8 +137,14 @@ def route(rules: Rules, bins: Bins) -> UInt[Array, " rows"]:
         node = jnp.argmax(pending)
         rule = rules.at(node)
         inside = slots == (node - reach(node)).astype(dtype)
-        moves = inside & rule.sends_right(bins[rule.variable])
+        moves = inside & (rule.sends_right(bins[rule.variable]) ^ (node == reverse))
         return jnp.where(nodes == node, 0, pending), jnp.where(moves, node.astype(dtype), slots)
 
     start = jnp.where(rules.is_split, reach(nodes), 0), jnp.zeros(bins.shape[1], dtype)
     return lax.while_loop(lambda carry: carry[0].any(), apply_highest, start)[1]
+
+
+def has_split_child(rules: Rules) -> Bool[Array, " slots"]:
+    nodes = jnp.arange(rules.high.shape[-1])
+    half = reach(nodes) // 2
+    return (half > 0) & (rules.at(nodes - half).is_split | rules.at(nodes + half).is_split)

@@ -1,0 +1,32 @@
+"""A short run of the installed package, from outside the checkout."""
+
+import subprocess
+import sys
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+
+import bayesnp as bnp
+from bayesnp import demo
+
+assert Path(bnp.__file__).is_relative_to(sys.prefix), bnp.__file__
+assert find_spec("models") is None
+assert find_spec("kernels") is None
+warnings.simplefilter("ignore", bnp.ConvergenceWarning)
+
+demo.main(Path("output"), 50)
+fit = bnp.load("output/nhefs.nc").extend(10, progress_bar=False)
+assert 6 < fit.summary().loc["sigma", "mean"] < 8
+assert "sigma" in az.summary(fit.idata).index
+az.plot_trace(fit.idata)
+fit.log_likelihood()
+assert np.isfinite(az.loo(fit.idata, pointwise=True).pareto_k).any()
+assert fit.posterior_predictive().shape == (4, 60, 1566)
+
+bnp.datasets.nhefs().to_csv("nhefs.csv", index=False)
+command = [Path(sys.executable).with_name("bayesnp"), "predict", "output/nhefs.nc", "nhefs.csv"]
+assert len(subprocess.check_output(command).splitlines()) == 1567
+print(f"End to end: Python {sys.version.split()[0]}, ArviZ {az.__version__}: ok")

@@ -1,0 +1,69 @@
+"""The informed move for splits above the edge of a tree, which hold its interactions.
+
+With the leaf values held fixed, each bin gains a known amount by changing sides, so one
+histogram gives the likelihood of every cut. A cut is drawn in proportion to it. A Metropolis
+step then allows for the prior of the rules below, whose open cuts depend on this one.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import histogram, lookup, pick, running_sum
+from bayesnp.kernels.forest.leaves import Leaves
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, has_split_child, route
+
+TREES_PER_VISIT = 8
+"""A pass visits one tree in this many. Most trees have no split above the edge."""
+
+
+def draw_cut(prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform: Array) -> Rules:
+    """Draw the node's rule, given each bin's gain in log likelihood from changing sides."""
+    current, cuts = rules.at(node), jnp.arange(prior.num_bins)
+    going_left = jnp.where(current.sends_right(cuts), gains, -gains)
+    below = running_sum(going_left)
+    unordered = jnp.asarray(prior.unordered)[current.variable]
+    log_weights = jnp.where(unordered, going_left, jnp.stack([below, below - going_left[0]]))
+    first, last = prior.open_cuts(rules, node, current.variable)
+    log_weights = jnp.where((first <= cuts) & (cuts <= last), log_weights, -jnp.inf).ravel()
+    side, cut = jnp.divmod(pick(jnp.exp(log_weights - log_weights.max()), uniform), prior.num_bins)
+    return prior.rule(current.variable, cut, side)
+
+
+def recut_pass(
+    key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
+) -> tuple[Backfit, Array]:
+    """Recut one such split in some of the trees that have one. Return the share that moved.
+
+    No tree changes shape, so choosing trees and nodes by shape needs no correction.
+    """
+    count = -(-prior.num_trees // TREES_PER_VISIT)
+    uniform = jax.random.uniform(key, (prior.num_trees, 4))
+    inner = jax.vmap(has_split_child)(state.forest.rules)
+    visited = lax.top_k(inner.any(-1) + uniform[:, 3], count)[1]
+    trees, slots, inner = jax.tree.map(lambda x: x[visited], (state.forest, state.slots, inner))
+    node = jax.vmap(pick)(inner.astype(uniform.dtype), uniform[:count, 0]) % prior.num_slots
+    crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
+    current = jax.vmap(Rules.at)(trees.rules, node)
+    own_bins = bins[current.variable]
+    threshold = jnp.log(uniform[:count, 2]) + jax.vmap(prior.log_prob)(trees.rules)
+
+    def step(change: Array, inputs: tuple) -> tuple[Array, tuple[Rules, Array]]:
+        tree, node, slots, crossed, own_bins, uniform, threshold = inputs
+        other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
+        by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)
+        (gains,) = histogram((by_row,), own_bins, prior.num_bins)
+        current, rule = tree.rules.at(node), draw_cut(prior, tree.rules, node, gains, uniform)
+        proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
+        rule = current.put((node > 0) & (threshold < prior.log_prob(proposed)), rule)
+        crosses = rule.sends_right(own_bins) != current.sends_right(own_bins)
+        return jnp.where(crosses, other, change), rule
+
+    inputs = trees, node, slots, crossed, own_bins, uniform[:count, 1], threshold
+    change, rule = lax.scan(step, state.change, inputs)
+    crosses = rule.column().sends_right(own_bins) != current.column().sends_right(own_bins)
+    rules = jax.tree.map(lambda old, new: old.at[visited, node].set(new), state.forest.rules, rule)
+    slots = state.slots.at[visited].set(jnp.where(crosses, crossed, slots))
+    end = Backfit(Forest(rules, state.forest.value), slots, state.acceptance, change)
+    return end, 1 - rule.same_cut(current).mean()
