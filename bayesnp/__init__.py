@@ -9,18 +9,31 @@ from bayesnp.errors import BayesnpWarning, ConvergenceWarning, InputError
 if TYPE_CHECKING:
     from bayesnp import datasets
     from bayesnp.bart import BART
+    from bayesnp.binary_bart import BinaryBART
+    from bayesnp.mean_variance_tree import MeanVarianceTree
+    from bayesnp.multinomial_bart import MultinomialBART
     from bayesnp.result import load
 
 __version__ = "0.1.0"
-__all__ = ["BART", "BayesnpWarning", "ConvergenceWarning", "InputError", "datasets", "load"]
+__all__ = [
+    "BART",
+    "BayesnpWarning",
+    "BinaryBART",
+    "ConvergenceWarning",
+    "InputError",
+    "MeanVarianceTree",
+    "MultinomialBART",
+    "datasets",
+    "load",
+]
 
 
 def __getattr__(name: str) -> Any:
     # JAX takes seconds to import, which `bayesnp --help` should not wait for.
     if name == "load":
         return import_module("bayesnp.result").load
-    if name == "datasets":
-        return import_module("bayesnp.datasets")
+    if name in ("datasets", "sklearn"):
+        return import_module(f"bayesnp.{name}")
     for entry in registry.MODELS.values():
         if entry.estimator == name:
             return entry.resolve()

@@ -9,25 +9,36 @@ import xarray as xr
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models import bart
+from bayesnp.models import bart, heteroscedastic
 from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.result import by_draw
+from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, setting, whole
 from bayesnp.tree_data import Rows, padded
 
 
 class BARTResult(RegressionResult["BART"]):
-    """A BART fit. Its posterior has the noise `sigma`, and the function `f` at ten rows."""
+    """A BART fit. Its posterior has the function `f` at ten rows, and the noise `sigma`."""
 
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        return {
-            "sigma": by_draw(self._training.to_noise(sites["variance"])),
-            "f": self._probes(self._training.to_outcome(sites["f"])),
-        }
+        training = self._training
+        if self.estimator.variance_trees:
+            sigma = self._probes(training.to_noise(np.exp(sites["log_variance"])))
+        else:
+            sigma = by_draw(training.to_noise(sites["variance"]))
+        f = self._probes(training.to_outcome(sites["f"]))
+        return {"sigma": sigma, "f": f} | self._sparsity(sites)
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))
+        if self.estimator.variance_trees:
+            return {"f": f, "log_variance": padded(self._boxes["variance_forest"](rows.bins))}
         return {"f": f, "variance": self._chains.sites["variance"]}
+
+    def _variance(self, rows: Rows) -> np.ndarray:
+        if self.estimator.variance_trees:
+            return np.exp(self._boxes["variance_forest"](rows.bins))
+        return np.asarray(self._chains.sites["variance"])[..., None].repeat(len(rows.labels), -1)
 
 
 @documented
@@ -39,6 +50,11 @@ class BART(TreeRegression):
     shrinkage: float = setting(
         2.0, number(0), "k: the range of y spans k prior standard deviations of f each way."
     )
+    variance_trees: int = setting(
+        0,
+        whole(0),
+        "Trees whose product is the noise variance; 40 is usual. With 0 it is constant.",
+    )
 
     _result_type = BARTResult
 
@@ -49,13 +65,17 @@ class BART(TreeRegression):
         return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
 
     def _sampler(self) -> Sampler:
-        return bart.sampler(self._passes)
+        return (heteroscedastic if self.variance_trees else bart).sampler(self._passes, self.sparse)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
-        prior = bart.Prior(
-            trees=self._tree_prior(training.predictors.binner, self.num_trees),
-            leaf_scale=np.float32(0.5 / (self.shrinkage * self.num_trees**0.5)),
-            noise_df=np.float32(self.noise_df),
-            noise_scale=np.float32(self._noise_scale(training)),
+        binner, factors = training.predictors.binner, self.variance_trees
+        mean = (
+            self._tree_prior(binner, self.num_trees),
+            leaf_scale(0.5, self.shrinkage, self.num_trees),
         )
-        return self._row_data(training, rows) | {"prior": prior}
+        variance = self._variance_prior(training, max(factors, 1))
+        if factors:
+            prior: Any = heteroscedastic.Prior(*mean, self._tree_prior(binner, factors), variance)
+        else:
+            prior = bart.Prior(*mean, variance)
+        return rows.model_data(training.mean_weight) | {"prior": prior}

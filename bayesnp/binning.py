@@ -7,6 +7,8 @@ import numpy as np
 
 from bayesnp.encoder import Encoder
 
+GRID_SIZE = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Binner:
@@ -14,27 +16,32 @@ class Binner:
 
     `cuts` has a row for each predictor, padded with infinity. A text column has no cuts:
     each of its `num_levels` is a bin. Where training had gaps, a first cut at minus
-    infinity lets a rule part them from all other rows.
+    infinity lets a rule part them from all other rows. `grid` has some training values of
+    each predictor, to vary it over, padded with NaN.
     """
 
     cuts: np.ndarray
     num_levels: np.ndarray
     num_cuts: np.ndarray
+    grid: np.ndarray
 
     @classmethod
     def learn(cls, matrix: np.ndarray, encoder: Encoder, most_cuts: int) -> Self:
         cuts = np.full((matrix.shape[1], most_cuts + 1), np.inf)
         num_levels = np.array([len(c.levels) * (c.kind == "text") for c in encoder.columns])
         num_cuts = np.zeros_like(num_levels)
+        grid = np.full((matrix.shape[1], GRID_SIZE), np.nan)
         for place, values in enumerate(matrix.T):
             seen = values[~np.isnan(values)]
+            typical = _grid(seen)
+            grid[place, : len(typical)] = typical
             has_gaps = 0 < len(seen) < len(values)
             if levels := num_levels[place]:
                 num_cuts[place] = levels if levels + has_gaps > 1 else 0
             else:
                 own = [-np.inf] * has_gaps + list(_cuts(seen, most_cuts))
                 cuts[place, : len(own)], num_cuts[place] = own, len(own)
-        return cls(cuts, num_levels, num_cuts)
+        return cls(cuts, num_levels, num_cuts, grid)
 
     @property
     def num_bins(self) -> int:
@@ -52,6 +59,13 @@ class Binner:
     def bin_column(self, place: int, values: np.ndarray) -> np.ndarray:
         below = values if self.num_levels[place] else np.searchsorted(self.cuts[place], values)
         return np.where(np.isnan(values), 0, below + 1)
+
+
+def _grid(values: np.ndarray) -> np.ndarray:
+    """All distinct values or, if there are too many, quantiles from 2.5% to 97.5%."""
+    if len(distinct := np.unique(values)) <= GRID_SIZE:
+        return distinct
+    return np.unique(np.quantile(values, np.linspace(0.025, 0.975, GRID_SIZE), method="nearest"))
 
 
 def _cuts(values: np.ndarray, most: int) -> np.ndarray:

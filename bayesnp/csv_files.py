@@ -165,7 +165,8 @@ def _typed(cells: pd.Series, decimal: str) -> pd.Series:
         plain = plain.mask(grouped, plain.str.replace(group, ""))
     numbers = to_numbers(plain.str.replace(decimal, "."))
     if numbers.notna().all():
-        return numbers.reindex(cells.index)
+        whole = len(seen) == len(cells) and not plain.str.contains(r"[^\d+-]|\d{16}").any()
+        return numbers.astype(int) if whole else numbers.reindex(cells.index)
     if seen.str.lower().isin(["true", "false"]).all():
         return (seen.str.lower() == "true").astype("boolean").reindex(cells.index)
     if seen.str.fullmatch(_ISO_DATE).all():

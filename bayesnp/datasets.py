@@ -5,7 +5,9 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-__all__ = ["friedman", "nhefs"]
+from bayesnp.settings import whole
+
+__all__ = ["friedman", "mixed_types", "nhefs", "three_choices"]
 
 
 def nhefs() -> pd.DataFrame:
@@ -23,6 +25,32 @@ def friedman(num_rows: int, num_columns: int = 10, *, seed: int = 0) -> pd.DataF
     x = rng.random((num_rows, num_columns)).T
     f = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
     return _table(x).assign(y=f + rng.normal(size=num_rows), f=f)
+
+
+def mixed_types(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
+    """Equation 7 of Luo and Daniels, BNPqte: `y` depends on `x1`, `x2`, `x6`, `x7` and `x8`.
+
+    The first five columns are binary, and the next five uniform.
+    """
+    rng = np.random.default_rng(seed)
+    x = np.vstack([rng.integers(0, 2, (5, num_rows)), rng.random((5, num_rows))])
+    f = 10 * np.sin(np.pi * x[0] * x[5]) + 20 * (x[7] - 0.5) ** 2 + 10 * x[1] + 5 * x[6]
+    return _table(x).assign(y=f + rng.normal(size=num_rows), f=f)
+
+
+def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataFrame:
+    """Section 3 of Xu and others, Inference for BART with Multinomial Outcomes.
+
+    `y` is 1, 2 or the reference 3, which is rare in setting 2. `x6` is the paper's V.
+    """
+    setting, rng = whole(1, 2).check("setting", setting), np.random.default_rng(seed)
+    x = rng.random((6, num_rows)) * np.array([1, 1, 1, 1, 1, 2])[:, None]
+    first = 15 * np.sin(np.pi * x[0] * x[1]) + (x[2] - 0.5) ** 2 - 10 * x[3] - 5 * x[4]
+    power, pull = (3, 20) if setting == 1 else (2, 1)
+    second = (x[2] - 0.5) ** power - pull * x[3] * x[4] + 4 * x[5]
+    noise = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], num_rows, method="cholesky").T
+    utilities = [first + noise[0], second + noise[1], np.zeros(num_rows)]
+    return _table(x).assign(y=1 + np.argmax(utilities, axis=0))
 
 
 def _table(x: np.ndarray) -> pd.DataFrame:

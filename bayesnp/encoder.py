@@ -64,6 +64,16 @@ class Column:
         refuse(np.isinf(numbers), place, "is infinite", cure)
         return numbers.to_numpy()
 
+    def decode(self, numbers: np.ndarray) -> pd.Index:
+        """The values that encode to `numbers`. Dates are in UTC."""
+        if self.levels:
+            return pd.Index([self.levels[int(code)] for code in numbers])
+        if self.kind == "date":
+            return pd.to_datetime(numbers, unit="s")
+        if self.kind == "duration":
+            return pd.to_timedelta(numbers, unit="s")
+        return pd.Index(numbers, bool if self.kind == "boolean" else float)
+
     def _numbers(self, values: pd.Series) -> pd.Series:
         if self.kind == "boolean":
             truth = {"true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +27,11 @@ def own_jax_settings() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+def single(values: Any) -> Any:
+    """Numbers as the models take them, in float32."""
+    return np.asarray(values, np.float32)
 
 
 def key_data(seed: int, *stream: int) -> np.ndarray:

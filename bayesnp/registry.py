@@ -15,6 +15,15 @@ class Entry(NamedTuple):
 
 MODELS = {
     "bart": Entry("bart", "BART", "regression by a sum of trees"),
+    "binary-bart": Entry("binary_bart", "BinaryBART", "two classes, by probit or logit BART"),
+    "multinomial-bart": Entry(
+        "multinomial_bart", "MultinomialBART", "any number of classes, by multinomial probit BART"
+    ),
+    "mean-variance-tree": Entry(
+        "mean_variance_tree",
+        "MeanVarianceTree",
+        "one tree, with a mean and a variance in each leaf",
+    ),
 }
 
 

@@ -1,5 +1,6 @@
 """Tree models of a continuous outcome: their training data, noise prior and predictions."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
@@ -10,12 +11,13 @@ import xarray as xr
 
 from bayesnp import scaling
 from bayesnp.errors import warn
-from bayesnp.kernels.block import Data
+from bayesnp.explain import ExplainedResult
+from bayesnp.kernels.forest.variance_leaves import InverseGamma
+from bayesnp.machine import single
 from bayesnp.settings import PROBABILITY, number, one_of, setting
 from bayesnp.tables import as_numbers, as_table
-from bayesnp.tree_data import Predictors, Rows, TreeTraining, optional_numbers, padded
+from bayesnp.tree_data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.tree_estimator import TreeEstimator
-from bayesnp.tree_result import TreeResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,18 +85,17 @@ class TreeRegression(TreeEstimator):
 
     _training_type = RegressionTraining
 
-    def _noise_scale(self, training: RegressionTraining) -> float:
-        return scaling.noise_scale(training.rough_noise, self.noise_df, self.noise_quantile)
-
-    def _row_data(self, training: RegressionTraining, rows: Rows) -> Data:
-        weights = padded(rows.weights / training.mean_weight)
-        return {"bins": padded(rows.bins, rows.bins.dtype), "weights": weights}
+    def _variance_prior(self, training: RegressionTraining, factors: int = 1) -> InverseGamma:
+        """The prior of the variance, or of each of its `factors`."""
+        scale = scaling.noise_scale(training.rough_noise, self.noise_df, self.noise_quantile)
+        shape, rate = self.noise_df / 2, self.noise_df * scale**2 / 2
+        return InverseGamma(*single(scaling.variance_factor(shape, rate, factors)))
 
 
 E = TypeVar("E", bound=TreeRegression)
 
 
-class RegressionResult(TreeResult[E]):
+class RegressionResult(ExplainedResult[E]):
     """A fit of a continuous outcome. A new observation's variance is divided by its weight."""
 
     _training: RegressionTraining
@@ -129,6 +130,13 @@ class RegressionResult(TreeResult[E]):
         """Equal-tailed `lower` and `upper` bounds on the function, or on a new observation."""
         return self._interval(self._new_rows(X, offset, weights), prob, self._drawer(kind, seed))
 
+    def predict_scale(self, X: Any) -> np.ndarray:
+        """The posterior mean of the noise's standard deviation at each row, for weight 1."""
+        rows = self._new_rows(X, offset=0)
+        return self._by_chunk(
+            rows, lambda own: self._training.to_noise(self._variance(own)).mean((0, 1))
+        )
+
     def plot(self) -> "Figure":
         """Draw the outcome against the fit, and the chains of the noise and of the fit."""
         from bayesnp import plots
@@ -152,6 +160,10 @@ class RegressionResult(TreeResult[E]):
         table = self._interval(rows, prob, self._drawer(kind, None))
         table.insert(0, "mean", self._posterior_mean(rows))
         return table
+
+    @abstractmethod
+    def _variance(self, rows: Rows) -> np.ndarray:
+        """Draws of the noise variance at each row, in the model's units."""
 
     def _function(self, values: np.ndarray) -> np.ndarray:
         """The regression function's part of the forest's output."""

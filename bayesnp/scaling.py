@@ -1,7 +1,11 @@
 """The data-scaled priors of Chipman, George and McCulloch's BART."""
 
+from typing import Any
+
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, optimize, special
+
+from bayesnp.machine import single
 
 _ROWS_AT_ONCE = 4096
 _MOST_TERMS = 2000
@@ -11,6 +15,11 @@ def center_and_range(y: np.ndarray) -> tuple[float, float]:
     """The map that takes y to [-0.5, 0.5]. A constant y is measured by its own size."""
     center = float(y.min() / 2 + y.max() / 2)
     return center, float(np.ptp(y)) or abs(center) or 1.0
+
+
+def leaf_scale(reach: float, shrinkage: float, num_trees: int) -> Any:
+    """σ_μ, such that ±`reach` is `shrinkage` prior standard deviations of the sum."""
+    return single(reach / (shrinkage * num_trees**0.5))
 
 
 def rough_noise(
@@ -36,6 +45,18 @@ def rough_noise(
 def noise_scale(rough: float, df: float, quantile: float) -> float:
     """√λ, such that σ is below `rough` with prior probability `quantile`."""
     return rough * float(special.chdtri(df, quantile) / df) ** 0.5
+
+
+def variance_factor(shape: float, rate: float, count: int) -> tuple[float, float]:
+    """The inverse gamma of which `count` factors multiply to about the given one.
+
+    The log of the product has the same mean and variance.
+    """
+    aim = special.polygamma(1, shape) / count
+    own = optimize.brentq(lambda x: special.polygamma(1, x) - aim, shape / 2, 2 / aim + 2)
+    return own, float(
+        np.exp(special.digamma(own) + (np.log(rate) - special.digamma(shape)) / count)
+    )
 
 
 def _normal_equations(

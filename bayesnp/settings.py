@@ -1,5 +1,6 @@
 """Settings that check and describe themselves, for estimators and the command line alike."""
 
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -76,13 +77,39 @@ def optional(kind: Kind) -> Kind:
     )
 
 
+def _is_covariance(x: Any) -> bool:
+    try:
+        matrix = np.array(x, float)
+        return bool(np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > 0)
+    except (TypeError, ValueError):
+        return False
+
+
+COVARIANCE = Kind(
+    "a symmetric positive definite matrix",
+    _is_covariance,
+    lambda x: tuple(map(tuple, np.array(x, float).tolist())),
+    json.loads,
+)
+LABEL = Kind("a label", np.isscalar, lambda x: np.array(x).item(), str)
 SWITCH = Kind("True or False", lambda x: isinstance(x, bool | np.bool_), bool, None)
 PROBABILITY = number(0, 1)
+
+
+def tail_probabilities(prob: float) -> list[float]:
+    """The quantiles that bound an equal-tailed interval."""
+    tail = (1 - PROBABILITY.check("prob", prob)) / 2
+    return [tail, 1 - tail]
 
 
 def setting(default: Any, kind: Kind, about: str) -> Any:
     """Declare a field of a `Settings` class."""
     return field(default=default, metadata={"kind": kind, "about": about})
+
+
+def redefault(parent: Any, name: str, default: Any) -> Any:
+    """Declare a parent's setting again, with another default."""
+    return field(default=default, metadata=parent.__dataclass_fields__[name].metadata)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from bayesnp.binning import Binner
 from bayesnp.encoder import Encoder
-from bayesnp.errors import warn
-from bayesnp.tables import Table, as_numbers
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.tables import Table, as_numbers, as_table
 
 
 class Rows(NamedTuple):
@@ -29,6 +30,12 @@ class Rows(NamedTuple):
 
     def take(self, own: slice | np.ndarray) -> "Rows":
         return Rows(self.labels[own], self.bins[:, own], self.weights[own], self.offset[own])
+
+    def model_data(self, unit_weight: float = 1.0) -> dict[str, Any]:
+        return {
+            "bins": padded(self.bins, self.bins.dtype),
+            "weights": padded(self.weights / unit_weight),
+        }
 
     def chunks(self, size: int) -> Iterator["Rows"]:
         return (self.take(slice(i, i + size)) for i in range(0, len(self.labels), size))
@@ -66,6 +73,25 @@ class Predictors:
 
     def bin(self, table: Table) -> np.ndarray:
         return self.binner.bin(self.encoder.encode(table))
+
+    def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
+        """A column's place, with the given values of it or typical ones, and their bins."""
+        names = self.encoder.names
+        if str(column) in names:
+            place = names.index(str(column))
+        elif isinstance(column, int | np.integer) and 0 <= column < len(names):
+            place = int(column)
+        else:
+            raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
+        own, typical = self.encoder.columns[place], self.binner.grid[place]
+        if values is None:
+            numbers = np.arange(len(own.levels)) if own.levels else typical[~np.isnan(typical)]
+            values = own.decode(numbers)
+        else:
+            numbers = own.encode(as_table(values, "grid").frame.iloc[:, 0])
+        if len(numbers) == 0:
+            raise InputError(f"Column {own.name!r} had only gaps in training. Choose another.")
+        return place, pd.Index(values, name=own.name), self.binner.bin_column(place, numbers)
 
 
 def padded(values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:

@@ -11,7 +11,7 @@ from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.settings import PROBABILITY, number, setting, some_of, whole
+from bayesnp.settings import PROBABILITY, SWITCH, number, one_of, optional, setting, some_of, whole
 from bayesnp.tree_data import Rows, padded
 
 _PASSES = {
@@ -31,9 +31,17 @@ class TreeEstimator(Estimator):
     )
     max_depth: int = setting(6, whole(1, 12), "Most splits from a root to a leaf.")
     num_cuts: int = setting(100, whole(1, 10_000), "Most cut points of a numeric column.")
-    split_base: float = setting(0.95, PROBABILITY, "α: the prior chance that a root splits.")
-    split_power: float = setting(
-        2.0, number(0, or_equal=True), "β: a node at depth d splits with chance α / (1 + d)^β."
+    split_prior: str = setting(
+        "polynomial",
+        one_of("polynomial", "exponential"),
+        "A node at depth d splits with chance α / (1 + d)^β (polynomial) or α^d (exponential).",
+    )
+    split_base: float | None = setting(
+        None, optional(PROBABILITY), "α. If not given, 0.95 for polynomial and 0.5 for exponential."
+    )
+    split_power: float = setting(2.0, number(0, or_equal=True), "β of the polynomial prior.")
+    sparse: bool = setting(
+        False, SWITCH, "Learn which columns to split on, when few of many matter."
     )
 
     def __post_init__(self) -> None:
@@ -58,7 +66,9 @@ class TreeEstimator(Estimator):
         return tuple(name for move in self.moves for name in _PASSES[move])
 
     def _split_prob(self, depths: np.ndarray) -> np.ndarray:
-        return self.split_base / (1.0 + depths) ** self.split_power
+        if self.split_prior == "exponential":
+            return (self.split_base or 0.5) ** depths
+        return (self.split_base or 0.95) / (1.0 + depths) ** self.split_power
 
     def _tree_prior(self, binner: Binner, num_trees: int) -> TreePrior:
         usable = binner.num_cuts > 0
@@ -69,4 +79,6 @@ class TreeEstimator(Estimator):
             "num_cuts": binner.num_cuts.astype(np.int32),
             "unordered": binner.num_levels > 0,
         }
-        return TreePrior(**arrays, num_trees=num_trees, num_bins=binner.num_bins)
+        return TreePrior(
+            **arrays, num_trees=num_trees, num_bins=binner.num_bins, sparse=self.sparse
+        )

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import importance, predictive
+from bayesnp import predictive
 from bayesnp.boxes import Boxes
 from bayesnp.errors import warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.forest import probe_rows
 from bayesnp.packed import PackedForests
 from bayesnp.result import Result, by_draw
-from bayesnp.settings import PROBABILITY, whole
+from bayesnp.settings import tail_probabilities, whole
 from bayesnp.tables import as_table
 from bayesnp.tree_data import Predictors, Rows, optional_numbers, padded
 from bayesnp.tree_estimator import TreeEstimator
@@ -55,17 +55,18 @@ class TreeResult(Result[E, Any]):
         self._add_group("prior", xr.Dataset(self._variables(sites)))
         return self._publish("prior_predictive", by_draw(outcomes, row=rows.labels))
 
-    def importance(self, kind: str = "inclusion_proportion") -> pd.Series:
-        """How much the trees use each column.
-
-        "inclusion_proportion": the column's share of all splits.
-        "within_type": its share among columns of its type: two-valued, text, or other.
-        "metropolis": how readily its splits are accepted, scaled to sum to 1.
-        "inclusion_probability": the chance that any split uses it.
-        "split_probability": the posterior mean of its weight under `sparse=True`.
-        """
-        values = importance.measure(kind, self._chains, self._predictors.binner)
-        return pd.Series(values, pd.Index(self._predictors.encoder.names, name="column"), name=kind)
+    def _sparsity(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        """The concentration θ of each sparse forest."""
+        usable = max(np.count_nonzero(self._predictors.binner.num_cuts), 1)
+        names = {
+            "forest_density": "concentration",
+            "variance_forest_density": "variance_concentration",
+        }
+        return {
+            name: by_draw(usable * sites[site] / (1 - sites[site].astype(float)))
+            for site, name in names.items()
+            if site in sites
+        }
 
     @property
     def _predictors(self) -> Predictors:
@@ -109,9 +110,9 @@ class TreeResult(Result[E, Any]):
     def _interval(
         self, rows: Rows, prob: float, draws_at: Callable[[Rows], np.ndarray]
     ) -> pd.DataFrame:
-        tail = (1 - PROBABILITY.check("prob", prob)) / 2
+        tails = tail_probabilities(prob)
         lower, upper = self._by_chunk(
-            rows, lambda chunk: np.quantile(draws_at(chunk), [tail, 1 - tail], axis=(0, 1))
+            rows, lambda chunk: np.quantile(draws_at(chunk), tails, axis=(0, 1))
         )
         return pd.DataFrame({"lower": lower, "upper": upper}, rows.labels)
 

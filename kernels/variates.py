@@ -1,11 +1,13 @@
 """Random variates that JAX lacks, or draws too slowly or too roughly."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtr, ndtri
 
 
 def open_uniform(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -50,3 +52,66 @@ def log_gamma(key: Array, shape: Array) -> Array:
         return value, (t <= -1) | (jnp.log(test) > 3 * d * tail)
 
     return rejection_sample(attempt, key, d)
+
+
+def log_dirichlet(key: Array, weights: Array) -> Array:
+    """The logs of a Dirichlet draw. A weight of 0 gives minus infinity."""
+    return jax.nn.log_softmax(log_gamma(key, weights))
+
+
+def normal_excess(key: Array, bound: Array) -> Array:
+    """x - bound, for standard normals x conditioned to exceed `bound`.
+
+    The excess keeps its digits far into the tail, where x itself would round to the bound.
+    Beyond 4 it is drawn by Marsaglia's method, and below that by inversion.
+    """
+
+    def attempt(key: Array) -> tuple[Array, Array]:
+        uniform, test = open_uniform(key, (2, *bound.shape), bound.dtype)
+        near = jnp.maximum(-ndtri(uniform * ndtr(-bound)) - bound, 0)
+        rise = -2 * jnp.log(uniform)
+        far = rise / (jnp.sqrt(bound**2 + rise) + bound)
+        in_tail = bound > 4
+        return jnp.where(in_tail, far, near), in_tail & (test * (bound + far) > bound)
+
+    return rejection_sample(attempt, key, bound)
+
+
+def polya_gamma(key: Array, tilt: Array) -> Array:
+    """PG(1, tilt) variates, by Polson, Scott and Windle's form of Devroye's method.
+
+    The envelope is exponential above `joint`. Below, it is inverse Gaussian, or its untilted
+    Lévy limit where that would mostly fall above.
+    """
+    joint, z = 0.64, abs(tilt) / 2
+    rate, levy_tail = jnp.pi**2 / 8 + z**2 / 2, math.erfc((2 * joint) ** -0.5) / 2
+    untilted = z < 1 / joint
+    log_below = jnp.where(untilted, math.log(4 * levy_tail), math.log(2) - z)
+    chance_above = jax.nn.sigmoid(jnp.log(jnp.pi / 2 / rate) - rate * joint - log_below)
+
+    def attempt(key: Array) -> tuple[Array, Array]:
+        side, uniform, root, test = open_uniform(key, (4, *z.shape), z.dtype)
+        squared = ndtri(uniform * jnp.where(untilted, levy_tail, 1.0)) ** 2
+        # Michael, Schucany and Haas's two roots are ratio / z and 1 / (ratio z).
+        half = squared / (2 * z)
+        ratio = 1 / (1 + half + jnp.sqrt(half * (2 + half)))
+        gaussian = jnp.where(root * (1 + ratio) < 1, ratio, 1 / ratio) / z
+        above = side < chance_above
+        below = jnp.where(untilted, 1 / squared, gaussian)
+        x = jnp.where(above, joint - jnp.log(uniform) / rate, below)
+        # The density over its first term. The fifth term is below 1e-26.
+        decay = jnp.where(above, jnp.pi**2 * x / 2, 2 / x)
+        accept = 1 + sum((-1) ** n * (2 * n + 1) * jnp.exp(-n * (n + 1) * decay) for n in (1, 2, 3))
+        accept *= jnp.where(~above & untilted, jnp.exp(-(z**2) * x / 2), 1.0)
+        return x / 4, (test > accept) | (~above & (x > joint))
+
+    return rejection_sample(attempt, key, z)
+
+
+def inverse_wishart(key: Array, df: Array, scale: Array) -> Array:
+    """One draw, by Bartlett's decomposition."""
+    gamma_key, normal_key = jax.random.split(key)
+    chi = jnp.sqrt(2 * jnp.exp(log_gamma(gamma_key, (df - jnp.arange(len(scale))) / 2)))
+    lower = jnp.tril(jax.random.normal(normal_key, scale.shape, scale.dtype), -1) + jnp.diag(chi)
+    root = solve_triangular(lower, jnp.linalg.cholesky(scale).T, lower=True)
+    return root.T @ root

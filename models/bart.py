@@ -12,59 +12,53 @@ from bayesnp.kernels.forest.block import Conditional, ForestBlock
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
+from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.kernels.target import draw_sites
-from bayesnp.kernels.variates import log_gamma
-from bayesnp.models.forest import ForestPrior, probe
+from bayesnp.models import forest as forests
 
 
 class Prior(NamedTuple):
-    """`leaf_scale` is σ_μ. The variance is inverse gamma with ν `noise_df` and λ `noise_scale`²."""
+    """`leaf_scale` is σ_μ. `variance` has shape ν/2 and rate νλ/2."""
 
     trees: TreePrior
     leaf_scale: Array
-    noise_df: Array
-    noise_scale: Array
+    variance: InverseGamma
 
 
 def bart(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
     """y ~ N(f(x), σ² / weight), where f is a sum of trees. A row of weight 0 is left out."""
-    forest = numpyro.sample("forest", ForestPrior(prior.trees, dist.Normal(0.0, prior.leaf_scale)))
-    shape = prior.noise_df / 2
-    variance = numpyro.sample("variance", dist.InverseGamma(shape, shape * prior.noise_scale**2))
-    f = numpyro.deterministic("f", forest(bins))
+    forest = forests.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale))
+    variance = numpyro.sample("variance", dist.InverseGamma(*prior.variance))
+    observe(numpyro.deterministic("f", forest(bins)), variance, weights, y)
+
+
+def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> None:
     scale = jnp.sqrt(variance / jnp.where(weights > 0, weights, 1.0))
     with numpyro.plate("row", len(weights)):
-        numpyro.sample("y", dist.Normal(f, scale).mask(weights > 0), obs=y)
+        numpyro.sample("y", dist.Normal(mean, scale).mask(weights > 0), obs=y)
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
-    prior = data["prior"]
-    return Conditional(prior.trees, NormalLeaves(residual, precision, prior.leaf_scale**-2))
+    leaves = NormalLeaves(residual, precision, data["prior"].leaf_scale ** -2)
+    return Conditional(forests.trees_at("forest", sites, data), leaves)
 
 
 def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
     """Parnell's equation 3."""
-    prior, weights = data["prior"], data["weights"]
+    prior, weights = data["prior"].variance, data["weights"]
     squares = jnp.sum(weights * (data["y"] - sites["f"]) ** 2)
-    shape = (prior.noise_df + jnp.sum(weights > 0)) / 2
-    rate = (prior.noise_df * prior.noise_scale**2 + squares) / 2
-    return {"variance": rate / jnp.exp(log_gamma(key, shape))}
-
-
-def start(key: Array, data: Data) -> Sites:
-    return draw_sites(bart, key, data)
+    return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    f = probe(sites["f"], data["weights"])
-    return {"forest": sites["forest"], "variance": sites["variance"], "f": f}
+    return forests.record(sites, data) | {"variance": sites["variance"]}
 
 
-def sampler(passes: tuple[str, ...]) -> Sampler:
+def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
     blocks = (
         ForestBlock("forest", "f", forest_conditional, passes),
         Gibbs("variance", draw_variance),
+        *forests.sparse_blocks(sparse),
     )
-    return Sampler(bart, blocks, start, record)
+    return Sampler(bart, blocks, forests.Start(bart), record)

@@ -1,66 +1,86 @@
-"""A forest as the value of a NumPyro sample site."""
+"""What the models with a forest share. Their data has `bins`, `weights` and a `prior`."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
+from bayesnp.kernels.block import Block, Data, Model, Sites
 from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_weights
 from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.target import draw_sites
+from bayesnp.models.forest_prior import ForestPrior, LogDirichlet
+
+TREES_OF = {"forest": "trees", "variance_forest": "variance_trees"}
+"""The field of `prior` that holds each forest site's `TreePrior`."""
 
 
-class _Forests(constraints.ParameterFreeConstraint):
-    """The support of a forest. Being discrete keeps gradient samplers away from it."""
+def sample(
+    name: str, trees: TreePrior, leaf: dist.Distribution, batch: tuple[int, ...] = ()
+) -> Forest:
+    """Declare a forest site and, if it is sparse, the sites of its split probabilities."""
+    if trees.sparse:
+        density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
+        weights = dirichlet_weights(trees, density)
+        log_prob = numpyro.sample(f"{name}_log_split_prob", LogDirichlet(weights))
+        trees = replace(trees, variable_prob=jnp.exp(log_prob))
+    return numpyro.sample(name, ForestPrior(trees, leaf), sample_shape=batch)
 
-    is_discrete = True
 
-    def __call__(self, value: Forest) -> Array:
-        return jnp.ones(value.shape, bool)
+def trees_at(name: str, sites: Sites, data: Data) -> TreePrior:
+    """The prior of a forest's trees, given the other sites."""
+    trees = TreesOf(name)(data)
+    if not trees.sparse:
+        return trees
+    return replace(trees, variable_prob=jnp.exp(sites[f"{name}_log_split_prob"]))
 
 
-class ForestPrior(dist.Distribution):
-    """Independent trees from `trees`, with independent leaf values from `leaf`."""
+@dataclass(frozen=True)
+class TreesOf:
+    """Finds a forest's `TreePrior`. Unlike closures, equal ones share compiled code."""
 
-    support = _Forests()
-    pytree_data_fields = ("trees", "leaf")
+    name: str
 
-    def __init__(self, trees: TreePrior, leaf: dist.Distribution) -> None:
-        self.trees, self.leaf = trees, leaf
-        super().__init__(batch_shape=(), validate_args=False)
+    def __call__(self, data: Data) -> TreePrior:
+        return getattr(data["prior"], TREES_OF[self.name])
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        if sample_shape:
-            keys = jax.random.split(key, sample_shape[0])
-            return jax.vmap(lambda key: self.sample(key, sample_shape[1:]))(keys)
 
-        def tree(key: Array) -> Forest:
-            rules_key, value_key = jax.random.split(key)
-            rules = self.trees.sample(rules_key)
-            value = jnp.moveaxis(self.leaf.sample(value_key, (self.trees.num_slots,)), 0, -1)
-            return Forest(rules, jnp.where(rules.is_leaf, value, 0.0))
+def sparse_blocks(sparse: bool, name: str = "forest") -> tuple[Block, ...]:
+    return (SparseBlock(f"{name}_density", name, TreesOf(name)),) if sparse else ()
 
-        return jax.vmap(tree)(jax.random.split(key, self.trees.num_trees))
 
-    def log_prob(self, value: Any) -> Array:
-        if value.ndim:
-            return jax.vmap(self.log_prob)(value)
+@dataclass(frozen=True)
+class Start:
+    """Start from a draw of the prior, but with equal split probabilities."""
 
-        def tree(one: Forest) -> Array:
-            leaves = self.leaf.log_prob(jnp.moveaxis(one.value, -1, 0))
-            return self.trees.log_prob(one.rules) + jnp.where(one.rules.is_leaf, leaves, 0.0).sum()
+    model: Model
 
-        return jax.vmap(tree)(value).sum()
+    def __call__(self, key: Array, data: Data, given: Sites | None = None) -> Sites:
+        given = dict(given or {})
+        for name, field in TREES_OF.items():
+            if (trees := getattr(data["prior"], field, None)) and trees.sparse:
+                given[f"{name}_density"] = jnp.full((), 0.5, trees.variable_prob.dtype)
+                given[f"{name}_log_split_prob"] = jnp.log(trees.variable_prob)
+        return draw_sites(self.model, key, data, given)
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    """The forests, their split probabilities, and their output at the probe rows."""
+    rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
+    kept = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
+    for name in filter(sites.__contains__, TREES_OF):
+        kept[name] = sites[name]
+        if f"{name}_density" in sites:
+            kept[f"{name}_density"] = sites[f"{name}_density"]
+            kept[f"{name}_split_prob"] = jnp.exp(sites[f"{name}_log_split_prob"])
+    return kept
 
 
 def probe_rows(num_rows: Any) -> Any:
     """Ten evenly spaced rows. Recording the fit there lets R-hat judge the trees."""
     return np.arange(10) * num_rows // 10
-
-
-def probe(values: Array, weights: Array) -> Array:
-    """`values` at the probe rows. Rows of weight 0 are padding, and come last."""
-    return values[..., probe_rows(jnp.sum(weights > 0))]

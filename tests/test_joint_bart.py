@@ -5,6 +5,7 @@ import pytest
 from bayesnp.kernels.forest import local
 from bayesnp.kernels.forest.block import PASSES
 from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models import bart
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
 
@@ -29,10 +30,10 @@ def statistics(sites, data):
 
 @pytest.fixture(scope="module")
 def joint():
-    prior = bart.Prior(small_trees(3), *np.float32([0.6, 6, 0.7]))
+    prior = bart.Prior(small_trees(3), np.float32(0.6), InverseGamma(*np.float32([3, 1.5])))
     weights = PRESENT * np.float32([1, 2, 0.5, 3, 1, 1, 4, 2, 1])
     data = {"bins": BINS, "weights": weights, "prior": prior}
-    return JointTest(lambda: bart.sampler(tuple(PASSES)), data, statistics, FAULTS)
+    return JointTest(lambda: bart.sampler(tuple(PASSES), False), data, statistics, FAULTS)
 
 
 def test_the_sweep_keeps_the_joint_distribution(joint):

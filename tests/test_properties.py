@@ -8,7 +8,7 @@ from bayesnp.binning import Binner
 from bayesnp.boxes import Boxes
 from bayesnp.encoder import Encoder
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.models.forest import ForestPrior
+from bayesnp.models.forest_prior import ForestPrior
 from bayesnp.packed import PackedForests, join
 from bayesnp.tables import as_table
 

@@ -20,8 +20,10 @@ def answers(fit, X):
         "settings": np.array(repr(fit)),
         "mean": fit.predict(X, offset=1),
         "interval": fit.predict_interval(X, kind="observation", offset=1).to_numpy(),
+        "scale": fit.predict_scale(X),
+        "dependence": fit.partial_dependence("site").to_numpy(),
         "summary": fit.summary().to_numpy(),
-        "importance": fit.importance().to_numpy(),
+        "importance": longer.importance("metropolis").to_numpy(),
         "log_likelihood": fit.log_likelihood().to_numpy(),
         "longer": longer.predict_draws(X, offset=0).to_numpy(),
     }
@@ -34,11 +36,14 @@ def test_a_fit_with_no_default_gives_the_same_answers_in_a_new_process(table, tm
         moves=["grow", "prune"],
         max_depth=7,
         num_cuts=300,
-        split_base=0.8,
+        split_base=0.3,
         split_power=1.5,
         noise_df=5,
         noise_quantile=0.7,
         shrinkage=3,
+        split_prior="exponential",
+        sparse=True,
+        variance_trees=2,
     )
     assert all(getattr(estimator, spec.name) != spec.default for spec in fields(estimator))
     labels = [f"né{i}" for i in X.index]

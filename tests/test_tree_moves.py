@@ -18,7 +18,7 @@ from bayesnp.kernels.forest.block import PASSES, find_slots
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Forest, Rules
-from bayesnp.models.forest import ForestPrior
+from bayesnp.models.forest_prior import ForestPrior
 from tests.joint import Fault, fault_number, planted
 
 LEVEL, DRAWS, STEPS, SLOTS, LEAF_SCALE = 1e-4, 40_000, 4, 8, 0.8

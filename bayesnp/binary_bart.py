@@ -1,0 +1,108 @@
+"""Probit and logit BART."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy import optimize, special
+
+from bayesnp.classes import ClassResult, ClassTraining
+from bayesnp.errors import InputError, listing
+from bayesnp.estimator import RunOptions, documented
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models import binary
+from bayesnp.scaling import leaf_scale
+from bayesnp.settings import number, one_of, setting, whole
+from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_estimator import TreeEstimator
+
+
+class Link(NamedTuple):
+    """`reach` is the largest score that the prior finds plausible."""
+
+    probability: Callable[[np.ndarray], np.ndarray]
+    reach: float
+
+
+LINKS = {"probit": Link(special.ndtr, 3.0), "logit": Link(special.expit, 6.0)}
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryTraining(ClassTraining):
+    """`center` is the constant score that, with the offset, gives the observed frequency."""
+
+    center: float
+
+
+class BinaryBARTResult(ClassResult["BinaryBART"]):
+    """A fit of two classes. Its posterior has the score `f` of the second, at ten rows."""
+
+    _training: BinaryTraining
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        return {"f": self._probes(self._training.center + sites["f"])} | self._sparsity(sites)
+
+    def _sites(self, rows: Rows) -> Sites:
+        return {"f": padded(self._boxes["forest"](rows.bins))}
+
+    def _scores(self, rows: Rows) -> np.ndarray:
+        return self._training.center + rows.offset + self._boxes["forest"](rows.bins)
+
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        return LINKS[self.estimator.link].probability(self._scores(rows))
+
+    def _probabilities(self, rows: Rows) -> np.ndarray:
+        # One minus the other would lose a small probability of the first class.
+        scores, probability = self._scores(rows), LINKS[self.estimator.link].probability
+        return np.stack([probability(sign * scores).mean((0, 1)) for sign in (-1, 1)])
+
+    @property
+    def _mean_name(self) -> str:
+        return f"probability that {self._training.target} is {self.classes[1]}"
+
+
+@documented
+@dataclass(frozen=True)
+class BinaryBART(TreeEstimator):
+    """Classification into two classes by a sum of trees."""
+
+    num_trees: int = setting(200, whole(1), "Number of trees.")
+    link: str = setting("probit", one_of(*LINKS), "probit or logit.")
+    shrinkage: float = setting(
+        2.0, number(0), "k: a score of ±3 (probit) or ±6 (logit) is k prior standard deviations."
+    )
+
+    _training_type = BinaryTraining
+    _result_type = BinaryBARTResult
+
+    def fit(
+        self, X: Any, y: Any, *, offset: Any = None, **run: Unpack[RunOptions]
+    ) -> BinaryBARTResult:
+        """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do."""
+        training = ClassTraining.read(X, y, offset, self.num_cuts)
+        if len(training.classes) > 2:
+            raise InputError(
+                f"y has {len(training.classes)} classes: {listing(training.classes)}. "
+                "Use MultinomialBART, or merge them into two."
+            )
+        return self._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
+
+    def _center(self, training: ClassTraining) -> float:
+        offset, share = training.rows.offset, training.shares[1]
+
+        def excess(center: float) -> float:
+            return LINKS[self.link].probability(center + offset).mean() - share
+
+        return float(optimize.brentq(excess, -offset.max() - 40, -offset.min() + 40))
+
+    def _sampler(self) -> Sampler:
+        return binary.sampler(self.link, self._passes, self.sparse)
+
+    def _data_at(self, training: BinaryTraining, rows: Rows) -> Data:
+        trees = self._tree_prior(training.predictors.binner, self.num_trees)
+        scale = leaf_scale(LINKS[self.link].reach, self.shrinkage, self.num_trees)
+        offset = padded(training.center + rows.offset)
+        return rows.model_data() | {"offset": offset, "prior": binary.Prior(trees, scale)}

@@ -1,0 +1,40 @@
+"""Multinomial probit probabilities over many draws, at fixed quasi-random points.
+
+Every row meets the same points, so a prediction is a smooth function of its utilities alone.
+`means` is (chain, draw, utility, row), and `covariances` (chain, draw, utility, utility).
+"""
+
+import jax
+import numpy as np
+from jax import Array, lax
+from scipy.stats import qmc
+
+from bayesnp.kernels.orthant import log_class_prob
+from bayesnp.machine import own_jax_settings
+from bayesnp.tree_data import padded
+
+POINTS_IN_ALL = 2048
+"""A posterior mean averages at least this many points, spread over the draws."""
+
+
+def log_probabilities(
+    means: np.ndarray, covariances: np.ndarray, chosen: int, points_per_draw: int | None = None
+) -> np.ndarray:
+    """The log probability of one class, by (chain, draw, row).
+
+    Each is of an unbiased estimate. Without `points_per_draw`, only their average is accurate.
+    """
+    count, size = means.shape[0] * means.shape[1], means.shape[2]
+    each = 1 if size == 1 else points_per_draw or -(-POINTS_IN_ALL // count)
+    sobol = qmc.Sobol(size, seed=0).random_base2((count * each - 1).bit_length())
+    points = sobol[: count * each].reshape(count, each, size).clip(1e-7, 1 - 1e-7)
+    draws = padded(means.reshape(count, size, -1)), covariances.reshape(count, size, size), points
+    with own_jax_settings():
+        values = np.asarray(_each_draw(np.int32(chosen), *map(np.float32, draws)), float)
+    return values.reshape(*means.shape[:2], -1)[..., : means.shape[-1]]
+
+
+@jax.jit
+def _each_draw(chosen: Array, means: Array, covariances: Array, points: Array) -> Array:
+    draws = means, covariances, points
+    return lax.map(lambda own: log_class_prob(own[0], own[1], chosen, own[2]), draws)

@@ -1,0 +1,62 @@
+"""One tree, with a mean and a variance in each leaf."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from bayesnp.estimator import RunOptions, documented
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import single
+from bayesnp.models import mean_variance
+from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
+from bayesnp.settings import number, redefault, setting
+from bayesnp.tree_data import Rows, padded
+
+
+class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
+    """A fit of one tree. Its posterior has the mean `f` and the noise `sigma` at ten rows."""
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        mean, log_variance = np.moveaxis(sites["f"], 2, 0)
+        return {
+            "sigma": self._probes(self._training.to_noise(np.exp(log_variance))),
+            "f": self._probes(self._training.to_outcome(mean)),
+        } | self._sparsity(sites)
+
+    def _sites(self, rows: Rows) -> Sites:
+        return {"f": padded(self._boxes["forest"](rows.bins))}
+
+    def _function(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 0, :]
+
+    def _variance(self, rows: Rows) -> np.ndarray:
+        return np.exp(self._boxes["forest"](rows.bins)[..., 1, :])
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class MeanVarianceTree(TreeRegression):
+    """Regression by a single tree, each of whose leaves has its own mean and variance."""
+
+    moves: tuple[str, ...] = redefault(TreeRegression, "moves", ("informed", "change", "swap"))
+    max_depth: int = redefault(TreeRegression, "max_depth", 8)
+    prior_rows: float = setting(1 / 3, number(0), "a: the weight of a leaf mean's prior, in rows.")
+
+    _result_type = MeanVarianceTreeResult
+
+    def fit(
+        self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
+    ) -> MeanVarianceTreeResult:
+        """Sample y ~ N(offset + μ, σ² / weights), with the μ and σ of each row's leaf."""
+        return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
+
+    def _sampler(self) -> Sampler:
+        return mean_variance.sampler(self._passes, self.sparse)
+
+    def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
+        trees, prior_rows = self._tree_prior(training.predictors.binner, 1), single(self.prior_rows)
+        prior = mean_variance.Prior(trees, self._variance_prior(training), prior_rows)
+        return rows.model_data(training.mean_weight) | {"prior": prior}

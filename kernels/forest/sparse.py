@@ -1,0 +1,74 @@
+"""Linero's Dirichlet prior on the predictors' split probabilities."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import random_walk
+from jax import Array, lax
+from jax.scipy.special import betaln, logit
+
+from bayesnp.kernels.block import Block, Context, Data, Info, State
+from bayesnp.kernels.forest.block import sum_by_variable
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.variates import log_dirichlet
+
+DENSITY_PRIOR = 0.5, 1.0
+"""The beta prior of the density θ / (θ + p), for concentration θ and p usable predictors."""
+
+
+def dirichlet_weights(trees: TreePrior, density: Array) -> Array:
+    """θ / p for each usable predictor, and 0 for the others."""
+    return (trees.variable_prob > 0) * density / (1 - density)
+
+
+def log_evidence(weights: Array, counts: Array) -> Array:
+    """The Dirichlet-multinomial likelihood, up to a constant.
+
+    Beta functions keep their digits at a large concentration, where log gammas cancel.
+    """
+
+    def rising(weight: Array, count: Array) -> Array:
+        return jnp.where(count > 0, -betaln(weight, count.clip(1)), 0.0)
+
+    terms = rising(jnp.append(weights, weights.sum()), jnp.append(counts, counts.sum()))
+    return terms[:-1].sum() - terms[-1]
+
+
+@dataclass(frozen=True)
+class SparseBlock(Block):
+    """Updates `{forest}_density` with the split probabilities integrated out, then those.
+
+    The first half of warm-up leaves both alone. Before the trees have found the predictors
+    that matter, the probabilities would lock in whichever they happened to hold.
+    """
+
+    forest: str
+    trees: Callable[[Data], TreePrior]
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        trees, sites = self.trees(context.data), state.sites
+        counts = sum_by_variable(sites[self.forest].rules, 1.0, len(trees.variable_prob))
+
+        def log_density(free: Array) -> Array:
+            a, b = DENSITY_PRIOR
+            prior = a * jax.nn.log_sigmoid(free) + b * jax.nn.log_sigmoid(-free)
+            total = prior + log_evidence(dirichlet_weights(trees, jax.nn.sigmoid(free)), counts)
+            return jnp.where(jax.nn.sigmoid(free) < 1, total, -jnp.inf)
+
+        walk_key, draw_key = jax.random.split(key)
+        walk = random_walk.init(logit(sites[f"{self.forest}_density"]), log_density)
+        walk, info = random_walk.build_additive_step()(
+            walk_key, walk, log_density, random_walk.normal(jnp.ones(()))
+        )
+        density = jax.nn.sigmoid(walk.position)
+        new = {
+            f"{self.forest}_density": density,
+            f"{self.forest}_log_split_prob": log_dirichlet(
+                draw_key, dirichlet_weights(trees, density) + counts
+            ),
+        }
+        begun = 2 * context.sweep >= context.num_warmup
+        new = {name: lax.select(begun, value, sites[name]) for name, value in new.items()}
+        return State(sites | new, {}), {"acceptance_rate": info.acceptance_rate}
