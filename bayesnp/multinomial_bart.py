@@ -127,9 +127,9 @@ class MultinomialBART(TreeEstimator):
     covariance_scale: Any = setting(
         None,
         optional(COVARIANCE),
-        "Ψ, over the classes but the reference, as in [[1, 0.5], [0.5, 1]]. If not given, the identity.",
+        "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. If not given, the identity.",
     )
-    shrinkage: float = setting(2.0, number(0), "k: a utility of ±3 is k prior standard deviations.")
+    shrinkage: float = setting(1.0, number(0), "k: a utility of ±3 is k prior standard deviations.")
 
     _training_type = MultinomialTraining
     _result_type = MultinomialBARTResult
@@ -154,7 +154,7 @@ class MultinomialBART(TreeEstimator):
     def _check_prior(self, size: int) -> None:
         if self.covariance_df is not None and self.covariance_df < size:
             raise InputError(
-                f"covariance_df is {self.covariance_df}. With {size + 1} classes, give at least {size}."
+                f"covariance_df is {self.covariance_df}. For these classes, give {size} or more."
             )
         if self.covariance_scale is not None and len(self.covariance_scale) != size:
             raise InputError(

@@ -29,7 +29,7 @@ class _Trees(BaseEstimator):
         self,
         num_trees: int | None = None,
         *,
-        shrinkage: float = 2.0,
+        shrinkage: float | None = None,
         max_depth: int = 6,
         sparse: bool = False,
         options: dict[str, Any] | None = None,

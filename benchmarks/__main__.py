@@ -2,13 +2,16 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import regression
+from benchmarks import classes, regression
 
 SUITES = {
     "sweeps": regression.sweeps,
     "jobs": regression.jobs,
     "moves": regression.moves,
     "memory": regression.memory,
+    "probit": classes.probit,
+    "multinomial": classes.multinomial,
+    "multinomial-memory": classes.memory,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

@@ -1,7 +1,7 @@
 """The same two jobs for each library: 200 trees, and otherwise its own defaults.
 
 `*_draws` runs 4 chains of 1,000 + 1,000 sweeps. It returns the seconds that fitting took,
-and the draws of the function at new rows by (chain, draw, row).
+and the draws of the function at new rows by (chain, draw, row). A boolean y makes it probit.
 `*_sweep` returns the seconds for a sweep of one chain, after `count` sweeps of warm-up.
 """
 
@@ -22,8 +22,11 @@ def bayesnp_draws(X: Any, y: Any, new: Any, seed: int) -> tuple[float, np.ndarra
 
     warnings.simplefilter("ignore", bnp.ConvergenceWarning)
     began = time.perf_counter()
-    fit = bnp.BART().fit(X, y, seed=seed, progress_bar=False)
-    return time.perf_counter() - began, fit.predict_draws(new).to_numpy()
+    if y.dtype != bool:
+        fit = bnp.BART().fit(X, y, seed=seed, progress_bar=False)
+        return time.perf_counter() - began, fit.predict_draws(new).to_numpy()
+    probit = bnp.BinaryBART().fit(X, y, seed=seed, progress_bar=False)
+    return time.perf_counter() - began, probit._scores(probit._new_rows(new))
 
 
 def bartz_draws(X: Any, y: Any, new: Any, seed: int) -> tuple[float, np.ndarray]:
@@ -80,6 +83,7 @@ def stochtree_sweep(X: Any, y: Any, count: int) -> float:
 def _bartz(X: Any, y: Any, **options: Any) -> Any:
     import bartz
 
+    options["outcome_type"] = "binary" if y.dtype == bool else "continuous"
     return bartz.Bart(np.float32(X.T), np.float32(y), printevery=None, pbar=False, **options)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesnp import datasets
 from benchmarks import libraries
-from benchmarks.harness import isolated, seconds, show
+from benchmarks.harness import isolated, show
 
 SWEEPS = {1_000: 1000, 10_000: 200, 100_000: 30}
 
@@ -37,9 +37,11 @@ def quality(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     }
 
 
-def job(library: str, num_rows: int) -> dict[str, float]:
+def job(library: str, num_rows: int, probit: bool = False) -> dict[str, float]:
     """The first run ends the whole job. The second, with compiled code, times the sampling."""
-    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(1000, seed=1)
+    (X, y, f), (new, _, truth) = friedman(num_rows), friedman(1000, seed=1)
+    if probit:  # the score has mean 0 and a spread of about 1.6
+        y, truth = (f - 14.4) / 3 + (y - f) > 0, (truth - 14.4) / 3
     draws_of = getattr(libraries, f"{library}_draws")
     runs, ended = [draws_of(X, y, new, 0)], time.time()
     if library != "stochtree":
@@ -69,19 +71,15 @@ def mix(moves: list[str], num_rows: int) -> dict[str, float]:
     return {"sampling_s": elapsed, "ess": ess, "ess_per_s": ess / elapsed}
 
 
-def large_fit(num_rows: int, new_rows: int) -> dict[str, float]:
+def large_fit(num_rows: int) -> dict[str, float]:
     import bayesnp as bnp
 
-    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(new_rows, seed=1)
-    began = time.perf_counter()
+    (X, y, _), (new, _, truth) = friedman(num_rows), friedman(200_000, seed=1)
     fit = bnp.BART().fit(X, y, seed=0, progress_bar=False)
-    figures = {"fit_s": time.perf_counter() - began}
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit.nc"))
-        figures["file_mb"] = path.stat().st_size / 1e6
-    errors: list[Any] = []
-    figures["predict_s"] = seconds(lambda: errors.append(fit.predict(new) - truth))
-    return figures | {"rmse": float(np.sqrt(np.mean(errors[0] ** 2)))}
+        size = path.stat().st_size / 1e6
+    return {"file_mb": size, "rmse": float(np.sqrt(np.mean((fit.predict(new) - truth) ** 2)))}
 
 
 def sweeps() -> None:
@@ -94,22 +92,27 @@ def sweeps() -> None:
     show("Milliseconds a sweep: one chain, one core", rows)
 
 
+def compare_jobs(names: list[str], size: int, probit: bool = False) -> list[dict[str, Any]]:
+    """A row for each library, with ratios to the first."""
+    rows: list[dict[str, Any]] = []
+    for library in names:
+        row = isolated(job, 2, library, size, probit)
+        row["job_s"] = row.pop("ended") - row.pop("began")
+        row["ess_per_s"] = row["ess"] / row["sampling_s"]
+        peer = rows[0] if rows else row
+        ratios = {f"{name}/bartz": row[name] / peer[name] for name in ("ess_per_s", "job_s")}
+        rows.append({"rows": size, "library": library, **row, **ratios})
+    return rows
+
+
 def jobs() -> None:
-    rows = []
     for size in 1_000, 10_000:
-        for library in "bartz", "bayesnp", "stochtree":
-            row = isolated(job, 2, library, size)
-            row["job_s"] = row.pop("ended") - row.pop("began")
-            row["ess_per_s"] = row["ess"] / row["sampling_s"]
-            if library == "bartz":
-                peer = row
-            ratios = {f"{name}/bartz": row[name] / peer[name] for name in ("ess_per_s", "job_s")}
-            rows.append({"rows": size, "library": library, **row, **ratios})
-    show("4 chains of 1,000 + 1,000 sweeps, two cores", rows)
+        rows = compare_jobs(["bartz", "bayesnp", "stochtree"], size)
+        show("4 chains of 1,000 + 1,000 sweeps, two cores", rows)
 
 
 def moves() -> None:
-    mixes = "informed", "informed change swap", "informed grow prune", "grow prune change swap"
+    mixes = "informed", "informed change swap", "grow prune change swap"
     rows = [
         {"moves": names, **isolated(mix, 2, names.split(), 1_000)}
         for names in (*mixes, "grow prune")
@@ -118,5 +121,5 @@ def moves() -> None:
 
 
 def memory() -> None:
-    rows = [{"rows": size, **isolated(large_fit, 2, size, 200_000)} for size in (1_000, 100_000)]
-    show("A default fit, its file, and the mean at 200,000 new rows", rows)
+    row = {"rows": 100_000, **isolated(large_fit, 2, 100_000)}
+    show("A default fit, its file, and the mean at 200,000 new rows", [row])

@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 Sites = dict[str, Any]
@@ -63,3 +66,30 @@ class Gibbs(Block):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         return State(state.sites | self.draw(key, state.sites, context.data), {}), {}
+
+
+@dataclass(frozen=True)
+class Late(Block):
+    """A block that waits out the first half of warm-up, and takes the rest as its own.
+
+    For sites that would lock in whatever the others happen to hold before those settle.
+    """
+
+    block: Block
+
+    @classmethod
+    def of(cls, block: Block) -> "Late":
+        return cls(block.name, block)
+
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        return self.block.init(sites, context)
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        wait = context.num_warmup // 2
+        own = context._replace(sweep=context.sweep - wait, num_warmup=context.num_warmup - wait)
+        moved, info = self.block.step(key, state, own)
+        return jax.tree.map(partial(_either, own.sweep >= 0), moved, state), info
+
+
+def _either(condition: Array, new: Array, old: Array) -> Array:
+    return old if new is old else jnp.where(condition, new, old)

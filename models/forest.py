@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.kernels.block import Block, Data, Model, Sites
+from bayesnp.kernels.block import Block, Data, Late, Model, Sites
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_weights
 from bayesnp.kernels.forest.trees import Forest
@@ -51,7 +51,8 @@ class TreesOf:
 
 
 def sparse_blocks(sparse: bool, name: str = "forest") -> tuple[Block, ...]:
-    return (SparseBlock(f"{name}_density", name, TreesOf(name)),) if sparse else ()
+    # Late, so that the trees first find the predictors that matter.
+    return (Late.of(SparseBlock(f"{name}_density", name, TreesOf(name))),) if sparse else ()
 
 
 @dataclass(frozen=True)

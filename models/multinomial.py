@@ -13,12 +13,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
+from bayesnp.kernels import warp
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
-from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
+from bayesnp.kernels.block import Context, Data, Gibbs, Info, Late, Sites, State
 from bayesnp.kernels.forest.block import Conditional, ForestsBlock
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
+from bayesnp.kernels.orthant import contrasts
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Target, conditional_target
 from bayesnp.kernels.variates import normal_excess
@@ -55,11 +57,12 @@ def choice(utility: Array) -> Array:
     return jnp.where(utility.max(-1) < 0, 0, utility.argmax(-1) + 1)
 
 
+def covariance_prior(prior: Prior) -> TraceInverseWishart:
+    return TraceInverseWishart(prior.covariance_df, prior.covariance_scale)
+
+
 def _sample_factor(prior: Prior) -> Array:
-    free = numpyro.sample(
-        "covariance", TraceInverseWishart(prior.covariance_df, prior.covariance_scale)
-    )
-    return to_factor(free, len(prior.center))
+    return to_factor(numpyro.sample("covariance", covariance_prior(prior)), len(prior.center))
 
 
 def _given_scatter(prior: Prior, count: Array, scatter: Array) -> None:
@@ -124,6 +127,43 @@ class CovarianceBlock(BlackJAXBlock):
         return conditional_target(_given_scatter, self.sites, own, sums | {"prior": data["prior"]})
 
 
+@dataclass(frozen=True)
+class WarpBlock(CovarianceBlock):
+    """Steps on the covariance that carry the utilities along, at fixed ranks.
+
+    Given the utilities, the covariance is pinned down far more tightly than by the classes,
+    so by `CovarianceBlock` alone it would creep.
+    """
+
+    def target(self, sites: Sites, context: Context) -> Target:
+        data, prior, old = context.data, context.data["prior"], sites["covariance"]
+        contrast = contrasts(len(prior.center))
+        own = jnp.moveaxis(contrast[data["y"]], 0, -1)
+
+        def turn(vectors: Array) -> Array:
+            """To the orthant of each row's class, and back."""
+            return jnp.sum(own * vectors, axis=1)
+
+        def factors(free: Array) -> Array:
+            roots = contrast @ to_factor(free, len(prior.center))
+            return jnp.moveaxis(jnp.linalg.cholesky(roots @ roots.mT), 0, -1)[..., data["y"]]
+
+        mean = turn(prior.center[:, None] + sites["f"])
+        log_ranks = warp.to_log_ranks(turn(sites["utility"].T), mean, factors(old))
+
+        def log_density(position: Sites) -> Array:
+            by_row = warp.from_log_ranks(log_ranks, mean, factors(position["covariance"]))[1]
+            log_prior = covariance_prior(prior).log_prob(position["covariance"])
+            return log_prior + jnp.where(data["weights"] > 0, by_row, 0).sum()
+
+        def constrain(position: Sites) -> Sites:
+            values, _ = warp.from_log_ranks(log_ranks, mean, factors(position["covariance"]))
+            moved = jnp.any(position["covariance"] != old) & (data["weights"] > 0)
+            return position | {"utility": jnp.where(moved, turn(values), sites["utility"].T).T}
+
+        return Target({"covariance": old}, log_density, constrain)
+
+
 def start(key: Array, data: Data) -> Sites:
     """Forests from the prior, with utilities that agree with the classes."""
     size = len(data["prior"].center)
@@ -141,10 +181,12 @@ def record(sites: Sites, data: Data) -> Sites:
 
 
 def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
+    # The covariance starts late, or it would turn singular to make up for unfitted trees.
     blocks = (
         Gibbs("utility", draw_utilities),
         ForestsBlock("forest", "f", forest_conditional, passes),
         *forests.sparse_blocks(sparse),
-        CovarianceBlock("covariance", ("covariance",), "slice"),
+        Late.of(CovarianceBlock("covariance", ("covariance",), "slice")),
+        Late.of(WarpBlock("warp", ("covariance",), "random_walk", 4)),
     )
     return Sampler(multinomial, blocks, start, record)

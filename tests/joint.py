@@ -113,10 +113,11 @@ BINS = np.uint8(
 PRESENT = np.float32([1] * 8 + [0])
 
 
-def small_trees(num_trees):
+def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False):
     return TreePrior(
-        split_prob=np.float32([0.8, 0.5, 0.3]),
+        split_prob=np.float32(split_prob),
         variable_prob=np.float32([0.5, 0.3, 0.2]),
+        sparse=sparse,
         num_cuts=np.int32([3, 3, 1]),
         unordered=np.array([False, True, False]),
         num_trees=num_trees,

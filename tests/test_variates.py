@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from bayesnp.kernels import variates
 
@@ -25,3 +25,48 @@ def test_log_gamma(shape):
 
 def test_a_nan_parameter_gives_nan_and_does_not_hang():
     assert np.isnan(draw(variates.log_gamma, np.nan)).all()
+
+
+def excess_cdf(bound):
+    return lambda x: -np.expm1(special.log_ndtr(-bound - x) - special.log_ndtr(-bound))
+
+
+@pytest.mark.parametrize("bound", [-40, -2, 0, 1.5, 3.99, 4.01, 6, 13, 40, 1000])
+def test_truncated_normal(bound):
+    draws = draw(variates.normal_excess, bound)
+    assert np.isfinite(draws).all()
+    assert draws.min() >= 0
+    assert stats.kstest(draws, excess_cdf(bound)).pvalue > LEVEL
+    assert stats.kstest(draws * 1.03, excess_cdf(bound)).pvalue < LEVEL
+
+
+def polya_gamma_cdf(tilt):
+    """The alternating series of inverse Gaussian distribution functions, of 4 × PG(1, tilt)."""
+
+    def cdf(omega):
+        x, z, n = 4 * omega, abs(tilt) / 2, np.arange(30)[:, None]
+        a, weight = 2 * n + 1, np.logaddexp(z, -z)
+        terms = sum(
+            np.exp(weight - side * a * z + special.log_ndtr((side * z * x - a) / np.sqrt(x)))
+            for side in (1, -1)
+        )
+        return ((-1.0) ** n * terms).sum(0)
+
+    return cdf
+
+
+@pytest.mark.parametrize("tilt", [0, 0.5, -3.1, 3.2, 8, -40, 500])
+def test_polya_gamma(tilt):
+    draws = draw(variates.polya_gamma, tilt)
+    mean = np.tanh(tilt / 2) / (2 * tilt) if tilt else 0.25
+    assert abs(draws.mean() - mean) < 4 * stats.sem(draws)
+    assert stats.kstest(draws, polya_gamma_cdf(tilt)).pvalue > LEVEL
+    assert stats.kstest(draws * 1.03, polya_gamma_cdf(tilt)).pvalue < LEVEL
+
+
+def test_inverse_wishart():
+    scale, direction = np.float32([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 3]]), np.array([1, -2, 1])
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    draws = jax.jit(jax.vmap(lambda key: variates.inverse_wishart(key, 5.5, scale)))(keys)
+    exact = stats.invgamma((5.5 - 2) / 2, scale=direction @ scale @ direction / 2)
+    assert stats.kstest(direction @ np.asarray(draws) @ direction, exact.cdf).pvalue > LEVEL

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from blackjax.mcmc import random_walk
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import betaln, logit
 
 from bayesnp.kernels.block import Block, Context, Data, Info, State
@@ -38,11 +38,7 @@ def log_evidence(weights: Array, counts: Array) -> Array:
 
 @dataclass(frozen=True)
 class SparseBlock(Block):
-    """Updates `{forest}_density` with the split probabilities integrated out, then those.
-
-    The first half of warm-up leaves both alone. Before the trees have found the predictors
-    that matter, the probabilities would lock in whichever they happened to hold.
-    """
+    """Updates `{forest}_density` with the split probabilities integrated out, then those."""
 
     forest: str
     trees: Callable[[Data], TreePrior]
@@ -69,6 +65,4 @@ class SparseBlock(Block):
                 draw_key, dirichlet_weights(trees, density) + counts
             ),
         }
-        begun = 2 * context.sweep >= context.num_warmup
-        new = {name: lax.select(begun, value, sites[name]) for name, value in new.items()}
         return State(sites | new, {}), {"acceptance_rate": info.acceptance_rate}

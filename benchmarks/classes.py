@@ -1,0 +1,44 @@
+"""Probit BART beside bartz, and multinomial BART beside GcompBART."""
+
+from bayesnp import datasets
+from benchmarks import libraries, regression
+from benchmarks.harness import isolated, show
+
+# GcompBART's sweep in setting 1, and bartz's at 1,000 rows, on one machine. The first is
+# not on PyPI or in Debian, so it is scaled to this machine by the second.
+GCOMPBART_MS, BARTZ_MS = 57.0, 0.88
+
+
+def multinomial_sweep(algorithm: str) -> dict[str, float]:
+    import bayesnp as bnp
+
+    table, estimator = datasets.three_choices(5000), bnp.MultinomialBART(algorithm=algorithm)
+    return {"ms": 1e3 * libraries.bayesnp_sweep(table.drop(columns="y"), table["y"], 300, estimator)}
+
+
+def large_fit(num_rows: int) -> dict[str, float]:
+    import bayesnp as bnp
+
+    train, test = datasets.three_choices(num_rows, 2), datasets.three_choices(5000, 2, seed=1)
+    fit = bnp.MultinomialBART().fit(train.drop(columns="y"), train["y"], seed=0, progress_bar=False)
+    return fit.accuracy(test, test["y"]).to_dict()
+
+
+def probit() -> None:
+    rows = regression.compare_jobs(["bartz", "bayesnp"], 1000, probit=True)
+    show("Probit: 4 chains of 1,000 + 1,000 sweeps, two cores", rows)
+
+
+def multinomial() -> None:
+    peer = GCOMPBART_MS * isolated(regression.sweep, 1, "bartz", 1000)["ms"] / BARTZ_MS
+    times = {name: isolated(multinomial_sweep, 1, name)["ms"] for name in ("exact", "p2")}
+    rows = [
+        {"algorithm": name, "ms": ms, "GcompBART_ms": peer, "times_as_fast": peer / ms}
+        for name, ms in times.items()
+    ]
+    show("A multinomial sweep: 5,000 rows, 3 classes, 100 trees a utility, one core", rows)
+
+
+def memory() -> None:
+    row = {"rows": 50_000, **isolated(large_fit, 2, 50_000)}
+    show("A default multinomial fit of 3 classes, and its accuracy at 5,000 new rows", [row])
