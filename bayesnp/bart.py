@@ -9,12 +9,16 @@ import xarray as xr
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import single
 from bayesnp.models import bart, heteroscedastic
 from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.result import by_draw
 from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, setting, whole
 from bayesnp.tree_data import Rows, padded
+
+RESOLUTION = 1e-3
+"""The least noise that variance trees can find, as a share of the range of y."""
 
 
 class BARTResult(RegressionResult["BART"]):
@@ -75,7 +79,9 @@ class BART(TreeRegression):
         )
         variance = self._variance_prior(training, max(factors, 1))
         if factors:
-            prior: Any = heteroscedastic.Prior(*mean, self._tree_prior(binner, factors), variance)
+            prior: Any = heteroscedastic.Prior(
+                *mean, self._tree_prior(binner, factors), variance, single(RESOLUTION)
+            )
         else:
             prior = bart.Prior(*mean, variance)
         return rows.model_data(training.mean_weight) | {"prior": prior}

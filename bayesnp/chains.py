@@ -106,7 +106,8 @@ def _drive(sampler: Sampler, data: Data, run: Run, earlier: Chains | None) -> Ch
     draws = [_join(pieces, np.concatenate) for batch in batches for pieces in batch.pieces]
     states = [state for batch in batches for state in batch.saved_states()]
     state = {path: np.stack([own[path] for own in states]) for path in states[0]}
-    return Chains(run, *_join(draws, np.stack), state)
+    sites, stats = _join(draws, np.stack)
+    return Chains(run, sites, stats, state)
 
 
 def _batches(run: Run) -> list[list[int]]:
@@ -155,7 +156,9 @@ class _Batch:
         self.capacity = int(np.clip(BUFFER_BYTES // max(size, 1), 1, 1024))
 
     def advance(self, first: int, stop: int) -> None:
-        schedule = Schedule(*np.int32([first, stop, self.run.num_warmup, self.run.thinning]))
+        schedule = Schedule(
+            *np.array([first, stop, self.run.num_warmup, self.run.thinning], np.int32)
+        )
         with own_jax_settings():
             self.state, buffer = jax.block_until_ready(
                 _advance(self.sampler, self.capacity, self.keys, self.state, self.data, schedule)
@@ -227,6 +230,6 @@ def _path_name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _join(draws: list[Draw], how: Any) -> Draw:
+def _join(draws: list[Draw], how: Any) -> Any:
     parts = zip(*draws, strict=True)
     return Draw(*({k: join([d[k] for d in part], how) for k in part[0]} for part in parts))

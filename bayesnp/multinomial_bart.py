@@ -1,6 +1,7 @@
 """Multinomial probit BART."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -89,10 +90,12 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         # The model's own density of y is given the utilities, and so is 1. Integrate them out.
         rows, y, run = self._training.rows, self._training.model_y, self._chains.run
         values = np.empty((run.num_chains, run.num_samples, len(y)))
+
+        def of_class(chosen: int, rows: Rows) -> np.ndarray:
+            return log_probabilities(*self._utilities(rows), chosen, 32)
+
         for k in np.unique(y):
-            values[..., y == k] = self._by_chunk(
-                rows.take(y == k), lambda own, k=k: log_probabilities(*self._utilities(own), k, 32)
-            )
+            values[..., y == k] = self._by_chunk(rows.take(y == k), partial(of_class, k))
         return by_draw(values, row=rows.labels)
 
     @property

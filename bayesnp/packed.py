@@ -36,9 +36,10 @@ class PackedForests:
         leaves = np.flatnonzero(is_leaf)
         tree, slot = np.divmod(leaves, num_slots)
         counts = np.bincount(tree).reshape(high.shape[:-1])
-        rules = (_smallest(part.ravel()[leaves]) for part in (variable, low, high))
-        by_tree = value.reshape(-1, *value.shape[high.ndim - 1 :])
-        return cls(num_slots, _smallest(counts), _smallest(slot), *rules, by_tree[tree, ..., slot])
+        variable, low, high = (part.ravel()[leaves] for part in (variable, low, high))
+        values = value.reshape(-1, *value.shape[counts.ndim :])[tree, ..., slot]
+        counts, slot, variable, low, high = map(_smallest, (counts, slot, variable, low, high))
+        return cls(num_slots, counts, slot, variable, low, high, values)
 
     @property
     def tree(self) -> np.ndarray:

@@ -78,7 +78,9 @@ def _warn_if_not_continuous(y: np.ndarray) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class TreeRegression(TreeEstimator):
-    noise_df: float = setting(3.0, number(0), "ν: the degrees of freedom of the noise prior.")
+    noise_df: float = setting(
+        3.0, number(1, or_equal=True), "ν: the degrees of freedom of the noise prior."
+    )
     noise_quantile: float = setting(
         0.9, PROBABILITY, "q: the prior chance that the noise is below that of a linear fit."
     )

@@ -33,6 +33,8 @@ def as_table(X: Any, name: str = "X") -> Table:
         table = Table(X.to_frame("x0" if X.name is None else X.name), X.name is not None, True)
     elif isinstance(X, pd.DataFrame):
         table = Table(X, not isinstance(X.columns, pd.RangeIndex), True)
+    elif isinstance(X, pd.api.extensions.ExtensionArray | pd.Index):
+        table = Table(pd.DataFrame({"x0": pd.Series(X)}), False, False)
     elif isinstance(X, Mapping):
         table = Table(pd.DataFrame(dict(X)), True, False)
     elif (columns := _foreign_columns(X)) is not None:

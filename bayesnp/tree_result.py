@@ -1,5 +1,6 @@
 """What the results of all tree models share."""
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -125,11 +126,11 @@ class TreeResult(Result[E, Any]):
 
     def _simulator(self, seed: int | None) -> Callable[[Rows], np.ndarray]:
         """Draw outcomes chunk after chunk, each from a random stream of its own."""
-        model, keys = self.estimator._sampler().model, []
+        model, streams = self.estimator._sampler().model, itertools.count()
 
         def simulate(rows: Rows) -> np.ndarray:
-            keys.append(self._key(seed, len(keys)))
-            y = predictive.simulate(model, keys[-1], self._sites(rows), self._data_at(rows))
+            key = self._key(seed, next(streams))
+            y = predictive.simulate(model, key, self._sites(rows), self._data_at(rows))
             return self._outcomes(y[..., : len(rows.labels)], rows)
 
         return simulate

@@ -13,7 +13,9 @@ def multinomial_sweep(algorithm: str) -> dict[str, float]:
     import bayesnp as bnp
 
     table, estimator = datasets.three_choices(5000), bnp.MultinomialBART(algorithm=algorithm)
-    return {"ms": 1e3 * libraries.bayesnp_sweep(table.drop(columns="y"), table["y"], 300, estimator)}
+    return {
+        "ms": 1e3 * libraries.bayesnp_sweep(table.drop(columns="y"), table["y"], 300, estimator)
+    }
 
 
 def large_fit(num_rows: int) -> dict[str, float]:

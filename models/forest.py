@@ -73,7 +73,7 @@ class Start:
 def record(sites: Sites, data: Data) -> Sites:
     """The forests, their split probabilities, and their output at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
-    kept = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
+    kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
     for name in filter(sites.__contains__, TREES_OF):
         kept[name] = sites[name]
         if f"{name}_density" in sites:

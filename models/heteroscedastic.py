@@ -23,10 +23,16 @@ from bayesnp.models.leaves import LogInverseGamma
 
 
 class Prior(NamedTuple):
+    """`resolution`² is added to each squared error, as if y were rounded.
+
+    Without it, the variance of rows that share one outcome would shrink until it underflows.
+    """
+
     trees: TreePrior
     leaf_scale: Array
     variance_trees: TreePrior
     variance_leaf: InverseGamma
+    resolution: Array
 
 
 def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
@@ -36,7 +42,9 @@ def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = 
         "variance_forest", prior.variance_trees, LogInverseGamma(*prior.variance_leaf)
     )
     f = numpyro.deterministic("f", forest(bins))
-    observe(f, jnp.exp(numpyro.deterministic("log_variance", factors(bins))), weights, y)
+    variance = jnp.exp(numpyro.deterministic("log_variance", factors(bins)))
+    numpyro.factor("rounding", -jnp.sum(weights * prior.resolution**2 / variance) / 2)
+    observe(f, variance, weights, y)
 
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -47,7 +55,7 @@ def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
 
 def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     prior, precision = data["prior"], data["weights"] * jnp.exp(-sites["log_variance"])
-    squares = precision * (data["y"] - sites["f"]) ** 2
+    squares = precision * ((data["y"] - sites["f"]) ** 2 + prior.resolution**2)
     leaves = VarianceLeaves(squares, data["weights"] > 0, prior.variance_leaf)
     return Conditional(forests.trees_at("variance_forest", sites, data), leaves)
 

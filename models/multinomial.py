@@ -166,10 +166,10 @@ class WarpBlock(CovarianceBlock):
 
 def start(key: Array, data: Data) -> Sites:
     """Forests from the prior, with utilities that agree with the classes."""
-    size = len(data["prior"].center)
+    size, (key, own_key) = len(data["prior"].center), jax.random.split(key)
     utility = 2 * jax.nn.one_hot(data["y"], size + 1)[:, 1:] - 1
     # A prior draw of the covariance can be all but singular, and take long to leave.
-    free = jax.random.normal(jax.random.fold_in(key, 1), (size * (size + 1) // 2 - 1,))
+    free = jax.random.normal(own_key, (size * (size + 1) // 2 - 1,))
     given = {"utility": utility, "covariance": 0.5 * free / size**0.5}
     return forests.Start(multinomial)(key, data, given)
 

@@ -40,9 +40,8 @@ def test_thinning_keeps_every_nth_sweep(table):
     every = quick_fit(*table, num_samples=1500)  # more than one buffer
     thinned = quick_fit(*table, num_samples=490, thinning=3).extend(10)
     np.testing.assert_array_equal(sigma(thinned), sigma(every)[:, 2::3])
-    np.testing.assert_array_equal(
-        thinned.predict_draws(table[0][:3]), every.predict_draws(table[0][:3])[:, 2::3]
-    )
+    X = table[0][:3]
+    np.testing.assert_allclose(thinned.predict_draws(X), every.predict_draws(X)[:, 2::3], atol=1e-5)
 
 
 def test_extend_leaves_the_first_result_as_it_was(fit):

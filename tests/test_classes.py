@@ -139,6 +139,7 @@ def test_numbers_and_categories_as_labels(X, y, multinomial):
     assert MULTINOMIAL.fit(X, categories, **QUICK).classes.tolist() == ["low", "=1+1", "high"]
 
 
+@pytest.mark.filterwarnings("ignore:.*depth limit")
 @pytest.mark.parametrize("link", ["probit", "logit"])
 def test_rare_ones_with_an_offset_and_separated_classes(X, link):
     estimator, rare = bnp.BinaryBART(20, link=link), np.arange(400) % 33 == 0
@@ -169,6 +170,7 @@ def test_two_classes_make_the_multinomial_a_probit(X, y, binary):
     assert abs(fit.predict_proba(X) - binary.predict_proba(X)).mean() < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:.*depth limit")  # KD grows deep trees
 @pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
 def test_the_published_algorithms_run_save_and_extend(X, y, algorithm, tmp_path):
     fit = bnp.MultinomialBART(20, algorithm=algorithm).fit(X, y, **QUICK)

@@ -1,5 +1,6 @@
 """The joint test, with planted errors, for the rest of the tree family."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -61,7 +62,9 @@ def heteroscedastic_test(faults):
         )
         return forests | noise_statistics(sites["f"], sites["log_variance"], data)
 
-    prior = heteroscedastic.Prior(small_trees(2), np.float32(1), small_trees(2), VARIANCE)
+    prior = heteroscedastic.Prior(
+        small_trees(2), np.float32(1), small_trees(2), VARIANCE, np.float32(0)
+    )
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
     passes = "informed", "recut", "change"
     return JointTest(lambda: heteroscedastic.sampler(passes, False), data, statistics, faults)
@@ -76,12 +79,12 @@ def mean_variance_test(faults):
     return JointTest(lambda: mean_variance.sampler(tuple(PASSES), False), data, statistics, faults)
 
 
-def multinomial_test(make_sampler, size, faults, problems=4000):
+def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True):
     def statistics(sites, data):
         factor, errors = multinomial.factor_at(sites), multinomial.errors(sites, data)
         matrix = factor @ factor.T
         agree = (multinomial.choice(sites["utility"]) == data["y"]) @ PRESENT
-        return forest_statistics(sites) | {
+        return (forest_statistics(sites) if trees_move else {}) | {
             "variance": matrix[0, 0],
             "correlation": matrix[0, -1] / jnp.sqrt(matrix[0, 0] * matrix[-1, -1]),
             "determinant": jnp.log(jnp.diag(factor)).sum(),
@@ -94,6 +97,11 @@ def multinomial_test(make_sampler, size, faults, problems=4000):
     prior = multinomial.Prior(small_trees(2), np.float32(0.6), center, np.float32(size + 2), scale)
     data = {"bins": BINS, "weights": PRESENT, "prior": prior}
     return JointTest(make_sampler, data, statistics, faults, problems)
+
+
+def warp_alone():
+    whole = multinomial.sampler(DEFAULT, False)
+    return replace(whole, blocks=tuple(b for b in whole.blocks if b.name in ("utility", "warp")))
 
 
 def clipped_normal(right, key, bound):
@@ -141,6 +149,12 @@ SAMPLERS = {
             "no Jacobian": Fault(
                 TraceInverseWishart, "log_prob", lambda right, self, x: right(self, x) - 2 * x[-1]
             ),
+        },
+    ),
+    # By itself, since the other step on the covariance would mend its errors.
+    "warp": (
+        lambda faults: multinomial_test(warp_alone, 3, faults, trees_move=False),
+        {
             "masses left out of the warp": Fault(
                 warp, "from_log_ranks", lambda right, *args: (right(*args)[0], 0 * right(*args)[1])
             ),

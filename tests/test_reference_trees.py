@@ -38,6 +38,7 @@ def simulation(setting, algorithm, reference):
     }
 
 
+@pytest.mark.filterwarnings("default:.*depth limit")
 @pytest.mark.parametrize("algorithm", ["exact", "p1", "p2", "kd"])
 def test_the_multinomial_papers_simulations(algorithm):
     table = pd.DataFrame(simulation(s, algorithm, r) for s in (1, 2) for r in (1, 2, 3))

@@ -4,7 +4,7 @@ A sound move fails a case with probability about 2 × LEVEL.
 """
 
 import itertools
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -194,3 +194,30 @@ def test_the_forest_site_has_the_enumerated_prior(case):
 
     drawn = jax.jit(ForestPrior.sample, static_argnums=2)(site, jax.random.key(0), (DRAWS,))
     assert fit_of_counts(exact.identify(drawn), exact.prior) > LEVEL
+
+
+def test_float32_holds_at_many_rows_and_a_strong_signal():
+    """Leaves 100 noise units apart at 100,000 rows. A change can only mirror the split."""
+    rows, precision, tries = 100_000, np.float32(1.1e4), 200
+    bins = np.uint8(1 + (np.arange(rows) < 300))[None]
+    y = np.float32(bins[0] - 1.5 + np.random.default_rng(0).normal(0, precision**-0.5, rows))
+    prior = TreePrior(np.float32([0.9]), np.float32([1]), np.int32([2]), np.array([True]), 1, 8)
+    forest = Forest(Rules(*np.int32([[[0, 0]], [[0, 1]], [[0, 1]]])), np.float32([[-0.5, 0.5]]))
+
+    @partial(jax.jit, static_argnums=0)
+    def run(move, bins, prior):
+        leaves = NormalLeaves(y - forest(bins), jnp.full(rows, precision), jnp.float32(1))
+
+        def step(state, key):
+            state, rate = PASSES[move](key, state, bins, prior, leaves)
+            return state, (state.forest(bins[:, :1])[0], state.forest.rules.high[0, 1], rate)
+
+        start = Backfit(forest, find_slots(forest, bins), jnp.ones((1, 2)), jnp.zeros(rows))
+        return jax.lax.scan(step, start, jax.random.split(jax.random.key(0), tries))[1]
+
+    for move in "change", "informed":
+        values, levels, _ = run(move, bins, prior)
+        scores = (values - y[:300].mean(dtype=float)) * np.sqrt(300 * precision)
+        assert stats.kstest(scores, "norm").pvalue > LEVEL
+        if move == "change":
+            assert stats.binomtest(np.count_nonzero(np.diff(levels)), tries - 1).pvalue > LEVEL

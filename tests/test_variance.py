@@ -61,3 +61,13 @@ def test_the_marginal_of_a_variance_keeps_its_digits(count):
     prior = InverseGamma(*np.float32([shape, rate]))
     found = jax.jit(InverseGamma.log_marginal)(prior, *np.float32([count, squares, log_variance]))
     assert found == pytest.approx(exact, abs=1e-5 + 1e-7 * count)
+
+
+@pytest.mark.parametrize("command", MODELS)
+def test_rows_that_share_one_outcome(command):
+    rng = np.random.default_rng(0)
+    X = rng.integers(0, 2, (500, 2))
+    y = X[:, 0] * rng.normal(10, 2, 500)
+    scale = MODELS[command].fit(X, y, **QUICK).predict_scale([[0, 0], [1, 0]])
+    assert 0 < scale[0] < 0.5
+    assert scale[1] == pytest.approx(2, rel=0.3)

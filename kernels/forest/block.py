@@ -16,7 +16,7 @@ from bayesnp.kernels.forest.leaves import Leaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, route, tree_depths
 
-PASSES = {
+PASSES: dict[str, Callable[..., tuple[Backfit, Array]]] = {
     "grow_prune": partial(local.local_pass, local.grow_or_prune),
     "informed": partial(local.local_pass, local.informed),
     "recut": recut.recut_pass,

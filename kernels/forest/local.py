@@ -57,12 +57,12 @@ class Plan(NamedTuple):
         return Rules(self.proposed.variable * (cut > 0), low, cut)
 
 
-Chooser = Callable[[Leaves, Plan, Stats, Array], tuple[Array, Stats, Stats]]
-"""From statistics by bin: an option, and the statistics of its left child and of the node."""
+Chooser = Callable[[Leaves, Plan, Stats, Array], Array]
+"""Chooses an option from the node's statistics by bin, all taken at one leaf value."""
 
 
 class Outcome(NamedTuple):
-    """What one tree's move chose, its new leaves, and the `Chooser`'s statistics stacked."""
+    """What one tree's move chose, its new leaves, and the children's statistics stacked."""
 
     option: Array
     value: Array
@@ -109,6 +109,12 @@ def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -
     return Plan(node, current, proposed, first, last, unordered, log_odds, log_rules, uniform[2])
 
 
+def sum_sides(by_bin: Stats, goes_right: Array) -> tuple[Stats, Stats]:
+    sides = [jnp.where(side, part, 0) for side in (~goes_right, goes_right) for part in by_bin]
+    sums = reduce_together(lax.add, 0, sides)
+    return sums[: len(by_bin)], sums[len(by_bin) :]
+
+
 def log_split_gain(leaves: Leaves, left: Stats, whole: Stats, value: Array) -> Array:
     """The log marginal likelihood of a split over that of no split."""
     right = tuple(total - part for total, part in zip(whole, left, strict=True))
@@ -116,21 +122,18 @@ def log_split_gain(leaves: Leaves, left: Stats, whole: Stats, value: Array) -> A
     return apart - leaves.log_marginal(whole, value)
 
 
-def grow_or_prune(
-    leaves: Leaves, plan: Plan, by_bin: Stats, value: Array
-) -> tuple[Array, Stats, Stats]:
+def grow_or_prune(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> Array:
     """Propose to grow a leaf by a rule from the prior, or to prune a twig."""
     rule = plan.proposed
-    goes_left = ~rule.sends_right(jnp.arange(len(by_bin[0])))
-    sums = reduce_together(lax.add, 0, [*(part * goes_left for part in by_bin), *by_bin])
-    left, whole = sums[: len(by_bin)], sums[len(by_bin) :]
+    left, right = sum_sides(by_bin, rule.sends_right(jnp.arange(len(by_bin[0]))))
+    whole = tuple(map(jnp.add, left, right))
     log_odds = plan.log_odds + log_split_gain(leaves, left, whole, value).squeeze()
     was_split = plan.current.is_split
     accept = jnp.log(plan.uniform) < jnp.where(was_split, -log_odds, log_odds)
-    return (was_split ^ accept) * (2 * rule.high + (rule.low > 0)), left, whole
+    return (was_split ^ accept) * (2 * rule.high + (rule.low > 0))
 
 
-def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[Array, Stats, Stats]:
+def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> Array:
     """Draw among no split and every rule of the predictor, in proportion to the posterior."""
     running = running_sum(by_bin)
     whole = tuple(part[-1] for part in running)
@@ -138,7 +141,7 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[A
     is_open = (plan.first_cut <= cuts) & (cuts <= plan.last_cut)
     log_odds = plan.log_odds - plan.log_num_rules
 
-    def left_of(gaps_right: Array | int) -> Stats:
+    def left_of(gaps_right: int) -> Stats:
         return tuple(
             jnp.where(plan.unordered, own, below - gaps_right * own[0])
             for own, below in zip(by_bin, running, strict=True)
@@ -157,7 +160,7 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> tuple[A
     aim = plan.uniform * totals[-1]
     cut = lax.argmax(totals > aim, 0, jnp.int32)
     side = (totals[cut] - aim < second[cut]).astype(jnp.int32)
-    return 2 * cut + side, tuple(part[cut] for part in left_of(side)), whole
+    return 2 * cut + side
 
 
 def update_tree(
@@ -173,30 +176,35 @@ def update_tree(
             rule.sends_right(bins), leaf_at(value, right_slot), leaf_at(value, left_slot)
         )
 
-    # Inside the node, take the statistics as if all rows had the left leaf's value.
+    # To compare options, take the statistics as if all rows had the left leaf's value.
     base, before = leaf_at(value, left_slot), by_side(plan.current, value)
-    by_bin = leaves.shift(tuple(part[num_slots:] for part in sums), base - before)
-    option, left, whole = choose(leaves, plan, by_bin, base)
+    by_bin = tuple(part[num_slots:] for part in sums)
+    option = choose(leaves, plan, leaves.shift(by_bin, base - before), base)
 
+    # To draw, sum each child afresh about its own value. Differences would lose digits.
     rule = plan.rule(option)
-    in_node = (slots == left_slot) | (slots == right_slot)
+    own = jnp.where((slots == right_slot) & ~plan.current.is_split, base, value)
+    left, right = sum_sides(
+        leaves.shift(by_bin, by_side(rule, own) - before), rule.sends_right(bins)
+    )
 
-    def by_slot(outside: Array, left: Array, whole: Array) -> Array:
-        left = jnp.where(rule.is_split, left, whole)
-        inside = jnp.where(slots == left_slot, left, whole - left)
-        return jnp.where(in_node, inside, outside[:num_slots])
+    def by_slot(outside: Array, left: Array, right: Array) -> Array:
+        return jnp.where(
+            slots == left_slot, left, jnp.where(slots == right_slot, right, outside[:num_slots])
+        )
 
-    stats = tuple(map(by_slot, sums, left, whole))
-    new = leaves.draw(noise, stats, jnp.where(in_node, base, value))
+    new = leaves.draw(noise, tuple(map(by_slot, sums, left, right)), own)
     steps = jnp.concatenate([new - value, by_side(rule, new) - before], axis=-1)
-    return steps, Outcome(option, new, jnp.stack([*left, *whole]))
+    return steps, Outcome(option, new, jnp.stack([*left, *right]))
 
 
 def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, outcome: Outcome) -> Array:
     """The chance that a grow move accepts the rule that the node now has."""
-    left, whole = map(tuple, outcome.stats.reshape(2, -1))
-    gain = log_split_gain(leaves, left, whole, leaf_at(value, plan.node - reach(plan.node)))
-    return jnp.exp(jnp.minimum(plan.log_odds + gain, 0))
+    left, right = map(tuple, outcome.stats.reshape(2, -1))
+    base = leaf_at(value, plan.node - reach(plan.node))
+    right = leaves.shift(right, plan.current.is_split * (base - leaf_at(value, plan.node)))
+    gain = log_split_gain(leaves, left, tuple(map(jnp.add, left, right)), base)
+    return jnp.exp(jnp.fmin(plan.log_odds + gain, 0))
 
 
 def local_pass(
@@ -217,7 +225,7 @@ def local_pass(
     in_node = (state.slots == left) | (state.slots == right)
     cells = jnp.where(in_node, own_bins + num_slots, state.slots)
 
-    def step(carry: tuple[Array, Array], tree: tuple) -> tuple[tuple[Array, Array], tuple]:
+    def step(carry: tuple[Array, Array], tree: tuple) -> tuple[tuple[Array, Array], Outcome]:
         # A tree's changes reach the rows one turn late. In the same turn, XLA would
         # fuse their computation into the lookup and repeat it for every row.
         number, *inputs = tree

@@ -49,7 +49,7 @@ def recut_pass(
     own_bins = bins[current.variable]
     threshold = jnp.log(uniform[:count, 2]) + jax.vmap(prior.log_prob)(trees.rules)
 
-    def step(change: Array, inputs: tuple) -> tuple[Array, tuple[Rules, Array]]:
+    def step(change: Array, inputs: tuple) -> tuple[Array, Rules]:
         tree, node, slots, crossed, own_bins, uniform, threshold = inputs
         other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
         by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, pick
-from bayesnp.kernels.forest.leaves import Leaves
+from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, parent, route
 
@@ -63,15 +63,21 @@ def reroute_pass(
         tree, slots, proposed, threshold, noise = inputs
         new_slots = route(proposed, bins)
         rest = change - lookup(tree.value, slots)
-        new_change = rest + lookup(tree.value, new_slots)
+
+        def stats_at(value: Array) -> tuple[Array, Stats]:
+            moved = rest + lookup(value, new_slots)
+            return moved, histogram(leaves.row_stats(moved), new_slots, prior.num_slots)
+
+        # The ratio is the same about any leaf values, but keeps its digits only about
+        # values that fit. A first draw finds such values.
+        rough = leaves.draw(noise, stats_at(tree.value)[1], tree.value)
+        rough = jnp.where(proposed.is_leaf, rough, 0.0)
+        new_change, new_stats = stats_at(rough)
         stats = histogram(leaves.row_stats(change), slots, prior.num_slots)
-        new_stats = histogram(leaves.row_stats(new_change), new_slots, prior.num_slots)
         by_row = leaves.row_log_likelihood(new_change) - leaves.row_log_likelihood(change)
-        by_leaf = leaves.log_marginal(new_stats, tree.value) - leaves.log_marginal(
-            stats, tree.value
-        )
+        by_leaf = leaves.log_marginal(new_stats, rough) - leaves.log_marginal(stats, tree.value)
         accept = threshold < by_row.sum() + by_leaf.sum()
-        drawn = leaves.draw(noise, new_stats, tree.value)
+        drawn = leaves.draw(noise, new_stats, rough)
         value = jnp.where(accept & proposed.is_leaf, drawn, tree.value)
         change = jnp.where(accept, rest + lookup(value, new_slots), change)
         tree = Forest(tree.rules.put(accept, proposed), value)

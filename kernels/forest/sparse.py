@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
 from jax import Array
 from jax.scipy.special import betaln, logit
 
@@ -44,6 +43,8 @@ class SparseBlock(Block):
     trees: Callable[[Data], TreePrior]
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        from blackjax.mcmc import random_walk  # slow to import, and plain BART has no need of it
+
         trees, sites = self.trees(context.data), state.sites
         counts = sum_by_variable(sites[self.forest].rules, 1.0, len(trees.variable_prob))
 
