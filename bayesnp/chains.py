@@ -24,7 +24,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")
     from tqdm.auto import tqdm
 
-BUFFER_BYTES = 8 << 20
+BUFFER_BYTES = 4 << 20
 """How much of one chain's draws may gather on the device before they move to the host."""
 
 ROUND_SECONDS = 0.5

@@ -33,9 +33,16 @@ def reduce_together(
     return lax.reduce(tuple(vectors), starts, lambda a, b: tuple(map(combine, a, b)), (0,))
 
 
-def pick(weights: Float[Array, " options"], uniform: Float[Array, "*draws"]) -> Array:
-    """Turn each uniform number into an index, with probability proportional to `weights`."""
-    totals = running_sum(weights)
+def pick(
+    weights: Float[Array, " options"],
+    uniform: Float[Array, "*draws"],
+    accumulate: Callable[[Array], Array] = running_sum,
+) -> Array:
+    """Turn each uniform number into an index, with probability proportional to `weights`.
+
+    Under `vmap`, `jnp.cumsum` accumulates faster.
+    """
+    totals = accumulate(weights)
     return jnp.sum(totals <= (uniform * totals[-1])[..., None], axis=-1, dtype=jnp.int32)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from bayesnp.kernels.block import Block, Data, Late, Model, Sites
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_weights
-from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.target import draw_sites
 from bayesnp.models.forest_prior import ForestPrior, LogDirichlet
 
@@ -75,11 +75,18 @@ def record(sites: Sites, data: Data) -> Sites:
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
     kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
     for name in filter(sites.__contains__, TREES_OF):
-        kept[name] = sites[name]
+        kept[name] = _narrow(sites[name], data["bins"])
         if f"{name}_density" in sites:
             kept[f"{name}_density"] = sites[f"{name}_density"]
             kept[f"{name}_split_prob"] = jnp.exp(sites[f"{name}_log_split_prob"])
     return kept
+
+
+def _narrow(forest: Forest, bins: Bins) -> Forest:
+    """The forest in small integer types, which halves the time that keeping a draw takes."""
+    variable, low, high = forest.rules
+    variable = variable.astype(np.min_scalar_type(len(bins) - 1))
+    return Forest(Rules(variable, low.astype(bins.dtype), high.astype(bins.dtype)), forest.value)
 
 
 def probe_rows(num_rows: Any) -> Any:

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.kernels.forest import local
+from bayesnp.kernels.forest import plan
 from bayesnp.kernels.forest.block import PASSES
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
@@ -10,7 +10,7 @@ from bayesnp.models import bart
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
 
 FAULTS = {
-    "no proposal ratio": Fault(local, "log_pick_odds", lambda right, *args: 0.0),
+    "no proposal ratio": Fault(plan, "log_pick_odds", lambda right, *args: 0.0),
     "weights left out of the variance": Fault(
         bart,
         "draw_variance",

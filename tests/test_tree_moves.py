@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from bayesnp.kernels.forest import local
+from bayesnp.kernels.forest import plan
 from bayesnp.kernels.forest.block import PASSES, find_slots
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
@@ -113,7 +113,7 @@ def fit_of_counts(numbers, probs):
 
 
 FAULTS = {
-    "no proposal ratio": Fault(local, "log_pick_odds", lambda right, *args: 0.0),
+    "no proposal ratio": Fault(plan, "log_pick_odds", lambda right, *args: 0.0),
     "likelihood halved": Fault(
         NormalLeaves, "row_log_likelihood", lambda right, *args: right(*args) / 2
     ),

@@ -39,16 +39,19 @@ def find_slots(forest: Forest, bins: Bins) -> Array:
     return lax.map(lambda rules: route(rules, bins), forest.rules)
 
 
-def sum_by_variable(rules: Rules, values: Array | float, num_variables: int) -> Array:
-    """Sum a value of each split by its predictor."""
-    terms = jnp.where(rules.is_split, values, 0.0).ravel()
-    return histogram((terms,), rules.variable.ravel(), num_variables)[0]
+def sum_by_variable(rules: Rules, num_variables: int, *values: Array) -> tuple[Array, ...]:
+    """Count the splits on each predictor, and sum each of `values` over them."""
+    # The other nodes go to spare cells, since additions to one cell wait for each other.
+    spare = num_variables + jnp.arange(rules.high.shape[-1]) % 16
+    cells = jnp.where(rules.is_split, rules.variable, spare).ravel()
+    columns = jnp.ones(len(cells)), *(value.ravel() for value in values)
+    return tuple(sums[:num_variables] for sums in histogram(columns, cells, num_variables + 16))
 
 
 def metropolis_importance(end: Backfit, num_variables: int) -> Array:
     """The mean acceptance of each predictor's splits, scaled to sum to 1."""
-    counts = sum_by_variable(end.forest.rules, 1.0, num_variables)
-    means = sum_by_variable(end.forest.rules, end.acceptance, num_variables) / counts.clip(1)
+    counts, totals = sum_by_variable(end.forest.rules, num_variables, end.acceptance)
+    means = totals / counts.clip(1)
     return means / means.sum().clip(jnp.finfo(means.dtype).tiny)
 
 

@@ -1,64 +1,55 @@
 """Moves at the edge of a tree: grow and prune, and the informed move.
 
-Each tree picks a node that is a leaf or a twig (a split with two leaves), and a predictor:
-the twig's own, or a draw from the prior. Given that pair, the node is either unsplit or
-split by one of the predictor's rules, and the chance of having picked it enters the odds.
-The informed move draws among all of these options. Grow and prune are a Metropolis step
-between no split and one rule. Either way all of the tree's leaves are then redrawn.
+The informed move draws among all the options of the node that a tree's `Plan` picked. Grow
+and prune are a Metropolis step between no split and one rule. Either way all of the tree's
+leaves are then redrawn.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
 
-from bayesnp.kernels.arrays import histogram, lookup, pick, reduce_together, running_sum
+from bayesnp.kernels.arrays import histogram, lookup, reduce_together, running_sum
 from bayesnp.kernels.forest.leaves import Leaves, Stats
-from bayesnp.kernels.forest.prior import TreePrior, exists
+from bayesnp.kernels.forest.plan import Plan, make_plan
+from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import (
     Backfit,
     Bins,
     Forest,
     Rules,
-    depth,
-    has_split_child,
-    parent,
-    reach,
 )
 
-TWIG_WEIGHT = 3.0
-"""How much likelier a twig is to be picked than a leaf. Most leaves have nothing to gain."""
 
+class NodeRows(NamedTuple):
+    """The picked node's statistics by bin, taken at each bin's `present` leaf value.
 
-class Plan(NamedTuple):
-    """The part of one tree's move that needs no residuals.
-
-    `log_odds` are those of a split before the data, summed over the open rules.
+    `left` and `right` are the children's values, or both the node's if it is a leaf.
     """
 
-    node: Array
-    current: Rules
-    proposed: Rules
-    first_cut: Array
-    last_cut: Array
-    unordered: Array
-    log_odds: Array
-    log_num_rules: Array
-    uniform: Array
+    leaves: Leaves
+    by_bin: Stats
+    present: Array
+    left: Array
+    right: Array
 
-    def rule(self, option: Array) -> Rules:
-        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split."""
-        cut = option >> 1
-        low = jnp.where(self.unordered, cut, option & 1)
-        return Rules(self.proposed.variable * (cut > 0), low, cut)
+    def sides(self, rule: Rules) -> tuple[Stats, Stats]:
+        """Each child's statistics about its own value, which keeps their digits."""
+        goes_right = rule.sends_right(jnp.arange(len(self.by_bin[0])))
+        lift = jnp.where(goes_right, self.right, self.left) - self.present
+        stats = self.leaves.shift(self.by_bin, lift)
+        parts = [jnp.where(side, part, 0) for side in (~goes_right, goes_right) for part in stats]
+        sums = tuple(total[None] for total in reduce_together(lax.add, 0, parts))
+        return sums[: len(stats)], sums[len(stats) :]
 
 
-Chooser = Callable[[Leaves, Plan, Stats, Array], Array]
-"""Chooses an option from the node's statistics by bin, all taken at one leaf value."""
+Chooser = Callable[[Plan, NodeRows], tuple[Array, Stats, Stats]]
+"""Chooses an option, and gives its `sides`."""
 
 
 class Outcome(NamedTuple):
@@ -73,85 +64,44 @@ def leaf_at(value: Array, slot: Array) -> Array:
     return lax.dynamic_slice_in_dim(value, slot, 1, -1, allow_negative_indices=False)
 
 
-def pick_weights(rules: Rules) -> Float[Array, " slots"]:
-    """The weight with which each node is picked: 0 unless it is a leaf or a twig."""
-    edge = exists(rules) & ~has_split_child(rules)
-    return edge * jnp.where(rules.is_split, TWIG_WEIGHT, 1.0)
+def log_split_gain(leaves: Leaves, left: Stats, right: Stats, value: Array) -> Array:
+    """The log marginal likelihood of one split over that of none, all taken at `value`."""
+    # As one vector, the three marginals take a third of the calls.
+    stacked = tuple(jnp.concatenate([a, b, a + b]) for a, b in zip(left, right, strict=True))
+    marginals = leaves.log_marginal(stacked, value)
+    return marginals[0] + marginals[1] - marginals[2]
 
 
-def log_pick_odds(rules: Rules, node: Array, total_weight: Array) -> Array:
-    """Log of the chance of picking `node` if it is split, over the chance if it is not."""
-    num_slots = rules.high.shape[-1]
-    sibling = (2 * parent(node) - node) % num_slots
-    parent_is_twig = (node != num_slots // 2) & ~rules.at(sibling).is_split
-    gain = TWIG_WEIGHT - 1 + 2 * (reach(node) > 1) - TWIG_WEIGHT * parent_is_twig
-    unsplit = total_weight - gain * rules.at(node).is_split
-    return jnp.log(TWIG_WEIGHT * unsplit / (unsplit + gain))
-
-
-def log_split_odds(prior: TreePrior, node: Array) -> Array:
-    """The prior log odds of a twig against a leaf, rule aside."""
-    level = depth(node, prior.num_slots)
-    here, below = prior.split_prob_at(level), prior.split_prob_at(level + 1)
-    return jnp.log(here) - jnp.log1p(-here) + 2 * jnp.log1p(-below)
-
-
-def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -> Plan:
-    weights = pick_weights(rules)
-    node = pick(weights, uniform[0])
-    current = rules.at(node)
-    variable = jnp.where(current.is_split, current.variable, variable)
-    proposed = prior.draw_rule(rules, node, variable, uniform[1]).put(current.is_split, current)
-    log_odds = log_split_odds(prior, node) + log_pick_odds(rules, node, weights.sum())
-    first, last = prior.open_cuts(rules, node, variable)
-    unordered = jnp.asarray(prior.unordered)[variable]
-    log_rules = jnp.log(2 * (last - first + 1))
-    return Plan(node, current, proposed, first, last, unordered, log_odds, log_rules, uniform[2])
-
-
-def sum_sides(by_bin: Stats, goes_right: Array) -> tuple[Stats, Stats]:
-    sides = [jnp.where(side, part, 0) for side in (~goes_right, goes_right) for part in by_bin]
-    sums = reduce_together(lax.add, 0, sides)
-    return sums[: len(by_bin)], sums[len(by_bin) :]
-
-
-def log_split_gain(leaves: Leaves, left: Stats, whole: Stats, value: Array) -> Array:
-    """The log marginal likelihood of a split over that of no split."""
-    right = tuple(total - part for total, part in zip(whole, left, strict=True))
-    apart = leaves.log_marginal(left, value) + leaves.log_marginal(right, value)
-    return apart - leaves.log_marginal(whole, value)
-
-
-def grow_or_prune(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> Array:
+def grow_or_prune(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     """Propose to grow a leaf by a rule from the prior, or to prune a twig."""
-    rule = plan.proposed
-    left, right = sum_sides(by_bin, rule.sends_right(jnp.arange(len(by_bin[0]))))
-    whole = tuple(map(jnp.add, left, right))
-    log_odds = plan.log_odds + log_split_gain(leaves, left, whole, value).squeeze()
-    was_split = plan.current.is_split
-    accept = jnp.log(plan.uniform) < jnp.where(was_split, -log_odds, log_odds)
-    return (was_split ^ accept) * (2 * rule.high + (rule.low > 0))
+    rule, was_split = plan.proposed, plan.current.is_split
+    left, right = rows.sides(rule)
+    joining = rows.leaves.shift(right, rows.left - rows.right)
+    log_odds = plan.log_odds + log_split_gain(rows.leaves, left, joining, rows.left)
+    split = was_split ^ (plan.log_uniform < jnp.where(was_split, -log_odds, log_odds))
+    left = tuple(jnp.where(split, a, a + b) for a, b in zip(left, joining, strict=True))
+    return split * (2 * rule.high + (rule.low > 0)), left, tuple(split * part for part in right)
 
 
-def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> Array:
+def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     """Draw among no split and every rule of the predictor, in proportion to the posterior."""
+    by_bin = rows.leaves.shift(rows.by_bin, rows.left - rows.present)
     running = running_sum(by_bin)
     whole = tuple(part[-1] for part in running)
+    marginal = partial(rows.leaves.log_marginal, value=rows.left)
     cuts = jnp.arange(len(by_bin[0]))
     is_open = (plan.first_cut <= cuts) & (cuts <= plan.last_cut)
     log_odds = plan.log_odds - plan.log_num_rules
 
-    def left_of(gaps_right: int) -> Stats:
-        return tuple(
+    def log_weights(gaps_right: int) -> Array:
+        left = tuple(
             jnp.where(plan.unordered, own, below - gaps_right * own[0])
             for own, below in zip(by_bin, running, strict=True)
         )
-
-    def log_weights(gaps_right: int) -> Array:
+        gain = marginal(left) + marginal(tuple(map(jnp.subtract, whole, left))) - marginal(whole)
         # The odds go to whichever side keeps them finite: a node may be bound to split.
-        split = jnp.minimum(log_odds, 0) + log_split_gain(leaves, left_of(gaps_right), whole, value)
         stay = jnp.where((cuts == 0) & (gaps_right == 0), jnp.minimum(-log_odds, 0), -jnp.inf)
-        return jnp.where(is_open, split, stay)
+        return jnp.where(is_open, jnp.minimum(log_odds, 0) + gain, stay)
 
     gaps_left, gaps_right = log_weights(0), log_weights(1)
     top = jnp.maximum(*reduce_together(lax.max, -jnp.inf, [gaps_left, gaps_right]))
@@ -159,8 +109,8 @@ def informed(leaves: Leaves, plan: Plan, by_bin: Stats, value: Array) -> Array:
     totals = running_sum(jnp.exp(gaps_left - top) + second)
     aim = plan.uniform * totals[-1]
     cut = lax.argmax(totals > aim, 0, jnp.int32)
-    side = (totals[cut] - aim < second[cut]).astype(jnp.int32)
-    return 2 * cut + side
+    option = 2 * cut + (totals[cut] - aim < second[cut])
+    return option, *rows.sides(plan.rule(option))
 
 
 def update_tree(
@@ -169,24 +119,19 @@ def update_tree(
     """From a tree's statistics by cell, move it, and find each cell's change in value."""
     num_slots = value.shape[-1]
     slots, bins = jnp.arange(num_slots), jnp.arange(len(sums[0]) - num_slots)
-    left_slot, right_slot = plan.node - reach(plan.node), plan.node
+    left_slot, right_slot = plan.left_slot, plan.node
 
     def by_side(rule: Rules, value: Array) -> Array:
         return jnp.where(
             rule.sends_right(bins), leaf_at(value, right_slot), leaf_at(value, left_slot)
         )
 
-    # To compare options, take the statistics as if all rows had the left leaf's value.
-    base, before = leaf_at(value, left_slot), by_side(plan.current, value)
-    by_bin = tuple(part[num_slots:] for part in sums)
-    option = choose(leaves, plan, leaves.shift(by_bin, base - before), base)
-
-    # To draw, sum each child afresh about its own value. Differences would lose digits.
-    rule = plan.rule(option)
-    own = jnp.where((slots == right_slot) & ~plan.current.is_split, base, value)
-    left, right = sum_sides(
-        leaves.shift(by_bin, by_side(rule, own) - before), rule.sends_right(bins)
+    own = jnp.where(
+        (slots == right_slot) & ~plan.current.is_split, leaf_at(value, left_slot), value
     )
+    before, by_bin = by_side(plan.current, value), tuple(part[num_slots:] for part in sums)
+    rows = NodeRows(leaves, by_bin, before, leaf_at(own, left_slot), leaf_at(own, right_slot))
+    option, left, right = choose(plan, rows)
 
     def by_slot(outside: Array, left: Array, right: Array) -> Array:
         return jnp.where(
@@ -194,16 +139,16 @@ def update_tree(
         )
 
     new = leaves.draw(noise, tuple(map(by_slot, sums, left, right)), own)
-    steps = jnp.concatenate([new - value, by_side(rule, new) - before], axis=-1)
+    steps = jnp.concatenate([new - value, by_side(plan.rule(option), new) - before], axis=-1)
     return steps, Outcome(option, new, jnp.stack([*left, *right]))
 
 
 def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, outcome: Outcome) -> Array:
     """The chance that a grow move accepts the rule that the node now has."""
-    left, right = map(tuple, outcome.stats.reshape(2, -1))
-    base = leaf_at(value, plan.node - reach(plan.node))
+    left, right = map(tuple, outcome.stats.reshape(2, -1, 1))
+    base = leaf_at(value, plan.left_slot)
     right = leaves.shift(right, plan.current.is_split * (base - leaf_at(value, plan.node)))
-    gain = log_split_gain(leaves, left, tuple(map(jnp.add, left, right)), base)
+    gain = log_split_gain(leaves, left, right, base)
     return jnp.exp(jnp.fmin(plan.log_odds + gain, 0))
 
 
@@ -220,7 +165,7 @@ def local_pass(
 
     # A row's cell is its slot, or num_slots plus its bin if it is in the picked node.
     right = plan.node[:, None].astype(state.slots.dtype)
-    left = (plan.node - reach(plan.node))[:, None].astype(state.slots.dtype)
+    left = plan.left_slot[:, None].astype(state.slots.dtype)
     own_bins = bins[plan.proposed.variable].astype(np.min_scalar_type(num_cells - 1))
     in_node = (state.slots == left) | (state.slots == right)
     cells = jnp.where(in_node, own_bins + num_slots, state.slots)
@@ -246,7 +191,7 @@ def local_pass(
     end = Backfit(
         forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, outcome.value, 0.0)),
         slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
-        acceptance=jnp.where(picked, chance, state.acceptance),
+        acceptance=jnp.where(picked, chance[:, None], state.acceptance),
         change=change + lookup(steps, cells[-1]),
     )
     return end, 1 - rule.same_cut(plan.current).mean()

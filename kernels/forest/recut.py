@@ -5,6 +5,8 @@ histogram gives the likelihood of every cut. A cut is drawn in proportion to it.
 step then allows for the prior of the rules below, whose open cuts depend on this one.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,7 +45,12 @@ def recut_pass(
     inner = jax.vmap(has_split_child)(state.forest.rules)
     visited = lax.top_k(inner.any(-1) + uniform[:, 3], count)[1]
     trees, slots, inner = jax.tree.map(lambda x: x[visited], (state.forest, state.slots, inner))
-    node = jax.vmap(pick)(inner.astype(uniform.dtype), uniform[:count, 0]) % prior.num_slots
+    node = (
+        jax.vmap(partial(pick, accumulate=jnp.cumsum))(
+            inner.astype(uniform.dtype), uniform[:count, 0]
+        )
+        % prior.num_slots
+    )
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
     own_bins = bins[current.variable]

@@ -46,7 +46,7 @@ class SparseBlock(Block):
         from blackjax.mcmc import random_walk  # slow to import, and plain BART has no need of it
 
         trees, sites = self.trees(context.data), state.sites
-        counts = sum_by_variable(sites[self.forest].rules, 1.0, len(trees.variable_prob))
+        (counts,) = sum_by_variable(sites[self.forest].rules, len(trees.variable_prob))
 
         def log_density(free: Array) -> Array:
             a, b = DENSITY_PRIOR

@@ -1,0 +1,90 @@
+"""Where in a tree a local move acts, and the odds of a split there before the data.
+
+Each tree picks a node that is a leaf or a twig (a split with two leaves), and a predictor:
+the twig's own, or a draw from the prior. Given that pair, the node is either unsplit or
+split by one of the predictor's rules, and the chance of having picked it enters the odds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.forest.prior import TreePrior, exists
+from bayesnp.kernels.forest.trees import Rules, depth, has_split_child, parent, reach
+
+TWIG_WEIGHT = 3.0
+"""How much likelier a twig is to be picked than a leaf. Most leaves have nothing to gain."""
+
+
+class Plan(NamedTuple):
+    """The part of one tree's move that needs no residuals.
+
+    `log_odds` are those of a split before the data, summed over the open rules.
+    """
+
+    node: Array
+    left_slot: Array
+    current: Rules
+    proposed: Rules
+    first_cut: Array
+    last_cut: Array
+    unordered: Array
+    log_odds: Array
+    log_num_rules: Array
+    uniform: Array
+    log_uniform: Array
+
+    def rule(self, option: Array) -> Rules:
+        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split."""
+        cut = option >> 1
+        low = jnp.where(self.unordered, cut, option & 1)
+        return Rules(self.proposed.variable * (cut > 0), low, cut)
+
+
+def pick_weights(rules: Rules) -> Float[Array, " slots"]:
+    """The weight with which each node is picked: 0 unless it is a leaf or a twig."""
+    edge = exists(rules) & ~has_split_child(rules)
+    return edge * jnp.where(rules.is_split, TWIG_WEIGHT, 1.0)
+
+
+def log_pick_odds(rules: Rules, node: Array, total_weight: Array) -> Array:
+    """Log of the chance of picking `node` if it is split, over the chance if it is not."""
+    num_slots = rules.high.shape[-1]
+    sibling = (2 * parent(node) - node) % num_slots
+    parent_is_twig = (node != num_slots // 2) & ~rules.at(sibling).is_split
+    gain = TWIG_WEIGHT - 1 + 2 * (reach(node) > 1) - TWIG_WEIGHT * parent_is_twig
+    unsplit = total_weight - gain * rules.at(node).is_split
+    return jnp.log(TWIG_WEIGHT * unsplit / (unsplit + gain))
+
+
+def log_split_odds(prior: TreePrior, node: Array) -> Array:
+    """The prior log odds of a twig against a leaf, rule aside."""
+    level = depth(node, prior.num_slots)
+    here, below = prior.split_prob_at(level), prior.split_prob_at(level + 1)
+    return jnp.log(here) - jnp.log1p(-here) + 2 * jnp.log1p(-below)
+
+
+def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -> Plan:
+    weights = pick_weights(rules)
+    node = pick(weights, uniform[0], jnp.cumsum)
+    current = rules.at(node)
+    variable = jnp.where(current.is_split, current.variable, variable)
+    proposed = prior.draw_rule(rules, node, variable, uniform[1]).put(current.is_split, current)
+    log_odds = log_split_odds(prior, node) + log_pick_odds(rules, node, weights.sum())
+    first, last = prior.open_cuts(rules, node, variable)
+    return Plan(
+        node=node,
+        left_slot=node - reach(node),
+        current=current,
+        proposed=proposed,
+        first_cut=first,
+        last_cut=last,
+        unordered=jnp.asarray(prior.unordered)[variable],
+        log_odds=log_odds,
+        log_num_rules=jnp.log(2 * (last - first + 1)),
+        uniform=uniform[2],
+        log_uniform=jnp.log(uniform[2]),
+    )
