@@ -95,9 +95,12 @@ def _drive(sampler: Sampler, data: Data, run: Run, earlier: Chains | None) -> Ch
     with own_jax_settings(), bar, ThreadPoolExecutor(num_cores()) as pool:
         bar.set_description("compiling")
         data = jax.device_put(data)
-        batches = [_Batch(sampler, data, run, numbers, earlier) for numbers in _batches(run)]
-        # No sweeps: this compiles once, where threads would each have done so.
-        batches[0].advance(first, first)
+        batches = [_Batch(sampler, data, run, numbers) for numbers in _batches(run)]
+        # The start and the sweeps compile side by side, each once and not in every thread.
+        compiling = pool.submit(batches[0].compile)
+        for batch in batches:
+            batch.begin(earlier)
+        compiling.result()
         bar.unpause()
         for start, stop in _rounds(run, first, batches[0].capacity):
             bar.set_description("warm-up" if start < run.num_warmup else "sampling", refresh=False)
@@ -133,36 +136,44 @@ def _rounds(run: Run, first: int, capacity: int) -> Iterator[tuple[int, int]]:
 class _Batch:
     """Chains that advance in one call. Their arrays lead with a chain axis."""
 
-    def __init__(
-        self, sampler: Sampler, data: Data, run: Run, numbers: list[int], earlier: Chains | None
-    ) -> None:
-        self.sampler, self.data, self.run = sampler, data, run
+    def __init__(self, sampler: Sampler, data: Data, run: Run, numbers: list[int]) -> None:
+        self.sampler, self.data, self.run, self.numbers = sampler, data, run, numbers
         self.keys = np.stack([key_data(run.seed, SWEEPS, number) for number in numbers])
-        starts = np.stack([key_data(run.seed, START, number) for number in numbers])
+        self.starts = np.stack([key_data(run.seed, START, number) for number in numbers])
+        self.shapes = _start.eval_shape(sampler, self.starts, data)
         self.pieces: list[list[Draw]] = [[] for _ in numbers]
-        if earlier is None:
-            self.state = _start(sampler, starts, data)
-        else:
-            template = _saved_part(sampler, _start.eval_shape(sampler, starts, data))
-            saved = jax.tree.map_with_path(
-                lambda path, _: earlier.state[_path_name(path)][numbers], template
-            )
-            self.state = _resume(sampler, saved, data)
-            for pieces, number in zip(self.pieces, numbers, strict=True):
-                sites = {name: draws[number] for name, draws in earlier.sites.items()}
-                pieces.append(Draw(sites, {k: v[number] for k, v in earlier.stats.items()}))
-        recorded = jax.tree.leaves(_record.eval_shape(sampler, self.state, data))
+        recorded = jax.tree.leaves(_record.eval_shape(sampler, self.shapes, data))
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in recorded) // len(numbers)
         self.capacity = int(np.clip(BUFFER_BYTES // max(size, 1), 1, 1024))
 
-    def advance(self, first: int, stop: int) -> None:
-        schedule = Schedule(
-            *np.array([first, stop, self.run.num_warmup, self.run.thinning], np.int32)
+    def compile(self) -> None:
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self.shapes)
+        self._sweeps(jax.device_put(blank), 0, 0)
+
+    def begin(self, earlier: Chains | None) -> None:
+        if earlier is None:
+            self.state = _start(self.sampler, self.starts, self.data)
+            return
+        saved = jax.tree.map_with_path(
+            lambda path, _: earlier.state[_path_name(path)][self.numbers],
+            _saved_part(self.sampler, self.shapes),
         )
+        self.state = _resume(self.sampler, saved, self.data)
+        for pieces, number in zip(self.pieces, self.numbers, strict=True):
+            sites = {name: draws[number] for name, draws in earlier.sites.items()}
+            pieces.append(Draw(sites, {k: v[number] for k, v in earlier.stats.items()}))
+
+    def _sweeps(self, state: State, first: int, stop: int) -> tuple[State, Draw]:
+        numbers = np.array([first, stop, self.run.num_warmup, self.run.thinning], np.int32)
         with own_jax_settings():
-            self.state, buffer = jax.block_until_ready(
-                _advance(self.sampler, self.capacity, self.keys, self.state, self.data, schedule)
+            return jax.block_until_ready(
+                _advance(
+                    self.sampler, self.capacity, self.keys, state, self.data, Schedule(*numbers)
+                )
             )
+
+    def advance(self, first: int, stop: int) -> None:
+        self.state, buffer = self._sweeps(self.state, first, stop)
         if count := self.run.draws_before(stop) - self.run.draws_before(first):
             buffer = jax.tree.map(np.asarray, buffer)
             for chain, pieces in enumerate(self.pieces):
@@ -190,9 +201,11 @@ _jit_once = partial(
 
 @_jit_once
 def _start(sampler: Sampler, keys: Array, data: Data) -> State:
-    return _each_chain(
+    state = _each_chain(
         lambda key: init_state(sampler, sampler.start(as_key(key), data), data), keys
     )
+    # A weakly typed array would make the sweeps compile a second time.
+    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
 @_jit_once

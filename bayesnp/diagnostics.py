@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpyro.diagnostics import gelman_rubin
+from scipy import special
 
 from bayesnp.errors import ConvergenceWarning, warn
 
@@ -35,15 +37,29 @@ def add_group(idata: Any, name: str, group: xr.Dataset) -> None:
 
 
 def rhat(draws: np.ndarray) -> float:
-    """Rank-normalised split R-hat of (chain, draw). One chain is compared with itself."""
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = np.stack([draws[0, :half], draws[0, half : 2 * half]])
-    return _diagnose("rhat", draws)
+    """ArviZ's rank-normalised split R-hat of (chain, draw), which here takes one chain too.
+
+    Every fit needs it, and importing ArviZ for it would add a second.
+    """
+    if _undefined(draws):
+        return np.nan
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+
+    def of_ranks(values: np.ndarray) -> float:
+        ranks = pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape)
+        return float(gelman_rubin(special.ndtri((ranks - 3 / 8) / (ranks.size + 1 / 4))))
+
+    with np.errstate(all="ignore"):
+        return max(of_ranks(halves), of_ranks(abs(halves - np.median(halves))))
+
+
+def _undefined(draws: np.ndarray) -> bool:
+    return draws.shape[1] < _LEAST_DRAWS or np.ptp(draws) == 0
 
 
 def _diagnose(function: str, draws: np.ndarray, **options: Any) -> float:
-    if draws.shape[1] < _LEAST_DRAWS or np.ptp(draws) == 0:
+    if _undefined(draws):
         return np.nan
     dataset = xr.Dataset({"x": (("chain", "draw"), draws)})
     with np.errstate(all="ignore"):

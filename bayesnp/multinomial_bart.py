@@ -68,6 +68,11 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         f = padded(self._boxes["forest"](rows.bins))
         return {"f": f, "covariance": self._chains.sites["covariance"]}
 
+    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
+        if offset is not None:
+            raise InputError("MultinomialBART has no offset. Leave it out.")
+        return super()._new_rows(X)
+
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return self.classes[self._training.order[y]]
 

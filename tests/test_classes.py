@@ -54,6 +54,8 @@ def test_both_predict_new_rows(binary, multinomial):
     np.testing.assert_allclose(multinomial.predict_proba(new[7:8]), proba[7:8], rtol=1e-5)
     with pytest.raises(bnp.InputError, match="not in training in row 0: 'other'"):
         multinomial.accuracy(new[:1], ["other"])
+    with pytest.raises(bnp.InputError, match="no offset"):
+        multinomial.predict(new, offset=1)
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])
@@ -83,6 +85,7 @@ def test_likelihood_predictive_and_probabilities_agree(request, name, X):
     assert float((hits - proba).mean()) == pytest.approx(0, abs=0.007)
     assert az.loo(fit.idata, pointwise=True).pareto_k.shape == (400,)
     assert fit.idata.sample_stats["forest_depth"].min() > 0.5
+    assert set(np.unique(fit.prior_predictive(20))) == set(fit.classes)
     fit.plot().canvas.draw()
     fit.plot_partial_dependence("dose", max_rows=20).canvas.draw()
 

@@ -55,6 +55,7 @@ def test_arviz_runs_on_it(table):
     np.testing.assert_array_equal(idata.observed_data["y"], y)
     theirs = az.summary(idata, round_to="none").loc["sigma", ["mean", "ess_bulk", "r_hat"]]
     np.testing.assert_allclose(fit.summary().loc["sigma", theirs.index], theirs.astype(float))
+    np.testing.assert_allclose(fit.summary()["r_hat"][1:], az.rhat(idata)["f"])
     az.plot_trace(idata)
 
     scale = idata.posterior["sigma"].to_numpy()[..., None] / np.sqrt(weights)

@@ -33,6 +33,17 @@ def draw_cut(prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform:
     return prior.rule(current.variable, cut, side)
 
 
+def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Array:
+    """Mostly 0, and then skipped: a cut matters only to rules on the same predictor."""
+
+    def ratio() -> Array:
+        both = jax.vmap(prior.log_prob)(jax.tree.map(lambda *parts: jnp.stack(parts), new, old))
+        return both[0] - both[1]
+
+    shared = jnp.sum(old.is_split & (old.variable == old.at(node).variable)) > 1
+    return lax.cond(shared, ratio, lambda: jnp.zeros(()))
+
+
 def recut_pass(
     key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
 ) -> tuple[Backfit, Array]:
@@ -54,7 +65,7 @@ def recut_pass(
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
     own_bins = bins[current.variable]
-    threshold = jnp.log(uniform[:count, 2]) + jax.vmap(prior.log_prob)(trees.rules)
+    threshold = jnp.log(uniform[:count, 2])
 
     def step(change: Array, inputs: tuple) -> tuple[Array, Rules]:
         tree, node, slots, crossed, own_bins, uniform, threshold = inputs
@@ -63,7 +74,9 @@ def recut_pass(
         (gains,) = histogram((by_row,), own_bins, prior.num_bins)
         current, rule = tree.rules.at(node), draw_cut(prior, tree.rules, node, gains, uniform)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
-        rule = current.put((node > 0) & (threshold < prior.log_prob(proposed)), rule)
+        rule = current.put(
+            (node > 0) & (threshold < log_prior_ratio(prior, tree.rules, proposed, node)), rule
+        )
         crosses = rule.sends_right(own_bins) != current.sends_right(own_bins)
         return jnp.where(crosses, other, change), rule
 
