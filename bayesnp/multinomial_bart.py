@@ -104,6 +104,12 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         return by_draw(values, row=rows.labels)
 
     @property
+    def _likely_cause(self) -> str:
+        if self.estimator.algorithm == "kd":
+            return 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
+        return super()._likely_cause
+
+    @property
     def _mean_name(self) -> str:
         return "probability"
 

@@ -113,11 +113,16 @@ class Result(ABC, Generic[E, T]):
         for name, draws in self._chains.sites.items():
             if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
                 raise FloatingPointError(
-                    f"The draws of {name} are not finite. Look for extreme weights or prior "
-                    "settings; if there are none, this is a bug worth reporting."
+                    f"The draws of {name} are not finite. {self._likely_cause}"
                 )
         self._warn()
         return self
+
+    @property
+    def _likely_cause(self) -> str:
+        return (
+            "Look for extreme weights or prior settings; if there are none, report this as a bug."
+        )
 
     def _warn(self) -> None:
         diagnostics.warn_if_chains_disagree(self._groups["posterior"])

@@ -22,7 +22,9 @@ def large_fit(num_rows: int) -> dict[str, float]:
     import bayesnp as bnp
 
     train, test = datasets.three_choices(num_rows, 2), datasets.three_choices(5000, 2, seed=1)
-    fit = bnp.MultinomialBART().fit(train.drop(columns="y"), train["y"], seed=0, progress_bar=False)
+    fit = bnp.MultinomialBART().fit(
+        train.drop(columns="y"), train["y"], num_warmup=100, seed=0, progress_bar=False
+    )
     return fit.accuracy(test, test["y"]).to_dict()
 
 
@@ -43,4 +45,4 @@ def multinomial() -> None:
 
 def memory() -> None:
     row = {"rows": 50_000, **isolated(large_fit, 2, 50_000)}
-    show("A default multinomial fit of 3 classes, and its accuracy at 5,000 new rows", [row])
+    show("4,000 multinomial draws after a short warm-up, and their accuracy at new rows", [row])

@@ -75,7 +75,7 @@ def large_fit(num_rows: int) -> dict[str, float]:
     import bayesnp as bnp
 
     (X, y, _), (new, _, truth) = friedman(num_rows), friedman(200_000, seed=1)
-    fit = bnp.BART().fit(X, y, seed=0, progress_bar=False)
+    fit = bnp.BART().fit(X, y, num_warmup=100, seed=0, progress_bar=False)
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit.nc"))
         size = path.stat().st_size / 1e6
@@ -122,4 +122,4 @@ def moves() -> None:
 
 def memory() -> None:
     row = {"rows": 100_000, **isolated(large_fit, 2, 100_000)}
-    show("A default fit, its file, and the mean at 200,000 new rows", [row])
+    show("4,000 draws after a short warm-up, their file, and the mean at 200,000 new rows", [row])
