@@ -6,7 +6,6 @@ leaves are then redrawn.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -88,10 +87,12 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     by_bin = rows.leaves.shift(rows.by_bin, rows.left - rows.present)
     running = running_sum(by_bin)
     whole = tuple(part[-1] for part in running)
-    marginal = partial(rows.leaves.log_marginal, value=rows.left)
     cuts = jnp.arange(len(by_bin[0]))
     is_open = (plan.first_cut <= cuts) & (cuts <= plan.last_cut)
     log_odds = plan.log_odds - plan.log_num_rules
+
+    def marginal(stats: Stats) -> Array:
+        return rows.leaves.log_marginal(stats, rows.left)
 
     def log_weights(gaps_right: int) -> Array:
         left = tuple(
