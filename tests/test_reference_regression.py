@@ -38,6 +38,7 @@ def test_ozone():
     assert rmse(predicted, y) <= 1.03 * 3.95
 
 
+@pytest.mark.filterwarnings("default:.*depth limit")
 def test_diamonds():
     table = shared_table("diamonds")
     X, y, held = table.drop(columns="price"), np.log(table["price"]), table.index % 5 == 0
