@@ -11,6 +11,7 @@ from numpyro.diagnostics import gelman_rubin
 from scipy import special
 
 from bayesnp.errors import ConvergenceWarning, warn
+from bayesnp.settings import tail_probabilities
 
 RHAT_LIMIT = 1.1
 _LEAST_DRAWS = 4
@@ -78,12 +79,13 @@ def _scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
 
 def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     """One unrounded row for each scalar of the posterior."""
+    lower, upper = tail_probabilities(prob)
     rows = {
         name: {
             "mean": draws.mean(),
             "sd": draws.std(ddof=1) if draws.size > 1 else np.nan,
-            "lower": np.quantile(draws, (1 - prob) / 2),
-            "upper": np.quantile(draws, (1 + prob) / 2),
+            "lower": np.quantile(draws, lower),
+            "upper": np.quantile(draws, upper),
             "mcse_mean": _diagnose("mcse", draws, method="mean"),
             "ess_bulk": _diagnose("ess", draws, method="bulk"),
             "ess_tail": _diagnose("ess", draws, method="tail", prob=(0.05, 0.95)),

@@ -61,7 +61,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         others = self.classes[self._training.order[1:]]
         return {
             "covariance": by_draw(sites["covariance_matrix"], utility=others, other_utility=others),
-            "f": self._probes(self._training.center[:, None] + sites["f"], utility=others),
+            "f": self._probes(self._means(sites["f"]), utility=others),
         } | self._sparsity(sites)
 
     def _sites(self, rows: Rows) -> Sites:
@@ -76,8 +76,12 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return self.classes[self._training.order[y]]
 
+    def _means(self, f: np.ndarray) -> np.ndarray:
+        center = self._training.center
+        return center[:, None] + self.estimator._loadings(len(center)) @ f
+
     def _utilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        means = self._training.center[:, None] + self._boxes["forest"](rows.bins)
+        means = self._means(self._boxes["forest"](rows.bins))
         return means, np.asarray(self._chains.sites["covariance_matrix"])
 
     def _estimates(self, rows: Rows, points: int | None) -> np.ndarray:
@@ -144,6 +148,11 @@ class MultinomialBART(TreeEstimator):
         "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. If not given, the identity.",
     )
     shrinkage: float = setting(1.0, number(0), "k: a utility of ±3 is k prior standard deviations.")
+    forests: str = setting(
+        "class",
+        one_of("class", "utility"),
+        "A forest for each class, which treats the classes alike, or the paper's for each utility.",
+    )
 
     _training_type = MultinomialTraining
     _result_type = MultinomialBARTResult
@@ -175,6 +184,11 @@ class MultinomialBART(TreeEstimator):
                 f"With {size + 1} classes, give a covariance_scale of {size} × {size}."
             )
 
+    def _loadings(self, size: int) -> np.ndarray:
+        if self.forests == "utility":
+            return np.eye(size)
+        return np.column_stack([-np.ones(size), np.eye(size)]) / 2**0.5
+
     def _sampler(self) -> Sampler:
         if self.algorithm == "exact":
             return multinomial.sampler(self._passes, self.sparse)
@@ -182,11 +196,13 @@ class MultinomialBART(TreeEstimator):
 
     def _data_at(self, training: MultinomialTraining, rows: Rows) -> Data:
         size = len(training.classes) - 1
+        count = self.num_trees if self.forests == "utility" else -(-self.num_trees // 2)
         prior = multinomial.Prior(
-            trees=self._tree_prior(training.predictors.binner, self.num_trees),
-            leaf_scale=leaf_scale(3.0, self.shrinkage, self.num_trees),
+            trees=self._tree_prior(training.predictors.binner, count),
+            leaf_scale=leaf_scale(3.0, self.shrinkage, count),
             center=single(training.center),
             covariance_df=single(self.covariance_df or size + 1),
             covariance_scale=single(self.covariance_scale or np.eye(size)),
+            loadings=single(self._loadings(size)),
         )
         return rows.model_data() | {"prior": prior}

@@ -16,7 +16,6 @@ from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.machine import key_data
 from bayesnp.packed import PackedForests
-from bayesnp.settings import PROBABILITY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +57,7 @@ class Result(ABC, Generic[E, T]):
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, equal-tailed intervals, effective sample sizes and R-hat."""
-        return diagnostics.summarize(self._groups["posterior"], PROBABILITY.check("prob", prob))
+        return diagnostics.summarize(self._groups["posterior"], prob)
 
     def log_likelihood(self) -> xr.DataArray:
         """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""

@@ -16,7 +16,7 @@ import xarray as xr
 from bayesnp import __version__
 from bayesnp.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "bayesnp"
 
 PathLike = str | os.PathLike[str]
@@ -82,7 +82,7 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
                     f"{FORMAT_VERSION}. Upgrade bayesnp."
                 )
             own = tree[_GROUP].to_dataset().load()
-        yield _restore_arrays(json.loads(own.attrs["contents"]), own)
+        yield _migrate(_restore_arrays(json.loads(own.attrs["contents"]), own), version)
     except (InputError, PermissionError):
         raise
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
@@ -90,6 +90,12 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
             f"{path} is not a whole bayesnp file: it is cut off, damaged or from another "
             "program. Copy it again, or give a file that `save` or `bayesnp fit` wrote."
         ) from error
+
+
+def _migrate(contents: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 2 and contents["model"] == "multinomial-bart":
+        contents["settings"]["forests"] = "utility"
+    return contents
 
 
 def build(kind: Any, value: Any) -> Any:

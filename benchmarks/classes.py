@@ -9,10 +9,11 @@ from benchmarks.harness import isolated, show
 GCOMPBART_MS, BARTZ_MS = 57.0, 0.88
 
 
-def multinomial_sweep(algorithm: str) -> dict[str, float]:
+def multinomial_sweep(algorithm: str, forests: str) -> dict[str, float]:
     import bayesnp as bnp
 
-    table, estimator = datasets.three_choices(5000), bnp.MultinomialBART(algorithm=algorithm)
+    table = datasets.three_choices(5000)
+    estimator = bnp.MultinomialBART(algorithm=algorithm, forests=forests)
     return {
         "ms": 1e3 * libraries.bayesnp_sweep(table.drop(columns="y"), table["y"], 300, estimator)
     }
@@ -35,7 +36,8 @@ def probit() -> None:
 
 def multinomial() -> None:
     peer = GCOMPBART_MS * isolated(regression.sweep, 1, "bartz", 1000)["ms"] / BARTZ_MS
-    times = {name: isolated(multinomial_sweep, 1, name)["ms"] for name in ("exact", "p2")}
+    kinds = ("exact", "class"), ("exact", "utility"), ("p2", "utility")
+    times = {", ".join(kind): isolated(multinomial_sweep, 1, *kind)["ms"] for kind in kinds}
     rows = [
         {"algorithm": name, "ms": ms, "GcompBART_ms": peer, "times_as_fast": peer / ms}
         for name, ms in times.items()

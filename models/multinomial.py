@@ -29,27 +29,36 @@ from bayesnp.models.covariance import TraceInverseWishart, inverse_trace, to_fac
 
 
 class Prior(NamedTuple):
-    """Each utility is `center` plus a forest. `covariance_df` is ν, and `covariance_scale` Ψ."""
+    """The mean utilities are `center` + `loadings` @ the forests' values.
+
+    `covariance_df` is ν, and `covariance_scale` Ψ.
+    """
 
     trees: TreePrior
     leaf_scale: Array
     center: Array
     covariance_df: Array
     covariance_scale: Array
+    loadings: Array
 
 
 def multinomial(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> Array:
     """`weights` is 1, or 0 for a row that is left out. Returns the covariance's factor."""
-    size = len(prior.center)
-    forest = forests.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale), (size,))
+    size, count = prior.loadings.shape
+    forest = forests.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale), (count,))
     factor = _sample_factor(prior)
     f = numpyro.deterministic("f", forest(bins))
     with numpyro.plate("row", len(weights)):
-        normal = dist.MultivariateNormal(prior.center + f.T, scale_tril=factor)
+        normal = dist.MultivariateNormal(means(f, prior).T, scale_tril=factor)
         utility = numpyro.sample("utility", normal.mask(weights > 0))
         chosen = jax.nn.one_hot(choice(utility), size + 1)
         numpyro.sample("y", dist.CategoricalLogits(jnp.log(chosen)).mask(weights > 0), obs=y)
     return factor
+
+
+def means(f: Array, prior: Prior) -> Array:
+    """The mean utilities, as classes by rows."""
+    return prior.center[:, None] + jnp.sum(prior.loadings[..., None] * f, axis=1)
 
 
 def choice(utility: Array) -> Array:
@@ -74,15 +83,16 @@ def _given_scatter(prior: Prior, count: Array, scatter: Array) -> None:
 
 def errors(sites: Sites, data: Data) -> Array:
     """Utilities less their means, as classes by rows. Rows that are left out have 0."""
-    return (sites["utility"].T - data["prior"].center[:, None] - sites["f"]) * data["weights"]
+    return (sites["utility"].T - means(sites["f"], data["prior"])) * data["weights"]
 
 
 def factor_at(sites: Sites) -> Array:
-    return to_factor(sites["covariance"], len(sites["f"]))
+    return to_factor(sites["covariance"], sites["utility"].shape[1])
 
 
 def precision_at(sites: Sites) -> Array:
-    return jax.scipy.linalg.cho_solve((factor_at(sites), True), jnp.eye(len(sites["f"])))
+    factor = factor_at(sites)
+    return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(factor)))
 
 
 def innovation(index: Array, precision: Array, sites: Sites, data: Data) -> Array:
@@ -92,7 +102,7 @@ def innovation(index: Array, precision: Array, sites: Sites, data: Data) -> Arra
 
 def draw_utilities(key: Array, sites: Sites, data: Data) -> Sites:
     """Each utility in turn, above the best of the rest if it was chosen and below if not."""
-    precision, size = precision_at(sites), len(sites["f"])
+    precision, size = precision_at(sites), sites["utility"].shape[1]
 
     def draw(index: Array, utility: Array) -> Array:
         mean = utility[index] - innovation(index, precision, sites | {"utility": utility.T}, data)
@@ -105,10 +115,12 @@ def draw_utilities(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def forest_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
-    """Appendix D.2."""
-    prior, precision = data["prior"], precision_at(sites)
-    residual = innovation(index, precision, sites, data)
-    leaves = NormalLeaves(residual, data["weights"] * precision[index, index], prior.leaf_scale**-2)
+    """Appendix D.2, along the direction in which this forest moves the utilities."""
+    prior = data["prior"]
+    pull = precision_at(sites) @ prior.loadings[:, index]
+    precision = pull @ prior.loadings[:, index]
+    residual = pull @ errors(sites, data) / precision
+    leaves = NormalLeaves(residual, data["weights"] * precision, prior.leaf_scale**-2)
     return Conditional(forests.trees_at("forest", sites, data), leaves)
 
 
@@ -148,7 +160,7 @@ class WarpBlock(CovarianceBlock):
             roots = contrast @ to_factor(free, len(prior.center))
             return jnp.moveaxis(jnp.linalg.cholesky(roots @ roots.mT), 0, -1)[..., data["y"]]
 
-        mean = turn(prior.center[:, None] + sites["f"])
+        mean = turn(means(sites["f"], prior))
         log_ranks = warp.to_log_ranks(turn(sites["utility"].T), mean, factors(old))
 
         def log_density(position: Sites) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import log_ndtr
 
+import bayesnp as bnp
 from bayesnp.kernels import warp
 from bayesnp.kernels.forest import sparse
 from bayesnp.kernels.forest.block import PASSES
@@ -79,7 +80,7 @@ def mean_variance_test(faults):
     return JointTest(lambda: mean_variance.sampler(tuple(PASSES), False), data, statistics, faults)
 
 
-def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True):
+def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True, forests="class"):
     def statistics(sites, data):
         factor, errors = multinomial.factor_at(sites), multinomial.errors(sites, data)
         matrix = factor @ factor.T
@@ -94,7 +95,9 @@ def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True)
         }
 
     scale, center = np.float32(0.7 * np.eye(size) + 0.3), np.linspace(-0.5, 0.3, size, dtype="f")
-    prior = multinomial.Prior(small_trees(2), np.float32(0.6), center, np.float32(size + 2), scale)
+    loadings = np.float32(bnp.MultinomialBART(forests=forests)._loadings(size))
+    df = np.float32(size + 2)
+    prior = multinomial.Prior(small_trees(2), np.float32(0.6), center, df, scale, loadings)
     data = {"bins": BINS, "weights": PRESENT, "prior": prior}
     return JointTest(make_sampler, data, statistics, faults, problems)
 
@@ -184,8 +187,7 @@ def test_a_planted_error_is_rejected(name, fault):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
 def test_the_published_algorithms_are_approximate(algorithm):
-    test = multinomial_test(
-        lambda: multinomial_published.sampler(algorithm, DEFAULT, False), 2, {}, 20_000
-    )
+    sampler = multinomial_published.sampler(algorithm, DEFAULT, False)
+    test = multinomial_test(lambda: sampler, 2, {}, 20_000, forests="utility")
     print(f"\n{algorithm}: z-scores of the statistics that fail: {test.failures()}")
     assert test.failures()

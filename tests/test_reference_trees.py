@@ -21,40 +21,54 @@ PAPER = {
 }
 
 
-def simulation(setting, algorithm, reference):
+def under_reference_3(covariance, reference):
+    """Σ as the paper reports it. A change of reference is linear in the utilities."""
+    utilities = np.delete(np.eye(3), reference - 1, axis=1)
+    change = utilities[:2] - utilities[2]
+    matrices = change @ covariance @ change.T
+    return 2 * matrices / np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
+
+
+def simulation(setting, algorithm, reference, forests):
     train, test = (bnp.datasets.three_choices(5000, setting, seed=seed) for seed in (0, 1))
     # KD's utilities grow without bound here, and overflow after about 1,000 sweeps.
     lengths = {"num_warmup": 150, "num_samples": 150} if algorithm == "kd" else {"num_samples": 500}
-    fit = bnp.MultinomialBART(algorithm=algorithm, reference=reference).fit(
+    fit = bnp.MultinomialBART(algorithm=algorithm, reference=reference, forests=forests).fit(
         train.drop(columns="y"), train["y"], num_chains=1, **lengths, **RUN
     )
-    covariance = fit.idata.posterior["covariance"].mean(("chain", "draw")).to_numpy()
+    covariance = fit.idata.posterior["covariance"].to_numpy()[0]
     paper = PAPER.get((setting, algorithm), [(np.nan, np.nan)] * 3)[reference - 1]
     return {
         "setting": setting,
         "reference": reference,
         **fit.accuracy(test, test["y"]),
         **dict(zip(["paper agreement", "paper mode"], paper, strict=True)),
-        "σ11": covariance[0, 0],
-        "σ12": covariance[0, 1],
+        "σ11": covariance[:, 0, 0].mean(),
+        "σ12": covariance[:, 0, 1].mean(),
+        "σ12 under 3": under_reference_3(covariance, reference)[:, 0, 1].mean(),
     }
 
 
 @pytest.mark.filterwarnings("default:.*depth limit")
-@pytest.mark.parametrize("algorithm", ["exact", "p1", "p2", "kd"])
-def test_the_multinomial_papers_simulations(algorithm):
-    table = pd.DataFrame(simulation(s, algorithm, r) for s in (1, 2) for r in (1, 2, 3))
+@pytest.mark.parametrize(
+    ("algorithm", "forests"),
+    [("exact", "class"), ("p1", "class"), ("p2", "class"), ("p2", "utility"), ("kd", "utility")],
+)
+def test_the_multinomial_papers_simulations(algorithm, forests):
+    table = pd.DataFrame(simulation(s, algorithm, r, forests) for s in (1, 2) for r in (1, 2, 3))
     (ROOT / "output").mkdir(exist_ok=True)
-    table.round(3).to_csv(ROOT / "output" / f"multinomial_{algorithm}.csv", index=False)
-    print(f"\n{algorithm}\n{table.round(3).to_string(index=False)}")
+    table.round(3).to_csv(ROOT / "output" / f"multinomial_{algorithm}_{forests}.csv", index=False)
+    print(f"\n{algorithm}, {forests}\n{table.round(3).to_string(index=False)}")
     assert np.isfinite(table[["agreement", "mode", "σ12"]]).all(axis=None)
-    if algorithm == "kd":
+    if forests == "utility":  # the paper's own prior, for comparison
         return
     assert table["mode"].min() >= 0.90
-    short = table[(table["agreement"] < 0.87) | (table["σ12"] <= 0)]
-    assert set(short["reference"]) <= {1}
-    if len(short):
-        pytest.xfail("reference 1 falls short of agreement 0.87 or of a positive σ12")
+    assert table["agreement"].min() >= 0.87
+    assert table["σ12 under 3"].min() > 0
+    negative = table.loc[table["σ12"] <= 0, ["setting", "reference"]].to_numpy().tolist()
+    assert negative in ([], [[2, 1]])
+    if negative:
+        pytest.xfail("in setting 2, σ12 is negative under reference 1; docs/benchmarks.md says why")
 
 
 @pytest.mark.parametrize("split_prior", ["polynomial", "exponential"])
