@@ -31,6 +31,7 @@ options = {"num_warmup": 50, "num_samples": 50, "seed": 0, "progress_bar": False
 bnp.MultinomialBART(20).fit(table.drop(columns="y"), table["y"], **options).save("classes.nc")
 assert bnp.load("classes.nc").accuracy(table, table["y"])["mode"] > 0.8
 
+assert Path("output/effects.png").exists()
 bnp.datasets.nhefs().to_csv("nhefs.csv", index=False)
 command = [Path(sys.executable).with_name("bayesnp"), "predict", "output/nhefs.nc", "nhefs.csv"]
 assert len(subprocess.check_output(command).splitlines()) == 1567

@@ -10,8 +10,11 @@ if TYPE_CHECKING:
     from bayesnp import datasets
     from bayesnp.bart import BART
     from bayesnp.binary_bart import BinaryBART
+    from bayesnp.density_regression import DensityRegression
+    from bayesnp.dp_mixture import DPMixture
     from bayesnp.mean_variance_tree import MeanVarianceTree
     from bayesnp.multinomial_bart import MultinomialBART
+    from bayesnp.quantile_effects import QuantileEffects
     from bayesnp.result import load
 
 __version__ = "0.1.0"
@@ -20,9 +23,12 @@ __all__ = [
     "BayesnpWarning",
     "BinaryBART",
     "ConvergenceWarning",
+    "DPMixture",
+    "DensityRegression",
     "InputError",
     "MeanVarianceTree",
     "MultinomialBART",
+    "QuantileEffects",
     "datasets",
     "load",
 ]

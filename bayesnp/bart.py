@@ -9,13 +9,13 @@ import xarray as xr
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.machine import single
+from bayesnp.machine import padded, single
 from bayesnp.models import bart, heteroscedastic
 from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.result import by_draw
 from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, setting, whole
-from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_data import Rows
 
 RESOLUTION = 1e-3
 """The least noise that variance trees can find, as a share of the range of y."""

@@ -13,10 +13,11 @@ from bayesnp.errors import InputError, listing
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import padded
 from bayesnp.models import binary
 from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, one_of, setting, whole
-from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_data import Rows
 from bayesnp.tree_estimator import TreeEstimator
 
 

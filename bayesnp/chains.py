@@ -5,11 +5,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,8 +31,8 @@ BUFFER_BYTES = 4 << 20
 ROUND_SECONDS = 0.5
 """How long the chains run between two looks at the progress bar and at Ctrl-C."""
 
-START, SWEEPS, PREDICTIVE = range(3)
-"""The random streams of a seed."""
+START, SWEEPS, PREDICTIVE, STAGE = range(4)
+"""The random streams of a seed. The last is for a fit that another builds on."""
 
 SEED = optional(whole(0))
 
@@ -78,24 +79,31 @@ class Chains:
     state: dict[str, np.ndarray]
 
 
-def sample(sampler: Sampler, data: Data, run: Run) -> Chains:
-    """Run new chains."""
+class _PerChain(NamedTuple):
+    """Data whose arrays lead with a chain axis."""
+
+    data: Data
+
+
+def sample(sampler: Sampler, data: Data | list[Data], run: Run) -> Chains:
+    """Run new chains, on common data or each on its own of one shape."""
     return _drive(sampler, data, run, None)
 
 
-def extend(sampler: Sampler, data: Data, chains: Chains, more: Run) -> Chains:
-    """Add `more.num_samples` draws, the very ones that a longer run would have gone on to."""
-    total = chains.run.num_samples + more.num_samples
-    return _drive(sampler, data, replace(more, num_samples=total), chains)
+def extend(sampler: Sampler, data: Data | list[Data], chains: Chains, total: Run) -> Chains:
+    """Go on to the very draws that the longer run `total` would have made."""
+    return _drive(sampler, data, total, chains)
 
 
-def _drive(sampler: Sampler, data: Data, run: Run, earlier: Chains | None) -> Chains:
+def _drive(sampler: Sampler, data: Data | list[Data], run: Run, earlier: Chains | None) -> Chains:
     first = earlier.run.num_sweeps if earlier else 0
     bar = tqdm(total=run.num_sweeps - first, unit="sweep", disable=not run.progress_bar)
     with own_jax_settings(), bar, ThreadPoolExecutor(num_cores()) as pool:
         bar.set_description("compiling")
         data = jax.device_put(data)
-        batches = [_Batch(sampler, data, run, numbers) for numbers in _batches(run)]
+        batches = [
+            _Batch(sampler, _share(data, numbers), run, numbers) for numbers in _batches(run)
+        ]
         # The start and the sweeps compile side by side, each once and not in every thread.
         compiling = pool.submit(batches[0].compile)
         for batch in batches:
@@ -121,6 +129,13 @@ def _batches(run: Run) -> list[list[int]]:
     return [list(range(run.num_chains))]
 
 
+def _share(data: Data | list[Data], numbers: list[int]) -> Data | _PerChain:
+    if not isinstance(data, list):
+        return data
+    own = [data[number] for number in numbers]
+    return own[0] if len(own) == 1 else _PerChain(jax.tree.map(lambda *x: jnp.stack(x), *own))
+
+
 def _rounds(run: Run, first: int, capacity: int) -> Iterator[tuple[int, int]]:
     """Cut the sweeps into rounds that fit the buffer, timing each to size the next."""
     length = 1
@@ -136,7 +151,7 @@ def _rounds(run: Run, first: int, capacity: int) -> Iterator[tuple[int, int]]:
 class _Batch:
     """Chains that advance in one call. Their arrays lead with a chain axis."""
 
-    def __init__(self, sampler: Sampler, data: Data, run: Run, numbers: list[int]) -> None:
+    def __init__(self, sampler: Sampler, data: Any, run: Run, numbers: list[int]) -> None:
         self.sampler, self.data, self.run, self.numbers = sampler, data, run, numbers
         self.keys = np.stack([key_data(run.seed, SWEEPS, number) for number in numbers])
         self.starts = np.stack([key_data(run.seed, START, number) for number in numbers])
@@ -186,11 +201,13 @@ class _Batch:
         return [{_path_name(path): leaf[chain] for path, leaf in leaves} for chain in chains]
 
 
-def _each_chain(function: Callable[..., Any], *batched: Any) -> Any:
+def _each_chain(function: Callable[..., Any], data: Any, *batched: Any) -> Any:
     """`vmap`, except for one chain, where it would turn cheap slices into gathers."""
+    if isinstance(data, _PerChain):
+        return jax.vmap(function)(data.data, *batched)
     if len(jax.tree.leaves(batched)[0]) > 1:
-        return jax.vmap(function)(*batched)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batched)))
+        return jax.vmap(partial(function, data))(*batched)
+    return jax.tree.map(lambda x: x[None], function(data, *jax.tree.map(lambda x: x[0], batched)))
 
 
 # What runs once a fit compiles three times as fast without LLVM's optimiser.
@@ -202,7 +219,7 @@ _jit_once = partial(
 @_jit_once
 def _start(sampler: Sampler, keys: Array, data: Data) -> State:
     state = _each_chain(
-        lambda key: init_state(sampler, sampler.start(as_key(key), data), data), keys
+        lambda data, key: init_state(sampler, sampler.start(as_key(key), data), data), data, keys
     )
     # A weakly typed array would make the sweeps compile a second time.
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
@@ -210,26 +227,26 @@ def _start(sampler: Sampler, keys: Array, data: Data) -> State:
 
 @_jit_once
 def _resume(sampler: Sampler, saved: State, data: Data) -> State:
-    def rebuild(saved: State) -> State:
+    def rebuild(data: Data, saved: State) -> State:
         fresh = init_state(sampler, saved.sites, data).private
         return State(saved.sites, {name: fresh[name] | own for name, own in saved.private.items()})
 
-    return _each_chain(rebuild, saved)
+    return _each_chain(rebuild, data, saved)
 
 
 @_jit_once
 def _record(sampler: Sampler, state: State, data: Data) -> Any:
-    return _each_chain(lambda sites: sampler.record(sites, data), state.sites)
+    return _each_chain(lambda data, sites: sampler.record(sites, data), data, state.sites)
 
 
 @partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
 def _advance(
     sampler: Sampler, capacity: int, keys: Array, state: State, data: Data, schedule: Schedule
 ) -> tuple[State, Draw]:
-    def one(key: Array, state: State) -> tuple[State, Draw]:
+    def one(data: Data, key: Array, state: State) -> tuple[State, Draw]:
         return advance(sampler, capacity, as_key(key), state, data, schedule)
 
-    return _each_chain(one, keys, state)
+    return _each_chain(one, data, keys, state)
 
 
 def _saved_part(sampler: Sampler, state: State) -> State:

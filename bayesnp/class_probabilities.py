@@ -10,8 +10,7 @@ from jax import Array, lax
 from scipy.stats import qmc
 
 from bayesnp.kernels.orthant import log_class_prob
-from bayesnp.machine import own_jax_settings
-from bayesnp.tree_data import padded
+from bayesnp.machine import own_jax_settings, padded
 
 POINTS_IN_ALL = 2048
 """A posterior mean averages at least this many points, spread over the draws."""

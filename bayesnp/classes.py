@@ -11,7 +11,7 @@ import xarray as xr
 from bayesnp.encoder import level_name
 from bayesnp.errors import InputError, listing
 from bayesnp.explain import ExplainedResult
-from bayesnp.tables import Table, as_column, as_table, refuse
+from bayesnp.tables import Table, as_column, as_table, refuse, some_rows
 from bayesnp.tree_data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.tree_result import E
 
@@ -118,13 +118,13 @@ class ClassResult(ExplainedResult[E]):
 
     def plot(self) -> "Figure":
         """Draw the calibration of the fitted probabilities, and the chains."""
-        from bayesnp import plots
+        from bayesnp.plots import predictions
 
-        shown = self._training.some_rows(1000)
+        shown = some_rows(len(self._training.y), 1000)
         names = pd.Index(self.classes, name=self._training.target)
         chances = pd.DataFrame(self._proba(self._training.rows.take(shown)), columns=names)
         happened = self._training.y[shown, None] == np.arange(len(names))
-        return plots.calibration(chances, happened, self._groups["posterior"])
+        return predictions.calibration(chances, happened, self._groups["posterior"])
 
     def _proba(self, rows: Rows) -> np.ndarray:
         proba = self._by_chunk(rows, self._probabilities).T.clip(np.finfo(float).tiny)

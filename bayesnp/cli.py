@@ -78,6 +78,17 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     summary = _command(commands, "summary", _summary)
     summary.add_argument("fit", help="a file written by `bayesnp fit`")
     summary.add_argument("--csv", action="store_true", help="print the table alone, as CSV")
+
+    table = _command(commands, "table", _table)
+    table.add_argument("fit", help="a file written by `bayesnp fit`")
+    table.add_argument("name", nargs="?", help="such as effects or partition; none lists them")
+    table.add_argument("--prob", type=float, help="probability of the intervals")
+    table.add_argument("--probs", type=float, nargs="+", metavar="P", help="the quantiles")
+
+    extend = _command(commands, "extend", _extend)
+    extend.add_argument("fit", help="a file written by `bayesnp fit`")
+    extend.add_argument("num_samples", type=int, help="draws to add to each chain")
+    extend.add_argument("--out", required=True, metavar="FILE", help="may be the same file")
     return parser
 
 
@@ -160,12 +171,11 @@ def _predict(args: argparse.Namespace) -> None:
     if args.out:
         _check_output(args.out, args.data, args.fit)
     fit = bayesnp.load(args.fit)
+    model = type(fit.estimator).__name__
+    if not hasattr(fit, "_prediction_table"):
+        raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
     table = csv_files.read(args.data, fit._text_columns, args.decimal)
-    given = {
-        k: v for k in ("prob", "kind", "offset", "weights") if (v := vars(args)[k]) is not None
-    }
-    if unused := given.keys() - inspect.signature(fit._prediction_table).parameters.keys():
-        raise InputError(f"{type(fit.estimator).__name__} has no use for --{min(unused)}. Drop it.")
+    given = _options(args, ("prob", "kind", "offset", "weights"), fit._prediction_table, model)
     for role in given.keys() & {"offset", "weights"}:
         _check_columns(args.data, table, [given[role]])
         given[role] = table[given[role]]
@@ -184,6 +194,43 @@ def _summary(args: argparse.Namespace) -> None:
     fit = bayesnp.load(args.fit)
     fit._warn()
     print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
+
+
+def _table(args: argparse.Namespace) -> None:
+    """Print one of a saved fit's tables, as CSV."""
+    from bayesnp import csv_files
+
+    fit = bayesnp.load(args.fit)
+    if args.name is None:
+        print(*fit._tables, sep="\n")
+        return
+    if (name := args.name.replace("-", "_")) not in fit._tables:
+        raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
+    _keep_compiled_code()
+    method = getattr(fit, name)
+    found = method(**_options(args, ("prob", "probs"), method, name))
+    for convert in "to_dataframe", "to_frame":
+        found = getattr(found, convert)() if hasattr(type(found), convert) else found
+    sys.stdout.write(csv_files.to_text(found.reset_index()))
+
+
+def _extend(args: argparse.Namespace) -> None:
+    """Add draws to a saved fit, and save it."""
+    _check_output(args.out)
+    _keep_compiled_code()
+    fit = bayesnp.load(args.fit).extend(args.num_samples)
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def _options(
+    args: argparse.Namespace, names: Sequence[str], method: Callable[..., Any], user: str
+) -> dict[str, Any]:
+    """The options that were given, all of which `method` must take."""
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    if unused := given.keys() - inspect.signature(method).parameters.keys():
+        raise InputError(f"{user} has no use for {_flag(min(unused))}. Drop it.")
+    return given
 
 
 def _report(fit: Any) -> str:

@@ -4,10 +4,19 @@ from importlib.resources import files
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from bayesnp.settings import whole
 
-__all__ = ["friedman", "mixed_types", "nhefs", "three_choices"]
+__all__ = [
+    "dunson",
+    "friedman",
+    "mixed_types",
+    "nhefs",
+    "three_choices",
+    "three_normals",
+    "treatment_study",
+]
 
 
 def nhefs() -> pd.DataFrame:
@@ -51,6 +60,45 @@ def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataF
     noise = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], num_rows, method="cholesky").T
     utilities = [first + noise[0], second + noise[1], np.zeros(num_rows)]
     return _table(x).assign(y=1 + np.argmax(utilities, axis=0))
+
+
+def three_normals(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
+    """Equation 23 of Luo and Daniels: `y1` and `y2` from three normals, and the true `cluster`."""
+    rng = np.random.default_rng(seed)
+    cluster = rng.integers(0, 3, num_rows)
+    y = np.array([[2, -1], [1, 0], [-1, -1]])[cluster] + rng.normal(0, 0.5**0.5, (num_rows, 2))
+    return pd.DataFrame(y, columns=["y1", "y2"]).assign(cluster=cluster)
+
+
+def dunson(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
+    """Their equation 24, after Dunson, Pillai and Park: `x`, a bimodal `y`, and its mean `f`."""
+    rng = np.random.default_rng(seed)
+    x, side = rng.random((2, num_rows))
+    share = np.exp(-2 * x)
+    y = np.where(side < share, rng.normal(x, 0.1), rng.normal(x**4, 0.2))
+    return pd.DataFrame({"x": x, "y": y, "f": share * x + (1 - share) * x**4})
+
+
+def treatment_study(num_rows: int, confounded: bool = False, *, seed: int = 0) -> pd.DataFrame:
+    """Their equation 28: `x1` to `x10`, `treated`, `y`, and the potential outcomes `y0` and `y1`.
+
+    That design has next to no confounding. With `confounded`, `x1` and `x2` drive both the
+    treatment and the outcomes, and the treatment widens a skewed noise.
+    """
+    rng = np.random.default_rng(seed)
+    x, (chance, side) = rng.uniform(-2, 2, (10, num_rows)), rng.random((2, num_rows))
+    if confounded:
+        score, base = 0.6 * x[0] + 0.5 * x[1], 0.8 * x[0] + 0.6 * x[1] + 0.3 * x[2] ** 2
+        y0, y1 = base + rng.normal(size=num_rows), base + rng.gamma(4, 0.6, num_rows) - 1.5
+    else:
+        score = 0.3 * x.sum(0)
+        peaks = rng.normal([(0.2 * x[:5].sum(0)) ** 4, 2 + 0.2 * (x[:5] ** 2).sum(0)])
+        y0 = np.where(side < np.exp(-abs(x[4])), *peaks)
+        high = rng.normal(3 + (x[1] * x[4] + x[0] ** 2) / 2, 0.5)
+        low = rng.normal((x[1] ** 2 - x[0] * x[2] - 1) / 2, 0.8)
+        y1 = np.where(side < expit(x[2] * x[3] / 2), high, low)
+    treated = chance < expit(score)
+    return _table(x).assign(treated=treated.astype(int), y=np.where(treated, y1, y0), y0=y0, y1=y1)
 
 
 def _table(x: np.ndarray) -> pd.DataFrame:

@@ -1,7 +1,8 @@
-"""`make demo`: BART on the NHEFS table, with diagnostics and a plot."""
+"""`make demo`: BART and quantile effects on the NHEFS table, with diagnostics and plots."""
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,18 @@ def main(folder: Path, num_samples: int = 1000) -> None:
         f"With the other columns held fixed, quitting goes with {float(gain.mean()):.1f} kg "
         f"more (90% interval {lower:.1f} to {upper:.1f})."
     )
+    lengths: Any = {"num_warmup": num_samples // 2, "num_samples": num_samples}
+    study = bnp.QuantileEffects().fit(
+        X.drop(columns="qsmk"), y, treatment=X["qsmk"], seed=0, **lengths
+    )
+    print("\nThe effect of quitting on each quantile of weight change, with 95% intervals:\n")
+    print(f"{study.effects().round(1).to_string()}\n")
+
     folder.mkdir(parents=True, exist_ok=True)
     fit.plot().savefig(folder / "nhefs.png", dpi=110)
+    study.plot().savefig(folder / "effects.png", dpi=110)
     fit.save(folder / "nhefs.nc")
-    print(f"The plot is in {folder / 'nhefs.png'}, and the fit in {folder / 'nhefs.nc'}.")
+    print(f"The plots are nhefs.png and effects.png, and the BART fit nhefs.nc, in {folder}.")
 
 
 if __name__ == "__main__":

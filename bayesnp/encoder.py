@@ -51,10 +51,10 @@ class Column:
         _check_is_text(seen)
         return cls(name, kind, _levels(seen))
 
-    def encode(self, values: pd.Series) -> np.ndarray:
-        """Floats, with NaN for a gap or an unseen level."""
+    def encode(self, values: pd.Series, unseen: str = "gaps") -> np.ndarray:
+        """Floats, with NaN for a gap or a new level, whose warning says that it is `unseen`."""
         if self.kind in ("text", "ordered"):
-            return self._codes(values)
+            return self._codes(values, unseen)
         if values.isna().all():
             return np.full(len(values), np.nan)
         numbers = self._numbers(values).rename(None)
@@ -89,14 +89,14 @@ class Column:
         dates = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601")
         return (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds()
 
-    def _codes(self, values: pd.Series) -> np.ndarray:
+    def _codes(self, values: pd.Series, rule: str) -> np.ndarray:
         found, distinct = pd.factorize(values)
         names = [level_name(value) for value in distinct]
         places = {level: float(place) for place, level in enumerate(self.levels)}
         if unseen := [name for name in names if name not in places]:
             warn(
                 f"Column {self.name!r} has levels that were not in training: {listing(unseen)}. "
-                "They are treated as gaps."
+                f"They are treated as {rule}."
             )
         return np.array([*(places.get(name, np.nan) for name in names), np.nan])[found]
 
@@ -116,23 +116,26 @@ class Encoder:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    def encode(self, table: Table) -> np.ndarray:
+    @property
+    def text_names(self) -> list[str]:
+        return [column.name for column in self.columns if column.levels]
+
+    def encode(self, table: Table, unseen: str = "gaps") -> np.ndarray:
         """A matrix of rows by columns, in the order of training."""
-        frame = self._match(table)
+        frame = self.match(table)
         matrix = np.empty((len(frame), len(self.columns)), order="F")
         for place, column in enumerate(self.columns):
-            matrix[:, place] = column.encode(frame[column.name])
+            matrix[:, place] = column.encode(frame[column.name], unseen)
         return matrix
 
-    def _match(self, table: Table) -> pd.DataFrame:
+    def match(self, table: Table) -> pd.DataFrame:
+        """The table with the names of training."""
         frame = table.frame
         missing = [name for name in self.names if name not in frame.columns]
         if table.named and not missing:
             return frame
         if table.named and self.named:
-            raise InputError(
-                f"X lacks the column {listing(missing)}. Add it, with gaps if need be."
-            )
+            raise InputError(f"X lacks the column {listing(missing)}. Add it.")
         if frame.shape[1] != len(self.columns):
             raise InputError(
                 f"X has {frame.shape[1]} columns, and the fit has {len(self.columns)}. "

@@ -2,13 +2,13 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypedDict, TypeVar
 
 from bayesnp import chains
-from bayesnp.chains import Run
+from bayesnp.chains import Chains, Run
 from bayesnp.errors import InputError
-from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.settings import Settings
 
@@ -46,18 +46,28 @@ class Estimator(Settings, ABC):
     def _sampler(self) -> Sampler: ...
 
     @abstractmethod
-    def _data(self, training: Any) -> Data:
-        """The arguments of the NumPyro model."""
+    def _data(self, training: Any) -> Any:
+        """The arguments of the NumPyro model, or a list with each chain's own."""
 
-    def _fit(self, training: Any, options: RunOptions) -> Any:
-        keywords: dict[str, Any] = dict(options)
-        for name in _NOT_YET:
-            if keywords.pop(name, None) is not None:
-                raise InputError(f"This version has no {name}. Run in parts with save and extend.")
-        if unknown := keywords.keys() - {spec.name for spec in fields(Run)}:
-            raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
-        drawn = chains.sample(self._sampler(), self._data(training), Run(**keywords))
+    def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
+        drawn = self._sample(training, read_run(options))
         return self._result_type(self, training, drawn)._checked()
+
+    def _sample(self, training: Any, run: Run) -> Chains:
+        return chains.sample(self._sampler(), self._data(training), run)
+
+    def _extend(self, training: Any, drawn: Chains, total: Run) -> Chains:
+        return chains.extend(self._sampler(), self._data(training), drawn, total)
+
+
+def read_run(options: Mapping[str, Any]) -> Run:
+    keywords = dict(options)
+    for name in _NOT_YET:
+        if keywords.pop(name, None) is not None:
+            raise InputError(f"This version has no {name}. Run in parts with save and extend.")
+    if unknown := keywords.keys() - {spec.name for spec in fields(Run)}:
+        raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
+    return Run(**keywords)
 
 
 def documented(cls: type[E]) -> type[E]:

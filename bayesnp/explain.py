@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesnp import importance
 from bayesnp.settings import tail_probabilities, whole
+from bayesnp.tables import some_rows
 from bayesnp.tree_data import Rows
 from bayesnp.tree_result import E, TreeResult
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class ExplainedResult(TreeResult[E]):
+    _tables = ("importance",)
+
     @abstractmethod
     def _mean_draws(self, rows: Rows) -> np.ndarray:
         """Draws of the expected outcome, by (chain, draw, row) or (chain, draw, class, row)."""
@@ -41,9 +44,8 @@ class ExplainedResult(TreeResult[E]):
         the rows is used. The default grid is the column's levels, or 20 of its quantiles.
         """
         tails = tail_probabilities(prob)
-        rows = self._training.rows.take(
-            self._training.some_rows(whole(1).check("max_rows", max_rows))
-        )
+        most = whole(1).check("max_rows", max_rows)
+        rows = self._training.rows.take(some_rows(len(self._training.y), most))
         place, values, bins = self._predictors.grid(column, grid)
 
         def average(value: int) -> np.ndarray:
@@ -61,15 +63,15 @@ class ExplainedResult(TreeResult[E]):
 
     def plot_importance(self, kind: str = "inclusion_proportion", *, most: int = 25) -> "Figure":
         """Draw the `most` important columns."""
-        from bayesnp import plots
+        from bayesnp.plots import predictions
 
-        return plots.importance(self.importance(kind).nlargest(whole(1).check("most", most)))
+        return predictions.importance(self.importance(kind).nlargest(whole(1).check("most", most)))
 
     def plot_partial_dependence(self, column: str | int, **options: Any) -> "Figure":
         """Draw `partial_dependence(column, **options)`."""
-        from bayesnp import plots
+        from bayesnp.plots import predictions
 
-        return plots.dependence(self.partial_dependence(column, **options), self._mean_name)
+        return predictions.dependence(self.partial_dependence(column, **options), self._mean_name)
 
     @property
     def _mean_name(self) -> str:

@@ -34,6 +34,13 @@ def single(values: Any) -> Any:
     return np.asarray(values, np.float32)
 
 
+def padded(values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+    """Pad the last axis with zeros, so that tables of about one length share compiled code."""
+    count = values.shape[-1]
+    step = max(128, 1 << max(count.bit_length() - 6, 0))
+    return np.pad(values.astype(dtype), [(0, 0)] * (values.ndim - 1) + [(0, -count % step)])
+
+
 def key_data(seed: int, *stream: int) -> np.ndarray:
     """The bits of a random key. Streams with different numbers are independent."""
     return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)

@@ -9,11 +9,11 @@ import xarray as xr
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.machine import single
+from bayesnp.machine import padded, single
 from bayesnp.models import mean_variance
 from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.settings import number, redefault, setting
-from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_data import Rows
 
 
 class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):

@@ -15,12 +15,12 @@ from bayesnp.errors import InputError, listing
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.machine import single
+from bayesnp.machine import padded, single
 from bayesnp.models import multinomial, multinomial_published
 from bayesnp.result import by_draw
 from bayesnp.scaling import leaf_scale
 from bayesnp.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
-from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_data import Rows
 from bayesnp.tree_estimator import TreeEstimator
 
 LOGIT_PER_PROBIT = 1.7

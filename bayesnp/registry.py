@@ -24,6 +24,15 @@ MODELS = {
         "MeanVarianceTree",
         "one tree, with a mean and a variance in each leaf",
     ),
+    "dp-mixture": Entry(
+        "dp_mixture", "DPMixture", "a density and clusters, by a mixture of normals"
+    ),
+    "density-regression": Entry(
+        "density_regression", "DensityRegression", "the whole distribution of an outcome"
+    ),
+    "quantile-effects": Entry(
+        "quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
+    ),
 }
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp import scaling
-from bayesnp.errors import warn
 from bayesnp.explain import ExplainedResult
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.machine import single
-from bayesnp.settings import PROBABILITY, number, one_of, setting
-from bayesnp.tables import as_numbers, as_table
+from bayesnp.outcomes import warn_if_not_continuous
+from bayesnp.settings import PREDICTION, PROBABILITY, number, setting
+from bayesnp.tables import as_numbers, as_table, some_rows
 from bayesnp.tree_data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.tree_estimator import TreeEstimator
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Kind = Literal["mean", "observation"]
-KINDS = one_of("mean", "observation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class RegressionTraining(TreeTraining):
         offset = optional_numbers(offset, "offset", table)
         predictors, matrix = Predictors.learn(table, num_cuts)
         common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
-        _warn_if_not_continuous(outcome.to_numpy())
+        warn_if_not_continuous(outcome.to_numpy())
 
         rows = TreeTraining(*common).rows
         center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
@@ -66,14 +65,6 @@ class RegressionTraining(TreeTraining):
     def to_noise(self, variance: np.ndarray) -> np.ndarray:
         """The standard deviation of a row of weight 1."""
         return self.scale * np.sqrt(variance.astype(float) * self.mean_weight)
-
-
-def _warn_if_not_continuous(y: np.ndarray) -> None:
-    distinct = np.unique(y)
-    if len(distinct) == 1:
-        warn("y has one value only, so the scale of the priors is a guess. Check the outcome.")
-    elif len(distinct) == 2 and set(distinct) in ({0, 1}, {-1, 1}):
-        warn("y has two values only, but this model has normal errors. BinaryBART suits classes.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,13 +132,13 @@ class RegressionResult(ExplainedResult[E]):
 
     def plot(self) -> "Figure":
         """Draw the outcome against the fit, and the chains of the noise and of the fit."""
-        from bayesnp import plots
+        from bayesnp.plots import predictions
 
-        shown = self._training.some_rows(1000)
+        shown = some_rows(len(self._training.y), 1000)
         rows = self._training.rows.take(shown)
         bands = self._interval(rows, 0.9, self._mean_draws).assign(mean=self._posterior_mean(rows))
         observed = pd.Series(self._training.y[shown], name=self._training.target)
-        return plots.regression(observed, bands, self._groups["posterior"])
+        return predictions.regression(observed, bands, self._groups["posterior"])
 
     def _prediction_table(
         self,
@@ -180,7 +171,9 @@ class RegressionResult(ExplainedResult[E]):
         return self._training.to_outcome(values, rows.offset)
 
     def _drawer(self, kind: str, seed: int | None) -> Callable[[Rows], np.ndarray]:
-        return self._mean_draws if KINDS.check("kind", kind) == "mean" else self._simulator(seed)
+        return (
+            self._mean_draws if PREDICTION.check("kind", kind) == "mean" else self._simulator(seed)
+        )
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return self._training.to_outcome(y, rows.offset)

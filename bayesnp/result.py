@@ -4,18 +4,19 @@ import html
 from abc import ABC, abstractmethod
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import __version__, chains, diagnostics, registry, storage
+from bayesnp import __version__, diagnostics, registry, storage
 from bayesnp.chains import PREDICTIVE, SEED, Chains
 from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.machine import key_data
 from bayesnp.packed import PackedForests
+from bayesnp.settings import whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +33,9 @@ def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
 
 class Result(ABC, Generic[E, T]):
     """The draws of a fit, in the user's units and names."""
+
+    _tables: ClassVar[tuple[str, ...]] = ()
+    """The methods that `bayesnp table` prints."""
 
     def __init__(self, estimator: E, training: T, drawn: Chains) -> None:
         self.estimator, self._training, self._chains = estimator, training, drawn
@@ -67,9 +71,9 @@ class Result(ABC, Generic[E, T]):
         """Return the fit with `num_samples` more draws a chain, as one longer run would give."""
         run = self._chains.run
         shown = run.progress_bar if progress_bar is None else progress_bar
-        more = replace(run, num_samples=num_samples, progress_bar=shown)
-        sampler, data = self.estimator._sampler(), self.estimator._data(self._training)
-        longer = chains.extend(sampler, data, self._chains, more)
+        count = run.num_samples + whole(1).check("num_samples", num_samples)
+        total = replace(run, num_samples=count, progress_bar=shown)
+        longer = self.estimator._extend(self._training, self._chains, total)
         return type(self)(self.estimator, self._training, longer)._checked()
 
     def save(self, path: storage.PathLike) -> None:
@@ -89,12 +93,14 @@ class Result(ABC, Generic[E, T]):
             "inference_library_version": __version__,
             "seed": str(self._chains.run.seed),
         }
-        stats = {name: by_draw(values) for name, values in self._chains.stats.items()}
         return {
             "posterior": xr.Dataset(self._variables(self._chains.sites), attrs=attrs),
-            "sample_stats": xr.Dataset(stats),
+            "sample_stats": xr.Dataset(self._stats()),
             "observed_data": self._observed().to_dataset(name="y"),
         }
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        return {name: by_draw(values) for name, values in self._chains.stats.items()}
 
     def _add_group(self, name: str, group: xr.Dataset) -> None:
         diagnostics.add_group(self.idata, name, group)

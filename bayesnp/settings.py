@@ -77,6 +77,35 @@ def optional(kind: Kind) -> Kind:
     )
 
 
+def either(first: Kind, second: Kind) -> Kind:
+    """`first` is a choice of names, and `second` takes what is none of them."""
+
+    def parse(text: str) -> Any:
+        assert second.parse is not None
+        return text if first.accepts(text) else second.parse(text)
+
+    return Kind(
+        f"{first.wanted.removeprefix('one of ')} or {second.wanted}",
+        lambda x: first.accepts(x) or second.accepts(x),
+        lambda x: (first if first.accepts(x) else second).clean(x),
+        parse,
+    )
+
+
+def several(kind: Kind, wanted: str) -> Kind:
+    """One value or a list of them, as a tuple."""
+
+    def as_list(x: Any) -> list[Any]:
+        return np.atleast_1d(np.asarray(x, object)).tolist()
+
+    return Kind(
+        wanted,
+        lambda x: bool(as_list(x)) and all(map(kind.accepts, as_list(x))),
+        lambda x: tuple(map(kind.clean, as_list(x))),
+        lambda text: list(map(kind.parse or str, text.strip("[]").split(","))),
+    )
+
+
 def _is_covariance(x: Any) -> bool:
     try:
         matrix = np.array(x, float)
@@ -94,6 +123,9 @@ COVARIANCE = Kind(
 LABEL = Kind("a label", np.isscalar, lambda x: np.array(x).item(), str)
 SWITCH = Kind("True or False", lambda x: isinstance(x, bool | np.bool_), bool, None)
 PROBABILITY = number(0, 1)
+PROBABILITIES = several(PROBABILITY, "a list of numbers above 0 and below 1")
+NUMBERS = several(number(-math.inf), "a list of finite numbers")
+PREDICTION = one_of("mean", "observation")
 
 
 def tail_probabilities(prob: float) -> list[float]:

@@ -83,6 +83,11 @@ def as_numbers(values: Any, name: str, table: Table, *, positive: bool = False) 
     return numbers
 
 
+def some_rows(num_rows: int, most: int) -> np.ndarray:
+    """The positions of all rows or, if there are over `most`, of a fixed random sample."""
+    return np.sort(np.random.default_rng(0).permutation(num_rows)[:most])
+
+
 def to_numbers(column: pd.Series) -> pd.Series:
     """The column as float64, with NaN for whatever is not a real number."""
     if column.dtype.kind in "biuf":

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesnp.binning import Binner
 from bayesnp.encoder import Encoder
 from bayesnp.errors import InputError, listing, warn
+from bayesnp.machine import padded
 from bayesnp.tables import Table, as_numbers, as_table
 
 
@@ -94,13 +95,6 @@ class Predictors:
         return place, pd.Index(values, name=own.name), self.binner.bin_column(place, numbers)
 
 
-def padded(values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
-    """Pad the last axis with zeros, so that tables of about one length share compiled code."""
-    count = values.shape[-1]
-    step = max(128, 1 << max(count.bit_length() - 6, 0))
-    return np.pad(values.astype(dtype), [(0, 0)] * (values.ndim - 1) + [(0, -count % step)])
-
-
 @dataclass(frozen=True, eq=False)
 class TreeTraining:
     """The training data of a tree model. `target` is the name of `y`."""
@@ -114,7 +108,3 @@ class TreeTraining:
     @property
     def rows(self) -> Rows:
         return Rows.of(self.predictors.row_labels, self.predictors.bins, self.weights, self.offset)
-
-    def some_rows(self, most: int) -> np.ndarray:
-        """The positions of all rows or, if there are over `most`, of a fixed random sample."""
-        return np.sort(np.random.default_rng(0).permutation(len(self.y))[:most])

@@ -11,8 +11,9 @@ from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.machine import padded
 from bayesnp.settings import PROBABILITY, SWITCH, number, one_of, optional, setting, some_of, whole
-from bayesnp.tree_data import Rows, padded
+from bayesnp.tree_data import Rows
 
 _PASSES = {
     "grow": ["grow_prune"],

@@ -14,12 +14,13 @@ from bayesnp import predictive
 from bayesnp.boxes import Boxes
 from bayesnp.errors import warn
 from bayesnp.kernels.block import Data, Sites
+from bayesnp.machine import padded
 from bayesnp.models.forest import probe_rows
 from bayesnp.packed import PackedForests
 from bayesnp.result import Result, by_draw
 from bayesnp.settings import tail_probabilities, whole
 from bayesnp.tables import as_table
-from bayesnp.tree_data import Predictors, Rows, optional_numbers, padded
+from bayesnp.tree_data import Predictors, Rows, optional_numbers
 from bayesnp.tree_estimator import TreeEstimator
 
 E = TypeVar("E", bound=TreeEstimator)
@@ -75,7 +76,7 @@ class TreeResult(Result[E, Any]):
 
     @property
     def _text_columns(self) -> list[str]:
-        return [column.name for column in self._predictors.encoder.columns if column.levels]
+        return self._predictors.encoder.text_names
 
     @cached_property
     def _boxes(self) -> dict[str, Boxes]:

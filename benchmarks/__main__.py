@@ -2,7 +2,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import classes, regression
+from benchmarks import classes, mixtures, regression
 
 SUITES = {
     "sweeps": regression.sweeps,
@@ -12,6 +12,9 @@ SUITES = {
     "probit": classes.probit,
     "multinomial": classes.multinomial,
     "multinomial-memory": classes.memory,
+    "mixtures": mixtures.speed,
+    "mixture-growth": mixtures.growth,
+    "mixture-memory": mixtures.memory,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

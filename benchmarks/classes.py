@@ -4,9 +4,7 @@ from bayesnp import datasets
 from benchmarks import libraries, regression
 from benchmarks.harness import isolated, show
 
-# GcompBART's sweep in setting 1, and bartz's at 1,000 rows, on one machine. The first is
-# not on PyPI or in Debian, so it is scaled to this machine by the second.
-GCOMPBART_MS, BARTZ_MS = 57.0, 0.88
+GCOMPBART_MS = 57.0  # its sweep in setting 1, on another machine
 
 
 def multinomial_sweep(algorithm: str, forests: str) -> dict[str, float]:
@@ -35,7 +33,7 @@ def probit() -> None:
 
 
 def multinomial() -> None:
-    peer = GCOMPBART_MS * isolated(regression.sweep, 1, "bartz", 1000)["ms"] / BARTZ_MS
+    peer = GCOMPBART_MS * regression.machine_factor()
     kinds = ("exact", "class"), ("exact", "utility"), ("p2", "utility")
     times = {", ".join(kind): isolated(multinomial_sweep, 1, *kind)["ms"] for kind in kinds}
     rows = [

@@ -12,6 +12,8 @@ from typing import Any
 
 import pandas as pd
 
+REPEATS = 3
+
 
 def isolated(function: Callable[..., dict], cores: int, *args: Any) -> dict[str, float]:
     """The function's figures, with the process's `peak_gb` and the time at which it `began`."""
@@ -26,6 +28,12 @@ def seconds(action: Callable[[], Any]) -> float:
     began = time.perf_counter()
     action()
     return time.perf_counter() - began
+
+
+def sweep_seconds(fit: Any, count: int) -> float:
+    """The time of a sweep, from `count` more of a fit of one chain."""
+    fixed = min(seconds(lambda: fit.extend(1)) for _ in range(REPEATS))
+    return (min(seconds(lambda: fit.extend(1 + count)) for _ in range(REPEATS)) - fixed) / count
 
 
 def show(title: str, rows: list[dict[str, Any]]) -> None:

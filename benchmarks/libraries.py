@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import seconds
-
-REPEATS = 3
+from benchmarks.harness import REPEATS, seconds, sweep_seconds
 
 
 def bayesnp_draws(X: Any, y: Any, new: Any, seed: int) -> tuple[float, np.ndarray]:
@@ -53,8 +51,7 @@ def bayesnp_sweep(X: Any, y: Any, count: int, estimator: Any = None) -> float:
     warnings.simplefilter("ignore", bnp.ConvergenceWarning)
     options = {"num_chains": 1, "num_warmup": count, "num_samples": 4, "progress_bar": False}
     fit = (estimator or bnp.BART()).fit(X, y, seed=0, **options)
-    fixed = min(seconds(lambda: fit.extend(1)) for _ in range(REPEATS))
-    return (min(seconds(lambda: fit.extend(1 + count)) for _ in range(REPEATS)) - fixed) / count
+    return sweep_seconds(fit, count)
 
 
 def grow_prune_sweep(X: Any, y: Any, count: int) -> float:

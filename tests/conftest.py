@@ -1,3 +1,8 @@
+import os
+import tempfile
+from importlib.metadata import version
+
+import jax
 import matplotlib
 import pytest
 
@@ -5,6 +10,20 @@ import bayesnp as bnp
 from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    if config.option.markexpr != "not slow":
+        return
+    # Workers and child processes share what one of them has compiled, for this run only.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        jax.config.update("jax_compilation_cache_dir", folder.name)
+    # The quick tests mostly wait for the compiler. These emitters halve that, and run slower.
+    if version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session")

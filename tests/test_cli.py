@@ -33,6 +33,12 @@ def run(table, tmp_path, monkeypatch, capsys):
     return run
 
 
+def as_frame(outcome):
+    code, out, err = outcome
+    assert code == 0, err
+    return pd.read_csv(io.StringIO(out))
+
+
 def test_the_commands_give_what_python_gives(run, fit, table):
     code, out, _ = run(FIT)
     assert code == 0
@@ -48,6 +54,42 @@ def test_the_commands_give_what_python_gives(run, fit, table):
     assert run("predict fit.nc data.csv --kind observation --out new.csv")[:2] == (0, "")
     wide = fit.predict_interval(table[0], kind="observation")
     np.testing.assert_allclose(pd.read_csv("new.csv")["upper"], wide["upper"])
+
+
+def test_extend_and_table(run, fit):
+    run(FIT)
+    assert run("extend fit.nc 5 --out fit.nc")[0] == 0
+    assert_same_draws(bnp.load("fit.nc"), fit.extend(5))
+    assert run("table fit.nc")[1].split() == ["importance"]
+    assert run("table fit.nc importance")[1].startswith("column,inclusion_proportion\ndose,")
+    assert "Choose from 'importance'" in run("table fit.nc save")[2]
+    assert "no use for --prob" in run("table fit.nc importance --prob 0.5")[2]
+
+
+def test_mixtures(run):
+    bnp.datasets.dunson(128).to_csv("data.csv", index=False)
+    common = f"data.csv --drop f --out fit.nc --concentration-shape 4 {QUICK}"
+    assert run(f"fit dp-mixture {common}")[0] == 0
+    fit, predicted = bnp.load("fit.nc"), as_frame(run("predict fit.nc data.csv"))
+    np.testing.assert_allclose(predicted["log_density"], fit.log_density(pd.read_csv("data.csv")))
+    assert as_frame(run("table fit.nc partition"))["cluster"].tolist() == fit.partition().tolist()
+    assert as_frame(run("table fit.nc coclustering")).shape == (128, 129)
+    assert run(f"fit density-regression {common} --target y")[0] == 0
+    assert list(as_frame(run("predict fit.nc data.csv"))) == ["mean", "lower", "upper"]
+
+
+def test_quantile_effects(run):
+    table = bnp.datasets.treatment_study(900, confounded=True)
+    table[["x1", "x2", "x3", "treated", "y"]].to_csv("data.csv", index=False)
+    options = '--outcome {"concentration_shape":5} --population data.csv --propensity-thinning 5'
+    fit = f"fit quantile-effects data.csv --target y --treatment treated --out fit.nc {QUICK}"
+    assert "effect[0.5]" in run(f"{fit} {options}")[1]
+    expected = bnp.load("fit.nc").effects([0.2, 0.8], 0.5).reset_index()
+    np.testing.assert_allclose(
+        as_frame(run("table fit.nc effects --probs .2 .8 --prob .5")), expected
+    )
+    assert list(as_frame(run("table fit.nc quantile"))) == ["arm", *expected]
+    assert "predicts no rows" in run("predict fit.nc data.csv")[2]
 
 
 def test_columns_take_their_roles(run, table):

@@ -59,7 +59,7 @@ def reroute_pass(
     proposed, log_ratio = jax.vmap(propose, (None, 0, 0))(prior, trees.rules, uniform)
     log_ratio += jax.vmap(prior.log_prob)(proposed) - jax.vmap(prior.log_prob)(trees.rules)
 
-    def step(change: Array, inputs: tuple) -> tuple[Array, tuple[Forest, Array, Array]]:
+    def step(change: Array, inputs: tuple) -> tuple[Array, tuple]:
         tree, slots, proposed, threshold, noise = inputs
         new_slots = route(proposed, bins)
         rest = change - lookup(tree.value, slots)

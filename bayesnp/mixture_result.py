@@ -1,0 +1,165 @@
+"""What the results of a density and of a density regression share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import gammaln
+
+from bayesnp import measures, partitions, predictive
+from bayesnp.design import Design
+from bayesnp.errors import InputError, warn
+from bayesnp.machine import single
+from bayesnp.measures import Measures
+from bayesnp.mixture_estimator import MixtureEstimator, Units
+from bayesnp.models.forest import probe_rows
+from bayesnp.result import Result, by_draw
+from bayesnp.settings import whole
+
+E = TypeVar("E", bound=MixtureEstimator)
+
+CAPACITY_PRESSURE = 0.1
+"""The share of draws at capacity above which a fit warns."""
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureTraining:
+    """`points` is rows by the columns `names`, in the user's units."""
+
+    design: Design
+    names: tuple[str, ...]
+    row_labels: np.ndarray
+    points: np.ndarray
+    units: Units
+
+
+def warn_if_full(at_capacity: np.ndarray, max_clusters: int, cure: str = "{}") -> None:
+    if (share := at_capacity.mean()) > CAPACITY_PRESSURE:
+        setting = cure.format(f"max_clusters={2 * max_clusters}")
+        warn(
+            f"The limit of {max_clusters} clusters binds in {share:.0%} of the draws, which may "
+            f"merge clusters. Refit with {setting}."
+        )
+
+
+class MixtureResult(Result[E, Any]):
+    """A fit of one mixture, whose training data is a `MixtureTraining`."""
+
+    _training: MixtureTraining
+    _tables = ("cluster_counts", "partition", "coclustering")
+
+    @abstractmethod
+    def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
+        """The log density of some training rows in each draw, in the user's units."""
+
+    @abstractmethod
+    def _simulated(self, sites: dict[str, Any], seed: int | None) -> xr.DataArray:
+        """New data like the training rows, from each draw of recorded sites."""
+
+    def cluster_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied clusters."""
+        draws = pd.Series(self._groups["posterior"]["num_clusters"].to_numpy().ravel())
+        shares = draws.value_counts(normalize=True).sort_index()
+        return shares.rename("probability").rename_axis("num_clusters")
+
+    def coclustering(self, rows: Any = None, *, seed: int | None = None) -> pd.DataFrame:
+        """The chance that two training rows share a cluster, for all rows or these positions."""
+        try:
+            chosen = np.arange(len(self._training.points))[slice(None) if rows is None else rows]
+        except (IndexError, TypeError):
+            chosen = np.arange(0)
+        if chosen.ndim != 1 or len(chosen) == 0:
+            last = len(self._training.points) - 1
+            raise InputError(f"rows cannot be used. Give a list of positions from 0 to {last}.")
+        partitions.check_pairs(len(chosen), "rows")
+        distinct, places = np.unique(chosen, return_inverse=True)
+        shares = partitions.together(self._labels(distinct, 4000, seed)[:, places])
+        labels = pd.Index(self._training.row_labels[chosen], name="row")
+        return pd.DataFrame(shares, labels, labels.rename(None), copy=False)
+
+    def partition(self, loss: str = "vi", *, seed: int | None = None) -> pd.Series:
+        """Each training row's cluster, 0 the largest, at the least expected loss found.
+
+        "vi" is the variation of information, and "binder" the number of pairs that are
+        wrongly together or apart.
+        """
+        clusters = partitions.least_loss(self._labels(slice(None), 400, seed), loss)
+        return pd.Series(clusters, pd.Index(self._training.row_labels, name="row"), name="cluster")
+
+    def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
+        """New data like the training rows, from each draw. Adds it to `idata`."""
+        return self._publish("posterior_predictive", self._simulated(self._chains.sites, seed))
+
+    def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
+        """The same under the prior. Adds it and `prior` to `idata`."""
+        count, data = whole(1).check("num_samples", num_samples), self._model_data
+        sites = predictive.prior(self.estimator._sampler(), self._key(seed), count, data)
+        self._add_group("prior", xr.Dataset(self._parameters(sites)))
+        return self._publish("prior_predictive", self._simulated(sites, seed))
+
+    @property
+    def _model_data(self) -> dict[str, Any]:
+        return self.estimator._data(self._training)
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures.of(self._chains.sites)
+
+    def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
+        """Labels are not kept, since each draw of the measure gives their distribution."""
+        units, draws = self._training.units, self._measures.thinned(most)
+        points, rounding = units.to_model(self._training.points[rows]), single(units.rounding)
+        found = draws.read(measures.labels, points, rounding, key=self._key(seed))
+        return found.reshape(-1, len(points))
+
+    def _parameters(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        units, names = self._training.units, list(self._training.names)
+        variances = np.diagonal(sites["base_scale"], axis1=-2, axis2=-1)
+        base = {
+            "base_mean": by_draw(units.to_user(sites["base_mean"]), column=names),
+            "base_weight": by_draw(sites["base_weight"].astype(float)),
+            "base_scale": by_draw(units.scale**2 * variances, column=names),
+        }
+        return {
+            "num_clusters": by_draw(np.count_nonzero(sites["counts"], axis=-1)),
+            "concentration": by_draw(sites["concentration"].astype(float)),
+        } | {name: draws for name, draws in base.items() if getattr(self.estimator, name) is None}
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        training = self._training
+        rows = np.unique(probe_rows(len(training.points)))
+        jacobian = len(training.points) * np.log(training.units.scale).sum()
+        of_partition = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
+        probes = self._log_densities(self._measures, rows)
+        return self._parameters(sites) | {
+            "log_density": by_draw(probes, probe_row=training.row_labels[rows]),
+            "cluster_log_likelihood": by_draw(sites["log_likelihood"].astype(float) - jacobian),
+            "log_partition_posterior": by_draw(of_partition + sites["log_evidence"] - jacobian),
+        }
+
+    def _log_likelihood(self) -> xr.DataArray:
+        values = self._log_densities(self._measures, slice(None))
+        return by_draw(values, row=self._training.row_labels)
+
+    @property
+    def _traces(self) -> xr.Dataset:
+        return self._groups["posterior"][["num_clusters", "concentration", "log_density"]]
+
+    @property
+    def _text_columns(self) -> list[str]:
+        return self._training.design.encoder.text_names
+
+    def _warn(self) -> None:
+        super()._warn()
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+
+
+def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+    """Ewens's formula."""
+    clusters = np.count_nonzero(counts, axis=-1) * np.log(concentration)
+    rising = gammaln(concentration + counts.sum(-1)) - gammaln(concentration)
+    return clusters + gammaln(counts.clip(1).astype(float)).sum(-1) - rising

@@ -1,0 +1,153 @@
+"""Quantile treatment effects: algorithm 3 of Luo and Daniels, BNPqte."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from bayesnp import chains, csv_files, propensity
+from bayesnp.binary_bart import LINKS, BinaryBART
+from bayesnp.chains import Chains, Run
+from bayesnp.classes import Label
+from bayesnp.density_regression import DensityRegression
+from bayesnp.effects_result import EffectsTraining, QuantileEffectsResult
+from bayesnp.encoder import Encoder
+from bayesnp.errors import InputError
+from bayesnp.estimator import Estimator, RunOptions, documented, read_run
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixture_estimator import Units
+from bayesnp.models.mixture import LABEL_STEPS
+from bayesnp.outcomes import warn_of_point_mass
+from bayesnp.propensity import Arms
+from bayesnp.settings import LABEL, Kind, either, one_of, optional, setting, whole
+from bayesnp.tables import as_numbers, as_table
+
+_SCORE_ROUNDING = 0.02**2
+"""Discrete confounders give tied scores. This lets clusters keep them apart without collapsing."""
+
+_TABLE = Kind(
+    "a table of confounders",
+    lambda x: not np.isscalar(x) and x is not None,
+    lambda x: as_table(x, "population").frame.copy() if isinstance(x, list) else x,
+    csv_files.read,
+)
+
+
+def _estimator_of(kind: type) -> Kind:
+    def parse(text: str) -> Any:
+        return kind(**json.loads(text))
+
+    return Kind(f"a {kind.__name__}", lambda x: isinstance(x, kind), lambda x: x, parse)
+
+
+@documented
+@dataclass(frozen=True)
+class QuantileEffects(Estimator):
+    """The effects of a treatment on an outcome's quantiles, adjusted for confounders."""
+
+    propensity: BinaryBART | str = setting(
+        "probit",
+        either(one_of(*LINKS), _estimator_of(BinaryBART)),
+        "probit or logit, with 50 trees, or a BinaryBART (in a shell, its settings as JSON).",
+    )
+    outcome: DensityRegression | str = setting(
+        "blocked",
+        either(one_of(*LABEL_STEPS), _estimator_of(DensityRegression)),
+        "blocked, neal8 or slice, or a DensityRegression (in a shell, its settings as JSON).",
+    )
+    population: Any = setting(
+        "bootstrap",
+        either(one_of("bootstrap", "empirical", "table"), _TABLE),
+        "bootstrap or empirical, of the training rows, or a table of confounders (or its file).",
+    )
+    treated: Label | None = setting(
+        None, optional(LABEL), "The label of the treated arm. If not given, the later in order."
+    )
+    num_propensity_draws: int = setting(5, whole(1), "Draws of the propensity in each chain.")
+    propensity_thinning: int = setting(100, whole(1), "Sweeps for each draw of the propensity.")
+
+    _training_type = EffectsTraining
+    _result_type = QuantileEffectsResult
+
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
+    ) -> QuantileEffectsResult:
+        """Sample the propensity given the confounders X, and each arm's y given the propensity."""
+        table, plan = as_table(X), read_run(run)
+        outcome = as_numbers(y, "y", table)
+        arms = Arms.read(treatment, self.treated, table)
+        self._check(table, arms, str(outcome.name))
+        warn_of_point_mass(outcome.to_numpy())
+
+        lengths = self.num_propensity_draws, self.propensity_thinning
+        first = propensity.fit_propensity(self._propensity, X, arms, plan, *lengths)
+        scores, named = propensity.scores_at(first, X), isinstance(self.population, str)
+        population = scores if named else propensity.scores_at(first, self.population)
+        values = str(outcome.name), table.row_labels, outcome.to_numpy(copy=True)
+        units = _units(scores, outcome.to_numpy(), arms)
+        training = EffectsTraining(*values, arms, scores, propensity.binned(population), units)
+        return (self if named else replace(self, population="table"))._fit(training, vars(plan))
+
+    def _check(self, table: Any, arms: Arms, target: str) -> None:
+        self._outcome._check_size(2)
+        for name, role in (arms.name, "treatment"), (target, "outcome"):
+            if table.named and name in table.frame.columns and name not in ("y", "treatment"):
+                raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+        if not isinstance(self.population, str):
+            Encoder.learn(table).match(as_table(self.population, "population"))
+        elif self.population == "table":
+            raise InputError(
+                "population is 'table', which marks a past fit. Pass the table itself."
+            )
+
+    @property
+    def _propensity(self) -> BinaryBART:
+        given = self.propensity
+        return BinaryBART(50, link=given) if isinstance(given, str) else given
+
+    @property
+    def _outcome(self) -> DensityRegression:
+        given = self.outcome
+        return DensityRegression(sampler=given) if isinstance(given, str) else given
+
+    def _sampler(self) -> Sampler:
+        return self._outcome._sampler()
+
+    def _data(self, training: EffectsTraining) -> list[Data]:
+        """A mixture for each chain, propensity draw and arm, all of one shape."""
+        masks, found = training.arms.masks, []
+        longest = max(mask.sum() for mask in masks)
+        for chain, draw, arm in np.ndindex(*training.scores.shape[:2], 2):
+            points = np.column_stack([training.scores[chain, draw], training.y])[masks[arm]]
+            found.append(self._outcome._data_at(points, training.units[chain, draw, arm], longest))
+        return found
+
+    def _mixtures(self, run: Run) -> Run:
+        """The run of the mixtures, each of which the driver takes for a chain."""
+        count = self.num_propensity_draws
+        draws = -(-run.num_samples // count)
+        return replace(run, num_chains=2 * count * run.num_chains, num_samples=draws)
+
+    def _sample(self, training: EffectsTraining, run: Run) -> Chains:
+        return replace(super()._sample(training, self._mixtures(run)), run=run)
+
+    def _extend(self, training: EffectsTraining, drawn: Chains, total: Run) -> Chains:
+        drawn, wanted = replace(drawn, run=self._mixtures(drawn.run)), self._mixtures(total)
+        if wanted.num_samples > drawn.run.num_samples:
+            drawn = chains.extend(self._sampler(), self._data(training), drawn, wanted)
+        return replace(drawn, run=total)
+
+
+def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:
+    """Appendix A's scaling of each mixture, by (chain, propensity draw, arm, column)."""
+    each = [
+        vars(Units.learn(np.column_stack([own[mask], y[mask]])))
+        for own in scores.reshape(-1, len(y))
+        for mask in arms.masks
+    ]
+    shape = *scores.shape[:2], 2, 2
+    units = Units(**{name: np.reshape([own[name] for own in each], shape) for name in each[0]})
+    units.rounding[..., 0] = _SCORE_ROUNDING
+    return units

@@ -1,0 +1,180 @@
+"""Multivariate normal kernels and their normal-inverse-Wishart base.
+
+Equation numbers are those of Luo and Daniels, BNPqte. A covariance Σ is held as the lower
+triangular `root` with Σ⁻¹ = rootᵀ root, so that root (y - mean) is standard normal. Points
+are arrays of columns by rows.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+from jaxtyping import Float, Integer
+
+from bayesnp.kernels.arrays import lookup
+
+Points = Float[Array, "columns rows"]
+
+_MOST_UNROLLED = 4
+"""Up to this many columns, sums written out fuse into one loop and beat a matrix product."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Normals:
+    """A batch of normal distributions, and the value of a site of atoms."""
+
+    mean: Float[Array, "*batch columns"]
+    root: Float[Array, "*batch columns columns"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape, which NumPyro asks of every site's value."""
+        return self.mean.shape[:-1]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def at(self, index: Array) -> "Normals":
+        return Normals(self.mean[index], self.root[index])
+
+    @property
+    def log_constant(self) -> Array:
+        return log_diagonal(self.root) - self.mean.shape[-1] / 2 * math.log(2 * math.pi)
+
+    def squares(self, points: Points) -> Float[Array, "*batch rows"]:
+        """Squared Mahalanobis distances. Each mean is subtracted first, to keep the digits."""
+        size = len(points)
+        if size > _MOST_UNROLLED:
+            return jnp.sum((self.root @ (points - self.mean[..., None])) ** 2, axis=-2)
+        gaps = [points[j] - self.mean[..., j, None] for j in range(size)]
+        scores = (
+            sum(self.root[..., i, j, None] * gaps[j] for j in range(i + 1)) for i in range(size)
+        )
+        return jnp.asarray(sum(score**2 for score in scores))
+
+    def log_density(self, points: Points) -> Float[Array, "*batch rows"]:
+        return self.log_constant[..., None] - self.squares(points) / 2
+
+    def blur(self, rounding: Float[Array, " columns"]) -> Array:
+        """The log density that a row loses, on average, to errors of variance `rounding`."""
+        return jnp.sum(self.root**2 * rounding, axis=(-2, -1)) / 2
+
+
+class Base(NamedTuple):
+    """Equation 9: Σ ~ IW(`df`, `scale`), and a mean N(`mean`, Σ / `weight`). May be a batch."""
+
+    mean: Array
+    weight: Array
+    df: Array
+    scale: Array
+
+
+class Moments(NamedTuple):
+    """Each cluster's count, mean, and scatter about that mean."""
+
+    counts: Float[Array, " slots"]
+    mean: Float[Array, "slots columns"]
+    scatter: Float[Array, "slots columns columns"]
+
+
+class Noise(NamedTuple):
+    """The random input of a draw from a base: a Bartlett factor, and standard normals."""
+
+    bartlett: Array
+    normal: Array
+
+    @classmethod
+    def of(cls, key: Array, log_gammas: Array) -> "Noise":
+        """`log_gammas` have the shapes that `bartlett_shapes` gives."""
+        *batch, size = log_gammas.shape
+        normal = jax.random.normal(key, (*batch, size, size), log_gammas.dtype)
+        chi = jnp.sqrt(2 * jnp.exp(log_gammas))
+        bartlett = jnp.tril(normal, -1) + chi[..., None] * jnp.eye(size)
+        return cls(bartlett, jnp.sum(normal * jnp.eye(size), axis=-1))
+
+
+def bartlett_shapes(df: Array, size: int) -> Array:
+    """Shapes for a lower triangular B whose BᵀB is Wishart with the identity as its scale."""
+    return (df[..., None] - jnp.arange(size)[::-1]) / 2
+
+
+def log_diagonal(matrix: Array) -> Array:
+    return jnp.log(jnp.sum(matrix * jnp.eye(matrix.shape[-1]), axis=-1)).sum(-1)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The factor of a matrix that rounding may have left just short of positive definite."""
+    size = matrix.shape[-1]
+    nudge = 1 + 4 * size * jnp.finfo(matrix.dtype).eps * jnp.eye(size)
+    return jnp.linalg.cholesky(matrix * nudge, symmetrize_input=False)
+
+
+def wishart_root(bartlett: Array, inverse_scale: Array) -> Array:
+    """A lower triangular G whose GᵀG is Wishart, with the scale `inverse_scale`⁻¹."""
+    factor = jnp.broadcast_to(cholesky(inverse_scale), bartlett.shape)
+    return jax.lax.linalg.triangular_solve(factor, bartlett, lower=True)
+
+
+def draw(base: Base, noise: Noise) -> Normals:
+    root = wishart_root(noise.bartlett, base.scale)
+    step = solve_triangular(root, noise.normal[..., None], lower=True)[..., 0]
+    return Normals(base.mean + step * jax.lax.rsqrt(base.weight)[..., None], root)
+
+
+def moments(
+    points: Points, present: Array, labels: Integer[Array, " rows"], size: int, rounding: Array
+) -> Moments:
+    """Each row adds `rounding` to the scatter. Two passes keep the digits of tight clusters."""
+
+    def total(*columns: Array) -> Array:
+        values = jnp.concatenate(columns).T * present[:, None]
+        cells = jnp.zeros((size, values.shape[1]), values.dtype).at[labels]
+        return cells.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    width, first = len(points), total(jnp.ones_like(points[:1]), points)
+    count, rough = first[:, 0], first[:, 1:] / first[:, :1].clip(1)
+    gaps = points - lookup(rough.T, labels)
+    second = total(gaps, (gaps[:, None] * gaps).reshape(width**2, -1))
+    shift = second[:, :width] / count[:, None].clip(1)
+    scatter = second[:, width:].reshape(size, width, width)
+    scatter += count[:, None, None] * (jnp.diag(rounding) - shift[:, None] * shift[..., None])
+    return Moments(count, rough + shift, scatter)
+
+
+def posterior(base: Base, stats: Moments) -> Base:
+    """Equation 30, for each cluster."""
+    weight, gap = base.weight + stats.counts, stats.mean - base.mean
+    pull = base.weight / weight
+    between = (pull * stats.counts)[:, None, None] * gap[:, None] * gap[..., None]
+    mean = stats.mean - pull[:, None] * gap
+    return Base(mean, weight, base.df + stats.counts, base.scale + stats.scatter + between)
+
+
+def log_evidence(base: Base, stats: Moments) -> Array:
+    """The log density of the rows given their clusters, with the atoms integrated out."""
+    size = len(base.mean)
+
+    def log_normalizer(base: Base) -> Array:
+        gammas = gammaln(bartlett_shapes(base.df, size)).sum(-1)
+        return (
+            gammas - base.df * log_diagonal(cholesky(base.scale)) - size / 2 * jnp.log(base.weight)
+        )
+
+    # One call serves the prior too, as a cluster without rows.
+    extended = jax.tree.map(lambda part: jnp.concatenate([part, 0 * part[:1]]), stats)
+    terms = log_normalizer(posterior(base, extended))
+    return jnp.sum(terms[:-1] - terms[-1]) - stats.counts.sum() * size / 2 * math.log(math.pi)
+
+
+def log_likelihood(atoms: Normals, stats: Moments) -> Array:
+    """The log density of the rows given their clusters and the atoms."""
+    gap = stats.mean - atoms.mean
+    scatter = stats.scatter + stats.counts[:, None, None] * gap[:, None] * gap[..., None]
+    return stats.counts @ atoms.log_constant - jnp.sum(atoms.root @ scatter * atoms.root) / 2

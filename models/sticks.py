@@ -1,0 +1,50 @@
+"""The distribution of stick-breaking weights, and parameters that may be fixed or learned."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesnp.kernels.sticks import Gamma, break_sticks
+from bayesnp.kernels.variates import log_gamma, open_uniform
+
+
+class LogStickBreaking(dist.Distribution):
+    """The logs of `size` weights from Beta(1, α) sticks, the last of which takes all that is left.
+
+    The density is that of the sticks.
+    """
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("concentration",)
+
+    def __init__(self, concentration: Array, size: int) -> None:
+        self.concentration = concentration
+        super().__init__((), (size,), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        uniform = open_uniform(key, self.shape(sample_shape), jnp.result_type(float))
+        log_passed = jnp.log(uniform) / self.concentration
+        breaks = jnp.vectorize(break_sticks, signature="(k),(k)->(k)")
+        return breaks(jnp.log(-jnp.expm1(log_passed)), log_passed)
+
+    def log_prob(self, value: Any) -> Array:
+        sticks = self.event_shape[0] - 1
+        return sticks * jnp.log(self.concentration) + (self.concentration - 1) * value[..., -1]
+
+
+class QuickGamma(dist.Gamma):
+    """NumPyro's gamma distribution, with draws that compile in a fraction of the time."""
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = jnp.broadcast_to(self.concentration, self.shape(sample_shape))
+        return jnp.exp(log_gamma(key, shape.astype(jnp.result_type(float)))) / self.rate
+
+
+def gamma_or_fixed(name: str, prior: Gamma | Array) -> Array:
+    """Declare a positive parameter: a sample site under a prior, or else a deterministic one."""
+    if isinstance(prior, Gamma):
+        return numpyro.sample(name, QuickGamma(*prior))
+    return numpyro.deterministic(name, prior)
