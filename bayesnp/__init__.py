@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bayesnp.multinomial_bart import MultinomialBART
     from bayesnp.quantile_effects import QuantileEffects
     from bayesnp.result import load
+    from bayesnp.scale_usage import ScaleUsage
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "MeanVarianceTree",
     "MultinomialBART",
     "QuantileEffects",
+    "ScaleUsage",
     "datasets",
     "load",
 ]

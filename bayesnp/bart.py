@@ -68,7 +68,7 @@ class BART(TreeRegression):
         """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array."""
         return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
 
-    def _sampler(self) -> Sampler:
+    def _sampler(self, training: Any) -> Sampler:
         return (heteroscedastic if self.variance_trees else bart).sampler(self._passes, self.sparse)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:

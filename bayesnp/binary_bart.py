@@ -99,7 +99,7 @@ class BinaryBART(TreeEstimator):
 
         return float(optimize.brentq(excess, -offset.max() - 40, -offset.min() + 40))
 
-    def _sampler(self) -> Sampler:
+    def _sampler(self, training: Any) -> Sampler:
         return binary.sampler(self.link, self._passes, self.sparse)
 
     def _data_at(self, training: BinaryTraining, rows: Rows) -> Data:

@@ -124,10 +124,11 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
         group = parser.add_argument_group(title)
         for spec in fields(settings):
             parse = spec.metadata["kind"].parse
-            shown = ",".join(spec.default) if isinstance(spec.default, tuple) else spec.default
+            default = estimator._run_defaults.get(spec.name, spec.default)
+            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
             about = spec.metadata["about"] + ("" if shown is None else f" (default: {shown})")
             how: Any = {"type": parse} if parse else {"action": argparse.BooleanOptionalAction}
-            group.add_argument(_flag(spec.name), default=spec.default, help=about, **how)
+            group.add_argument(_flag(spec.name), default=default, help=about, **how)
 
 
 def _flag(name: str) -> str:

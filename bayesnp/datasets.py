@@ -13,6 +13,7 @@ __all__ = [
     "friedman",
     "mixed_types",
     "nhefs",
+    "ratings",
     "three_choices",
     "three_normals",
     "treatment_study",
@@ -99,6 +100,23 @@ def treatment_study(num_rows: int, confounded: bool = False, *, seed: int = 0) -
         y1 = np.where(side < expit(x[2] * x[3] / 2), high, low)
     treated = chance < expit(score)
     return _table(x).assign(treated=treated.astype(int), y=np.where(treated, y1, y0), y0=y0, y1=y1)
+
+
+def ratings(
+    num_rows: int, num_questions: int = 10, num_levels: int = 10, *, seed: int = 0
+) -> pd.DataFrame:
+    """Answers `q1`, `q2`, … from 1 to `num_levels`, under the scale-usage model.
+
+    The latent means rise from −2 to 4, and the latents have variance 36 and correlation
+    0.6^|i − j|. The cutpoints are evenly spaced, and respondents vary as under the default prior.
+    """
+    rng, places = np.random.default_rng(seed), np.arange(num_questions)
+    factor = 6 * np.linalg.cholesky(0.6 ** abs(places - places[:, None]))
+    errors = rng.normal(size=(num_rows, num_questions)) @ factor.T
+    location, sharpness = rng.normal(0, 4, (num_rows, 1)), rng.gamma(2.5, 1 / 1.5, (num_rows, 1))
+    latent = np.linspace(-2, 4, num_questions) + location + errors / np.sqrt(sharpness)
+    answers = 1 + np.searchsorted(np.linspace(-10, 10, num_levels - 1), latent)
+    return pd.DataFrame(answers, columns=[f"q{j + 1}" for j in places])
 
 
 def _table(x: np.ndarray) -> pd.DataFrame:

@@ -84,7 +84,7 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return table.frame.index, training.units.to_model(training.design.matrix(table))
 
     def _simulate(self, draws: Measures, num_rows: int, seed: int | None) -> np.ndarray:
-        size, model = min(num_rows, _ROWS_AT_ONCE), self.estimator._sampler().model
+        size, model = min(num_rows, _ROWS_AT_ONCE), self.estimator._sampler(self._training).model
         data = self._model_data | {"present": single(np.ones(size))}
         parts = [
             predictive.simulate(model, self._key(seed, start), draws.sites, data)

@@ -177,7 +177,7 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
         }
 
     def _stats(self) -> dict[str, xr.DataArray]:
-        sites: dict[str, Any] = self._chains.sites
+        sites = self._recorded
         found = self._chains.stats | {
             "num_clusters": np.count_nonzero(sites["counts"], axis=-1),
             "concentration": sites["concentration"],

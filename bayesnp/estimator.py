@@ -41,23 +41,24 @@ class Estimator(Settings, ABC):
 
     _training_type: ClassVar[type]
     _result_type: ClassVar[type]
+    _run_defaults: ClassVar[dict[str, int]] = {}
 
     @abstractmethod
-    def _sampler(self) -> Sampler: ...
+    def _sampler(self, training: Any) -> Sampler: ...
 
     @abstractmethod
     def _data(self, training: Any) -> Any:
         """The arguments of the NumPyro model, or a list with each chain's own."""
 
     def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
-        drawn = self._sample(training, read_run(options))
+        drawn = self._sample(training, read_run({**self._run_defaults, **options}))
         return self._result_type(self, training, drawn)._checked()
 
     def _sample(self, training: Any, run: Run) -> Chains:
-        return chains.sample(self._sampler(), self._data(training), run)
+        return chains.sample(self._sampler(training), self._data(training), run)
 
     def _extend(self, training: Any, drawn: Chains, total: Run) -> Chains:
-        return chains.extend(self._sampler(), self._data(training), drawn, total)
+        return chains.extend(self._sampler(training), self._data(training), drawn, total)
 
 
 def read_run(options: Mapping[str, Any]) -> Run:
@@ -74,8 +75,8 @@ def documented(cls: type[E]) -> type[E]:
     """Spell out the settings and the keywords of `fit`, for `help` and for completion."""
     fit = vars(cls)["fit"]
     cls.__doc__ = f"{inspect.getdoc(cls)}\n\n{cls._describe()}"
-    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{Run._describe()}"
-    defaults = {spec.name: spec.default for spec in fields(Run)} | dict.fromkeys(_NOT_YET)
+    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{Run._describe(**cls._run_defaults)}"
+    defaults = Run._defaults() | cls._run_defaults | dict.fromkeys(_NOT_YET)
     signature = inspect.signature(fit)
     *own, _ = signature.parameters.values()
     keyword = inspect.Parameter.KEYWORD_ONLY

@@ -53,7 +53,7 @@ class MeanVarianceTree(TreeRegression):
         """Sample y ~ N(offset + μ, σ² / weights), with the μ and σ of each row's leaf."""
         return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
 
-    def _sampler(self) -> Sampler:
+    def _sampler(self, training: Any) -> Sampler:
         return mean_variance.sampler(self._passes, self.sparse)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:

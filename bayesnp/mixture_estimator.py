@@ -90,7 +90,7 @@ class MixtureEstimator(Estimator):
         "Ψ: a matrix, or data for the squared quarter ranges. Learned if not given.",
     )
 
-    def _sampler(self) -> Sampler:
+    def _sampler(self, training: Any) -> Sampler:
         return mixture.sampler(self.sampler)
 
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:

@@ -97,7 +97,9 @@ class MixtureResult(Result[E, Any]):
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
         """The same under the prior. Adds it and `prior` to `idata`."""
         count, data = whole(1).check("num_samples", num_samples), self._model_data
-        sites = predictive.prior(self.estimator._sampler(), self._key(seed), count, data)
+        sites = predictive.prior(
+            self.estimator._sampler(self._training), self._key(seed), count, data
+        )
         self._add_group("prior", xr.Dataset(self._parameters(sites)))
         return self._publish("prior_predictive", self._simulated(sites, seed))
 

@@ -189,7 +189,7 @@ class MultinomialBART(TreeEstimator):
             return np.eye(size)
         return np.column_stack([-np.ones(size), np.eye(size)]) / 2**0.5
 
-    def _sampler(self) -> Sampler:
+    def _sampler(self, training: Any) -> Sampler:
         if self.algorithm == "exact":
             return multinomial.sampler(self._passes, self.sparse)
         return multinomial_published.sampler(self.algorithm, self._passes, self.sparse)

@@ -40,6 +40,7 @@ class Arms:
                 f"treatment has the values {listing(labels)}, in {listing(counts)} rows. "
                 f"Give exactly two, with at least {LEAST_ROWS} rows each."
             )
+        labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
         labels = [x if isinstance(x, str | int | float) else str(x) for x in labels]
         names = [level_name(label) for label in labels]
         if treated is not None and level_name(treated) not in names:

@@ -112,8 +112,8 @@ class QuantileEffects(Estimator):
         given = self.outcome
         return DensityRegression(sampler=given) if isinstance(given, str) else given
 
-    def _sampler(self) -> Sampler:
-        return self._outcome._sampler()
+    def _sampler(self, training: Any) -> Sampler:
+        return self._outcome._sampler(training)
 
     def _data(self, training: EffectsTraining) -> list[Data]:
         """A mixture for each chain, propensity draw and arm, all of one shape."""
@@ -136,7 +136,7 @@ class QuantileEffects(Estimator):
     def _extend(self, training: EffectsTraining, drawn: Chains, total: Run) -> Chains:
         drawn, wanted = replace(drawn, run=self._mixtures(drawn.run)), self._mixtures(total)
         if wanted.num_samples > drawn.run.num_samples:
-            drawn = chains.extend(self._sampler(), self._data(training), drawn, wanted)
+            drawn = chains.extend(self._sampler(training), self._data(training), drawn, wanted)
         return replace(drawn, run=total)
 
 

@@ -33,6 +33,9 @@ MODELS = {
     "quantile-effects": Entry(
         "quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
     ),
+    "scale-usage": Entry(
+        "scale_usage", "ScaleUsage", "survey ratings, freed of respondents' habits"
+    ),
 }
 
 

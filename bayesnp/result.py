@@ -99,6 +99,10 @@ class Result(ABC, Generic[E, T]):
             "observed_data": self._observed().to_dataset(name="y"),
         }
 
+    @property
+    def _recorded(self) -> dict[str, Any]:
+        return self._chains.sites
+
     def _stats(self) -> dict[str, xr.DataArray]:
         return {name: by_draw(values) for name, values in self._chains.stats.items()}
 

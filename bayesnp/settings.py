@@ -124,6 +124,13 @@ LABEL = Kind("a label", np.isscalar, lambda x: np.array(x).item(), str)
 SWITCH = Kind("True or False", lambda x: isinstance(x, bool | np.bool_), bool, None)
 PROBABILITY = number(0, 1)
 PROBABILITIES = several(PROBABILITY, "a list of numbers above 0 and below 1")
+POSITIVES = several(number(0), "a number above 0, or a list of them")
+VARIANCE = Kind(
+    "a number above 0, or a symmetric positive definite matrix",
+    lambda x: number(0).accepts(x) or COVARIANCE.accepts(x),
+    lambda x: float(x) if np.isscalar(x) else COVARIANCE.clean(x),  # type: ignore[arg-type]
+    json.loads,
+)
 NUMBERS = several(number(-math.inf), "a list of finite numbers")
 PREDICTION = one_of("mean", "observation")
 
@@ -154,5 +161,12 @@ class Settings:
             object.__setattr__(self, spec.name, value)
 
     @classmethod
-    def _describe(cls) -> str:
-        return "\n".join(f"{s.name}={s.default!r}\n    {s.metadata['about']}" for s in fields(cls))
+    def _defaults(cls) -> dict[str, Any]:
+        return {spec.name: spec.default for spec in fields(cls)}
+
+    @classmethod
+    def _describe(cls, **changed: Any) -> str:
+        shown = cls._defaults() | changed
+        return "\n".join(
+            f"{s.name}={shown[s.name]!r}\n    {s.metadata['about']}" for s in fields(cls)
+        )

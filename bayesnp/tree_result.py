@@ -52,7 +52,9 @@ class TreeResult(Result[E, Any]):
         """Outcomes of the training rows under the prior. Adds them and `prior` to `idata`."""
         count, rows = whole(1).check("num_samples", num_samples), self._training.rows
         data = self.estimator._data(self._training)
-        sites = predictive.prior(self.estimator._sampler(), self._key(seed), count, data)
+        sites = predictive.prior(
+            self.estimator._sampler(self._training), self._key(seed), count, data
+        )
         outcomes = self._outcomes(sites.pop("y")[..., : len(rows.labels)], rows)
         self._add_group("prior", xr.Dataset(self._variables(sites)))
         return self._publish("prior_predictive", by_draw(outcomes, row=rows.labels))
@@ -127,7 +129,7 @@ class TreeResult(Result[E, Any]):
 
     def _simulator(self, seed: int | None) -> Callable[[Rows], np.ndarray]:
         """Draw outcomes chunk after chunk, each from a random stream of its own."""
-        model, streams = self.estimator._sampler().model, itertools.count()
+        model, streams = self.estimator._sampler(self._training).model, itertools.count()
 
         def simulate(rows: Rows) -> np.ndarray:
             key = self._key(seed, next(streams))
@@ -137,7 +139,7 @@ class TreeResult(Result[E, Any]):
         return simulate
 
     def _log_likelihood(self) -> xr.DataArray:
-        model, rows = self.estimator._sampler().model, self._training.rows
+        model, rows = self.estimator._sampler(self._training).model, self._training.rows
         y = self._training.model_y
 
         def compute(chunk: Rows) -> np.ndarray:

@@ -2,7 +2,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import classes, mixtures, regression
+from benchmarks import classes, mixtures, ratings, regression
 
 SUITES = {
     "sweeps": regression.sweeps,
@@ -15,6 +15,8 @@ SUITES = {
     "mixtures": mixtures.speed,
     "mixture-growth": mixtures.growth,
     "mixture-memory": mixtures.memory,
+    "ratings": ratings.speed,
+    "ratings-growth": ratings.growth,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

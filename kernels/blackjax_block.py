@@ -31,33 +31,33 @@ class Tuning(NamedTuple):
     moments: Any
 
 
-def _random_walk(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
+def _random_walk(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[Any, Info]:
     increment = random_walk.normal(tuning.step_size * jnp.sqrt(tuning.variance))
-    state, info = random_walk.build_additive_step()(
-        key, random_walk.init(x, density), density, increment
-    )
-    return state.position, {"acceptance_rate": info.acceptance_rate}
+    state, info = random_walk.build_additive_step()(key, state, density, increment)
+    return state, {"acceptance_rate": info.acceptance_rate}
 
 
-def _slice(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
+def _slice(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[Any, Info]:
     kernel = slice_sampling.build_coordinate_kernel(
         interval=slice_sampling.stepping_out,
         coordinate_order=slice_sampling.fixed_order,
         initial_widths=3 * jnp.sqrt(tuning.variance),
     )
-    state, info = kernel(key, slice_sampling.init(x, density), density)
-    return state.position, {"acceptance_rate": info.is_accepted.astype(x.dtype)}
+    state, info = kernel(key, state, density)
+    return state, {"acceptance_rate": info.is_accepted.astype(tuning.variance.dtype)}
 
 
-def _nuts(key: Array, x: Array, density: LogDensity, tuning: Tuning) -> tuple[Array, Info]:
-    state, info = nuts.build_kernel()(
-        key, nuts.init(x, density), density, tuning.step_size, tuning.variance
-    )
-    return state.position, {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
+def _nuts(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[Any, Info]:
+    state, info = nuts.build_kernel()(key, state, density, tuning.step_size, tuning.variance)
+    return state, {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
 
 
-# Each method with the acceptance rate that it aims for. A slice step has no size to tune.
-METHODS = {"random_walk": (_random_walk, 0.3), "slice": (_slice, None), "nuts": (_nuts, 0.8)}
+# Each method's start, its step, and the acceptance rate that it aims for, if it has a step size.
+METHODS = {
+    "random_walk": (random_walk.init, _random_walk, 0.3),
+    "slice": (slice_sampling.init, _slice, None),
+    "nuts": (nuts.init, _nuts, 0.8),
+}
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,16 @@ class BlackJAXBlock(Block):
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         target, tuning = self.target(state.sites, context), Tuning(**state.private)
         x, unravel = ravel_pytree(target.position)
-        kernel, aim = METHODS[self.method]
+        begin, kernel, aim = METHODS[self.method]
 
-        def move(x: Array, key: Array) -> tuple[Array, Info]:
-            return kernel(key, x, lambda x: target.log_density(unravel(x)), tuning)
+        def density(x: Array) -> Array:
+            return target.log_density(unravel(x))
 
-        x, infos = lax.scan(move, x, jax.random.split(key, self.num_steps))
+        def move(own: Any, key: Array) -> tuple[Any, Info]:
+            return kernel(key, own, density, tuning)
+
+        last, infos = lax.scan(move, begin(x, density), jax.random.split(key, self.num_steps))
+        x = last.position
         info = {name: v.any() if v.dtype == bool else v.mean() for name, v in infos.items()}
         if aim is not None:
             info["step_size"] = tuning.step_size

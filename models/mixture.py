@@ -17,7 +17,8 @@ from bayesnp.kernels.normals import Base, Moments, Noise, Normals, bartlett_shap
 from bayesnp.kernels.sticks import Gamma, SticksBlock, UrnWeightsBlock
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates import log_gamma, open_uniform
-from bayesnp.models.normals import NormalInverseWishart, NormalRows, QuickWishart
+from bayesnp.models.normals import NormalInverseWishart, NormalRows
+from bayesnp.models.quick import QuickWishart
 from bayesnp.models.sticks import LogStickBreaking, gamma_or_fixed
 
 HYPERPARAMETERS = "concentration", "base_mean", "base_weight", "base_scale"

@@ -1,4 +1,4 @@
-"""The distributions of normal atoms, of their base's scale, and of rows given their atoms."""
+"""The distributions of normal atoms, and of rows given their atoms."""
 
 from typing import Any
 
@@ -11,13 +11,8 @@ from jax.scipy.special import multigammaln
 from numpyro.distributions import constraints
 
 from bayesnp.kernels import normals
-from bayesnp.kernels.normals import Base, Noise, Normals, bartlett_shapes, log_diagonal
-from bayesnp.kernels.variates import log_gamma
-
-
-def _noise(key: Array, df: Array, size: int, batch: tuple[int, ...]) -> Noise:
-    gamma_key, normal_key = jax.random.split(key)
-    return Noise.of(normal_key, log_gamma(gamma_key, bartlett_shapes(jnp.full(batch, df), size)))
+from bayesnp.kernels.normals import Base, Normals, log_diagonal
+from bayesnp.models.quick import wishart_noise
 
 
 class _Atoms(constraints.ParameterFreeConstraint):
@@ -40,7 +35,9 @@ class NormalInverseWishart(dist.Distribution):
         super().__init__(validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
-        return normals.draw(self.base, _noise(key, self.base.df, len(self.base.mean), sample_shape))
+        return normals.draw(
+            self.base, wishart_noise(key, self.base.df, len(self.base.mean), sample_shape)
+        )
 
     def log_prob(self, value: Any) -> Array:
         mean, weight, df, scale = self.base
@@ -49,25 +46,6 @@ class NormalInverseWishart(dist.Distribution):
         constant = df * (log_diagonal(factor) - size / 2 * jnp.log(2)) - multigammaln(df / 2, size)
         trace = jnp.sum((value.root @ factor) ** 2, axis=(-2, -1))
         return of_mean[..., 0] + constant + (df + size + 1) * log_diagonal(value.root) - trace / 2
-
-
-class QuickWishart(dist.Distribution):
-    """A Wishart matrix whose scale is `rate`⁻¹, with draws that compile quickly."""
-
-    support = constraints.positive_definite
-    pytree_data_fields = ("df", "rate")
-
-    def __init__(self, df: Array, rate: Array) -> None:
-        self.df, self.rate = df, rate
-        super().__init__((), rate.shape, validate_args=False)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        noise = _noise(key, self.df, len(self.rate), sample_shape)
-        root = normals.wishart_root(noise.bartlett, self.rate)
-        return root.mT @ root
-
-    def log_prob(self, value: Any) -> Array:
-        return dist.Wishart(self.df, rate_matrix=self.rate).log_prob(value)
 
 
 class NormalRows(dist.Distribution):

@@ -8,7 +8,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.sticks import Gamma, break_sticks
-from bayesnp.kernels.variates import log_gamma, open_uniform
+from bayesnp.kernels.variates import open_uniform
+from bayesnp.models.quick import QuickGamma
 
 
 class LogStickBreaking(dist.Distribution):
@@ -33,14 +34,6 @@ class LogStickBreaking(dist.Distribution):
     def log_prob(self, value: Any) -> Array:
         sticks = self.event_shape[0] - 1
         return sticks * jnp.log(self.concentration) + (self.concentration - 1) * value[..., -1]
-
-
-class QuickGamma(dist.Gamma):
-    """NumPyro's gamma distribution, with draws that compile in a fraction of the time."""
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = jnp.broadcast_to(self.concentration, self.shape(sample_shape))
-        return jnp.exp(log_gamma(key, shape.astype(jnp.result_type(float)))) / self.rate
 
 
 def gamma_or_fixed(name: str, prior: Gamma | Array) -> Array:

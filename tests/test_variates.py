@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesnp.kernels import variates
+from bayesnp.kernels import truncated, variates
 
 LEVEL, DRAWS = 1e-4, 200_000
 
@@ -25,6 +25,30 @@ def test_log_gamma(shape):
 
 def test_a_nan_parameter_gives_nan_and_does_not_hang():
     assert np.isnan(draw(variates.log_gamma, np.nan)).all()
+
+
+INTERVALS = [
+    (-1, 2),
+    (-np.inf, np.inf),
+    (3, 3.01),
+    (-9.5, -8.9),
+    (9.1, np.inf),
+    (-40.2, -40),
+    (-1e5, 6),
+]
+
+
+@pytest.mark.parametrize(("low", "high"), INTERVALS)
+def test_a_normal_between_two_bounds(low, high):
+    low, high = float(np.float32(low)), float(np.float32(high))
+    uniform, exact = np.float32((np.arange(1000) + 0.5) / 1000), stats.truncnorm(low, high)
+    found = np.sort(jax.jit(truncated.quantile)(uniform, low, high))
+    np.testing.assert_allclose(exact.cdf(found), uniform, atol=2e-4)
+    log_mass = stats.norm.logpdf(exact.median()) - exact.logpdf(exact.median())
+    bounds = np.clip([low, high], -1e6, 1e6)
+    value, slope = jax.jit(jax.value_and_grad(truncated.log_mass))(*bounds)
+    assert value == pytest.approx(log_mass, abs=1e-3)
+    assert slope == pytest.approx(-exact.pdf(low), rel=2e-3, abs=1e-6)
 
 
 def excess_cdf(bound):

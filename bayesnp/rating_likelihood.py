@@ -1,0 +1,56 @@
+"""The probability of each respondent's answers, by the GHK method at fixed quasi-random points.
+
+It is for comparing models. No sampler uses it, since its error would distort the posterior.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+from scipy.stats import qmc
+
+from bayesnp.kernels import truncated
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.machine import num_cores, own_jax_settings, single
+from bayesnp.models.scale_usage import bounds, inverse
+
+
+def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:
+    """Logs by (chain, draw, respondent), with τ, σ and the latents integrated out."""
+    half = float(data["prior"].scale_df) / 2
+    points = qmc.Sobol(1 + data["y"].shape[1], seed=0).random(num_points).clip(1e-6, 1 - 1e-6)
+    ranks = (points[:, 0].argsort().argsort() + 0.5) / num_points
+    variances = single((half - 1) / special.gammaincinv(half, ranks))
+
+    def of_chain(chain: int) -> np.ndarray:
+        own = {name: draws[chain] for name, draws in sites.items()}
+        with own_jax_settings():
+            return np.asarray(_each_draw(own, data, variances, single(points[:, 1:])), float)
+
+    with ThreadPoolExecutor(num_cores()) as pool:
+        return np.stack(list(pool.map(of_chain, range(len(sites["mean"])))))
+
+
+@jax.jit
+def _each_draw(draws: Sites, data: Data, variances: Array, uniforms: Array) -> Array:
+    def of_draw(sites: Sites) -> Array:
+        low, high = ((side - sites["mean"]).T for side in bounds(sites["cutpoints"], data))
+        matrices = variances[:, None, None] * inverse(sites["precision"])
+        factors = jnp.linalg.cholesky(matrices + data["prior"].location_variance)
+        logs = lax.map(lambda own: _log_weight(*own, low, high), (factors, uniforms))
+        return jax.nn.logsumexp(logs, axis=0) - jnp.log(len(logs))
+
+    return lax.map(of_draw, draws)
+
+
+def _log_weight(factor: Array, uniform: Array, low: Array, high: Array) -> Array:
+    def step(scores: Array, j: Array) -> tuple[Array, Array]:
+        mean = factor[j] @ scores
+        limits = (low[j] - mean) / factor[j, j], (high[j] - mean) / factor[j, j]
+        score = truncated.quantile(uniform[j], *limits)
+        return scores.at[j].set(score), truncated.log_mass(*limits)
+
+    return lax.scan(step, jnp.zeros_like(low), jnp.arange(len(low)))[1].sum(0)
