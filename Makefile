@@ -17,7 +17,7 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/mypy -p bayesnp
 	$(BIN)/lint-imports
 
-reproduce: $(VENV)/.installed-test
+reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 	$(BIN)/python -m pytest -m slow -s
 
 bench: $(VENV)/.installed-bench

@@ -10,10 +10,13 @@ if TYPE_CHECKING:
     from bayesnp import datasets
     from bayesnp.bart import BART
     from bayesnp.binary_bart import BinaryBART
+    from bayesnp.co_clustering import CoClustering
     from bayesnp.density_regression import DensityRegression
     from bayesnp.dp_mixture import DPMixture
+    from bayesnp.elastic_net import MultipleElasticNet
     from bayesnp.mean_variance_tree import MeanVarianceTree
     from bayesnp.multinomial_bart import MultinomialBART
+    from bayesnp.ordered_classes import OrderedClasses
     from bayesnp.quantile_effects import QuantileEffects
     from bayesnp.result import load
     from bayesnp.scale_usage import ScaleUsage
@@ -23,12 +26,15 @@ __all__ = [
     "BART",
     "BayesnpWarning",
     "BinaryBART",
+    "CoClustering",
     "ConvergenceWarning",
     "DPMixture",
     "DensityRegression",
     "InputError",
     "MeanVarianceTree",
     "MultinomialBART",
+    "MultipleElasticNet",
+    "OrderedClasses",
     "QuantileEffects",
     "ScaleUsage",
     "datasets",

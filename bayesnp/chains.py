@@ -98,7 +98,7 @@ def extend(sampler: Sampler, data: Data | list[Data], chains: Chains, total: Run
 def _drive(sampler: Sampler, data: Data | list[Data], run: Run, earlier: Chains | None) -> Chains:
     first = earlier.run.num_sweeps if earlier else 0
     bar = tqdm(total=run.num_sweeps - first, unit="sweep", disable=not run.progress_bar)
-    with own_jax_settings(), bar, ThreadPoolExecutor(num_cores()) as pool:
+    with own_jax_settings(sampler.double), bar, ThreadPoolExecutor(num_cores()) as pool:
         bar.set_description("compiling")
         data = jax.device_put(data)
         batches = [
@@ -163,7 +163,8 @@ class _Batch:
 
     def compile(self) -> None:
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self.shapes)
-        self._sweeps(jax.device_put(blank), 0, 0)
+        with own_jax_settings(self.sampler.double):
+            self._sweeps(jax.device_put(blank), 0, 0)
 
     def begin(self, earlier: Chains | None) -> None:
         if earlier is None:
@@ -180,7 +181,7 @@ class _Batch:
 
     def _sweeps(self, state: State, first: int, stop: int) -> tuple[State, Draw]:
         numbers = np.array([first, stop, self.run.num_warmup, self.run.thinning], np.int32)
-        with own_jax_settings():
+        with own_jax_settings(self.sampler.double):
             return jax.block_until_ready(
                 _advance(
                     self.sampler, self.capacity, self.keys, state, self.data, Schedule(*numbers)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Label = str | int | float | bool
 
 
-def _read_labels(y: Any, table: Table) -> pd.Series:
+def read_labels(y: Any, table: Table) -> pd.Series:
     labels = as_column(y, "y", table)
     refuse(labels.isna(), "y", "has gaps", "Drop those rows or fill them in")
     if labels.dtype.kind == "f":
@@ -29,7 +29,7 @@ def _read_labels(y: Any, table: Table) -> pd.Series:
     return labels
 
 
-def _sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
+def sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
     """The labels that occur, sorted, or in the order of their categories."""
     if isinstance(labels.dtype, pd.CategoricalDtype):
         found = labels.cat.remove_unused_categories().cat.categories.tolist()
@@ -49,7 +49,7 @@ def _sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
     return tuple(found if isinstance(labels.dtype, pd.CategoricalDtype) else sorted(found))
 
 
-def _codes(labels: pd.Series, classes: tuple[Label, ...]) -> np.ndarray:
+def class_codes(labels: pd.Series, classes: tuple[Label, ...]) -> np.ndarray:
     places = {level_name(label): place for place, label in enumerate(classes)}
     codes = labels.astype(object).map(lambda label: places.get(level_name(label)))
     cure = f"The classes are {listing(classes, 20)}"
@@ -66,11 +66,13 @@ class ClassTraining(TreeTraining):
     @classmethod
     def read(cls, X: Any, y: Any, offset: Any, num_cuts: int) -> Self:
         table = as_table(X)
-        labels = _read_labels(y, table)
-        classes = _sorted_classes(labels)
+        labels = read_labels(y, table)
+        classes = sorted_classes(labels)
         offset = optional_numbers(offset, "offset", table)
         predictors, _ = Predictors.learn(table, num_cuts)
-        return cls(predictors, str(labels.name), _codes(labels, classes), None, offset, classes)
+        return cls(
+            predictors, str(labels.name), class_codes(labels, classes), None, offset, classes
+        )
 
     @property
     def model_y(self) -> np.ndarray:
@@ -111,7 +113,7 @@ class ClassResult(ExplainedResult[E]):
         `agreement` is the mean probability of the observed class, and `mode` the share of
         rows whose most probable class is the observed one.
         """
-        codes = _codes(_read_labels(y, as_table(X)), self._training.classes)
+        codes = class_codes(read_labels(y, as_table(X)), self._training.classes)
         proba = self.predict_proba(X, offset=offset)
         agreement = proba[np.arange(len(codes)), codes].mean()
         return pd.Series({"agreement": agreement, "mode": np.mean(proba.argmax(1) == codes)})

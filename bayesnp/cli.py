@@ -84,6 +84,7 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     table.add_argument("name", nargs="?", help="such as effects or partition; none lists them")
     table.add_argument("--prob", type=float, help="probability of the intervals")
     table.add_argument("--probs", type=float, nargs="+", metavar="P", help="the quantiles")
+    table.add_argument("--factor", help="the factor of a co-clustering")
 
     extend = _command(commands, "extend", _extend)
     extend.add_argument("fit", help="a file written by `bayesnp fit`")
@@ -113,8 +114,14 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="where to save the fit")
     for name, required in _roles(estimator).items():
         flag, about = ("target", "the outcome") if name == "y" else (name, f"the {name}")
+        several = name in estimator._table_roles
         parser.add_argument(
-            _flag(flag), dest=name, required=required, metavar="COLUMN", help=f"column of {about}"
+            _flag(flag),
+            dest=name,
+            required=required,
+            nargs="+" if several else None,
+            metavar="COLUMN",
+            help=f"column{'s' * several} of {about.replace('_', ' ')}",
         )
     for flag, about in [("--drop", "columns to leave out"), ("--text", "columns of categories")]:
         parser.add_argument(
@@ -157,8 +164,9 @@ def _fit(args: argparse.Namespace) -> None:
     _check_output(args.out, args.data)
     table = csv_files.read(args.data, args.text, args.decimal)
     roles = {role: name for role in _roles(args.estimator) if (name := getattr(args, role))}
-    _check_columns(args.data, table, [*roles.values(), *args.drop, *args.text])
-    X = table.drop(columns=[*roles.values(), *args.drop])
+    taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
+    _check_columns(args.data, table, [*taken, *args.drop, *args.text])
+    X = table.drop(columns=[*taken, *args.drop])
     _keep_compiled_code()
     fit = estimator.fit(X, **{role: table[name] for role, name in roles.items()}, **values(Run))
     fit.save(args.out)
@@ -209,7 +217,7 @@ def _table(args: argparse.Namespace) -> None:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
     _keep_compiled_code()
     method = getattr(fit, name)
-    found = method(**_options(args, ("prob", "probs"), method, name))
+    found = method(**_options(args, ("prob", "probs", "factor"), method, name))
     for convert in "to_dataframe", "to_frame":
         found = getattr(found, convert)() if hasattr(type(found), convert) else found
     sys.stdout.write(csv_files.to_text(found.reset_index()))
@@ -229,8 +237,12 @@ def _options(
 ) -> dict[str, Any]:
     """The options that were given, all of which `method` must take."""
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
-    if unused := given.keys() - inspect.signature(method).parameters.keys():
+    wanted = inspect.signature(method).parameters
+    if unused := given.keys() - wanted.keys():
         raise InputError(f"{user} has no use for {_flag(min(unused))}. Drop it.")
+    for name in wanted.keys() & set(names) - given.keys():
+        if wanted[name].default is inspect.Parameter.empty:
+            raise InputError(f"{user} needs {_flag(name)}. Add it.")
     return given
 
 

@@ -4,15 +4,18 @@ from importlib.resources import files
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from bayesnp.settings import whole
 
 __all__ = [
     "dunson",
     "friedman",
+    "grouped_predictors",
+    "hospitals",
     "mixed_types",
     "nhefs",
+    "procedures",
     "ratings",
     "three_choices",
     "three_normals",
@@ -117,6 +120,80 @@ def ratings(
     latent = np.linspace(-2, 4, num_questions) + location + errors / np.sqrt(sharpness)
     answers = 1 + np.searchsorted(np.linspace(-10, 10, num_levels - 1), latent)
     return pd.DataFrame(answers, columns=[f"q{j + 1}" for j in places])
+
+
+def grouped_predictors(
+    num_rows: int, num_columns: int = 40, num_nonzero: int = 15, *, seed: int = 0
+) -> pd.DataFrame:
+    """Section 2.5 of Yang's thesis: `f` is 3 times the sum of the first `num_nonzero` columns.
+
+    The first 15 columns are three groups of five near copies, and `y` = f + N(0, 1).
+    """
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(whole(15).check("num_columns", num_columns), num_rows))
+    x[:15] = 0.1 * x[:15] + rng.normal(size=(3, num_rows)).repeat(5, axis=0)
+    f = 3 * x[:num_nonzero].sum(0)
+    return _table(x).assign(y=f + rng.normal(size=num_rows), f=f)
+
+
+def procedures(num_groups: int = 60, group_size: int = 100, *, seed: int = 0) -> pd.DataFrame:
+    """Section 3.4 of Yang's thesis: a continuous `y1` and binary `y2` to `y7` by `procedure`.
+
+    A procedure's true `level` is from 1 to 4, for table 3.1's distributions T₁ to T₄, and its
+    `rating` is the predictor of section 3.4.2.
+    """
+    rng, level = np.random.default_rng(seed), 4 * np.arange(num_groups) // num_groups
+    weights = np.array(
+        [[0.75, 0.25, 0, 0], [0.75, 0.25, 0, 0], [0.2, 0.5, 0.3, 0], [0.2, 0.3, 0.4, 0.1]]
+    )
+    means = np.array([[-3, 0, 0, 0], [-2.5, 0, 0, 0], [1, 1.5, 2, 0], [2, 2.5, 3, 3.5]])
+    variances = np.array([[0.5, 1, 1, 1], [0.5, 1, 1, 1], [0.5, 1, 1, 1], [1, 0.5, 1, 0.5]])
+    rating = rng.uniform(*np.array([[-1.5, -0.6, 0.4, 1], [-1, -0.4, 0.6, 1.5]])[:, level])
+    group = np.arange(num_groups).repeat(group_size)
+    own = level[group], rng.multinomial(1, weights[level[group]]).argmax(1)
+    score = rng.normal(means[own], variances[own] ** 0.5)
+    latent = rng.normal(np.linspace(0.1, 0.4, 7) + score[:, None], np.sqrt([0.5, *[1] * 6]))
+    outcomes = {f"y{t + 1}": (own > 0).astype(int) if t else own for t, own in enumerate(latent.T)}
+    return pd.DataFrame(outcomes).assign(
+        procedure=group + 1, rating=rating[group], level=level[group] + 1
+    )
+
+
+def hospitals(
+    simulation: int = 1, shape: tuple[int, int] = (4, 4), cell_size: int = 20, *, seed: int = 0
+) -> pd.DataFrame:
+    """Section 4.4 of Yang's thesis: a binary `y` on `x1` and `x2`, by `hospital` and `procedure`.
+
+    Simulation 2 has no interaction, and 3 no effect of the procedure either. `b0` to `b2` are the
+    true coefficients, on the logit scale, and `z` is a continuous outcome of variance 0.5. Each
+    factor has a feature, such as `hospital_feature`, that makes its first component likelier.
+    """
+    simulation, rng = whole(1, 3).check("simulation", simulation), np.random.default_rng(seed)
+
+    def effects(share: np.ndarray, means: list, variances: list) -> np.ndarray:
+        second = (rng.random(share.shape) > share).astype(int)
+        return rng.normal(np.array(means)[second], np.sqrt(variances)[second])
+
+    u, v = (
+        np.resize(own, n) for own, n in zip(([-2, -1, 1, 2], [-4, -3, 3, 4]), shape, strict=True)
+    )
+    first = effects(ndtr(u), [[0, 1, 1], [0, -2, -3]], [[0.5, 1, 2], [0.5, 1, 1]])
+    second = effects(ndtr(v), [[0, 0, 0.4], [0, 1.5, 2]], [[0.5, 0.1, 0.2], [0.5, 0.5, 1]])
+    both = effects(np.full(shape, 0.3), [[0, 1, 1], [0, -1, -1]], [[0.5, 1, 1], [0.5, 0.5, 1]])
+    mean = rng.normal([0, 0.1, 0.15], np.sqrt([0.5, 0.1, 0.1]))
+    h, p = np.indices(shape).reshape(2, -1).repeat(cell_size, axis=1)
+    b = mean + first[h] + (simulation < 3) * second[p] + (simulation < 2) * both[h, p]
+    x = rng.normal(size=(2, len(h)))
+    score = b[:, 0] + np.sum(b[:, 1:].T * x, axis=0)
+    y, z = rng.binomial(1, expit(score)), rng.normal(score, 0.5**0.5)
+    cells = {
+        "hospital": h + 1,
+        "procedure": p + 1,
+        "hospital_feature": u[h],
+        "procedure_feature": v[p],
+    }
+    truth = dict(zip(["b0", "b1", "b2"], b.T, strict=True))
+    return _table(x).assign(y=y, z=z, **cells, **truth)
 
 
 def _table(x: np.ndarray) -> pd.DataFrame:

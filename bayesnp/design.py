@@ -28,6 +28,13 @@ class Design:
         design = cls(encoder, np.array(common))
         return design, design._expand(codes)
 
+    @classmethod
+    def standardized(cls, table: Table) -> np.ndarray:
+        """The terms that vary, with mean 0 and variance 1."""
+        matrix = cls.learn(table)[1]
+        matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
+        return (matrix - matrix.mean(0)) / matrix.std(0)
+
     @property
     def names(self) -> list[str]:
         """The terms, such as `age` and `site=north`."""

@@ -97,6 +97,12 @@ def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def shares(variable: xr.DataArray) -> pd.Series:
+    """The posterior probability of each value of a count."""
+    found = pd.Series(variable.to_numpy().ravel()).value_counts(normalize=True).sort_index()
+    return found.rename("probability").rename_axis(variable.name)
+
+
 def warn_if_chains_disagree(posterior: xr.Dataset) -> None:
     """Warn once, of the worst variable. One with many elements counts by their median."""
     rhats = {}

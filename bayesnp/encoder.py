@@ -110,6 +110,8 @@ class Encoder:
 
     @classmethod
     def learn(cls, table: Table) -> Self:
+        if _all_numbers(table.frame):
+            return cls(tuple(Column(name, "number") for name in table.frame.columns), table.named)
         return cls(tuple(Column.learn(values) for _, values in table.frame.items()), table.named)
 
     @property
@@ -123,6 +125,11 @@ class Encoder:
     def encode(self, table: Table, unseen: str = "gaps") -> np.ndarray:
         """A matrix of rows by columns, in the order of training."""
         frame = self.match(table)
+        # Thousands of plain columns would take seconds one by one.
+        if all(c.kind == "number" for c in self.columns) and _all_numbers(own := frame[self.names]):
+            numbers = np.array(own.to_numpy(float), order="F")
+            if not np.isinf(numbers).any():
+                return numbers
         matrix = np.empty((len(frame), len(self.columns)), order="F")
         for place, column in enumerate(self.columns):
             matrix[:, place] = column.encode(frame[column.name], unseen)
@@ -149,6 +156,10 @@ def level_name(value: Any) -> str:
     if isinstance(value, Real) and not isinstance(value, int) and float(value).is_integer():
         return str(int(float(value))) if isinstance(value, float | np.floating) else str(value)
     return str(value)
+
+
+def _all_numbers(frame: pd.DataFrame) -> bool:
+    return all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(frame.dtypes))
 
 
 def _levels(seen: pd.Series) -> tuple[str, ...]:

@@ -42,6 +42,8 @@ class Estimator(Settings, ABC):
     _training_type: ClassVar[type]
     _result_type: ClassVar[type]
     _run_defaults: ClassVar[dict[str, int]] = {}
+    _table_roles: ClassVar[tuple[str, ...]] = ()
+    """The arguments of `fit` that take several columns on the command line."""
 
     @abstractmethod
     def _sampler(self, training: Any) -> Sampler: ...

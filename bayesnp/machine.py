@@ -17,10 +17,10 @@ def num_cores() -> int:
 
 
 @contextmanager
-def own_jax_settings() -> Iterator[None]:
+def own_jax_settings(double: bool = False) -> Iterator[None]:
     """Make draws independent of the caller's settings, in this thread and for this while."""
     with (
-        jax.enable_x64(False),
+        jax.enable_x64(double),
         jax.threefry_partitionable(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

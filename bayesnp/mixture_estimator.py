@@ -40,7 +40,7 @@ class Units:
         center, spread = points.mean(0), np.ptp(points, axis=0) / 4
         scale = np.where(spread > 0, spread, np.where(points[0] == 0, 1, abs(points[0])))
         rounding = [
-            _rounding(np.unique(column) / scale[j], len(points), j < num_predictors)
+            rounding_variance(np.unique(column) / scale[j], len(points), j < num_predictors)
             for j, column in enumerate(points.T)
         ]
         return cls(center, scale, np.maximum(rounding, _FINEST**2))
@@ -56,7 +56,7 @@ class Units:
         return self.center + self.scale * points
 
 
-def _rounding(distinct: np.ndarray, num_rows: int, is_predictor: bool) -> float:
+def rounding_variance(distinct: np.ndarray, num_rows: int, is_predictor: bool) -> float:
     if len(distinct) == num_rows > 1:
         return 0.0
     step = np.diff(distinct).min() if len(distinct) > 1 else 1.0

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
-from bayesnp import measures, partitions, predictive
+from bayesnp import diagnostics, measures, partitions, predictive
 from bayesnp.design import Design
 from bayesnp.errors import InputError, warn
 from bayesnp.machine import single
@@ -37,12 +37,13 @@ class MixtureTraining:
     units: Units
 
 
-def warn_if_full(at_capacity: np.ndarray, max_clusters: int, cure: str = "{}") -> None:
+def warn_if_full(
+    at_capacity: np.ndarray, most: int, cure: str = "max_clusters={}", things: str = "clusters"
+) -> None:
     if (share := at_capacity.mean()) > CAPACITY_PRESSURE:
-        setting = cure.format(f"max_clusters={2 * max_clusters}")
         warn(
-            f"The limit of {max_clusters} clusters binds in {share:.0%} of the draws, which may "
-            f"merge clusters. Refit with {setting}."
+            f"The limit of {most} {things} binds in {share:.0%} of the draws, which may merge "
+            f"{things}. Refit with {cure.format(2 * most)}."
         )
 
 
@@ -62,9 +63,7 @@ class MixtureResult(Result[E, Any]):
 
     def cluster_counts(self) -> pd.Series:
         """The posterior probability of each number of occupied clusters."""
-        draws = pd.Series(self._groups["posterior"]["num_clusters"].to_numpy().ravel())
-        shares = draws.value_counts(normalize=True).sort_index()
-        return shares.rename("probability").rename_axis("num_clusters")
+        return diagnostics.shares(self._groups["posterior"]["num_clusters"])
 
     def coclustering(self, rows: Any = None, *, seed: int | None = None) -> pd.DataFrame:
         """The chance that two training rows share a cluster, for all rows or these positions."""

@@ -7,13 +7,13 @@ from bayesnp.errors import warn
 HEAVY_SHARE = 0.1
 
 
-def warn_if_not_continuous(y: np.ndarray) -> bool:
+def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
     """Also say whether there was a warning."""
     distinct = set(np.unique(y)[:3])
     if len(distinct) == 1:
         warn("y has one value only, so the scale of the priors is a guess. Check the outcome.")
     elif distinct in ({0, 1}, {-1, 1}):
-        warn("y has two values only, but this model has normal errors. BinaryBART suits classes.")
+        warn(f"y has two values only, but this model has normal errors. {cure} suits classes.")
     else:
         return False
     return True

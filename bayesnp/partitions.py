@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import special
+from scipy.cluster import hierarchy
 
 from bayesnp.errors import InputError
 from bayesnp.settings import one_of
@@ -34,6 +35,13 @@ def together(labels: np.ndarray) -> np.ndarray:
     for item, own in enumerate(columns):
         shares[item, item:] = shares[item:, item] = (columns[item:] == own).mean(1)
     return shares
+
+
+def alike_together(shares: np.ndarray) -> np.ndarray:
+    """An order of the items in which those that tend to share a label are neighbours."""
+    if len(shares) < 3:
+        return np.arange(len(shares))
+    return hierarchy.leaves_list(hierarchy.average(1 - shares[np.triu_indices(len(shares), 1)]))
 
 
 def least_loss(labels: np.ndarray, loss: str) -> np.ndarray:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from bayesnp.binary_bart import BinaryBART, BinaryBARTResult
 from bayesnp.chains import STAGE, Run
 from bayesnp.classes import Label
 from bayesnp.encoder import level_name
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
+from bayesnp.groups import Groups
 from bayesnp.machine import key_data, single
-from bayesnp.tables import Table, as_column, refuse
+from bayesnp.tables import Table
 
 NUM_BINS = 48
 """A population is averaged over this many bins of its scores, each at its own mean."""
@@ -31,22 +31,18 @@ class Arms:
 
     @classmethod
     def read(cls, treatment: Any, treated: Label | None, table: Table) -> Self:
-        column = as_column(treatment, "treatment", table)
-        refuse(column.isna(), "treatment", "has gaps", "Drop those rows or fill them in")
-        found = pd.Categorical(column).remove_unused_categories()
-        labels, counts = found.categories.tolist(), np.bincount(found.codes)
+        found = Groups.read(treatment, "treatment", table)
+        labels, counts = found.labels, np.bincount(found.codes)
         if len(labels) != 2 or counts.min() < LEAST_ROWS:
             raise InputError(
                 f"treatment has the values {listing(labels)}, in {listing(counts)} rows. "
                 f"Give exactly two, with at least {LEAST_ROWS} rows each."
             )
-        labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
-        labels = [x if isinstance(x, str | int | float) else str(x) for x in labels]
         names = [level_name(label) for label in labels]
         if treated is not None and level_name(treated) not in names:
             raise InputError(f"treated is {treated!r}. Choose from {listing(labels)}.")
         place = 1 if treated is None else names.index(level_name(treated))
-        return cls(str(column.name), (labels[1 - place], labels[place]), found.codes == place)
+        return cls(found.name, (labels[1 - place], labels[place]), found.codes == place)
 
     @property
     def masks(self) -> tuple[np.ndarray, np.ndarray]:

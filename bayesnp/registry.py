@@ -36,6 +36,13 @@ MODELS = {
     "scale-usage": Entry(
         "scale_usage", "ScaleUsage", "survey ratings, freed of respondents' habits"
     ),
+    "multiple-elastic-net": Entry(
+        "elastic_net", "MultipleElasticNet", "regression on many correlated predictors"
+    ),
+    "ordered-classes": Entry("ordered_classes", "OrderedClasses", "a ranking of groups, with ties"),
+    "co-clustering": Entry(
+        "co_clustering", "CoClustering", "regression in the cells of crossed factors"
+    ),
 }
 
 

@@ -103,6 +103,13 @@ class Result(ABC, Generic[E, T]):
     def _recorded(self) -> dict[str, Any]:
         return self._chains.sites
 
+    def _step(self, most: int) -> int:
+        """The thinning that leaves about `most` draws, for summaries that are costly."""
+        return -(-self._chains.run.num_chains * self._chains.run.num_samples // most)
+
+    def _thinned(self, most: int) -> dict[str, Any]:
+        return {name: draws[:, :: self._step(most)] for name, draws in self._recorded.items()}
+
     def _stats(self) -> dict[str, xr.DataArray]:
         return {name: by_draw(values) for name, values in self._chains.stats.items()}
 

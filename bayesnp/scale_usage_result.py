@@ -84,14 +84,13 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
 
     def answer_frequencies(self, prob: float = 0.9, *, seed: int | None = None) -> pd.DataFrame:
         """Each answer's `observed` share, beside its `mean`, `lower` and `upper` in new surveys."""
-        training, band, run = self._training, Band(prob), self._chains.run
+        training, band = self._training, Band(prob)
 
         def shares(codes: np.ndarray) -> np.ndarray:
             counts = [((codes == k) & training.answered).sum(-2) for k in range(len(self.levels))]
             return np.stack(counts, axis=-1) / training.answered.sum(0)[:, None]
 
-        step = -(-run.num_chains * run.num_samples // 1000)
-        sites = {name: draws[:, ::step] for name, draws in self._recorded.items()}
+        sites = self._thinned(1000)
         index = pd.MultiIndex.from_product([self._questions, pd.Index(self.levels, name="level")])
         table = bands.as_frame(band(shares(self._simulate(sites, seed))), index)
         table.insert(0, "observed", shares(training.codes).ravel())

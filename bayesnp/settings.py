@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -125,6 +125,11 @@ SWITCH = Kind("True or False", lambda x: isinstance(x, bool | np.bool_), bool, N
 PROBABILITY = number(0, 1)
 PROBABILITIES = several(PROBABILITY, "a list of numbers above 0 and below 1")
 POSITIVES = several(number(0), "a number above 0, or a list of them")
+GAMMA = replace(
+    POSITIVES,
+    wanted="a shape and a rate, both above 0",
+    accepts=lambda x: POSITIVES.accepts(x) and np.size(x) == 2,
+)
 VARIANCE = Kind(
     "a number above 0, or a symmetric positive definite matrix",
     lambda x: number(0).accepts(x) or COVARIANCE.accepts(x),

@@ -2,7 +2,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import classes, mixtures, ratings, regression
+from benchmarks import classes, groups, linear, mixtures, ratings, regression
 
 SUITES = {
     "sweeps": regression.sweeps,
@@ -17,6 +17,10 @@ SUITES = {
     "mixture-memory": mixtures.memory,
     "ratings": ratings.speed,
     "ratings-growth": ratings.growth,
+    "elastic-net": linear.speed,
+    "elastic-net-growth": linear.growth,
+    "ordered": groups.ordered,
+    "cells": groups.cells,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

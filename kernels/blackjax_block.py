@@ -52,6 +52,17 @@ def _nuts(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[
     return state, {"acceptance_rate": info.acceptance_rate, "diverging": info.is_divergent}
 
 
+def walk(key: Array, start: Array, log_density: LogDensity, sizes: Array) -> Array:
+    """An untuned random-walk step of each size, for use within a block."""
+
+    def step(state: Any, own: tuple[Array, Array]) -> tuple[Any, None]:
+        kernel = random_walk.build_additive_step()
+        return kernel(own[0], state, log_density, random_walk.normal(own[1]))[0], None
+
+    steps = jax.random.split(key, len(sizes)), sizes
+    return lax.scan(step, random_walk.init(start, log_density), steps)[0].position
+
+
 # Each method's start, its step, and the acceptance rate that it aims for, if it has a step size.
 METHODS = {
     "random_walk": (random_walk.init, _random_walk, 0.3),

@@ -37,4 +37,5 @@ def by_rows(function: Callable[..., Array], *arrays: Array) -> Array:
         whole = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -rows % blocks)])
         return jnp.moveaxis(whole.reshape(*array.shape[:-1], blocks, -1), -2, 0)
 
-    return lax.map(lambda own: function(*own), jax.tree.map(cut, arrays)).ravel()[:rows]
+    parts = jnp.moveaxis(lax.map(lambda own: function(*own), jax.tree.map(cut, arrays)), 0, -2)
+    return parts.reshape(*parts.shape[:-2], -1)[..., :rows]

@@ -116,6 +116,17 @@ def cholesky(matrix: Array) -> Array:
     return jnp.linalg.cholesky(matrix * nudge, symmetrize_input=False)
 
 
+def draw_given_precision(key: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
+    """A draw from exp(pullᵀx − xᵀ precision x / 2), and its log mass, without the 2π."""
+    factor = jnp.linalg.cholesky(precision, symmetrize_input=False)
+    white = solve_triangular(factor, pull[..., None], lower=True)
+    noise = jax.random.normal(key, white.shape, white.dtype)
+    drawn = solve_triangular(factor, white + noise, lower=True, trans=1)[..., 0]
+    return drawn, jnp.sum(
+        white[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1)), axis=-1
+    )
+
+
 def wishart_root(bartlett: Array, inverse_scale: Array) -> Array:
     """A lower triangular G whose GᵀG is Wishart, with the scale `inverse_scale`⁻¹."""
     factor = jnp.broadcast_to(cholesky(inverse_scale), bartlett.shape)

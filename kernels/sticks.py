@@ -74,12 +74,14 @@ class SticksBlock(Block):
 
     The order and the concentration move together, with the weights integrated out; given
     the weights both would creep. Their proposal is the untruncated process's conditional.
-    The `atoms` sites, whose first axis is the slot, follow their clusters.
+    The `atoms` sites, whose first axis is the slot, follow their clusters. If `pinned`, the
+    first slot keeps its place.
     """
 
     labels: str
     concentration: str
     atoms: tuple[str, ...] = ()
+    pinned: bool = False
 
     def prior(self, data: Data) -> Gamma | Array:
         """The concentration's prior, or its fixed value."""
@@ -92,17 +94,20 @@ class SticksBlock(Block):
         prior, current = self.prior(data), sites[self.concentration]
         if not isinstance(prior, Gamma):
             return current
-        return draw_concentration(key, current, counts, prior)
+        # A pinned stick says as much about α as a cluster with one more row.
+        return draw_concentration(key, current, counts.at[0].add(self.pinned), prior)
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, keys = state.sites, jax.random.split(key, 4)
         counts, old = self.counts(sites, context.data), sites[self.concentration]
         new = self.propose_concentration(keys[0], counts, sites, context.data)
-        place, fits = _within_capacity(race(keys[1], counts, new), counts > 0)
+        first = jnp.arange(len(counts)) < self.pinned
+        places = jnp.where(first, 0, self.pinned + race(keys[1], counts * ~first, new))
+        place, fits = _within_capacity(places, first | (counts > 0))
         in_last = jnp.sum(counts * (place == len(counts) - 1))
         log_ratio = log_truncation(in_last, new) - log_truncation(counts[-1], old)
         accept = fits & (jnp.log(open_uniform(keys[2], (), counts.dtype)) < log_ratio)
-        place = jnp.where(accept, place, jnp.arange(len(counts)))
+        place = jnp.where(accept, place, jnp.arange(len(counts), dtype=place.dtype))
         concentration, counts = jnp.where(accept, new, old), _moved(counts, place)
         changed = {
             self.name: draw_weights(keys[3], counts, concentration),
@@ -112,7 +117,8 @@ class SticksBlock(Block):
         for name in self.atoms:
             changed[name] = jax.tree.map(lambda part: _moved(part, place), sites[name])
         crowded = counts[-1] > jnp.maximum(counts.sum() / 100, 1)
-        return State(sites | changed, {}), {"at_capacity": crowded | jnp.all(counts > 0)}
+        all_taken = counts.min() > counts.mean() / 10
+        return State(sites | changed, {}), {"at_capacity": crowded | all_taken}
 
 
 @dataclass(frozen=True)
@@ -142,7 +148,7 @@ class UrnWeightsBlock(SticksBlock):
 
 def _within_capacity(place: Array, occupied: Array) -> tuple[Array, Array]:
     """The places as a permutation of the slots, if at most one cluster needs the last."""
-    slots = jnp.arange(len(place))
+    slots = jnp.arange(len(place), dtype=place.dtype)
     place = place.clip(max=slots[-1])
     fits = jnp.sum(occupied & (place == slots[-1])) <= 1
     free = ~jnp.any(occupied & (place == slots[:, None]), axis=1)

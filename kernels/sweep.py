@@ -16,13 +16,14 @@ class Sampler:
     """Everything that the chain driver needs to know about a model.
 
     `start(key, data)` draws a starting point that agrees with the data.
-    `record(sites, data)` picks what is kept of each draw.
+    `record(sites, data)` picks what is kept of each draw. With `double`, it runs in float64.
     """
 
     model: Model
     blocks: tuple[Block, ...]
     start: Callable[[Array, Data], Sites]
     record: Callable[[Sites, Data], Sites]
+    double: bool = False
 
     def __post_init__(self) -> None:
         names = [block.name for block in self.blocks]

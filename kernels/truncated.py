@@ -44,10 +44,17 @@ def quantile(uniform: Array, low: Array, high: Array) -> Array:
 
 
 def log_mass(low: Array, high: Array) -> Array:
-    """The log probability of the interval. For a gradient, give large bounds and not infinite."""
+    """The log probability of the interval."""
     low, high, _ = _mirrored(low, high)
     start, log_beyond = _share_beyond(low, high)
     is_far = low > _FAR
     far = _mills(start) * -jnp.expm1(log_beyond) / math.sqrt(2 * math.pi)
     mass = jnp.where(is_far, far, _tail(low) - _tail(high))
     return jnp.log(jnp.maximum(mass, 1e-35)) - is_far * start**2 / 2
+
+
+def log_cdf(score: Array) -> Array:
+    """log Φ, in a fraction of the time that JAX's own takes."""
+    far = jnp.maximum(-score, _FAR)
+    mass = jnp.where(score < -_FAR, _mills(far) / math.sqrt(2 * math.pi), _tail(-score))
+    return jnp.log(mass) - (score < -_FAR) * far**2 / 2

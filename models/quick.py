@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 from numpyro.distributions import constraints
 
 from bayesnp.kernels.normals import Noise, bartlett_shapes, wishart_root
@@ -21,6 +22,34 @@ class QuickGamma(dist.Gamma):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = jnp.broadcast_to(self.concentration, self.shape(sample_shape))
         return jnp.exp(log_gamma(key, shape.astype(jnp.result_type(float)))) / self.rate
+
+
+class LogGamma(dist.Distribution):
+    """The log of a gamma variate, which underflows itself at a shape such as 0.01."""
+
+    support = dist.constraints.real
+    pytree_data_fields = ("concentration", "rate")
+
+    def __init__(self, concentration: Array, rate: Array) -> None:
+        self.concentration, self.rate = concentration, rate
+        super().__init__(jnp.shape(rate), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = jnp.broadcast_to(self.concentration, self.shape(sample_shape))
+        return log_gamma(key, shape) - jnp.log(self.rate)
+
+    def log_prob(self, value: Any) -> Array:
+        scaled = value + jnp.log(self.rate)
+        return self.concentration * scaled - jnp.exp(scaled) - gammaln(self.concentration)
+
+
+class QuickBeta(dist.Beta):
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        both = (
+            jnp.full(self.shape(sample_shape), own, float)
+            for own in (self.concentration1, self.concentration0)
+        )
+        return jax.nn.softmax(log_gamma(key, jnp.stack(list(both))), axis=0)[0]
 
 
 class QuickWishart(dist.Distribution):

@@ -23,11 +23,11 @@ class LogStickBreaking(dist.Distribution):
 
     def __init__(self, concentration: Array, size: int) -> None:
         self.concentration = concentration
-        super().__init__((), (size,), validate_args=False)
+        super().__init__(jnp.shape(concentration), (size,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         uniform = open_uniform(key, self.shape(sample_shape), jnp.result_type(float))
-        log_passed = jnp.log(uniform) / self.concentration
+        log_passed = jnp.log(uniform) / jnp.expand_dims(self.concentration, -1)
         breaks = jnp.vectorize(break_sticks, signature="(k),(k)->(k)")
         return breaks(jnp.log(-jnp.expm1(log_passed)), log_passed)
 

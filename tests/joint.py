@@ -13,6 +13,7 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from bayesnp.kernels.block import Context
@@ -53,25 +54,38 @@ def planted(faults, active):
         yield
 
 
+def cases(names, quick):
+    """The names as test parameters. Those not `quick` run under `make reproduce`."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
 def fault_number(faults, name):
     return -1 if name is None else list(faults).index(name)
 
 
 class JointTest:
-    """`statistics(sites, data)` gives named scalars; `make_sampler()` builds the sampler."""
+    """`statistics(sites, data)` gives named scalars; `make_sampler()` builds the sampler.
 
-    def __init__(self, make_sampler, data, statistics, faults, problems=4000, sweeps=10):
-        self.faults, data = faults, jax.device_put(data)
+    With `refresh`, the blocks' private states are rebuilt for each new outcome.
+    """
+
+    def __init__(
+        self, make_sampler, data, statistics, faults, problems=4000, sweeps=10, refresh=False
+    ):
+        self.faults, self.double = faults, make_sampler().double
 
         def one(active, key):
             with planted(faults, active):
-                return _one_problem(make_sampler(), data, statistics, sweeps, key)
+                return _one_problem(
+                    make_sampler(), jax.device_put(data), statistics, sweeps, refresh, key
+                )
 
         keys = jax.random.split(jax.random.key(0), problems)
         self._run = jax.jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
 
     def scores(self, fault=None):
-        before, after = jax.device_get(self._run(fault_number(self.faults, fault)))
+        with jax.enable_x64(self.double):
+            before, after = jax.device_get(self._run(fault_number(self.faults, fault)))
         scores = {}
         for name in before:
             pair = np.stack([before[name], after[name]])
@@ -89,7 +103,7 @@ class JointTest:
         return {name: round(float(z), 1) for name, z in scores.items() if abs(z) > limit}
 
 
-def _one_problem(sampler, data, statistics, sweeps, key):
+def _one_problem(sampler, data, statistics, sweeps, refresh, key):
     unobserved = data | {"y": None}
     sites = draw_sites(sampler.model, key, unobserved)
     y = sites.pop("y")
@@ -99,8 +113,12 @@ def _one_problem(sampler, data, statistics, sweeps, key):
         y_key, sweep_key = jax.random.split(jax.random.fold_in(key, 1000 + number))
         y = draw_sites(sampler.model, y_key, unobserved, state.sites)["y"]
         context = Context(sampler.model, data | {"y": y}, number, jnp.int32(0))
+        state = init_state(sampler, state.sites, context.data) if refresh else state
         return (sweep(sampler, sweep_key, state, context)[0], y), None
 
+    # The kernels' own types, which may be narrower than the model's.
+    like = jax.eval_shape(sampler.start, key, data | {"y": y}) if sampler.double else sites
+    sites = jax.tree.map(lambda x, own: jnp.asarray(x, jnp.result_type(own)), sites, like)
     start = init_state(sampler, sites, data | {"y": y})
     (end, last_y), _ = jax.lax.scan(step, (start, y), jnp.arange(sweeps))
     return statistics(sites, data | {"y": y}), statistics(end.sites, data | {"y": last_y})

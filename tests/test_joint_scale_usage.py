@@ -11,7 +11,7 @@ from scipy import linalg
 from bayesnp.kernels import decomposition
 from bayesnp.models import scale_usage, scale_usage_samplers
 from bayesnp.models.cutpoints import GammaGaps, Parabola
-from tests.joint import Fault, JointTest
+from tests.joint import Fault, JointTest, cases
 
 F = np.float32
 ANSWERED = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1], [0, 0, 0], [1, 1, 0], [1, 1, 1]], bool)
@@ -51,7 +51,7 @@ CASES = {
     "standard, quadratic": (Parabola(3), Fault(Parabola, "log_linear", lambda f, *a: 30 * f(*a))),
     "warp, quadratic": (Parabola(3), NO_JACOBIAN),
 }
-NAMES = [pytest.param(n, marks=[pytest.mark.slow] * ("quadratic" in n)) for n in CASES]
+NAMES = cases(CASES, ["warp", "decomposition", "standard"])
 
 
 @cache

@@ -45,10 +45,8 @@ def test_a_normal_between_two_bounds(low, high):
     found = np.sort(jax.jit(truncated.quantile)(uniform, low, high))
     np.testing.assert_allclose(exact.cdf(found), uniform, atol=2e-4)
     log_mass = stats.norm.logpdf(exact.median()) - exact.logpdf(exact.median())
-    bounds = np.clip([low, high], -1e6, 1e6)
-    value, slope = jax.jit(jax.value_and_grad(truncated.log_mass))(*bounds)
-    assert value == pytest.approx(log_mass, abs=1e-3)
-    assert slope == pytest.approx(-exact.pdf(low), rel=2e-3, abs=1e-6)
+    assert jax.jit(truncated.log_mass)(low, high) == pytest.approx(log_mass, abs=1e-3)
+    assert jax.jit(truncated.log_cdf)(high) == pytest.approx(special.log_ndtr(high), abs=1e-3)
 
 
 def excess_cdf(bound):

@@ -1,5 +1,7 @@
 """Heat maps and interval plots of named things, such as questions."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from bayesnp.plots.parts import finished, plain, trace
+from bayesnp.plots.parts import beside_traces, finished, plain, trace
 
 _MOST_NAMES = 30
 
@@ -17,14 +19,41 @@ _MOST_NAMES = 30
 def ratings(
     raw: pd.DataFrame, adjusted: pd.DataFrame, means: pd.DataFrame, moving: xr.DataArray
 ) -> Figure:
-    figure, grid = plt.subplots(2, 2, figsize=(10, 8.5), layout="constrained")
-    heat_map(grid[0, 0], raw, "raw correlations", "RdBu_r", -1)
-    image = heat_map(grid[0, 1], adjusted, "adjusted for scale usage", "RdBu_r", -1)
+    maps = {"raw correlations": raw, "adjusted for scale usage": adjusted}
+    return two_maps(maps, means, "latent mean", moving, "RdBu_r", -1)
+
+
+def two_maps(
+    maps: dict[str, pd.DataFrame],
+    bands: pd.DataFrame,
+    label: str,
+    moving: xr.DataArray,
+    *colors: Any,
+) -> Figure:
+    """Two heat maps on one scale, above intervals and a trace."""
+    figure, grid = plt.subplots(2, 2, figsize=(10, 9), layout="constrained")
+    for axes, (title, matrix) in zip(grid[0], maps.items(), strict=True):
+        image = heat_map(axes, matrix, title, *colors)
     figure.colorbar(image, ax=grid[0], shrink=0.8)
-    intervals(grid[1, 0], means, "latent mean, with 90% interval")
+    intervals(grid[1, 0], bands, f"{label}, with 90% interval")
     trace(grid[1, 1], moving)
     grid[1, 1].set_xlabel("draw, one line for each chain")
     return finished(figure)
+
+
+def coefficients(bands: pd.DataFrame, label: str, posterior: xr.Dataset) -> Figure:
+    figure, axes = beside_traces(posterior)
+    figure.set_figheight(max(4.5, 1 + 0.18 * min(len(bands), _MOST_NAMES)))
+    axes.axvline(0, color="0.3", linewidth=1)
+    intervals(axes, bands, label)
+    return finished(figure)
+
+
+def ranking(
+    less: pd.DataFrame, equal: pd.DataFrame, scores: pd.DataFrame, name: str, moving: xr.DataArray
+) -> Figure:
+    titles = "chance that the row is below the column", "chance of one class"
+    return two_maps(dict(zip(titles, (less, equal), strict=True)), scores, f"mean {name}", moving)
 
 
 def heat_map(
@@ -43,11 +72,12 @@ def intervals(axes: Axes, bands: pd.DataFrame, label: str) -> None:
     axes.plot(bands["mean"].to_numpy(), places, "o", color="C0", markersize=3)
     _name(axes.yaxis, bands.index, 0)
     axes.invert_yaxis()
-    axes.set_xlabel(plain(label))
+    axes.set(xlabel=plain(label), ylabel=plain(bands.index.name or ""))
 
 
 def _name(axis: Axis, names: pd.Index, rotation: int) -> None:
     """Label the places, or as many of them as have room."""
     step = -(-len(names) // _MOST_NAMES)
-    labels = [plain(name) for name in names[::step]]
+    parts = (name if isinstance(name, tuple) else (name,) for name in names[::step])
+    labels = [", ".join(map(plain, own)) for own in parts]
     axis.set_ticks(range(0, len(names), step), labels, rotation=rotation, fontsize="small")

@@ -1,0 +1,84 @@
+"""Regression in the cells of crossed factors, whose levels cluster."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from bayesnp.cells import Cells
+from bayesnp.co_clustering_result import CoClusteringResult
+from bayesnp.estimator import Estimator, RunOptions, documented
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models import co_clustering, co_clustering_sampler
+from bayesnp.settings import GAMMA, LABEL, SWITCH, number, one_of, optional, setting, whole
+
+
+@documented
+@dataclass(frozen=True)
+class CoClustering(Estimator):
+    """Coefficients that vary by factors and by their cells, in clusters of which one is zero."""
+
+    family: str = setting(
+        "gaussian", one_of(*co_clustering_sampler.FAMILIES), "gaussian, logit or probit."
+    )
+    interactions: bool = setting(True, SWITCH, "Give each cell an effect beyond the factors' own.")
+    variance_factor: Any = setting(
+        None,
+        optional(LABEL),
+        "The factor by whose levels the noise varies. If not given, that of fewest levels.",
+    )
+    max_clusters: int = setting(20, whole(2, 254), "Most clusters of each effect, besides zero.")
+    concentration_prior: Any = setting(
+        (1.0, 1.0), GAMMA, "The gamma shape and rate of each effect's α."
+    )
+    zero_prior: Any = setting(
+        (1.0, 1.0), GAMMA, "The beta prior of the share of an effect that is zero."
+    )
+    mean_variance: float = setting(
+        10.0, number(0), "The prior variance of the overall coefficients β₀."
+    )
+
+    _training_type = Cells
+    _result_type = CoClusteringResult
+    _table_roles: ClassVar = ("factors", "factor_features")
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        factors: Any,
+        factor_features: Any = None,
+        **run: Unpack[RunOptions],
+    ) -> CoClusteringResult:
+        """Sample the regression of y on X, which may be None, in each cell of `factors`."""
+        return self._fit(Cells.read(X, y, factors, factor_features, self.family != "gaussian"), run)
+
+    def _sampler(self, training: Cells) -> Sampler:
+        return co_clustering_sampler.sampler(self.family)
+
+    def _variance_place(self, training: Cells) -> int:
+        if self.variance_factor is not None:
+            return training.place(self.variance_factor, "variance_factor")
+        return int(np.argmin([len(factor.labels) for factor in training.factors]))
+
+    def _data(self, training: Cells) -> Data:
+        (levels, cell), noisy = training.occupied, self._variance_place(training)
+        units = np.vstack([levels.T, *[np.arange(len(levels))] * self.interactions])
+        pools = np.arange(len(training.factors[noisy].labels) * (self.family == "gaussian"))
+        layout = co_clustering.Layout._make(
+            [
+                cell,
+                units,
+                1.0 * (np.arange(units.max() + 1) <= units.max(1, keepdims=True)),
+                1.0 * (levels[:, noisy, None] == pools),
+                np.array([training.place(name) for name in training.features], int),
+                training.distances(),
+            ]
+        )
+        numbers = map(np.array, (self.zero_prior, self.mean_variance, [0.0] * self.max_clusters))
+        prior = co_clustering.Prior._make([Gamma(*np.array(self.concentration_prior)), *numbers])
+        y = (training.outcome.values - training.center[-1]) / training.scale[-1]
+        return {"X": training.matrix, "layout": layout, "prior": prior, "y": y}

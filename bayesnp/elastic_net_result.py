@@ -1,0 +1,204 @@
+"""The coefficients and the predictions of an elastic net."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from bayesnp import bands, diagnostics, partitions
+from bayesnp.bands import Band
+from bayesnp.errors import InputError, listing
+from bayesnp.linear_data import LinearTraining
+from bayesnp.mixture_result import warn_if_full
+from bayesnp.models.forest import probe_rows
+from bayesnp.response import prediction_table
+from bayesnp.result import Result, by_draw
+from bayesnp.settings import PREDICTION, whole
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.elastic_net import MultipleElasticNet  # noqa: F401
+
+_AT_ONCE = 512
+_SHOWN = 20
+
+
+class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
+    """A fitted regression. With tasks, each prediction needs `task`: one label, or one a row."""
+
+    _tables = ("coefficients", "coclustering")
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The two labels of a binomial outcome."""
+        return self._training.outcome.labels
+
+    def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """Each term's `mean`, `lower` and `upper`, and its probability of being `nonnull`."""
+        training, band, draws = self._training, Band(prob), self._recorded["coefficients"]
+        parts = [band(draws[..., j : j + _AT_ONCE]) for j in range(0, draws.shape[-1], _AT_ONCE)]
+        table = bands.as_frame(training.to_user(np.concatenate(parts, axis=-1)), training.terms)
+        nonnull = np.zeros(len(training.design.names))
+        nonnull[training.used] = (self._recorded["labels"] > 0).mean((0, 1))
+        return table.assign(nonnull=np.tile(nonnull, len(training.center)))
+
+    def coclustering(self, terms: Any = None) -> pd.DataFrame:
+        """The chance that two terms share a cluster, for all terms or the named ones."""
+        training = self._training
+        every = pd.Index(training.design.names, name="term")
+        chosen = every if terms is None else pd.Index(np.atleast_1d(terms).astype(str), name="term")
+        if len(unknown := chosen.difference(every)) or chosen.empty:
+            raise InputError(f"There is no term {listing(unknown)}. Choose from {listing(every)}.")
+        partitions.check_pairs(len(chosen), "terms")
+        places = pd.Index(training.used).get_indexer(every.get_indexer(chosen))
+        labels = self._recorded["labels"][..., places] * (places >= 0)
+        shares = partitions.together(labels.reshape(-1, len(places)))
+        return pd.DataFrame(shares, chosen, chosen.rename(None), copy=False)
+
+    def predict(self, X: Any, *, task: Any = None) -> np.ndarray:
+        """The posterior mean at each row, or for a binomial outcome the more probable class."""
+        if self._training.outcome.classes:
+            return self.classes[self.predict_proba(X, task=task).argmax(1)]
+        means = (self._recorded[k].mean((0, 1), float) for k in ("coefficients", "intercept"))
+        return self._training.scores(*means, *self._training.new_rows(X, task)[1:])
+
+    def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
+        """For a binomial outcome, the posterior mean probabilities, as rows by `classes`."""
+        signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
+
+        def chances(scores: np.ndarray, codes: np.ndarray) -> np.ndarray:
+            return special.expit(signs * scores).mean((1, 2))
+
+        return self._by_chunk(*self._training.new_rows(X, task)[1:], chances).T
+
+    def predict_draws(
+        self, X: Any, kind: str = "mean", *, task: Any = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
+        labels, *rows = self._training.new_rows(X, task)
+        draws = self._by_chunk(*rows, self._drawer(kind, seed))
+        return by_draw(draws, row=np.asarray(labels)).rename(self._training.outcome.name)
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        task: Any = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
+        (labels, *rows), band, draw = (
+            self._training.new_rows(X, task),
+            Band(prob),
+            self._drawer(kind, seed),
+        )
+        found = self._by_chunk(*rows, lambda *own: band(draw(*own)))
+        return bands.as_frame(found, labels).drop(columns="mean")
+
+    def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
+        """A new outcome for each training row in each draw. Adds it to `idata`."""
+        training = self._training
+        draws = self._by_chunk(training.matrix, training.codes, self._drawer("observation", seed))
+        values = self.classes[draws.astype(int)] if training.outcome.classes else draws
+        return self._publish("posterior_predictive", by_draw(values, row=training.row_labels))
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
+        return diagnostics.summarize(self._brief, prob)
+
+    def plot(self, most: int = 30) -> "Figure":
+        """Draw the coefficients with the largest standardised effects, and the chains."""
+        from bayesnp.plots import groups
+
+        sizes = abs(self._recorded["coefficients"].mean((0, 1)))
+        terms = np.arange(len(self._training.design.names))
+        places = (len(terms) * np.arange(len(sizes))[:, None] + self._training.used).ravel()
+        shown = places[np.argsort(-sizes.ravel(), kind="stable")[: whole(1).check("most", most)]]
+        names = [name for name in ("sigma", "num_nonnull", "f") if name in self._brief]
+        label = f"coefficient for {self._training.outcome.name}, with 90% interval"
+        return groups.coefficients(self.coefficients().iloc[shown], label, self._brief[names])
+
+    @property
+    def _brief(self) -> xr.Dataset:
+        sizes = abs(self._recorded["coefficients"].mean((0, 1))).max(0)
+        largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
+        return self._groups["posterior"].isel(term=np.sort(largest))
+
+    def _by_chunk(self, *arguments: Any) -> np.ndarray:
+        """Join `reduce(scores, codes)` over chunks of the rows of a matrix and its tasks."""
+        (matrix, codes, reduce), parts = arguments, []
+        draws = self._recorded["coefficients"], self._recorded["intercept"]
+        for start in range(0, len(codes), _AT_ONCE):
+            own = slice(start, start + _AT_ONCE)
+            parts.append(reduce(self._training.scores(*draws, matrix[own], codes[own]), codes[own]))
+        return np.concatenate(parts, axis=-1)
+
+    def _drawer(
+        self, kind: str, seed: int | None
+    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        rng = np.random.default_rng(self._key(seed))
+        is_mean = PREDICTION.check("kind", kind) == "mean"
+
+        def draw(scores: np.ndarray, codes: np.ndarray) -> np.ndarray:
+            if not self._training.outcome.classes:
+                return scores if is_mean else rng.normal(scores, self._sigma[..., codes])
+            chances = special.expit(scores)
+            return chances if is_mean else 1.0 * (rng.random(scores.shape) < chances)
+
+        return draw
+
+    @property
+    def _sigma(self) -> np.ndarray:
+        return self._training.scale[-1] / np.sqrt(self._recorded["sharpness"])
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        training, draws = self._training, (sites["coefficients"], sites["intercept"])
+        rows = np.unique(probe_rows(len(training.matrix)))
+
+        def by_task(values: np.ndarray, **coords: Any) -> xr.DataArray:
+            if training.tasks is None:
+                return by_draw(values[:, :, 0], **coords)
+            return by_draw(values, task=list(training.tasks.labels), **coords)
+
+        f = training.scores(*draws, training.matrix[rows], training.codes[rows])
+        return ({} if training.outcome.classes else {"sigma": by_task(self._sigma)}) | {
+            "intercept": by_task(training.intercepts(*draws)),
+            "num_nonnull": by_draw(sites["counts"][..., 1:].sum(-1).astype(int)),
+            "num_clusters": by_draw(np.count_nonzero(sites["counts"][..., 1:], axis=-1)),
+            "log_penalty": by_draw(sites["log_penalties"], penalty=["ridge", "null", "cluster"]),
+            "f": by_draw(f, probe_row=training.row_labels[rows]),
+            "coefficients": by_task(training.to_user(draws[0]), term=training.design.names),
+        }
+
+    def _observed(self) -> xr.DataArray:
+        return self._training.outcome.by_row(self._training.row_labels)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        training, y = self._training, self._training.outcome.values
+        scores = self._by_chunk(training.matrix, training.codes, lambda scores, _: scores)
+        if training.outcome.classes:
+            return by_draw(special.log_expit((2 * y - 1) * scores), row=training.row_labels)
+        values = stats.norm.logpdf(y, scores, self._sigma[..., training.codes])
+        return by_draw(values, row=training.row_labels)
+
+    def _warn(self) -> None:
+        diagnostics.warn_if_chains_disagree(self._brief)
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+
+    @property
+    def _text_columns(self) -> list[str]:
+        tasks = self._training.tasks
+        own = [tasks.name] if tasks and tasks.is_text else []
+        return self._training.design.encoder.text_names + own
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
+        tasks = self._training.tasks
+        if tasks and tasks.name not in X:
+            raise InputError(f"The table lacks the column of tasks, {tasks.name!r}. Add it.")
+        return prediction_table(self, X, prob, kind, task=X[tasks.name] if tasks else None)

@@ -1,0 +1,195 @@
+"""The ranking of groups, and their distributions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import bands, class_densities, diagnostics, rankings
+from bayesnp.bands import Band
+from bayesnp.errors import listing
+from bayesnp.groups import Groups
+from bayesnp.mixture_result import warn_if_full
+from bayesnp.result import Result, by_draw
+from bayesnp.settings import NUMBERS
+from bayesnp.tables import as_numbers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.ordered_classes import OrderedClasses  # noqa: F401
+
+
+@dataclass(frozen=True, eq=False)
+class OrderedTraining:
+    """`values` is subjects by outcomes, with NaN for gaps. `predictors` is standardised."""
+
+    names: tuple[str, ...]
+    row_labels: np.ndarray
+    values: np.ndarray
+    binary: np.ndarray
+    groups: Groups
+    predictors: np.ndarray
+
+    @property
+    def is_factor(self) -> bool:
+        return len(self.names) > 1 or bool(self.binary[0])
+
+    @property
+    def center(self) -> np.ndarray:
+        return np.where(self.binary, 0, np.nanmean(self.values, 0))
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.where(self.binary, 1, np.nanstd(self.values, 0))
+
+
+class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
+    """A ranking. The score is the only outcome, or else is standardised over all subjects."""
+
+    _tables = ("ranking", "prob_less", "prob_equal", "class_counts", "density")
+
+    def ranking(self, prob: float = 0.9) -> pd.DataFrame:
+        """By group: `rank`, 1 the lowest, `rows`, and the score's `mean`, `lower` and `upper`."""
+        groups = self._training.groups
+        table = bands.as_frame(
+            Band(prob)(self._groups["posterior"]["score"].to_numpy()), groups.index
+        )
+        table.insert(0, "rows", np.bincount(groups.codes))
+        table.insert(0, "rank", self._ranks)
+        return table
+
+    def risk(self, ranking: Any = None) -> float:
+        """Equation 3.12's expected loss of a number for each group, or of the best ranking."""
+        if ranking is None:
+            return rankings.risk(self._less, self._ranks)
+        groups = self._training.groups
+        given = pd.Series(ranking) if isinstance(ranking, dict) else ranking
+        given = given["rank"] if isinstance(given, pd.DataFrame) and "rank" in given else given
+        table = groups.by_label(given, "ranking")
+        return rankings.risk(self._less, as_numbers(table.frame, "ranking", table).to_numpy())
+
+    def prob_less(self) -> pd.DataFrame:
+        """The chance that the row's group is in a lower class than the column's."""
+        return self._by_pair(self._less.copy())
+
+    def prob_equal(self) -> pd.DataFrame:
+        """The chance that two groups share a class."""
+        return self._by_pair((1 - self._less - self._less.T).clip(0))
+
+    def class_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied classes."""
+        return diagnostics.shares(self._groups["posterior"]["num_classes"])
+
+    def density(self, grid: Any = None, prob: float = 0.9) -> xr.Dataset:
+        """Each group's density of the score, by (group, score): `mean`, `lower` and `upper`."""
+        band, (center, scale) = Band(prob), self._units
+        if grid is None:
+            values = self._training.values
+            grid = np.linspace(
+                *((-4, 4) if self._training.is_factor else (np.nanmin(values), np.nanmax(values))),
+                100,
+            )
+        scores, sites = np.array(NUMBERS.check("grid", grid)), self._thinned(500)
+        own = (scores - center[..., None]) / scale[..., None]
+        heights = (
+            class_densities.on_grid(sites, own[:, :: self._step(500)])
+            / scale[:, :: self._step(500), None, None]
+        )
+        chosen = np.moveaxis(sites["classes"], -1, 0)[..., None, None]
+        found = [band(np.take_along_axis(heights, own, axis=2)[:, :, 0]) for own in chosen]
+        return bands.as_dataset(
+            np.stack(found, 1), group=list(self._training.groups.labels), score=scores
+        )
+
+    def plot(self) -> "Figure":
+        """Draw both matrices of probabilities, the groups' mean scores, and the chains."""
+        from bayesnp.plots import groups
+
+        table = self.ranking().sort_values(["rank", "mean"])
+        less, equal = (
+            own.loc[table.index, table.index] for own in (self.prob_less(), self.prob_equal())
+        )
+        name = "score" if self._training.is_factor else self._training.names[0]
+        return groups.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
+
+    @cached_property
+    def _less(self) -> np.ndarray:
+        return rankings.less(self._classes)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        return rankings.least_risk(self._classes, self._less)
+
+    @property
+    def _classes(self) -> np.ndarray:
+        return self._recorded["classes"].reshape(-1, len(self._training.groups.labels))
+
+    def _by_pair(self, matrix: np.ndarray) -> pd.DataFrame:
+        index = self._training.groups.index
+        return pd.DataFrame(matrix, index, index.rename(None), copy=False)
+
+    def _of_groups(self, power: int) -> np.ndarray:
+        """The mean power of each group's atoms."""
+        sites = self._recorded
+        by_class = np.einsum(
+            "cdkl,cdl->cdk",
+            sites["atoms"].astype(float) ** power,
+            np.exp(sites["atom_log_weights"]),
+        )
+        return np.take_along_axis(by_class, sites["classes"], axis=2)
+
+    @cached_property
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """By draw, what turns the model's score into the user's: center + scale × score."""
+        training, sites = self._training, self._recorded
+        if not training.is_factor:
+            ones = np.ones(sites["tie"].shape)
+            return training.center * ones, training.scale * ones
+        shares = np.bincount(training.groups.codes) / len(training.values)
+        mean, square = (self._of_groups(power) @ shares for power in (1, 2))
+        spread = np.sqrt(
+            square - mean**2 + np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1)
+        )
+        return -mean / spread, 1 / spread
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        training, (center, scale) = self._training, (part[..., None] for part in self._units)
+        ordered = np.sort(sites["classes"], axis=-1)
+        found = {
+            "num_classes": by_draw(1 + np.count_nonzero(np.diff(ordered), axis=-1)),
+            "concentration": by_draw(sites["concentration"].astype(float)),
+            "score": by_draw(
+                center + scale * self._of_groups(1), group=list(training.groups.labels)
+            ),
+        }
+        if training.is_factor:
+            found["loadings"] = by_draw(
+                training.scale * sites["loadings"] / scale, outcome=list(training.names)
+            )
+        return found
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        names = "atom_concentration", "kernel_concentration", "tie"
+        return super()._stats() | {name: by_draw(self._recorded[name]) for name in names}
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        axes = {"row": training.row_labels, "outcome": list(training.names)}
+        return xr.DataArray(training.values, axes, list(axes), listing(training.names))
+
+    def _log_likelihood(self) -> xr.DataArray:
+        training, data = self._training, self.estimator._data(self._training)
+        values = class_densities.log_likelihood(self._recorded, data, *self._units)
+        return by_draw(values - data["seen"] @ np.log(training.scale), row=training.row_labels)
+
+    def _warn(self) -> None:
+        super()._warn()
+        most, stats = self.estimator.max_classes, self._chains.stats
+        full = self._groups["posterior"]["num_classes"].to_numpy() >= 0.9 * most
+        warn_if_full(full, most, "max_classes={}", "classes")
+        full = stats["atom_log_weights_at_capacity"] | stats["kernel_log_weights_at_capacity"]
+        warn_if_full(full, self.estimator.max_atoms, "max_atoms={}", "atoms")

@@ -1,0 +1,41 @@
+"""Ranked clusterings of groups, under equation 3.12 of Yang's thesis."""
+
+import numpy as np
+
+
+def less(classes: np.ndarray) -> np.ndarray:
+    """The share of the draws, which are rows, in which group i is in a lower class than j."""
+    columns = np.ascontiguousarray(classes.T)
+    return np.stack([(own < columns).mean(1) for own in columns])
+
+
+def _costs(below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The expected loss of putting i below j, and of tying them."""
+    apart = below + below.T
+    return 2 * below.T + 1 - apart, apart
+
+
+def risk(below: np.ndarray, ranks: np.ndarray) -> float:
+    ordered, tied = _costs(below)
+    return float(ordered[ranks[:, None] < ranks].sum() + tied[ranks[:, None] == ranks].sum() / 2)
+
+
+def least_risk(classes: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Ranks from 1: the best of some draws, improved until no group gains by a move."""
+    ranks = min(classes[:: -(-len(classes) // 200)], key=lambda own: risk(below, own))
+    (ordered, tied), moved = _costs(below), True
+    np.fill_diagonal(ordered, 0)
+    while moved:
+        moved = False
+        for group in range(len(ranks)):
+            # Odd places are the clusters, and even ones the room between them.
+            ranks = 2 * np.unique(ranks, return_inverse=True)[1] + 1
+            sums = (
+                np.bincount(ranks, own, ranks.max() + 2)
+                for own in (ordered[:, group], tied[group], ordered[group])
+            )
+            under, among, over = sums
+            costs = under.cumsum() - under + among + over.sum() - over.cumsum()
+            if costs.min() < costs[ranks[group]] - 1e-9:
+                ranks[group], moved = costs.argmin(), True
+    return np.unique(ranks, return_inverse=True)[1] + 1

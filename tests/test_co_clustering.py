@@ -1,0 +1,127 @@
+"""Co-clustering as users meet it."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp import cli
+from tests.helpers import QUICK, assert_same_draws, compilations, rmse
+
+LONG = QUICK | {"num_warmup": 400, "num_samples": 300}
+SLOPES, LEVELS = {"a": 1, "b": 1, "c": 3, "d": 3}, {7: 100, 100: 100, 3: 120}
+
+
+def simulated(num_rows=600, seed=0):
+    rng = np.random.default_rng(seed)
+    factors = pd.DataFrame(
+        {"site": rng.choice(list(SLOPES), num_rows), "ward": rng.choice(list(LEVELS), num_rows)}
+    )
+    X = pd.DataFrame({"age": rng.normal(0, 5, num_rows) + 10})
+    f = factors["ward"].map(LEVELS) + factors["site"].map(SLOPES) * X["age"]
+    return X, (f + rng.normal(0, np.where(factors["ward"] == 3, 4, 1))).rename("stay"), factors, f
+
+
+@pytest.fixture(scope="module")
+def cells():
+    X, y, factors, _ = simulated()
+    kept = (factors["site"] != "d") | (factors["ward"] != 7)
+    return bnp.CoClustering().fit(X[kept], y[kept], factors=factors[kept], **LONG)
+
+
+def test_coefficients_and_clusters_are_found_and_named(cells):
+    table = cells.coefficients().reset_index()
+    slopes, intercepts = (table[table["term"] == term] for term in ("age", "(intercept)"))
+    np.testing.assert_allclose(slopes["mean"], slopes["site"].map(SLOPES), atol=0.3)
+    np.testing.assert_allclose(intercepts["mean"], intercepts["ward"].map(LEVELS), atol=3)
+    assert (table["rows"] == 0).sum() == 2
+    together = cells.coclustering("site")
+    assert together.loc["a", "c"] < 0.1 < 0.8 < together.loc["a", "b"]
+    assert cells.summary().loc[["sigma[3]", "sigma[7]"], "mean"].tolist() == pytest.approx(
+        [4, 1], rel=0.2
+    )
+    shares = cells.variance_explained()["mean"]
+    assert min(shares["site", "age"], shares["ward", "(intercept)"]) > 0.95
+    assert list(cells.prob_zero()["ward"].index) == [3, 7, 100]
+    assert len(cells.prob_zero()["interaction"]) == 11
+    assert "site" in cells.plot().axes[0].get_title()
+    assert "age" in cells.plot_coefficients("age").axes[0].get_xlabel()
+
+
+def test_the_risk_ratio_is_that_of_predictions(cells):
+    X, _, factors, _ = simulated()
+    own = factors["site"] == "a"
+    totals = [
+        cells.predict(X[own], factors=factors[own].assign(site=site)).sum() for site in "abcd"
+    ]
+    expected = totals[0] / np.mean(totals[1:])
+    assert cells.risk_ratio("site").loc["a", "mean"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_empty_cells_and_new_levels_are_predicted(cells):
+    X, y, factors, f = simulated(seed=1)
+    predicted = cells.predict(X, factors=factors.iloc[:, ::-1])
+    assert rmse(predicted, f) < 0.8
+    np.testing.assert_allclose(cells.predict(X[5:9], factors=factors[5:9]), predicted[5:9])
+    bounds = cells.predict_interval(X, kind="observation", factors=factors)
+    assert 0.85 < y.between(bounds["lower"], bounds["upper"]).mean() < 0.95
+    known, new = (
+        cells.predict_interval(X[:1], kind="observation", factors={"site": [site], "ward": [ward]})
+        for site, ward in [("a", 7), ("z", 0)]
+    )
+    assert np.ptp(new.to_numpy()) > 3 * np.ptp(known.to_numpy())
+    assert cells.log_likelihood().mean() == pytest.approx(-1.42 - np.log(4) * 4 / 11, abs=0.15)
+
+
+def test_a_binary_outcome_with_features_from_the_shell(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
+    table = bnp.datasets.hospitals(2)
+    table.assign(y=table["y"].map({0: "alive", 1: "dead"})).to_csv("data.csv", index=False)
+    options = (
+        "--target y --factors hospital procedure --drop z b0 b1 b2 --family probit --seed 1 "
+        "--factor-features hospital_feature procedure_feature --no-interactions --max-clusters 8 "
+        "--num-chains 1 --num-warmup 300 --num-samples 200 --no-progress-bar"
+    )
+    assert cli.main(f"fit co-clustering data.csv --out fit.nc {options}".split()) == 0
+    fit = bnp.load("fit.nc")
+    assert set(fit._training.features) == {"hospital", "procedure"}
+    assert (
+        np.corrcoef(fit.coefficients()["mean"], table[["b0", "b1", "b2"]][::20].stack())[0, 1] > 0.8
+    )
+    capsys.readouterr()
+    assert cli.main(["predict", "fit.nc", "data.csv"]) == 0
+    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert np.mean((found["class"] == "dead") == table["y"]) > 0.75
+    assert cli.main(["table", "fit.nc", "risk-ratio", "--factor", "hospital"]) == 0
+    assert cli.main(["table", "fit.nc", "risk-ratio"]) == 2
+    assert "needs --factor" in capsys.readouterr().err
+    assert_same_draws(fit.extend(3), fit.extend(1).extend(2))
+
+
+def test_three_factors_and_no_predictor():
+    rng = np.random.default_rng(0)
+    factors = rng.integers(0, 2, (200, 3))
+    f = 4.0 * factors.prod(1)
+    fit = bnp.CoClustering().fit(None, rng.normal(f), factors=factors, **LONG)
+    assert rmse(fit.predict(None, factors=factors), f) < 0.4
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda F: {"factors": F[["site"]]}, "two or more"),
+        (lambda F: {"factors": F[::-1]}, "different indexes"),
+        (lambda F: {"factors": F.assign(site=F["site"].shift())}, "has gaps in row 0"),
+        (lambda F: {"factor_features": {"town": SLOPES}}, "names 'town'"),
+        (lambda F: {"factor_features": {"site": pd.Series({"a": 1})}}, "one row for 'b'"),
+        (lambda F: {"factor_features": np.arange(600)}, "varies within every factor"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_compiles(change, message):
+    X, y, factors, _ = simulated()
+    with compilations() as compiled, pytest.raises(bnp.InputError, match=message):
+        bnp.CoClustering().fit(X, y, **{"factors": factors} | change(factors))
+    assert compiled == []
