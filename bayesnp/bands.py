@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.settings import PROBABILITY, one_of, tail_probabilities
+from bayesnp.settings import NUMBERS, PROBABILITY, one_of, tail_probabilities
 
 COLUMNS = ["mean", "lower", "upper"]
 _SHAPES = one_of("equal", "hdi")
@@ -42,6 +42,13 @@ class Band:
         widths = ordered[..., span:] - ordered[..., : ordered.shape[-1] - span]
         start = widths.argmin(-1)[..., None]
         return [np.take_along_axis(ordered, start + shift, -1)[..., 0] for shift in (0, span)]
+
+
+def outcome_grid(grid: Any, y: np.ndarray) -> np.ndarray:
+    """The user's grid, or 100 points that reach a little beyond the data."""
+    if grid is not None:
+        return np.array(NUMBERS.check("grid", grid))
+    return y.min() + (np.ptp(y) or 1) * np.linspace(-0.1, 1.1, 100)
 
 
 def as_frame(bands: np.ndarray, index: Any) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,7 @@ MOST_CELLS = 10_000
 
 _LINKS: dict[str, Any] = {"gaussian": np.asarray, "logit": special.expit, "probit": special.ndtr}
 _ROWS_AT_ONCE = 1024
+Reducer = Callable[[np.ndarray, Cell], np.ndarray]
 
 
 class CoClusteringResult(Result["CoClustering", Cells]):
@@ -132,8 +133,8 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         self, X: Any, kind: str = "mean", *, factors: Any, seed: int | None = None
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
-        labels, *rows = self._training.new_rows(X, factors)
-        draws = self._by_cell(*rows, self._drawer(kind, seed))
+        labels, matrix, cells = self._training.new_rows(X, factors)
+        draws = self._by_cell(matrix, cells, self._drawer(kind, seed))
         return by_draw(draws, row=np.asarray(labels)).rename(self._training.outcome.name)
 
     def predict_interval(
@@ -146,12 +147,9 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        (labels, *rows), band, draw = (
-            self._training.new_rows(X, factors),
-            Band(prob),
-            self._drawer(kind, seed),
-        )
-        found = self._by_cell(*rows, lambda *own: band(draw(*own)))
+        labels, matrix, cells = self._training.new_rows(X, factors)
+        band, draw = Band(prob), self._drawer(kind, seed)
+        found = self._by_cell(matrix, cells, lambda *own: band(draw(*own)))
         return bands.as_frame(found, labels).drop(columns="mean")
 
     def plot(self) -> "Figure":
@@ -210,9 +208,9 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         level = cell[self.estimator._variance_place(self._training)]
         return self._training.scale[-1] / np.sqrt(self._draws.sharpness(level))[..., None]
 
-    def _by_cell(self, *arguments: Any) -> np.ndarray:
+    def _by_cell(self, matrix: np.ndarray, cells: Iterable[Cell], reduce: Reducer) -> np.ndarray:
         """Join `reduce(scores, cell)` over the rows of a matrix, given each row's cell."""
-        (matrix, cells, reduce), members = arguments, {}
+        members: dict[Cell, list[int]] = {}
         for row, cell in enumerate(cells):
             members.setdefault(cell, []).append(row)
         parts = []
@@ -220,18 +218,15 @@ class CoClusteringResult(Result["CoClustering", Cells]):
             own = self._draws.coefficients([cell])[:, :, 0]
             chunks = (rows[i : i + _ROWS_AT_ONCE] for i in range(0, len(rows), _ROWS_AT_ONCE))
             parts += [reduce(own @ matrix[chunk].T, cell) for chunk in chunks]
-        return np.concatenate(parts, axis=-1)[
-            ..., np.argsort(np.concatenate(list(members.values())))
-        ]
+        order = np.argsort(np.concatenate(list(members.values())))
+        return np.concatenate(parts, axis=-1).take(order, axis=-1)
 
-    def _at_training(
-        self, rows: Any, reduce: Callable[[np.ndarray, Cell], np.ndarray]
-    ) -> np.ndarray:
+    def _at_training(self, rows: Any, reduce: Reducer) -> np.ndarray:
         return self._by_cell(
             self._training.matrix[rows], map(tuple, self._training.codes[rows].tolist()), reduce
         )
 
-    def _drawer(self, kind: str, seed: int | None) -> Callable[[np.ndarray, Cell], np.ndarray]:
+    def _drawer(self, kind: str, seed: int | None) -> Reducer:
         rng, is_mean = (
             np.random.default_rng(self._key(seed, 1)),
             PREDICTION.check("kind", kind) == "mean",

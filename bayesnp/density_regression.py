@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp import bands, measures
-from bayesnp.bands import Band
+from bayesnp.bands import Band, outcome_grid
 from bayesnp.design import Design
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data
@@ -18,7 +18,7 @@ from bayesnp.mixture_estimator import MixtureEstimator, Units
 from bayesnp.mixture_result import MixtureResult, MixtureTraining
 from bayesnp.outcomes import warn_of_point_mass
 from bayesnp.result import by_draw
-from bayesnp.settings import NUMBERS, PREDICTION, PROBABILITIES
+from bayesnp.settings import PREDICTION, PROBABILITIES
 from bayesnp.tables import as_numbers, as_table, some_rows
 
 if TYPE_CHECKING:
@@ -32,13 +32,6 @@ class DensityTraining(MixtureTraining):
     """`points` has the design's terms that vary, whose places are `used`, and then y."""
 
     used: np.ndarray
-
-
-def outcome_grid(grid: Any, y: np.ndarray) -> np.ndarray:
-    """The user's grid, or 100 points that reach a little beyond the data."""
-    if grid is not None:
-        return np.array(NUMBERS.check("grid", grid))
-    return y.min() + (np.ptp(y) or 1) * np.linspace(-0.1, 1.1, 100)
 
 
 class DensityRegressionResult(MixtureResult["DensityRegression"]):

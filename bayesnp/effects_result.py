@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp import bands, diagnostics, measures, propensity
-from bayesnp.bands import Band
+from bayesnp.bands import Band, outcome_grid
 from bayesnp.binary_bart import LINKS
-from bayesnp.density_regression import QUANTILES, outcome_grid
+from bayesnp.density_regression import QUANTILES
 from bayesnp.machine import single
 from bayesnp.measures import Measures
 from bayesnp.mixture_estimator import Units

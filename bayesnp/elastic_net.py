@@ -63,8 +63,8 @@ class MultipleElasticNet(Estimator):
             whole(1).check("max_iterations", max_iterations),
             number(0).check("tolerance", tolerance),
         )
-        options: Any = {"num_chains": 1, "num_samples": 1, "progress_bar": False}
-        run, training = Run(num_warmup=num_warmup, seed=seed, **options), self._read(X, y, task)
+        options: Any = {"num_chains": 1, "num_samples": 1, "progress_bar": False, "seed": seed}
+        run, training = Run(num_warmup=num_warmup, **options), self._read(X, y, task)
         return estimate(training, self._data(training), self._sample(training, run), *limits)
 
     def _read(self, X: Any, y: Any, task: Any) -> LinearTraining:

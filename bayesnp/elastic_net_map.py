@@ -78,7 +78,8 @@ def estimate(
             np.asarray, (elastic_net.means_at(sites), elastic_net.spreads_at(sites))
         )
         sites |= _maximize(means[sites["labels"]], spreads[sites["labels"]], sites, data)
-        draws, history, converged = FIRST_DRAWS, [], False
+        draws, converged = FIRST_DRAWS, False
+        history: list[tuple[int, float, float]] = []
         while not converged and len(history) < max_iterations:
             key = as_key(key_data(start.run.seed, STAGE, len(history)))  # type: ignore[arg-type]
             old, found = jax.device_get(_expect(key, sites, data, draws // elastic_net_em.BATCH))
@@ -122,10 +123,13 @@ def _is_swamped(old: Sites, new: Sites, found: elastic_net_em.Expectation, data:
 
     The gradient's variance is taken as diagonal, since there may be fewer draws than predictors.
     """
-    X, step = np.asarray(data["X"]), new["coefficients"] - old["coefficients"]
+    X, error, step = (
+        np.asarray(data["X"]),
+        np.asarray(found.error),
+        new["coefficients"] - old["coefficients"],
+    )
     weight = 0.25 if data["prior"].noise is None else 1.0
     slope = found.precision * step + weight * (X @ (X.mT @ step[..., None]))[..., 0]
-    noisy = found.error > 0
-    return noisy.any() and np.sum(slope[noisy] ** 2 / found.error[noisy]) < special.chdtri(
-        noisy.sum(), 0.25
-    )
+    noisy = error > 0
+    distance = np.sum(slope[noisy] ** 2 / error[noisy])
+    return bool(noisy.any() and distance < special.chdtri(noisy.sum(), 0.25))

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _AT_ONCE = 512
 _SHOWN = 20
+Reducer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
@@ -63,8 +64,10 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         """The posterior mean at each row, or for a binomial outcome the more probable class."""
         if self._training.outcome.classes:
             return self.classes[self.predict_proba(X, task=task).argmax(1)]
-        means = (self._recorded[k].mean((0, 1), float) for k in ("coefficients", "intercept"))
-        return self._training.scores(*means, *self._training.new_rows(X, task)[1:])
+        slopes, intercept = (
+            self._recorded[k].mean((0, 1), float) for k in ("coefficients", "intercept")
+        )
+        return self._training.scores(slopes, intercept, *self._training.new_rows(X, task)[1:])
 
     def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
         """For a binomial outcome, the posterior mean probabilities, as rows by `classes`."""
@@ -79,8 +82,8 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         self, X: Any, kind: str = "mean", *, task: Any = None, seed: int | None = None
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
-        labels, *rows = self._training.new_rows(X, task)
-        draws = self._by_chunk(*rows, self._drawer(kind, seed))
+        labels, matrix, codes = self._training.new_rows(X, task)
+        draws = self._by_chunk(matrix, codes, self._drawer(kind, seed))
         return by_draw(draws, row=np.asarray(labels)).rename(self._training.outcome.name)
 
     def predict_interval(
@@ -93,12 +96,9 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        (labels, *rows), band, draw = (
-            self._training.new_rows(X, task),
-            Band(prob),
-            self._drawer(kind, seed),
-        )
-        found = self._by_chunk(*rows, lambda *own: band(draw(*own)))
+        labels, matrix, codes = self._training.new_rows(X, task)
+        band, draw = Band(prob), self._drawer(kind, seed)
+        found = self._by_chunk(matrix, codes, lambda *own: band(draw(*own)))
         return bands.as_frame(found, labels).drop(columns="mean")
 
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
@@ -130,18 +130,16 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
         return self._groups["posterior"].isel(term=np.sort(largest))
 
-    def _by_chunk(self, *arguments: Any) -> np.ndarray:
+    def _by_chunk(self, matrix: np.ndarray, codes: np.ndarray, reduce: Reducer) -> np.ndarray:
         """Join `reduce(scores, codes)` over chunks of the rows of a matrix and its tasks."""
-        (matrix, codes, reduce), parts = arguments, []
+        parts = []
         draws = self._recorded["coefficients"], self._recorded["intercept"]
         for start in range(0, len(codes), _AT_ONCE):
             own = slice(start, start + _AT_ONCE)
             parts.append(reduce(self._training.scores(*draws, matrix[own], codes[own]), codes[own]))
         return np.concatenate(parts, axis=-1)
 
-    def _drawer(
-        self, kind: str, seed: int | None
-    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def _drawer(self, kind: str, seed: int | None) -> Reducer:
         rng = np.random.default_rng(self._key(seed))
         is_mean = PREDICTION.check("kind", kind) == "mean"
 

@@ -9,12 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp import bands, class_densities, diagnostics, rankings
-from bayesnp.bands import Band
+from bayesnp.bands import Band, outcome_grid
 from bayesnp.errors import listing
 from bayesnp.groups import Groups
 from bayesnp.mixture_result import warn_if_full
 from bayesnp.result import Result, by_draw
-from bayesnp.settings import NUMBERS
 from bayesnp.tables import as_numbers
 
 if TYPE_CHECKING:
@@ -87,13 +86,8 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
     def density(self, grid: Any = None, prob: float = 0.9) -> xr.Dataset:
         """Each group's density of the score, by (group, score): `mean`, `lower` and `upper`."""
         band, (center, scale) = Band(prob), self._units
-        if grid is None:
-            values = self._training.values
-            grid = np.linspace(
-                *((-4, 4) if self._training.is_factor else (np.nanmin(values), np.nanmax(values))),
-                100,
-            )
-        scores, sites = np.array(NUMBERS.check("grid", grid)), self._thinned(500)
+        usual = np.array([-3.0, 3]) if self._training.is_factor else self._training.values
+        scores, sites = outcome_grid(grid, usual[~np.isnan(usual)]), self._thinned(500)
         own = (scores - center[..., None]) / scale[..., None]
         heights = (
             class_densities.on_grid(sites, own[:, :: self._step(500)])

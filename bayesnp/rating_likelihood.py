@@ -40,7 +40,7 @@ def _each_draw(draws: Sites, data: Data, variances: Array, uniforms: Array) -> A
         low, high = ((side - sites["mean"]).T for side in bounds(sites["cutpoints"], data))
         matrices = variances[:, None, None] * inverse(sites["precision"])
         factors = jnp.linalg.cholesky(matrices + data["prior"].location_variance)
-        logs = lax.map(lambda own: _log_weight(*own, low, high), (factors, uniforms))
+        logs = lax.map(lambda own: _log_weight(own[0], own[1], low, high), (factors, uniforms))
         return jax.nn.logsumexp(logs, axis=0) - jnp.log(len(logs))
 
     return lax.map(of_draw, draws)

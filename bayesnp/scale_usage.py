@@ -113,7 +113,7 @@ class ScaleUsage(Estimator):
 
 
 def _matrix(name: str, value: Any, size: int) -> np.ndarray:
-    if np.isscalar(value):
+    if not isinstance(value, tuple):
         return value * np.eye(size)
     if len(value) != size:
         raise InputError(f"With {size} questions, give a {name} of {size} × {size}, or a number.")

@@ -10,7 +10,7 @@ _FAR = 9.0
 """Beyond this, Mills's ratio is x / (x² + 1) to four digits, and its changes to six."""
 
 
-def _mirrored(low: Array, high: Array) -> tuple[Array, Array, Array]:
+def _mirrored(low: Array, high: Array | float) -> tuple[Array, Array, Array]:
     """The interval or its mirror image, whichever lies higher, and the sign that undoes that."""
     flip = low < -high
     return jnp.where(flip, -high, low), jnp.where(flip, -low, high), jnp.where(flip, -1, 1)
@@ -31,7 +31,7 @@ def _share_beyond(low: Array, high: Array) -> tuple[Array, Array]:
     return low, (low - high) * (low + high) / 2 + jnp.log(_mills(high) / _mills(low))
 
 
-def quantile(uniform: Array, low: Array, high: Array) -> Array:
+def quantile(uniform: Array, low: Array, high: Array | float) -> Array:
     """Turn uniform numbers into normals between the bounds."""
     low, high, sign = _mirrored(low, high)
     upper = _tail(high)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr, ndtri
+from jax.typing import DTypeLike
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform numbers that are never 0 or 1."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
 

@@ -107,7 +107,7 @@ def effect(atoms: Array, labels: Array, zero: Array, units: Array) -> Array:
 
 def coefficients(sites: Sites, layout: Layout) -> Array:
     """Equation 4.2, by cell."""
-    own = (sites[name] for name in ("atoms", "labels", "zero"))
+    own = sites["atoms"], sites["labels"], sites["zero"]
     return sites["mean"] + jax.vmap(effect)(*own, layout.units).sum(0)
 
 

@@ -59,7 +59,7 @@ def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
 def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites, Expectation]:
     spreads, coefficients = model.spreads_at(sites), sites["coefficients"]
 
-    def draw(sites: Sites, key: Array) -> tuple[Sites, tuple[Array, Array]]:
+    def draw(sites: Sites, key: Array) -> tuple[Sites, tuple]:
         sites, means = _draw_labels(key, sites, data)
         return sites, (sites["labels"], means[sites["labels"]])
 

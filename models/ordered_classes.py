@@ -83,8 +83,8 @@ def ordered_classes(
     center = jnp.cumsum(steps, axis=0)[classes[group], labels["atom"]]
     score = numpyro.sample("score", dist.Normal(center, kernels[labels["kernel"]] ** -0.5))
 
-    own = {} if prior.rounding is not None else _sample_factor(len(predictors), len(binary))
-    mean, precision = measurement(own, {"group": group, "binary": binary, "prior": prior}, score)
+    factor = {} if prior.rounding is not None else _sample_factor(len(predictors), len(binary))
+    mean, precision = measurement(factor, {"group": group, "binary": binary, "prior": prior}, score)
     latent = numpyro.sample("latent", dist.Normal(mean, precision**-0.5).mask(seen))
     numpyro.sample("y", dist.Delta(jnp.where(binary, latent > 0, latent)).mask(seen), obs=y)
 

@@ -1,6 +1,7 @@
 """The sampler of ordered classes. Classes and atoms move with the scores integrated out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ def trade_strengths(key: Array, table: Array, sites: Sites, data: Data) -> Sites
         logits = log_strengths + data["predictors"] @ slopes.T
         return jnp.sum(jax.nn.logsumexp(logits + table, axis=1) - jax.nn.logsumexp(logits, axis=1))
 
-    def trade(old: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def trade(old: Any, own: Any) -> tuple[Any, None]:
         (log_strengths, slopes, before), (k, share, (turn, test)) = old, own
         pair = k + jnp.arange(2)
         log_strengths = log_strengths.at[pair].set(jax.nn.logsumexp(log_strengths[pair]) + share)

@@ -121,7 +121,8 @@ class DecompositionBlock(BlackJAXBlock):
         center = sites["mean"] + sites["location"][:, None]
         errors = sites["latent"] - center
         center += decomposition.draw_shared(keys[0], covariance, diagonal, errors, scales)
-        given, info = (center, scales[:, None] * jnp.sqrt(diagonal)), {}
+        given = center, scales[:, None] * jnp.sqrt(diagonal)
+        info: Info = {}
         if sites["spacing"].size:
             own = State(sites | {"given": given}, state.private)
             state, info = super().step(keys[1], own, context)
