@@ -21,6 +21,8 @@ from bayesnp.models.quick import LogGamma, QuickBeta, QuickGamma
 from bayesnp.models.sticks import LogStickBreaking
 
 NOISE_SHAPE, NOISE_RATE = 2.0, (0.5, 0.5)
+LASSO_SHAPE = 3.0
+"""The thesis's r. At its value of 1, an empty cell's prediction has infinite variance."""
 
 
 class Prior(NamedTuple):
@@ -74,7 +76,7 @@ def _scores(X: Array, layout: Layout, prior: Prior) -> Array:
         sites["log_weights"] = numpyro.sample("log_weights", LogStickBreaking(concentration, size))
         zero_share = numpyro.sample("zero_share", QuickBeta(*prior.zero))
         rate = numpyro.sample(
-            "lasso", QuickGamma(1.0, numpyro.sample("lasso_rate", QuickGamma(1.0, 1.0)))
+            "lasso", QuickGamma(LASSO_SHAPE, numpyro.sample("lasso_rate", QuickGamma(1.0, 1.0)))
         )
     log_variances = numpyro.sample(
         "log_variances", LogGamma(jnp.ones(()), jnp.tile(rate[:, None] / 2, width))

@@ -180,8 +180,8 @@ def draw_conjugate(key: Array, misfits: Array, rows: Array, sites: Sites, data: 
     shapes = [
         a + zeros,
         b + present.sum(1) - zeros,
-        ones + width,
-        ones + 1,
+        ones * (model.LASSO_SHAPE + width),
+        ones * (model.LASSO_SHAPE + 1),
         model.NOISE_SHAPE + rows / 2,
     ]
     gammas = jnp.exp(
