@@ -104,6 +104,9 @@ def _drive(sampler: Sampler, data: Data | list[Data], run: Run, earlier: Chains 
         batches = [
             _Batch(sampler, _share(data, numbers), run, numbers) for numbers in _batches(run)
         ]
+        # NumPyro's handlers are global, so only one thread may trace at a time.
+        if earlier:
+            _resume.eval_shape(sampler, _saved_part(sampler, batches[0].shapes), batches[0].data)
         # The start and the sweeps compile side by side, each once and not in every thread.
         compiling = pool.submit(batches[0].compile)
         for batch in batches:

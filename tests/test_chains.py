@@ -56,7 +56,7 @@ def test_starts_are_dispersed(fit):
     keys = [np.uint32([[0, number]]) for number in range(8)]
     data = fit.estimator._data(fit._training)
     starts = [
-        chains._start(fit.estimator._sampler(self._training), key, data).sites["f"][0, 0]
+        chains._start(fit.estimator._sampler(fit._training), key, data).sites["f"][0, 0]
         for key in keys
     ]
     assert np.std(starts) * fit._training.scale > 3 * fit.idata.posterior["f"][..., 0].std()
@@ -115,7 +115,7 @@ def test_the_progress_bar(table, capsys):
 
 def test_the_vectorized_sweep_lowers_for_a_gpu_without_callbacks(fit):
     estimator = replace(fit.estimator, moves=("grow", "prune", "informed", "change", "swap"))
-    sampler, data = estimator._sampler(self._training), estimator._data(fit._training)
+    sampler, data = estimator._sampler(fit._training), estimator._data(fit._training)
     keys = np.zeros((4, 2), np.uint32)
     state = chains._start.eval_shape(sampler, keys, data)
     lower = jax.jit(lambda *args: jax.tree.leaves(chains._advance(sampler, 4, *args)))
