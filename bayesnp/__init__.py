@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from bayesnp.bart import BART
     from bayesnp.binary_bart import BinaryBART
     from bayesnp.co_clustering import CoClustering
+    from bayesnp.custom.checking import check_sampler
+    from bayesnp.custom.mcmc import Sweep
+    from bayesnp.custom.sampling import plan, sample
+    from bayesnp.custom.sites import forest, stick_breaking
     from bayesnp.density_regression import DensityRegression
     from bayesnp.dp_mixture import DPMixture
     from bayesnp.elastic_net import MultipleElasticNet
@@ -37,15 +41,21 @@ __all__ = [
     "OrderedClasses",
     "QuantileEffects",
     "ScaleUsage",
+    "Sweep",
+    "check_sampler",
     "datasets",
+    "forest",
     "load",
+    "plan",
+    "sample",
+    "stick_breaking",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # JAX takes seconds to import, which `bayesnp --help` should not wait for.
-    if name == "load":
-        return import_module("bayesnp.result").load
+    if name in registry.FUNCTIONS:
+        return getattr(import_module(f"bayesnp.{registry.FUNCTIONS[name]}"), name)
     if name in ("datasets", "sklearn"):
         return import_module(f"bayesnp.{name}")
     for entry in registry.MODELS.values():

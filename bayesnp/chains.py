@@ -16,7 +16,7 @@ from jax import Array
 
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, advance, init_state
-from bayesnp.machine import as_key, key_data, num_cores, own_jax_settings
+from bayesnp.machine import as_key, key_data, num_cores, own_jax_settings, quickly_compiled
 from bayesnp.packed import PackedForests, join, pack
 from bayesnp.settings import SWITCH, Settings, one_of, optional, setting, whole
 
@@ -61,6 +61,12 @@ class Run(Settings):
     @property
     def num_sweeps(self) -> int:
         return self.num_warmup + self.num_samples * self.thinning
+
+    def describe(self) -> str:
+        return (
+            f"{self.num_chains} × {self.num_samples} draws after {self.num_warmup} warm-up sweeps, "
+            f"seed {self.seed}"
+        )
 
     def draws_before(self, sweep: int) -> int:
         return max(sweep - self.num_warmup, 0) // self.thinning
@@ -214,10 +220,7 @@ def _each_chain(function: Callable[..., Any], data: Any, *batched: Any) -> Any:
     return jax.tree.map(lambda x: x[None], function(data, *jax.tree.map(lambda x: x[0], batched)))
 
 
-# What runs once a fit compiles three times as fast without LLVM's optimiser.
-_jit_once = partial(
-    jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0}
-)
+_jit_once = partial(quickly_compiled, static_argnums=0)
 
 
 @_jit_once

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypedDict, TypeVar
 from bayesnp import chains
 from bayesnp.chains import Chains, Run
 from bayesnp.errors import InputError
+from bayesnp.kernels.block import Model
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.settings import Settings
 
@@ -51,6 +52,11 @@ class Estimator(Settings, ABC):
     @abstractmethod
     def _data(self, training: Any) -> Any:
         """The arguments of the NumPyro model, or a list with each chain's own."""
+
+    @property
+    def model(self) -> Model:
+        """The NumPyro function that defines the model. A result has its `model_arguments`."""
+        return self._sampler(None).model
 
     def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
         drawn = self._sample(training, read_run({**self._run_defaults, **options}))

@@ -29,6 +29,11 @@ def own_jax_settings(double: bool = False) -> Iterator[None]:
         yield
 
 
+def quickly_compiled(function: Any, **options: Any) -> Any:
+    """`jit` for what runs once, which compiles three times as fast without LLVM's optimiser."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+
+
 def single(values: Any) -> Any:
     """Numbers as the models take them, in float32."""
     return np.asarray(values, np.float32)

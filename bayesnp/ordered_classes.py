@@ -61,8 +61,8 @@ class OrderedClasses(Estimator):
             OrderedTraining(names, table.row_labels, values, binary, groups, predictors), run
         )
 
-    def _sampler(self, training: OrderedTraining) -> Sampler:
-        return ordered_classes_sampler.sampler(training.is_factor)
+    def _sampler(self, training: OrderedTraining | None) -> Sampler:
+        return ordered_classes_sampler.sampler(training is None or training.is_factor)
 
     def _data(self, training: OrderedTraining) -> Data:
         y, rounding = (training.values - training.center) / training.scale, None

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.forest.trees import Forest, Rules
 
 _BY_LEAF = ("slot", "variable", "low", "high", "value")
 
@@ -40,6 +40,17 @@ class PackedForests:
         values = value.reshape(-1, *value.shape[counts.ndim :])[tree, ..., slot]
         counts, slot, variable, low, high = map(_smallest, (counts, slot, variable, low, high))
         return cls(num_slots, counts, slot, variable, low, high, values)
+
+    def unpack(self) -> Forest:
+        """The inverse of `pack`, for leaves of one number."""
+
+        def spread(records: np.ndarray, dtype: Any) -> Any:
+            dense = np.zeros((self.num_leaves.size, self.num_slots), dtype)
+            dense[self.tree, self.slot] = records
+            return dense.reshape(*self.num_leaves.shape, -1)
+
+        rules = Rules(*(spread(part, np.int32) for part in (self.variable, self.low, self.high)))
+        return Forest(rules, spread(self.value, self.value.dtype))
 
     @property
     def tree(self) -> np.ndarray:

@@ -45,7 +45,20 @@ MODELS = {
     ),
 }
 
+SAVED = MODELS | {"user-model": Entry("custom.sampling", "UserModel", "a fit by `sample`")}
+
+FUNCTIONS = {
+    "load": "result",
+    "forest": "custom.sites",
+    "stick_breaking": "custom.sites",
+    "sample": "custom.sampling",
+    "plan": "custom.sampling",
+    "check_sampler": "custom.checking",
+    "Sweep": "custom.mcmc",
+}
+"""The other public names, with their modules."""
+
 
 def name_of(estimator: object) -> str:
     classes = [cls.__name__ for cls in type(estimator).__mro__]
-    return next(name for name, entry in MODELS.items() if entry.estimator in classes)
+    return next(name for name, entry in SAVED.items() if entry.estimator in classes)

@@ -6,6 +6,7 @@ from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,7 +15,7 @@ from bayesnp import __version__, diagnostics, registry, storage
 from bayesnp.chains import PREDICTIVE, SEED, Chains
 from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
-from bayesnp.machine import key_data
+from bayesnp.machine import key_data, own_jax_settings
 from bayesnp.packed import PackedForests
 from bayesnp.settings import whole
 
@@ -76,6 +77,12 @@ class Result(ABC, Generic[E, T]):
         longer = self.estimator._extend(self._training, self._chains, total)
         return type(self)(self.estimator, self._training, longer)._checked()
 
+    def model_arguments(self) -> dict[str, Any]:
+        """The keywords with which the estimator's `model` describes the training data."""
+        data = self.estimator._data(self._training)
+        with own_jax_settings(self.estimator._sampler(self._training).double):
+            return jax.device_put(data[0] if isinstance(data, list) else data)
+
     def save(self, path: storage.PathLike) -> None:
         """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
         contents = {
@@ -88,6 +95,7 @@ class Result(ABC, Generic[E, T]):
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
+        seen: Any = self._observed()
         attrs = {
             "inference_library": "bayesnp",
             "inference_library_version": __version__,
@@ -96,7 +104,7 @@ class Result(ABC, Generic[E, T]):
         return {
             "posterior": xr.Dataset(self._variables(self._chains.sites), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
-            "observed_data": self._observed().to_dataset(name="y"),
+            "observed_data": seen if isinstance(seen, xr.Dataset) else seen.to_dataset(name="y"),
         }
 
     @property
@@ -152,8 +160,7 @@ class Result(ABC, Generic[E, T]):
         )
         return (
             f"{type(estimator).__name__}({changed}) fit of {self._observed().name} on "
-            f"{len(self._observed())} rows: {run.num_chains} × {run.num_samples} draws "
-            f"after {run.num_warmup} warm-up sweeps, seed {run.seed}"
+            f"{len(self._observed())} rows: {run.describe()}"
         )
 
     def _repr_html_(self) -> str:
@@ -164,9 +171,9 @@ class Result(ABC, Generic[E, T]):
 def load(path: storage.PathLike) -> Any:
     """Open a saved fit. Nothing in the file is executed."""
     with storage.read(path) as saved:
-        if saved["model"] not in registry.MODELS:
+        if saved["model"] not in registry.SAVED:
             raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
-        kind = registry.MODELS[saved["model"]].resolve()
+        kind = registry.SAVED[saved["model"]].resolve()
         return kind._result_type(
             storage.build(kind, saved["settings"]),
             storage.build(kind._training_type, saved["training"]),

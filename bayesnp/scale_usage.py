@@ -77,8 +77,8 @@ class ScaleUsage(Estimator):
         """Sample the model of a table of respondents by questions. Answers may be missing."""
         return self._fit(Ratings.read(ratings, self.levels), run)
 
-    def _sampler(self, training: Ratings) -> Sampler:
-        free = len(training.levels) > 3
+    def _sampler(self, training: Ratings | None) -> Sampler:
+        free = training is None or len(training.levels) > 3
         return scale_usage_samplers.sampler(self.sampler, free, self.decomposition)
 
     def _data(self, training: Ratings) -> Data:

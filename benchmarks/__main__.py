@@ -2,7 +2,7 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import classes, groups, linear, mixtures, ratings, regression
+from benchmarks import classes, groups, linear, mixtures, own_models, ratings, regression
 
 SUITES = {
     "sweeps": regression.sweeps,
@@ -21,6 +21,8 @@ SUITES = {
     "elastic-net-growth": linear.growth,
     "ordered": groups.ordered,
     "cells": groups.cells,
+    "own-bart": own_models.plain,
+    "pymc-bart": own_models.beside_pymc,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

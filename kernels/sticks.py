@@ -62,6 +62,11 @@ def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " s
     return ahead.sum(0, dtype=jnp.int32)
 
 
+def at_capacity(counts: Counts) -> Array:
+    """Whether the last slot is crowded, or every slot is well used."""
+    return (counts[-1] > jnp.maximum(counts.sum() / 100, 1)) | (counts.min() > counts.mean() / 10)
+
+
 def log_truncation(last: Array, concentration: Array) -> Array:
     """How much likelier truncation makes a labelling with `last` rows in the last slot."""
     terms = gammaln(jnp.stack([concentration + last.clip(1), concentration + 1, last.clip(1)]))
@@ -116,9 +121,7 @@ class SticksBlock(Block):
         }
         for name in self.atoms:
             changed[name] = jax.tree.map(lambda part: _moved(part, place), sites[name])
-        crowded = counts[-1] > jnp.maximum(counts.sum() / 100, 1)
-        all_taken = counts.min() > counts.mean() / 10
-        return State(sites | changed, {}), {"at_capacity": crowded | all_taken}
+        return State(sites | changed, {}), {"at_capacity": at_capacity(counts)}
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,10 @@ def draw_sites(model: Model, key: Array, data: Data, given: Sites | None = None)
     }
 
 
-def site_log_prob(site: dict[str, Any]) -> Array:
-    """A sample site's pointwise log density."""
-    log_prob = site["fn"].log_prob(site["value"])
+def site_log_prob(site: dict[str, Any], brief: bool = False) -> Array:
+    """A sample site's pointwise log density, or if `brief` what of it involves other sites."""
+    fn = site["fn"]
+    log_prob = getattr(fn, "log_prob_of_parameters" * brief, fn.log_prob)(site["value"])
     return log_prob if site["scale"] is None else site["scale"] * log_prob
 
 
@@ -76,7 +77,7 @@ def conditional_target(model: Model, names: Collection[str], sites: Sites, data:
         trace, total = run(position)
         for name in affected:
             if trace[name]["type"] == "sample":
-                total += jnp.sum(site_log_prob(trace[name]))
+                total += jnp.sum(site_log_prob(trace[name], brief=True))
         return total
 
     def constrain(position: Sites) -> Sites:

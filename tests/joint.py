@@ -1,10 +1,4 @@
-"""Geweke's joint test, on many small problems at once.
-
-Each problem starts from an exact draw of the NumPyro model, and alternates sweeps with fresh
-outcomes. A right sampler keeps the joint distribution, so each statistic has the same
-distribution at the end as at the start. Paired z-tests compare the mean and the spread of
-its ranks. With Bonferroni's bound, a right sampler fails with probability FALSE_ALARM at most.
-"""
+"""The joint test of `bayesnp.joint_test`, with planted errors and chosen statistics."""
 
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -14,15 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
-from bayesnp.kernels.block import Context
+from bayesnp.joint_test import compare, one_problem
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
-from bayesnp.kernels.sweep import init_state, sweep
-from bayesnp.kernels.target import draw_sites
-
-FALSE_ALARM = 0.001
 
 
 class Fault(NamedTuple):
@@ -76,52 +65,18 @@ class JointTest:
 
         def one(active, key):
             with planted(faults, active):
-                return _one_problem(
-                    make_sampler(), jax.device_put(data), statistics, sweeps, refresh, key
-                )
+                own = jax.device_put(data)
+                return one_problem(key, make_sampler(), own, statistics, sweeps, refresh=refresh)
 
         keys = jax.random.split(jax.random.key(0), problems)
         self._run = jax.jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
 
-    def scores(self, fault=None):
-        with jax.enable_x64(self.double):
-            before, after = jax.device_get(self._run(fault_number(self.faults, fault)))
-        scores = {}
-        for name in before:
-            pair = np.stack([before[name], after[name]])
-            assert np.isfinite(pair).all(), name
-            assert np.mean(pair[0] != pair[1]) > 0.05, f"{name} hardly moves"
-            ranks = stats.rankdata(pair).reshape(2, -1) / pair.size - 0.5
-            for label, values in [(name, ranks), (f"spread of {name}", ranks**2)]:
-                change = values[1] - values[0]
-                scores[label] = change.mean() / (stats.sem(change) or 1)
-        return scores
-
     def failures(self, fault=None):
-        scores = self.scores(fault)
-        limit = stats.norm.isf(FALSE_ALARM / 2 / len(scores))
-        return {name: round(float(z), 1) for name, z in scores.items() if abs(z) > limit}
-
-
-def _one_problem(sampler, data, statistics, sweeps, refresh, key):
-    unobserved = data | {"y": None}
-    sites = draw_sites(sampler.model, key, unobserved)
-    y = sites.pop("y")
-
-    def step(carry, number):
-        state, _ = carry
-        y_key, sweep_key = jax.random.split(jax.random.fold_in(key, 1000 + number))
-        y = draw_sites(sampler.model, y_key, unobserved, state.sites)["y"]
-        context = Context(sampler.model, data | {"y": y}, number, jnp.int32(0))
-        state = init_state(sampler, state.sites, context.data) if refresh else state
-        return (sweep(sampler, sweep_key, state, context)[0], y), None
-
-    # The kernels' own types, which may be narrower than the model's.
-    like = jax.eval_shape(sampler.start, key, data | {"y": y}) if sampler.double else sites
-    sites = jax.tree.map(lambda x, own: jnp.asarray(x, jnp.result_type(own)), sites, like)
-    start = init_state(sampler, sites, data | {"y": y})
-    (end, last_y), _ = jax.lax.scan(step, (start, y), jnp.arange(sweeps))
-    return statistics(sites, data | {"y": y}), statistics(end.sites, data | {"y": last_y})
+        with jax.enable_x64(self.double):
+            table = compare(*jax.device_get(self._run(fault_number(self.faults, fault))))
+        assert table["finite"].all(), table
+        assert table["moved"].min() > 0.05, table
+        return table.loc[table["fails"], ["mean", "spread"]].round(1).to_dict("index")
 
 
 # Eight rows and one of padding: a column with gaps, a text column, and a binary one.

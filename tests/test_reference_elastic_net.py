@@ -27,12 +27,12 @@ SIMULATIONS = {
 }
 
 
-def errors(X, y, train, seed):
+def errors(X, y, train, seed, num_samples=250):
     peers = {
         name: make_pipeline(StandardScaler(), own).fit(X[train], y[train])
         for name, own in PEERS.items()
     }
-    fit = NET.fit(X[train], y[train], seed=seed, **RUN)
+    fit = NET.fit(X[train], y[train], seed=seed, **RUN | {"num_samples": num_samples})
     fits = peers | {"sampler": fit, "EM": NET.fit_map(X[train], y[train], seed=seed)}
     found = {name: rmse(own.predict(X[~train]), y[~train]) ** 2 for name, own in fits.items()}
     draws = fit.predict_draws(X[~train][:20]).to_numpy()
@@ -42,9 +42,12 @@ def errors(X, y, train, seed):
 @pytest.mark.parametrize("number", SIMULATIONS)
 def test_the_simulations(number):
     size, nonzero, *thesis = SIMULATIONS[number]
+    count = 1000 if number in (2, 3) else 250  # where near copies compete, chains need the default
     tables = (bnp.datasets.grouped_predictors(1100, size, nonzero, seed=seed) for seed in range(20))
     found = pd.DataFrame(
-        errors(table.iloc[:, :size].to_numpy(), table["y"].to_numpy(), table.index < 100, seed)
+        errors(
+            table.iloc[:, :size].to_numpy(), table["y"].to_numpy(), table.index < 100, seed, count
+        )
         for seed, table in enumerate(tables)
     )
     (ROOT / "output").mkdir(exist_ok=True)

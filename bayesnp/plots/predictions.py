@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesnp.plots.parts import band, beside_traces, finished, legend, plain
+from bayesnp.plots.parts import band, beside_traces, finished, legend, plain, trace
 
 
 def regression(observed: pd.Series, bands: pd.DataFrame, posterior: xr.Dataset) -> Figure:
@@ -31,6 +31,21 @@ def calibration(chances: pd.DataFrame, happened: np.ndarray, posterior: xr.Datas
         axes.plot(*groups.mean().to_numpy().T, "o-", markersize=4, label=plain(name))
     axes.set(xlabel="fitted probability of a training row", ylabel="observed share")
     legend(axes, chances.columns.name)
+    return finished(figure)
+
+
+def traces(posterior: xr.Dataset) -> Figure:
+    """Each variable's first element: its histogram, beside its chains."""
+    size = len(posterior.data_vars)
+    figure, grid = plt.subplots(
+        size, 2, figsize=(9, 0.6 + 1.4 * size), layout="constrained", squeeze=False
+    )
+    for (left, right), variable in zip(grid, posterior.data_vars.values(), strict=True):
+        trace(right, variable)
+        left.hist(np.ravel([line.get_ydata() for line in right.lines]), 40, density=True)
+        left.set(ylabel=right.get_ylabel(), yticks=[])
+        right.set_ylabel("")
+    right.set_xlabel("draw, one line for each chain")
     return finished(figure)
 
 

@@ -6,7 +6,7 @@ leaves are then redrawn.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -154,9 +154,19 @@ def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, outcome: Outcome) 
 
 
 def local_pass(
-    choose: Chooser, key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
+    choose: Chooser,
+    key: Array,
+    state: Backfit,
+    bins: Bins,
+    prior: TreePrior,
+    leaves: Leaves,
+    log_weight: Callable[[Array], Array] | None = None,
 ) -> tuple[Backfit, Array]:
-    """Move every tree in turn, and return the share of trees whose rules changed."""
+    """Move every tree in turn, and return the share of trees whose rules changed.
+
+    If `leaves` only approximates the likelihood, `log_weight(change)` is the log of the exact one
+    over it. A move is reversible, so that ratio decides it. The share is then of accepted moves.
+    """
     rules, value = state.forest.rules, state.forest.value
     num_slots, num_cells = prior.num_slots, prior.num_slots + prior.num_bins
     plan_key, noise_key = jax.random.split(key)
@@ -171,19 +181,38 @@ def local_pass(
     in_node = (state.slots == left) | (state.slots == right)
     cells = jnp.where(in_node, own_bins + num_slots, state.slots)
 
-    def step(carry: tuple[Array, Array], tree: tuple) -> tuple[tuple[Array, Array], Outcome]:
+    thresholds = jnp.log(jax.random.uniform(jax.random.fold_in(key, 2), (prior.num_trees,)))
+
+    def settle(number: Array, change: Array, steps: Array, weight: Any) -> tuple[Array, Any, Any]:
+        proposed = change + lookup(steps, cells[number])
+        if log_weight is None:
+            return proposed, None, None
+        new = log_weight(proposed)
+        accept = thresholds[number] < new - weight
+        return jnp.where(accept, proposed, change), jnp.where(accept, new, weight), accept
+
+    def step(carry: tuple, tree: tuple) -> tuple[tuple, tuple]:
         # A tree's changes reach the rows one turn late. In the same turn, XLA would
         # fuse their computation into the lookup and repeat it for every row.
         number, *inputs = tree
-        change = carry[0] + lookup(carry[1], cells[jnp.maximum(number, 1) - 1])
+        change, weight, accept = settle(jnp.maximum(number, 1) - 1, *carry)
         sums = histogram(leaves.row_stats(change), cells[number], num_cells)
         steps, outcome = update_tree(choose, leaves, sums, *inputs)
-        return (change, steps), outcome
+        return (change, steps, weight), (outcome, accept)
 
     numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
     trees = numbers, plan, value, leaves.noise(noise_key, rules.high.shape)
     start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
-    (change, steps), outcome = lax.scan(step, start, trees)
+    last, (outcome, accepted) = lax.scan(
+        step, (*start, log_weight and log_weight(state.change)), trees
+    )
+    change, _, accept = settle(numbers[-1], *last)
+    if log_weight is not None:
+        accepted = jnp.append(accepted[1:], accept)
+        option = jnp.where(accepted, outcome.option, 2 * plan.current.high + (plan.current.low > 0))
+        outcome = outcome._replace(
+            option=option, value=jnp.where(accepted[:, None], outcome.value, value)
+        )
 
     rule, picked = plan.rule(outcome.option), jnp.arange(num_slots) == plan.node[:, None]
     rules = rules.put(picked, rule.column())
@@ -193,6 +222,6 @@ def local_pass(
         forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, outcome.value, 0.0)),
         slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
         acceptance=jnp.where(picked, chance[:, None], state.acceptance),
-        change=change + lookup(steps, cells[-1]),
+        change=change,
     )
-    return end, 1 - rule.same_cut(plan.current).mean()
+    return end, 1 - rule.same_cut(plan.current).mean() if log_weight is None else accepted.mean()

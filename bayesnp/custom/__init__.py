@@ -1,0 +1,1 @@
+"""Forests and Dirichlet processes inside users' own NumPyro models."""

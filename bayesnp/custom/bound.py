@@ -1,0 +1,189 @@
+"""A user's model with its arguments, in the form that the samplers take."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array, lax
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from bayesnp.custom.sites import Scheme, Source, Trees, TreesPrior
+from bayesnp.kernels.block import Data, Model, Sites
+from bayesnp.kernels.target import Trace, run_model, site_log_prob
+from bayesnp.models.any_sites import unwrap
+from bayesnp.models.sticks import LogStickBreaking
+
+_TRIES = 100
+
+
+def _as_array(value: Any) -> Any:
+    """JAX takes no pandas column."""
+    is_numbers = isinstance(value, pd.Series) and value.dtype.kind in "biuf"
+    return value.to_numpy() if is_numbers else value
+
+
+class _Observe(numpyro.primitives.Messenger):
+    """Gives the sites `names` the values `y` or, if that is None, lets them be drawn."""
+
+    def __init__(self, names: tuple[str, ...], y: Mapping[str, Any] | None) -> None:
+        self.names, self.y = names, y
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        msg["value"] = _as_array(msg.get("value"))
+        if msg["type"] != "sample" or msg["name"] not in self.names:
+            return
+        if (
+            self.y is None and msg["value"] is not None
+        ):  # the data may be wider than its distribution
+            shape = jnp.shape(msg["value"])
+            msg["fn"] = msg["fn"].expand(
+                jnp.broadcast_shapes(
+                    msg["fn"].batch_shape, shape[: len(shape) - msg["fn"].event_dim]
+                )
+            )
+        msg["value"], msg["is_observed"] = self.y and self.y[msg["name"]], self.y is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """The arguments are constants, as under NumPyro. Only the `outcomes`' values are data."""
+
+    model: Model
+    args: tuple
+    kwargs: dict[str, Any]
+    outcomes: tuple[str, ...] = ()
+
+    def __call__(self, y: Mapping[str, Any] | None = None, **for_blocks: Any) -> None:
+        with _Observe(self.outcomes, y):
+            self.model(
+                *map(_as_array, self.args), **{k: _as_array(v) for k, v in self.kwargs.items()}
+            )
+
+    def survey(self, schemes: Mapping[str, Scheme] | None = None, y: Any = None) -> Trace:
+        """A trace for its names, shapes and constants. Nothing in it is computed."""
+        found: Trace = {}
+
+        def run(key: Array) -> Sites:
+            found.update(self._trial_trace(key, {"y": y}, schemes or {}))
+            return {
+                name: site["value"]
+                for name, site in found.items()
+                if site["type"] in ("sample", "deterministic")
+            }
+
+        shapes = jax.eval_shape(run, jax.random.key(0))
+        return {name: site | {"like": shapes.get(name)} for name, site in found.items()}
+
+    def _trial_trace(self, key: Array, data: Data, schemes: Mapping[str, Scheme]) -> Trace:
+        def trial(site: dict[str, Any]) -> Any:
+            if site["type"] != "sample" or site["is_observed"]:
+                return None
+            if isinstance(site["fn"], TreesPrior):
+                return site["fn"].source.stumps(
+                    schemes.get(site["name"]) or site["fn"].source.scheme
+                )
+            return _trial_value(numpyro.prng_key(), site["fn"], site["kwargs"]["sample_shape"])
+
+        return handlers.trace(
+            handlers.seed(handlers.substitute(self, substitute_fn=trial), key)
+        ).get_trace(**data)
+
+    def trial(self, key: Array, data: Data) -> Sites:
+        """Scattered values of the latent sites, and of the forests' outputs, which are 0."""
+        return state_sites(self._trial_trace(key, data, {}))
+
+    def start(self, key: Array, data: Data) -> Sites:
+        """The first trial at which the density is finite."""
+
+        def again(carry: tuple[Array, Sites, Array]) -> tuple[Array, Sites, Array]:
+            sites = self.trial(jax.random.fold_in(key, carry[0]), data)
+            return (
+                carry[0] + 1,
+                sites,
+                jnp.isfinite(jnp.stack(list(self.totals(sites, data).values()))).all(),
+            )
+
+        blank = jax.tree.map(
+            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self.trial, key, data)
+        )
+        return lax.while_loop(
+            lambda c: ~c[2] & (c[0] < _TRIES), again, (jnp.int32(0), blank, jnp.bool(False))
+        )[1]
+
+    def totals(self, sites: Sites, data: Data) -> dict[str, Array]:
+        """Each sample site's log density."""
+        trace = run_model(self, sites, data)
+        return {
+            name: site_log_prob(site, True).sum()
+            for name, site in trace.items()
+            if site["type"] == "sample"
+        }
+
+    def record(self, sites: Sites, data: Data) -> Sites:
+        """The latent and deterministic sites."""
+        kept = {
+            name: site["value"]
+            for name, site in run_model(self, sites, data).items()
+            if is_kept(site)
+        }
+        return {k: v.forest if isinstance(v, Trees) else jnp.asarray(v) for k, v in kept.items()}
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_kept(site: dict[str, Any]) -> bool:
+    return is_latent(site) or site["type"] == "deterministic"
+
+
+def is_outcome(site: dict[str, Any]) -> bool:
+    """Observed, and not a `factor`."""
+    return (
+        site["type"] == "sample"
+        and site["is_observed"]
+        and not isinstance(unwrap(site["fn"])[0], dist.Unit)
+    )
+
+
+def sources(trace: Trace) -> dict[str, Source]:
+    """The forests, by the names of their trees' sites."""
+    return {
+        name: site["fn"].source
+        for name, site in trace.items()
+        if isinstance(site.get("fn"), TreesPrior)
+    }
+
+
+def state_sites(trace: Trace) -> Sites:
+    outputs = {source.name for source in sources(trace).values()}
+    return {
+        name: site["value"] for name, site in trace.items() if is_latent(site) or name in outputs
+    }
+
+
+def num_labels(fn: Any) -> int | None:
+    """The number of values of a categorical or Bernoulli distribution."""
+    base = unwrap(fn)[0]
+    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
+        return jnp.shape(base.probs)[-1]
+    return 2 if isinstance(base, dist.BernoulliProbs | dist.BernoulliLogits) else None
+
+
+def _trial_value(key: Array, fn: Any, sample_shape: tuple[int, ...]) -> Any:
+    shape = fn.shape(sample_shape)
+    if isinstance(unwrap(fn)[0], LogStickBreaking):
+        return jax.nn.log_softmax(jax.random.uniform(key, shape) - jnp.arange(shape[-1]) / 2)
+    if size := num_labels(fn):
+        return jax.random.randint(key, shape, 0, size)
+    if fn.support.is_discrete:
+        return fn.sample(key, sample_shape)
+    transform = biject_to(fn.support)
+    return transform(jax.random.uniform(key, transform.inverse_shape(shape), minval=-2, maxval=2))

@@ -1,0 +1,134 @@
+"""The joint test of a user's model and blocks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+from bayesnp import joint_test
+from bayesnp.chains import SEED
+from bayesnp.custom.bound import is_outcome
+from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.custom.sites import Trees
+from bayesnp.errors import InputError, listing
+from bayesnp.kernels.block import Data, Model, Sites
+from bayesnp.machine import as_key, key_data, own_jax_settings
+from bayesnp.settings import whole
+
+_STILL = 0.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """`table` has the z-scores of the `mean` and the `spread` of each site's statistics."""
+
+    table: pd.DataFrame
+
+    @property
+    def failed(self) -> list[str]:
+        """The sites whose distribution changed, the worst first, and then those that never move."""
+        table = self.table
+        worst = (
+            table.loc[table["fails"], ["mean", "spread"]]
+            .abs()
+            .max(axis=1)
+            .sort_values(ascending=False)
+        )
+        return list(dict.fromkeys([*worst.index.get_level_values("site"), *self._stuck]))
+
+    @property
+    def passed(self) -> bool:
+        return not self.failed
+
+    @property
+    def _stuck(self) -> list[str]:
+        moved = self.table["moved"].drop("log density", level="statistic").groupby("site").max()
+        return list(moved.index[moved < _STILL])
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        chance = f"A right sampler fails with chance {joint_test.FALSE_ALARM} at most."
+        if self.passed:
+            return (
+                f"Passed: none of {len(self.table)} statistics changed its distribution. {chance}"
+            )
+        lines = [f"Failed at {listing(self.failed, 20)}. {chance}"]
+        if self._stuck:
+            lines.append(f"These hardly move: {listing(self._stuck, 20)}.")
+        if len(wrong := self.table.loc[self.table["fails"], ["mean", "spread"]]):
+            lines += [
+                "An error in one block can spread to other sites. z-scores:",
+                wrong.round(1).to_string(),
+            ]
+        return "\n".join(lines)
+
+
+def check_sampler(
+    model: Model,
+    *args: Any,
+    blocks: Mapping | None = None,
+    num_problems: int = 2000,
+    num_sweeps: int = 10,
+    seed: int | None = 0,
+    **kwargs: Any,
+) -> Report:
+    """Test that the blocks of `sample` keep the model's joint distribution.
+
+    Give a few rows, and priors from which draws are moderate. The outcomes are simulated: they
+    are the observed sites, or without any the last site.
+    """
+    count, sweeps = (
+        whole(50).check("num_problems", num_problems),
+        whole(1).check("num_sweeps", num_sweeps),
+    )
+    plan = make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"], outcome=True)
+    with own_jax_settings(plan.sampler.double):
+        for name, site in plan.bound.survey(y=plan.data["y"]).items():
+            if site["type"] == "sample" and (
+                site["scale"] is not None or site["is_observed"] != is_outcome(site)
+            ):
+                raise InputError(
+                    f"Site {name!r} is a factor or is scaled, and cannot be simulated. Drop that."
+                )
+
+        def one(key: Any, data: Data) -> Any:
+            def outcome(sites: Sites) -> Sites:
+                return {name: sites[name] for name in plan.bound.outcomes}
+
+            return joint_test.one_problem(
+                key, plan.sampler, data, partial(_statistics, plan), sweeps, outcome
+            )
+
+        keys = jax.random.split(as_key(key_data(SEED.check("seed", seed))), count)  # type: ignore[arg-type]
+        found = jax.device_get(jax.jit(jax.vmap(one, (0, None)))(keys, plan.data))
+    return Report(joint_test.compare(*found).rename_axis(["site", "statistic"]))
+
+
+def _statistics(plan: Plan, sites: Sites, data: Data) -> joint_test.Statistics:
+    found = {(name, "log density"): total for name, total in plan.bound.totals(sites, data).items()}
+    for name, value in sites.items():
+        if isinstance(value, Trees):
+            rules = value.forest.rules
+            own = {
+                "splits": rules.is_split.sum(),
+                "cuts": rules.high.sum(),
+                "columns": rules.variable.sum(),
+            }
+        elif value.size == 1:
+            own = {"value": value.ravel()[0]}
+        else:
+            own = {
+                "first": value.ravel()[0],
+                "last": value.ravel()[-1],
+                "sum": value.sum(),
+                "spread": value.std(),
+            }
+        # Rounding must not pass for a change in what is constant, such as a sum of weights.
+        found |= {(name, label): jnp.round(1.0 * x, 4) for label, x in own.items()}
+    return found

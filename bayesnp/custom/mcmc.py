@@ -1,0 +1,82 @@
+"""The sweep as a kernel of `numpyro.infer.MCMC`."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.kernels.block import Context, Info, Model, Sites, State
+from bayesnp.kernels.sweep import init_state, sweep
+
+
+class SweepState(NamedTuple):
+    z: Sites
+    stats: Info
+    state: State
+    i: Array
+    num_warmup: Array
+    rng_key: Array
+
+
+class Sweep(MCMCKernel):
+    """The sweep of `bayesnp.sample`, with the same `blocks`. It has the extra field `stats`."""
+
+    sample_field = "z"
+
+    def __init__(self, model: Model, blocks: Mapping | None = None) -> None:
+        self.model, self._blocks = model, blocks
+        self._plan: Plan | None = None
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: tuple,
+        model_kwargs: dict,
+    ) -> SweepState:
+        if init_params is not None:
+            raise ValueError("Sweep finds its own start. Leave out init_params.")
+        # A new thread is outside any pmap that NumPyro may be tracing.
+        with ThreadPoolExecutor(1) as pool:
+            double = jax.config.values["jax_enable_x64"]
+            self._plan = plan = pool.submit(
+                make_plan, self.model, model_args, model_kwargs, self._blocks, double
+            ).result()
+
+        def one(key: Array) -> SweepState:
+            key, start_key = jax.random.split(key)
+            state = init_state(plan.sampler, plan.sampler.start(start_key, plan.data), plan.data)
+            first = SweepState({}, {}, state, jnp.int32(0), jnp.int32(num_warmup), key)
+            blank = jax.tree.map(
+                lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self._step, first)
+            )
+            return first._replace(z=blank.z, stats=blank.stats)
+
+        is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+        return jax.jit(jax.vmap(one) if rng_key.ndim > (not is_typed) else one)(rng_key)
+
+    def sample(self, state: SweepState, model_args: tuple, model_kwargs: dict) -> SweepState:
+        return jax.vmap(self._step)(state) if state.i.ndim else self._step(state)
+
+    def _step(self, old: SweepState) -> SweepState:
+        assert self._plan is not None
+        sampler, data = self._plan.sampler, jax.tree.map(jnp.asarray, self._plan.data)
+        key, own = jax.random.split(old.rng_key)
+        state, stats = sweep(
+            sampler, own, old.state, Context(sampler.model, data, old.i, old.num_warmup)
+        )
+        z = sampler.record(state.sites, data) | {
+            name: state.sites[name] for name in self._plan.schemes
+        }
+        # A kernel cannot raise, so labels that prove to be coupled spoil every number instead.
+        exact = jnp.all(
+            jnp.array([value for name, value in stats.items() if name.endswith("_exact")], bool)
+        )
+        z = jax.tree.map(lambda x: jnp.where(exact, x, jnp.nan) if x.dtype.kind == "f" else x, z)
+        return SweepState(z, stats, state, old.i + 1, old.num_warmup, key)

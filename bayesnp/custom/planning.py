@@ -1,0 +1,258 @@
+"""A block for each site of a user's model, or an error that says why there is none."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from jax import Array, lax
+
+from bayesnp.custom.bound import Bound, is_latent, is_outcome, num_labels, sources
+from bayesnp.custom.given_blocks import GivenGibbs, given_block
+from bayesnp.custom.sites import Scheme, Source
+from bayesnp.errors import InputError, listing
+from bayesnp.kernels.blackjax_block import BlackJAXBlock
+from bayesnp.kernels.block import Block, Context, Data, Model, Sites, State
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.target import Trace, run_model
+from bayesnp.machine import own_jax_settings, quickly_compiled
+from bayesnp.models import any_sites
+from bayesnp.models.any_forest import KINDS, AnyForestBlock, Likelihood
+from bayesnp.models.any_labels import AnyLabelsBlock, AnySticksBlock
+from bayesnp.models.sticks import LogStickBreaking
+
+_TRIALS = 6
+_OWN_BLOCK = "Give it your own Gibbs function in blocks="
+
+
+class Plan(NamedTuple):
+    """`table` has each latent site's `block`, and `schemes` is by the sites of forests' trees."""
+
+    bound: Bound
+    sampler: Sampler
+    data: Data
+    table: pd.DataFrame
+    schemes: dict[str, Scheme]
+
+
+def make_plan(
+    model: Model,
+    args: tuple,
+    kwargs: dict[str, Any],
+    blocks: Mapping | None,
+    double: bool = False,
+    outcome: bool = False,
+) -> Plan:
+    """With `outcome`, a model without data takes its last site for the outcome."""
+    with own_jax_settings(double):
+        trace = (bound := Bound(model, args, kwargs)).survey()
+        _check_sites(trace)
+        observed = _observed(bound, trace, outcome)
+        bound = replace(bound, outcomes=tuple(observed))
+        trace = bound.survey(y=observed)
+        forests = sources(trace)
+        each = {
+            own.name: (own.scheme.bin(own.table), own.prior(own.scheme)) for own in forests.values()
+        }
+        reader = _Reader(bound, trace, {"y": observed, "forests": each, "owners": {}})
+        reader.check_start()
+        chosen = reader.blocks(blocks or {})
+    sampler = Sampler(
+        bound, tuple(block for block, _, _ in chosen), bound.start, bound.record, double
+    )
+    table = pd.DataFrame(
+        [(site, how) for _, sites, how in chosen for site in sites], columns=["site", "block"]
+    )
+    return Plan(
+        bound,
+        sampler,
+        reader.data,
+        table.set_index("site"),
+        {k: v.scheme for k, v in forests.items()},
+    )
+
+
+def _check_sites(trace: Trace) -> None:
+    for name, site in trace.items():
+        if site["type"] in ("param", "mutable"):
+            raise InputError(
+                f"Site {name!r} is a {site['type']}, which has no prior. Make it a sample site."
+            )
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise InputError(
+                f"The plate {name!r} takes a subsample, which is not exact. Use all rows."
+            )
+        if is_latent(site) and site["scale"] is not None and _is_special(site):
+            raise InputError(
+                f"Site {name!r} is scaled, which its block cannot follow. Declare it outside."
+            )
+    if not any(map(is_latent, trace.values())):
+        raise InputError("The model has no latent site. Declare one with numpyro.sample.")
+
+
+def _is_special(site: dict[str, Any]) -> bool:
+    return hasattr(site["fn"], "source") or isinstance(
+        any_sites.unwrap(site["fn"])[0], LogStickBreaking
+    )
+
+
+def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
+    names = [name for name, site in trace.items() if is_outcome(site)]
+    if needed and not names:
+        names = [name for name, site in trace.items() if is_latent(site)][-1:]
+
+    def values(key: Array) -> Sites:
+        return {name: jnp.asarray(bound._trial_trace(key, {}, {})[name]["value"]) for name in names}
+
+    for name in names:
+        if is_outcome(trace[name]) and any_sites.depends(
+            lambda key, name=name: values(key)[name], jax.random.key(0)
+        ):  # type: ignore[misc]
+            raise InputError(f"What site {name!r} observes depends on other sites. Use a factor.")
+    return jax.device_get(quickly_compiled(values)(jax.random.key(0)))
+
+
+@dataclass
+class _Reader:
+    """Reads the form of a model, and checks it at trial values."""
+
+    bound: Bound
+    trace: Trace
+    data: Data
+
+    def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
+        def one(key: Array) -> Any:
+            sites = self.bound.trial(key, self.data)
+            for number, name in enumerate(self.data["forests"]):
+                sites[name] = jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
+            return function(key, sites)
+
+        keys = jax.random.split(jax.random.key(0), _TRIALS)
+        return jax.device_get(quickly_compiled(lambda keys: lax.map(one, keys))(keys))
+
+    def by_form(self, function: Callable[[Sites], Any]) -> Any:
+        found = []
+        jax.eval_shape(
+            lambda key: found.append(function(self.bound.trial(key, self.data))), jax.random.key(0)
+        )
+        return found[0]
+
+    def dependents(self, name: str) -> tuple[str, ...]:
+        return self.by_form(lambda sites: any_sites.dependents(self.bound, name, sites, self.data))
+
+    def check_start(self) -> None:
+        def totals(key: Array) -> dict[str, Array]:
+            return self.bound.totals(self.bound.start(key, self.data), self.data)
+
+        for name, total in quickly_compiled(totals)(jax.random.key(0)).items():
+            if not np.isfinite(total):
+                raise InputError(
+                    f"The density of site {name!r} is {total} at every trial start. Look for gaps "
+                    "in the data, or for values or parameters that its distribution does not allow."
+                )
+
+    def blocks(self, given: Mapping) -> list[tuple[Block, tuple[str, ...], str]]:
+        latent = [name for name, site in self.trace.items() if is_latent(site)]
+        own, forests, found, rest = [], sources(self.trace), [], []
+        for key, how in given.items():
+            sites = (key,) if isinstance(key, str) else tuple(key)
+            block, label = given_block(sites, how)
+            for name in sites:
+                self._check_given(name, block, [site for site in latent if site not in forests])
+                latent.remove(name)
+            own.append((block, sites, label))
+        for name in latent:
+            site = self.trace[name]
+            if name in forests:
+                found.append(self.forest(name, forests[name]))
+            elif _is_special(site):
+                found.append(self.sticks(name))
+            elif site["fn"].support.is_discrete:
+                found.append(self.labels(name))
+            else:
+                rest.append(name)
+        nuts = [(BlackJAXBlock("nuts", tuple(rest)), tuple(rest), "nuts")] if rest else []
+        return [*found, *own, *nuts]
+
+    def _check_given(self, name: str, block: Block, free: list[str]) -> None:
+        if name not in free:
+            raise InputError(
+                f"blocks names {name!r}. Name each of {listing(free, 20)} once at most."
+            )
+        site = self.trace[name]
+        if not isinstance(block, GivenGibbs) and (
+            site["fn"].support.is_discrete or _is_special(site)
+        ):
+            raise InputError(f"BlackJAX cannot move site {name!r}. {_OWN_BLOCK}.")
+
+    def forest(self, site: str, source: Source) -> tuple[Block, tuple[str, ...], str]:
+        names = self.dependents(source.name)
+
+        def likelihood(sites: Sites) -> Likelihood:
+            return Likelihood(self.bound, source.name, names, sites, self.data)
+
+        def is_conjugate(kind: str) -> bool:
+            if not self.by_form(lambda sites: likelihood(sites).could_be(kind)):
+                return False
+            return self.at_trials(lambda key, sites: likelihood(sites).holds(kind, key)).all()
+
+        kind = next(filter(is_conjugate, KINDS), "metropolis") if names else "normal"
+        label = "forest, Metropolis" if kind == "metropolis" else f"forest, conjugate {kind}"
+        return AnyForestBlock(source.name, site, kind, names), (site,), label
+
+    def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str]:
+        names = tuple(other for other in self.dependents(name) if other != name)
+
+        def uses_the_weights(other: str) -> bool:
+            def same(key: Array, sites: Sites) -> Array:
+                probs = any_sites.unwrap(run_model(self.bound, sites, self.data)[other]["fn"])[
+                    0
+                ].probs
+                return jnp.allclose(probs, jnp.exp(sites[name]), 1e-4, 0)
+
+            site = self.trace[other]
+            plain = (
+                site["scale"] is None
+                and num_labels(site["fn"]) == self.trace[name]["like"].shape[-1]
+            )
+            return (
+                plain
+                and not isinstance(site["fn"], dist.BernoulliProbs)
+                and self.at_trials(same).all()
+            )
+
+        if self.trace[name]["like"].ndim > 1:
+            raise InputError(f"Site {name!r} holds several sets of weights. Declare each apart.")
+        if others := [other for other in names if not uses_the_weights(other)]:
+            raise InputError(
+                f"The weights {name!r} enter site {listing(others)}, which is not "
+                "Categorical(weights). Use them for labels only."
+            )
+        return AnySticksBlock(name, names), (name,), "sticks"
+
+    def labels(self, name: str) -> tuple[Block, tuple[str, ...], str]:
+        if not (size := num_labels(self.trace[name]["fn"])):
+            raise InputError(
+                f"Site {name!r} is discrete, and not Categorical or Bernoulli. {_OWN_BLOCK}."
+            )
+        block = AnyLabelsBlock(name, size, self.dependents(name))
+        context = Context(self.bound, self.data, jnp.int32(0), jnp.int32(0))
+        self.data["owners"][name] = self.at_trials(
+            lambda _, sites: block.find_owners(sites, context)
+        ).max(0)
+        if not self.at_trials(
+            lambda key, sites: block.step(key, State(sites, {}), context)[1]["exact"]
+        ).all():
+            raise coupled_labels(name)
+        return block, (name,), "labels"
+
+
+def coupled_labels(name: str) -> InputError:
+    return InputError(
+        f"The labels of site {name!r} cannot be drawn at once, since a term of the model involves "
+        f"several of them. {_OWN_BLOCK}."
+    )

@@ -1,0 +1,226 @@
+"""The draws of a user's model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from bayesnp import diagnostics
+from bayesnp.boxes import Boxes
+from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
+from bayesnp.custom.planning import Plan, coupled_labels, make_plan
+from bayesnp.custom.sites import Trees
+from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
+from bayesnp.kernels.block import Model, Sites
+from bayesnp.kernels.target import run_model, site_log_prob
+from bayesnp.machine import as_key, own_jax_settings
+from bayesnp.mixture_result import warn_if_full
+from bayesnp.models.forest import probe_rows
+from bayesnp.packed import PackedForests
+from bayesnp.result import Result, by_draw
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ELEMENTS = 30
+
+
+@dataclass(eq=False)
+class Sampled:
+    """What a file keeps of a user's model. Its code is not kept, so `plan` may be missing."""
+
+    name: str
+    observed: dict[str, np.ndarray]
+    blocks: dict[str, str]
+    double: bool
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        name = getattr(plan.bound.model, "__name__", "model")
+        found = cls(name, dict(plan.data["y"]), plan.table["block"].to_dict(), plan.sampler.double)
+        vars(found)["plan"] = plan
+        return found
+
+    @cached_property
+    def plan(self) -> Plan:
+        raise InputError(
+            "A file holds no code. Give the model again: fit.attach(model, *args, **kwargs)."
+        )
+
+
+class SampledResult(Result[Any, Sampled]):
+    """Its posterior has every latent and deterministic site, except the forests' trees."""
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """Each latent site's `block`, in the order of a sweep."""
+        return pd.Series(self._training.blocks, name="block").rename_axis("site").to_frame()
+
+    def attach(
+        self, model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any
+    ) -> Self:
+        """A loaded fit with its model and arguments again, so that it can predict and extend."""
+        own, plan = self._training, make_plan(model, args, kwargs, blocks, self._training.double)
+        found = Sampled.of(plan)
+        if found.blocks != own.blocks or not all(
+            np.array_equal(found.observed.get(k, ()), v) for k, v in own.observed.items()
+        ):
+            raise InputError(
+                "The model's sites or data are not those of the fit. Give the same as to sample."
+            )
+        return type(self)(self.estimator, found, self._chains)
+
+    def get_samples(self) -> dict[str, Any]:
+        """The latent sites, chains joined, for NumPyro's `Predictive` and `log_likelihood`."""
+        schemes, found = self._training.plan.schemes, {}
+        for name in self._training.blocks:
+            draws = (
+                Trees(self._recorded[name].unpack(), schemes[name])
+                if name in schemes
+                else self._recorded[name]
+            )
+            found[name] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
+        return found
+
+    def posterior_predictive(
+        self, *args: Any, seed: int | None = None, **kwargs: Any
+    ) -> xr.Dataset:
+        """The outcomes and the deterministic sites under new arguments, or else the training ones.
+
+        A latent site whose shape changes, such as the rows' labels, is drawn afresh.
+        """
+        plan = self._training.plan
+        bound = (
+            Bound(plan.bound.model, args, kwargs, plan.bound.outcomes)
+            if args or kwargs
+            else plan.bound
+        )
+        found = self._each_draw(bound, None, lambda site: site["value"], seed)
+        if bound is plan.bound:
+            self._add_group("posterior_predictive", found[list(bound.outcomes)])
+        return found
+
+    def log_likelihood(self) -> Any:
+        """Each observed value's log density in each draw, by site if there are several."""
+        found = self._log_likelihood()
+        self._add_group("log_likelihood", found)
+        return found if len(found) != 1 else found[next(iter(found))]
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Means, intervals, effective sample sizes and R-hat. A long site shows ten elements."""
+        return diagnostics.summarize(self._brief, prob)
+
+    def plot(self) -> "Figure":
+        """Draw the posterior and the chains of the first element of up to eight sites."""
+        from bayesnp.plots import predictions
+
+        return predictions.traces(self._brief[list(self._brief)[:8]])
+
+    @property
+    def _brief(self) -> xr.Dataset:
+        posterior = self._groups["posterior"]
+        long = (
+            dim
+            for dim in set(posterior.dims) - {"chain", "draw"}
+            if posterior.sizes[dim] > _MOST_ELEMENTS
+        )
+        return posterior.isel({dim: probe_rows(posterior.sizes[dim]) for dim in long})
+
+    def _each_draw(
+        self, bound: Bound, y: Any, read: Callable[[dict], Array], seed: int | None
+    ) -> xr.Dataset:
+        schemes = self._training.plan.schemes
+        with own_jax_settings(self._training.double):
+            trace = bound.survey(schemes, y)
+            forests, given = sources(trace), self._kept_latents(trace)
+            for site, source in forests.items():
+                given[source.name] = Boxes.of(self._recorded[site])(schemes[site].bin(source.table))
+            wanted = [
+                k
+                for k, site in trace.items()
+                if is_kept(site) and (k not in given or not is_latent(site))
+            ]
+            names = (
+                bound.outcomes
+                if y is not None
+                else [name for name in wanted if name not in forests]
+            )
+
+            def one(own: tuple[Array, Sites]) -> Sites:
+                stumps = {site: source.stumps(schemes[site]) for site, source in forests.items()}
+                found = run_model(bound, own[1] | stumps, {"y": y}, own[0])
+                return {name: read(found[name]) for name in names}
+
+            run = self._chains.run
+            keys = jax.random.split(as_key(self._key(seed)), (run.num_chains, run.num_samples))  # type: ignore[arg-type]
+            draws = jax.jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))(
+                (keys, given)
+            )
+        return xr.Dataset({name: _labelled(name, np.asarray(draws[name])) for name in names})
+
+    def _kept_latents(self, trace: dict[str, Any]) -> Sites:
+        own = {k: v for k, v in self._recorded.items() if k in self._training.blocks and k in trace}
+        own = {k: v for k, v in own.items() if isinstance(v, np.ndarray)}
+        resized = [
+            name for name, draws in own.items() if draws.shape[2:] != trace[name]["like"].shape
+        ]
+        if continuous := [name for name in resized if own[name].dtype.kind == "f"]:
+            warn(f"Site {listing(continuous)} has a new shape, so it is drawn from its prior.")
+        return {name: draws for name, draws in own.items() if name not in resized}
+
+    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+        hidden = [name for name, block in self._training.blocks.items() if block == "sticks"]
+        shown = {
+            k: v for k, v in sites.items() if not isinstance(v, PackedForests) and k not in hidden
+        }
+        return {name: _labelled(name, draws) for name, draws in shown.items()}
+
+    def _observed(self) -> Any:
+        observed = self._training.observed.items()
+        return xr.Dataset(
+            {k: _labelled(k, v[None, None]).isel(chain=0, draw=0, drop=True) for k, v in observed}
+        )
+
+    def _log_likelihood(self) -> Any:
+        plan = self._training.plan
+        return self._each_draw(plan.bound, plan.data["y"], site_log_prob, None)
+
+    def _warn(self) -> None:
+        stats, blocks = self._chains.stats, self._training.blocks
+        for name, block in blocks.items():
+            if block == "labels" and not stats[f"{name}_exact"].all():
+                raise coupled_labels(name)
+            if block == "sticks":
+                warn_if_full(stats[f"{name}_at_capacity"], self._recorded[name].shape[-1])
+        if diverged := sum(
+            int(draws.sum()) for name, draws in stats.items() if name.endswith("_diverging")
+        ):
+            warn(
+                f"NUTS diverged in {diverged} draws, which may bias them. "
+                "Try a form of the model that is not centred.",
+                ConvergenceWarning,
+            )
+        # Chains number their clusters differently, so with labels only single numbers compare.
+        posterior = self._brief
+        diagnostics.warn_if_chains_disagree(
+            posterior[
+                [k for k, v in posterior.items() if v.ndim == 2 or "labels" not in blocks.values()]
+            ]
+        )
+
+    def __repr__(self) -> str:
+        own, run = self._training, self._chains.run
+        return f"{own.name}, sampled at {len(own.blocks)} sites: {run.describe()}"
+
+
+def _labelled(name: str, draws: np.ndarray) -> xr.DataArray:
+    return by_draw(
+        draws,
+        **{f"{name}_dim_{axis}": np.arange(size) for axis, size in enumerate(draws.shape[2:])},
+    )

@@ -1,0 +1,49 @@
+"""`sample` and `plan`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import pandas as pd
+
+from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.custom.result import Sampled, SampledResult
+from bayesnp.estimator import Estimator, RunOptions, read_run
+from bayesnp.kernels.block import Data, Model
+from bayesnp.kernels.sweep import Sampler
+
+
+@dataclass(frozen=True)
+class UserModel(Estimator):
+    """Stands in for an estimator. A user's model has no settings."""
+
+    _training_type = Sampled
+    _result_type = SampledResult
+
+    def _sampler(self, training: Sampled) -> Sampler:
+        return training.plan.sampler
+
+    def _data(self, training: Sampled) -> Data:
+        return training.plan.data
+
+
+def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> SampledResult:
+    """Sample the posterior of `model(*args, **kwargs)`, with the keywords of every `fit`.
+
+    Forests, stick-breaking weights and labels get their own blocks, and all else NUTS. `blocks`
+    maps a site, or a tuple of them, to another block: "nuts", "slice" or "random_walk", a function
+    `draw(key, values)`, or a function from a log density to a BlackJAX algorithm.
+    """
+    options = {name: kwargs.pop(name) for name in RunOptions.__annotations__ if name in kwargs}
+    read_run(options)
+    return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks)), options)
+
+
+def plan(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> pd.DataFrame:
+    """The `block` that `sample` would give each latent site, in the order of a sweep."""
+    return _plan(model, args, kwargs, blocks).table
+
+
+def _plan(model: Model, args: tuple, kwargs: dict[str, Any], blocks: Mapping | None) -> Plan:
+    return make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"])

@@ -1,0 +1,162 @@
+"""The sites that a user's model can declare."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesnp.binary_bart import BinaryBART
+from bayesnp.binning import Binner
+from bayesnp.encoder import Encoder
+from bayesnp.errors import InputError
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Forest, Rules
+from bayesnp.models.forest_prior import ForestPrior
+from bayesnp.models.sticks import LogStickBreaking
+from bayesnp.settings import number, whole
+from bayesnp.tables import Table, as_table
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """How a forest bins a table. It is a static part of the forest, so it compares by content."""
+
+    encoder: Encoder
+    binner: Binner
+
+    def bin(self, table: Table) -> Any:
+        return self.binner.bin(self.encoder.encode(table))
+
+    def __hash__(self) -> int:
+        return hash((self.encoder, self.binner.cuts.tobytes()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and hash(self) == hash(other)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trees:
+    """The value of a forest's site, which bins new rows as it did its training rows."""
+
+    forest: Forest
+    scheme: Scheme = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.forest.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.forest.ndim
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What `forest` was given. Only a draw from the prior needs the table's own cuts."""
+
+    name: str
+    table: Table
+    settings: BinaryBART
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        encoder = Encoder.learn(self.table)
+        return Scheme(
+            encoder, Binner.learn(encoder.encode(self.table), encoder, self.settings.num_cuts)
+        )
+
+    def prior(self, scheme: Scheme) -> TreePrior:
+        return self.settings._tree_prior(scheme.binner, self.settings.num_trees)
+
+    def stumps(self, scheme: Scheme) -> Trees:
+        shape = self.settings.num_trees, 2**self.settings.max_depth
+        return Trees(Forest(Rules(*jnp.zeros((3, *shape), jnp.int32)), jnp.zeros(shape)), scheme)
+
+
+class TreesPrior(dist.Distribution):
+    """BART's prior, under which the sum at any row has the standard deviation `scale`."""
+
+    support = ForestPrior.support
+    pytree_data_fields = ("scale",)
+    pytree_aux_fields = ("source",)
+
+    def __init__(self, source: Source, scale: Any) -> None:
+        self.source, self.scale = source, scale
+        super().__init__(validate_args=False)
+
+    def expand(self, batch_shape: tuple[int, ...]) -> "TreesPrior":
+        if math.prod(batch_shape) > 1:
+            raise InputError(
+                f"The forest {self.source.name!r} is inside a plate. Declare it outside."
+            )
+        return self
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        scheme = self.source.scheme
+        return Trees(
+            ForestPrior(self.source.prior(scheme), self._leaf).sample(key, sample_shape), scheme
+        )
+
+    def log_prob(self, value: Any) -> Array:
+        return ForestPrior(self.source.prior(value.scheme), self._leaf).log_prob(value.forest)
+
+    def log_prob_of_parameters(self, value: Trees) -> Array:
+        """The part of `log_prob` that involves `scale`, without the costly part of the rules."""
+        return jnp.sum(value.forest.rules.is_leaf * self._leaf.log_prob(value.forest.value))
+
+    @property
+    def _leaf(self) -> dist.Normal:
+        return dist.Normal(0.0, self.scale / self.source.settings.num_trees**0.5)
+
+
+def forest(
+    name: str,
+    X: Any,
+    *,
+    num_trees: int = 50,
+    scale: Any = None,
+    max_depth: int = 6,
+    split_base: float = 0.95,
+    split_power: float = 2.0,
+) -> Array:
+    """Declare a sum of trees of the table X, and return its value at each row.
+
+    That value has prior mean 0 and standard deviation `scale`. If not given, the scale is the
+    half-Cauchy site `{name}_scale`. The trees are the site `{name}_trees`.
+    """
+    if isinstance(X, jax.core.Tracer):
+        raise InputError(
+            f"The table of the forest {name!r} is traced by JAX. Pass data that no site affects, "
+            "and build it with NumPy or pandas."
+        )
+    if scale is None:
+        scale = numpyro.sample(f"{name}_scale", dist.HalfCauchy(1.0))
+    elif not isinstance(scale, Array):
+        scale = number(0).check("scale", scale)
+    elif scale.ndim:
+        raise InputError(f"The scale of the forest {name!r} is an array. Give one number.")
+    settings = BinaryBART(
+        num_trees, max_depth=max_depth, split_base=split_base, split_power=split_power
+    )
+    source = Source(name, as_table(X), settings)
+    trees = numpyro.sample(f"{name}_trees", TreesPrior(source, scale))
+    return numpyro.deterministic(name, trees.forest(jnp.asarray(trees.scheme.bin(source.table))))
+
+
+def stick_breaking(name: str, concentration: Any, max_clusters: int = 20) -> Array:
+    """Declare a Dirichlet process's weights, to give to `Categorical`. The last takes the rest.
+
+    Their logs are the site `{name}_log`.
+    """
+    size = whole(2).check("max_clusters", max_clusters)
+    if not isinstance(concentration, Array):
+        concentration = number(0).check("concentration", concentration)
+    logs = numpyro.sample(f"{name}_log", LogStickBreaking(concentration, size))
+    return numpyro.deterministic(name, jnp.exp(logs))

@@ -1,0 +1,75 @@
+"""Geweke's joint test, on many small problems at once.
+
+Each problem starts from an exact draw of the NumPyro model, and alternates sweeps with fresh
+outcomes. A right sampler keeps the joint distribution, so each statistic has the same
+distribution at the end as at the start. Paired z-tests compare the mean and the spread of
+its ranks. With Bonferroni's bound, a right sampler fails with probability FALSE_ALARM at most.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from scipy import stats
+
+from bayesnp.kernels.block import Context, Data, Sites, State
+from bayesnp.kernels.sweep import Sampler, init_state, sweep
+from bayesnp.kernels.target import draw_sites
+
+FALSE_ALARM = 0.001
+Statistics = dict[Any, Array]
+
+
+def one_problem(
+    key: Array,
+    sampler: Sampler,
+    data: Data,
+    statistics: Callable[[Sites, Data], Statistics],
+    sweeps: int,
+    outcome: Callable[[Sites], Any] = lambda sites: sites["y"],
+    refresh: bool = False,
+) -> tuple[Statistics, Statistics]:
+    """The statistics before and after. With `refresh`, private states follow each new outcome."""
+    unobserved = data | {"y": None}
+    drawn = draw_sites(sampler.model, key, unobserved)
+    first = data | {"y": outcome(drawn)}
+    like = jax.eval_shape(sampler.start, key, first)  # a kernel's types may be narrower
+    sites = jax.tree.map(
+        lambda x, own: jnp.asarray(x, own.dtype), {k: drawn[k] for k in like}, like
+    )
+
+    def step(carry: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], None]:
+        state, (y_key, sweep_key) = (
+            carry[0],
+            jax.random.split(jax.random.fold_in(key, 1000 + number)),
+        )
+        y = outcome(draw_sites(sampler.model, y_key, unobserved, state.sites))
+        context = Context(sampler.model, data | {"y": y}, number, jnp.int32(0))
+        state = init_state(sampler, state.sites, context.data) if refresh else state
+        return (sweep(sampler, sweep_key, state, context)[0], y), None
+
+    (end, y), _ = lax.scan(
+        step, (init_state(sampler, sites, first), first["y"]), jnp.arange(sweeps)
+    )
+    return statistics(sites, first), statistics(end.sites, data | {"y": y})
+
+
+def compare(before: Statistics, after: Statistics) -> pd.DataFrame:
+    """By statistic: the z-scores of its ranks' `mean` and `spread`, and whether it `fails`.
+
+    `moved` is the share of the problems in which it changed, and `finite` whether it always was.
+    """
+    rows = []
+    for name in before:
+        pair = np.stack([before[name], after[name]]).astype(float)
+        ranks = stats.rankdata(np.nan_to_num(pair, nan=np.inf)).reshape(2, -1) / pair.size - 0.5
+        changes = (values[1] - values[0] for values in (ranks, ranks**2))
+        scores = [change.mean() / (stats.sem(change) or 1) for change in changes]
+        rows.append([*scores, np.mean(pair[0] != pair[1]), np.isfinite(pair).all()])
+    table = pd.DataFrame(rows, pd.Index(list(before)), ["mean", "spread", "moved", "finite"])
+    limit = stats.norm.isf(FALSE_ALARM / 4 / len(table))
+    return table.assign(fails=table[["mean", "spread"]].abs().max(axis=1) > limit)
