@@ -14,7 +14,7 @@ from bayesnp.errors import ConvergenceWarning, warn
 from bayesnp.settings import tail_probabilities
 
 RHAT_LIMIT = 1.1
-_LEAST_DRAWS = 4
+_LEAST_DRAWS, _MOST_ELEMENTS = 4, 100
 
 
 def _arviz() -> ModuleType:
@@ -104,10 +104,12 @@ def shares(variable: xr.DataArray) -> pd.Series:
 
 
 def warn_if_chains_disagree(posterior: xr.Dataset) -> None:
-    """Warn once, of the worst variable. One with many elements counts by their median."""
+    """Warn once, of the worst variable. One with many elements counts by a median."""
     rhats = {}
     for name, variable in posterior.data_vars.items():
-        values = [rhat(draws) for draws in _scalars(variable).values()]
+        elements = variable.to_numpy().reshape(*variable.shape[:2], -1)
+        places = np.random.default_rng(0).permutation(elements.shape[2])[:_MOST_ELEMENTS]
+        values = [rhat(elements[..., place].astype(float)) for place in places]
         if defined := [value for value in values if not np.isnan(value)]:
             rhats[name] = float(np.median(defined))
     worst = max(rhats, key=rhats.__getitem__, default=None)

@@ -55,7 +55,8 @@ class Groups:
 
         An array with a row for each label is taken in their order.
         """
-        table = as_table(values, name)
+        is_lookup = isinstance(values, dict) and all(map(np.isscalar, values.values()))
+        table = as_table(pd.Series(values) if is_lookup else values, name)
         frame, names = table.frame, [level_name(label) for label in self.labels]
         by_row = rows is not None and len(frame) == len(self.codes)
         if (

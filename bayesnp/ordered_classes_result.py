@@ -66,9 +66,8 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
         if ranking is None:
             return rankings.risk(self._less, self._ranks)
         groups = self._training.groups
-        given = pd.Series(ranking) if isinstance(ranking, dict) else ranking
-        given = given["rank"] if isinstance(given, pd.DataFrame) and "rank" in given else given
-        table = groups.by_label(given, "ranking")
+        is_table = isinstance(ranking, pd.DataFrame) and "rank" in ranking
+        table = groups.by_label(ranking["rank"] if is_table else ranking, "ranking")
         return rankings.risk(self._less, as_numbers(table.frame, "ranking", table).to_numpy())
 
     def prob_less(self) -> pd.DataFrame:

@@ -134,13 +134,17 @@ class Result(ABC, Generic[E, T]):
         return key_data(self._chains.run.seed if seed is None else seed, PREDICTIVE, *stream)
 
     def _checked(self) -> Self:
-        for name, draws in self._chains.sites.items():
+        for name, draws in self._must_be_finite.items():
             if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
                 raise FloatingPointError(
                     f"The draws of {name} are not finite. {self._likely_cause}"
                 )
         self._warn()
         return self
+
+    @property
+    def _must_be_finite(self) -> dict[str, Any]:
+        return self._recorded
 
     @property
     def _likely_cause(self) -> str:

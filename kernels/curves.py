@@ -32,7 +32,8 @@ class Curves(NamedTuple):
         sharpness, slopes = atoms.root[:, -1, -1:], atoms.root[:, -1, :-1]
         others = Normals(atoms.mean[:, :-1], atoms.root[:, :-1, :-1])
         pull = sum(slopes[:, j, None] * (x[j] - others.mean[:, j, None]) for j in range(len(x)))
-        weights = jax.nn.softmax(log_weights[:, None] + others.log_density(x), axis=0)
+        logs = log_weights[:, None] + others.log_density(x)
+        weights = jax.nn.softmax(jnp.broadcast_to(logs, (len(logs), x.shape[1])), axis=0)
         mean = jnp.broadcast_to(atoms.mean[:, -1:] - pull / sharpness, weights.shape)
         return cls(weights, mean, jnp.broadcast_to(sharpness, weights.shape))
 

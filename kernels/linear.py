@@ -30,11 +30,16 @@ class System(NamedTuple):
     y: Float[Array, "tasks rows"]
     gram: Square
 
+    @staticmethod
+    def gram_of(X: Array) -> Square:
+        """Empty if there are so many rows that `weighted` reduces them."""
+        return X.mT @ X if X.shape[2] <= X.shape[1] + 2 else jnp.zeros((len(X), 0, 0))
+
     def weighted(self, weights: Array, y: Array) -> "System":
         """The same with unit weights, in no more rows than it needs."""
         root = jnp.sqrt(weights)
         X, ones = self.X * root[:, None], self.ones * root
-        if X.shape[2] <= X.shape[1] + 2:
+        if self.gram.size:
             return System(X, ones, y * root, self.gram * root[:, None] * root[..., None])
         whole = jnp.concatenate([X, ones[:, None], (y * root)[:, None]], axis=1)
         small = jnp.linalg.qr(whole.mT, mode="r").mT

@@ -88,8 +88,7 @@ class RegressionBlock(Block):
     caches: ClassVar = ("gram",)
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        gram = context.data["X"].mT @ context.data["X"]
-        return {"gram": gram, "best": search.Best.of(sites)}
+        return {"gram": System.gram_of(context.data["X"]), "best": search.Best.of(sites)}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         data, keys = context.data, jax.random.split(key, 5)

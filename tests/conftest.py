@@ -21,9 +21,10 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
         jax.config.update("jax_compilation_cache_dir", folder.name)
-    # The quick tests mostly wait for the compiler. These emitters halve that, and run slower.
+    # The quick tests mostly wait for the compiler. These flags halve that, and run slower.
     if version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session")

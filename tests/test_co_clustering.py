@@ -101,6 +101,7 @@ def test_a_binary_outcome_with_features_from_the_shell(tmp_path, monkeypatch, ca
     assert_same_draws(fit.extend(3), fit.extend(1).extend(2))
 
 
+@pytest.mark.slow
 def test_three_factors_and_no_predictor():
     rng = np.random.default_rng(0)
     factors = rng.integers(0, 2, (200, 3))

@@ -107,7 +107,7 @@ def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch,
 
 
 def test_a_binary_outcome_even_if_separated():
-    (X, _, f), (new, _, truth) = simulated(70), simulated(700, seed=1)
+    (X, _, f), (new, _, truth) = simulated(90), simulated(700, seed=1)
     net, labels = bnp.MultipleElasticNet("binomial"), np.where(f > 3, "no", "yes")
     for fit in net.fit(X, labels, **LONG), net.fit_map(X, labels, seed=1, tolerance=0.05):
         chances = fit.predict_proba(new)

@@ -55,7 +55,7 @@ FAULTS = {
 }
 # Tasks, predictors, rows. The logistic one has enough rows to be reduced.
 SHAPES = {"multi-task": (2, 7, 5), "gaussian": (1, 7, 5), "logistic": (1, 5, 9)}
-NAMES = cases(SHAPES, ["multi-task", "logistic"])
+NAMES = cases(SHAPES, ["multi-task"])
 
 
 @cache

@@ -15,7 +15,7 @@ from bayesnp.kernels.sticks import Gamma
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.kernels.target import draw_sites
 from bayesnp.models import mixture
-from tests.joint import PRESENT, Fault, JointTest
+from tests.joint import PRESENT, Fault, JointTest, cases
 
 F = np.float32
 SCALE = F([[1.0, 0.4], [0.4, 0.8]])
@@ -76,6 +76,9 @@ CASES = {
 }
 
 
+NAMES = cases(CASES, ["blocked"])
+
+
 @cache
 def joint(method):
     slots, faults = CASES[method]
@@ -83,14 +86,14 @@ def joint(method):
     return JointTest(lambda: mixture.sampler(method), data, statistics, faults, sweeps=6)
 
 
-@pytest.mark.parametrize("method", CASES)
+@pytest.mark.parametrize("method", NAMES)
 def test_the_sweep_keeps_the_joint_distribution(method):
     assert joint(method).failures() == {}
 
 
-@pytest.mark.parametrize(("method", "fault"), [(m, f) for m in CASES for f in CASES[m][1]])
-def test_a_planted_error_is_rejected(method, fault):
-    assert joint(method).failures(fault)
+@pytest.mark.parametrize("method", NAMES)
+def test_planted_errors_are_rejected(method):
+    assert [fault for fault in CASES[method][1] if not joint(method).failures(fault)] == []
 
 
 POINTS = F([[-1.2, 0.1], [-0.8, 0.5], [0.3, -0.4], [1.1, 0.9], [1.4, 0.6]])
@@ -118,7 +121,7 @@ def log_posterior(labels, points, prior, rounding):
     return total
 
 
-@pytest.mark.parametrize("method", CASES)
+@pytest.mark.parametrize("method", cases(CASES, ["neal8", "slice"]))
 def test_the_posterior_over_partitions_of_five_points(method):
     sampler, y = mixture.sampler(method), np.vstack([POINTS, F([[9, 9]])])
     data = jax.device_put({"present": PRESENT[3:], "rounding": ROUNDING, "prior": FIXED, "y": y})

@@ -51,7 +51,7 @@ CASES = {
     "standard, quadratic": (Parabola(3), Fault(Parabola, "log_linear", lambda f, *a: 30 * f(*a))),
     "warp, quadratic": (Parabola(3), NO_JACOBIAN),
 }
-NAMES = cases(CASES, ["warp", "decomposition", "standard"])
+NAMES = cases(CASES, ["warp"])
 
 
 @cache

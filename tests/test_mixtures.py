@@ -192,6 +192,11 @@ def test_one_column_with_tight_clusters_duplicates_or_one_row():
     assert alone.log_likelihood().shape == (1, 1, 1)
 
 
+def test_a_regression_without_a_predictor_that_varies(curve):
+    fit = REGRESSION.fit(curve[["x"]] * 0, curve["y"], **QUICK)
+    np.testing.assert_allclose(fit.predict([0, 1, 2]), [curve["y"].mean()] * 3, atol=0.03)
+
+
 def test_predictors_of_every_type():
     (X, y), new = mixed_table(), mixed_table(200, seed=1)[0]
     fit = REGRESSION.fit(X.assign(fixed=1.0), y, **LONG)

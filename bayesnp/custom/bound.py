@@ -71,7 +71,7 @@ class Bound:
         found: Trace = {}
 
         def run(key: Array) -> Sites:
-            found.update(self._trial_trace(key, {"y": y}, schemes or {}))
+            found.update(self.trial_trace(key, {"y": y}, schemes or {}))
             return {
                 name: site["value"]
                 for name, site in found.items()
@@ -81,7 +81,7 @@ class Bound:
         shapes = jax.eval_shape(run, jax.random.key(0))
         return {name: site | {"like": shapes.get(name)} for name, site in found.items()}
 
-    def _trial_trace(self, key: Array, data: Data, schemes: Mapping[str, Scheme]) -> Trace:
+    def trial_trace(self, key: Array, data: Data, schemes: Mapping[str, Scheme]) -> Trace:
         def trial(site: dict[str, Any]) -> Any:
             if site["type"] != "sample" or site["is_observed"]:
                 return None
@@ -97,7 +97,7 @@ class Bound:
 
     def trial(self, key: Array, data: Data) -> Sites:
         """Scattered values of the latent sites, and of the forests' outputs, which are 0."""
-        return state_sites(self._trial_trace(key, data, {}))
+        return state_sites(self.trial_trace(key, data, {}))
 
     def start(self, key: Array, data: Data) -> Sites:
         """The first trial at which the density is finite."""

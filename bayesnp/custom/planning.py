@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from jax import Array, lax
+from numpyro.ops.provenance import eval_provenance
 
 from bayesnp.custom.bound import Bound, is_latent, is_outcome, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
@@ -106,12 +107,11 @@ def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
         names = [name for name, site in trace.items() if is_latent(site)][-1:]
 
     def values(key: Array) -> Sites:
-        return {name: jnp.asarray(bound._trial_trace(key, {}, {})[name]["value"]) for name in names}
+        return {name: jnp.asarray(bound.trial_trace(key, {}, {})[name]["value"]) for name in names}
 
+    moving = eval_provenance(values, key=jax.random.key(0))
     for name in names:
-        if is_outcome(trace[name]) and any_sites.depends(
-            lambda key, name=name: values(key)[name], jax.random.key(0)
-        ):  # type: ignore[misc]
+        if is_outcome(trace[name]) and moving[name]:
             raise InputError(f"What site {name!r} observes depends on other sites. Use a factor.")
     return jax.device_get(quickly_compiled(values)(jax.random.key(0)))
 

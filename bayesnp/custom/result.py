@@ -191,6 +191,14 @@ class SampledResult(Result[Any, Sampled]):
         plan = self._training.plan
         return self._each_draw(plan.bound, plan.data["y"], site_log_prob, None)
 
+    @property
+    def _must_be_finite(self) -> dict[str, Any]:
+        return {name: self._recorded[name] for name in self._training.blocks}
+
+    @property
+    def _likely_cause(self) -> str:
+        return "Look for an improper posterior, or a fault in a block of your own."
+
     def _warn(self) -> None:
         stats, blocks = self._chains.stats, self._training.blocks
         for name, block in blocks.items():
