@@ -8,6 +8,9 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import ndtr
 
 import bayesnp as bnp
 from bayesnp import demo
@@ -30,6 +33,17 @@ table = bnp.datasets.three_choices(200)
 options = {"num_warmup": 50, "num_samples": 50, "seed": 0, "progress_bar": False}
 bnp.MultinomialBART(20).fit(table.drop(columns="y"), table["y"], **options).save("classes.nc")
 assert bnp.load("classes.nc").accuracy(table, table["y"])["mode"] > 0.8
+
+
+def model(X: object, y: object = None) -> None:
+    numpyro.sample("y", dist.Bernoulli(ndtr(bnp.forest("f", X, num_trees=10, scale=2.0))), obs=y)
+
+
+own = bnp.sample(model, table.drop(columns="y"), y=table["y"] == 1, **options)
+assert own.plan.loc["f_trees", "block"] == "forest, conjugate probit"
+assert own.posterior_predictive(table[:3])["y"].shape == (4, 50, 3)
+net = bnp.MultipleElasticNet().fit(table[["x1", "x2"]], 3 * table["x1"] + table["x3"], **options)
+assert net.coefficients().loc["x1", "nonnull"] > 0.9
 
 assert Path("output/effects.png").exists()
 bnp.datasets.nhefs().to_csv("nhefs.csv", index=False)

@@ -44,7 +44,7 @@ def large_fit(size: int) -> dict[str, float]:
     X, y, new, truth, scale = simulated(200, size)
     bnp.MultipleElasticNet().fit(X, y, num_chains=1, num_warmup=0, num_samples=1, **RUN)
     began = time.perf_counter()
-    fit = bnp.MultipleElasticNet().fit(X, y, num_warmup=200, **RUN)
+    fit = bnp.MultipleElasticNet().fit(X, y, num_warmup=100, **RUN)
     error = np.mean((scale * (fit.predict(new) - truth)) ** 2)
     return {"fit_s": time.perf_counter() - began, "error": float(error)}
 
@@ -56,4 +56,4 @@ def speed() -> None:
 
 def growth() -> None:
     rows = [{"columns": size, **isolated(large_fit, 2, size)} for size in (2000, 20_000)]
-    show("200 rows, 4 chains of 200 + 1,000 sweeps after compiling, two cores", rows)
+    show("200 rows, 4 chains of 100 + 1,000 sweeps after compiling, two cores", rows)

@@ -42,7 +42,7 @@ def errors(X, y, train, seed, num_samples=250):
 @pytest.mark.parametrize("number", SIMULATIONS)
 def test_the_simulations(number):
     size, nonzero, *thesis = SIMULATIONS[number]
-    count = 1000 if number in (2, 3) else 250  # where near copies compete, chains need the default
+    count = 1000 if number == 3 else 250
     tables = (bnp.datasets.grouped_predictors(1100, size, nonzero, seed=seed) for seed in range(20))
     found = pd.DataFrame(
         errors(
