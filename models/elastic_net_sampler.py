@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array, lax
 
-from bayesnp.kernels import linear
+from bayesnp.kernels import linear, near_copies
 from bayesnp.kernels.arrays import histogram, pick
 from bayesnp.kernels.blackjax_block import BlackJAXBlock, walk
 from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
@@ -91,7 +91,7 @@ class RegressionBlock(Block):
         return {"gram": System.gram_of(context.data["X"]), "best": search.Best.of(sites)}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        data, keys = context.data, jax.random.split(key, 5)
+        data, keys = context.data, jax.random.split(key, 6)
         system = system_of(keys[0], state.private["gram"], state.sites, data)
         sites, best, searching = search.steer(
             keys[1], state.sites, state.private["best"], system, context
@@ -104,11 +104,19 @@ class RegressionBlock(Block):
         old, inverse = sites["labels"], linear.invert(covariance)
         visits = jnp.where(searching, search.visits(system), 1)
         sites, inverse = lax.fori_loop(0, visits, visit, (sites, inverse))
-        labels, noise = sites["labels"], 1 / sites["sharpness"]
-        own = model.means_at(sites)[labels], model.spreads_at(sites)[labels]
+        noise, variance = 1 / sites["sharpness"], data["prior"].mean_variance
+        labels, clusters, inverse, *_ = near_copies.move(
+            keys[5], sites["labels"], _clusters(sites), system, inverse, noise, variance
+        )
+        sites["means"] = clusters.means[1:]
+        own = clusters.means[labels], clusters.spreads[labels]
         coefficients, intercept = linear.draw_coefficients(keys[4], *own, system, inverse, noise)
-        sites |= {"coefficients": coefficients, "intercept": intercept}
+        sites |= {"labels": labels, "coefficients": coefficients, "intercept": intercept}
         return State(sites, state.private | {"best": best}), {"moved": jnp.sum(labels != old)}
+
+
+def _clusters(sites: Sites) -> Clusters:
+    return Clusters(sites["log_weights"], model.means_at(sites), model.spreads_at(sites))
 
 
 def _visit(
@@ -118,7 +126,7 @@ def _visit(
     sites = sites | {"sharpness": draw_sharpness(keys[0], system, inverse, sites, data)}
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
-    clusters = Clusters(sites["log_weights"], model.means_at(sites), model.spreads_at(sites))
+    clusters = _clusters(sites)
     uniform, noise = open_uniform(keys[3], sites["labels"].shape, float), 1 / sites["sharpness"]
     labels, inverse = linear.relabel(uniform, sites["labels"], clusters, system, inverse, noise)
     return sites | {"labels": labels}, inverse

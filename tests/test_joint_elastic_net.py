@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from bayesnp.kernels import linear
+from bayesnp.kernels import linear, near_copies
 from bayesnp.kernels.sticks import Gamma
 from bayesnp.models import elastic_net, elastic_net_sampler
 from bayesnp.models.elastic_prior import LogPrecision
@@ -88,6 +88,47 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name, fault):
     assert joint(name).failures(fault)
+
+
+@pytest.mark.parametrize("wrong", [False, True])
+def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch):
+    """From the enumerated posterior of the labels, since other moves would mend their errors."""
+    rng, spreads, log_weights = np.random.default_rng(0), np.array([0.01, 0.1]), np.log([0.6, 0.4])
+    X = rng.normal(size=(2, 4))[[0, 0, 0, 1, 1, 1]] + 0.5 * rng.normal(size=(6, 4))
+    y, every = X.sum(0) / 2 + rng.normal(size=4), np.array(list(np.ndindex(*[2] * 6)), np.int32)
+    plain = np.eye(4) + (X.T * spreads[every][:, None]) @ X
+    sums, inverses = every @ X, np.linalg.inv(plain)
+    logs = [
+        stats.multivariate_normal.logpdf(y, cov=c + np.outer(z, z))
+        for c, z in zip(plain, sums, strict=True)
+    ]
+    chances = special.softmax(logs + log_weights[every].sum(1))
+    drawn = rng.choice(64, 40_000, p=chances)
+    pulls = np.einsum("ki,kij->kj", sums, inverses)
+    precision = 1 + np.sum(pulls * sums, axis=1)
+    means = rng.normal((pulls @ y / precision)[drawn], precision[drawn] ** -0.5)
+    if wrong:
+        monkeypatch.setattr(near_copies, "log_proposal_ratio", lambda m, k, a, b: jnp.log(a / b))
+
+    def moved(key, labels, mean, inverse):
+        clusters = linear.Clusters(jnp.array(log_weights), jnp.append(0, mean), jnp.array(spreads))
+        system = linear.System(jnp.array(X[None]), jnp.zeros((1, 4)), jnp.array(y[None]), None)
+
+        def step(number, state):
+            labels, clusters, inverse = state
+            key_now = jax.random.fold_in(key, number)
+            return near_copies.move(key_now, labels, clusters, system, inverse, jnp.ones(1), 1.0)[
+                :3
+            ]
+
+        return jax.lax.fori_loop(0, 2, step, (labels, clusters, inverse[None]))[0]
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), len(drawn))
+        labels = np.asarray(jax.jit(jax.vmap(moved))(keys, every[drawn], means, inverses[drawn]))
+    assert np.mean(labels.sum(1) != every[drawn].sum(1)) > 0.2
+    counts = np.bincount(labels @ 2 ** np.arange(6)[::-1], minlength=64)
+    assert (stats.chisquare(counts, chances * len(drawn)).pvalue < 1e-4) == wrong
 
 
 @jax.jit
