@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy import special
 from scipy.stats import qmc
 
-from bayesnp.kernels import truncated
+from bayesnp.kernels import dense, truncated
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.machine import num_cores, own_jax_settings, single
 from bayesnp.models.scale_usage import bounds, inverse
@@ -39,7 +39,7 @@ def _each_draw(draws: Sites, data: Data, variances: Array, uniforms: Array) -> A
     def of_draw(sites: Sites) -> Array:
         low, high = ((side - sites["mean"]).T for side in bounds(sites["cutpoints"], data))
         matrices = variances[:, None, None] * inverse(sites["precision"])
-        factors = jnp.linalg.cholesky(matrices + data["prior"].location_variance)
+        factors = dense.factor(matrices + data["prior"].location_variance)
         logs = lax.map(lambda own: _log_weight(own[0], own[1], low, high), (factors, uniforms))
         return jax.nn.logsumexp(logs, axis=0) - jnp.log(len(logs))
 

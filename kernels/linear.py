@@ -5,14 +5,15 @@ integrated out, y has covariance noise × C, where C = I + WIDE 11ᵀ + X diag(s
 is on C, so it costs O(rows² predictors). Arrays lead with the task, and need float64.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from bayesnp.kernels import dense
 from bayesnp.kernels.labels import pick_each
 
 WIDE = 100.0
@@ -42,7 +43,7 @@ class System(NamedTuple):
         if self.gram.size:
             return System(X, ones, y * root, self.gram * root[:, None] * root[..., None])
         whole = jnp.concatenate([X, ones[:, None], (y * root)[:, None]], axis=1)
-        small = jnp.linalg.qr(whole.mT, mode="r").mT
+        small = dense.in_pieces(partial(jnp.linalg.qr, mode="r"), whole.mT).mT
         return System(small[:, :-2], small[:, -2], small[:, -1], small[:, :-2].mT @ small[:, :-2])
 
     def times(self, coefficients: Array) -> Array:
@@ -69,16 +70,14 @@ class System(NamedTuple):
 
 
 def log_determinant_and_squares(covariance: Square, residual: Array) -> tuple[Array, Array]:
-    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    white = solve_triangular(factor, residual[..., None], lower=True)[..., 0]
+    factor = dense.factor(covariance)
+    white = dense.solve(factor, residual[..., None])[..., 0]
     return 2 * jnp.log(jnp.diagonal(factor, 0, 1, 2)).sum(1), jnp.sum(white**2, axis=1)
 
 
 def invert(covariance: Square) -> Square:
-    factor = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-    root = solve_triangular(
-        factor, jnp.broadcast_to(jnp.eye(factor.shape[1]), factor.shape), lower=True
-    )
+    factor = dense.factor(covariance)
+    root = dense.solve(factor, jnp.broadcast_to(jnp.eye(factor.shape[1]), factor.shape))
     return root.mT @ root
 
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 from jaxtyping import Float, Integer
 
+from bayesnp.kernels import dense
 from bayesnp.kernels.arrays import lookup
 
 Points = Float[Array, "columns rows"]
@@ -113,15 +113,15 @@ def cholesky(matrix: Array) -> Array:
     """The factor of a matrix that rounding may have left just short of positive definite."""
     size = matrix.shape[-1]
     nudge = 1 + 4 * size * jnp.finfo(matrix.dtype).eps * jnp.eye(size)
-    return jnp.linalg.cholesky(matrix * nudge, symmetrize_input=False)
+    return dense.factor(matrix * nudge)
 
 
 def draw_given_precision(key: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
     """A draw from exp(pullᵀx − xᵀ precision x / 2), and its log mass, without the 2π."""
-    factor = jnp.linalg.cholesky(precision, symmetrize_input=False)
-    white = solve_triangular(factor, pull[..., None], lower=True)
+    factor = dense.factor(precision)
+    white = dense.solve(factor, pull[..., None])
     noise = jax.random.normal(key, white.shape, white.dtype)
-    drawn = solve_triangular(factor, white + noise, lower=True, trans=1)[..., 0]
+    drawn = dense.solve(factor, white + noise, transpose_a=True)[..., 0]
     return drawn, jnp.sum(
         white[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1)), axis=-1
     )
@@ -130,12 +130,12 @@ def draw_given_precision(key: Array, precision: Array, pull: Array) -> tuple[Arr
 def wishart_root(bartlett: Array, inverse_scale: Array) -> Array:
     """A lower triangular G whose GᵀG is Wishart, with the scale `inverse_scale`⁻¹."""
     factor = jnp.broadcast_to(cholesky(inverse_scale), bartlett.shape)
-    return jax.lax.linalg.triangular_solve(factor, bartlett, lower=True)
+    return dense.solve(factor, bartlett, left_side=False)
 
 
 def draw(base: Base, noise: Noise) -> Normals:
     root = wishart_root(noise.bartlett, base.scale)
-    step = solve_triangular(root, noise.normal[..., None], lower=True)[..., 0]
+    step = dense.solve(root, noise.normal[..., None])[..., 0]
     return Normals(base.mean + step * jax.lax.rsqrt(base.weight)[..., None], root)
 
 

@@ -13,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from bayesnp.kernels import warp
+from bayesnp.kernels import dense, warp
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Late, Sites, State
 from bayesnp.kernels.forest.block import Conditional, ForestsBlock
@@ -158,7 +158,9 @@ class WarpBlock(CovarianceBlock):
 
         def factors(free: Array) -> Array:
             roots = contrast @ to_factor(free, len(prior.center))
-            return jnp.moveaxis(jnp.linalg.cholesky(roots @ roots.mT), 0, -1)[..., data["y"]]
+            return jnp.moveaxis(dense.in_pieces(jnp.linalg.cholesky, roots @ roots.mT), 0, -1)[
+                ..., data["y"]
+            ]
 
         mean = turn(means(sites["f"], prior))
         log_ranks = warp.to_log_ranks(turn(sites["utility"].T), mean, factors(old))

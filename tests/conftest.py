@@ -13,6 +13,8 @@ matplotlib.use("Agg")
 
 
 def pytest_configure(config):
+    # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
+    os.environ.setdefault("PJRT_NPROC", "16")
     if config.option.markexpr != "not slow":
         return
     # Workers and child processes share what one of them has compiled, for this run only.

@@ -68,7 +68,7 @@ def test_it_learns_the_scales_in_warm_up_and_then_stays_fixed(method):
     # Sites are flattened in alphabetical order, and `mean` has a spread of about 50.
     learned = first.state["private.all.variance"][:, 0] ** 0.5
     np.testing.assert_allclose(learned, first.sites["mean"].std(), rtol=0.5)
-    if aim := METHODS[method][1]:
+    if aim := METHODS[method][2]:
         assert first.stats["all_acceptance_rate"].mean() == pytest.approx(aim, abs=0.17)
     center = first.sites["mean"] / 100 + first.sites["share"]
     np.testing.assert_allclose(first.sites["center"], center, atol=1e-5)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesnp.kernels import truncated, variates
+from bayesnp.kernels import dense, truncated, variates
 
 LEVEL, DRAWS = 1e-4, 200_000
 
@@ -47,6 +47,14 @@ def test_a_normal_between_two_bounds(low, high):
     log_mass = stats.norm.logpdf(exact.median()) - exact.logpdf(exact.median())
     assert jax.jit(truncated.log_mass)(low, high) == pytest.approx(log_mass, abs=1e-3)
     assert jax.jit(truncated.log_cdf)(high) == pytest.approx(special.log_ndtr(high), abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(3, 7, 20, 20), (2, 50, 50)])
+def test_a_batch_of_matrices_in_pieces(shape):
+    rows = np.random.default_rng(0).normal(size=shape).astype(np.float32)
+    matrices = rows @ rows.mT + 9 * np.eye(shape[-1], dtype=np.float32)
+    found = jax.jit(lambda m: dense.solve(dense.factor(m), m))(matrices)
+    np.testing.assert_allclose(found, np.linalg.cholesky(matrices).mT, atol=1e-3)
 
 
 def excess_cdf(bound):
