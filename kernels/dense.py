@@ -8,6 +8,7 @@ goes in pieces that are too small to be shared.
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array, lax
 _MOST_WORK = 50_000
 
 
-def in_pieces(function: Callable[..., Array], *matrices: Array) -> Array:
+def in_pieces(function: Callable[..., Any], *matrices: Array) -> Array:
     """`function` of matrices that have one batch shape."""
     batch, sides = matrices[0].shape[:-2], matrices[-1].shape[-2:]
     size = max(_MOST_WORK // max(math.prod(matrices[0].shape[-2:]) * max(sides), 1), 1)

@@ -41,7 +41,8 @@ def test_the_truth_is_found_and_named(survey, ratings):
     assert survey.covariance().loc["q3", "q3"] == pytest.approx(36, rel=0.35)
     people = survey.respondents()
     assert people["location"].corr(ratings.mean(axis=1)) > 0.9
-    assert people["scale"].corr(ratings.std(axis=1)) > 0.7
+    middling = ratings.mean(axis=1).between(2, 4)  # answers at one end hide the scale
+    assert people["scale"][middling].corr(ratings.std(axis=1)) > 0.7
     total = people["location"].var() + (people["location_sd"] ** 2).mean()
     assert total == pytest.approx(16, rel=0.15)
     assert survey.plot().axes[0].get_xticklabels()[0].get_text() == "q1"
