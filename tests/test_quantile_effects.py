@@ -99,6 +99,13 @@ def test_extend_gives_the_longer_run(effects, study, tmp_path):
     assert_same_draws(bnp.load(tmp_path / "fit.nc").extend(1).extend(2), effects)
 
 
+@pytest.mark.slow
+def test_all_mixtures_under_one_vmap(effects, study):
+    fit = fit_to(study, {"chain_method": "vectorized"})
+    np.testing.assert_allclose(fit.effects()["mean"], effects.effects()["mean"], atol=0.15)
+    assert_same_draws(fit.extend(6), fit.extend(2).extend(4))
+
+
 def test_estimators_as_settings_are_saved(study, tmp_path):
     stages = {"propensity": bnp.BinaryBART(50, shrinkage=3)}
     stages["outcome"] = bnp.DensityRegression(concentration_shape=3)
