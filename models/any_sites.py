@@ -1,5 +1,6 @@
 """Which terms of any NumPyro model a site enters, and in what form."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -53,16 +54,19 @@ def has_fixed_slope(function: Callable[[Array], Array], like: Array) -> bool:
 def normal_score(function: Callable[[Array], Array], x: Array) -> Array | None:
     """The s in a probability Φ(s), which rounding would keep Φ⁻¹ from giving back in a tail."""
     traced = jax.make_jaxpr(function)(x)
-    found = _erf_argument(traced.jaxpr, traced.consts, [x])
-    return None if found is None else found * 2**0.5
+    return _score_in(traced.jaxpr, traced.consts, [x])
 
 
-def _erf_argument(jaxpr: Any, consts: list, args: list) -> Array | None:
+def _score_in(jaxpr: Any, consts: list, args: list) -> Array | None:
+    """JAX writes Φ as a call named ndtr or, up to version 0.10, inline with erf."""
     for equation in reversed(jaxpr.eqns):
         inner = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
-        if equation.primitive.name == "erf" or (inner and " erf " in str(inner)):
+        if equation.primitive.name == "erf" or (inner and re.search(r" erf |ndtr", str(equation))):
             inputs = jax.core.eval_jaxpr(jaxpr.replace(outvars=equation.invars), consts, *args)
-            return _erf_argument(inner.jaxpr, inner.consts, inputs) if inner else inputs[0]
+            if not inner:
+                return inputs[0] * 2**0.5
+            is_ndtr = equation.params["name"] == "ndtr"
+            return inputs[0] if is_ndtr else _score_in(inner.jaxpr, inner.consts, inputs)
     return None
 
 
