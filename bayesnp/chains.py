@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, advance, init_state
@@ -104,7 +105,13 @@ def extend(sampler: Sampler, data: Data | list[Data], chains: Chains, total: Run
 def _drive(sampler: Sampler, data: Data | list[Data], run: Run, earlier: Chains | None) -> Chains:
     first = earlier.run.num_sweeps if earlier else 0
     bar = tqdm(total=run.num_sweeps - first, unit="sweep", disable=not run.progress_bar)
-    with own_jax_settings(sampler.double), bar, ThreadPoolExecutor(num_cores()) as pool:
+    # LAPACK's own threads would spin on the cores that the chains need.
+    with (
+        own_jax_settings(sampler.double),
+        threadpool_limits(1, "blas"),
+        bar,
+        ThreadPoolExecutor(num_cores()) as pool,
+    ):
         bar.set_description("compiling")
         data = jax.device_put(data)
         batches = [

@@ -45,7 +45,9 @@ def plain_bart(how: str) -> dict[str, float]:
     if how == "estimator":
         bnp.BART().fit(X, y, num_warmup=0, num_samples=1, **RUN)
         elapsed, draws = libraries.bayesnp_draws(X, y, new, 0)
-        return {"sampling_s": elapsed, "mean_sd": draws.std((0, 1)).mean()} | quality(draws, truth)
+        return {"sampling_s": elapsed, "mean_sd": float(draws.std((0, 1)).mean())} | quality(
+            draws, truth
+        )
     training = bnp.BART._training_type.read(X, y, None, None, 100)
     shape, rate = bnp.BART()._variance_prior(training)
 
@@ -56,7 +58,7 @@ def plain_bart(how: str) -> dict[str, float]:
 
     fit, times = timed(model, X, y)
     draws = fit.posterior_predictive(new)["mean"].to_numpy()
-    return times | {"mean_sd": draws.std((0, 1)).mean()} | quality(draws, truth)
+    return times | {"mean_sd": float(draws.std((0, 1)).mean())} | quality(draws, truth)
 
 
 def ours(family: str) -> dict[str, float]:
