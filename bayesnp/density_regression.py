@@ -17,6 +17,7 @@ from bayesnp.measures import Conditional, Measures
 from bayesnp.mixture_estimator import MixtureEstimator, Units
 from bayesnp.mixture_result import MixtureResult, MixtureTraining
 from bayesnp.outcomes import warn_of_point_mass
+from bayesnp.response import prediction_table
 from bayesnp.result import by_draw
 from bayesnp.settings import PREDICTION, PROBABILITIES
 from bayesnp.tables import as_numbers, as_table, some_rows
@@ -153,9 +154,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         return xr.DataArray(training.points[:, -1], axes, list(axes), training.names[-1])
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
-        table = self.predict_interval(X, prob, kind)
-        table.insert(0, "mean", self.predict(X))
-        return table
+        return prediction_table(self, X, prob, kind)
 
 
 @documented
