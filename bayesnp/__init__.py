@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bayesnp.bart import BART
     from bayesnp.binary_bart import BinaryBART
     from bayesnp.co_clustering import CoClustering
+    from bayesnp.combining import combine
     from bayesnp.custom.checking import check_sampler
     from bayesnp.custom.mcmc import Sweep
     from bayesnp.custom.sampling import plan, sample
@@ -43,6 +44,7 @@ __all__ = [
     "ScaleUsage",
     "Sweep",
     "check_sampler",
+    "combine",
     "datasets",
     "forest",
     "load",

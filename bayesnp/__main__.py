@@ -1,5 +1,3 @@
-import sys
+from bayesnp.cli import run
 
-from bayesnp.cli import main
-
-sys.exit(main())
+run()

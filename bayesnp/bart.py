@@ -37,12 +37,12 @@ class BARTResult(RegressionResult["BART"]):
         f = padded(self._boxes["forest"](rows.bins))
         if self.estimator.variance_trees:
             return {"f": f, "log_variance": padded(self._boxes["variance_forest"](rows.bins))}
-        return {"f": f, "variance": self._chains.sites["variance"]}
+        return {"f": f, "variance": self._recorded["variance"]}
 
     def _variance(self, rows: Rows) -> np.ndarray:
         if self.estimator.variance_trees:
             return np.exp(self._boxes["variance_forest"](rows.bins))
-        return np.asarray(self._chains.sites["variance"])[..., None].repeat(len(rows.labels), -1)
+        return np.asarray(self._recorded["variance"])[..., None].repeat(len(rows.labels), -1)
 
 
 @documented

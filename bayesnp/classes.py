@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Label = str | int | float | bool
+MOST_CLASSES = 1000
 
 
 def read_labels(y: Any, table: Table) -> pd.Series:
@@ -41,9 +42,9 @@ def sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
         )
     if len(found) < 2:
         raise InputError(f"y has one class only, {found[0]!r}. Add rows of another class.")
-    if len(found) > max(20, len(labels) / 2):
+    if len(found) > min(max(20, len(labels) / 2), MOST_CLASSES):
         raise InputError(
-            f"y has {len(found)} different values in {len(labels)} rows. "
+            f"y has {len(found)} different values in {len(labels)} rows, too many for classes. "
             "Use BART for a continuous outcome, or merge rare classes."
         )
     return tuple(found if isinstance(labels.dtype, pd.CategoricalDtype) else sorted(found))

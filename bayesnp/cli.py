@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def run() -> None:
+    """The program. After Ctrl-C it does not wait for threads that are still compiling."""
+    if (code := main()) == INTERRUPTED:
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)
+
+
 def _tell(kind: str, message: object) -> None:
     if isinstance(message, OSError) and message.filename:
         message = f"{message.filename}: {message.strerror}. Check the path."
@@ -52,7 +61,7 @@ def _tell(kind: str, message: object) -> None:
 def _parser(words: list[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="bayesnp",
-        description="Fit Bayesian nonparametric models to CSV files.",
+        description="Fit Bayesian nonparametric models to tables in files.",
         epilog="Exit codes: 0 done, 1 failed, 2 bad input, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"bayesnp {bayesnp.__version__}")
@@ -90,6 +99,13 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     extend.add_argument("fit", help="a file written by `bayesnp fit`")
     extend.add_argument("num_samples", type=int, help="draws to add to each chain")
     extend.add_argument("--out", required=True, metavar="FILE", help="may be the same file")
+    extend.add_argument("--checkpoint", metavar="FOLDER", help="keeps the run as it goes")
+    extend.add_argument("--max-memory", type=float, metavar="GB", help="for chains and draws")
+    _add_scheduler(extend)
+
+    combine = _command(commands, "combine", _combine)
+    combine.add_argument("fits", nargs="+", metavar="FIT", help="files written by `bayesnp fit`")
+    combine.add_argument("--out", required=True, metavar="FILE", help="where to save the whole")
     return parser
 
 
@@ -99,8 +115,15 @@ def _command(commands: Any, name: str, run: Callable[..., None]) -> argparse.Arg
     return parser
 
 
+def _add_scheduler(parser: Any) -> None:
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run the chains on this Dask scheduler's workers"
+    )
+
+
 def _add_table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a CSV or TSV file with a header line")
+    parser.add_argument("data", help="a CSV, TSV, Parquet or Excel file with column names")
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet, if a workbook has several")
     parser.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if it is ambiguous"
     )
@@ -130,6 +153,9 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
     for title, settings in [("model", estimator), ("sampling", Run)]:
         group = parser.add_argument_group(title)
         for spec in fields(settings):
+            if spec.name == "executor":
+                _add_scheduler(group)
+                continue
             parse = spec.metadata["kind"].parse
             default = estimator._run_defaults.get(spec.name, spec.default)
             shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
@@ -154,28 +180,30 @@ def _roles(estimator: Any) -> dict[str, bool]:
 
 def _fit(args: argparse.Namespace) -> None:
     """Fit a model to a table, and save it."""
-    from bayesnp import csv_files
+    from bayesnp import table_files
     from bayesnp.chains import Run
 
     def values(settings: Any) -> dict[str, Any]:
-        return {spec.name: getattr(args, spec.name) for spec in fields(settings)}
+        return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
 
     estimator = args.estimator(**values(args.estimator))
-    _check_output(args.out, args.data)
-    table = csv_files.read(args.data, args.text, args.decimal)
+    _check_output(args.out, args.data, args.checkpoint)
+    table = table_files.read(args.data, args.text, args.decimal, args.sheet)
     roles = {role: name for role in _roles(args.estimator) if (name := getattr(args, role))}
     taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
     _check_columns(args.data, table, [*taken, *args.drop, *args.text])
     X = table.drop(columns=[*taken, *args.drop])
     _keep_compiled_code()
-    fit = estimator.fit(X, **{role: table[name] for role, name in roles.items()}, **values(Run))
+    with _client(args.scheduler) as executor:
+        columns = {role: table[name] for role, name in roles.items()}
+        fit = estimator.fit(X, **columns, **values(Run) | {"executor": executor})
     fit.save(args.out)
     print(_report(fit))
 
 
 def _predict(args: argparse.Namespace) -> None:
     """Predict each row of a table from a saved fit, as CSV."""
-    from bayesnp import csv_files, storage
+    from bayesnp import csv_files, storage, table_files
 
     if args.out:
         _check_output(args.out, args.data, args.fit)
@@ -183,7 +211,7 @@ def _predict(args: argparse.Namespace) -> None:
     model = type(fit.estimator).__name__
     if not hasattr(fit, "_prediction_table"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
-    table = csv_files.read(args.data, fit._text_columns, args.decimal)
+    table = table_files.read(args.data, fit._text_columns, args.decimal, args.sheet)
     given = _options(args, ("prob", "kind", "offset", "weights"), fit._prediction_table, model)
     for role in given.keys() & {"offset", "weights"}:
         _check_columns(args.data, table, [given[role]])
@@ -225,11 +253,34 @@ def _table(args: argparse.Namespace) -> None:
 
 def _extend(args: argparse.Namespace) -> None:
     """Add draws to a saved fit, and save it."""
-    _check_output(args.out)
+    _check_output(args.out, args.checkpoint)
     _keep_compiled_code()
-    fit = bayesnp.load(args.fit).extend(args.num_samples)
+    fit, where = bayesnp.load(args.fit), {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
+    with _client(args.scheduler) as executor:
+        fit = fit.extend(args.num_samples, executor=executor, **where)
     fit.save(args.out)
     print(_report(fit))
+
+
+def _combine(args: argparse.Namespace) -> None:
+    """Join saved fits of different chains, and save the whole."""
+    _check_output(args.out, *args.fits)
+    fit = bayesnp.combine(args.fits)
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra: bayesnp[dask].") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}. Check the address.") from error
 
 
 def _options(
@@ -250,11 +301,11 @@ def _report(fit: Any) -> str:
     return f"{fit!r}\n{fit.summary().to_string(float_format='{:.4g}'.format)}"
 
 
-def _check_output(out: str, *inputs: str) -> None:
+def _check_output(out: str, *inputs: str | None) -> None:
     """Fail now, and not after an hour of sampling."""
     from bayesnp import storage
 
-    if storage.check_writable(out) in [Path(path).resolve() for path in inputs]:
+    if storage.check_writable(out) in [Path(path).resolve() for path in inputs if path]:
         raise InputError(f"--out {out} would overwrite an input. Give another name.")
 
 

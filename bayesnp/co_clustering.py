@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from bayesnp import memory
 from bayesnp.cells import Cells
 from bayesnp.co_clustering_result import CoClusteringResult
 from bayesnp.estimator import Estimator, RunOptions, documented
@@ -42,6 +43,9 @@ class CoClustering(Estimator):
 
     _training_type = Cells
     _result_type = CoClusteringResult
+    _keepable: ClassVar = dict.fromkeys(("effects", "f"), ("atoms", "weights")) | dict.fromkeys(
+        ("num_clusters", "zero_share", "sigma"), ()
+    )
     _table_roles: ClassVar = ("factors", "factor_features")
 
     def fit(
@@ -68,6 +72,8 @@ class CoClustering(Estimator):
         (levels, cell), noisy = training.occupied, self._variance_place(training)
         units = np.vstack([levels.T, *[np.arange(len(levels))] * self.interactions])
         pools = np.arange(len(training.factors[noisy].labels) * (self.family == "gaussian"))
+        cure = "Choose a variance_factor with fewer levels"
+        memory.check(24 * len(levels) * len(pools), "The cells' variances", cure)
         layout = co_clustering.Layout._make(
             [
                 cell,

@@ -253,11 +253,10 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         found = {
             "num_clusters": by_draw(np.stack(counts, axis=-1), effect=self._effects),
             "zero_share": by_draw(sites["zero_share"], effect=self._effects),
-            "f": by_draw(
-                self._at_training(rows, self._drawer("mean", None)),
-                probe_row=training.row_labels[rows],
-            ),
         }
+        if "atoms" in sites:
+            f = self._at_training(rows, self._drawer("mean", None))
+            found["f"] = by_draw(f, probe_row=training.row_labels[rows])
         if "sharpness" in sites:
             levels = list(training.factors[self.estimator._variance_place(training)].labels)
             found["sigma"] = by_draw(training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels)

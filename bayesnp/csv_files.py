@@ -5,26 +5,17 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Collection
-from pathlib import Path
 
 import pandas as pd
 
-from bayesnp.errors import InputError, listing, warn
-from bayesnp.tables import to_numbers
+from bayesnp.errors import InputError, warn
+from bayesnp.typed_cells import Line
 
-GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 _DELIMITERS = ",;\t|"
-_COMMA_NUMBER = r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?"
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
-_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
-
-Line = tuple[int, list[str]]
 
 
-def read(path: str, text: Collection[str] = (), decimal: str | None = None) -> pd.DataFrame:
-    """Read a table, indexed by line number. Columns named in `text` become categories."""
-    content = _decode(path)
+def read_lines(path: str, raw: bytes) -> list[Line]:
+    content = _decode(path, raw)
     try:
         # An unclosed quote would swallow the rest of the file, and this last line with it.
         *lines, (number, last) = _split(f"{content}\n.", _delimiter(content))
@@ -32,21 +23,7 @@ def read(path: str, text: Collection[str] = (), decimal: str | None = None) -> p
             raise csv.Error(f"a quote in line {number} is never closed")
     except csv.Error as error:
         raise InputError(f"{path} is not valid CSV: {error}. Check its quotes.") from error
-    header, lines = _header_and_rows(path, lines)
-    index = pd.Index([number for number, _ in lines], name="line")
-    cells = pd.DataFrame([row for _, row in lines], index, header, dtype=object)
-    cells = cells.mask(cells.isin(GAPS))
-    if "" in header:
-        if cells[[""]].notna().any(axis=None):
-            warn(f"{path} has a column without a name, which is left out. Name it to use it.")
-        cells = cells.drop(columns="")
-    decimal = decimal or _decimal_mark(path, cells.drop(columns=list(text), errors="ignore"))
-    return pd.DataFrame(
-        {
-            name: values.astype("category") if name in text else _typed(values, decimal)
-            for name, values in cells.items()
-        }
-    )
+    return lines
 
 
 def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
@@ -60,8 +37,7 @@ def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
     return guarded.rename(index=guard, columns=guard).to_csv(index=index, lineterminator="\n")
 
 
-def _decode(path: str) -> str:
-    raw = Path(path).read_bytes()
+def _decode(path: str, raw: bytes) -> str:
     marks = {
         codecs.BOM_UTF32_LE: "utf-32",
         codecs.BOM_UTF32_BE: "utf-32",
@@ -106,74 +82,3 @@ def _delimiter(content: str) -> str:
     regular = 2 * score(best)[0] > sum(bool(line) for line in content[:50_000].splitlines())
     first = content.lstrip().partition("\n")[0]
     return best if regular or best in first else ","
-
-
-def _header_and_rows(path: str, lines: list[Line]) -> tuple[list[str], list[Line]]:
-    filled = [(number, row) for number, row in lines if any(row)]
-    if not filled:
-        raise InputError(f"{path} is empty. Give a file with a header line and rows.")
-    width = Counter(len(row) for _, row in filled).most_common(1)[0][0]
-    # A title fills one cell, where a header fills at least two.
-    titles = width > 1 and any(sum(map(bool, row)) > 1 for _, row in filled)
-    start, header = next(x for x in filled if not titles or sum(map(bool, x[1])) > 1)
-    if all(to_numbers(pd.Series(header)).notna()) and any("." in name for name in header):
-        raise InputError(f"{path} starts with numbers in line {start}. Add a header line.")
-    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise InputError(f"{path} repeats the column name {listing(repeated)}. Rename one of each.")
-
-    # In a table of one column, a blank line is a gap.
-    kept = filled if len(header) > 1 else [(n, row or [""]) for n, row in lines]
-    rows = [(number, row) for number, row in kept if start < number <= filled[-1][0]]
-    skipped = [n for n, row in lines if (len(row) > 1 and not any(row)) or (any(row) and n < start)]
-    if skipped:
-        warn(f"{path}: skipped as titles or empty rows: line {listing(skipped)}.")
-    for number, row in rows:
-        if len(row) < len(header) or any(row[len(header) :]):
-            raise InputError(
-                f"{path} has {len(row)} cells in line {number}, and {len(header)} in its header. "
-                "Mend or remove that line, and quote cells that hold the delimiter."
-            )
-    if not rows:
-        raise InputError(f"{path} has a header and no rows. Add rows.")
-    return header, [(number, row[: len(header)]) for number, row in rows]
-
-
-def _decimal_mark(path: str, cells: pd.DataFrame) -> str:
-    sample = pd.Series(pd.unique(cells.to_numpy().ravel()), dtype=object).dropna().astype(str)
-    commas = sample[sample.str.contains(",", regex=False)]
-    commas = commas[commas.str.fullmatch(_COMMA_NUMBER)]
-    if commas.empty:
-        return "."
-    points = sample[sample.str.fullmatch(r"[+-]?[\d,]*\.\d+")]
-    is_comma = not commas.str.fullmatch(_GROUPED.format(",")).all()
-    is_point = not points.str.fullmatch(_GROUPED.format(".")).all()
-    if is_comma == is_point:
-        raise InputError(
-            f"{path} has numbers such as {commas.iloc[0]!r}, whose comma may mark decimals or "
-            "thousands. Say which mark is the decimal one: --decimal , or --decimal ."
-        )
-    return "," if is_comma else "."
-
-
-def _typed(cells: pd.Series, decimal: str) -> pd.Series:
-    """Numbers, booleans or dates if every cell is one, and otherwise text."""
-    seen = cells.dropna().astype(str)
-    group = "." if decimal == "," else ","
-    plain = seen.str.replace("−", "-")
-    if (has_group := plain.str.contains(group, regex=False)).any():
-        grouped = has_group & plain.str.fullmatch(_GROUPED.format(group) + rf"(\{decimal}\d*)?")
-        plain = plain.mask(grouped, plain.str.replace(group, ""))
-    numbers = to_numbers(plain.str.replace(decimal, "."))
-    if numbers.notna().all():
-        whole = len(seen) == len(cells) and not plain.str.contains(r"[^\d+-]|\d{16}").any()
-        return numbers.astype(int) if whole else numbers.reindex(cells.index)
-    if seen.str.lower().isin(["true", "false"]).all():
-        return (seen.str.lower() == "true").astype("boolean").reindex(cells.index)
-    if seen.str.fullmatch(_ISO_DATE).all():
-        dates = pd.to_datetime(cells, errors="coerce", utc=True, format="ISO8601")
-        if dates.count() == len(seen):
-            return dates
-    if numbers.nunique() > 10:
-        # Keep the numbers among the words, so that the encoder's error points at the words.
-        return numbers.astype(object).fillna(seen).reindex(cells.index)
-    return cells

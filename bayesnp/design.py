@@ -5,8 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from bayesnp import memory
 from bayesnp.encoder import Encoder
 from bayesnp.tables import Table, refuse
+
+_COPIES = 3
+"""Of the matrix, while a model centres and scales it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,8 @@ class Design:
 
     def _expand(self, codes: np.ndarray) -> np.ndarray:
         source, level = np.array(self._terms, int).reshape(-1, 2).T
+        what = f"A matrix of {len(codes):,} rows and {len(source):,} terms"
+        memory.check(_COPIES * 8 * len(codes) * len(source), what, "Merge levels, or drop columns")
         matrix = codes[:, source]
         matrix[:, level >= 0] = matrix[:, level >= 0] == level[level >= 0]
         return matrix

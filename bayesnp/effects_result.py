@@ -27,7 +27,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class EffectsTraining:
-    """`scores`, `population` and `units` lead with (chain, propensity draw)."""
+    """`scores`, `population` and `units` lead with (chain, propensity draw).
+
+    `confounders` is a digest of them, which tells whether two fits had the same.
+    """
 
     target: str
     row_labels: np.ndarray
@@ -36,6 +39,7 @@ class EffectsTraining:
     scores: np.ndarray
     population: np.ndarray
     units: Units
+    confounders: str = ""
 
 
 class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
@@ -136,7 +140,7 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
     @cached_property
     def _measures(self) -> list[Measures]:
         """Each arm's draws, with the population that each is averaged over."""
-        training, sites = self._training, self._chains.sites
+        training, sites = self._training, self._recorded
         scores, counts = np.moveaxis(training.population[:, self._turns], 2, 0)
         if self.estimator.population == "bootstrap":
             streams = (np.random.default_rng(self._key(None, c)) for c in range(len(counts)))

@@ -1,7 +1,7 @@
 """Regression whose coefficients shrink toward zero or toward values that they share."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class MultipleElasticNet(Estimator):
 
     _training_type = LinearTraining
     _result_type = MultipleElasticNetResult
+    _keepable: ClassVar = (
+        dict.fromkeys(("coefficients", "intercept", "f"), ("coefficients",))
+        | {"labels": ("labels",)}
+        | dict.fromkeys(("sigma", "num_nonnull", "num_clusters", "log_penalty"), ())
+    )
 
     def fit(
         self, X: Any, y: Any, *, task: Any = None, **run: Unpack[RunOptions]

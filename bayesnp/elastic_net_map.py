@@ -1,6 +1,7 @@
 """The elastic net's sparse estimate: the loop of Monte Carlo EM, and its result."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax
@@ -12,13 +13,11 @@ from bayesnp.chains import STAGE, Chains
 from bayesnp.errors import ConvergenceWarning, InputError, warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.linear_data import LinearTraining
-from bayesnp.machine import as_key, key_data, own_jax_settings
+from bayesnp.machine import as_key, key_data, light_compiling, own_jax_settings
 from bayesnp.models import elastic_net, elastic_net_em
 
 FIRST_DRAWS, MOST_DRAWS = 100, 2000
 _FLOOR = 0.001  # δ₁ of both stopping rules
-
-_expect, _maximize = jax.jit(elastic_net_em.expect), jax.jit(elastic_net_em.maximize)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,23 +67,30 @@ class PointEstimate:
         )
 
 
+@cache
+def _steps() -> list[Any]:
+    steps = elastic_net_em.expect, elastic_net_em.maximize
+    return [jax.jit(step, compiler_options=light_compiling()) for step in steps]
+
+
 def estimate(
     training: LinearTraining, data: Data, start: Chains, max_iterations: int, tolerance: float
 ) -> PointEstimate:
     sites = {k[6:]: v[0] for k, v in start.state.items() if k.startswith("sites.")}
+    expect, maximize = _steps()
     with own_jax_settings(double=True):
         data = jax.device_put(data)
         means, spreads = map(
             np.asarray, (elastic_net.means_at(sites), elastic_net.spreads_at(sites))
         )
-        sites |= _maximize(means[sites["labels"]], spreads[sites["labels"]], sites, data)
+        sites |= maximize(means[sites["labels"]], spreads[sites["labels"]], sites, data)
         draws, converged = FIRST_DRAWS, False
         history: list[tuple[int, float, float]] = []
         while not converged and len(history) < max_iterations:
             key = as_key(key_data(start.run.seed, STAGE, len(history)))  # type: ignore[arg-type]
-            old, found = jax.device_get(_expect(key, sites, data, draws // elastic_net_em.BATCH))
+            old, found = jax.device_get(expect(key, sites, data, draws // elastic_net_em.BATCH))
             prior = found.pull / found.precision, 1 / found.precision
-            sites = old | jax.device_get(_maximize(*prior, old, data))
+            sites = old | jax.device_get(maximize(*prior, old, data))
             relative, standardized = _changes(old, sites, found.precision, training)
             history.append((draws, relative, standardized))
             converged = max(relative, standardized) < tolerance
@@ -93,7 +99,7 @@ def estimate(
             if stalled or _is_swamped(old, sites, found, data):
                 draws = min(draws + draws // 3, MOST_DRAWS)
         kept = found.shares.argmax(1) > 0
-        final = jax.device_get(_maximize(kept * prior[0], kept * prior[1], sites, data))
+        final = jax.device_get(maximize(kept * prior[0], kept * prior[1], sites, data))
     if not converged:
         warn(
             f"The EM estimate still changes after {max_iterations} iterations. Raise "

@@ -126,6 +126,8 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
 
     @property
     def _brief(self) -> xr.Dataset:
+        if "coefficients" not in self._recorded:
+            return self._groups["posterior"]
         sizes = abs(self._recorded["coefficients"].mean((0, 1))).max(0)
         largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
         return self._groups["posterior"].isel(term=np.sort(largest))
@@ -156,20 +158,25 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         return self._training.scale[-1] / np.sqrt(self._recorded["sharpness"])
 
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        training, draws = self._training, (sites["coefficients"], sites["intercept"])
-        rows = np.unique(probe_rows(len(training.matrix)))
+        training = self._training
 
         def by_task(values: np.ndarray, **coords: Any) -> xr.DataArray:
             if training.tasks is None:
                 return by_draw(values[:, :, 0], **coords)
             return by_draw(values, task=list(training.tasks.labels), **coords)
 
-        f = training.scores(*draws, training.matrix[rows], training.codes[rows])
-        return ({} if training.outcome.classes else {"sigma": by_task(self._sigma)}) | {
-            "intercept": by_task(training.intercepts(*draws)),
+        found = ({} if training.outcome.classes else {"sigma": by_task(self._sigma)}) | {
             "num_nonnull": by_draw(sites["counts"][..., 1:].sum(-1).astype(int)),
             "num_clusters": by_draw(np.count_nonzero(sites["counts"][..., 1:], axis=-1)),
             "log_penalty": by_draw(sites["log_penalties"], penalty=["ridge", "null", "cluster"]),
+        }
+        if "coefficients" not in sites:
+            return found
+        draws = sites["coefficients"], sites["intercept"]
+        rows = np.unique(probe_rows(len(training.matrix)))
+        f = training.scores(*draws, training.matrix[rows], training.codes[rows])
+        return found | {
+            "intercept": by_task(training.intercepts(*draws)),
             "f": by_draw(f, probe_row=training.row_labels[rows]),
             "coefficients": by_task(training.to_user(draws[0]), term=training.design.names),
         }

@@ -2,20 +2,22 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, TypedDict, TypeVar
 
-from bayesnp import chains
-from bayesnp.chains import Chains, Run
-from bayesnp.errors import InputError
+from bayesnp import fingerprints, registry
+from bayesnp.chains import Chains, Run, Stream
+from bayesnp.driver import checkpoint, loop
+from bayesnp.driver.job import Job
+from bayesnp.errors import InputError, listing
+from bayesnp.fingerprints import Fingerprint
 from bayesnp.kernels.block import Model
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.settings import Settings
+from bayesnp.storage import PathLike
 
 E = TypeVar("E", bound="Estimator")
-
-_NOT_YET = ("checkpoint", "executor")
 
 
 class RunOptions(TypedDict, total=False):
@@ -28,8 +30,12 @@ class RunOptions(TypedDict, total=False):
     seed: int | None
     progress_bar: bool
     chain_method: str
-    checkpoint: None
-    executor: None
+    checkpoint: PathLike | None
+    executor: Any
+    first_chain: int
+    chains_per_start: int
+    keep: Collection[str] | None
+    max_memory: float | None
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,10 @@ class Estimator(Settings, ABC):
     _run_defaults: ClassVar[dict[str, int]] = {}
     _table_roles: ClassVar[tuple[str, ...]] = ()
     """The arguments of `fit` that take several columns on the command line."""
+    _keepable: ClassVar[dict[str, tuple[str, ...]]]
+    """The names that `keep` takes, each with the large recorded sites that it needs."""
+    _by_chain: ClassVar[tuple[str, ...]] = ()
+    """The fields of the training data that lead with a chain axis."""
 
     @abstractmethod
     def _sampler(self, training: Any) -> Sampler: ...
@@ -62,21 +72,55 @@ class Estimator(Settings, ABC):
         drawn = self._sample(training, read_run({**self._run_defaults, **options}))
         return self._result_type(self, training, drawn)._checked()
 
-    def _sample(self, training: Any, run: Run) -> Chains:
-        return chains.sample(self._sampler(training), self._data(training), run)
+    def _sample(self, training: Any, run: Run, earlier: Chains | None = None) -> Chains:
+        """Run new chains, or take `earlier` ones on to the longer `run`."""
+        job = self._job(training, run, (earlier or run).streams)
+        return loop.drive(job, earlier, self._checkpoint_fingerprint(training, run, earlier))
 
-    def _extend(self, training: Any, drawn: Chains, total: Run) -> Chains:
-        return chains.extend(self._sampler(training), self._data(training), drawn, total)
+    def _job(self, training: Any, run: Run, streams: tuple[Stream, ...]) -> Job:
+        names = (spec.name for spec in fields(self))
+        sizes = tuple(name for name in names if name.startswith("max_") or name == "num_trees")
+        dropped = self._dropped(training, run.keep)
+        return Job(self._sampler(training), self._data(training), run, streams, dropped, sizes)
+
+    def _keepable_in(self, training: Any) -> dict[str, tuple[str, ...]]:
+        return self._keepable
+
+    def _dropped(self, training: Any, keep: tuple[str, ...] | None) -> frozenset[str]:
+        if keep is None:
+            return frozenset()
+        known = self._keepable_in(training)
+        if unknown := [name for name in keep if name not in known]:
+            raise InputError(f"keep names {listing(unknown)}. Choose from {listing(known, 20)}.")
+        large = frozenset(site for sites in known.values() for site in sites)
+        return large.difference(*(known[name] for name in keep))
+
+    def _fingerprint(self, training: Any, run: Run) -> Fingerprint:
+        model = registry.name_of(self)
+        return fingerprints.of(
+            {"model": model, "settings": self, "run": run.decisive, "data": training}
+        )
+
+    def _checkpoint_fingerprint(
+        self, training: Any, run: Run, earlier: Chains | None
+    ) -> Fingerprint:
+        if run.checkpoint is None:
+            return {}
+        extended = fingerprints.of(earlier.state, "data.extended") if earlier else {}
+        return self._fingerprint(training, run) | extended
+
+    def _combined(self, trainings: Sequence[Any]) -> Any:
+        """The training data of several runs' chains."""
+        return trainings[0]
 
 
 def read_run(options: Mapping[str, Any]) -> Run:
-    keywords = dict(options)
-    for name in _NOT_YET:
-        if keywords.pop(name, None) is not None:
-            raise InputError(f"This version has no {name}. Run in parts with save and extend.")
-    if unknown := keywords.keys() - {spec.name for spec in fields(Run)}:
+    if unknown := options.keys() - {spec.name for spec in fields(Run)}:
         raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
-    return Run(**keywords)
+    run = Run(**options)
+    if run.checkpoint and options.get("seed") is None:  # so that the same call resumes
+        return replace(run, seed=checkpoint.seed_of(run.checkpoint))  # type: ignore[arg-type]
+    return run
 
 
 def documented(cls: type[E]) -> type[E]:
@@ -84,7 +128,7 @@ def documented(cls: type[E]) -> type[E]:
     fit = vars(cls)["fit"]
     cls.__doc__ = f"{inspect.getdoc(cls)}\n\n{cls._describe()}"
     fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{Run._describe(**cls._run_defaults)}"
-    defaults = Run._defaults() | cls._run_defaults | dict.fromkeys(_NOT_YET)
+    defaults = Run._defaults() | cls._run_defaults
     signature = inspect.signature(fit)
     *own, _ = signature.parameters.values()
     keyword = inspect.Parameter.KEYWORD_ONLY

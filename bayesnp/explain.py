@@ -1,6 +1,7 @@
 """What a tree model says of its columns: importance and partial dependence."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,7 +33,8 @@ class ExplainedResult(TreeResult[E]):
         "inclusion_probability": the chance that any split uses it.
         "split_probability": the posterior mean of its weight under `sparse=True`.
         """
-        values = importance.measure(kind, self._chains, self._predictors.binner)
+        drawn = replace(self._chains, sites=self._recorded)
+        values = importance.measure(kind, drawn, self._predictors.binner)
         return pd.Series(values, pd.Index(self._predictors.encoder.names, name="column"), name=kind)
 
     def partial_dependence(

@@ -16,6 +16,11 @@ def num_cores() -> int:
     return os.cpu_count() or 1
 
 
+def size_of(tree: Any) -> int:
+    """The bytes of a tree of arrays, or of their shapes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
 @contextmanager
 def own_jax_settings(double: bool = False) -> Iterator[None]:
     """Make draws independent of the caller's settings, in this thread and for this while."""
@@ -32,6 +37,14 @@ def own_jax_settings(double: bool = False) -> Iterator[None]:
 def quickly_compiled(function: Any, **options: Any) -> Any:
     """`jit` for what runs once, which compiles three times as fast without LLVM's optimiser."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+
+
+def light_compiling() -> dict[str, Any]:
+    """Compiler options that take half the time or less on a CPU, and vectorise less."""
+    if jax.default_backend() != "cpu":
+        return {}
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 1} | older
 
 
 def single(values: Any) -> Any:

@@ -1,7 +1,7 @@
 """The settings of a mixture of normals, and the units in which it is sampled."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,8 +23,20 @@ from bayesnp.settings import (
     whole,
 )
 
+MOST_COLUMNS = 2000
+
 _FINEST = 1e-6
 """No cluster is narrower than this many units, since float32 cannot tell its rows apart."""
+
+_SMALL = (
+    "num_clusters",
+    "concentration",
+    "base_mean",
+    "base_weight",
+    "base_scale",
+    "cluster_log_likelihood",
+    "log_partition_posterior",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +102,10 @@ class MixtureEstimator(Estimator):
         "Ψ: a matrix, or data for the squared quarter ranges. Learned if not given.",
     )
 
+    _keepable: ClassVar = dict.fromkeys(
+        ("clusters", "log_density"), ("log_weights", "mean", "root")
+    ) | dict.fromkeys(_SMALL, ())
+
     def _sampler(self, training: Any) -> Sampler:
         return mixture.sampler(self.sampler)
 
@@ -132,6 +148,11 @@ class MixtureEstimator(Estimator):
         return single(np.array(self.base_scale) / np.outer(scale, scale))
 
     def _check_size(self, size: int) -> None:
+        if size > MOST_COLUMNS:
+            raise InputError(
+                f"The mixture would have {size:,} columns, counting each level of text, and the "
+                f"limit is {MOST_COLUMNS:,}. Drop columns, or use principal components."
+            )
         if self.base_df is not None and self.base_df < size + 1:
             raise InputError(
                 f"base_df is {self.base_df}. With {size} columns, give {size + 1} or more."

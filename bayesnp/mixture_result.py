@@ -91,7 +91,7 @@ class MixtureResult(Result[E, Any]):
 
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
         """New data like the training rows, from each draw. Adds it to `idata`."""
-        return self._publish("posterior_predictive", self._simulated(self._chains.sites, seed))
+        return self._publish("posterior_predictive", self._simulated(self._recorded, seed))
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
         """The same under the prior. Adds it and `prior` to `idata`."""
@@ -108,7 +108,7 @@ class MixtureResult(Result[E, Any]):
 
     @cached_property
     def _measures(self) -> Measures:
-        return Measures.of(self._chains.sites)
+        return Measures.of(self._recorded)
 
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
         """Labels are not kept, since each draw of the measure gives their distribution."""
@@ -135,9 +135,11 @@ class MixtureResult(Result[E, Any]):
         rows = np.unique(probe_rows(len(training.points)))
         jacobian = len(training.points) * np.log(training.units.scale).sum()
         of_partition = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
-        probes = self._log_densities(self._measures, rows)
-        return self._parameters(sites) | {
-            "log_density": by_draw(probes, probe_row=training.row_labels[rows]),
+        found = self._parameters(sites)
+        if "root" in sites:
+            probes = self._log_densities(self._measures, rows)
+            found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
+        return found | {
             "cluster_log_likelihood": by_draw(sites["log_likelihood"].astype(float) - jacobian),
             "log_partition_posterior": by_draw(of_partition + sites["log_evidence"] - jacobian),
         }

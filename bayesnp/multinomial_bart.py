@@ -66,7 +66,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))
-        return {"f": f, "covariance": self._chains.sites["covariance"]}
+        return {"f": f, "covariance": self._recorded["covariance"]}
 
     def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
         if offset is not None:
@@ -82,7 +82,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
 
     def _utilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         means = self._means(self._boxes["forest"](rows.bins))
-        return means, np.asarray(self._chains.sites["covariance_matrix"])
+        return means, np.asarray(self._recorded["covariance_matrix"])
 
     def _estimates(self, rows: Rows, points: int | None) -> np.ndarray:
         utilities, numbers = self._utilities(rows), np.argsort(self._training.order)

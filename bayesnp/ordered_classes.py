@@ -37,6 +37,9 @@ class OrderedClasses(Estimator):
 
     _training_type = OrderedTraining
     _result_type = OrderedClassesResult
+    _keepable: ClassVar = dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(
+        ("num_classes", "concentration"), ()
+    )
     _table_roles: ClassVar = ("group_predictors",)
 
     def fit(

@@ -54,9 +54,7 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
     def ranking(self, prob: float = 0.9) -> pd.DataFrame:
         """By group: `rank`, 1 the lowest, `rows`, and the score's `mean`, `lower` and `upper`."""
         groups = self._training.groups
-        table = bands.as_frame(
-            Band(prob)(self._groups["posterior"]["score"].to_numpy()), groups.index
-        )
+        table = bands.as_frame(Band(prob)(self._scores), groups.index)
         table.insert(0, "rows", np.bincount(groups.codes))
         table.insert(0, "rank", self._ranks)
         return table
@@ -149,19 +147,24 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
         )
         return -mean / spread, 1 / spread
 
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        center, scale = self._units
+        return center[..., None] + scale[..., None] * self._of_groups(1)
+
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        training, (center, scale) = self._training, (part[..., None] for part in self._units)
-        ordered = np.sort(sites["classes"], axis=-1)
+        training, ordered = self._training, np.sort(sites["classes"], axis=-1)
         found = {
             "num_classes": by_draw(1 + np.count_nonzero(np.diff(ordered), axis=-1)),
             "concentration": by_draw(sites["concentration"].astype(float)),
-            "score": by_draw(
-                center + scale * self._of_groups(1), group=list(training.groups.labels)
-            ),
         }
+        if "atoms" not in sites:
+            return found
+        found["score"] = by_draw(self._scores, group=list(training.groups.labels))
         if training.is_factor:
             found["loadings"] = by_draw(
-                training.scale * sites["loadings"] / scale, outcome=list(training.names)
+                training.scale * sites["loadings"] / self._units[1][..., None],
+                outcome=list(training.names),
             )
         return found
 
@@ -176,7 +179,7 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
 
     def _log_likelihood(self) -> xr.DataArray:
         training, data = self._training, self.estimator._data(self._training)
-        values = class_densities.log_likelihood(self._recorded, data, *self._units)
+        values = class_densities.log_likelihood(self._recorded.whole(), data, *self._units)
         return by_draw(values - data["seen"] @ np.log(training.scale), row=training.row_labels)
 
     def _warn(self) -> None:

@@ -1,7 +1,7 @@
 """Many draws of a forest, holding only the leaves that exist."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -60,24 +60,52 @@ class PackedForests:
     def __len__(self) -> int:
         return len(self.num_leaves)
 
-    def __getitem__(self, index: int) -> Self:
-        start = int(self.num_leaves[:index].sum())
-        own = slice(start, start + int(self.num_leaves[index].sum()))
-        records = (getattr(self, name)[own] for name in _BY_LEAF)
-        return type(self)(self.num_slots, self.num_leaves[index], *records)
+    def split(self, lengths: Iterable[int]) -> list[Self]:
+        """Cut the first axis into pieces of these lengths."""
+        ends = np.cumsum(list(lengths))[:-1]
+        counts = np.split(self.num_leaves, ends)
+        starts = np.cumsum([own.sum(dtype=int) for own in counts])[:-1]
+        records = (np.split(getattr(self, name), starts) for name in _BY_LEAF)
+        return [type(self)(self.num_slots, *own) for own in zip(counts, *records, strict=True)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.num_leaves.shape
+
+    def reshape(self, *shape: int) -> Self:
+        return replace(self, num_leaves=self.num_leaves.reshape(shape))
 
 
 def pack(draws: Any) -> Any:
-    """The draws of one site, in the form in which they are kept."""
+    """The draws of one site, in the form in which they are kept. The rest here takes either."""
     return PackedForests.pack(draws) if isinstance(draws, Forest) else np.array(draws)
 
 
-def join(parts: Sequence[Any], how: Any) -> Any:
-    """Apply `np.stack` or `np.concatenate` to arrays or to packed forests."""
+def join(parts: Sequence[Any]) -> Any:
+    """Concatenate along the first axis."""
     if not isinstance(parts[0], PackedForests):
-        return how(parts)
-    records = (np.concatenate([getattr(part, name) for part in parts]) for name in _BY_LEAF)
-    return PackedForests(parts[0].num_slots, how([part.num_leaves for part in parts]), *records)
+        return np.concatenate(parts)
+    names = "num_leaves", *_BY_LEAF
+    arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+    return PackedForests(parts[0].num_slots, *arrays)
+
+
+def split(draws: Any, lengths: Any) -> list[Any]:
+    """The inverse of `join`."""
+    if isinstance(draws, PackedForests):
+        return draws.split(lengths)
+    return np.split(draws, np.cumsum(lengths)[:-1])
+
+
+def by_chain(draws: Any, num_chains: int) -> Any:
+    """Give an axis to chains that follow one another."""
+    return draws.reshape(num_chains, len(draws) // num_chains, *draws.shape[1:])
+
+
+def unstack(draws: Any) -> list[Any]:
+    """Each chain's draws."""
+    num_chains, count, *rest = draws.shape
+    return split(draws.reshape(num_chains * count, *rest), [count] * num_chains)
 
 
 def _smallest(counts: np.ndarray) -> np.ndarray:

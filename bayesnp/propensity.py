@@ -7,12 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from bayesnp.binary_bart import BinaryBART, BinaryBARTResult
+from bayesnp.boxes import Boxes
 from bayesnp.chains import STAGE, Run
 from bayesnp.classes import Label
 from bayesnp.encoder import level_name
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.groups import Groups
 from bayesnp.machine import key_data, single
+from bayesnp.packed import unstack
 from bayesnp.tables import Table
 
 NUM_BINS = 48
@@ -53,7 +55,7 @@ def fit_propensity(
     estimator: BinaryBART, X: Any, arms: Arms, run: Run, num_draws: int, thinning: int
 ) -> BinaryBARTResult:
     seed = int(key_data(run.seed, STAGE)[0])
-    own = replace(run, num_samples=num_draws, thinning=thinning, seed=seed)
+    own = replace(run, num_samples=num_draws, thinning=thinning, seed=seed, keep=None)
     with warnings.catch_warnings():
         # A few draws cannot show convergence. The effects' own R-hat covers both stages.
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -62,7 +64,10 @@ def fit_propensity(
 
 def scores_at(fit: BinaryBARTResult, X: Any) -> np.ndarray:
     """The propensity on the scale of the link, by (chain, propensity draw, row)."""
-    return single(fit._by_chunk(fit._new_rows(X), fit._scores))
+    bins = fit._new_rows(X).bins
+    # Chain by chain, so that a sum's rounding does not depend on which other chains ran.
+    sums = [Boxes.of(own)(bins) for own in unstack(fit._recorded["forest"])]
+    return single(fit._training.center + np.stack(sums))
 
 
 def binned(scores: np.ndarray) -> np.ndarray:

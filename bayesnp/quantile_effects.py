@@ -1,16 +1,19 @@
 """Quantile treatment effects: algorithm 3 of Luo and Daniels, BNPqte."""
 
 import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
+import pandas as pd
 
-from bayesnp import chains, csv_files, propensity
+from bayesnp import fingerprints, propensity, table_files
 from bayesnp.binary_bart import LINKS, BinaryBART
-from bayesnp.chains import Chains, Run
+from bayesnp.chains import Chains, Run, Stream
 from bayesnp.classes import Label
 from bayesnp.density_regression import DensityRegression
+from bayesnp.driver import checkpoint, loop
 from bayesnp.effects_result import EffectsTraining, QuantileEffectsResult
 from bayesnp.encoder import Encoder
 from bayesnp.errors import InputError
@@ -22,7 +25,7 @@ from bayesnp.models.mixture import LABEL_STEPS
 from bayesnp.outcomes import warn_of_point_mass
 from bayesnp.propensity import Arms
 from bayesnp.settings import LABEL, Kind, either, one_of, optional, setting, whole
-from bayesnp.tables import as_numbers, as_table
+from bayesnp.tables import Table, as_numbers, as_table
 
 _SCORE_ROUNDING = 0.02**2
 """Discrete confounders give tied scores. This lets clusters keep them apart without collapsing."""
@@ -31,7 +34,7 @@ _TABLE = Kind(
     "a table of confounders",
     lambda x: not np.isscalar(x) and x is not None,
     lambda x: as_table(x, "population").frame.copy() if isinstance(x, list) else x,
-    csv_files.read,
+    table_files.read,
 )
 
 
@@ -70,6 +73,8 @@ class QuantileEffects(Estimator):
 
     _training_type = EffectsTraining
     _result_type = QuantileEffectsResult
+    _keepable: ClassVar = {"effect": (), "average_effect": ()}
+    _by_chain = "scores", "population", "units"
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
@@ -81,14 +86,25 @@ class QuantileEffects(Estimator):
         self._check(table, arms, str(outcome.name))
         warn_of_point_mass(outcome.to_numpy())
 
-        lengths = self.num_propensity_draws, self.propensity_thinning
-        first = propensity.fit_propensity(self._propensity, X, arms, plan, *lengths)
-        scores, named = propensity.scores_at(first, X), isinstance(self.population, str)
-        population = scores if named else propensity.scores_at(first, self.population)
-        values = str(outcome.name), table.row_labels, outcome.to_numpy(copy=True)
-        units = _units(scores, outcome.to_numpy(), arms)
-        training = EffectsTraining(*values, arms, scores, propensity.binned(population), units)
-        return (self if named else replace(self, population="table"))._fit(training, vars(plan))
+        self._dropped(None, plan.keep)
+        named = isinstance(self.population, str)
+        saved = self if named else replace(self, population="table")
+        tables = [table] if named else [table, as_table(self.population, "population")]
+        confounders = fingerprints.digest(np.concatenate([_hashes(own) for own in tables]))
+        given = {"y": outcome.to_numpy(), "treatment": arms, "confounders": confounders}
+        fingerprint = saved._fingerprint(given, plan)
+        with checkpoint.in_stages(plan.checkpoint, fingerprint, "propensity", "outcome") as paths:
+            runs = [replace(plan, checkpoint=path) for path in paths]
+            lengths = self.num_propensity_draws, self.propensity_thinning
+            first = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
+            scores = propensity.scores_at(first, X)
+            population = scores if named else propensity.scores_at(first, self.population)
+            training = EffectsTraining(
+                *(str(outcome.name), table.row_labels, outcome.to_numpy(copy=True), arms),
+                *(scores, propensity.binned(population), _units(scores, outcome.to_numpy(), arms)),
+                confounders,
+            )
+            return saved._fit(training, vars(runs[1]))
 
     def _check(self, table: Any, arms: Arms, target: str) -> None:
         self._outcome._check_size(2)
@@ -126,18 +142,38 @@ class QuantileEffects(Estimator):
 
     def _mixtures(self, run: Run) -> Run:
         """The run of the mixtures, each of which the driver takes for a chain."""
-        count = self.num_propensity_draws
-        draws = -(-run.num_samples // count)
-        return replace(run, num_chains=2 * count * run.num_chains, num_samples=draws)
+        return replace(run, num_samples=-(-run.num_samples // self.num_propensity_draws))
 
-    def _sample(self, training: EffectsTraining, run: Run) -> Chains:
-        return replace(super()._sample(training, self._mixtures(run)), run=run)
+    def _sample(self, training: EffectsTraining, run: Run, earlier: Chains | None = None) -> Chains:
+        fingerprint, each = self._checkpoint_fingerprint(training, run, earlier), self._per_chain
+        streams = tuple(
+            Stream(seed, each * number + k, each * start + k)
+            for seed, number, start in (earlier or run).streams
+            for k in range(each)
+        )
+        job = self._job(training, self._mixtures(run), streams)
+        job = replace(job, sizes=("the outcome's max_clusters",))
+        drawn = loop.drive(
+            job, earlier and replace(earlier, run=self._mixtures(earlier.run)), fingerprint
+        )
+        return replace(drawn, run=replace(drawn.run, num_samples=run.num_samples))
 
-    def _extend(self, training: EffectsTraining, drawn: Chains, total: Run) -> Chains:
-        drawn, wanted = replace(drawn, run=self._mixtures(drawn.run)), self._mixtures(total)
-        if wanted.num_samples > drawn.run.num_samples:
-            drawn = chains.extend(self._sampler(training), self._data(training), drawn, wanted)
-        return replace(drawn, run=total)
+    @property
+    def _per_chain(self) -> int:
+        return 2 * self.num_propensity_draws
+
+    def _combined(self, trainings: Sequence[EffectsTraining]) -> EffectsTraining:
+        def joined(parts: Sequence[Any], names: Iterable[str]) -> dict[str, Any]:
+            return {name: np.concatenate([getattr(own, name) for own in parts]) for name in names}
+
+        units = Units(**joined([own.units for own in trainings], vars(trainings[0].units)))
+        return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
+
+
+def _hashes(table: Table) -> np.ndarray:
+    """A number for each row, from its values as the trees would read them."""
+    codes = Encoder.learn(table).encode(table)
+    return pd.util.hash_pandas_object(pd.DataFrame(codes), index=False).to_numpy()
 
 
 def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:

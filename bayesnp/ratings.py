@@ -12,7 +12,7 @@ from bayesnp.errors import InputError, listing
 from bayesnp.settings import Kind
 from bayesnp.tables import as_table, refuse, to_numbers
 
-MOST_LEVELS = 201
+MOST_LEVELS, MOST_QUESTIONS = 201, 2000
 _UNUSED = 3
 """This many unused values in a row part the scale from a code, such as 9 or 99."""
 
@@ -60,6 +60,11 @@ class Ratings:
     def read(cls, ratings: Any, levels: tuple[Label, ...] | None) -> Self:
         table = as_table(ratings, "ratings")
         frame = table.frame
+        if frame.shape[1] > MOST_QUESTIONS:
+            raise InputError(
+                f"ratings has {frame.shape[1]:,} questions, and the limit is {MOST_QUESTIONS:,}. "
+                "Give respondents as rows, or fit the questions in parts."
+            )
         if empty := list(frame.columns[frame.isna().all()]):
             raise InputError(f"No one answered {listing(empty)}. Drop those columns.")
         levels = levels or _find_levels(frame)

@@ -49,6 +49,7 @@ SAVED = MODELS | {"user-model": Entry("custom.sampling", "UserModel", "a fit by 
 
 FUNCTIONS = {
     "load": "result",
+    "combine": "combining",
     "forest": "custom.sites",
     "stick_breaking": "custom.sites",
     "sample": "custom.sampling",

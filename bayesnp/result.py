@@ -32,6 +32,27 @@ def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
     return xr.DataArray(values, axes, list(axes))
 
 
+class _Recorded(dict[str, Any]):
+    """The recorded sites. Asking for one that `keep` left out is an error that says so."""
+
+    def __init__(self, sites: dict[str, Any], keepable: dict[str, tuple[str, ...]]) -> None:
+        super().__init__(sites)
+        self.keepable = keepable
+
+    def __missing__(self, site: str) -> Any:
+        for name, sites in self.keepable.items():
+            if site in sites:
+                raise InputError(
+                    f"This needs draws that were not kept. Refit with {name!r} in keep."
+                )
+        raise KeyError(site)
+
+    def whole(self) -> dict[str, Any]:
+        """All of them in a plain dictionary, which JAX takes."""
+        large = (site for sites in self.keepable.values() for site in sites)
+        return dict(self) | {site: self[site] for site in large}
+
+
 class Result(ABC, Generic[E, T]):
     """The draws of a fit, in the user's units and names."""
 
@@ -68,13 +89,26 @@ class Result(ABC, Generic[E, T]):
         """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""
         return self._publish("log_likelihood", self._log_likelihood())
 
-    def extend(self, num_samples: int, *, progress_bar: bool | None = None) -> Self:
+    def extend(
+        self,
+        num_samples: int,
+        *,
+        progress_bar: bool | None = None,
+        checkpoint: storage.PathLike | None = None,
+        executor: Any = None,
+        max_memory: float | None = None,
+    ) -> Self:
         """Return the fit with `num_samples` more draws a chain, as one longer run would give."""
         run = self._chains.run
-        shown = run.progress_bar if progress_bar is None else progress_bar
-        count = run.num_samples + whole(1).check("num_samples", num_samples)
-        total = replace(run, num_samples=count, progress_bar=shown)
-        longer = self.estimator._extend(self._training, self._chains, total)
+        changes: dict[str, Any] = {
+            "num_samples": run.num_samples + whole(1).check("num_samples", num_samples),
+            "progress_bar": progress_bar,
+            "checkpoint": checkpoint,
+            "executor": executor,
+            "max_memory": max_memory,
+        }
+        total = replace(run, **{name: v for name, v in changes.items() if v is not None})
+        longer = self.estimator._sample(self._training, total, self._chains)
         return type(self)(self.estimator, self._training, longer)._checked()
 
     def model_arguments(self) -> dict[str, Any]:
@@ -100,23 +134,24 @@ class Result(ABC, Generic[E, T]):
             "inference_library": "bayesnp",
             "inference_library_version": __version__,
             "seed": str(self._chains.run.seed),
+            "chains_per_start": self._chains.run.chains_per_start,
         }
         return {
-            "posterior": xr.Dataset(self._variables(self._chains.sites), attrs=attrs),
+            "posterior": xr.Dataset(self._variables(self._recorded), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
             "observed_data": seen if isinstance(seen, xr.Dataset) else seen.to_dataset(name="y"),
         }
 
-    @property
-    def _recorded(self) -> dict[str, Any]:
-        return self._chains.sites
+    @cached_property
+    def _recorded(self) -> _Recorded:
+        return _Recorded(self._chains.sites, self.estimator._keepable_in(self._training))
 
     def _step(self, most: int) -> int:
         """The thinning that leaves about `most` draws, for summaries that are costly."""
         return -(-self._chains.run.num_chains * self._chains.run.num_samples // most)
 
     def _thinned(self, most: int) -> dict[str, Any]:
-        return {name: draws[:, :: self._step(most)] for name, draws in self._recorded.items()}
+        return {k: draws[:, :: self._step(most)] for k, draws in self._recorded.whole().items()}
 
     def _stats(self) -> dict[str, xr.DataArray]:
         return {name: by_draw(values) for name, values in self._chains.stats.items()}

@@ -71,6 +71,9 @@ class ScaleUsage(Estimator):
 
     _training_type = Ratings
     _result_type = ScaleUsageResult
+    _keepable: ClassVar = {"covariance": ("precision",)} | dict.fromkeys(
+        ("cutpoints", "mean", "curvature"), ()
+    )
     _run_defaults: ClassVar = {"num_samples": 2500}
 
     def fit(self, ratings: Any, **run: Unpack[RunOptions]) -> ScaleUsageResult:

@@ -54,11 +54,11 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
 
     def covariance(self) -> pd.DataFrame:
         """The posterior mean of Σ."""
-        return self._by_question(self._draws("covariance").mean((0, 1)))
+        return self._by_question(self._covariances.mean((0, 1)))
 
     def correlation(self) -> pd.DataFrame:
         """The posterior mean of the correlations in Σ, which are free of scale usage."""
-        draws = self._draws("covariance")
+        draws = self._covariances
         scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
         return self._by_question((draws / scales[..., None] / scales[..., None, :]).mean((0, 1)))
 
@@ -99,7 +99,7 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
         """A survey of new respondents from each draw. Adds it to `idata`."""
         return self._publish(
-            "posterior_predictive", self._surveys(self._simulate(self._recorded, seed))
+            "posterior_predictive", self._surveys(self._simulate(self._recorded.whole(), seed))
         )
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
@@ -139,6 +139,10 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
         own = counts.reshape(*self._training.codes.shape, -1)[~self._training.answered]
         return own / own.sum(1, keepdims=True)
 
+    @property
+    def _covariances(self) -> np.ndarray:
+        return np.linalg.inv(self._recorded["precision"].astype(float))
+
     def _draws(self, name: str) -> np.ndarray:
         return self._groups["posterior"][name].to_numpy()
 
@@ -162,17 +166,20 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
 
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
         names, spacing = list(self._training.questions), self._data["prior"].spacing
-        covariance = np.linalg.inv(sites["precision"].astype(float))
         found = {
             "cutpoints": by_draw(sites["cutpoints"].astype(float), level=self.levels[:-1]),
             "mean": by_draw(sites["mean"].astype(float), question=names),
-            "covariance": by_draw(covariance, question=names, other_question=names),
         }
+        if "precision" in sites:
+            covariance = np.linalg.inv(sites["precision"].astype(float))
+            found["covariance"] = by_draw(covariance, question=names, other_question=names)
         if isinstance(spacing, Parabola):
             found["curvature"] = by_draw(spacing.most * np.tanh(sites["spacing"][..., 0] / 2.0))
         return found
 
     def _stats(self) -> dict[str, xr.DataArray]:
+        if "precision" not in self._recorded:
+            return super()._stats()
         # A nearly singular Σ slows every sampler.
         largest = np.linalg.eigvalsh(self._recorded["precision"])[..., -1].astype(float)
         return super()._stats() | {"smallest_eigenvalue": by_draw(1 / largest)}
@@ -184,7 +191,7 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
         return xr.DataArray(values, axes, list(axes), f"{len(training.questions)} questions")
 
     def _log_likelihood(self) -> xr.DataArray:
-        values = rating_likelihood.by_respondent(self._recorded, self._data)
+        values = rating_likelihood.by_respondent(self._recorded.whole(), self._data)
         return by_draw(values, row=self._training.row_labels)
 
     def __repr__(self) -> str:

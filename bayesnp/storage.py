@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import UnionType
@@ -16,7 +18,10 @@ import xarray as xr
 from bayesnp import __version__
 from bayesnp.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError
+"""What reading a file that is not whole may raise."""
+
 _GROUP = "bayesnp"
 
 PathLike = str | os.PathLike[str]
@@ -46,14 +51,25 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+        _sync(target.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _sync(folder: Path) -> None:
+    """Make a renaming outlast a power cut, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any]) -> None:
     """Save ArviZ's `groups`, beside the `contents` from which the result is rebuilt."""
     arrays: dict[str, np.ndarray] = {}
-    layout = json.dumps(_flatten(contents, "", arrays))
+    layout = json.dumps(flatten(contents, "", arrays))
     own = xr.Dataset(
         {name: ([f"{name}.{i}" for i in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={"contents": layout},
@@ -64,7 +80,15 @@ def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any
     numeric = [name for name, a in arrays.items() if a.dtype.kind in "biuf" and a.ndim and a.size]
     # HDF5 does not recover from a full disk, so the file is built in memory.
     encoding = {f"/{_GROUP}": dict.fromkeys(numeric, packing)}
-    write_atomically(path, tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+    with _without_cluster():
+        content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    write_atomically(path, content)
+
+
+def _without_cluster() -> AbstractContextManager[Any]:
+    """While a Dask client is open, xarray would ask its scheduler to lock the bytes, and fail."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else nullcontext()
 
 
 @contextmanager
@@ -75,26 +99,34 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
         with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
-            version = int(tree.attrs["bayesnp_format"])
-            if version > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, and this bayesnp reads up to "
-                    f"{FORMAT_VERSION}. Upgrade bayesnp."
-                )
+            version = check_version(path, int(tree.attrs["bayesnp_format"]), FORMAT_VERSION)
             own = tree[_GROUP].to_dataset().load()
-        yield _migrate(_restore_arrays(json.loads(own.attrs["contents"]), own), version)
+        yield _migrate(restore(json.loads(own.attrs["contents"]), own), version)
     except (InputError, PermissionError):
         raise
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+    except DAMAGE as error:
         raise InputError(
             f"{path} is not a whole bayesnp file: it is cut off, damaged or from another "
             "program. Copy it again, or give a file that `save` or `bayesnp fit` wrote."
         ) from error
 
 
+def check_version(path: PathLike, version: int, newest: int) -> int:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this bayesnp reads up to {newest}. "
+            "Upgrade bayesnp."
+        )
+    return version
+
+
 def _migrate(contents: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2 and contents["model"] == "multinomial-bart":
         contents["settings"]["forests"] = "utility"
+    if version < 3 and contents["model"] == "user-model":
+        state = contents["chains"]["state"]
+        for name in [name for name in state if re.fullmatch(r"private\..*\.center", name)]:
+            state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
     return contents
 
 
@@ -115,7 +147,7 @@ def build(kind: Any, value: Any) -> Any:
     return value
 
 
-def _flatten(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+def flatten(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     """Turn a value into JSON, and move its arrays into `arrays`."""
     if isinstance(value, np.ndarray):
         arrays[path] = value
@@ -123,17 +155,18 @@ def _flatten(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if is_dataclass(value):
         value = {spec.name: getattr(value, spec.name) for spec in fields(value)}
     if isinstance(value, dict):
-        return {k: _flatten(v, f"{path}.{k}".lstrip("."), arrays) for k, v in value.items()}
+        return {k: flatten(v, f"{path}.{k}".lstrip("."), arrays) for k, v in value.items()}
     if isinstance(value, tuple):
-        return [_flatten(part, f"{path}.{i}", arrays) for i, part in enumerate(value)]
+        return [flatten(part, f"{path}.{i}", arrays) for i, part in enumerate(value)]
     return value
 
 
-def _restore_arrays(value: Any, arrays: xr.Dataset) -> Any:
+def restore(value: Any, arrays: Any) -> Any:
+    """The inverse of `flatten`, with dictionaries for dataclasses."""
     if isinstance(value, list):
-        return [_restore_arrays(part, arrays) for part in value]
+        return [restore(part, arrays) for part in value]
     if not isinstance(value, dict):
         return value
     if "$array" in value:
-        return arrays[value["$array"]].to_numpy()
-    return {name: _restore_arrays(part, arrays) for name, part in value.items()}
+        return np.asarray(arrays[value["$array"]])
+    return {name: restore(part, arrays) for name, part in value.items()}

@@ -1,5 +1,6 @@
 """Any table or vector that a user passes, as pandas, with its shape and index checked."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesnp import memory
 from bayesnp.errors import InputError, listing
 
 
@@ -138,6 +140,8 @@ def _foreign_column(series: nw.Series) -> Any:
 
 def _from_array(X: Any, name: str) -> Table:
     if sparse.issparse(X):
+        cure = "Drop its rarest columns"
+        memory.check(16 * math.prod(X.shape), f"{name}, which is made dense,", cure)
         X = X.toarray()
     # A list of mixed rows would otherwise turn all its numbers into text.
     array = np.array(X, dtype=object) if isinstance(X, list | tuple) else np.asanyarray(X)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class TreeEstimator(Estimator):
     split_power: float = setting(2.0, number(0, or_equal=True), "β of the polynomial prior.")
     sparse: bool = setting(
         False, SWITCH, "Learn which columns to split on, when few of many matter."
+    )
+
+    _keepable: ClassVar = {"forest": ("forest", "variance_forest")} | dict.fromkeys(
+        ("f", "sigma", "covariance", "concentration", "variance_concentration"), ()
     )
 
     def __post_init__(self) -> None:

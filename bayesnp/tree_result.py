@@ -16,7 +16,6 @@ from bayesnp.errors import warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.machine import padded
 from bayesnp.models.forest import probe_rows
-from bayesnp.packed import PackedForests
 from bayesnp.result import Result, by_draw
 from bayesnp.settings import tail_probabilities, whole
 from bayesnp.tables import as_table
@@ -82,8 +81,8 @@ class TreeResult(Result[E, Any]):
 
     @cached_property
     def _boxes(self) -> dict[str, Boxes]:
-        sites = self._chains.sites.items()
-        return {name: Boxes.of(draws) for name, draws in sites if isinstance(draws, PackedForests)}
+        names = ["forest", *self._recorded.keys() & {"variance_forest"}]
+        return {name: Boxes.of(self._recorded[name]) for name in names}
 
     def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
         table = as_table(X)

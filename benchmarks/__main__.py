@@ -2,7 +2,16 @@ import argparse
 import platform
 from importlib.metadata import version
 
-from benchmarks import classes, groups, linear, mixtures, own_models, ratings, regression
+from benchmarks import (
+    classes,
+    groups,
+    linear,
+    many_chains,
+    mixtures,
+    own_models,
+    ratings,
+    regression,
+)
 
 SUITES = {
     "sweeps": regression.sweeps,
@@ -23,6 +32,9 @@ SUITES = {
     "cells": groups.cells,
     "own-bart": own_models.plain,
     "pymc-bart": own_models.beside_pymc,
+    "chains": many_chains.growth,
+    "checkpoint": many_chains.checkpointing,
+    "cores": many_chains.cores,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

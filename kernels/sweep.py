@@ -17,6 +17,7 @@ class Sampler:
 
     `start(key, data)` draws a starting point that agrees with the data.
     `record(sites, data)` picks what is kept of each draw. With `double`, it runs in float64.
+    A `light` sweep is library calls and small operations, which a thorough compiler does not speed.
     """
 
     model: Model
@@ -24,6 +25,7 @@ class Sampler:
     start: Callable[[Array, Data], Sites]
     record: Callable[[Sites, Data], Sites]
     double: bool = False
+    light: bool = False
 
     def __post_init__(self) -> None:
         names = [block.name for block in self.blocks]

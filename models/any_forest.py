@@ -116,15 +116,17 @@ class Likelihood(NamedTuple):
         weights = polya_gamma(key, score)
         return rate * (sign / 2 - weights * score), rate**2 * weights
 
-    def expanded(self, center: Array, trust: Array) -> tuple[Array, Array]:
+    def expanded(self, center: Array, spread: Array, trust: Array) -> tuple[Array, Array]:
         """The same from a Laplace approximation about `center`, which is not the forest's.
 
-        The center first follows any shift that an intercept has taken up. No row pulls further
-        than one over `trust`.
+        It is averaged over `center` ± `spread`: at one point, the rows' errors share a sign and
+        add up in a leaf. The center first follows any shift that an intercept has taken up. No
+        row pulls further than one over `trust`.
         """
 
         def at(center: Array) -> tuple[Array, Array]:
-            slope, curvature = map(jnp.nan_to_num, self.slope_and_curvature(center))
+            both = jax.vmap(self.slope_and_curvature)(jnp.stack([center - spread, center + spread]))
+            slope, curvature = (jnp.nan_to_num(part).mean(0) for part in both)
             curvature = jnp.where(
                 curvature.clip(0).sum() > 1e-6 * slope @ slope, curvature, slope**2
             )
@@ -167,7 +169,8 @@ class AnyForestBlock(Block):
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         slots = find_slots(sites[self.site].forest, context.data["forests"][self.name][0])
-        return {"slots": slots, "center": jnp.zeros_like(sites[self.name])}
+        zero = jnp.zeros_like(sites[self.name])
+        return {"slots": slots, "center": zero, "variance": zero}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         (sites, own), keys = state, jax.random.split(key, 3)
@@ -178,19 +181,16 @@ class AnyForestBlock(Block):
         )
         likelihood = Likelihood(context.model, self.name, self.names, sites, context.data)
         scale = run_model(context.model, sites, context.data)[self.site]["fn"].scale
-        start, center = (
-            Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f)),
-            own["center"],
-        )
+        start = Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f))
         if self.kind in KINDS:
             leaves = _Pulls(*likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2)
             end, _ = local.local_pass(local.informed, keys[1], start, bins, prior, leaves)
             end, info = recut.recut_pass(keys[2], end, bins, prior, leaves)[0], {}
         else:
-            late = context.sweep - context.num_warmup // 2
-            center += (context.sweep < context.num_warmup) * (f - center) / jnp.maximum(late, 1)
+            own = _tracked(own, f, context)
             trust = (context.sweep < context.num_warmup // 4) / scale
-            leaves = _Pulls(*likelihood.expanded(center, trust), prior.num_trees / scale**2)
+            pulls = likelihood.expanded(own["center"], jnp.sqrt(own["variance"]), trust)
+            leaves = _Pulls(*pulls, prior.num_trees / scale**2)
             before = likelihood.terms(f)
 
             def log_weight(change: Array) -> Array:
@@ -202,11 +202,20 @@ class AnyForestBlock(Block):
             end, rate = local.local_pass(
                 local.informed, keys[1], start, bins, prior, leaves, log_weight
             )
+            end, _ = recut.recut_pass(keys[2], end, bins, prior, leaves, log_weight)
             info = {"acceptance_rate": rate}
         new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}
-        return State(sites | new, {"slots": end.slots, "center": center}), info | shape_statistics(
+        return State(sites | new, own | {"slots": end.slots}), info | shape_statistics(
             end.forest.rules
         )
+
+
+def _tracked(own: dict[str, Any], f: Array, context: Context) -> dict[str, Any]:
+    """The forest's mean and variance in the second half of warm-up, a common shift aside."""
+    late = context.sweep - context.num_warmup // 2
+    share, gap = (context.sweep < context.num_warmup) / jnp.maximum(late, 1), f - own["center"]
+    variance = (1 - share) * (own["variance"] + share * (gap - gap.mean()) ** 2)
+    return own | {"center": own["center"] + share * gap, "variance": variance}
 
 
 def approximate(leaves: NormalLeaves, change: Array) -> Array:

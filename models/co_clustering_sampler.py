@@ -276,4 +276,6 @@ def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, In
 
 def sampler(family: str) -> Sampler:
     blocks = (EffectsBlock("effects", family),)
-    return Sampler(FAMILIES[family], blocks, model.start, model.record, double=True)
+    return Sampler(
+        FAMILIES[family], blocks, model.start, model.record, double=True, light=family == "gaussian"
+    )

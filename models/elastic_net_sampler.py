@@ -199,4 +199,4 @@ def sampler() -> Sampler:
         Gibbs("precisions", draw_precisions),
         NullSticksBlock("log_weights", "labels", "concentration", atoms, pinned=True),
     )
-    return Sampler(model.elastic_net, blocks, model.start, model.record, double=True)
+    return Sampler(model.elastic_net, blocks, model.start, model.record, double=True, light=True)

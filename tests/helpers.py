@@ -1,7 +1,10 @@
 """Shared test data. Tables of five columns and up to 128 rows share one compilation."""
 
+import itertools
+import signal
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
+from bayesnp.driver.ledger import Ledger
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "seed": 1, "progress_bar": False}
@@ -75,3 +79,17 @@ def compilations():
         yield found
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
+def stopped_after(rounds):
+    """Press Ctrl-C once the driver has taken in this many rounds."""
+    add, count = Ledger.add, itertools.count(1)
+
+    def add_and_stop(*args):
+        add(*args)
+        if next(count) == rounds:
+            signal.raise_signal(signal.SIGINT)
+
+    with mock.patch.object(Ledger, "add", add_and_stop):
+        yield

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,7 +9,9 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.distributions.transforms import ExpTransform
 
-from bayesnp import chains
+from bayesnp.chains import Run
+from bayesnp.driver.job import Job
+from bayesnp.driver.loop import drive
 from bayesnp.kernels.blackjax_block import METHODS, BlackJAXBlock
 from bayesnp.kernels.block import Gibbs
 from bayesnp.kernels.sweep import Sampler
@@ -62,8 +65,8 @@ def test_it_learns_the_scales_in_warm_up_and_then_stays_fixed(method):
     block = BlackJAXBlock("all", ("scale", "share", "mean"), method, 3)
     sampler = Sampler(model, (block,), start, record)
     data = {"unit": np.float32(100), "y": np.float32([0.5, 1.0, 2.0])}
-    run = chains.Run(num_chains=2, num_samples=300, seed=0, progress_bar=False)
-    first = chains.sample(sampler, data, run)
+    run = Run(num_chains=2, num_samples=300, seed=0, progress_bar=False)
+    first = drive(Job(sampler, data, run, run.streams), None, {})
 
     # Sites are flattened in alphabetical order, and `mean` has a spread of about 50.
     learned = first.state["private.all.variance"][:, 0] ** 0.5
@@ -73,8 +76,8 @@ def test_it_learns_the_scales_in_warm_up_and_then_stays_fixed(method):
     center = first.sites["mean"] / 100 + first.sites["share"]
     np.testing.assert_allclose(first.sites["center"], center, atol=1e-5)
 
-    longer = chains.extend(sampler, data, first, run)
-    whole = chains.sample(sampler, data, longer.run)
+    job = Job(sampler, data, replace(run, num_samples=600), run.streams)
+    longer, whole = (drive(job, earlier, {}) for earlier in (first, None))
     np.testing.assert_array_equal(longer.sites["scale"], whole.sites["scale"])
     for name in first.state:
         if name.startswith("private"):

@@ -1,14 +1,12 @@
 import gc
 import threading
-from dataclasses import replace
 
 import jax
 import numpy as np
 import pytest
 
 import bayesnp as bnp
-from bayesnp import chains
-from bayesnp.kernels.sweep import Schedule
+from bayesnp.driver import programs
 from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick_fit
 
 
@@ -56,7 +54,7 @@ def test_starts_are_dispersed(fit):
     keys = [np.uint32([[0, number]]) for number in range(8)]
     data = fit.estimator._data(fit._training)
     starts = [
-        chains._start(fit.estimator._sampler(fit._training), key, data).sites["f"][0, 0]
+        programs.start(fit.estimator._sampler(fit._training), None, key, data).sites["f"][0, 0]
         for key in keys
     ]
     assert np.std(starts) * fit._training.scale > 3 * fit.idata.posterior["f"][..., 0].std()
@@ -111,15 +109,3 @@ def test_the_progress_bar(table, capsys):
     assert capsys.readouterr() == ("", "")
     quick_fit(*table, progress_bar=True)
     assert "200/200" in capsys.readouterr().err
-
-
-def test_the_vectorized_sweep_lowers_for_a_gpu_without_callbacks(fit):
-    estimator = replace(fit.estimator, moves=("grow", "prune", "informed", "change", "swap"))
-    sampler, data = estimator._sampler(fit._training), estimator._data(fit._training)
-    keys = np.zeros((4, 2), np.uint32)
-    state = chains._start.eval_shape(sampler, keys, data)
-    lower = jax.jit(lambda *args: jax.tree.leaves(chains._advance(sampler, 4, *args)))
-    traced = lower.trace(keys, state, data, Schedule(*np.int32([0, 4, 0, 1])))
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "stablehlo.while" in text
-    assert "callback" not in text

@@ -9,7 +9,7 @@ from bayesnp.boxes import Boxes
 from bayesnp.encoder import Encoder
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.models.forest_prior import ForestPrior
-from bayesnp.packed import PackedForests, join
+from bayesnp.packed import PackedForests, by_chain, join, unstack
 from bayesnp.tables import as_table
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=60)
@@ -47,6 +47,6 @@ def test_boxes_equal_the_trees_that_they_pack(seed, split_prob):
     bins = np.random.default_rng(seed).integers(0, 8, (3, 21), np.uint8)
     forests, expected = prior_forests(jax.random.key(seed), np.full(5, split_prob, "f"), bins)
     packed = PackedForests.pack(forests)
-    boxes = Boxes.of(join([packed[0], packed[1]], np.stack))
+    boxes = Boxes.of(by_chain(join(unstack(packed)), len(packed)))
     np.testing.assert_allclose(boxes(bins), expected, atol=1e-5)
     np.testing.assert_allclose(boxes.mean(bins), np.mean(expected, axis=(0, 1)), atol=1e-5)

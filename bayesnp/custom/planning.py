@@ -12,15 +12,17 @@ import pandas as pd
 from jax import Array, lax
 from numpyro.ops.provenance import eval_provenance
 
-from bayesnp.custom.bound import Bound, is_latent, is_outcome, num_labels, sources
+from bayesnp import fingerprints
+from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
 from bayesnp.custom.sites import Scheme, Source
 from bayesnp.errors import InputError, listing
+from bayesnp.fingerprints import Fingerprint
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
 from bayesnp.kernels.block import Block, Context, Data, Model, Sites, State
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Trace, run_model
-from bayesnp.machine import own_jax_settings, quickly_compiled
+from bayesnp.machine import as_key, own_jax_settings, quickly_compiled
 from bayesnp.models import any_sites
 from bayesnp.models.any_forest import KINDS, AnyForestBlock, Likelihood
 from bayesnp.models.any_labels import AnyLabelsBlock, AnySticksBlock
@@ -31,13 +33,19 @@ _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 
 class Plan(NamedTuple):
-    """`table` has each latent site's `block`, and `schemes` is by the sites of forests' trees."""
+    """`table` has each latent site's `block`, and `schemes` is by the sites of forests' trees.
+
+    `sites` are the recorded ones. `fingerprint` stands for the arguments and, through the densities
+    at one point, for the model's code.
+    """
 
     bound: Bound
     sampler: Sampler
     data: Data
     table: pd.DataFrame
     schemes: dict[str, Scheme]
+    sites: tuple[str, ...]
+    fingerprint: Fingerprint
 
 
 def make_plan(
@@ -60,7 +68,7 @@ def make_plan(
             own.name: (own.scheme.bin(own.table), own.prior(own.scheme)) for own in forests.values()
         }
         reader = _Reader(bound, trace, {"y": observed, "forests": each, "owners": {}})
-        reader.check_start()
+        densities = reader.start_densities()
         chosen = reader.blocks(blocks or {})
     sampler = Sampler(
         bound, tuple(block for block, _, _ in chosen), bound.start, bound.record, double
@@ -74,7 +82,23 @@ def make_plan(
         reader.data,
         table.set_index("site"),
         {k: v.scheme for k, v in forests.items()},
+        tuple(name for name, site in trace.items() if is_kept(site)),
+        _fingerprint(bound, each) | densities,
     )
+
+
+def _fingerprint(bound: Bound, forests: dict[str, Any]) -> Fingerprint:
+    given = {f"argument {k + 1}": own for k, own in enumerate(bound.args)} | bound.kwargs
+    given |= {f"forest {name}": own for name, own in forests.items()}
+    return {
+        name: [fingerprints.digest(np.asarray(x)) for x in jax.tree.leaves(own) if _is_data(x)]
+        for name, own in given.items()
+    }
+
+
+def _is_data(value: Any) -> bool:
+    is_key = isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return np.isscalar(value) or (hasattr(value, "__array__") and not is_key)
 
 
 def _check_sites(trace: Trace) -> None:
@@ -144,16 +168,18 @@ class _Reader:
     def dependents(self, name: str) -> tuple[str, ...]:
         return self.by_form(lambda sites: any_sites.dependents(self.bound, name, sites, self.data))
 
-    def check_start(self) -> None:
+    def start_densities(self) -> dict[str, float]:
         def totals(key: Array) -> dict[str, Array]:
             return self.bound.totals(self.bound.start(key, self.data), self.data)
 
-        for name, total in quickly_compiled(totals)(jax.random.key(0)).items():
+        found = quickly_compiled(totals)(as_key(np.zeros(2, np.uint32)))
+        for name, total in found.items():
             if not np.isfinite(total):
                 raise InputError(
                     f"The density of site {name!r} is {total} at every trial start. Look for gaps "
                     "in the data, or for values or parameters that its distribution does not allow."
                 )
+        return {f"density of {name}": float(total) for name, total in found.items()}
 
     def blocks(self, given: Mapping) -> list[tuple[Block, tuple[str, ...], str]]:
         latent = [name for name, site in self.trace.items() if is_latent(site)]

@@ -1,7 +1,7 @@
 """The draws of a user's model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -39,11 +39,14 @@ class Sampled:
     observed: dict[str, np.ndarray]
     blocks: dict[str, str]
     double: bool
+    sites: tuple[str, ...] = ()
+    fingerprint: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         name = getattr(plan.bound.model, "__name__", "model")
-        found = cls(name, dict(plan.data["y"]), plan.table["block"].to_dict(), plan.sampler.double)
+        blocks, observed = plan.table["block"].to_dict(), dict(plan.data["y"])
+        found = cls(name, observed, blocks, plan.sampler.double, plan.sites, plan.fingerprint)
         vars(found)["plan"] = plan
         return found
 
@@ -165,7 +168,7 @@ class SampledResult(Result[Any, Sampled]):
         return xr.Dataset({name: _labelled(name, np.asarray(draws[name])) for name in names})
 
     def _kept_latents(self, trace: dict[str, Any]) -> Sites:
-        own = {k: v for k, v in self._recorded.items() if k in self._training.blocks and k in trace}
+        own = {name: self._recorded[name] for name in self._training.blocks if name in trace}
         own = {k: v for k, v in own.items() if isinstance(v, np.ndarray)}
         resized = [
             name for name, draws in own.items() if draws.shape[2:] != trace[name]["like"].shape
@@ -193,7 +196,7 @@ class SampledResult(Result[Any, Sampled]):
 
     @property
     def _must_be_finite(self) -> dict[str, Any]:
-        return {name: self._recorded[name] for name in self._training.blocks}
+        return {k: v for k, v in self._recorded.items() if k in self._training.blocks}
 
     @property
     def _likely_cause(self) -> str:
@@ -205,7 +208,8 @@ class SampledResult(Result[Any, Sampled]):
             if block == "labels" and not stats[f"{name}_exact"].all():
                 raise coupled_labels(name)
             if block == "sticks":
-                warn_if_full(stats[f"{name}_at_capacity"], self._recorded[name].shape[-1])
+                most = self._chains.state[f"sites.{name}"].shape[-1]
+                warn_if_full(stats[f"{name}_at_capacity"], most)
         if diverged := sum(
             int(draws.sum()) for name, draws in stats.items() if name.endswith("_diverging")
         ):

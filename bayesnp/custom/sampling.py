@@ -1,17 +1,22 @@
 """`sample` and `plan`."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import pandas as pd
+from numpyro.primitives import Messenger
 
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.result import Sampled, SampledResult
 from bayesnp.estimator import Estimator, RunOptions, read_run
 from bayesnp.kernels.block import Data, Model
 from bayesnp.kernels.sweep import Sampler
+
+_YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory"}
+"""The keywords that go to the model if it has an argument of that name."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,12 @@ class UserModel(Estimator):
     def _data(self, training: Sampled) -> Data:
         return training.plan.data
 
+    def _keepable_in(self, training: Sampled) -> dict[str, tuple[str, ...]]:
+        return {name: (name,) for name in training.sites}
+
+    def _combined(self, trainings: Sequence[Sampled]) -> Sampled:
+        return next((own for own in trainings if "plan" in vars(own)), trainings[0])
+
 
 def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> SampledResult:
     """Sample the posterior of `model(*args, **kwargs)`, with the keywords of every `fit`.
@@ -35,7 +46,8 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
     maps a site, or a tuple of them, to another block: "nuts", "slice" or "random_walk", a function
     `draw(key, values)`, or a function from a log density to a BlackJAX algorithm.
     """
-    options = {name: kwargs.pop(name) for name in RunOptions.__annotations__ if name in kwargs}
+    names = RunOptions.__annotations__.keys() - (_YIELDING & _arguments(model))
+    options = {name: kwargs.pop(name) for name in names if name in kwargs}
     read_run(options)
     return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks)), options)
 
@@ -47,3 +59,9 @@ def plan(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any)
 
 def _plan(model: Model, args: tuple, kwargs: dict[str, Any], blocks: Mapping | None) -> Plan:
     return make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"])
+
+
+def _arguments(model: Model) -> set[str]:
+    while isinstance(model, Messenger):
+        model = model.fn
+    return set(inspect.signature(model).parameters)

@@ -5,6 +5,7 @@ histogram gives the likelihood of every cut. A cut is drawn in proportion to it.
 step then allows for the prior of the rules below, whose open cuts depend on this one.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -45,11 +46,17 @@ def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Ar
 
 
 def recut_pass(
-    key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: Leaves
+    key: Array,
+    state: Backfit,
+    bins: Bins,
+    prior: TreePrior,
+    leaves: Leaves,
+    log_weight: Callable[[Array], Array] | None = None,
 ) -> tuple[Backfit, Array]:
     """Recut one such split in some of the trees that have one. Return the share that moved.
 
     No tree changes shape, so choosing trees and nodes by shape needs no correction.
+    `log_weight` corrects approximate `leaves`, as in `local_pass`.
     """
     count = -(-prior.num_trees // TREES_PER_VISIT)
     uniform = jax.random.uniform(key, (prior.num_trees, 4))
@@ -74,11 +81,16 @@ def recut_pass(
         (gains,) = histogram((by_row,), own_bins, prior.num_bins)
         current, rule = tree.rules.at(node), draw_cut(prior, tree.rules, node, gains, uniform)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
-        rule = current.put(
-            (node > 0) & (threshold < log_prior_ratio(prior, tree.rules, proposed, node)), rule
-        )
-        crosses = rule.sends_right(own_bins) != current.sends_right(own_bins)
-        return jnp.where(crosses, other, change), rule
+
+        def change_under(rule: Rules) -> Array:
+            crosses = rule.sends_right(own_bins) != current.sends_right(own_bins)
+            return jnp.where(crosses, other, change)
+
+        log_ratio = log_prior_ratio(prior, tree.rules, proposed, node)
+        if log_weight is not None:
+            log_ratio += log_weight(change_under(rule)) - log_weight(change)
+        rule = current.put((node > 0) & (threshold < log_ratio), rule)
+        return change_under(rule), rule
 
     inputs = trees, node, slots, crossed, own_bins, uniform[:count, 1], threshold
     change, rule = lax.scan(step, state.change, inputs)

@@ -1,8 +1,10 @@
+import openpyxl
 import pandas as pd
 import pytest
 
 import bayesnp as bnp
-from bayesnp import csv_files
+from bayesnp import csv_files, table_files
+from tests.helpers import assert_same_draws, quick_fit
 
 CLEAN = (
     "weight,town,insured,seen\n"
@@ -41,7 +43,7 @@ REFUSED = {
     "quote in line 2": b'a,b\n1,"x\n2,y\n',
     "Add a header": b"1.5,2\n3,4\n",
     "'1,250', whose comma may mark": b"a;b\n1,250;2\n",
-    "not text": b"PK\x03\x04\x00\x00",
+    "not text": b"\x1f\x8b\x00\x00",
 }
 
 
@@ -49,7 +51,7 @@ REFUSED = {
 def read(tmp_path):
     def read(content, **options):
         (tmp_path / "table.csv").write_bytes(content)
-        return csv_files.read(str(tmp_path / "table.csv"), **options).reset_index(drop=True)
+        return table_files.read(str(tmp_path / "table.csv"), **options).reset_index(drop=True)
 
     return read
 
@@ -93,3 +95,49 @@ def test_a_blank_line_in_one_column_is_a_gap(read):
 def test_labels_stay_text_in_output():
     table = pd.DataFrame({"=1+1": ["@x", "-1", "<b>"], "p": [-0.5, 1.0, 2.0]})
     assert csv_files.to_text(table) == "'=1+1,p\n'@x,-0.5\n-1,1.0\n<b>,2.0\n"
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return str(path)
+
+
+def test_parquet_and_excel_give_the_fit_of_the_table(table, fit, tmp_path):
+    whole = table[0].join(table[1])
+    whole.set_index("dose").to_parquet(tmp_path / "a.dat")
+    rows = [["Results of 2024"], [], list(whole), *whole.astype(object).to_numpy().tolist()]
+    with pytest.warns(bnp.BayesnpWarning, match="titles or empty rows: line 1"):
+        found = [table_files.read(workbook(tmp_path / "b.dat", data=rows))]
+    for own in *found, table_files.read(str(tmp_path / "a.dat")):
+        assert_same_draws(quick_fit(own.drop(columns="score"), own["score"]), fit)
+
+
+def test_workbooks_that_need_a_word_from_the_user(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", one=[["a", "b"], [1, None]], two=[["a", "b"], [1, "=A2"]])
+    assert table_files.read(path, sheet="one")["b"].isna().all()
+    for sheet, message in [
+        (None, "the sheets 'one', 'two'. Name one with --sheet"),
+        ("three", "the sheets 'one', 'two'"),
+        ("two", "a formula without a value in line 2"),
+    ]:
+        with pytest.raises(bnp.InputError, match=message):
+            table_files.read(path, sheet=sheet)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"PAR1 cut off", "not a whole Parquet file"),
+        (b"PK\x03\x04 cut off", "not a whole Excel workbook"),
+        (b"\xd0\xcf\x11\xe0 old", r"Save it as \.xlsx"),
+    ],
+)
+def test_files_of_other_kinds_are_named(tmp_path, content, message):
+    (tmp_path / "data").write_bytes(content)
+    with pytest.raises(bnp.InputError, match=message):
+        table_files.read(str(tmp_path / "data"))

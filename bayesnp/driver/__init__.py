@@ -1,0 +1,1 @@
+"""The one chain driver: starts, warm-up, thinning, batches and checkpoints, for every model."""

@@ -1,0 +1,210 @@
+"""A run's progress on disk. docs/files.md gives the layout.
+
+Draws go to numbered files that are never rewritten. They count once the state file, which is
+replaced in one step, says so.
+"""
+
+import io
+import json
+import shutil
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from bayesnp import __version__, fingerprints, storage
+from bayesnp.driver.ledger import Ledger, apart, joined, stacked
+from bayesnp.errors import InputError
+from bayesnp.fingerprints import Fingerprint
+from bayesnp.kernels.sweep import Draw
+from bayesnp.packed import PackedForests, split
+
+FORMAT_VERSION = 1
+LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
+"""Between these, the time between two writes is a twentieth of the run so far."""
+
+WRITING_SHARE = 0.02
+"""On a slow disk, writes are spaced out until they take no more of the time than this."""
+
+_STATE, _LOCK, _DRAWS, _DRAFTS = "state.npz", "lock", "draws-{:06}.npz", ".*.part"
+
+
+@dataclass(frozen=True, eq=False)
+class _Progress:
+    """`state` is stacked over the chains that have begun."""
+
+    fingerprint: dict[str, Any]
+    num_files: int
+    sweeps: np.ndarray
+    state: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws:
+    """The `counts` new draws of each chain, one chain after another."""
+
+    counts: np.ndarray
+    sites: dict[str, np.ndarray | PackedForests]
+    stats: dict[str, np.ndarray]
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, fingerprint: Fingerprint, ledger: Ledger) -> None:
+        self._folder, self._fingerprint, self._ledger = folder, fingerprint, ledger
+        self._num_files, self._began = 0, time.monotonic()
+        self._due = self._began
+        if progress := _matching_progress(folder, fingerprint):
+            self._restore(progress)
+        self._mark_written()
+
+    def write_if_due(self) -> None:
+        if (now := time.monotonic()) >= self._due:
+            self.write()
+            usual = np.clip((now - self._began) / 20, LEAST_SECONDS, MOST_SECONDS)
+            self._due = now + max(usual, (time.monotonic() - now) / WRITING_SHARE)
+
+    def write(self) -> None:
+        ledger = self._ledger
+        if ledger.sweeps == self._sweeps:
+            return
+        new = [own[count:] for own, count in zip(ledger.draws, self._pieces, strict=True)]
+        counts = np.array([sum(map(_length, own)) for own in new])
+        state = stacked([own for own in ledger.states if own])
+        num_files = self._num_files + bool(counts.any())
+        try:
+            if counts.any():
+                draws = _Draws(counts, *joined([piece for own in new for piece in own]))
+                _write(self._folder / _DRAWS.format(self._num_files), draws)
+            progress = _Progress(self._fingerprint, num_files, np.array(ledger.sweeps), state)
+            _write(self._folder / _STATE, progress)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The checkpoint {self._folder} could not be written: {error.strerror}. What it "
+                "held is whole. Make room, and run the same call again.",
+            ) from error
+        self._num_files = num_files
+        self._mark_written()
+
+    def _mark_written(self) -> None:
+        self._sweeps = list(self._ledger.sweeps)
+        self._pieces = [len(own) for own in self._ledger.draws]
+
+    def _restore(self, progress: _Progress) -> None:
+        ledger, begun = self._ledger, np.flatnonzero(progress.sweeps)
+        self._num_files, ledger.sweeps = progress.num_files, progress.sweeps.tolist()
+        for chain, state in zip(begun, apart(progress.state, list, len(begun)), strict=True):
+            ledger.states[chain] = state
+        for number in range(progress.num_files):
+            draws = _read(self._folder / _DRAWS.format(number), _Draws)
+            chains = np.flatnonzero(draws.counts)
+            cut = partial(split, lengths=draws.counts[chains])
+            parts = (apart(part, cut, len(chains)) for part in (draws.sites, draws.stats))
+            for chain, sites, stats in zip(chains, *parts, strict=True):
+                ledger.draws[chain].append(Draw(sites, stats))
+
+
+@contextmanager
+def opened(path: str, fingerprint: Fingerprint, ledger: Ledger) -> Iterator[Checkpoint]:
+    """Hold the checkpoint for this run alone, and bring the ledger up to it."""
+    with _held(path, fingerprint) as folder:
+        yield Checkpoint(folder, fingerprint, ledger)
+
+
+@contextmanager
+def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterator[list[Any]]:
+    """Hold a checkpoint that has one inside it for each stage of a fit, and yield their paths."""
+    if path is None:
+        yield [None] * len(names)
+        return
+    with _held(path, fingerprint) as folder:
+        is_new = not _matching_progress(folder, fingerprint)
+        if is_new:
+            _write(folder / _STATE, _Progress(fingerprint, 0, np.zeros(0), {}))
+        try:
+            yield [folder / name for name in names]
+        except InputError:
+            if is_new:  # the call must change, and the next should not be refused for that
+                (folder / _STATE).unlink()
+                for name in names:
+                    shutil.rmtree(folder / name, ignore_errors=True)
+            raise
+
+
+def seed_of(path: str) -> int | None:
+    """The seed of the run that a checkpoint holds."""
+    file = Path(path).expanduser() / _STATE
+    return _read(file, _Progress).fingerprint["run.seed"] if file.is_file() else None
+
+
+@contextmanager
+def _held(path: str, fingerprint: Fingerprint) -> Iterator[Path]:
+    folder = Path(path).expanduser().resolve()
+    if not folder.exists():
+        storage.check_writable(path).mkdir(exist_ok=True)
+    # A refusal must not even touch the lock.
+    elif not _matching_progress(folder, fingerprint) and not _is_unused(folder):
+        raise InputError(f"{path} is not a checkpoint. Give the path of a new or empty folder.")
+    try:
+        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to the checkpoint {path}. Wait for it, or give another path."
+        ) from None
+    with lock:
+        for draft in folder.glob(_DRAFTS):
+            draft.unlink()
+        yield folder
+
+
+def _is_unused(folder: Path) -> bool:
+    """Empty, but for what a run leaves that is killed before its first state is written."""
+    own = _LOCK, _DRAFTS, _DRAWS.format(0)
+    return folder.is_dir() and all(any(map(file.match, own)) for file in folder.iterdir())
+
+
+def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | None:
+    if not (folder / _STATE).exists():
+        return None
+    progress = _read(folder / _STATE, _Progress)
+    if found := fingerprints.difference(progress.fingerprint, fingerprint):
+        raise InputError(
+            f"The checkpoint {folder} is of another run: {found}. Repeat the call that made it, "
+            "or give another path."
+        )
+    return progress
+
+
+def _length(piece: Draw) -> int:
+    return len(next(iter((piece.sites | piece.stats).values())))
+
+
+def _write(path: Path, contents: Any) -> None:
+    arrays: dict[str, Any] = {}
+    layout = storage.flatten(contents, "", arrays)
+    header = {"format": FORMAT_VERSION, "version": __version__, "contents": layout}
+    buffer = io.BytesIO()
+    np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    storage.write_atomically(path, buffer.getbuffer())
+
+
+def _read(path: Path, kind: type) -> Any:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            header = json.loads(arrays["header"].tobytes())
+            storage.check_version(path, header["format"], FORMAT_VERSION)
+            return storage.build(kind, storage.restore(header["contents"], arrays))
+    except (InputError, PermissionError):
+        raise
+    except (*storage.DAMAGE, zipfile.BadZipFile, EOFError) as error:
+        raise InputError(
+            f"The checkpoint's file {path} is missing or damaged. Copy the folder again, or "
+            "give another path to start afresh."
+        ) from error

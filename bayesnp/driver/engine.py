@@ -1,0 +1,181 @@
+"""Advances batches of one width on this process's devices."""
+
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from bayesnp.chains import START, SWEEPS
+from bayesnp.driver import programs
+from bayesnp.driver.job import Batch, Job, SavedState
+from bayesnp.driver.programs import BY_CHAIN, SHARED, TRACING, PerChain, path_name, saved_part
+from bayesnp.kernels.block import State
+from bayesnp.kernels.sweep import Draw, Schedule
+from bayesnp.machine import key_data, light_compiling, own_jax_settings, size_of
+from bayesnp.packed import pack, unstack
+
+BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
+"""How much of a chain's draws, and of a device's, may gather before they move to the host."""
+
+ROUND_SECONDS = 0.5
+"""How long a batch runs between two looks at the progress bar and at Ctrl-C."""
+
+
+class Engine:
+    """A batch with fewer than `width` chains is filled with copies, so that all share one code."""
+
+    def __init__(self, job: Job, width: int = 1, num_devices: int = 1) -> None:
+        self.job, self.width, self.num_devices = job, width, num_devices
+        devices = np.array(jax.local_devices()[:num_devices])
+        self._mesh = Mesh(devices, BY_CHAIN[:]) if len(devices) > 1 else None
+        self._compiled: dict[str, Any] = {}
+        self._compiling = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.job, self.width, self.num_devices)
+
+    @cached_property
+    def shapes(self) -> tuple[State, dict[str, Any]]:
+        """Those of a batch's state, and of the sites that it records in a sweep."""
+        sampler = self.job.sampler
+        with TRACING, own_jax_settings(sampler.double):
+            data = self._host_data([0] * self.width)
+            state = programs.start.eval_shape(sampler, self._mesh, self._keys([0], START), data)
+            return state, programs.record.eval_shape(sampler, state, data)
+
+    @property
+    def capacity(self) -> int:
+        """The draws of a chain that the device holds."""
+        room = min(BUFFER_BYTES * self.width, BATCH_BUFFER_BYTES * self.num_devices)
+        return int(np.clip(room // max(size_of(self.shapes[1]), 1), 1, 1024))
+
+    def compile(self, *names: str) -> None:
+        """Compile some of "advance", "start" and "resume", side by side."""
+        with self._compiling:
+            lowered = {name: self._lower(name) for name in names if name not in self._compiled}
+            pool = ThreadPoolExecutor()
+            futures = {name: pool.submit(self._compile, name, own) for name, own in lowered.items()}
+            pool.shutdown(wait=False)  # Ctrl-C must not wait for the compiler
+            self._compiled |= {name: future.result() for name, future in futures.items()}
+            pool.shutdown()
+
+    @cached_property
+    def working_bytes(self) -> int:
+        """The most that the compiled programs hold on each device, by the compiler's own count."""
+        counts = filter(None, (own.memory_analysis() for own in self._compiled.values()))
+        totals = [
+            own.argument_size_in_bytes + own.output_size_in_bytes + own.temp_size_in_bytes
+            for own in counts
+        ]
+        return max(totals, default=0)
+
+    def advance(self, batch: Batch, seconds: float = 0) -> tuple[Batch, list[list[Draw]]]:
+        """Run one round, and more until `seconds` have passed. Returns each chain's new draws."""
+        run, chains, sweep, length = self.job.run, batch.chains, batch.sweep, batch.length
+        with own_jax_settings(self.job.sampler.double):
+            state, data, keys = batch.live or self._begin(batch)
+            drawn: list[list[Draw]] = [[] for _ in chains]
+            deadline = time.perf_counter() + seconds
+            while True:
+                began, before = time.perf_counter(), run.draws_before(sweep)
+                buffer_full = run.num_warmup + (before + self.capacity) * run.thinning
+                stop = min(sweep + length, buffer_full, run.num_sweeps)
+                state, buffer = jax.block_until_ready(
+                    self._compiled["advance"](keys, state, data, self._schedule(sweep, stop))
+                )
+                if count := run.draws_before(stop) - before:
+                    for own, new in zip(drawn, self._draws(buffer, count), strict=False):
+                        own.append(new)
+                pace = (stop - sweep) / max(time.perf_counter() - began, 1e-6)
+                sweep, length = stop, max(1, min(int(pace * ROUND_SECONDS), 8 * length))
+                state = self._placed(state)
+                if sweep == run.num_sweeps or time.perf_counter() > deadline:
+                    break
+        live = (state, data, keys) if sweep < run.num_sweeps else None
+        return Batch(chains, sweep, self._saved(state)[: len(chains)], length, live), drawn
+
+    def _begin(self, batch: Batch) -> tuple[State, Any, np.ndarray]:
+        name = "resume" if batch.saved else "start"
+        self.compile("advance", name)
+        data = self._data(self._filled(batch.chains))
+        seed = self._stacked(batch.saved) if batch.saved else self._keys(batch.chains, START)
+        state = self._compiled[name](self._placed(seed), data)
+        return self._placed(state), data, self._placed(self._keys(batch.chains, SWEEPS))
+
+    def _lower(self, name: str) -> Any:
+        sampler, place = self.job.sampler, self._mesh and NamedSharding(self._mesh, BY_CHAIN)
+        state = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self.shapes[0]
+        )
+        with TRACING, own_jax_settings(sampler.double):
+            keys, data = self._placed(self._keys([0], START)), self._data([0] * self.width)
+            if name == "advance":
+                args = self.capacity, keys, state, data, self._schedule(0, 0)
+                return programs.advance.lower(sampler, self._mesh, *args)
+            seed = keys if name == "start" else saved_part(sampler, state)
+            return getattr(programs, name).lower(sampler, self._mesh, seed, data)
+
+    def _compile(self, name: str, lowered: Any) -> Any:
+        is_light = name == "advance" and self.job.sampler.light
+        with own_jax_settings(self.job.sampler.double):
+            return lowered.compile(light_compiling() if is_light else None)
+
+    def _filled(self, items: Sequence[Any]) -> list[Any]:
+        return [*items, *[items[-1]] * (self.width - len(items))]
+
+    def _placed(self, tree: Any, spec: Any = BY_CHAIN) -> Any:
+        return jax.device_put(tree, NamedSharding(self._mesh, spec)) if self._mesh else tree
+
+    def _keys(self, chains: Sequence[int], purpose: int) -> np.ndarray:
+        streams = (self.job.streams[chain] for chain in self._filled(chains))
+        return np.stack(
+            [key_data(s.seed, purpose, s.start if purpose == START else s.number) for s in streams]
+        )
+
+    def _schedule(self, first: int, stop: int) -> Schedule:
+        run = self.job.run
+        return Schedule(*np.array([first, stop, run.num_warmup, run.thinning], np.int32))
+
+    def _host_data(self, chains: Sequence[int]) -> Any:
+        data = self.job.data
+        if not isinstance(data, list):
+            return data
+        if self.width == 1:
+            return data[chains[0]]
+        return PerChain(jax.tree.map(lambda *x: np.stack(x), *(data[chain] for chain in chains)))
+
+    @cached_property
+    def _common_data(self) -> Any:
+        return self._placed(jax.device_put(self.job.data), SHARED)
+
+    def _data(self, chains: Sequence[int]) -> Any:
+        if isinstance(self.job.data, list):
+            return self._placed(jax.device_put(self._host_data(chains)))
+        return self._common_data
+
+    def _stacked(self, saved: list[SavedState]) -> State:
+        return jax.tree.map_with_path(
+            lambda path, _: np.stack([own[path_name(path)] for own in self._filled(saved)]),
+            saved_part(self.job.sampler, self.shapes[0]),
+        )
+
+    def _saved(self, state: State) -> list[SavedState]:
+        leaves = jax.tree.leaves_with_path(saved_part(self.job.sampler, state))
+        # Copies, since the next round writes over the state's buffers.
+        whole = {path_name(path): np.array(leaf) for path, leaf in leaves}
+        return [{name: own[k] for name, own in whole.items()} for k in range(self.width)]
+
+    def _draws(self, buffer: Draw, count: int) -> list[Draw]:
+        sites = {k: v for k, v in buffer.sites.items() if k not in self.job.dropped}
+        filled = jax.tree.map(lambda x: np.asarray(x)[:, :count], Draw(sites, buffer.stats))
+        parts = [{name: unstack(pack(v)) for name, v in part.items()} for part in filled]
+        return [
+            Draw(*({name: each[k] for name, each in part.items()} for part in parts))
+            for k in range(self.width)
+        ]

@@ -1,0 +1,61 @@
+"""How far each chain has come, and what it drew."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesnp.chains import Chains, Run
+from bayesnp.driver.job import Batch, SavedState
+from bayesnp.kernels.sweep import Draw
+from bayesnp.packed import by_chain, join, unstack
+
+
+class Ledger:
+    """Lists by chain. A chain's `draws` are pieces, in order."""
+
+    def __init__(self, num_chains: int, earlier: Chains | None = None) -> None:
+        self.sweeps = [earlier.run.num_sweeps if earlier else 0] * num_chains
+        self.states: list[SavedState] = [{} for _ in range(num_chains)]
+        self.draws: list[list[Draw]] = [[] for _ in range(num_chains)]
+        if earlier:
+            self.states = apart(earlier.state, list, num_chains)
+            parts = (apart(part, unstack, num_chains) for part in (earlier.sites, earlier.stats))
+            self.draws = [[Draw(*own)] for own in zip(*parts, strict=True)]
+
+    def add(self, batch: Batch, drawn: list[list[Draw]]) -> None:
+        for chain, state, own in zip(batch.chains, batch.saved, drawn, strict=True):
+            self.sweeps[chain], self.states[chain] = batch.sweep, state
+            self.draws[chain] += own
+
+    def batches(self, width: int, stop: int) -> list[Batch]:
+        """What is left to run. Chains part only if an earlier run had them in other batches."""
+        groups: dict[tuple[int, int], list[int]] = {}
+        for chain, sweep in enumerate(self.sweeps):
+            if sweep < stop:
+                groups.setdefault((chain // width, sweep), []).append(chain)
+        return [
+            Batch(tuple(chains), sweep, [self.states[chain] for chain in chains if sweep])
+            for (_, sweep), chains in groups.items()
+        ]
+
+    def finished(self, run: Run, combined: tuple[tuple[int, ...], ...]) -> Chains:
+        whole = joined([piece for own in self.draws for piece in own])
+        sites, stats = ({k: by_chain(v, len(self.draws)) for k, v in own.items()} for own in whole)
+        own = replace(run, checkpoint=None, executor=None)
+        return Chains(own, sites, stats, stacked(self.states), combined)
+
+
+def joined(pieces: list[Draw]) -> Draw:
+    parts = zip(*pieces, strict=True)
+    return Draw(*({name: join([own[name] for own in part]) for name in part[0]} for part in parts))
+
+
+def stacked(states: list[SavedState]) -> dict[str, np.ndarray]:
+    return {path: np.stack([own[path] for own in states]) for path in states[0]}
+
+
+def apart(whole: dict[str, Any], cut: Any, count: int) -> list[dict[str, Any]]:
+    """One dictionary for each of the `count` parts that `cut` makes of every value."""
+    parts = {name: cut(value) for name, value in whole.items()}
+    return [{name: own[k] for name, own in parts.items()} for k in range(count)]

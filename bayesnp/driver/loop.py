@@ -1,0 +1,91 @@
+"""Hand out batches until every chain is done."""
+
+import warnings
+from collections import deque
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack
+
+from jax.errors import JaxRuntimeError
+
+from bayesnp.chains import Chains, Run
+from bayesnp.driver import budget, checkpoint, pools, signals
+from bayesnp.driver.checkpoint import Checkpoint
+from bayesnp.driver.job import Job
+from bayesnp.driver.ledger import Ledger
+from bayesnp.driver.pools import Pool
+from bayesnp.fingerprints import Fingerprint
+
+with warnings.catch_warnings():
+    # Without ipywidgets a notebook gets a text bar, which needs no warning.
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
+
+_LOOK_SECONDS, _GRACE_SECONDS = 0.2, 1.0
+
+
+def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
+    """Run new chains, or take `earlier` ones to the very draws of one longer run."""
+    run, room = job.run, budget.room_for_chains(job)
+    ledger, first = Ledger(len(job.streams), earlier), earlier.run.num_sweeps if earlier else 0
+    with ExitStack() as stack:
+        store = None
+        if run.checkpoint:
+            store = stack.enter_context(checkpoint.opened(run.checkpoint, fingerprint, ledger))
+        if min(ledger.sweeps) < run.num_sweeps:
+            bar = stack.enter_context(_Bar(run, first, ledger))
+            where = pools.local if run.executor is None else pools.cluster
+            pool = stack.enter_context(
+                where(job, room, "resume" if any(ledger.sweeps) else "start")
+            )
+            bar.unpause()
+            caught = stack.enter_context(signals.deferred()) if store else []
+            try:
+                _hand_out(pool, run, ledger, bar, store, caught)
+            except JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                raise MemoryError("The chains ran out of memory. Give a low max_memory.") from error
+            finally:
+                if store:
+                    store.write()
+    return ledger.finished(run, earlier.combined if earlier else ())
+
+
+def _hand_out(
+    pool: Pool, run: Run, ledger: Ledger, bar: "_Bar", store: Checkpoint | None, caught: list[int]
+) -> None:
+    waiting = deque(ledger.batches(pool.width, run.num_sweeps))
+    live = -(-len(waiting) // -(-len(waiting) // pool.live))  # waves of one size
+    running: set[Future] = set()
+    while (waiting or running) and not caught:
+        while waiting and len(running) < live:
+            running.add(pool.submit(waiting.popleft()))
+        if store:
+            store.write_if_due()
+        done, running = wait(running, _LOOK_SECONDS, FIRST_COMPLETED)
+        for future in done:
+            batch, drawn = future.result()
+            ledger.add(batch, drawn)
+            if batch.sweep < run.num_sweeps:
+                waiting.appendleft(batch)
+        bar.follow()
+    for future in wait([own for own in running if not own.cancel()], _GRACE_SECONDS).done:
+        ledger.add(*future.result())
+
+
+class _Bar(tqdm):
+    """Counts the sweeps of the average chain."""
+
+    def __init__(self, run: Run, first: int, ledger: Ledger) -> None:
+        self._run, self._first, self._ledger = run, first, ledger
+        options = {"unit": "sweep", "desc": "compiling", "disable": not run.progress_bar}
+        super().__init__(total=run.num_sweeps - first, initial=self._sweep - first, **options)
+
+    @property
+    def _sweep(self) -> int:
+        return sum(self._ledger.sweeps) // len(self._ledger.sweeps)
+
+    def follow(self) -> None:
+        sweep = self._sweep
+        self.set_description("warm-up" if sweep < self._run.num_warmup else "sampling", False)
+        self.update(sweep - self._first - self.n)

@@ -1,0 +1,87 @@
+"""Where batches run: on this machine's cores and devices, or on the workers of a Dask cluster."""
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from threadpoolctl import threadpool_limits
+
+from bayesnp import __version__, memory
+from bayesnp.driver.budget import fitted_engine
+from bayesnp.driver.engine import Engine
+from bayesnp.driver.job import Batch, Job
+from bayesnp.errors import InputError
+from bayesnp.machine import num_cores
+
+TASK_SECONDS = 3.0
+"""How long a worker keeps a batch. That much is lost when it dies."""
+
+_LIVE_PER_CORE = 8
+
+
+class Pool(NamedTuple):
+    """`submit(batch)` is a future of `Engine.advance`. At most `live` batches are under way."""
+
+    submit: Callable[[Batch], Future]
+    width: int
+    live: int
+
+
+@contextmanager
+def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
+    engine = fitted_engine(job, len(job.streams), room, begin)
+    on_cpu = jax.default_backend() == "cpu"
+    fitting = room // max(engine.working_bytes * engine.num_devices, 1) if on_cpu else 1
+    # Batches that take turns end together, so no core waits for the last one.
+    live = int(max(min(fitting, _LIVE_PER_CORE * num_cores()), 1))
+    threads = ThreadPoolExecutor(max(num_cores() // engine.num_devices, 1))
+    try:
+        # LAPACK's own threads would spin on the cores that the chains need.
+        with threadpool_limits(1, "blas"):
+            yield Pool(partial(threads.submit, engine.advance), engine.width, live)
+        threads.shutdown()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def cluster(job: Job, room: float, begin: str) -> Iterator[Pool]:
+    """A task is a pure function of a saved state, so Dask may run it again if a worker dies."""
+    import cloudpickle
+
+    client, num_chains = job.run.executor, len(job.streams)
+    sent = cloudpickle.dumps(replace(job, run=replace(job.run, executor=None, checkpoint=None)))
+    share = -(-num_chains // max(len(client.nthreads()), 1))
+    with warnings.catch_warnings():
+        # Scattered data would die with their worker; the scheduler can send these again.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        engine = client.submit(_worker_engine, sent, share, begin, __version__, pure=False)
+    tasks = client.get_executor(pure=False)
+    try:
+        width = client.submit(getattr, engine, "width").result()
+        yield Pool(partial(tasks.submit, _worker_task, engine), width, num_chains)
+    finally:
+        tasks.shutdown(wait=False)
+        engine.release()
+
+
+def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> Engine:
+    from distributed import get_worker
+
+    if version != __version__:
+        raise InputError(f"A worker has bayesnp {__version__}. Install {version} on all of them.")
+    job, worker = pickle.loads(sent), get_worker()
+    own = job.run.max_memory is None and worker.memory_manager.memory_limit
+    room = (own or memory.limit(job.run.max_memory)) / worker.state.nthreads
+    return fitted_engine(job, num_chains, room, begin)
+
+
+def _worker_task(engine: Engine, batch: Batch) -> tuple[Batch, Any]:
+    later, drawn = engine.advance(batch, TASK_SECONDS)
+    return later._replace(live=None), drawn

@@ -1,0 +1,54 @@
+"""How much memory this process may use."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from bayesnp.errors import InputError
+
+
+def limit(max_memory: float | None = None) -> float:
+    """Bytes: `max_memory` GB, or the least of the machine's, a container's or job's, and `ulimit`.
+
+    It ignores what is free just now, so that a resumed run forms the same batches.
+    """
+    if max_memory is not None:
+        return 1e9 * max_memory
+    return min(psutil.virtual_memory().total, *_group_limits(), *_process_limits(), float("inf"))
+
+
+def check(needed: float, what: str, cure: str) -> None:
+    if needed > (most := limit()):
+        raise InputError(
+            f"{what} would need about {in_gb(needed)}, and this machine allows {in_gb(most)}. "
+            f"{cure}."
+        )
+
+
+def in_gb(count: float) -> str:
+    return f"{count / 1e9:,.0f} GB" if count >= 1e10 else f"{count / 1e9:.2g} GB"
+
+
+def _group_limits() -> Iterator[int]:
+    """Linux's control groups, by which Slurm and containers limit memory."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, name = line.split(":", 2)
+            if kinds not in ("", "memory"):
+                continue
+            for group in Path(name), *Path(name).parents:
+                file = "memory.limit_in_bytes" if kinds else "memory.max"
+                with suppress(OSError, ValueError):
+                    yield int(Path(f"/sys/fs/cgroup/{kinds}{group}", file).read_text())
+
+
+def _process_limits() -> Iterator[float]:
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+        if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield max(most - taken, 0)

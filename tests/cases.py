@@ -1,0 +1,95 @@
+"""One small case for each model, made from the signature of its `fit`. A new model joins itself."""
+
+import inspect
+import warnings
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesnp as bnp
+from bayesnp.classes import ClassTraining
+from bayesnp.registry import MODELS
+from tests.helpers import mixed_table, truth
+
+SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 10, "seed": 1, "progress_bar": False}
+_SMALL = {"num_trees": 20, "propensity_thinning": 2}
+
+
+@contextmanager
+def quietly():
+    """Such short chains may warn of anything."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bnp.BayesnpWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+
+    @cached_property
+    def estimator(self):
+        kind = MODELS[self.name].resolve()
+        return kind(**{s.name: _SMALL[s.name] for s in fields(kind) if s.name in _SMALL})
+
+    @property
+    def roles(self):
+        """The arguments that `fit` requires. The first is its table."""
+        given = inspect.signature(self.estimator.fit).parameters.values()
+        return [own.name for own in given if own.default is own.empty]
+
+    @property
+    def has_classes(self):
+        return issubclass(self.estimator._training_type, ClassTraining)
+
+    @property
+    def predicts(self):
+        return "y" in self.roles and hasattr(self.estimator._result_type, "predict")
+
+    def data(self, num_rows=120):
+        X, y = mixed_table(num_rows)
+        X, y, turn = X.assign(noise=(64 * X["noise"]).round()), (64 * y).round(), X.index
+        three = pd.qcut(y, 3, ["low", "mid", "high"]).astype(str)
+        labels = three == "high" if "binary" in self.name else three
+        known = {
+            "X": X,
+            "y": labels if self.has_classes else y,
+            "Z": X[["dose", "noise"]],
+            "Y": y.to_frame(),
+            "ratings": pd.DataFrame({k: 1.0 + (truth(X).round() + turn // k) % 5 for k in (2, 3)}),
+            "treatment": pd.Series(np.where(turn % 2, "drug", "placebo"), name="arm"),
+            "group": pd.Series(np.array([7, 100, 3])[turn % 3], name="ward"),
+            "factors": pd.DataFrame({"ward": turn % 3, "shift": np.where(turn % 2, "day", "=1+1")}),
+        }
+        return {role: known[role] for role in self.roles}
+
+    def fit(self, data=None, **run):
+        with quietly():
+            return self.estimator.fit(**data or self.data(), **SHORT | run)
+
+    def predict(self, fit, X, rows=slice(None)):
+        """Numbers by row: means or probabilities."""
+        others = {k: v.iloc[rows] for k, v in self.data().items() if k not in ("X", "y")}
+        return (fit.predict_proba if self.has_classes else fit.predict)(X.iloc[rows], **others)
+
+    def answers(self, fit):
+        """What every method gives that needs no argument, and the predictions."""
+        found = {"repr": repr(fit), "summary": fit.summary(), "likelihood": fit.log_likelihood()}
+        for name in fit._tables:
+            given = inspect.signature(method := getattr(fit, name)).parameters
+            found[name] = method("ward") if "factor" in given else method()
+        if self.predicts:
+            found["predict"] = self.predict(fit, self.data()["X"])
+        return {k: v.to_array() if isinstance(v, xr.Dataset) else v for k, v in found.items()}
+
+
+CASES = [Case(name) for name in MODELS]
+
+
+@cache
+def fitted(case):
+    return case.fit()
