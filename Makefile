@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reproduce bench
+.PHONY: demo test lint reproduce bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -19,6 +19,12 @@ lint: $(VENV)/.installed-lint
 
 reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 	$(BIN)/python -m pytest -m slow -s
+
+notebooks: $(VENV)/.installed-notebooks
+	$(BIN)/python notebooks/run.py
+
+examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
+	$(BIN)/python -m pytest -m examples -n 2
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks

@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 
 import bayesnp as bnp
-from bayesnp import demo
+from bayesnp import demo, diagnostics
+from tests.cases import CASES
 
 assert Path(bnp.__file__).is_relative_to(sys.prefix), bnp.__file__
 assert find_spec("models") is None
@@ -29,24 +30,28 @@ fit.log_likelihood()
 assert np.isfinite(az.loo(fit.idata, pointwise=True).pareto_k).any()
 assert fit.posterior_predictive().shape == (4, 60, 1566)
 
+for case in CASES:
+    case.fit().save("case.nc")
+    loaded = bnp.load("case.nc")
+    assert np.isfinite(loaded.summary()["mean"]).all(), case
+    loaded.plot().savefig("case.png")
+
+draws = np.random.default_rng(0).normal(size=(12, 10))
+assert np.isclose(diagnostics.nested_rhat(draws, 4), diagnostics.own_nested_rhat(draws, 4))
 table = bnp.datasets.three_choices(200)
 options = {"num_warmup": 50, "num_samples": 50, "seed": 0, "progress_bar": False}
-bnp.MultinomialBART(20).fit(table.drop(columns="y"), table["y"], **options).save("classes.nc")
-assert bnp.load("classes.nc").accuracy(table, table["y"])["mode"] > 0.8
 
 
 def model(X: object, y: object = None) -> None:
     numpyro.sample("y", dist.Bernoulli(ndtr(bnp.forest("f", X, num_trees=10, scale=2.0))), obs=y)
 
 
-own = bnp.sample(model, table.drop(columns="y"), y=table["y"] == 1, **options)
+own = bnp.sample(model, table.drop(columns="y"), y=table["y"] == 1, checkpoint="run", **options)
 assert own.plan.loc["f_trees", "block"] == "forest, conjugate probit"
 assert own.posterior_predictive(table[:3])["y"].shape == (4, 50, 3)
-net = bnp.MultipleElasticNet().fit(table[["x1", "x2"]], 3 * table["x1"] + table["x3"], **options)
-assert net.coefficients().loc["x1", "nonnull"] > 0.9
 
 assert Path("output/effects.png").exists()
-bnp.datasets.nhefs().to_csv("nhefs.csv", index=False)
-command = [Path(sys.executable).with_name("bayesnp"), "predict", "output/nhefs.nc", "nhefs.csv"]
+bnp.datasets.nhefs().to_parquet("nhefs.parquet")
+command = [Path(sys.executable).with_name("bayesnp"), "predict", "output/nhefs.nc", "nhefs.parquet"]
 assert len(subprocess.check_output(command).splitlines()) == 1567
 print(f"End to end: Python {sys.version.split()[0]}, ArviZ {az.__version__}: ok")

@@ -2,25 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
 
 from bayesnp import bands, partitions
 from bayesnp.bands import Band
+from bayesnp.capacity import warn_if_full
 from bayesnp.cell_draws import Cell, CellDraws
 from bayesnp.cells import Cells
 from bayesnp.errors import InputError, warn
-from bayesnp.mixture_result import warn_if_full
-from bayesnp.models.forest import probe_rows
+from bayesnp.linear_result import LinearResult, Reducer, Rows
+from bayesnp.models.probes import probe_rows
 from bayesnp.response import prediction_table
-from bayesnp.result import Result, by_draw
-from bayesnp.settings import PREDICTION, one_of
+from bayesnp.result import by_draw
+from bayesnp.settings import one_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,20 +29,14 @@ if TYPE_CHECKING:
 MOST_CELLS = 10_000
 """Beyond this many cells, tables keep to those that have rows."""
 
-_LINKS: dict[str, Any] = {"gaussian": np.asarray, "logit": special.expit, "probit": special.ndtr}
 _ROWS_AT_ONCE = 1024
-Reducer = Callable[[np.ndarray, Cell], np.ndarray]
 
 
-class CoClusteringResult(Result["CoClustering", Cells]):
+class CoClusteringResult(LinearResult["CoClustering", Cells]):
     """A fit by cells. Empty cells and new levels are predicted from the model."""
 
+    _training: Cells
     _tables = ("coefficients", "prob_zero", "variance_explained", "coclustering", "risk_ratio")
-
-    @property
-    def classes(self) -> np.ndarray:
-        """The two labels of a binary outcome."""
-        return self._training.outcome.labels
 
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
         """By cell and term: `mean`, `lower`, `upper`, and the cell's `rows`."""
@@ -111,7 +104,7 @@ class CoClusteringResult(Result["CoClustering", Cells]):
             members = 1.0 * (codes[rows, place, None] == np.arange(len(index)))
             for level in range(len(index)):
                 found = draws.coefficients([(*rest[:place], level, *rest[place:])])[:, :, 0]
-                sums = self._means(found @ training.matrix[rows].T) @ members
+                sums = self._means(self._scores(found, training.matrix[rows])) @ members
                 own[..., level] += sums[..., level]
                 others += sums
         return bands.as_frame(band(own / ((others - own) / (len(index) - 1))), index)
@@ -120,22 +113,17 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         """The posterior mean at each row, or for a binary outcome the more probable class."""
         if self._training.outcome.classes:
             return self.classes[self.predict_proba(X, factors=factors).argmax(1)]
-        rows = self._training.new_rows(X, factors)[1:]
-        return self._by_cell(*rows, lambda scores, _: self._means(scores).mean((0, 1)))
+        return self._over(self._training.new_rows(X, factors), lambda own, _: own.mean((0, 1)))
 
     def predict_proba(self, X: Any, *, factors: Any) -> np.ndarray:
         """For a binary outcome, the posterior mean probabilities, as rows by `classes`."""
-        signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
-        rows = self._training.new_rows(X, factors)[1:]
-        return self._by_cell(*rows, lambda scores, _: self._means(signs * scores).mean((1, 2))).T
+        return self._predict_proba(self._training.new_rows(X, factors))
 
     def predict_draws(
         self, X: Any, kind: str = "mean", *, factors: Any, seed: int | None = None
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
-        labels, matrix, cells = self._training.new_rows(X, factors)
-        draws = self._by_cell(matrix, cells, self._drawer(kind, seed))
-        return by_draw(draws, row=np.asarray(labels)).rename(self._training.outcome.name)
+        return self._predict_draws(self._training.new_rows(X, factors), kind, seed)
 
     def predict_interval(
         self,
@@ -147,10 +135,7 @@ class CoClusteringResult(Result["CoClustering", Cells]):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        labels, matrix, cells = self._training.new_rows(X, factors)
-        band, draw = Band(prob), self._drawer(kind, seed)
-        found = self._by_cell(matrix, cells, lambda *own: band(draw(*own)))
-        return bands.as_frame(found, labels).drop(columns="mean")
+        return self._predict_interval(self._training.new_rows(X, factors), prob, kind, seed)
 
     def plot(self) -> "Figure":
         """Draw the first two factors' co-clustering, the shares of variation, and the chains."""
@@ -199,48 +184,38 @@ class CoClusteringResult(Result["CoClustering", Cells]):
     def _names(self, cell: Any) -> list[Any]:
         return [factor.labels[k] for factor, k in zip(self._training.factors, cell, strict=True)]
 
-    def _means(self, scores: np.ndarray) -> np.ndarray:
-        return self._training.center[-1] + self._training.scale[-1] * _LINKS[self.estimator.family](
-            scores
-        )
+    @property
+    def _link(self) -> str:
+        return self.estimator.family
 
-    def _sigma(self, cell: Cell) -> np.ndarray:
-        level = cell[self.estimator._variance_place(self._training)]
+    def _scores(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return self._training.center[-1] + self._training.scale[-1] * (coefficients @ matrix.T)
+
+    def _sigma(self, where: Cell) -> np.ndarray:
+        level = where[self.estimator._variance_place(self._training)]
         return self._training.scale[-1] / np.sqrt(self._draws.sharpness(level))[..., None]
 
-    def _by_cell(self, matrix: np.ndarray, cells: Iterable[Cell], reduce: Reducer) -> np.ndarray:
-        """Join `reduce(scores, cell)` over the rows of a matrix, given each row's cell."""
+    def _over(self, rows: Rows, reduce: Reducer) -> np.ndarray:
+        _, matrix, cells = rows
         members: dict[Cell, list[int]] = {}
         for row, cell in enumerate(cells):
             members.setdefault(cell, []).append(row)
         parts = []
-        for cell, rows in members.items():
+        for cell, places in members.items():
             own = self._draws.coefficients([cell])[:, :, 0]
-            chunks = (rows[i : i + _ROWS_AT_ONCE] for i in range(0, len(rows), _ROWS_AT_ONCE))
-            parts += [reduce(own @ matrix[chunk].T, cell) for chunk in chunks]
+            chunks = (places[i : i + _ROWS_AT_ONCE] for i in range(0, len(places), _ROWS_AT_ONCE))
+            parts += [reduce(self._scores(own, matrix[chunk]), cell) for chunk in chunks]
         order = np.argsort(np.concatenate(list(members.values())))
         return np.concatenate(parts, axis=-1).take(order, axis=-1)
 
-    def _at_training(self, rows: Any, reduce: Reducer) -> np.ndarray:
-        return self._by_cell(
-            self._training.matrix[rows], map(tuple, self._training.codes[rows].tolist()), reduce
-        )
+    @property
+    def _training_rows(self) -> Rows:
+        return self._rows_at(slice(None))
 
-    def _drawer(self, kind: str, seed: int | None) -> Reducer:
-        rng, is_mean = (
-            np.random.default_rng(self._key(seed, 1)),
-            PREDICTION.check("kind", kind) == "mean",
-        )
-
-        def draw(scores: np.ndarray, cell: Cell) -> np.ndarray:
-            means = self._means(scores)
-            if is_mean:
-                return means
-            if self._training.outcome.classes:
-                return 1.0 * (rng.random(means.shape) < means)
-            return rng.normal(means, self._sigma(cell))
-
-        return draw
+    def _rows_at(self, places: Any) -> Rows:
+        training = self._training
+        cells = list(map(tuple, training.codes[places].tolist()))
+        return training.row_labels[places], training.matrix[places], cells
 
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
         training, sizes = (
@@ -255,25 +230,12 @@ class CoClusteringResult(Result["CoClustering", Cells]):
             "zero_share": by_draw(sites["zero_share"], effect=self._effects),
         }
         if "atoms" in sites:
-            f = self._at_training(rows, self._drawer("mean", None))
+            f = self._over(self._rows_at(rows), self._drawer("mean", None))
             found["f"] = by_draw(f, probe_row=training.row_labels[rows])
         if "sharpness" in sites:
             levels = list(training.factors[self.estimator._variance_place(training)].labels)
             found["sigma"] = by_draw(training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels)
         return found
-
-    def _observed(self) -> xr.DataArray:
-        return self._training.outcome.by_row(self._training.row_labels)
-
-    def _log_likelihood(self) -> xr.DataArray:
-        y, every = self._training.outcome.values, slice(None)
-        scores = self._at_training(every, lambda scores, _: scores)
-        if self._training.outcome.classes:
-            values = np.log(self._means((2 * y - 1) * scores))
-        else:
-            sigma = self._at_training(every, lambda own, cell: self._sigma(cell) + 0 * own)
-            values = stats.norm.logpdf(y, self._means(scores), sigma)
-        return by_draw(values, row=self._training.row_labels)
 
     def _warn(self) -> None:
         super()._warn()

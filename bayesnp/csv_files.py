@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 
 import pandas as pd
@@ -52,9 +53,19 @@ def _decode(path: str, raw: bytes) -> str:
             continue
         if "\0" not in content:
             if encoding == "cp1252":
+                _refuse_mixed(path, raw)
                 warn(f"{path} is not UTF-8, and is read as Windows-1252. Check its labels.")
-            return content
+            return unicodedata.normalize("NFC", content)  # an accent may be a character of its own
     raise InputError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
+
+
+def _refuse_mixed(path: str, raw: bytes) -> None:
+    """UTF-8 with a few stray bytes would be garbled throughout as Windows-1252."""
+    content = raw.decode(errors="replace")
+    stray = content.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", content)) > 3 * stray:
+        line = content.count("\n", 0, content.index("\ufffd")) + 1
+        raise InputError(f"{path} is UTF-8 but for bytes in line {line}. Type that line again.")
 
 
 def _split(content: str, delimiter: str) -> list[Line]:

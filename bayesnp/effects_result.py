@@ -11,11 +11,11 @@ import xarray as xr
 from bayesnp import bands, diagnostics, measures, propensity
 from bayesnp.bands import Band, outcome_grid
 from bayesnp.binary_bart import LINKS
+from bayesnp.capacity import warn_if_full
 from bayesnp.density_regression import QUANTILES
 from bayesnp.machine import single
 from bayesnp.measures import Measures
 from bayesnp.mixture_estimator import Units
-from bayesnp.mixture_result import warn_if_full
 from bayesnp.result import Result, by_draw
 from bayesnp.settings import PROBABILITIES
 

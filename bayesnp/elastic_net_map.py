@@ -87,7 +87,7 @@ def estimate(
         draws, converged = FIRST_DRAWS, False
         history: list[tuple[int, float, float]] = []
         while not converged and len(history) < max_iterations:
-            key = as_key(key_data(start.run.seed, STAGE, len(history)))  # type: ignore[arg-type]
+            key = as_key(key_data(start.run.seed, STAGE, len(history)))
             old, found = jax.device_get(expect(key, sites, data, draws // elastic_net_em.BATCH))
             prior = found.pull / found.precision, 1 / found.precision
             sites = old | jax.device_get(maximize(*prior, old, data))

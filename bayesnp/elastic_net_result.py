@@ -1,22 +1,21 @@
 """The coefficients and the predictions of an elastic net."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
 
 from bayesnp import bands, diagnostics, partitions
 from bayesnp.bands import Band
+from bayesnp.capacity import warn_if_full
 from bayesnp.errors import InputError, listing
 from bayesnp.linear_data import LinearTraining
-from bayesnp.mixture_result import warn_if_full
-from bayesnp.models.forest import probe_rows
+from bayesnp.linear_result import LinearResult, Reducer, Rows
+from bayesnp.models.probes import probe_rows
 from bayesnp.response import prediction_table
-from bayesnp.result import Result, by_draw
-from bayesnp.settings import PREDICTION, whole
+from bayesnp.result import by_draw
+from bayesnp.settings import whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,18 +24,13 @@ if TYPE_CHECKING:
 
 _AT_ONCE = 512
 _SHOWN = 20
-Reducer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
+class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining]):
     """A fitted regression. With tasks, each prediction needs `task`: one label, or one a row."""
 
+    _training: LinearTraining
     _tables = ("coefficients", "coclustering")
-
-    @property
-    def classes(self) -> np.ndarray:
-        """The two labels of a binomial outcome."""
-        return self._training.outcome.labels
 
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
         """Each term's `mean`, `lower` and `upper`, and its probability of being `nonnull`."""
@@ -71,20 +65,13 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
 
     def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
         """For a binomial outcome, the posterior mean probabilities, as rows by `classes`."""
-        signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
-
-        def chances(scores: np.ndarray, codes: np.ndarray) -> np.ndarray:
-            return special.expit(signs * scores).mean((1, 2))
-
-        return self._by_chunk(*self._training.new_rows(X, task)[1:], chances).T
+        return self._predict_proba(self._training.new_rows(X, task))
 
     def predict_draws(
         self, X: Any, kind: str = "mean", *, task: Any = None, seed: int | None = None
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
-        labels, matrix, codes = self._training.new_rows(X, task)
-        draws = self._by_chunk(matrix, codes, self._drawer(kind, seed))
-        return by_draw(draws, row=np.asarray(labels)).rename(self._training.outcome.name)
+        return self._predict_draws(self._training.new_rows(X, task), kind, seed)
 
     def predict_interval(
         self,
@@ -96,17 +83,7 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         seed: int | None = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        labels, matrix, codes = self._training.new_rows(X, task)
-        band, draw = Band(prob), self._drawer(kind, seed)
-        found = self._by_chunk(matrix, codes, lambda *own: band(draw(*own)))
-        return bands.as_frame(found, labels).drop(columns="mean")
-
-    def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
-        """A new outcome for each training row in each draw. Adds it to `idata`."""
-        training = self._training
-        draws = self._by_chunk(training.matrix, training.codes, self._drawer("observation", seed))
-        values = self.classes[draws.astype(int)] if training.outcome.classes else draws
-        return self._publish("posterior_predictive", by_draw(values, row=training.row_labels))
+        return self._predict_interval(self._training.new_rows(X, task), prob, kind, seed)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
@@ -132,30 +109,20 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
         largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
         return self._groups["posterior"].isel(term=np.sort(largest))
 
-    def _by_chunk(self, matrix: np.ndarray, codes: np.ndarray, reduce: Reducer) -> np.ndarray:
-        """Join `reduce(scores, codes)` over chunks of the rows of a matrix and its tasks."""
-        parts = []
+    @property
+    def _training_rows(self) -> Rows:
+        return self._training.row_labels, self._training.matrix, self._training.codes
+
+    def _over(self, rows: Rows, reduce: Reducer) -> np.ndarray:
+        (_, matrix, codes), parts = rows, []
         draws = self._recorded["coefficients"], self._recorded["intercept"]
         for start in range(0, len(codes), _AT_ONCE):
             own = slice(start, start + _AT_ONCE)
             parts.append(reduce(self._training.scores(*draws, matrix[own], codes[own]), codes[own]))
         return np.concatenate(parts, axis=-1)
 
-    def _drawer(self, kind: str, seed: int | None) -> Reducer:
-        rng = np.random.default_rng(self._key(seed))
-        is_mean = PREDICTION.check("kind", kind) == "mean"
-
-        def draw(scores: np.ndarray, codes: np.ndarray) -> np.ndarray:
-            if not self._training.outcome.classes:
-                return scores if is_mean else rng.normal(scores, self._sigma[..., codes])
-            chances = special.expit(scores)
-            return chances if is_mean else 1.0 * (rng.random(scores.shape) < chances)
-
-        return draw
-
-    @property
-    def _sigma(self) -> np.ndarray:
-        return self._training.scale[-1] / np.sqrt(self._recorded["sharpness"])
+    def _sigma(self, where: Any) -> np.ndarray:
+        return self._training.scale[-1] / np.sqrt(self._recorded["sharpness"][..., where])
 
     def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
         training = self._training
@@ -165,7 +132,9 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
                 return by_draw(values[:, :, 0], **coords)
             return by_draw(values, task=list(training.tasks.labels), **coords)
 
-        found = ({} if training.outcome.classes else {"sigma": by_task(self._sigma)}) | {
+        found = (
+            {} if training.outcome.classes else {"sigma": by_task(self._sigma(slice(None)))}
+        ) | {
             "num_nonnull": by_draw(sites["counts"][..., 1:].sum(-1).astype(int)),
             "num_clusters": by_draw(np.count_nonzero(sites["counts"][..., 1:], axis=-1)),
             "log_penalty": by_draw(sites["log_penalties"], penalty=["ridge", "null", "cluster"]),
@@ -180,17 +149,6 @@ class MultipleElasticNetResult(Result["MultipleElasticNet", LinearTraining]):
             "f": by_draw(f, probe_row=training.row_labels[rows]),
             "coefficients": by_task(training.to_user(draws[0]), term=training.design.names),
         }
-
-    def _observed(self) -> xr.DataArray:
-        return self._training.outcome.by_row(self._training.row_labels)
-
-    def _log_likelihood(self) -> xr.DataArray:
-        training, y = self._training, self._training.outcome.values
-        scores = self._by_chunk(training.matrix, training.codes, lambda scores, _: scores)
-        if training.outcome.classes:
-            return by_draw(special.log_expit((2 * y - 1) * scores), row=training.row_labels)
-        values = stats.norm.logpdf(y, scores, self._sigma[..., training.codes])
-        return by_draw(values, row=training.row_labels)
 
     def _warn(self) -> None:
         diagnostics.warn_if_chains_disagree(self._brief)

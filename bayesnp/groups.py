@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesnp.classes import Label
 from bayesnp.encoder import level_name
 from bayesnp.errors import InputError, listing
+from bayesnp.labels import Label
 from bayesnp.tables import Table, as_column, as_table, refuse
 
 

@@ -64,5 +64,5 @@ def key_data(seed: int, *stream: int) -> np.ndarray:
     return np.random.SeedSequence(seed, spawn_key=stream).generate_state(2)
 
 
-def as_key(bits: Array) -> Array:
+def as_key(bits: Any) -> Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")

@@ -11,19 +11,17 @@ import xarray as xr
 from scipy.special import gammaln
 
 from bayesnp import diagnostics, measures, partitions, predictive
+from bayesnp.capacity import warn_if_full
 from bayesnp.design import Design
-from bayesnp.errors import InputError, warn
+from bayesnp.errors import InputError
 from bayesnp.machine import single
 from bayesnp.measures import Measures
 from bayesnp.mixture_estimator import MixtureEstimator, Units
-from bayesnp.models.forest import probe_rows
+from bayesnp.models.probes import probe_rows
 from bayesnp.result import Result, by_draw
 from bayesnp.settings import whole
 
 E = TypeVar("E", bound=MixtureEstimator)
-
-CAPACITY_PRESSURE = 0.1
-"""The share of draws at capacity above which a fit warns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +33,6 @@ class MixtureTraining:
     row_labels: np.ndarray
     points: np.ndarray
     units: Units
-
-
-def warn_if_full(
-    at_capacity: np.ndarray, most: int, cure: str = "max_clusters={}", things: str = "clusters"
-) -> None:
-    if (share := at_capacity.mean()) > CAPACITY_PRESSURE:
-        warn(
-            f"The limit of {most} {things} binds in {share:.0%} of the draws, which may merge "
-            f"{things}. Refit with {cure.format(2 * most)}."
-        )
 
 
 class MixtureResult(Result[E, Any]):
@@ -150,7 +138,8 @@ class MixtureResult(Result[E, Any]):
 
     @property
     def _traces(self) -> xr.Dataset:
-        return self._groups["posterior"][["num_clusters", "concentration", "log_density"]]
+        learned = ["concentration"] * (self.estimator.concentration is None)
+        return self._groups["posterior"][["num_clusters", *learned, "log_density"]]
 
     @property
     def _text_columns(self) -> list[str]:

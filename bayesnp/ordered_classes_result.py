@@ -10,9 +10,9 @@ import xarray as xr
 
 from bayesnp import bands, class_densities, diagnostics, rankings
 from bayesnp.bands import Band, outcome_grid
+from bayesnp.capacity import warn_if_full
 from bayesnp.errors import listing
 from bayesnp.groups import Groups
-from bayesnp.mixture_result import warn_if_full
 from bayesnp.result import Result, by_draw
 from bayesnp.tables import as_numbers
 

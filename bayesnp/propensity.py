@@ -9,10 +9,10 @@ import numpy as np
 from bayesnp.binary_bart import BinaryBART, BinaryBARTResult
 from bayesnp.boxes import Boxes
 from bayesnp.chains import STAGE, Run
-from bayesnp.classes import Label
 from bayesnp.encoder import level_name
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.groups import Groups
+from bayesnp.labels import Label
 from bayesnp.machine import key_data, single
 from bayesnp.packed import unstack
 from bayesnp.tables import Table

@@ -11,7 +11,6 @@ import pandas as pd
 from bayesnp import fingerprints, propensity, table_files
 from bayesnp.binary_bart import LINKS, BinaryBART
 from bayesnp.chains import Chains, Run, Stream
-from bayesnp.classes import Label
 from bayesnp.density_regression import DensityRegression
 from bayesnp.driver import checkpoint, loop
 from bayesnp.effects_result import EffectsTraining, QuantileEffectsResult
@@ -20,6 +19,7 @@ from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator, RunOptions, documented, read_run
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.labels import Label
 from bayesnp.mixture_estimator import Units
 from bayesnp.models.mixture import LABEL_STEPS
 from bayesnp.outcomes import warn_of_point_mass

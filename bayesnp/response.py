@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.classes import Label, class_codes, read_labels, sorted_classes
 from bayesnp.errors import InputError, listing
+from bayesnp.labels import Label, class_codes, read_labels, sorted_classes
 from bayesnp.outcomes import warn_if_not_continuous
 from bayesnp.tables import Table, as_numbers
 

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Collection
@@ -109,4 +110,4 @@ def _chosen_sheet(path: str, sheets: dict[str, list], wanted: str | None) -> tup
 def _as_text(value: Any) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())

@@ -15,7 +15,7 @@ from bayesnp.boxes import Boxes
 from bayesnp.errors import warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.machine import padded
-from bayesnp.models.forest import probe_rows
+from bayesnp.models.probes import probe_rows
 from bayesnp.result import Result, by_draw
 from bayesnp.settings import tail_probabilities, whole
 from bayesnp.tables import as_table

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.tables import to_numbers
@@ -12,6 +13,8 @@ GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 _COMMA_NUMBER = r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
+_OTHER_DATE = r"\d{1,4}[./ -](\d\d?|[A-Za-z]{3,9})[./ -]\d{1,4}( .*)?"
+_SPACED = r"[+-]?\d{1,3}([ '’" "\xa0\u202f" r"]\d{3})+([.,]\d+)?"
 
 Line = tuple[int, list[str]]
 
@@ -28,13 +31,34 @@ def as_frame(
         if cells[[""]].notna().any(axis=None):
             warn(f"{path} has a column without a name, which is left out. Name it to use it.")
         cells = cells.drop(columns="")
+    for name in cells.columns.difference(list(text)):
+        cells[name] = _without_spaced_thousands(cells[name])
     decimal = decimal or _decimal_mark(path, cells.drop(columns=list(text), errors="ignore"))
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             name: values.astype("category") if name in text else _typed(values, decimal)
             for name, values in cells.items()
         }
     )
+    for name, values in table.drop(columns=list(text), errors="ignore").items():
+        if infer_dtype(values) == "string":
+            _warn_of_doubtful_text(f"{path}: column {name!r}", values.dropna().drop_duplicates())
+    return table
+
+
+def _warn_of_doubtful_text(place: str, labels: pd.Series) -> None:
+    if labels.str.fullmatch(_OTHER_DATE).all():
+        warn(
+            f"{place} is read as labels, though {labels.iloc[0]!r} looks like a date. "
+            "Write dates as 2024-01-31, or name the column in --text."
+        )
+    folded = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if (alike := folded.duplicated(keep=False)).any():
+        first = labels[folded == folded[alike].iloc[0]]
+        warn(
+            f"{place} has {listing(first)} as different labels, in lines {listing(first.index)}. "
+            "Spell them alike if they are one, or name the column in --text."
+        )
 
 
 def _header_and_rows(path: str, lines: list[Line]) -> tuple[list[str], list[Line]]:
@@ -65,6 +89,14 @@ def _header_and_rows(path: str, lines: list[Line]) -> tuple[list[str], list[Line
     if not rows:
         raise InputError(f"{path} has a header and no rows. Add rows.")
     return header, [(number, row[: len(header)]) for number, row in rows]
+
+
+def _without_spaced_thousands(cells: pd.Series) -> pd.Series:
+    seen = cells.dropna().astype(str)
+    if not (spaced := seen.str.fullmatch(_SPACED)).any():
+        return cells
+    is_numbers = seen[~spaced].str.fullmatch(r"[+-]?\d{1,3}([.,]\d+)?").all()
+    return seen.str.replace(r"[^\d.,+-]", "", regex=True).astype(object) if is_numbers else cells
 
 
 def _decimal_mark(path: str, cells: pd.DataFrame) -> str:

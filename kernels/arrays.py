@@ -46,6 +46,11 @@ def pick(
     return jnp.sum(totals <= (uniform * totals[-1])[..., None], axis=-1, dtype=jnp.int32)
 
 
+def select(condition: Array, yes: T, no: T) -> T:
+    """One of two whole states. A leaf that both share is passed on as it is."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
+
+
 def lookup(table: Array, index: Array) -> Array:
     """`table[..., index]` for indices known to be in range."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

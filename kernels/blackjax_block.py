@@ -13,6 +13,7 @@ from blackjax.mcmc import slice as slice_sampling
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.target import Target, conditional_target
 
@@ -110,7 +111,7 @@ class BlackJAXBlock(Block):
         if aim is not None:
             info["step_size"] = tuning.step_size
         adapted = _adapt(tuning, x, info["acceptance_rate"], aim, context)
-        tuning = _select(context.sweep < context.num_warmup, adapted, tuning)
+        tuning = select(context.sweep < context.num_warmup, adapted, tuning)
         return State(state.sites | target.constrain(unravel(x)), tuning._asdict()), info
 
 
@@ -137,8 +138,4 @@ def _adapt(tuning: Tuning, x: Array, rate: Array, aim: float | None, context: Co
     ends = (jnp.array(WINDOW_ENDS) * context.num_warmup).astype(done.dtype)
     # A thousandth of the old variance keeps a window without a move from ending at 0.
     renewed = _restart(tuning.step_size, variance + 1e-3 * tuning.variance)
-    return _select(jnp.any(done == ends) & (count >= 10), renewed, tuning)
-
-
-def _select(condition: Array, yes: Tuning, no: Tuning) -> Tuning:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return select(jnp.any(done == ends) & (count >= 10), renewed, tuning)

@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+
+from bayesnp.kernels.arrays import select
 
 Sites = dict[str, Any]
 """Values by site name: every latent site, and the deterministic ones worth caching."""
@@ -88,8 +87,4 @@ class Late(Block):
         wait = context.num_warmup // 2
         own = context._replace(sweep=context.sweep - wait, num_warmup=context.num_warmup - wait)
         moved, info = self.block.step(key, state, own)
-        return jax.tree.map(partial(_either, own.sweep >= 0), moved, state), info
-
-
-def _either(condition: Array, new: Array, old: Array) -> Array:
-    return old if new is old else jnp.where(condition, new, old)
+        return select(own.sweep >= 0, moved, state), info

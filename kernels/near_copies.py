@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.arrays import pick, select
 from bayesnp.kernels.linear import Clusters, Square, System, apply, log_evidence
 from bayesnp.kernels.variates import open_uniform
 
@@ -71,7 +71,7 @@ def _exchange(uniform: Array, state: Regression, system: System, squares: Array)
     new = state._replace(
         labels=labels.at[giver].set(0).at[taker].set(label), inverse=inverse, solved=solved
     )
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, state)
+    return select(accept, new, state)
 
 
 def log_proposal_ratio(members: Array, count: Array, everywhere: Array, within: Array) -> Array:
@@ -130,7 +130,7 @@ def _resize(
     clusters = clusters._replace(means=clusters.means.at[slot].set(mean))
     proposed = Regression(new, clusters, inverse, after - mean * apply(inverse, new_total), noise)
     accept = valid & (jnp.log(choices[3]) < log_ratio)
-    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, state)
+    return select(accept, proposed, state)
 
 
 def move(

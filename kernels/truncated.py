@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc, ndtri
 
+from bayesnp.kernels.variates import open_uniform
+
 _FAR = 9.0
 """Beyond this, Mills's ratio is x / (x² + 1) to four digits, and its changes to six."""
 
@@ -41,6 +43,12 @@ def quantile(uniform: Array, low: Array, high: Array | float) -> Array:
     rough = jnp.sqrt(start**2 + rise * start**2 / (start**2 + 1))
     far = jnp.sqrt(start**2 + rise + 2 * jnp.log(_mills(rough) / _mills(start)))
     return sign * jnp.clip(jnp.where(low > _FAR, far, near), low, high)
+
+
+def probit_latent(key: Array, mean: Array, sign: Array) -> Array:
+    """Normals of variance 1 about `mean`, each on the side of 0 that its `sign` gives."""
+    noise = quantile(open_uniform(key, mean.shape, mean.dtype), -sign * mean, jnp.inf)
+    return sign * jnp.maximum(sign * mean + noise, 1e-20)
 
 
 def log_mass(low: Array, high: Array) -> Array:

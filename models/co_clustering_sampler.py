@@ -249,8 +249,7 @@ class EffectsBlock(Block):
         )
         if self.family == "logit":
             return plain._replace(precision=_squares(polya_gamma(key, scores), data))
-        sign, uniform = 2 * data["y"] - 1, open_uniform(key, scores.shape, float)
-        latent = scores + sign * truncated.quantile(uniform, -sign * scores, jnp.inf)
+        latent = truncated.probit_latent(key, scores, 2 * data["y"] - 1)
         return plain._replace(pull=_by_cell(data["X"] * latent[:, None], data))
 
 

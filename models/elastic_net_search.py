@@ -4,14 +4,13 @@ Tight clusters freeze the labels, and wide ones say nothing about them. So the s
 clusters at one moderate spread. It runs in rounds from fresh starts, and keeps the best end.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Context, Data, Sites
 from bayesnp.kernels.linear import System
 from bayesnp.models import elastic_net as model
@@ -50,12 +49,12 @@ def steer(
 
     def next_round() -> tuple[Sites, Best]:
         own = Best(_score(sites, system, context.data), sites)
-        kept = _select(own.score > best.score, own, best)
-        return _select(searching, model.start(key, context.data), kept.sites), kept
+        kept = select(own.score > best.score, own, best)
+        return select(searching, model.start(key, context.data), kept.sites), kept
 
     due = (number > 0) & ((number == end) | (searching & (number % ROUND == 0)))
     sites, best = lax.cond(due, next_round, lambda: (sites, best))
-    return _select(searching, _softened(sites), sites), best, searching
+    return select(searching, _softened(sites), sites), best, searching
 
 
 def _softened(sites: Sites) -> Sites:
@@ -76,7 +75,3 @@ def _score(sites: Sites, system: System, data: Data) -> Array:
         covariance, system.y - system.times(model.means_at(sites)[labels]), data
     )
     return fit + jnp.sum(xlogy(counts, counts) - (counts > 0) * jnp.log(len(labels)))
-
-
-def _select(condition: Array, yes: Sites | Best, no: Sites | Best) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), yes, no)

@@ -16,8 +16,7 @@ def draw_factor(key: Array, sites: Sites, data: Data) -> Sites:
     sites |= _draw_sharpness(keys[1], sites, data)
     sites |= _move_probits(keys[3], sites, data)
     mean, sign = model.measurement(sites, data, sites["score"])[0], 2 * data["y"] - 1
-    score = truncated.quantile(open_uniform(keys[2], mean.shape, mean.dtype), -sign * mean, jnp.inf)
-    drawn = sign * jnp.maximum(sign * mean + score, 1e-20)
+    drawn = truncated.probit_latent(keys[2], mean, sign)
     return sites | {"latent": jnp.where(data["binary"], drawn, sites["latent"])}
 
 

@@ -1,7 +1,6 @@
 """What the models with a forest share. Their data has `bins`, `weights` and a `prior`."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_
 from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.target import draw_sites
 from bayesnp.models.forest_prior import ForestPrior, LogDirichlet
+from bayesnp.models.probes import probe_rows
 
 TREES_OF = {"forest": "trees", "variance_forest": "variance_trees"}
 """The field of `prior` that holds each forest site's `TreePrior`."""
@@ -87,8 +87,3 @@ def _narrow(forest: Forest, bins: Bins) -> Forest:
     variable, low, high = forest.rules
     variable = variable.astype(np.min_scalar_type(len(bins) - 1))
     return Forest(Rules(variable, low.astype(bins.dtype), high.astype(bins.dtype)), forest.value)
-
-
-def probe_rows(num_rows: Any) -> Any:
-    """Ten evenly spaced rows. Recording the fit there lets R-hat judge the trees."""
-    return np.arange(10) * num_rows // 10

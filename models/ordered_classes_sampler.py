@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from bayesnp.kernels import ordered_atoms
-from bayesnp.kernels.arrays import histogram
+from bayesnp.kernels.arrays import histogram, select
 from bayesnp.kernels.blackjax_block import BlackJAXBlock, walk
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.labels import by_rows, pick_each
@@ -68,9 +68,7 @@ def trade_strengths(key: Array, table: Array, sites: Sites, data: Data) -> Sites
         log_strengths = log_strengths.at[pair].set(jax.nn.logsumexp(log_strengths[pair]) + share)
         slopes = slopes.at[pair].set(slopes[jnp.where(turn < 0.5, pair, pair[::-1])])
         new = log_strengths, slopes, log_likelihood(log_strengths, slopes)
-        return jax.tree.map(
-            lambda a, b: jnp.where(jnp.log(test) < new[2] - before, a, b), new, old
-        ), None
+        return select(jnp.log(test) < new[2] - before, new, old), None
 
     start = sites["log_strengths"], sites["slopes"]
     inputs = jnp.arange(size - 1), shares, open_uniform(keys[1], (size - 1, 2), table.dtype)

@@ -81,11 +81,8 @@ def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
 
     basis = _basis(widths, distances) * reached[..., None]
     scores = _scores(basis, heights)
-    latent = scores + sign * truncated.quantile(
-        open_uniform(keys[2], scores.shape, float), -sign * scores, jnp.inf
-    )
+    latent = truncated.probit_latent(keys[2], scores, sign)
     precision = basis.mT @ basis + _with_intercept(sharpness)[..., None] * jnp.eye(basis.shape[-1])
-    heights = draw_given_precision(keys[3], precision, jnp.sum(basis * latent[..., None], axis=2))[
-        0
-    ]
+    pull = jnp.sum(basis * latent[..., None], axis=2)
+    heights, _ = draw_given_precision(keys[3], precision, pull)
     return {"widths": widths, "height_sharpness": sharpness, "heights": heights}

@@ -15,7 +15,7 @@ matplotlib.use("Agg")
 def pytest_configure(config):
     # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
     os.environ.setdefault("PJRT_NPROC", "16")
-    if config.option.markexpr != "not slow":
+    if config.option.markexpr == "slow":
         return
     # Workers and child processes share what one of them has compiled, for this run only.
     if not hasattr(config, "workerinput"):
@@ -45,3 +45,8 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _commands_leave_jax_alone(monkeypatch):
+    monkeypatch.setattr("bayesnp.commands._keep_compiled_code", lambda: None)

@@ -228,7 +228,6 @@ def test_a_scale_must_be_a_covariance(scale):
 )
 def test_the_command_line(X, y, command, estimator, relabel, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     X.join(relabel(y)).to_csv("data.csv", index=False)
     run = "--num-trees 20 --num-chains 2 --num-warmup 100 --num-samples 60 --seed 1"
     assert cli.main(f"fit {command} data.csv --target grade --out fit.nc {run}".split()) == 0

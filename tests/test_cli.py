@@ -20,7 +20,6 @@ FIT = f"fit bart data.csv --target score --out fit.nc --num-trees 20 {QUICK}"
 @pytest.fixture
 def run(table, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     table[0].join(table[1]).to_csv("data.csv", index=False)
 
     def run(command):

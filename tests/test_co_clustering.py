@@ -77,7 +77,6 @@ def test_empty_cells_and_new_levels_are_predicted(cells):
 
 def test_a_binary_outcome_with_features_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     table = bnp.datasets.hospitals(2)
     table.assign(y=table["y"].map({0: "alive", 1: "dead"})).to_csv("data.csv", index=False)
     options = (

@@ -80,7 +80,6 @@ def test_the_point_estimate(net):
 
 def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     rng, task = np.random.default_rng(0), np.repeat([100, 7], [300, 5])
     X = pd.DataFrame(rng.normal(size=(305, 6))).add_prefix("w")
     y = (3 * X["w0"] + task + rng.normal(0, 2, 305)).rename("y")

@@ -87,7 +87,6 @@ def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeyp
 
 def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     table[0].join(table[1]).to_csv("data.csv", index=False)
     common = "fit bart data.csv --target score --num-trees 20 --num-chains 1 --num-warmup 100 "
     common += "--num-samples 100 --seed 1 --no-progress-bar"

@@ -71,7 +71,6 @@ def test_the_ranking_has_the_least_risk_of_all(seed):
 
 def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     table = bnp.datasets.procedures(8, 60)
     table["y2"] = table["y2"].map({1: "yes", 0: "no"})
     table.loc[::7, "y1"] = table.loc[::5, "y3"] = np.nan

@@ -76,6 +76,15 @@ def test_an_error_in_the_metropolis_step_is_caught(monkeypatch):
     assert not bnp.check_sampler(POISSON, FEW)
 
 
+@pytest.mark.slow
+def test_inner_splits_are_recut_under_the_exact_likelihood(monkeypatch):
+    deep = with_likelihood(lambda f: dist.Poisson(3 * jnp.exp(f)), num_trees=1, split_power=0.3)
+    assert bnp.check_sampler(deep, FEW, num_problems=6000)
+    recut = any_forest.recut.recut_pass
+    monkeypatch.setattr(any_forest.recut, "recut_pass", lambda *args: recut(*args[:5]))
+    assert not bnp.check_sampler(deep, FEW, num_problems=6000)
+
+
 def two_levels(y=None):
     mean = numpyro.sample("mean", dist.Normal())
     other = numpyro.sample("other", dist.Normal())
@@ -205,3 +214,42 @@ def test_estimators_hand_out_their_models(fit):
         jax.random.key(0),
     )
     assert trace.shape == (2, 128)
+
+
+def counts(X, y=None):
+    numpyro.sample("y", dist.Poisson(jnp.exp(bnp.forest("f", X, num_trees=3))), obs=y)
+
+
+def test_a_file_of_format_2_attaches_and_extends():
+    fit = bnp.load(ROOT / "tests" / "fixtures" / "user-model-2.nc")
+    longer = fit.attach(counts, np.arange(8.0)[:, None], y=np.arange(8)).extend(2)
+    np.testing.assert_array_equal(longer.idata.posterior["f"][:, :4], fit.idata.posterior["f"])
+
+
+def line(x, y=None, keep=1.0):
+    slope = numpyro.sample("slope", dist.Normal(0, keep))
+    numpyro.sample("y", dist.Normal(numpyro.deterministic("mean", slope * x)), obs=y)
+
+
+def test_a_checkpoint_knows_the_models_arguments_and_code(tmp_path):
+    def wider(x, y=None):
+        line(x, y, 2.0)
+
+    x, options = np.arange(3.0), QUICK | {"blocks": {"slope": "random_walk"}, "y": np.ones(3)}
+    options["checkpoint"] = tmp_path
+    wider.__name__ = "wrapped"
+    first = bnp.sample(wider, x, **options, keep="mean")
+    assert list(first.idata.posterior) == ["mean"]
+    with pytest.raises(bnp.InputError, match="Refit with 'slope' in keep"):
+        first.posterior_predictive()
+    assert_same_draws(bnp.sample(wider, x, **options, keep="mean"), first)
+    with pytest.raises(bnp.InputError, match="data differ, in 'argument 1'"):
+        bnp.sample(wider, x + 1e-6, **options, keep="mean")
+
+    def wrapped(x, y=None):
+        line(x, y, 3.0)
+
+    with pytest.raises(bnp.InputError, match="data differ, in 'density of slope'"):
+        bnp.sample(wrapped, x, **options, keep="mean")
+    with pytest.raises(bnp.InputError, match=r"keep was \['mean'\] and is now None"):
+        bnp.sample(line, x, **options, keep=2.0)  # the model's own argument

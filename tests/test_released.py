@@ -11,7 +11,8 @@ import xarray as xr
 
 import bayesnp as bnp
 from bayesnp.chains import Run
-from bayesnp.registry import MODELS
+from bayesnp.elastic_net_map import PointEstimate
+from bayesnp.registry import MODELS, SAVED
 from tests.helpers import ROOT, mixed_table
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -47,3 +48,31 @@ def test_the_docs_list_the_whole_public_surface(model):
     ]
     assert missing == []
     assert "num_chains" in inspect.signature(estimator.fit).parameters
+
+
+def public_surface():
+    """Each public callable's parameters and defaults, by name."""
+
+    def parameters(function):
+        own = inspect.signature(function).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in own if p.name != "self"]
+        return str(inspect.Signature(bare))
+
+    found = {name: getattr(bnp, name) for name in bnp.__all__}
+    found |= {f"datasets.{name}": getattr(bnp.datasets, name) for name in bnp.datasets.__all__}
+    found |= {f"sklearn.{k}": getattr(bnp.sklearn, k) for k in ("BARTRegressor", "BARTClassifier")}
+    estimators = [entry.resolve() for entry in SAVED.values()]
+    for kind in *estimators[:-1], *(own._result_type for own in estimators), PointEstimate:
+        members = (name for name in dir(kind) if not name.startswith("_"))
+        settings = getattr(kind, "__dataclass_fields__", ())
+        found |= {f"{kind.__name__}.{k}": getattr(kind, k) for k in members if k not in settings}
+    return [
+        name
+        + (parameters(own) if callable(own) and not name.endswith(("Error", "Warning")) else "")
+        for name, own in sorted(found.items())
+    ]
+
+
+def test_the_public_surface_is_as_promised():
+    # A line may gain optional parameters at its end, and new lines may join. None may go.
+    assert public_surface() == (FIXTURES / "public-surface.txt").read_text().splitlines()

@@ -125,7 +125,6 @@ def test_the_parabola_is_rossis():
 
 def test_no_default_from_the_shell_saved_and_extended(ratings, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     (ratings - 3).to_csv("data.csv", index=False)
     options = (
         "--levels=-2,-1,0,1,2 --sampler decomposition --cutpoints quadratic --cutpoint-bound 5 "

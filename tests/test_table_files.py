@@ -141,3 +141,27 @@ def test_files_of_other_kinds_are_named(tmp_path, content, message):
     (tmp_path / "data").write_bytes(content)
     with pytest.raises(bnp.InputError, match=message):
         table_files.read(str(tmp_path / "data"))
+
+
+def test_accents_and_spaced_thousands_have_one_reading(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "town;cost\nZu\u0308rich;1\xa0250,5\nZürich;7\n", "utf-8"
+    )
+    assert table_files.read(str(path)).to_numpy().tolist() == [["Zürich", 1250.5], ["Zürich", 7]]
+    path.write_bytes("a,b\nZürich,Genève\nZürich,Genève\n".encode() + b"Z\xfcrich,Bern\n")
+    with pytest.raises(bnp.InputError, match="UTF-8 but for bytes in line 4"):
+        table_files.read(str(path))
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ("yes no YES", "'yes', 'YES' as different labels, in lines 2, 4"),
+        ("1/2/24 3/4/24", "a date"),
+    ],
+)
+def test_doubtful_text_warns_unless_it_is_named_as_text(tmp_path, cells, message):
+    (path := tmp_path / "a.csv").write_text("\n".join(["a", *cells.split()]))
+    with pytest.warns(bnp.BayesnpWarning, match=message):
+        table_files.read(str(path))
+    assert table_files.read(str(path), ["a"])["a"].tolist() == cells.split()

@@ -37,7 +37,6 @@ def test_it_finds_the_mean_and_the_noise(command, tmp_path, monkeypatch):
     fit.plot().canvas.draw()
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
     X.join(y).to_csv("data.csv", index=False)
     run = "--num-chains 2 --num-warmup 100 --num-samples 60 --seed 1"
     assert cli.main(f"fit {command} data.csv --target y --out fit.nc {run}".split()) == 0

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from bayesnp import diagnostics
 from bayesnp.boxes import Boxes
+from bayesnp.capacity import warn_if_full
 from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
 from bayesnp.custom.planning import Plan, coupled_labels, make_plan
 from bayesnp.custom.sites import Trees
@@ -20,8 +21,7 @@ from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.kernels.block import Model, Sites
 from bayesnp.kernels.target import run_model, site_log_prob
 from bayesnp.machine import as_key, own_jax_settings
-from bayesnp.mixture_result import warn_if_full
-from bayesnp.models.forest import probe_rows
+from bayesnp.models.probes import probe_rows
 from bayesnp.packed import PackedForests
 from bayesnp.result import Result, by_draw
 
@@ -161,7 +161,7 @@ class SampledResult(Result[Any, Sampled]):
                 return {name: read(found[name]) for name in names}
 
             run = self._chains.run
-            keys = jax.random.split(as_key(self._key(seed)), (run.num_chains, run.num_samples))  # type: ignore[arg-type]
+            keys = jax.random.split(as_key(self._key(seed)), (run.num_chains, run.num_samples))
             draws = jax.jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))(
                 (keys, given)
             )

@@ -80,8 +80,8 @@ class Checkpoint:
         num_files = self._num_files + bool(counts.any())
         try:
             if counts.any():
-                draws = _Draws(counts, *joined([piece for own in new for piece in own]))
-                _write(self._folder / _DRAWS.format(self._num_files), draws)
+                draws: Any = joined([piece for own in new for piece in own])
+                _write(self._folder / _DRAWS.format(self._num_files), _Draws(counts, *draws))
             progress = _Progress(self._fingerprint, num_files, np.array(ledger.sweeps), state)
             _write(self._folder / _STATE, progress)
         except OSError as error:

@@ -44,7 +44,7 @@ def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
     try:
         # LAPACK's own threads would spin on the cores that the chains need.
         with threadpool_limits(1, "blas"):
-            yield Pool(partial(threads.submit, engine.advance), engine.width, live)
+            yield Pool(lambda batch: threads.submit(engine.advance, batch), engine.width, live)
         threads.shutdown()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,98 @@
+"""What results share whose rows each have a linear score: the elastic net's and co-clustering's."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from bayesnp import bands
+from bayesnp.bands import Band
+from bayesnp.result import E, Result, T, by_draw
+from bayesnp.settings import PREDICTION
+
+Rows = tuple[Any, np.ndarray, Any]
+"""The rows' labels, their matrix in the model's units, and each one's task or cell."""
+
+Reducer = Callable[[np.ndarray, Any], np.ndarray]
+"""A function of some rows' scores, by (chain, draw, row), and of their tasks or cell."""
+
+_CHANCES = {"logit": special.expit, "probit": special.ndtr}
+_LOG_CHANCES = {"logit": special.log_expit, "probit": special.log_ndtr}
+
+
+class LinearResult(Result[E, T]):
+    """The training data has an `outcome`. A score is a number's mean, or a chance on a `_link`."""
+
+    _training: Any
+    _link: Any = "logit"
+
+    @property
+    @abstractmethod
+    def _training_rows(self) -> Rows: ...
+
+    @abstractmethod
+    def _over(self, rows: Rows, reduce: Reducer) -> np.ndarray:
+        """Join `reduce` over parts of the rows, which are the last axis."""
+
+    @abstractmethod
+    def _sigma(self, where: Any) -> np.ndarray:
+        """Draws of the noise in some tasks or a cell, which broadcast against their scores."""
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The two labels of a binary outcome."""
+        return self._training.outcome.labels
+
+    def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
+        """A new outcome for each training row in each draw. Adds it to `idata`."""
+        draws = self._predict_draws(self._training_rows, "observation", seed)
+        if self._training.outcome.classes:
+            draws = draws.copy(data=self.classes[draws.astype(int)])
+        return self._publish("posterior_predictive", draws)
+
+    def _means(self, scores: np.ndarray) -> np.ndarray:
+        return _CHANCES[self._link](scores) if self._training.outcome.classes else scores
+
+    def _predict_proba(self, rows: Rows) -> np.ndarray:
+        signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
+        return self._over(rows, lambda scores, _: self._means(signs * scores).mean((1, 2))).T
+
+    def _predict_draws(self, rows: Rows, kind: str, seed: int | None) -> xr.DataArray:
+        draws = self._over(rows, self._drawer(kind, seed))
+        return by_draw(draws, row=np.asarray(rows[0])).rename(self._training.outcome.name)
+
+    def _predict_interval(
+        self, rows: Rows, prob: float, kind: str, seed: int | None
+    ) -> pd.DataFrame:
+        band, draw = Band(prob), self._drawer(kind, seed)
+        found = self._over(rows, lambda *own: band(draw(*own)))
+        return bands.as_frame(found, rows[0]).drop(columns="mean")
+
+    def _drawer(self, kind: str, seed: int | None) -> Reducer:
+        rng = np.random.default_rng(self._key(seed, 1))
+        is_mean = PREDICTION.check("kind", kind) == "mean"
+
+        def draw(scores: np.ndarray, where: Any) -> np.ndarray:
+            means = self._means(scores)
+            if is_mean:
+                return means
+            if self._training.outcome.classes:
+                return 1.0 * (rng.random(means.shape) < means)
+            return rng.normal(means, self._sigma(where))
+
+        return draw
+
+    def _observed(self) -> xr.DataArray:
+        return self._training.outcome.by_row(self._training.row_labels)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        rows, y = self._training_rows, self._training.outcome.values
+        scores = self._over(rows, lambda scores, _: scores)
+        if self._training.outcome.classes:
+            return by_draw(_LOG_CHANCES[self._link]((2 * y - 1) * scores), row=rows[0])
+        sigma = self._over(rows, lambda own, where: np.broadcast_to(self._sigma(where), own.shape))
+        return by_draw(stats.norm.logpdf(y, scores, sigma), row=rows[0])

@@ -1,0 +1,40 @@
+"""Run the notebooks from top to bottom, and save them with their outputs."""
+
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import nbformat
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
+
+
+def execute(path: Path, folder: Path, **run: int) -> Any:
+    """`run` is added to the keywords that the first code cell names `RUN`."""
+    notebook = nbformat.read(path, 4)
+    if run:
+        first = next(cell for cell in notebook.cells if cell.cell_type == "code")
+        first.source += f"\nRUN |= {run}"
+    options = {"resources": {"metadata": {"path": folder}}, "coalesce_streams": True}
+    return NotebookClient(notebook, record_timing=False, **options).execute()
+
+
+def without_paths(notebook: Any) -> Any:
+    """A warning begins with the path of its file, which is of no use to a reader."""
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                output.text = re.sub(r"(?m)^\S+\.py:\d+: ", "", output.text)
+    return notebook
+
+
+if __name__ == "__main__":
+    scratch = Path("output")
+    scratch.mkdir(exist_ok=True)
+    for path in map(Path, sys.argv[1:] or NOTEBOOKS):
+        began = time.perf_counter()
+        nbformat.write(without_paths(execute(path, scratch)), path)
+        print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)

@@ -1,0 +1,55 @@
+"""The code in the README, the docs and the notebooks, with short chains."""
+
+import re
+import runpy
+import shlex
+
+import pytest
+
+import bayesnp as bnp
+from bayesnp import cli, estimator
+from tests.helpers import ROOT
+
+pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::bayesnp.BayesnpWarning")]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT = {"num_warmup": 20, "num_samples": 20}
+
+
+def blocks(page, language):
+    """A block that follows the comment `<!-- not run -->` needs a cluster or a GPU."""
+    return re.findall(rf"(?<!<!-- not run -->\n)```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.fixture
+def _short(tmp_path, monkeypatch):
+    read_run = estimator.read_run
+    for module in "estimator", "quantile_effects":
+        monkeypatch.setattr(f"bayesnp.{module}.read_run", lambda given: read_run(given | SHORT))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.usefixtures("_short")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_a_pages_python_runs(page):
+    names = {"__name__": "page"}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["bnp"] is bnp
+
+
+@pytest.mark.usefixtures("_short")
+def test_the_commands_run():
+    for name in "data.csv", "new.csv":
+        bnp.datasets.friedman(100).drop(columns="f").to_csv(name, index=False)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line[:8] == "bayesnp "]
+    assert len(commands) >= 5
+    assert [cli.main(command) for command in commands] == [0] * len(commands)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = runpy.run_path(ROOT / "notebooks" / "run.py")["execute"](path, tmp_path, **SHORT)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert "image/png" in path.read_text()
