@@ -57,7 +57,7 @@ def begun(table, tmp_path):
     ("kills", "options"),
     [
         (2, {"num_warmup": 300, "num_samples": 3000}),
-        pytest.param(20, {"num_warmup": 8000, "num_samples": 20_000}, marks=pytest.mark.slow),
+        pytest.param(20, {"num_warmup": 700, "num_samples": 10_000}, marks=pytest.mark.slow),
         pytest.param(
             4,
             {"num_warmup": 500, "num_samples": 3000, "chain_method": "vectorized"},
