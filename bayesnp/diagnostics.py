@@ -142,7 +142,7 @@ def warn_if_chains_disagree(posterior: xr.Dataset) -> None:
     """Warn once, of the worst variable. One with many elements counts by a median."""
     size, rhats = posterior.attrs.get("chains_per_start", 1), {}
     judge, what, limit = rhat, "R-hat", RHAT_LIMIT
-    if 1 < size < posterior.sizes["chain"]:
+    if 1 < size < posterior.sizes.get("chain", 0):
         # Even at stationarity, the square of nested R-hat can exceed 1 by 1 / size.
         judge, what = partial(own_nested_rhat, size=size), "nested R-hat"
         limit = (RHAT_LIMIT**2 + 1 / size) ** 0.5

@@ -12,8 +12,9 @@ from bayesnp import bands, diagnostics, measures, propensity
 from bayesnp.bands import Band, outcome_grid
 from bayesnp.binary_bart import LINKS
 from bayesnp.capacity import warn_if_full
+from bayesnp.chains import PREDICTIVE
 from bayesnp.density_regression import QUANTILES
-from bayesnp.machine import single
+from bayesnp.machine import key_data, single
 from bayesnp.measures import Measures
 from bayesnp.mixture_estimator import Units
 from bayesnp.result import Result, by_draw
@@ -143,7 +144,8 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
         training, sites = self._training, self._recorded
         scores, counts = np.moveaxis(training.population[:, self._turns], 2, 0)
         if self.estimator.population == "bootstrap":
-            streams = (np.random.default_rng(self._key(None, c)) for c in range(len(counts)))
+            keys = (key_data(own.seed, PREDICTIVE, own.number) for own in self._chains.streams)
+            streams = map(np.random.default_rng, keys)
             counts = np.stack([rng.gamma(own) for rng, own in zip(streams, counts, strict=True)])
         shares = single(counts / counts.sum(-1, keepdims=True))
         both = [self._in_turn(part) for part in Measures.of(sites)[:3]]

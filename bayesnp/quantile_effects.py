@@ -1,21 +1,22 @@
 """Quantile treatment effects: algorithm 3 of Luo and Daniels, BNPqte."""
 
 import json
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
-import pandas as pd
 
 from bayesnp import fingerprints, propensity, table_files
 from bayesnp.binary_bart import LINKS, BinaryBART
 from bayesnp.chains import Chains, Run, Stream
 from bayesnp.density_regression import DensityRegression
-from bayesnp.driver import checkpoint, loop
+from bayesnp.driver import budget, checkpoint, loop
+from bayesnp.driver.job import Job
 from bayesnp.effects_result import EffectsTraining, QuantileEffectsResult
 from bayesnp.encoder import Encoder
-from bayesnp.errors import InputError
+from bayesnp.errors import BayesnpWarning, InputError
 from bayesnp.estimator import Estimator, RunOptions, documented, read_run
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -86,25 +87,28 @@ class QuantileEffects(Estimator):
         self._check(table, arms, str(outcome.name))
         warn_of_point_mass(outcome.to_numpy())
 
-        self._dropped(None, plan.keep)
-        named = isinstance(self.population, str)
+        named, values = isinstance(self.population, str), outcome.to_numpy(copy=True)
         saved = self if named else replace(self, population="table")
-        tables = [table] if named else [table, as_table(self.population, "population")]
-        confounders = fingerprints.digest(np.concatenate([_hashes(own) for own in tables]))
-        given = {"y": outcome.to_numpy(), "treatment": arms, "confounders": confounders}
-        fingerprint = saved._fingerprint(given, plan)
-        with checkpoint.in_stages(plan.checkpoint, fingerprint, "propensity", "outcome") as paths:
+        confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
+
+        def training(scores: np.ndarray, population: np.ndarray) -> EffectsTraining:
+            rows = str(outcome.name), table.row_labels, values, arms
+            units, bins = _units(scores, values, arms), propensity.binned(population)
+            return EffectsTraining(*rows, scores, bins, units, confounders)
+
+        # The second stage is sized on stand-in scores, so that it is not refused after the first.
+        stand_in = np.linspace(-1, 1, len(values))[None, None]
+        budget.room_for_chains(self._mixtures_job(training(stand_in, stand_in), plan, plan.streams))
+
+        given = {"y": values, "treatment": arms, "confounders": confounders}
+        stages = saved._fingerprint(given, plan), "propensity", "outcome"
+        with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             runs = [replace(plan, checkpoint=path) for path in paths]
             lengths = self.num_propensity_draws, self.propensity_thinning
             first = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
             scores = propensity.scores_at(first, X)
             population = scores if named else propensity.scores_at(first, self.population)
-            training = EffectsTraining(
-                *(str(outcome.name), table.row_labels, outcome.to_numpy(copy=True), arms),
-                *(scores, propensity.binned(population), _units(scores, outcome.to_numpy(), arms)),
-                confounders,
-            )
-            return saved._fit(training, vars(runs[1]))
+            return saved._fit(training(scores, population), vars(runs[1]))
 
     def _check(self, table: Any, arms: Arms, target: str) -> None:
         self._outcome._check_size(2)
@@ -144,23 +148,23 @@ class QuantileEffects(Estimator):
         """The run of the mixtures, each of which the driver takes for a chain."""
         return replace(run, num_samples=-(-run.num_samples // self.num_propensity_draws))
 
-    def _sample(self, training: EffectsTraining, run: Run, earlier: Chains | None = None) -> Chains:
-        fingerprint, each = self._checkpoint_fingerprint(training, run, earlier), self._per_chain
+    def _mixtures_job(self, training: EffectsTraining, run: Run, chains: Iterable[Stream]) -> Job:
+        each = 2 * self.num_propensity_draws
         streams = tuple(
             Stream(seed, each * number + k, each * start + k)
-            for seed, number, start in (earlier or run).streams
+            for seed, number, start in chains
             for k in range(each)
         )
         job = self._job(training, self._mixtures(run), streams)
-        job = replace(job, sizes=("the outcome's max_clusters",))
+        return replace(job, sizes=("the outcome's max_clusters",))
+
+    def _sample(self, training: EffectsTraining, run: Run, earlier: Chains | None = None) -> Chains:
         drawn = loop.drive(
-            job, earlier and replace(earlier, run=self._mixtures(earlier.run)), fingerprint
+            self._mixtures_job(training, run, (earlier or run).streams),
+            earlier and replace(earlier, run=self._mixtures(earlier.run)),
+            self._checkpoint_fingerprint(training, run, earlier),
         )
         return replace(drawn, run=replace(drawn.run, num_samples=run.num_samples))
-
-    @property
-    def _per_chain(self) -> int:
-        return 2 * self.num_propensity_draws
 
     def _combined(self, trainings: Sequence[EffectsTraining]) -> EffectsTraining:
         def joined(parts: Sequence[Any], names: Iterable[str]) -> dict[str, Any]:
@@ -170,10 +174,13 @@ class QuantileEffects(Estimator):
         return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
 
 
-def _hashes(table: Table) -> np.ndarray:
-    """A number for each row, from its values as the trees would read them."""
-    codes = Encoder.learn(table).encode(table)
-    return pd.util.hash_pandas_object(pd.DataFrame(codes), index=False).to_numpy()
+def _digest(*tables: Table) -> str:
+    """Of the confounders and any population, as the trees read them."""
+    encoder = Encoder.learn(tables[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesnpWarning)  # the scores warn of unseen levels
+        parts = [fingerprints.digest(encoder.encode(table)) for table in tables]
+    return fingerprints.digest(np.array([*parts, *encoder.names]))
 
 
 def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:

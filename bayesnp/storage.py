@@ -85,6 +85,11 @@ def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any
     write_atomically(path, content)
 
 
+def without_slashes(name: str) -> str:
+    """netCDF and xarray's trees take none, and NumPyro's `scope` puts them in sites' names."""
+    return name.replace("/", "|")
+
+
 def _without_cluster() -> AbstractContextManager[Any]:
     """While a Dask client is open, xarray would ask its scheduler to lock the bytes, and fail."""
     dask = sys.modules.get("dask")
@@ -150,8 +155,8 @@ def build(kind: Any, value: Any) -> Any:
 def flatten(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     """Turn a value into JSON, and move its arrays into `arrays`."""
     if isinstance(value, np.ndarray):
-        arrays[path] = value
-        return {"$array": path}
+        arrays[name := without_slashes(path)] = value
+        return {"$array": name}
     if is_dataclass(value):
         value = {spec.name: getattr(value, spec.name) for spec in fields(value)}
     if isinstance(value, dict):

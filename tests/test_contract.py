@@ -211,7 +211,7 @@ def test_a_run_too_large_for_memory_is_refused_before_anything_compiles(case):
         compilations() as compiled,
         pytest.raises(bnp.InputError, match=r"about [\d,]+ GB.*num_ch"),
     ):
-        case.fit(num_samples=10**9, num_chains=100, max_memory=1)
+        case.fit(num_samples=10**9, num_chains=20, max_memory=1)
     assert compiled == []
 
 

@@ -5,7 +5,10 @@ import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from distributed import Client, LocalCluster
 
@@ -97,6 +100,17 @@ def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, c
     assert_same_draws(bnp.load("all.nc"), fit)
     assert cli.main(["combine", "a.nc", "all.nc", "--out", "twice.nc"]) == 2
     assert "both hold chain 0 of seed 1" in capsys.readouterr().err
+
+
+def test_float64_arguments_reach_a_worker_whole(client):
+    def model(origin, y):
+        numpyro.sample("y", dist.Normal(origin + numpyro.sample("m", dist.Normal(0, 99))), obs=y)
+
+    with jax.enable_x64():
+        origin = jax.numpy.full(5, 1.7e9 + 40)
+        options = QUICK | {"blocks": {"m": "random_walk"}, "executor": client, "num_chains": 1}
+        fit = bnp.sample(model, origin, np.asarray(origin), **options)
+    assert abs(fit.summary().loc["m", "mean"]) < 1
 
 
 def test_runs_of_different_seeds_combine_and_extend(table, fit):

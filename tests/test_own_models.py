@@ -253,3 +253,28 @@ def test_a_checkpoint_knows_the_models_arguments_and_code(tmp_path):
         bnp.sample(wrapped, x, **options, keep="mean")
     with pytest.raises(bnp.InputError, match=r"keep was \['mean'\] and is now None"):
         bnp.sample(line, x, **options, keep=2.0)  # the model's own argument
+
+
+def scoped(x, y=None, sign=1):
+    with numpyro.handlers.scope(prefix="part"):
+        f = bnp.forest("f", x, num_trees=2, scale=1.0)
+        numpyro.sample("y", dist.Normal(sign * f), obs=y)
+
+
+def test_scoped_sites_save_and_another_role_of_a_forest_is_noticed(tmp_path):
+    x = np.arange(4.0)
+    fit = bnp.sample(scoped, x, y=x, **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    loaded = bnp.load(tmp_path / "fit.nc")
+    assert_same_draws(loaded.attach(scoped, list(x), y=x), fit)
+    assert fit.posterior_predictive()["part|y"].shape == (2, 100, 4)
+    with pytest.warns(bnp.BayesnpWarning, match="differ, in 'density of part/y'"):
+        loaded.attach(scoped, x, y=x, sign=-1)
+
+
+def test_sites_that_are_not_kept_are_still_checked():
+    options = QUICK | {"y": np.zeros(3), "keep": [], "num_chains": 4, "chains_per_start": 2}
+    blocks = {"mean": lambda key, values: 0.0, "other": lambda key, values: 0.0}
+    assert "4 × 100 draws" in repr(bnp.sample(two_levels, blocks=blocks, **options))
+    with pytest.raises(FloatingPointError, match="mean"):
+        bnp.sample(two_levels, blocks=blocks | {"mean": lambda key, values: jnp.nan}, **options)

@@ -94,6 +94,14 @@ def test_populations(effects, study, tmp_path):
     pd.testing.assert_frame_equal(bnp.load(tmp_path / "fit.nc").effects(), high.effects())
 
 
+def test_a_job_keeps_its_draws_when_combined_and_other_populations_are_refused(effects, study):
+    second = fit_to(study, {"num_chains": 1, "first_chain": 1})
+    np.testing.assert_allclose(*(f.idata.posterior["effect"][-1] for f in (second, effects)), 1e-4)
+    fits = [fit_to(study, {"seed": k}, population=study.assign(x1=k)) for k in range(2)]
+    with pytest.raises(bnp.InputError, match="data differ, in 'confounders'"):
+        bnp.combine(fits)
+
+
 def test_extend_gives_the_longer_run(effects, study, tmp_path):
     fit_to(study, {"num_samples": 97}).save(tmp_path / "fit.nc")
     assert_same_draws(bnp.load(tmp_path / "fit.nc").extend(1).extend(2), effects)

@@ -1,7 +1,7 @@
 """A user's model with its arguments, in the form that the samplers take."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -154,9 +154,9 @@ def is_outcome(site: dict[str, Any]) -> bool:
 
 
 def sources(trace: Trace) -> dict[str, Source]:
-    """The forests, by the names of their trees' sites."""
+    """The forests, by the names of their trees' sites, which `scope` may have changed."""
     return {
-        name: site["fn"].source
+        name: replace(site["fn"].source, name=name.removesuffix("_trees"))
         for name, site in trace.items()
         if isinstance(site.get("fn"), TreesPrior)
     }

@@ -88,7 +88,8 @@ def make_plan(
 
 
 def _fingerprint(bound: Bound, forests: dict[str, Any]) -> Fingerprint:
-    given = {f"argument {k + 1}": own for k, own in enumerate(bound.args)} | bound.kwargs
+    given = {f"argument {k + 1}": own for k, own in enumerate(bound.args)}
+    given |= {f"argument {name}": own for name, own in bound.kwargs.items()}
     given |= {f"forest {name}": own for name, own in forests.items()}
     return {
         name: [fingerprints.digest(np.asarray(x)) for x in jax.tree.leaves(own) if _is_data(x)]
@@ -151,12 +152,16 @@ class _Reader:
     def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
         def one(key: Array) -> Any:
             sites = self.bound.trial(key, self.data)
-            for number, name in enumerate(self.data["forests"]):
-                sites[name] = jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
-            return function(key, sites)
+            return function(key, sites | self.scattered_forests(key, sites))
 
         keys = jax.random.split(jax.random.key(0), _TRIALS)
         return jax.device_get(quickly_compiled(lambda keys: lax.map(one, keys))(keys))
+
+    def scattered_forests(self, key: Array, sites: Sites) -> Sites:
+        return {
+            name: jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
+            for number, name in enumerate(self.data["forests"])
+        }
 
     def by_form(self, function: Callable[[Sites], Any]) -> Any:
         found = []
@@ -169,17 +174,25 @@ class _Reader:
         return self.by_form(lambda sites: any_sites.dependents(self.bound, name, sites, self.data))
 
     def start_densities(self) -> dict[str, float]:
-        def totals(key: Array) -> dict[str, Array]:
-            return self.bound.totals(self.bound.start(key, self.data), self.data)
+        """Refuse a model that has no start, and return numbers that tell it from other models."""
 
-        found = quickly_compiled(totals)(as_key(np.zeros(2, np.uint32)))
+        def totals(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+            sites = self.bound.start(key, self.data)
+            moved = sites | self.scattered_forests(key, sites)  # at 0, their role would not show
+            marks = {f"density of {k}": v for k, v in self.bound.totals(moved, self.data).items()}
+            for name, site in run_model(self.bound, moved, self.data).items():
+                if site["type"] == "deterministic":
+                    marks[f"value of {name}"] = jnp.sum(abs(site["value"] + 1.0))
+            return self.bound.totals(sites, self.data), marks
+
+        found, marks = quickly_compiled(totals)(as_key(np.zeros(2, np.uint32)))
         for name, total in found.items():
             if not np.isfinite(total):
                 raise InputError(
                     f"The density of site {name!r} is {total} at every trial start. Look for gaps "
                     "in the data, or for values or parameters that its distribution does not allow."
                 )
-        return {f"density of {name}": float(total) for name, total in found.items()}
+        return {name: float(mark) for name, mark in marks.items()}
 
     def blocks(self, given: Mapping) -> list[tuple[Block, tuple[str, ...], str]]:
         latent = [name for name, site in self.trace.items() if is_latent(site)]

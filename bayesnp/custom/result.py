@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from bayesnp import diagnostics
+from bayesnp import diagnostics, fingerprints
 from bayesnp.boxes import Boxes
 from bayesnp.capacity import warn_if_full
 from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
@@ -24,6 +24,7 @@ from bayesnp.machine import as_key, own_jax_settings
 from bayesnp.models.probes import probe_rows
 from bayesnp.packed import PackedForests
 from bayesnp.result import Result, by_draw
+from bayesnp.storage import without_slashes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,6 +78,13 @@ class SampledResult(Result[Any, Sampled]):
             raise InputError(
                 "The model's sites or data are not those of the fit. Give the same as to sample."
             )
+        # The arguments may come in another container, so they count by what they lead to.
+        old, new = (
+            {f"data.{k}": v for k, v in each.fingerprint.items() if not k.startswith("argument")}
+            for each in (own, found)
+        )
+        if old and (changed := fingerprints.difference(old, new)):
+            warn(f"The model may not be that of the fit: {changed}. Give the same as to sample.")
         return type(self)(self.estimator, found, self._chains)
 
     def get_samples(self) -> dict[str, Any]:
@@ -106,7 +114,9 @@ class SampledResult(Result[Any, Sampled]):
         )
         found = self._each_draw(bound, None, lambda site: site["value"], seed)
         if bound is plan.bound:
-            self._add_group("posterior_predictive", found[list(bound.outcomes)])
+            self._add_group(
+                "posterior_predictive", found[list(map(without_slashes, bound.outcomes))]
+            )
         return found
 
     def log_likelihood(self) -> Any:
@@ -165,7 +175,7 @@ class SampledResult(Result[Any, Sampled]):
             draws = jax.jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))(
                 (keys, given)
             )
-        return xr.Dataset({name: _labelled(name, np.asarray(draws[name])) for name in names})
+        return xr.Dataset(_by_site({name: np.asarray(draws[name]) for name in names}))
 
     def _kept_latents(self, trace: dict[str, Any]) -> Sites:
         own = {name: self._recorded[name] for name in self._training.blocks if name in trace}
@@ -182,13 +192,11 @@ class SampledResult(Result[Any, Sampled]):
         shown = {
             k: v for k, v in sites.items() if not isinstance(v, PackedForests) and k not in hidden
         }
-        return {name: _labelled(name, draws) for name, draws in shown.items()}
+        return _by_site(shown)
 
     def _observed(self) -> Any:
-        observed = self._training.observed.items()
-        return xr.Dataset(
-            {k: _labelled(k, v[None, None]).isel(chain=0, draw=0, drop=True) for k, v in observed}
-        )
+        observed = _by_site({name: v[None, None] for name, v in self._training.observed.items()})
+        return xr.Dataset({k: v.isel(chain=0, draw=0, drop=True) for k, v in observed.items()})
 
     def _log_likelihood(self) -> Any:
         plan = self._training.plan
@@ -196,7 +204,8 @@ class SampledResult(Result[Any, Sampled]):
 
     @property
     def _must_be_finite(self) -> dict[str, Any]:
-        return {k: v for k, v in self._recorded.items() if k in self._training.blocks}
+        last = {name: self._chains.state.get(f"sites.{name}", 0) for name in self._training.blocks}
+        return last | {name: v for name, v in self._recorded.items() if name in last}
 
     @property
     def _likely_cause(self) -> str:
@@ -229,6 +238,11 @@ class SampledResult(Result[Any, Sampled]):
     def __repr__(self) -> str:
         own, run = self._training, self._chains.run
         return f"{own.name}, sampled at {len(own.blocks)} sites: {run.describe()}"
+
+
+def _by_site(sites: dict[str, np.ndarray]) -> dict[str, xr.DataArray]:
+    named = {without_slashes(name): draws for name, draws in sites.items()}
+    return {name: _labelled(name, draws) for name, draws in named.items()}
 
 
 def _labelled(name: str, draws: np.ndarray) -> xr.DataArray:

@@ -31,7 +31,7 @@ def room_for_chains(job: Job) -> float:
     if _COPIES * size_of(state) > limit and size_of(state) > run.num_samples * kept:
         raise _too_large(job, _COPIES * size_of(state), limit)
     if needed > limit:
-        whose = "max_memory" if run.max_memory else "this machine"
+        whose = "max_memory, which can be raised," if run.max_memory else "this machine"
         raise InputError(
             f"The draws need about {in_gb(needed)}, and {whose} allows {in_gb(limit)}. Lower "
             "num_chains, or lower num_samples and raise thinning, or name fewer sites in keep"

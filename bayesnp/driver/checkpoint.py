@@ -131,7 +131,8 @@ def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterat
         try:
             yield [folder / name for name in names]
         except InputError:
-            if is_new:  # the call must change, and the next should not be refused for that
+            # The call must change, and the next should not be refused for that.
+            if is_new and not any((folder / name / _STATE).exists() for name in names):
                 (folder / _STATE).unlink()
                 for name in names:
                     shutil.rmtree(folder / name, ignore_errors=True)

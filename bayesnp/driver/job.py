@@ -1,6 +1,7 @@
 """What the driver is asked to do, and the pieces in which it does it."""
 
-from dataclasses import dataclass
+import pickle
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from bayesnp.chains import Run, Stream
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import own_jax_settings
 
 SavedState = dict[str, np.ndarray]
 """One chain's state by the path of each array, caches left out."""
@@ -27,6 +29,18 @@ class Job:
     streams: tuple[Stream, ...]
     dropped: frozenset[str] = frozenset()
     sizes: tuple[str, ...] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For a worker, which needs neither the client nor the checkpoint."""
+        import cloudpickle
+
+        own = vars(self) | {"run": replace(self.run, executor=None, checkpoint=None)}
+        return _unpickled, (cloudpickle.dumps(own), self.sampler.double)
+
+
+def _unpickled(fields: bytes, double: bool) -> Job:
+    with own_jax_settings(double):  # or JAX would round float64 arrays as they arrive
+        return Job(**pickle.loads(fields))
 
 
 class Batch(NamedTuple):

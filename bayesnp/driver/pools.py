@@ -3,9 +3,8 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import replace
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,10 +52,8 @@ def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
 @contextmanager
 def cluster(job: Job, room: float, begin: str) -> Iterator[Pool]:
     """A task is a pure function of a saved state, so Dask may run it again if a worker dies."""
-    import cloudpickle
-
     client, num_chains = job.run.executor, len(job.streams)
-    sent = cloudpickle.dumps(replace(job, run=replace(job.run, executor=None, checkpoint=None)))
+    sent = pickle.dumps(job)
     share = -(-num_chains // max(len(client.nthreads()), 1))
     with warnings.catch_warnings():
         # Scattered data would die with their worker; the scheduler can send these again.
@@ -66,9 +63,17 @@ def cluster(job: Job, room: float, begin: str) -> Iterator[Pool]:
     try:
         width = client.submit(getattr, engine, "width").result()
         yield Pool(partial(tasks.submit, _worker_task, engine), width, num_chains)
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError):
+            raise
+        raise ConnectionError(
+            "The Dask cluster was lost. Start it again and repeat the call, which resumes if it "
+            "has a checkpoint."
+        ) from error
     finally:
-        tasks.shutdown(wait=False)
-        engine.release()
+        with suppress(Exception):  # a lost cluster has nothing left to cancel
+            tasks.shutdown(wait=False)
+            engine.release()
 
 
 def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> Engine:
