@@ -194,6 +194,9 @@ class SampledResult(Result[Any, Sampled]):
         }
         return _by_site(shown)
 
+    def _stats(self) -> dict[str, xr.DataArray]:
+        return _by_site(self._chains.stats)
+
     def _observed(self) -> Any:
         observed = _by_site({name: v[None, None] for name, v in self._training.observed.items()})
         return xr.Dataset({k: v.isel(chain=0, draw=0, drop=True) for k, v in observed.items()})
