@@ -10,6 +10,8 @@ from benchmarks.harness import REPEATS, isolated, seconds, show
 from benchmarks.regression import friedman
 
 MODELS = "bart", "mixture"
+THINNING = {"bart": 1, "mixture": 15}
+"""This makes both fits about as long."""
 
 
 def fitter(model: str, **run: Any) -> Callable[..., Any]:
@@ -34,7 +36,7 @@ def vectorized(model: str, num_chains: int) -> dict[str, float]:
 
 
 def with_and_without(model: str) -> dict[str, float]:
-    fit = fitter(model, **({} if model == "bart" else {"thinning": 5}))
+    fit = fitter(model, thinning=THINNING[model])
 
     def kept() -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -48,7 +50,7 @@ def with_and_without(model: str) -> dict[str, float]:
 
 
 def whole_fit(model: str) -> dict[str, float]:
-    fit = fitter(model, **({} if model == "bart" else {"thinning": 5}))
+    fit = fitter(model, thinning=THINNING[model])
     return {"seconds": min(seconds(fit) for _ in range(2))}
 
 

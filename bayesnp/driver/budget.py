@@ -17,7 +17,7 @@ CPU_WIDTH = 16
 """The widest vmap on a CPU, where a wider one falls out of the cache."""
 
 _COPIES = 3
-"""Draws are joined, and then put in the user's units, while the first copy still lives."""
+"""Forests are joined from pieces, and arrays put in the user's units, beside the first copy."""
 
 _USUAL_LEAVES, _STATS_BYTES = 3, 64
 

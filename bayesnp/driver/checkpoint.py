@@ -75,7 +75,7 @@ class Checkpoint:
         if ledger.sweeps == self._sweeps:
             return
         new = [own[count:] for own, count in zip(ledger.draws, self._pieces, strict=True)]
-        counts = np.array([sum(map(_length, own)) for own in new])
+        counts = np.subtract(ledger.counts, self._counts)
         state = stacked([own for own in ledger.states if own])
         num_files = self._num_files + bool(counts.any())
         try:
@@ -94,7 +94,7 @@ class Checkpoint:
         self._mark_written()
 
     def _mark_written(self) -> None:
-        self._sweeps = list(self._ledger.sweeps)
+        self._sweeps, self._counts = list(self._ledger.sweeps), list(self._ledger.counts)
         self._pieces = [len(own) for own in self._ledger.draws]
 
     def _restore(self, progress: _Progress) -> None:
@@ -108,7 +108,7 @@ class Checkpoint:
             cut = partial(split, lengths=draws.counts[chains])
             parts = (apart(part, cut, len(chains)) for part in (draws.sites, draws.stats))
             for chain, sites, stats in zip(chains, *parts, strict=True):
-                ledger.draws[chain].append(Draw(sites, stats))
+                ledger.add_draws(int(chain), Draw(sites, stats))
 
 
 @contextmanager
@@ -181,10 +181,6 @@ def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | No
             "or give another path."
         )
     return progress
-
-
-def _length(piece: Draw) -> int:
-    return len(next(iter((piece.sites | piece.stats).values())))
 
 
 def _write(path: Path, contents: Any) -> None:

@@ -85,7 +85,9 @@ class Engine:
             while True:
                 began, before = time.perf_counter(), run.draws_before(sweep)
                 buffer_full = run.num_warmup + (before + self.capacity) * run.thinning
-                stop = min(sweep + length, buffer_full, run.num_sweeps)
+                # Rounds shorten toward the end, so that batches which take turns end together.
+                tapered = min(length, max((run.num_sweeps - sweep) // 2, length // 8, 1))
+                stop = min(sweep + tapered, buffer_full, run.num_sweeps)
                 state, buffer = jax.block_until_ready(
                     self._compiled["advance"](keys, state, data, self._schedule(sweep, stop))
                 )

@@ -12,21 +12,43 @@ from bayesnp.packed import by_chain, join, unstack
 
 
 class Ledger:
-    """Lists by chain. A chain's `draws` are pieces, in order."""
+    """Lists by chain. A chain's `draws` are pieces, in order, and `counts` their total length.
 
-    def __init__(self, num_chains: int, earlier: Chains | None = None) -> None:
+    Pieces of arrays are views of the whole run's, so that joining them needs no second copy.
+    """
+
+    def __init__(self, num_chains: int, num_samples: int, earlier: Chains | None = None) -> None:
         self.sweeps = [earlier.run.num_sweeps if earlier else 0] * num_chains
         self.states: list[SavedState] = [{} for _ in range(num_chains)]
         self.draws: list[list[Draw]] = [[] for _ in range(num_chains)]
+        self.counts, self._shape, self._whole = (
+            [0] * num_chains,
+            (num_chains, num_samples),
+            Draw({}, {}),
+        )
         if earlier:
             self.states = apart(earlier.state, list, num_chains)
             parts = (apart(part, unstack, num_chains) for part in (earlier.sites, earlier.stats))
-            self.draws = [[Draw(*own)] for own in zip(*parts, strict=True)]
+            for chain, own in enumerate(zip(*parts, strict=True)):
+                self.add_draws(chain, Draw(*own))
 
     def add(self, batch: Batch, drawn: list[list[Draw]]) -> None:
         for chain, state, own in zip(batch.chains, batch.saved, drawn, strict=True):
             self.sweeps[chain], self.states[chain] = batch.sweep, state
-            self.draws[chain] += own
+            for piece in own:
+                self.add_draws(chain, piece)
+
+    def add_draws(self, chain: int, piece: Draw) -> None:
+        for part, whole in zip(piece, self._whole, strict=True):
+            for name, draws in part.items():
+                place = slice(self.counts[chain], self.counts[chain] + len(draws))
+                if isinstance(draws, np.ndarray):
+                    if name not in whole:
+                        whole[name] = np.empty(self._shape + draws.shape[1:], draws.dtype)
+                    whole[name][chain, place] = draws
+                    part[name] = whole[name][chain, place]
+        self.counts[chain] += next(map(len, (piece.sites | piece.stats).values()), 0)
+        self.draws[chain].append(piece)
 
     def batches(self, width: int, stop: int) -> list[Batch]:
         """What is left to run. Chains part only if an earlier run had them in other batches."""
@@ -40,8 +62,13 @@ class Ledger:
         ]
 
     def finished(self, run: Run, combined: tuple[tuple[int, ...], ...]) -> Chains:
-        whole = joined([piece for own in self.draws for piece in own])
-        sites, stats = ({k: by_chain(v, len(self.draws)) for k, v in own.items()} for own in whole)
+        pieces, (sites, stats) = [piece for own in self.draws for piece in own], self._whole
+        sites = {
+            name: sites[name]
+            if name in sites
+            else by_chain(join([piece.sites[name] for piece in pieces]), len(self.draws))
+            for name in (pieces[0].sites if pieces else ())
+        }
         own = replace(run, checkpoint=None, executor=None)
         return Chains(own, sites, stats, stacked(self.states), combined)
 

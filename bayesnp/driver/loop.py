@@ -26,7 +26,8 @@ _LOOK_SECONDS, _GRACE_SECONDS = 0.2, 1.0
 def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
     """Run new chains, or take `earlier` ones to the very draws of one longer run."""
     run, room = job.run, budget.room_for_chains(job)
-    ledger, first = Ledger(len(job.streams), earlier), earlier.run.num_sweeps if earlier else 0
+    ledger = Ledger(len(job.streams), run.num_samples, earlier)
+    first = earlier.run.num_sweeps if earlier else 0
     with ExitStack() as stack:
         store = None
         if run.checkpoint:
