@@ -62,7 +62,8 @@ class Ledger:
         ]
 
     def finished(self, run: Run, combined: tuple[tuple[int, ...], ...]) -> Chains:
-        pieces, (sites, stats) = [piece for own in self.draws for piece in own], self._whole
+        pieces = [piece for own in self.draws for piece in own]
+        sites, stats = map(dict[str, Any], self._whole)
         sites = {
             name: sites[name]
             if name in sites
