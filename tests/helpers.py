@@ -91,5 +91,10 @@ def stopped_after(rounds):
         if next(count) == rounds:
             signal.raise_signal(signal.SIGINT)
 
-    with mock.patch.object(Ledger, "add", add_and_stop):
-        yield
+    # A shell starts a background job with the signal ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with mock.patch.object(Ledger, "add", add_and_stop):
+            yield
+    finally:
+        assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler

@@ -95,11 +95,9 @@ def test_a_second_run_is_refused_and_sigterm_stops_the_first(table, tmp_path):
 
 def test_ctrl_c_keeps_what_was_drawn_since_the_last_write(table, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint.Checkpoint, "write_if_due", lambda self: None)
-    usual = signal.getsignal(signal.SIGINT)
     with stopped_after(4), pytest.raises(KeyboardInterrupt):
         quick_fit(*table, checkpoint=tmp_path, num_warmup=10**8)
     assert sweeps(tmp_path) >= 4
-    assert signal.getsignal(signal.SIGINT) is usual
 
 
 @pytest.mark.parametrize(
