@@ -125,3 +125,11 @@ def test_a_newer_format_says_to_upgrade(fit, tmp_path):
         file.attrs["bayesnp_format"] = 99
     with pytest.raises(bnp.InputError, match=r"version 99.*Upgrade"):
         bnp.load(tmp_path / "fit.nc")
+
+
+def test_a_combined_file_of_format_3_opens_and_extends():
+    fit = bnp.load(ROOT / "tests" / "fixtures" / "combined-3.nc")
+    longer = fit.extend(2)
+    assert [stream.seed for stream in longer._chains.streams] == [1, 2]
+    assert "forest" not in longer._recorded
+    np.testing.assert_array_equal(longer.idata.posterior["f"][:, :3], fit.idata.posterior["f"])
