@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from bayesnp import bands
 from bayesnp.bands import Band
+from bayesnp.binary_bart import LINKS
 from bayesnp.result import E, Result, T, by_draw
 from bayesnp.settings import PREDICTION
 
@@ -20,7 +21,6 @@ Rows = tuple[Any, np.ndarray, Any]
 Reducer = Callable[[np.ndarray, Any], np.ndarray]
 """A function of some rows' scores, by (chain, draw, row), and of their tasks or cell."""
 
-_CHANCES = {"logit": special.expit, "probit": special.ndtr}
 _LOG_CHANCES = {"logit": special.log_expit, "probit": special.log_ndtr}
 
 
@@ -55,7 +55,7 @@ class LinearResult(Result[E, T]):
         return self._publish("posterior_predictive", draws)
 
     def _means(self, scores: np.ndarray) -> np.ndarray:
-        return _CHANCES[self._link](scores) if self._training.outcome.classes else scores
+        return LINKS[self._link].probability(scores) if self._training.outcome.classes else scores
 
     def _predict_proba(self, rows: Rows) -> np.ndarray:
         signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]

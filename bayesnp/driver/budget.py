@@ -14,7 +14,7 @@ from bayesnp.machine import size_of
 from bayesnp.memory import in_gb
 
 CPU_WIDTH = 16
-"""The widest vmap on a CPU, where a wider one falls out of the cache."""
+"""The widest vmap on a CPU, so that many chains form batches for all of its cores."""
 
 _COPIES = 3
 """Forests are joined from pieces, and arrays put in the user's units, beside the first copy."""

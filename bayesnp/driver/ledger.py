@@ -21,11 +21,8 @@ class Ledger:
         self.sweeps = [earlier.run.num_sweeps if earlier else 0] * num_chains
         self.states: list[SavedState] = [{} for _ in range(num_chains)]
         self.draws: list[list[Draw]] = [[] for _ in range(num_chains)]
-        self.counts, self._shape, self._whole = (
-            [0] * num_chains,
-            (num_chains, num_samples),
-            Draw({}, {}),
-        )
+        self.counts = [0] * num_chains
+        self._shape, self._whole = (num_chains, num_samples), Draw({}, {})
         if earlier:
             self.states = apart(earlier.state, list, num_chains)
             parts = (apart(part, unstack, num_chains) for part in (earlier.sites, earlier.stats))
@@ -64,12 +61,9 @@ class Ledger:
     def finished(self, run: Run, combined: tuple[tuple[int, ...], ...]) -> Chains:
         pieces = [piece for own in self.draws for piece in own]
         sites, stats = map(dict[str, Any], self._whole)
-        sites = {
-            name: sites[name]
-            if name in sites
-            else by_chain(join([piece.sites[name] for piece in pieces]), len(self.draws))
-            for name in (pieces[0].sites if pieces else ())
-        }
+        forests = [name for own in pieces[:1] for name in own.sites if name not in sites]
+        for name in forests:
+            sites[name] = by_chain(join([own.sites[name] for own in pieces]), len(self.draws))
         own = replace(run, checkpoint=None, executor=None)
         return Chains(own, sites, stats, stacked(self.states), combined)
 
