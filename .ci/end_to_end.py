@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 
 import bayesnp as bnp
-from bayesnp import demo, diagnostics
+from bayesnp import demo
+from bayesnp.summaries import diagnostics
 from tests.cases import CASES
 
 assert Path(bnp.__file__).is_relative_to(sys.prefix), bnp.__file__

@@ -11,11 +11,11 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import padded, single
 from bayesnp.models import bart, heteroscedastic
-from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
-from bayesnp.result import by_draw
-from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, setting, whole
-from bayesnp.tree_data import Rows
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.data import Rows
+from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
+from bayesnp.trees.scaling import leaf_scale
 
 RESOLUTION = 1e-3
 """The least noise that variance trees can find, as a share of the range of y."""
@@ -24,14 +24,15 @@ RESOLUTION = 1e-3
 class BARTResult(RegressionResult["BART"]):
     """A BART fit. Its posterior has the function `f` at ten rows, and the noise `sigma`."""
 
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
         training = self._training
         if self.estimator.variance_trees:
             sigma = self._probes(training.to_noise(np.exp(sites["log_variance"])))
         else:
             sigma = by_draw(training.to_noise(sites["variance"]))
         f = self._probes(training.to_outcome(sites["f"]))
-        return {"sigma": sigma, "f": f} | self._sparsity(sites)
+        return {"sigma": sigma, "f": f} | self._sparsity()
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))

@@ -1,34 +1,24 @@
 """Probit and logit BART."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from scipy import optimize, special
+from scipy import optimize
 
-from bayesnp.classes import ClassResult, ClassTraining
 from bayesnp.errors import InputError, listing
 from bayesnp.estimator import RunOptions, documented
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.links import LINKS
 from bayesnp.machine import padded
 from bayesnp.models import binary
-from bayesnp.scaling import leaf_scale
 from bayesnp.settings import number, one_of, setting, whole
-from bayesnp.tree_data import Rows
-from bayesnp.tree_estimator import TreeEstimator
-
-
-class Link(NamedTuple):
-    """`reach` is the largest score that the prior finds plausible."""
-
-    probability: Callable[[np.ndarray], np.ndarray]
-    reach: float
-
-
-LINKS = {"probit": Link(special.ndtr, 3.0), "logit": Link(special.expit, 6.0)}
+from bayesnp.trees.classes import ClassResult, ClassTraining
+from bayesnp.trees.data import Rows
+from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.scaling import leaf_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +33,9 @@ class BinaryBARTResult(ClassResult["BinaryBART"]):
 
     _training: BinaryTraining
 
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        return {"f": self._probes(self._training.center + sites["f"])} | self._sparsity(sites)
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        return {"f": self._probes(self._training.center + sites["f"])} | self._sparsity()
 
     def _sites(self, rows: Rows) -> Sites:
         return {"f": padded(self._boxes["forest"](rows.bins))}

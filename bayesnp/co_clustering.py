@@ -6,14 +6,14 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from bayesnp import memory
-from bayesnp.cells import Cells
-from bayesnp.co_clustering_result import CoClusteringResult
 from bayesnp.estimator import Estimator, RunOptions, documented
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.linear.cells import Cells
+from bayesnp.linear.co_clustering_result import CoClusteringResult
 from bayesnp.models import co_clustering, co_clustering_sampler
-from bayesnp.settings import GAMMA, LABEL, SWITCH, number, one_of, optional, setting, whole
+from bayesnp.settings import GAMMA, LABEL, SWITCH, also, number, one_of, optional, setting, whole
 
 
 @documented
@@ -22,7 +22,9 @@ class CoClustering(Estimator):
     """Coefficients that vary by factors and by their cells, in clusters of which one is zero."""
 
     family: str = setting(
-        "gaussian", one_of(*co_clustering_sampler.FAMILIES), "gaussian, logit or probit."
+        "gaussian",
+        also(one_of(*co_clustering_sampler.FAMILIES), binomial="logit"),
+        "gaussian, logit (also called binomial) or probit.",
     )
     interactions: bool = setting(True, SWITCH, "Give each cell an effect beyond the factors' own.")
     variance_factor: Any = setting(

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from bayesnp import fingerprints
 from bayesnp.chains import Chains
 from bayesnp.errors import InputError
-from bayesnp.fingerprints import Fingerprint
 from bayesnp.packed import join
 from bayesnp.result import Result, load
+from bayesnp.saving import fingerprints
+from bayesnp.saving.fingerprints import Fingerprint
 
 
 def combine(runs: Iterable[Any]) -> Any:

@@ -29,8 +29,8 @@ def roles_of(estimator: Any) -> dict[str, bool]:
 
 def fit_model(args: argparse.Namespace) -> None:
     """Fit a model to a table, and save it."""
-    from bayesnp import table_files
     from bayesnp.chains import Run
+    from bayesnp.inputs import table_files
 
     def values(settings: Any) -> dict[str, Any]:
         return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
@@ -52,7 +52,8 @@ def fit_model(args: argparse.Namespace) -> None:
 
 def predict(args: argparse.Namespace) -> None:
     """Predict each row of a table from a saved fit, as CSV."""
-    from bayesnp import csv_files, storage, table_files
+    from bayesnp.inputs import csv_files, table_files
+    from bayesnp.saving import atomic
 
     if args.out:
         _check_output(args.out, args.data, args.fit)
@@ -68,14 +69,14 @@ def predict(args: argparse.Namespace) -> None:
     _keep_compiled_code()
     text = csv_files.to_text(fit._prediction_table(table, **given))
     if args.out:
-        storage.write_atomically(args.out, text.encode())
+        atomic.write_atomically(args.out, text.encode())
     else:
         sys.stdout.write(text)
 
 
 def summary(args: argparse.Namespace) -> None:
     """Print the posterior summary and the diagnostics of a saved fit."""
-    from bayesnp import csv_files
+    from bayesnp.inputs import csv_files
 
     fit = bayesnp.load(args.fit)
     fit._warn()
@@ -84,7 +85,7 @@ def summary(args: argparse.Namespace) -> None:
 
 def print_table(args: argparse.Namespace) -> None:
     """Print one of a saved fit's tables, as CSV."""
-    from bayesnp import csv_files
+    from bayesnp.inputs import csv_files
 
     fit = bayesnp.load(args.fit)
     if args.name is None:
@@ -152,9 +153,9 @@ def _report(fit: Any) -> str:
 
 def _check_output(out: str, *inputs: str | None) -> None:
     """Fail now, and not after an hour of sampling."""
-    from bayesnp import storage
+    from bayesnp.saving import atomic
 
-    if storage.check_writable(out) in [Path(path).resolve() for path in inputs if path]:
+    if atomic.check_writable(out) in [Path(path).resolve() for path in inputs if path]:
         raise InputError(f"--out {out} would overwrite an input. Give another name.")
 
 

@@ -7,25 +7,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import bands, measures
-from bayesnp.bands import Band, outcome_grid
-from bayesnp.design import Design
 from bayesnp.estimator import RunOptions, documented
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.block import Data
 from bayesnp.machine import single
-from bayesnp.measures import Conditional, Measures
-from bayesnp.mixture_estimator import MixtureEstimator, Units
-from bayesnp.mixture_result import MixtureResult, MixtureTraining
-from bayesnp.outcomes import warn_of_point_mass
-from bayesnp.response import prediction_table
-from bayesnp.result import by_draw
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.measures import Conditional, Measures
+from bayesnp.mixtures.result import MixtureResult, MixtureTraining
+from bayesnp.mixtures.units import Units
 from bayesnp.settings import PREDICTION, PROBABILITIES
-from bayesnp.tables import as_numbers, as_table, some_rows
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
+from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
+from bayesnp.summaries.prediction_tables import prediction_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-QUANTILES = 0.1, 0.25, 0.5, 0.75, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         """Draw the chains, and the quantiles along a single predictor or else the fitted mean."""
         from bayesnp.plots import mixtures, predictions
 
-        training, draws = self._training, self._measures.thinned(400)
+        training, draws = self._training, thinned(self._measures, 400)
         points = pd.DataFrame(training.points[some_rows(len(training.points), 1000)])
         points.columns = training.names
         columns = training.design.encoder.columns
@@ -142,16 +142,15 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         found = draws.read(measures.conditional_log_density, points)
         return found.astype(float) - np.log(self._outcome.scale)
 
-    def _simulated(self, sites: dict[str, Any], seed: int | None) -> xr.DataArray:
+    def _simulated(self, seed: int | None) -> xr.DataArray:
         training = self._training
         x = training.units.to_model(training.points)[:, :-1]
-        draws = Measures.of(sites).read(measures.outcome, x, key=self._key(seed, 1))
+        draws = self._measures.read(measures.outcome, x, key=self._key(seed, 1))
         return by_draw(self._outcome.to_user(draws.astype(float)), row=training.row_labels)
 
     def _observed(self) -> xr.DataArray:
         training = self._training
-        axes = {"row": training.row_labels}
-        return xr.DataArray(training.points[:, -1], axes, list(axes), training.names[-1])
+        return labelled(training.points[:, -1], training.names[-1], row=training.row_labels)
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
         return prediction_table(self, X, prob, kind)

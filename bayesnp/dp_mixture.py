@@ -8,18 +8,21 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesnp import bands, measures, predictive
-from bayesnp.design import Design
+from bayesnp import predictive
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.estimator import RunOptions, documented
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
 from bayesnp.machine import single
-from bayesnp.measures import Measures
-from bayesnp.mixture_estimator import MixtureEstimator, Units
-from bayesnp.mixture_result import MixtureResult, MixtureTraining
-from bayesnp.result import by_draw
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.result import MixtureResult, MixtureTraining
+from bayesnp.mixtures.units import Units
 from bayesnp.settings import whole
-from bayesnp.tables import as_table
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +51,7 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
     def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
         """New rows from the posterior predictive distribution."""
         count, shape = whole(1).check("num_rows", num_rows), self._measures.log_weights.shape
-        rows = self._simulate(self._measures, -(-count // (shape[0] * shape[1])), seed)
+        rows = self._simulate(-(-count // (shape[0] * shape[1])), seed)
         rows = rows.reshape(-1, rows.shape[-1])
         chosen = np.random.default_rng(self._key(seed)).permutation(len(rows))[:count]
         return pd.DataFrame(self._training.units.to_user(rows[chosen]), None, self._training.names)
@@ -57,7 +60,7 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         """Draw the chains, and the density of one column or two: by default the first."""
         from bayesnp.plots import mixtures
 
-        places, draws = self._places(columns), self._measures.thinned(400)
+        places, draws = self._places(columns), thinned(self._measures, 400)
         units, points = self._training.units[places], self._training.points[:, places]
         names = [self._training.names[place] for place in places]
         steps = np.linspace(-0.1, 1.1, 400 if len(places) == 1 else 80)[:, None]
@@ -83,11 +86,11 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         table, training = as_table(points, "points"), self._training
         return table.frame.index, training.units.to_model(training.design.matrix(table))
 
-    def _simulate(self, draws: Measures, num_rows: int, seed: int | None) -> np.ndarray:
+    def _simulate(self, num_rows: int, seed: int | None) -> np.ndarray:
         size, model = min(num_rows, _ROWS_AT_ONCE), self.estimator._sampler(self._training).model
-        data = self._model_data | {"present": single(np.ones(size))}
+        data = self.estimator._data(self._training) | {"present": single(np.ones(size))}
         parts = [
-            predictive.simulate(model, self._key(seed, start), draws.sites, data)
+            predictive.simulate(model, self._key(seed, start), self._measures.sites, data)
             for start in range(0, num_rows, size)
         ]
         return np.concatenate(parts, axis=2)[:, :, :num_rows]
@@ -96,17 +99,15 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         points = self._training.units.to_model(self._training.points[rows])
         return draws.read(measures.log_density, points).astype(float) - self._log_volume
 
-    def _simulated(self, sites: dict[str, Any], seed: int | None) -> xr.DataArray:
+    def _simulated(self, seed: int | None) -> xr.DataArray:
         training = self._training
-        values = training.units.to_user(
-            self._simulate(Measures.of(sites), len(training.points), seed)
-        )
+        values = training.units.to_user(self._simulate(len(training.points), seed))
         return by_draw(values, row=training.row_labels, column=list(training.names))
 
     def _observed(self) -> xr.DataArray:
         training = self._training
-        axes = {"row": training.row_labels, "column": list(training.names)}
-        return xr.DataArray(training.points, axes, list(axes), listing(training.names))
+        names = list(training.names)
+        return labelled(training.points, listing(names), row=training.row_labels, column=names)
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))

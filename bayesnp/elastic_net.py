@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from bayesnp.chains import Run
-from bayesnp.elastic_net_map import PointEstimate, estimate
-from bayesnp.elastic_net_result import MultipleElasticNetResult
 from bayesnp.estimator import Estimator, RunOptions, documented
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.linear_data import LinearTraining
+from bayesnp.linear.elastic_net_data import LinearTraining
+from bayesnp.linear.elastic_net_map import PointEstimate, estimate
+from bayesnp.linear.elastic_net_result import MultipleElasticNetResult
 from bayesnp.models import elastic_net, elastic_net_sampler
-from bayesnp.settings import GAMMA, SWITCH, number, one_of, optional, setting, whole
+from bayesnp.settings import GAMMA, SWITCH, also, number, one_of, optional, setting, whole
 
 
 @documented
@@ -22,7 +22,11 @@ from bayesnp.settings import GAMMA, SWITCH, number, one_of, optional, setting, w
 class MultipleElasticNet(Estimator):
     """Linear or logistic regression on many correlated predictors, in one task or several."""
 
-    family: str = setting("gaussian", one_of("gaussian", "binomial"), "gaussian or binomial.")
+    family: str = setting(
+        "gaussian",
+        also(one_of("gaussian", "binomial"), logit="binomial"),
+        "gaussian, or binomial (also called logit).",
+    )
     standardize: bool = setting(
         True, SWITCH, "Scale each column by its own spread. Turn off if all have one unit."
     )

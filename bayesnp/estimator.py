@@ -6,16 +6,17 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, TypedDict, TypeVar
 
-from bayesnp import fingerprints, registry
+from bayesnp import registry
 from bayesnp.chains import Chains, Run, Stream
 from bayesnp.driver import checkpoint, loop
 from bayesnp.driver.job import Job
 from bayesnp.errors import InputError, listing
-from bayesnp.fingerprints import Fingerprint
 from bayesnp.kernels.block import Model
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.saving import fingerprints
+from bayesnp.saving.atomic import PathLike
+from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.settings import Settings
-from bayesnp.storage import PathLike
 
 E = TypeVar("E", bound="Estimator")
 

@@ -11,20 +11,21 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import padded, single
 from bayesnp.models import mean_variance
-from bayesnp.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.settings import number, redefault, setting
-from bayesnp.tree_data import Rows
+from bayesnp.trees.data import Rows
+from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 
 
 class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
     """A fit of one tree. Its posterior has the mean `f` and the noise `sigma` at ten rows."""
 
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
         mean, log_variance = np.moveaxis(sites["f"], 2, 0)
         return {
             "sigma": self._probes(self._training.to_noise(np.exp(log_variance))),
             "f": self._probes(self._training.to_outcome(mean)),
-        } | self._sparsity(sites)
+        } | self._sparsity()
 
     def _sites(self, rows: Rows) -> Sites:
         return {"f": padded(self._boxes["forest"](rows.bins))}

@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.class_probabilities import log_probabilities
-from bayesnp.classes import ClassResult, ClassTraining, Label
-from bayesnp.encoder import level_name
 from bayesnp.errors import InputError, listing
 from bayesnp.estimator import RunOptions, documented
+from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.labels import Label
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import padded, single
 from bayesnp.models import multinomial, multinomial_published
-from bayesnp.result import by_draw
-from bayesnp.scaling import leaf_scale
 from bayesnp.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
-from bayesnp.tree_data import Rows
-from bayesnp.tree_estimator import TreeEstimator
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.class_probabilities import log_probabilities
+from bayesnp.trees.classes import ClassResult, ClassTraining
+from bayesnp.trees.data import Rows
+from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.scaling import leaf_scale
 
 LOGIT_PER_PROBIT = 1.7
 
@@ -57,12 +58,13 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         """The class whose utility is 0."""
         return self._training.classes[self._training.reference]
 
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
         others = self.classes[self._training.order[1:]]
         return {
             "covariance": by_draw(sites["covariance_matrix"], utility=others, other_utility=others),
             "f": self._probes(self._means(sites["f"]), utility=others),
-        } | self._sparsity(sites)
+        } | self._sparsity()
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))

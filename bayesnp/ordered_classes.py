@@ -6,21 +6,21 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesnp import partitions
-from bayesnp.design import Design
-from bayesnp.encoder import Encoder
 from bayesnp.errors import InputError, listing
 from bayesnp.estimator import Estimator, RunOptions, documented
-from bayesnp.groups import Groups
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import single
-from bayesnp.mixture_estimator import rounding_variance
+from bayesnp.mixtures.units import rounding_variance
 from bayesnp.models import ordered_classes, ordered_classes_sampler
-from bayesnp.ordered_classes_result import OrderedClassesResult, OrderedTraining
+from bayesnp.ranking.result import OrderedClassesResult, OrderedTraining
 from bayesnp.settings import GAMMA, number, setting, whole
-from bayesnp.tables import Table, as_table
+from bayesnp.summaries import partitions
 
 
 @documented

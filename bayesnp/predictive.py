@@ -4,7 +4,7 @@
 they are drawn in the trace, and compiled away.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,11 +18,25 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import draw_sites, run_model, site_log_prob
 from bayesnp.machine import as_key, own_jax_settings
 
+_CELLS_AT_ONCE = 1 << 22
+
 
 def simulate(model: Model, key: np.ndarray, sites: Sites, data: Data) -> np.ndarray:
     """Draw `y` afresh for each draw of the sites."""
     with own_jax_settings():
         return np.asarray(_each_draw(_value, model, key, sites, data | {"y": None}))
+
+
+def simulate_in_parts(
+    model: Model, key_at: Callable[[int], np.ndarray], sites: Sites, data: Data, cells: int
+) -> Iterator[np.ndarray]:
+    """The same for a few draws at a time, if the model holds about `cells` numbers for each."""
+    num_chains, count = jax.tree.leaves(sites)[0].shape[:2]
+    size = int(np.clip(_CELLS_AT_ONCE // (num_chains * cells), 1, count))
+    for start in range(0, count, size):
+        draws = np.arange(start, start + size).clip(max=count - 1)  # so that all share one code
+        own = {name: values[:, draws] for name, values in sites.items()}
+        yield simulate(model, key_at(start), own, data)[:, : count - start]
 
 
 def log_likelihood(model: Model, sites: Sites, data: Data) -> np.ndarray:
@@ -33,7 +47,7 @@ def log_likelihood(model: Model, sites: Sites, data: Data) -> np.ndarray:
 
 def prior(sampler: Sampler, key: np.ndarray, count: int, data: Data) -> Sites:
     """One chain of prior draws of `y` and of what the sampler records, forests aside."""
-    with own_jax_settings():
+    with own_jax_settings(sampler.double):
         return {name: np.asarray(v)[None] for name, v in _prior(sampler, count, key, data).items()}
 
 

@@ -8,25 +8,28 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from bayesnp import fingerprints, propensity, table_files
-from bayesnp.binary_bart import LINKS, BinaryBART
+from bayesnp.binary_bart import BinaryBART
 from bayesnp.chains import Chains, Run, Stream
 from bayesnp.density_regression import DensityRegression
 from bayesnp.driver import budget, checkpoint, loop
 from bayesnp.driver.job import Job
-from bayesnp.effects_result import EffectsTraining, QuantileEffectsResult
-from bayesnp.encoder import Encoder
+from bayesnp.effects import propensity
+from bayesnp.effects.propensity import Arms
+from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
 from bayesnp.errors import BayesnpWarning, InputError
 from bayesnp.estimator import Estimator, RunOptions, documented, read_run
+from bayesnp.inputs import table_files
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.labels import Label
-from bayesnp.mixture_estimator import Units
+from bayesnp.links import LINKS
+from bayesnp.mixtures.units import Units
 from bayesnp.models.mixture import LABEL_STEPS
-from bayesnp.outcomes import warn_of_point_mass
-from bayesnp.propensity import Arms
+from bayesnp.saving import fingerprints
 from bayesnp.settings import LABEL, Kind, either, one_of, optional, setting, whole
-from bayesnp.tables import Table, as_numbers, as_table
 
 _SCORE_ROUNDING = 0.02**2
 """Discrete confounders give tied scores. This lets clusters keep them apart without collapsing."""

@@ -11,13 +11,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import __version__, diagnostics, registry, storage
-from bayesnp.chains import PREDICTIVE, SEED, Chains
+from bayesnp import __version__, memory, predictive, registry
+from bayesnp.chains import PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.machine import key_data, own_jax_settings
 from bayesnp.packed import PackedForests
+from bayesnp.saving import records, storage
+from bayesnp.saving.atomic import PathLike
 from bayesnp.settings import whole
+from bayesnp.summaries import diagnostics
+from bayesnp.summaries.arrays import by_draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,11 +29,7 @@ if TYPE_CHECKING:
 E = TypeVar("E", bound=Estimator)
 T = TypeVar("T")
 
-
-def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
-    """Label an array of (chain, draw, ...), with the further axes named by `coords`."""
-    axes = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), **coords}
-    return xr.DataArray(values, axes, list(axes))
+_ONE_CHAIN: dict[str, Any] = {"num_chains": 1, "chains_per_start": 1, "thinning": 1}
 
 
 class _Recorded(dict[str, Any]):
@@ -63,8 +63,12 @@ class Result(ABC, Generic[E, T]):
         self.estimator, self._training, self._chains = estimator, training, drawn
 
     @abstractmethod
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        """What ArviZ is shown of recorded sites, from the posterior or from the prior."""
+    def _variables(self) -> dict[str, xr.DataArray]:
+        """What ArviZ is shown of the recorded sites."""
+
+    @abstractmethod
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        """New data like `_observed`, from each draw."""
 
     @abstractmethod
     def _observed(self) -> xr.DataArray: ...
@@ -87,14 +91,28 @@ class Result(ABC, Generic[E, T]):
 
     def log_likelihood(self) -> xr.DataArray:
         """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""
+        self._check_room(len(self._observed()), "The log likelihood")
         return self._publish("log_likelihood", self._log_likelihood())
+
+    def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
+        """New outcomes of the training rows, from each draw. Adds them to `idata`."""
+        self._check_room(self._observed().size, "The predictive draws")
+        return self._publish("posterior_predictive", self._simulated(seed))
+
+    def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
+        """Outcomes of the training rows under the prior. Adds them and `prior` to `idata`."""
+        run = replace(self._chains.run, **_ONE_CHAIN, num_samples=num_samples)
+        self._check_room(self._observed().size, "The predictive draws", run)
+        prior = self._under_prior(run, self._key(seed))
+        self._add_group("prior", xr.Dataset(prior._prior_variables()))
+        return self._publish("prior_predictive", prior._prior_outcomes(seed))
 
     def extend(
         self,
         num_samples: int,
         *,
         progress_bar: bool | None = None,
-        checkpoint: storage.PathLike | None = None,
+        checkpoint: PathLike | None = None,
         executor: Any = None,
         max_memory: float | None = None,
     ) -> Self:
@@ -117,7 +135,7 @@ class Result(ABC, Generic[E, T]):
         with own_jax_settings(self.estimator._sampler(self._training).double):
             return jax.device_put(data[0] if isinstance(data, list) else data)
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
         contents = {
             "model": registry.name_of(self.estimator),
@@ -137,7 +155,7 @@ class Result(ABC, Generic[E, T]):
             "chains_per_start": self._chains.run.chains_per_start,
         }
         return {
-            "posterior": xr.Dataset(self._variables(self._recorded), attrs=attrs),
+            "posterior": xr.Dataset(self._variables(), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
             "observed_data": seen if isinstance(seen, xr.Dataset) else seen.to_dataset(name="y"),
         }
@@ -146,12 +164,24 @@ class Result(ABC, Generic[E, T]):
     def _recorded(self) -> _Recorded:
         return _Recorded(self._chains.sites, self.estimator._keepable_in(self._training))
 
-    def _step(self, most: int) -> int:
-        """The thinning that leaves about `most` draws, for summaries that are costly."""
-        return -(-self._chains.run.num_chains * self._chains.run.num_samples // most)
+    def _under_prior(self, run: Run, key: np.ndarray) -> Self:
+        """A result like this one, whose draws are from the prior and include the site `y`."""
+        estimator, training = self.estimator, self._training
+        sampler, data = estimator._sampler(training), estimator._data(training)
+        sites = predictive.prior(sampler, key, run.num_samples, data)
+        return type(self)(estimator, training, Chains(run, sites, {}, {}))
 
-    def _thinned(self, most: int) -> dict[str, Any]:
-        return {k: draws[:, :: self._step(most)] for k, draws in self._recorded.whole().items()}
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        return self._variables()
+
+    def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
+        return self._simulated(seed)
+
+    def _check_room(self, size: int, what: str, run: Run | None = None) -> None:
+        """For `size` numbers in each draw, which are joined from pieces."""
+        run = run or self._chains.run
+        needed = 2 * 8 * run.num_chains * run.num_samples * size
+        memory.check(needed, what, "Use fewer draws, or fewer rows")
 
     def _stats(self) -> dict[str, xr.DataArray]:
         return {name: by_draw(values) for name, values in self._chains.stats.items()}
@@ -207,14 +237,14 @@ class Result(ABC, Generic[E, T]):
         return f"<p>{html.escape(repr(self))}</p>{table}"
 
 
-def load(path: storage.PathLike) -> Any:
+def load(path: PathLike) -> Any:
     """Open a saved fit. Nothing in the file is executed."""
     with storage.read(path) as saved:
         if saved["model"] not in registry.SAVED:
             raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
         kind = registry.SAVED[saved["model"]].resolve()
         return kind._result_type(
-            storage.build(kind, saved["settings"]),
-            storage.build(kind._training_type, saved["training"]),
-            storage.build(Chains, saved["chains"]),
+            records.build(kind, saved["settings"]),
+            records.build(kind._training_type, saved["training"]),
+            records.build(Chains, saved["chains"]),
         )

@@ -12,8 +12,8 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import single
 from bayesnp.models import scale_usage, scale_usage_samplers
 from bayesnp.models.cutpoints import GammaGaps, Parabola, Spacing
-from bayesnp.ratings import LEVELS, Ratings
-from bayesnp.scale_usage_result import ScaleUsageResult
+from bayesnp.ratings.data import LEVELS, Ratings
+from bayesnp.ratings.result import ScaleUsageResult
 from bayesnp.settings import (
     POSITIVES,
     VARIANCE,

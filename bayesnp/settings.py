@@ -56,6 +56,15 @@ def one_of(*names: str) -> Kind:
     return Kind(wanted, lambda x: isinstance(x, str) and x in names, str, str)
 
 
+def also(kind: Kind, **synonyms: str) -> Kind:
+    """A choice of names that takes other words for some of them."""
+    return replace(
+        kind,
+        accepts=lambda x: kind.accepts(x) or one_of(*synonyms).accepts(x),
+        clean=lambda x: synonyms.get(x, kind.clean(x)),
+    )
+
+
 def some_of(*names: str) -> Kind:
     def as_list(x: Any) -> list[Any]:
         return list(x) if isinstance(x, list | tuple | set | frozenset) else [x]

@@ -24,7 +24,7 @@ def quality(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     """Error and coverage at all new rows, and median diagnostics at the first hundred."""
     import xarray as xr
 
-    from bayesnp.diagnostics import summarize
+    from bayesnp.summaries.diagnostics import summarize
 
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
     medians = summarize(

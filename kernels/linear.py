@@ -101,6 +101,25 @@ def log_evidence(size: Array, pull: Array, shift: Array, spread: Array, noise: A
     return -(jnp.log(widening) + squares / (noise * widening)) / 2
 
 
+class Change(NamedTuple):
+    """What follows when one predictor's mean and spread change, by Sherman and Morrison."""
+
+    axis: Array
+    rate: Array
+    step: Array
+
+    @classmethod
+    def of(cls, axis: Array, size: Array, pull: Array, shift: Array, growth: Array) -> "Change":
+        """`axis` is C⁻¹x, `size` xᵀC⁻¹x and `pull` xᵀC⁻¹ residual, all from before."""
+        rate = growth / (1 + growth * size[:, None])
+        return cls(axis, rate, shift + rate * (pull[:, None] - shift * size[:, None]))
+
+    def applied(self, inverse: Square, solved: Array) -> tuple[Square, Array]:
+        """C⁻¹ and C⁻¹ residual afterwards."""
+        axis, rate, step = self
+        return inverse - (rate * axis)[:, None] * axis[..., None], solved - step * axis
+
+
 class _Scan(NamedTuple):
     """`size` and `pull` are of one block of predictors, and `cursor` is a place in it."""
 
@@ -148,14 +167,11 @@ def relabel(
             j, old = scan.cursor, scan.labels[scan.cursor]
             shift, growth = means[new] - means[old], spreads[new] - spreads[old]
             axis = apply(scan.inverse, columns[:, j])
-            overlap, size = apply(columns, axis), scan.size[:, j, None]
-            rate = growth / (1 + growth * size)
-            step = shift + rate * (scan.pull[:, j, None] - shift * size)
-            inverse = scan.inverse - (rate * axis)[:, None] * axis[..., None]
-            moved = scan.size - rate * overlap**2, scan.pull - step * overlap, inverse
-            return next_change(
-                _Scan(j + 1, scan.labels.at[j].set(new), *moved, scan.solved - step * axis)
-            )
+            made = Change.of(axis, scan.size[:, j], scan.pull[:, j], shift, growth)
+            overlap = apply(columns, axis)
+            sums = scan.size - made.rate * overlap**2, scan.pull - made.step * overlap
+            solutions = made.applied(scan.inverse, scan.solved)
+            return next_change(_Scan(j + 1, scan.labels.at[j].set(new), *sums, *solutions))
 
         sums = jnp.sum(columns @ carry[1] * columns, axis=2), apply(columns, carry[2])
         start = next_change(_Scan(block * width - first, own, *sums, *carry[1:]))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayesnp.kernels.arrays import pick, select
-from bayesnp.kernels.linear import Clusters, Square, System, apply, log_evidence
+from bayesnp.kernels.linear import Change, Clusters, Square, System, apply, log_evidence
 from bayesnp.kernels.variates import open_uniform
 
 _ATTEMPTS, _MOST_AT_ONCE = 3, 4
@@ -34,7 +34,7 @@ def _affinity(system: System, squares: Array, chosen: Array) -> Array:
     return jnp.where(jnp.arange(len(squares)) == chosen[:, None], 0, weights)
 
 
-def _pick_each(weights: Array, uniform: Array) -> Array:
+def _pick_in_rows(weights: Array, uniform: Array) -> Array:
     return jax.vmap(pick)(weights, uniform) % weights.shape[1]
 
 
@@ -47,10 +47,8 @@ def _switch(
         (inverse, solved), (column, shift, growth) = carry, own
         axis = apply(inverse, column)
         size, pull = jnp.sum(column * axis, axis=1), jnp.sum(column * solved, axis=1)
-        rate = growth / (1 + growth * size)
-        solved -= (shift + rate * (pull - shift * size))[:, None] * axis
-        inverse -= (rate[:, None] * axis)[:, None] * axis[..., None]
-        return (inverse, solved), log_evidence(size, pull, shift, growth, state.noise).sum()
+        after = Change.of(axis, size, pull, shift, growth).applied(inverse, solved)
+        return after, log_evidence(size, pull, shift, growth, state.noise).sum()
 
     ends, gains = lax.scan(one, (state.inverse, solved), (columns.swapaxes(0, 1), shifts, growths))
     return ends[0], ends[1], gains.sum()
@@ -59,9 +57,9 @@ def _switch(
 def _exchange(uniform: Array, state: Regression, system: System, squares: Array) -> Regression:
     """A predictor hands its cluster to a null one."""
     labels, clusters = state.labels, state.clusters
-    giver = _pick_each(1.0 * (labels[None] > 0), uniform[:1])
+    giver = _pick_in_rows(1.0 * (labels[None] > 0), uniform[:1])
     forward = _affinity(system, squares, giver)
-    taker, label = _pick_each(forward, uniform[1:2]), labels[giver[0]]
+    taker, label = _pick_in_rows(forward, uniform[1:2]), labels[giver[0]]
     shifts, growths = (jnp.array([1, -1]) * (part[label] - part[0]) for part in clusters[1:])
     inverse, solved, gain = _switch(
         system.X[:, jnp.append(taker, giver)], shifts, growths, state, state.solved
@@ -95,7 +93,7 @@ def _resize(
     first = pick(1.0 * inside, firsts) % len(labels)
     stays = inside.at[jnp.where(active & ~adds, first, len(labels))].set(False, mode="drop")
     of_first = _affinity(system, squares, first)
-    second = _pick_each(of_first * (adds | stays), seconds)
+    second = _pick_in_rows(of_first * (adds | stays), seconds)
     of_second = _affinity(system, squares, second)
     moved, of_moved, of_partner = (
         jnp.where(adds, a, b)

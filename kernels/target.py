@@ -32,7 +32,8 @@ def draw_sites(model: Model, key: Array, data: Data, given: Sites | None = None)
 def site_log_prob(site: dict[str, Any], brief: bool = False) -> Array:
     """A sample site's pointwise log density, or if `brief` what of it involves other sites."""
     fn = site["fn"]
-    log_prob = getattr(fn, "log_prob_of_parameters" * brief, fn.log_prob)(site["value"])
+    is_brief = brief and hasattr(fn, "log_prob_of_parameters")
+    log_prob = (fn.log_prob_of_parameters if is_brief else fn.log_prob)(site["value"])
     return log_prob if site["scale"] is None else site["scale"] * log_prob
 
 

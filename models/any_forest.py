@@ -1,147 +1,19 @@
 """A forest in any NumPyro model, whose conditional is read from the model's own density."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
-from jax import Array, lax
-from jax.scipy.special import ndtr
+from jax import Array
 
-from bayesnp.kernels.block import Block, Context, Data, Info, Model, Sites, State
+from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.forest import local, recut
 from bayesnp.kernels.forest.block import find_slots, shape_statistics
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Backfit
 from bayesnp.kernels.target import run_model
-from bayesnp.kernels.variates import normal_excess, polya_gamma
-from bayesnp.models import any_sites
-from bayesnp.models.any_sites import close, unwrap
-
-KINDS = "normal", "logit", "probit"
-"""The conjugate likelihoods. Any other is "metropolis"."""
-
-
-class Likelihood(NamedTuple):
-    """The terms `names` of a model, as functions of the forest's site `output`."""
-
-    model: Model
-    output: str
-    names: tuple[str, ...]
-    sites: Sites
-    data: Data
-
-    def terms(self, f: Array) -> dict[str, Array]:
-        return any_sites.terms(self.model, self.names, self.sites | {self.output: f}, self.data)
-
-    def slope(self, f: Array) -> Array:
-        return jax.grad(lambda f: jnp.asarray(sum(v.sum() for v in self.terms(f).values()), float))(
-            f
-        )
-
-    def slope_and_curvature(self, f: Array) -> tuple[Array, Array]:
-        return jax.jvp(self.slope, (f,), (-jnp.ones_like(f),))
-
-    def site(self, name: str, f: Array) -> tuple[Any, Array, dict[str, Any]]:
-        site = run_model(self.model, self.sites | {self.output: f}, self.data)[name]
-        return *unwrap(site["fn"]), site
-
-    def score(self, kind: str, name: str) -> Callable[[Array], Any]:
-        """What must be linear in the forest."""
-
-        def parameter(f: Array) -> Array:
-            return getattr(
-                self.site(name, f)[0], {"normal": "loc", "logit": "logits"}.get(kind, "probs")
-            )
-
-        return (lambda f: any_sites.normal_score(parameter, f)) if kind == "probit" else parameter
-
-    def could_be(self, kind: str) -> bool:
-        """By form alone. `holds` checks the rest at trial values."""
-        f = self.sites[self.output]
-        family = {
-            "normal": dist.Normal,
-            "logit": dist.BernoulliLogits,
-            "probit": dist.BernoulliProbs,
-        }[kind]
-
-        def fits(name: str) -> bool:
-            def rest(f: Array) -> Any:
-                fn, mask, site = self.site(name, f)
-                return getattr(fn, "scale", None), mask, site["value"], site["scale"]
-
-            fn, _, site = self.site(name, f)
-            if (
-                type(fn) is not family
-                or any_sites.depends(rest, f)
-                or self.score(kind, name)(f) is None
-            ):
-                return False
-            plain = (
-                site["scale"] is None
-                and jnp.shape(site["value"]) == self.score(kind, name)(f).shape == f.shape
-            )
-            return (kind == "normal" or plain) and any_sites.has_fixed_slope(
-                self.score(kind, name), f
-            )
-
-        return (kind == "normal" or len(self.names) == 1) and all(map(fits, self.names))
-
-    def holds(self, kind: str, key: Array) -> Array:
-        """Whether each row's part is linear, and involves no other row."""
-        f, step = jax.random.normal(key, (2, *self.sites[self.output].shape))
-        function = self.slope if kind == "normal" else self.score(kind, self.names[0])
-        value, rate = jax.jvp(function, (f,), (jnp.ones_like(f),))
-        found = close(function(f + step) - value, rate * step)
-        for name in self.names:
-            own = self.score(kind, name)
-            value, change = jax.jvp(own, (f,), (step,))
-            found &= close(own(f + step) - value, change)
-        return (
-            found & close(ndtr(value), self.site(name, f)[0].probs) if kind == "probit" else found
-        )
-
-    def conjugate(self, kind: str, key: Array) -> tuple[Array, Array]:
-        """Each row's slope and curvature, given fresh auxiliary variables if it is binary."""
-        f = self.sites[self.output]
-        if kind == "normal":
-            return self.slope_and_curvature(f)
-        score, rate = jax.jvp(self.score(kind, self.names[0]), (f,), (jnp.ones_like(f),))
-        _, mask, site = self.site(self.names[0], f)
-        sign, rate = 2.0 * site["value"] - 1, rate * mask
-        if kind == "probit":
-            return rate * (sign * normal_excess(key, -sign * score) - score), rate**2
-        weights = polya_gamma(key, score)
-        return rate * (sign / 2 - weights * score), rate**2 * weights
-
-    def expanded(self, center: Array, spread: Array, trust: Array) -> tuple[Array, Array]:
-        """The same from a Laplace approximation about `center`, which is not the forest's.
-
-        It is averaged over `center` ± `spread`: at one point, the rows' errors share a sign and
-        add up in a leaf. The center first follows any shift that an intercept has taken up. No
-        row pulls further than one over `trust`.
-        """
-
-        def at(center: Array) -> tuple[Array, Array]:
-            both = jax.vmap(self.slope_and_curvature)(jnp.stack([center - spread, center + spread]))
-            slope, curvature = (jnp.nan_to_num(part).mean(0) for part in both)
-            curvature = jnp.where(
-                curvature.clip(0).sum() > 1e-6 * slope @ slope, curvature, slope**2
-            )
-            return slope, jnp.maximum(curvature, trust * abs(slope))
-
-        def follow(center: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-            slope, curvature = at(center)
-            return center + slope.sum() / (curvature.sum() + abs(slope.sum()) + 1e-30), (
-                center,
-                slope,
-                curvature,
-            )
-
-        center, slope, curvature = (part[-1] for part in lax.scan(follow, center, length=3)[1])
-        return slope + curvature * (center - self.sites[self.output]), curvature
+from bayesnp.models.any_likelihood import KINDS, Likelihood
 
 
 class _Pulls(NormalLeaves):

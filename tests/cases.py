@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 import bayesnp as bnp
-from bayesnp.classes import ClassTraining
 from bayesnp.registry import MODELS
+from bayesnp.trees.classes import ClassTraining
 from tests.helpers import mixed_table, truth
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 10, "seed": 1, "progress_bar": False}

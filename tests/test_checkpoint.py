@@ -131,7 +131,7 @@ def test_a_path_that_is_something_else_is_refused(table, tmp_path):
 
 @pytest.mark.parametrize("failing", ["draws-", "state"])
 def test_a_full_disk_leaves_the_last_checkpoint_whole(table, begun, monkeypatch, failing):
-    write, before = checkpoint.storage.write_atomically, contents(begun)
+    write, before = checkpoint.atomic.write_atomically, contents(begun)
 
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
@@ -144,7 +144,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(table, begun, monkeypatch,
 
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint.Checkpoint, "write_if_due", lambda self: None)
-        patch.setattr(checkpoint.storage, "write_atomically", fail_some)
+        patch.setattr(checkpoint.atomic, "write_atomically", fail_some)
         with pytest.raises(OSError, match=r"No space left on device.*run the same call again"):
             quick_fit(*table, checkpoint=begun, num_samples=2000)
     assert contents(begun)["state.npz"] == before["state.npz"]

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.class_probabilities import log_probabilities
+from bayesnp.trees.class_probabilities import log_probabilities
 from tests.helpers import QUICK, assert_same_draws, compilations, mixed_table, truth
 
 BINARY, MULTINOMIAL = bnp.BinaryBART(20), bnp.MultinomialBART(20)

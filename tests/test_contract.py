@@ -17,7 +17,7 @@ from bayesnp.driver import programs
 from bayesnp.driver.engine import Engine
 from bayesnp.kernels.sweep import Schedule
 from bayesnp.machine import own_jax_settings
-from bayesnp.tree_estimator import TreeEstimator
+from bayesnp.trees.estimator import TreeEstimator
 from tests.cases import CASES, fitted, quietly
 from tests.helpers import ROOT, assert_same_draws, compilations, stopped_after
 

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import bayesnp as bnp
-from bayesnp.regression import RegressionTraining
+from bayesnp.trees.regression import RegressionTraining
 from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick_fit, rmse
 
 

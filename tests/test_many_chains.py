@@ -13,9 +13,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bayesnp as bnp
-from bayesnp import cli, diagnostics
+from bayesnp import cli
 from bayesnp.chains import Run
 from bayesnp.driver import budget, ledger, pools
+from bayesnp.summaries import diagnostics
 from tests.helpers import QUICK, ROOT, assert_same_draws, quick_fit
 
 FEW = {"num_warmup": 0, "num_samples": 3}

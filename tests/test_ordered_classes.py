@@ -9,7 +9,8 @@ import pytest
 from scipy import stats
 
 import bayesnp as bnp
-from bayesnp import cli, rankings
+from bayesnp import cli
+from bayesnp.ranking import rankings
 from tests.helpers import QUICK, assert_same_draws, compilations
 
 LONG = QUICK | {"num_warmup": 300, "num_samples": 200}

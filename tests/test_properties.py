@@ -4,13 +4,13 @@ import numpyro.distributions as dist
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bayesnp.binning import Binner
-from bayesnp.boxes import Boxes
-from bayesnp.encoder import Encoder
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.models.forest_prior import ForestPrior
 from bayesnp.packed import PackedForests, by_chain, join, unstack
-from bayesnp.tables import as_table
+from bayesnp.trees.binning import Binner
+from bayesnp.trees.boxes import Boxes
 
 quick = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 

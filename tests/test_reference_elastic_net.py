@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import bayesnp as bnp
-from bayesnp.diagnostics import rhat
+from bayesnp.summaries.diagnostics import rhat
 from tests.helpers import ROOT, rmse
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Objective did not converge")]

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 import bayesnp as bnp
-from bayesnp import rankings
+from bayesnp.ranking import rankings
 from benchmarks import peers
 from tests.helpers import rmse, shared_table
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import bayesnp as bnp
 from bayesnp.chains import Run
-from bayesnp.elastic_net_map import PointEstimate
+from bayesnp.linear.elastic_net_map import PointEstimate
 from bayesnp.registry import MODELS, SAVED
 from tests.helpers import ROOT, mixed_table
 

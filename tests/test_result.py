@@ -33,7 +33,7 @@ def test_the_three_predictions_agree(fit, table):
 
 
 def test_observations_add_the_noise_of_each_draw(fit, table, monkeypatch):
-    monkeypatch.setattr("bayesnp.tree_result.VALUES_AT_ONCE", 1)
+    monkeypatch.setattr("bayesnp.trees.result.VALUES_AT_ONCE", 1)
     X = table[0].iloc[np.arange(256) % 2]
     noise = fit.predict_draws(X, "observation", weights=4) - fit.predict_draws(X)
     scores = (2 * noise / fit.idata.posterior["sigma"]).to_numpy()

@@ -8,8 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import bayesnp as bnp
-from bayesnp import cli, rating_likelihood
+from bayesnp import cli
 from bayesnp.models.cutpoints import Parabola
+from bayesnp.ratings import likelihood
 from tests.helpers import QUICK, assert_same_draws, compilations
 
 WORDS = ["never", "seldom", "=sometimes", "often", "always"]
@@ -75,7 +76,7 @@ def test_the_likelihood_is_that_of_simulated_respondents(survey):
     codes = np.searchsorted(sites["cutpoints"][0, 0], latent)
     shares = np.array([((codes == own) | (own < 0)).all(1).mean() for own in training.codes[:40]])
     common = shares > 0.002
-    exact = rating_likelihood.by_respondent(sites, survey._data, 4096)[0, 0, :40]
+    exact = likelihood.by_respondent(sites, survey._data, 4096)[0, 0, :40]
     np.testing.assert_allclose(exact[common], np.log(shares[common]), atol=0.12)
     assert np.median(abs(survey.log_likelihood()[0, 0, :40] - exact)) < 0.1
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesnp import partitions
-from bayesnp.bands import Band
+from bayesnp.summaries import partitions
+from bayesnp.summaries.bands import Band
 from tests.test_joint_mixture import partitions as every_partition
 
 SEEDED = settings(max_examples=25, derandomize=True, deadline=None, database=None)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
-from bayesnp import csv_files, table_files
+from bayesnp.inputs import csv_files, table_files
 from tests.helpers import assert_same_draws, quick_fit
 
 CLEAN = (

@@ -7,8 +7,9 @@ import pytest
 from scipy import special, stats
 
 import bayesnp as bnp
-from bayesnp import cli, scaling
+from bayesnp import cli
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
+from bayesnp.trees import scaling
 from tests.helpers import QUICK, assert_same_draws, rmse
 
 MODELS = {

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -11,25 +12,30 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from bayesnp import diagnostics, fingerprints
-from bayesnp.boxes import Boxes
-from bayesnp.capacity import warn_if_full
 from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
-from bayesnp.custom.planning import Plan, coupled_labels, make_plan
+from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.custom.reading import coupled_labels
 from bayesnp.custom.sites import Trees
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.kernels.block import Model, Sites
-from bayesnp.kernels.target import run_model, site_log_prob
+from bayesnp.kernels.target import draw_sites, run_model, site_log_prob
 from bayesnp.machine import as_key, own_jax_settings
 from bayesnp.models.probes import probe_rows
 from bayesnp.packed import PackedForests
-from bayesnp.result import Result, by_draw
-from bayesnp.storage import without_slashes
+from bayesnp.result import Result
+from bayesnp.saving import fingerprints
+from bayesnp.saving.records import without_slashes
+from bayesnp.settings import whole
+from bayesnp.summaries import diagnostics
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.capacity import warn_if_full
+from bayesnp.trees.boxes import Boxes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ELEMENTS = 30
+_VALUE = itemgetter("value")
 
 
 @dataclass(eq=False)
@@ -99,25 +105,39 @@ class SampledResult(Result[Any, Sampled]):
             found[name] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
         return found
 
-    def posterior_predictive(
+    def posterior_predictive(  # type: ignore[override]
         self, *args: Any, seed: int | None = None, **kwargs: Any
     ) -> xr.Dataset:
         """The outcomes and the deterministic sites under new arguments, or else the training ones.
 
         A latent site whose shape changes, such as the rows' labels, is drawn afresh.
         """
-        plan = self._training.plan
-        bound = (
-            Bound(plan.bound.model, args, kwargs, plan.bound.outcomes)
-            if args or kwargs
-            else plan.bound
-        )
-        found = self._each_draw(bound, None, lambda site: site["value"], seed)
-        if bound is plan.bound:
-            self._add_group(
-                "posterior_predictive", found[list(map(without_slashes, bound.outcomes))]
-            )
+        own = self._training.plan.bound
+        if args or kwargs:
+            return self._each_draw(Bound(own.model, args, kwargs, own.outcomes), None, _VALUE, seed)
+        found = self._simulated(seed)
+        self._add_group("posterior_predictive", found[list(map(without_slashes, own.outcomes))])
         return found
+
+    def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> Any:
+        """A Dataset of the outcomes under the prior. Adds it and `prior` to `idata`."""
+        plan, count = self._training.plan, whole(1).check("num_samples", num_samples)
+
+        def one(key: Array) -> Sites:
+            sites = draw_sites(plan.bound, key, {"y": None})
+            return {name: v for name, v in sites.items() if not isinstance(v, Trees)}
+
+        with own_jax_settings(self._training.double):
+            keys = jax.random.split(as_key(self._key(seed)), count)
+            try:
+                drawn = jax.jit(lambda keys: lax.map(one, keys))(keys)
+            except NotImplementedError as error:
+                raise InputError("A site's prior gives no draws. Make each proper.") from error
+        sites = {name: np.asarray(draws)[None] for name, draws in drawn.items()}
+        outcomes = xr.Dataset(_by_site({name: sites.pop(name) for name in plan.bound.outcomes}))
+        self._add_group("prior", xr.Dataset(self._shown(sites)))
+        self._add_group("prior_predictive", outcomes)
+        return outcomes
 
     def log_likelihood(self) -> Any:
         """Each observed value's log density in each draw, by site if there are several."""
@@ -187,7 +207,13 @@ class SampledResult(Result[Any, Sampled]):
             warn(f"Site {listing(continuous)} has a new shape, so it is drawn from its prior.")
         return {name: draws for name, draws in own.items() if name not in resized}
 
-    def _variables(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
+    def _simulated(self, seed: int | None) -> Any:
+        return self._each_draw(self._training.plan.bound, None, _VALUE, seed)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        return self._shown(self._recorded)
+
+    def _shown(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
         hidden = [name for name, block in self._training.blocks.items() if block == "sticks"]
         shown = {
             k: v for k, v in sites.items() if not isinstance(v, PackedForests) and k not in hidden

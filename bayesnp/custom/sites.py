@@ -12,15 +12,15 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.binary_bart import BinaryBART
-from bayesnp.binning import Binner
-from bayesnp.encoder import Encoder
 from bayesnp.errors import InputError
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Forest, Rules
 from bayesnp.models.forest_prior import ForestPrior
 from bayesnp.models.sticks import LogStickBreaking
 from bayesnp.settings import number, whole
-from bayesnp.tables import Table, as_table
+from bayesnp.trees.binning import Binner
 
 
 @dataclass(frozen=True, eq=False)

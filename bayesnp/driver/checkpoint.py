@@ -19,12 +19,13 @@ from typing import Any
 import filelock
 import numpy as np
 
-from bayesnp import __version__, fingerprints, storage
+from bayesnp import __version__
 from bayesnp.driver.ledger import Ledger, apart, joined, stacked
 from bayesnp.errors import InputError
-from bayesnp.fingerprints import Fingerprint
 from bayesnp.kernels.sweep import Draw
 from bayesnp.packed import PackedForests, split
+from bayesnp.saving import atomic, fingerprints, records, storage
+from bayesnp.saving.fingerprints import Fingerprint
 
 FORMAT_VERSION = 1
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
@@ -149,7 +150,7 @@ def seed_of(path: str) -> int | None:
 def _held(path: str, fingerprint: Fingerprint) -> Iterator[Path]:
     folder = Path(path).expanduser().resolve()
     if not folder.exists():
-        storage.check_writable(path).mkdir(exist_ok=True)
+        atomic.check_writable(path).mkdir(exist_ok=True)
     # A refusal must not even touch the lock.
     elif not _matching_progress(folder, fingerprint) and not _is_unused(folder):
         raise InputError(f"{path} is not a checkpoint. Give the path of a new or empty folder.")
@@ -185,11 +186,11 @@ def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | No
 
 def _write(path: Path, contents: Any) -> None:
     arrays: dict[str, Any] = {}
-    layout = storage.flatten(contents, "", arrays)
+    layout = records.flatten(contents, "", arrays)
     header = {"format": FORMAT_VERSION, "version": __version__, "contents": layout}
     buffer = io.BytesIO()
     np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-    storage.write_atomically(path, buffer.getbuffer())
+    atomic.write_atomically(path, buffer.getbuffer())
 
 
 def _read(path: Path, kind: type) -> Any:
@@ -197,7 +198,7 @@ def _read(path: Path, kind: type) -> Any:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].tobytes())
             storage.check_version(path, header["format"], FORMAT_VERSION)
-            return storage.build(kind, storage.restore(header["contents"], arrays))
+            return records.build(kind, records.restore(header["contents"], arrays))
     except (InputError, PermissionError):
         raise
     except (*storage.DAMAGE, zipfile.BadZipFile, EOFError) as error:

@@ -13,7 +13,7 @@ from bayesnp.driver.checkpoint import Checkpoint
 from bayesnp.driver.job import Job
 from bayesnp.driver.ledger import Ledger
 from bayesnp.driver.pools import Pool
-from bayesnp.fingerprints import Fingerprint
+from bayesnp.saving.fingerprints import Fingerprint
 
 with warnings.catch_warnings():
     # Without ipywidgets a notebook gets a text bar, which needs no warning.

@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesnp.inputs.tables import some_rows
 from bayesnp.plots.parts import band, beside_traces, finished, legend, plain, trace
-from bayesnp.tables import some_rows
 
 
 def density(bands: pd.DataFrame, points: np.ndarray, posterior: xr.Dataset) -> Figure:

@@ -51,7 +51,7 @@ Chooser = Callable[[Plan, NodeRows], tuple[Array, Stats, Stats]]
 """Chooses an option, and gives its `sides`."""
 
 
-class Outcome(NamedTuple):
+class Move(NamedTuple):
     """What one tree's move chose, its new leaves, and the children's statistics stacked."""
 
     option: Array
@@ -116,7 +116,7 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
 
 def update_tree(
     choose: Chooser, leaves: Leaves, sums: Stats, plan: Plan, value: Array, noise: Array
-) -> tuple[Array, Outcome]:
+) -> tuple[Array, Move]:
     """From a tree's statistics by cell, move it, and find each cell's change in value."""
     num_slots = value.shape[-1]
     slots, bins = jnp.arange(num_slots), jnp.arange(len(sums[0]) - num_slots)
@@ -141,12 +141,12 @@ def update_tree(
 
     new = leaves.draw(noise, tuple(map(by_slot, sums, left, right)), own)
     steps = jnp.concatenate([new - value, by_side(plan.rule(option), new) - before], axis=-1)
-    return steps, Outcome(option, new, jnp.stack([*left, *right]))
+    return steps, Move(option, new, jnp.stack([*left, *right]))
 
 
-def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, outcome: Outcome) -> Array:
+def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, move: Move) -> Array:
     """The chance that a grow move accepts the rule that the node now has."""
-    left, right = map(tuple, outcome.stats.reshape(2, -1, 1))
+    left, right = map(tuple, move.stats.reshape(2, -1, 1))
     base = leaf_at(value, plan.left_slot)
     right = leaves.shift(right, plan.current.is_split * (base - leaf_at(value, plan.node)))
     gain = log_split_gain(leaves, left, right, base)
@@ -197,29 +197,27 @@ def local_pass(
         number, *inputs = tree
         change, weight, accept = settle(jnp.maximum(number, 1) - 1, *carry)
         sums = histogram(leaves.row_stats(change), cells[number], num_cells)
-        steps, outcome = update_tree(choose, leaves, sums, *inputs)
-        return (change, steps, weight), (outcome, accept)
+        steps, move = update_tree(choose, leaves, sums, *inputs)
+        return (change, steps, weight), (move, accept)
 
     numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
     trees = numbers, plan, value, leaves.noise(noise_key, rules.high.shape)
     start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
-    last, (outcome, accepted) = lax.scan(
+    last, (move, accepted) = lax.scan(
         step, (*start, log_weight and log_weight(state.change)), trees
     )
     change, _, accept = settle(numbers[-1], *last)
     if log_weight is not None:
         accepted = jnp.append(accepted[1:], accept)
-        option = jnp.where(accepted, outcome.option, 2 * plan.current.high + (plan.current.low > 0))
-        outcome = outcome._replace(
-            option=option, value=jnp.where(accepted[:, None], outcome.value, value)
-        )
+        option = jnp.where(accepted, move.option, 2 * plan.current.high + (plan.current.low > 0))
+        move = move._replace(option=option, value=jnp.where(accepted[:, None], move.value, value))
 
-    rule, picked = plan.rule(outcome.option), jnp.arange(num_slots) == plan.node[:, None]
+    rule, picked = plan.rule(move.option), jnp.arange(num_slots) == plan.node[:, None]
     rules = rules.put(picked, rule.column())
     inside = jnp.where(rule.column().sends_right(cells - num_slots), right, left)
-    chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, outcome)
+    chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, move)
     end = Backfit(
-        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, outcome.value, 0.0)),
+        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, move.value, 0.0)),
         slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
         acceptance=jnp.where(picked, chance[:, None], state.acceptance),
         change=change,

@@ -1,0 +1,1 @@
+"""The propensity and the result of quantile effects."""

@@ -1,0 +1,258 @@
+"""The distributions of both potential outcomes, and their differences."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import predictive
+from bayesnp.chains import PREDICTIVE, Chains, Run
+from bayesnp.effects import propensity
+from bayesnp.links import LINKS
+from bayesnp.machine import key_data, single
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.units import Units
+from bayesnp.result import Result
+from bayesnp.settings import PROBABILITIES
+from bayesnp.summaries import bands, diagnostics
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
+from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
+from bayesnp.summaries.capacity import warn_if_full
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.quantile_effects import QuantileEffects  # noqa: F401
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsTraining:
+    """`scores`, `population` and `units` lead with (chain, propensity draw).
+
+    `confounders` is a digest of them, which tells whether two fits had the same.
+    """
+
+    target: str
+    row_labels: np.ndarray
+    y: np.ndarray
+    arms: propensity.Arms
+    scores: np.ndarray
+    population: np.ndarray
+    units: Units
+    confounders: str = ""
+
+
+class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
+    """Effects are the treated arm less the control. A `band` is "equal" (equal-tailed) or "hdi".
+
+    A chain's draws take its propensity draws in turn.
+    """
+
+    _tables = ("effects", "average_effect", "overlap", "quantile", "pdf", "cdf")
+
+    @property
+    def arms(self) -> np.ndarray:
+        """The labels of the control and of the treatment."""
+        return np.array(self._training.arms.labels)
+
+    def effects(
+        self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
+    ) -> pd.DataFrame:
+        """The effect at each quantile: `mean`, `lower` and `upper`."""
+        levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
+        found = summarize(np.diff(self._quantiles(levels), axis=2))
+        return bands.as_frame(found, pd.Index(levels, name="quantile"))
+
+    def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
+        """The effect on the mean: `mean`, `lower` and `upper`."""
+        draws = self._groups["posterior"]["average_effect"].to_numpy()
+        return pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
+
+    def quantile(
+        self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
+    ) -> xr.Dataset:
+        """Each potential outcome's quantiles by (arm, quantile): `mean`, `lower` and `upper`."""
+        levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
+        found = summarize(self._quantiles(levels))
+        return bands.as_dataset(found, arm=self.arms, quantile=list(levels))
+
+    def pdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
+        """Each potential outcome's density by (arm, y): `mean`, `lower` and `upper`."""
+        scales = xr.DataArray(self._outcome.scale[:, 0], dims="arm")
+        return self._curve("pdf", grid, Band(prob, band)) / scales
+
+    def cdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
+        """Each potential outcome's distribution function by (arm, y), with the same bands."""
+        return self._curve("cdf", grid, Band(prob, band))
+
+    def overlap(self) -> pd.DataFrame:
+        """Each arm's rows, propensities, and the share `outside` the other arm's range."""
+        arms, index = self._training.arms, pd.Index(self.arms, name=self._training.arms.name)
+        spans = [np.quantile(own, [0, 0.05, 0.5, 0.95, 1]) for own in self._propensities]
+        table = pd.DataFrame(spans, index, ["min", "5%", "median", "95%", "max"])
+        table.insert(0, "rows", [mask.sum() for mask in arms.masks])
+        return table.assign(outside=propensity.shares_outside(self._training.scores, arms))
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Means, equal-tailed intervals, effective sample sizes and R-hat."""
+        # Taken in turn, draws that share a propensity would pass for independent.
+        order = np.argsort(self._turns, kind="stable")
+        return diagnostics.summarize(self._groups["posterior"].isel(draw=order), prob)
+
+    def plot(self) -> "Figure":
+        """Draw the effects, both densities, the overlap, and the chains of the average effect."""
+        from bayesnp.plots import mixtures
+
+        training, draws = self._training, [thinned(own, 400) for own in self._measures]
+        levels, y = np.arange(1, 20) / 20, outcome_grid(None, training.y)
+        quantiles = self._outcome.to_user(_pooled(draws, "quantile", [levels, levels]))
+        heights = _pooled(draws, "pdf", self._outcome.to_model(y)) / self._outcome.scale
+        return mixtures.effects(
+            bands.as_frame(Band(0.95)(np.diff(quantiles, axis=2)), levels),
+            bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
+            self._propensities,
+            self._groups["posterior"]["average_effect"],
+            (training.target, training.arms.name),
+        )
+
+    @property
+    def _turns(self) -> np.ndarray:
+        """The propensity draw of each draw of a chain."""
+        return np.arange(self._chains.run.num_samples) % self.estimator.num_propensity_draws
+
+    def _in_turn(self, draws: np.ndarray) -> np.ndarray:
+        """From (mixture, draw, ...) to (chain, draw, arm, ...)."""
+        run, count = self._chains.run, self.estimator.num_propensity_draws
+        apart = np.moveaxis(draws.reshape(run.num_chains, count, 2, *draws.shape[1:]), 3, 1)
+        return apart.reshape(run.num_chains, -1, *apart.shape[3:])[:, : run.num_samples]
+
+    @property
+    def _outcome(self) -> Units:
+        """The units of y, by (arm, 1). Propensity draws share them."""
+        return self._training.units[0, 0, :, 1:]
+
+    @property
+    def _propensities(self) -> list[np.ndarray]:
+        link = LINKS[self.estimator._propensity.link]
+        chances = link.probability(self._training.scores).mean((0, 1), dtype=float)
+        return [chances[mask] for mask in self._training.arms.masks]
+
+    @cached_property
+    def _measures(self) -> list[Measures]:
+        """Each arm's draws, with the population that each is averaged over."""
+        training, sites = self._training, self._recorded
+        scores, counts = np.moveaxis(training.population[:, self._turns], 2, 0)
+        if self.estimator.population == "bootstrap":
+            keys = (key_data(own.seed, PREDICTIVE, own.number) for own in self._chains.streams)
+            streams = map(np.random.default_rng, keys)
+            counts = np.stack([rng.gamma(own) for rng, own in zip(streams, counts, strict=True)])
+        shares = single(counts / counts.sum(-1, keepdims=True))
+        both = [self._in_turn(part) for part in Measures.of(sites)[:3]]
+
+        def of_arm(arm: int) -> Measures:
+            points = training.units[:, :, arm, :1][:, self._turns].to_model(scores)
+            own = Measures(*(part[:, :, arm] for part in both))
+            return own._replace(own=np.stack([points, shares], 2))
+
+        return [of_arm(0), of_arm(1)]
+
+    def _quantiles(self, levels: tuple[float, ...]) -> np.ndarray:
+        """By (chain, draw, arm, quantile)."""
+        if levels == QUANTILES:
+            return self._usual_quantiles
+        return self._outcome.to_user(_pooled(self._measures, "quantile", [levels, levels]))
+
+    @cached_property
+    def _usual_quantiles(self) -> np.ndarray:
+        return self._outcome.to_user(_pooled(self._measures, "quantile", [QUANTILES, QUANTILES]))
+
+    def _curve(self, method: str, grid: Any, band: Band) -> xr.Dataset:
+        y = outcome_grid(grid, self._training.y)
+        found = band(_pooled(self._measures, method, self._outcome.to_model(y)))
+        return bands.as_dataset(found, arm=self.arms, y=y)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        means = self._outcome.to_user(
+            _pooled(self._measures, "expectation", [None, None])[..., None]
+        )
+        effects = np.diff(self._usual_quantiles, axis=2)[:, :, 0]
+        return {
+            "effect": by_draw(effects, quantile=list(QUANTILES)),
+            "average_effect": by_draw(np.diff(means[..., 0])[..., 0]),
+        }
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        found = self._chains.stats | {
+            "num_clusters": np.count_nonzero(sites["counts"], axis=-1),
+            "concentration": sites["concentration"],
+        }
+        return {name: by_draw(self._in_turn(v), arm=self.arms) for name, v in found.items()}
+
+    def _observed(self) -> xr.DataArray:
+        return labelled(self._training.y, self._training.target, row=self._training.row_labels)
+
+    def _by_mixture(self, read: Callable[..., np.ndarray]) -> xr.DataArray:
+        """Join `read(draws, points, units of y, number)` over the mixtures, each at its rows."""
+        training, run = self._training, self._chains.run
+        values = np.empty((run.num_chains, run.num_samples, len(training.y)))
+        mixtures = np.ndindex(run.num_chains, self._turns.max() + 1, 2)
+        for number, (chain, turn, arm) in enumerate(mixtures):
+            rows, kept = training.arms.masks[arm], self._turns == turn
+            units = training.units[chain, turn, arm]
+            points = units.to_model(np.column_stack([training.scores[chain, turn], training.y]))
+            draws = Measures(*(part[None, chain, kept] for part in self._measures[arm][:3]))
+            values[chain][np.ix_(kept, rows)] = read(draws, points[rows], units[1], number)[0]
+        return by_draw(values, row=training.row_labels)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        def read(draws: Measures, points: np.ndarray, units: Units, _: int) -> np.ndarray:
+            return draws.read(measures.conditional_log_density, points) - np.log(units.scale)
+
+        return self._by_mixture(read)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        def read(draws: Measures, points: np.ndarray, units: Units, number: int) -> np.ndarray:
+            key = self._key(seed, 1, number)
+            return units.to_user(draws.read(measures.outcome, points[:, :1], key=key).astype(float))
+
+        return self._by_mixture(read)
+
+    def _under_prior(self, run: Run, key: np.ndarray) -> Self:
+        """The mixtures' prior, at the first chain's propensities."""
+        estimator = self.estimator
+        first = {name: getattr(self._training, name)[:1] for name in estimator._by_chain}
+        training = replace(self._training, **first)
+        sampler, count = estimator._sampler(training), estimator._mixtures(run).num_samples
+        each = estimator._data(training)
+        keys = np.random.SeedSequence(key.tolist()).generate_state(2 * len(each)).reshape(-1, 2)
+        parts = [
+            predictive.prior(sampler, k, count, own) for k, own in zip(keys, each, strict=True)
+        ]
+        sites: Any = {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+        return type(self)(estimator, training, Chains(run, sites, {}, {}))
+
+    def _warn(self) -> None:
+        super()._warn()
+        full, most = self._chains.stats["log_weights_at_capacity"], self.estimator._outcome
+        warn_if_full(full, most.max_clusters, "outcome=DensityRegression(max_clusters={})")
+        propensity.warn_of_poor_overlap(self._training.scores, self._training.arms)
+
+    def __repr__(self) -> str:
+        arms = self._training.arms
+        return f"{super().__repr__()}; {arms.name} {arms.labels[1]!r} against {arms.labels[0]!r}"
+
+
+def _pooled(arms: list[Measures], method: str, grids: Any) -> np.ndarray:
+    """A method of the population's curves, by (chain, draw, arm, grid), in the model's units."""
+    nowhere, reader = np.zeros((1, 1), np.float32), measures.Conditional(method)
+    found = [
+        own.read(reader, nowhere, *([] if grid is None else [single(grid)]))[..., 0]
+        for own, grid in zip(arms, grids, strict=True)
+    ]
+    return np.stack(found, axis=2).astype(float)

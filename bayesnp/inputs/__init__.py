@@ -1,0 +1,1 @@
+"""Tables and files in: their columns, labels and outcomes, checked and encoded."""

@@ -1,0 +1,95 @@
+"""Delimited text files, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+
+import pandas as pd
+
+from bayesnp.errors import InputError, warn
+from bayesnp.inputs.typed_cells import Line
+
+_DELIMITERS = ",;\t|"
+
+
+def read_lines(path: str, raw: bytes) -> list[Line]:
+    content = _decode(path, raw)
+    try:
+        # An unclosed quote would swallow the rest of the file, and this last line with it.
+        *lines, (number, last) = _split(f"{content}\n.", _delimiter(content))
+        if last != ["."]:
+            raise csv.Error(f"a quote in line {number} is never closed")
+    except csv.Error as error:
+        raise InputError(f"{path} is not valid CSV: {error}. Check its quotes.") from error
+    return lines
+
+
+def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
+    """CSV in which a spreadsheet takes no label for a formula."""
+
+    def guard(cell: object) -> object:
+        risky = isinstance(cell, str) and re.match(r"[=+\-@\t\r](?![\d.]+$)", cell)
+        return f"'{cell}" if risky else cell
+
+    guarded = table.apply(lambda column: column if column.dtype.kind == "f" else column.map(guard))
+    return guarded.rename(index=guard, columns=guard).to_csv(index=index, lineterminator="\n")
+
+
+def _decode(path: str, raw: bytes) -> str:
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    marked = [name for mark, name in marks.items() if raw.startswith(mark)]
+    for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
+        try:
+            content = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in content:
+            if encoding == "cp1252":
+                _refuse_mixed(path, raw)
+                warn(f"{path} is not UTF-8, and is read as Windows-1252. Check its labels.")
+            return unicodedata.normalize("NFC", content)  # an accent may be a character of its own
+    raise InputError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
+
+
+def _refuse_mixed(path: str, raw: bytes) -> None:
+    """UTF-8 with a few stray bytes would be garbled throughout as Windows-1252."""
+    content = raw.decode(errors="replace")
+    stray = content.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f]", content)) > 3 * stray:
+        line = content.count("\n", 0, content.index("\ufffd")) + 1
+        raise InputError(f"{path} is UTF-8 but for bytes in line {line}. Type that line again.")
+
+
+def _split(content: str, delimiter: str) -> list[Line]:
+    """Each record's first line number and trimmed cells."""
+    reader = csv.reader(
+        io.StringIO(content, newline=""), delimiter=delimiter, skipinitialspace=True
+    )
+    lines, number = [], 1
+    for row in reader:
+        lines.append((number, [cell.strip() for cell in row]))
+        number = reader.line_num + 1
+    return lines
+
+
+def _delimiter(content: str) -> str:
+    """The delimiter that gives the most lines the same number of cells."""
+
+    def score(delimiter: str) -> tuple[int, bool]:
+        lines = _split(content[:50_000], delimiter)
+        widths = Counter(len(row) for _, row in lines if len(row) > 1)
+        # Decimal commas can make commas look as regular as the real delimiter.
+        return max(widths.values(), default=0), delimiter != ","
+
+    best = max(_DELIMITERS, key=score)
+    regular = 2 * score(best)[0] > sum(bool(line) for line in content[:50_000].splitlines())
+    first = content.lstrip().partition("\n")[0]
+    return best if regular or best in first else ","

@@ -1,0 +1,80 @@
+"""A table as numbers, for the models that cannot route gaps or levels as trees do."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bayesnp import memory
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.tables import Table, refuse
+
+_COPIES = 3
+"""Of the matrix, while a model centres and scales it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A text column becomes an indicator for each level but its `common`, most frequent one."""
+
+    encoder: Encoder
+    common: np.ndarray
+
+    @classmethod
+    def learn(cls, table: Table) -> tuple[Self, np.ndarray]:
+        """Also return the training matrix."""
+        encoder = Encoder.learn(table)
+        codes = _without_gaps(encoder, table)
+        common = [
+            np.bincount(values.astype(int)).argmax() if column.levels else 0
+            for column, values in zip(encoder.columns, codes.T, strict=True)
+        ]
+        design = cls(encoder, np.array(common))
+        return design, design._expand(codes)
+
+    @classmethod
+    def standardized(cls, table: Table) -> np.ndarray:
+        """The terms that vary, with mean 0 and variance 1."""
+        matrix = cls.learn(table)[1]
+        matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
+        return (matrix - matrix.mean(0)) / matrix.std(0)
+
+    @property
+    def names(self) -> list[str]:
+        """The terms, such as `age` and `site=north`."""
+        columns = self.encoder.columns
+        return [
+            columns[j].name + ("" if level < 0 else f"={columns[j].levels[level]}")
+            for j, level in self._terms
+        ]
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """Rows by terms."""
+        codes = _without_gaps(self.encoder, table)
+        return self._expand(np.where(np.isnan(codes), self.common, codes))
+
+    @property
+    def _terms(self) -> list[tuple[int, int]]:
+        """Each term's column, and the level that it indicates or -1."""
+        return [
+            (j, level)
+            for j, column in enumerate(self.encoder.columns)
+            for level in (range(len(column.levels)) if column.kind == "text" else [-1])
+            if level != self.common[j]
+        ]
+
+    def _expand(self, codes: np.ndarray) -> np.ndarray:
+        source, level = np.array(self._terms, int).reshape(-1, 2).T
+        what = f"A matrix of {len(codes):,} rows and {len(source):,} terms"
+        memory.check(_COPIES * 8 * len(codes) * len(source), what, "Merge levels, or drop columns")
+        matrix = codes[:, source]
+        matrix[:, level >= 0] = matrix[:, level >= 0] == level[level >= 0]
+        return matrix
+
+
+def _without_gaps(encoder: Encoder, table: Table) -> np.ndarray:
+    gaps = encoder.match(table)[encoder.names].isna()
+    for name in gaps.columns[gaps.any()]:
+        cure = "This model takes none: fill them in, or drop those rows or the column"
+        refuse(gaps[name].rename(None), f"Column {name!r}", "has gaps", cure)
+    return encoder.encode(table, unseen="the most frequent level")

@@ -1,0 +1,61 @@
+"""An outcome that is a number or one of two classes, and warnings of one that suits no normal."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
+from bayesnp.inputs.tables import Table, as_numbers
+
+HEAVY_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A number, or with `classes` the place of one of two."""
+
+    name: str
+    values: np.ndarray
+    classes: tuple[Label, ...]
+
+    @classmethod
+    def read(cls, y: Any, table: Table, binary: bool, cure: str) -> Self:
+        """`cure` is the setting for two classes."""
+        if not binary:
+            numbers = as_numbers(y, "y", table)
+            warn_if_not_continuous(numbers.to_numpy(), cure)
+            return cls(str(numbers.name), numbers.to_numpy(copy=True), ())
+        labels = read_labels(y, table)
+        if len(classes := sorted_classes(labels)) > 2:
+            raise InputError(f"y has the classes {listing(classes)}. Merge them into two.")
+        return cls(str(labels.name), class_codes(labels, classes).astype(float), classes)
+
+    @property
+    def labels(self) -> np.ndarray:
+        if not self.classes:
+            raise AttributeError("Only a fit of a binary outcome has classes. Use predict.")
+        return np.array(self.classes)
+
+
+def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
+    """Also say whether there was a warning."""
+    distinct = set(np.unique(y)[:3])
+    if len(distinct) == 1:
+        warn("y has one value only, so the scale of the priors is a guess. Check the outcome.")
+    elif distinct in ({0, 1}, {-1, 1}):
+        warn(f"y has two values only, but this model has normal errors. {cure} suits classes.")
+    else:
+        return False
+    return True
+
+
+def warn_of_point_mass(y: np.ndarray) -> None:
+    values, counts = np.unique(y, return_counts=True)
+    if not warn_if_not_continuous(y) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
+        warn(
+            f"y is exactly {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of the rows. "
+            "Normal kernels fit such a point mass badly, so densities and quantiles near it are "
+            "unreliable. Model the chance of that value with BinaryBART, and the rest apart."
+        )

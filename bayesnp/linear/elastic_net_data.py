@@ -1,0 +1,117 @@
+"""Rows, tasks and units, as the elastic net takes them."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.outcomes import Outcome
+from bayesnp.inputs.tables import as_table, refuse
+
+
+@dataclass(frozen=True, eq=False)
+class LinearTraining:
+    """`matrix` has the design's terms that vary, whose places are `used`, in the model's units.
+
+    `center` is by task and term, and `scale` by term. In both the outcome is the last term.
+    """
+
+    design: Design
+    used: np.ndarray
+    row_labels: np.ndarray
+    matrix: np.ndarray
+    outcome: Outcome
+    tasks: Groups | None
+    center: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def read(cls, X: Any, y: Any, task: Any, binary: bool, standardize: bool) -> Self:
+        table = as_table(X)
+        outcome = Outcome.read(y, table, binary, 'family="binomial"')
+        tasks = None if task is None else Groups.read(task, "task", table)
+        codes = np.zeros(len(table.frame), int) if tasks is None else tasks.codes
+        design, matrix = Design.learn(table)
+        whole = np.column_stack([matrix, outcome.values])
+        members = [whole[codes == code] for code in range(codes.max() + 1)]
+        varies = np.any([np.ptp(own, axis=0) > 0 for own in members], axis=0)
+        if not varies[:-1].any():
+            raise InputError("No column of X varies (within a task). Add rows or columns that do.")
+        center = np.stack([own.mean(0) for own in members])
+        scale = np.where(varies, (whole - center[codes]).std(0), abs(center).max(0))
+        used = np.flatnonzero(varies[:-1])
+        center, scale = center[:, [*used, -1]], scale[[*used, -1]]
+        if not standardize:
+            scale[:-1] = np.sqrt(np.mean(scale[:-1] ** 2))
+        if binary or scale[-1] == 0:
+            center[:, -1], scale[-1] = 0, 1
+        own = (matrix[:, used] - center[codes, :-1]) / scale[:-1]
+        return cls(design, used, table.row_labels, own, outcome, tasks, center, scale)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's task."""
+        return np.zeros(len(self.matrix), int) if self.tasks is None else self.tasks.codes
+
+    def model_data(self) -> dict[str, np.ndarray]:
+        y = (self.outcome.values - self.center[self.codes, -1]) / self.scale[-1]
+        whole = np.column_stack([self.matrix, np.ones(len(y)), y])
+        parts = [whole[self.codes == code] for code in range(len(self.center))]
+        if not self.outcome.classes:  # a rotation leaves nothing in the rows beyond the columns
+            parts = [np.linalg.qr(p, mode="r") if len(p) > p.shape[1] else p for p in parts]
+        length = -(-max(map(len, parts)) // 8) * 8
+        length = length if length <= whole.shape[1] else max(*map(len, parts), whole.shape[1])
+        stacked = np.stack([np.pad(part.T, [(0, 0), (0, length - len(part))]) for part in parts])
+        rows = np.bincount(self.codes) - 1.0  # centring y has used one up
+        return {"X": stacked[:, :-2], "ones": stacked[:, -2], "y": stacked[:, -1], "rows": rows}
+
+    def new_rows(self, X: Any, task: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        """The rows' labels, their matrix in the model's units, and their tasks."""
+        table, codes = as_table(X), None
+        if (task is None) != (self.tasks is None):
+            raise InputError(
+                "The fit has tasks. Pass task."
+                if self.tasks
+                else "The fit has no tasks. Drop task."
+            )
+        if self.tasks:
+            codes, column = self.tasks.places(task, "task", table)
+            cure = f"The tasks are {listing(self.tasks.labels, 20)}"
+            refuse(pd.Series(codes < 0, column.index), "task", "is new", cure, column)
+        codes = np.zeros(len(table.frame), int) if codes is None else codes
+        matrix = self.design.matrix(table)[:, self.used]
+        return table.frame.index, (matrix - self.center[codes, :-1]) / self.scale[:-1], codes
+
+    def to_user(self, coefficients: np.ndarray) -> np.ndarray:
+        """(..., task, used term) to (..., task, term)."""
+        found = np.zeros((*coefficients.shape[:-1], len(self.design.names)), coefficients.dtype)
+        found[..., self.used] = coefficients
+        factors = np.zeros(found.shape[-1])
+        factors[self.used] = self.scale[-1] / self.scale[:-1]
+        return np.multiply(found, factors, out=found, casting="same_kind")
+
+    def intercepts(self, coefficients: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+        """(..., task), where every term is 0."""
+        at_zero = np.einsum("...mj,mj->...m", coefficients, self.center[:, :-1] / self.scale[:-1])
+        return self.center[:, -1] + self.scale[-1] * (intercept - at_zero)
+
+    def scores(
+        self, coefficients: np.ndarray, intercept: np.ndarray, matrix: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        """The linear predictor by (..., row), in the user's units."""
+        found = np.empty((*intercept.shape[:-1], len(codes)))
+        for code in np.unique(codes):
+            own = coefficients[..., code, :] @ matrix[codes == code].T.astype(coefficients.dtype)
+            found[..., codes == code] = own + intercept[..., code, None]
+        return self.center[codes, -1] + self.scale[-1] * found
+
+    @property
+    def terms(self) -> pd.Index:
+        names = pd.Index(self.design.names, name="term")
+        return (
+            names if self.tasks is None else pd.MultiIndex.from_product([self.tasks.index, names])
+        )

@@ -1,0 +1,21 @@
+"""The links between a score and the chance of the second of two classes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+
+class Link(NamedTuple):
+    """`reach` is the largest score that a forest's prior finds plausible."""
+
+    probability: Callable[[np.ndarray], np.ndarray]
+    log_probability: Callable[[np.ndarray], np.ndarray]
+    reach: float
+
+
+LINKS = {
+    "probit": Link(special.ndtr, special.log_ndtr, 3.0),
+    "logit": Link(special.expit, special.log_expit, 6.0),
+}

@@ -1,0 +1,1 @@
+"""What the models built on a mixture of normals share."""

@@ -1,0 +1,126 @@
+"""The settings of a mixture of normals."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesnp.errors import InputError
+from bayesnp.estimator import Estimator
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import padded, single
+from bayesnp.mixtures.units import Units
+from bayesnp.models import mixture
+from bayesnp.settings import (
+    COVARIANCE,
+    NUMBERS,
+    either,
+    number,
+    one_of,
+    optional,
+    setting,
+    whole,
+)
+
+MOST_COLUMNS = 2000
+
+_SMALL = (
+    "num_clusters",
+    "concentration",
+    "base_mean",
+    "base_weight",
+    "base_scale",
+    "cluster_log_likelihood",
+    "log_partition_posterior",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureEstimator(Estimator):
+    sampler: str = setting(
+        "blocked", one_of(*mixture.LABEL_STEPS), "blocked, neal8 (Pólya urn) or slice."
+    )
+    max_clusters: int = setting(50, whole(2, 2000), "Most clusters that a draw can hold.")
+    concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
+    concentration_shape: float = setting(10.0, number(0), "The shape of a learned α's gamma prior.")
+    concentration_rate: float = setting(1.0, number(0), "The rate of a learned α's gamma prior.")
+    base_mean: Any = setting(
+        None,
+        optional(either(one_of("data"), NUMBERS)),
+        "m: a number for each column, or data for the columns' means. Learned if not given.",
+    )
+    base_weight: float | None = setting(
+        None, optional(number(0)), "λ: the rows that m is worth. Learned if not given."
+    )
+    base_df: float | None = setting(
+        None, optional(number(0)), "ν of the inverse Wishart. If not given, the columns plus 2."
+    )
+    base_scale: Any = setting(
+        None,
+        optional(either(one_of("data"), COVARIANCE)),
+        "Ψ: a matrix, or data for the squared quarter ranges. Learned if not given.",
+    )
+
+    _keepable: ClassVar = dict.fromkeys(
+        ("clusters", "log_density"), ("log_weights", "mean", "root")
+    ) | dict.fromkeys(_SMALL, ())
+
+    def _sampler(self, training: Any) -> Sampler:
+        return mixture.sampler(self.sampler)
+
+    def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
+        """The model's arguments, with the rows padded to at least `length`."""
+        spare = max(length - len(points), 0)
+        return {
+            "present": padded(np.pad(np.ones(len(points)), (0, spare))),
+            "rounding": single(units.rounding),
+            "prior": self._prior(units),
+            "y": padded(np.pad(units.to_model(points).T, [(0, 0), (0, spare)])).T,
+        }
+
+    def _prior(self, units: Units) -> mixture.Prior:
+        """Appendix A of Luo and Daniels, in units that make their R the identity."""
+        size = len(units.center)
+        self._check_size(size)
+        learned = Gamma(*single([self.concentration_shape, self.concentration_rate]))
+        return mixture.Prior(
+            concentration=learned if self.concentration is None else single(self.concentration),
+            base_mean=self._base_mean(units),
+            base_weight=single(self.base_weight) if self.base_weight else Gamma(*single([3, 2])),
+            base_scale=self._base_scale(units.scale),
+            base_df=single(self.base_df or size + 2),
+            slots=single(np.zeros(self.max_clusters)),
+        )
+
+    def _base_mean(self, units: Units) -> Any:
+        zero = single(0 * units.center)
+        if self.base_mean is None:
+            return mixture.Normal(zero, zero + 1)
+        return zero if self.base_mean == "data" else units.to_model(np.array(self.base_mean))
+
+    def _base_scale(self, scale: np.ndarray) -> Any:
+        identity, df = single(np.eye(len(scale))), len(scale) + 2
+        if self.base_scale is None:
+            return mixture.Wishart(single(df), df * identity)
+        if self.base_scale == "data":
+            return identity
+        return single(np.array(self.base_scale) / np.outer(scale, scale))
+
+    def _check_size(self, size: int) -> None:
+        if size > MOST_COLUMNS:
+            raise InputError(
+                f"The mixture would have {size:,} columns, counting each level of text, and the "
+                f"limit is {MOST_COLUMNS:,}. Drop columns, or use principal components."
+            )
+        if self.base_df is not None and self.base_df < size + 1:
+            raise InputError(
+                f"base_df is {self.base_df}. With {size} columns, give {size + 1} or more."
+            )
+        for name in "base_mean", "base_scale":
+            if isinstance(value := getattr(self, name), tuple) and len(value) != size:
+                raise InputError(
+                    f"{name} has length {len(value)}, and the mixture has {size} columns. "
+                    "Give an entry for each, with any outcome last."
+                )

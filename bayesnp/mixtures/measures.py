@@ -1,0 +1,142 @@
+"""Draws of a mixing measure, and functions of them at many points in bounded memory."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from bayesnp.kernels.curves import Curves
+from bayesnp.kernels.labels import pick_each
+from bayesnp.kernels.normals import Normals
+from bayesnp.kernels.variates import open_uniform
+from bayesnp.machine import as_key, num_cores, own_jax_settings, single
+
+VALUES_AT_ONCE = 1 << 23
+"""How many draws × grid points × rows are held while an evaluation works through its rows."""
+
+ROWS_AT_ONCE = 256
+
+
+class Measure(NamedTuple):
+    """One draw of the measure, with a random key and any array of its own."""
+
+    log_weights: Array
+    atoms: Normals
+    key: Array
+    own: Any
+
+
+Reader = Callable[..., Array]
+"""`read(draw, points, *shared)` gives an array whose last axis is the row."""
+
+
+def log_density(draw: Measure, points: Array) -> Array:
+    return logsumexp(draw.log_weights[:, None] + draw.atoms.log_density(points), axis=0)
+
+
+def labels(draw: Measure, points: Array, rounding: Array) -> Array:
+    log_weights = (draw.log_weights - draw.atoms.blur(rounding))[:, None]
+    uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
+    return pick_each(log_weights + draw.atoms.log_density(points), uniform).astype(np.int16)
+
+
+def conditional_log_density(draw: Measure, points: Array) -> Array:
+    return Curves.given(draw.log_weights, draw.atoms, points[:-1]).log_pdf(points[-1])
+
+
+def outcome(draw: Measure, x: Array) -> Array:
+    return Curves.given(draw.log_weights, draw.atoms, x).sample(draw.key)
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A method of `Curves`, at each value of a grid if it takes one.
+
+    A draw's `own` may be a population: points and their shares, in place of `x`.
+    """
+
+    method: str
+
+    def __call__(self, draw: Measure, x: Array, grid: Array | None = None) -> Array:
+        if draw.own is None:
+            curves = Curves.given(draw.log_weights, draw.atoms, x)
+        else:
+            curves = Curves.given(draw.log_weights, draw.atoms, draw.own[:-1]).pooled(draw.own[-1])
+        method = getattr(curves, self.method)
+        return method() if grid is None else lax.map(method, grid)
+
+
+class Measures(NamedTuple):
+    """Arrays by (chain, draw, ...), in the model's units."""
+
+    log_weights: np.ndarray
+    mean: np.ndarray
+    root: np.ndarray
+    own: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, sites: dict[str, Any]) -> Self:
+        return cls(sites["log_weights"], sites["mean"], sites["root"])
+
+    @property
+    def sites(self) -> dict[str, Any]:
+        """As the NumPyro model names them."""
+        return {"log_weights": self.log_weights, "atoms": Normals(*self[1:3])}  # type: ignore[arg-type]
+
+    def marginal(self, columns: list[int]) -> "Measures":
+        factor = np.linalg.inv(self.root.astype(float))[..., columns, :]
+        root = np.linalg.inv(np.linalg.cholesky(factor @ factor.swapaxes(-1, -2)))
+        return Measures(self.log_weights, self.mean[..., columns], single(np.tril(root)))
+
+    def read(
+        self,
+        reader: Reader,
+        points: np.ndarray,
+        *shared: np.ndarray,
+        width: int = 1,
+        reduce: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        key: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Join `reduce` of the reader's values by (chain, draw, ..., row), over chunks of rows.
+
+        `points` is rows by columns, and `width` the number of values for each row and draw.
+        """
+        room = VALUES_AT_ONCE // (self.log_weights[..., 0].size * width)
+        size = min(1 << (len(points) - 1).bit_length(), ROWS_AT_ONCE)
+        size = min(size, 1 << max(room.bit_length() - 1, 3))
+        key = np.zeros(2, np.uint32) if key is None else key
+        with own_jax_settings():
+            chains = [jax.tree.map(lambda a, c=c: jax.device_put(a[c]), self) for c in self._chains]
+
+        def one(start: int, chain: int) -> np.ndarray:
+            own = points[start : start + size].T
+            whole = np.pad(own, [(0, 0), (0, size - own.shape[1])])
+            stream = np.array([start, chain], np.uint32)
+            with own_jax_settings():
+                values = _each_draw(reader, chains[chain], key, stream, whole, *shared)
+            return np.asarray(values)[..., : own.shape[1]]
+
+        with ThreadPoolExecutor(num_cores()) as pool:
+            parts = [
+                reduce(np.stack(list(pool.map(partial(one, start), self._chains))))
+                for start in range(0, len(points), size)
+            ]
+        return np.concatenate(parts, axis=-1)
+
+    @property
+    def _chains(self) -> range:
+        return range(len(self.log_weights))
+
+
+@partial(jax.jit, static_argnums=0)
+def _each_draw(reader: Reader, chain: Any, key: Array, stream: Array, *args: Array) -> Array:
+    key = jax.random.fold_in(jax.random.fold_in(as_key(key), stream[0]), stream[1])
+    keys = jax.random.split(key, len(chain.log_weights))
+    draws = Measure(chain.log_weights, Normals(chain.mean, chain.root), keys, chain.own)
+    return lax.map(lambda draw: reader(draw, *args), draws)

@@ -1,0 +1,140 @@
+"""What the results of a density and of a density regression share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import gammaln
+
+from bayesnp.errors import InputError
+from bayesnp.inputs.design import Design
+from bayesnp.machine import single
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.units import Units
+from bayesnp.models.probes import probe_rows
+from bayesnp.result import Result
+from bayesnp.summaries import diagnostics, partitions
+from bayesnp.summaries.arrays import by_draw, by_pair, thinned
+from bayesnp.summaries.capacity import warn_if_full
+
+E = TypeVar("E", bound=MixtureEstimator)
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureTraining:
+    """`points` is rows by the columns `names`, in the user's units."""
+
+    design: Design
+    names: tuple[str, ...]
+    row_labels: np.ndarray
+    points: np.ndarray
+    units: Units
+
+
+class MixtureResult(Result[E, Any]):
+    """A fit of one mixture, whose training data is a `MixtureTraining`."""
+
+    _training: MixtureTraining
+    _tables = ("cluster_counts", "partition", "coclustering")
+
+    @abstractmethod
+    def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
+        """The log density of some training rows in each draw, in the user's units."""
+
+    def cluster_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied clusters."""
+        return diagnostics.shares(self._groups["posterior"]["num_clusters"])
+
+    def coclustering(self, rows: Any = None, *, seed: int | None = None) -> pd.DataFrame:
+        """The chance that two training rows share a cluster, for all rows or these positions."""
+        try:
+            chosen = np.arange(len(self._training.points))[slice(None) if rows is None else rows]
+        except (IndexError, TypeError):
+            chosen = np.arange(0)
+        if chosen.ndim != 1 or len(chosen) == 0:
+            last = len(self._training.points) - 1
+            raise InputError(f"rows cannot be used. Give a list of positions from 0 to {last}.")
+        partitions.check_pairs(len(chosen), "rows")
+        distinct, places = np.unique(chosen, return_inverse=True)
+        shares = partitions.together(self._labels(distinct, 4000, seed)[:, places])
+        labels = pd.Index(self._training.row_labels[chosen], name="row")
+        return by_pair(shares, labels)
+
+    def partition(self, loss: str = "vi", *, seed: int | None = None) -> pd.Series:
+        """Each training row's cluster, 0 the largest, at the least expected loss found.
+
+        "vi" is the variation of information, and "binder" the number of pairs that are
+        wrongly together or apart.
+        """
+        clusters = partitions.least_loss(self._labels(slice(None), 400, seed), loss)
+        return pd.Series(clusters, pd.Index(self._training.row_labels, name="row"), name="cluster")
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures.of(self._recorded)
+
+    def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
+        """Labels are not kept, since each draw of the measure gives their distribution."""
+        units, draws = self._training.units, thinned(self._measures, most)
+        points, rounding = units.to_model(self._training.points[rows]), single(units.rounding)
+        found = draws.read(measures.labels, points, rounding, key=self._key(seed))
+        return found.reshape(-1, len(points))
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        units, names = self._training.units, list(self._training.names)
+        variances = np.diagonal(sites["base_scale"], axis1=-2, axis2=-1)
+        base = {
+            "base_mean": by_draw(units.to_user(sites["base_mean"]), column=names),
+            "base_weight": by_draw(sites["base_weight"].astype(float)),
+            "base_scale": by_draw(units.scale**2 * variances, column=names),
+        }
+        return {
+            "num_clusters": by_draw(np.count_nonzero(sites["counts"], axis=-1)),
+            "concentration": by_draw(sites["concentration"].astype(float)),
+        } | {name: draws for name, draws in base.items() if getattr(self.estimator, name) is None}
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        training = self._training
+        rows = np.unique(probe_rows(len(training.points)))
+        jacobian = len(training.points) * np.log(training.units.scale).sum()
+        of_partition = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
+        found = self._prior_variables()
+        if "root" in sites:
+            probes = self._log_densities(self._measures, rows)
+            found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
+        return found | {
+            "cluster_log_likelihood": by_draw(sites["log_likelihood"].astype(float) - jacobian),
+            "log_partition_posterior": by_draw(of_partition + sites["log_evidence"] - jacobian),
+        }
+
+    def _log_likelihood(self) -> xr.DataArray:
+        values = self._log_densities(self._measures, slice(None))
+        return by_draw(values, row=self._training.row_labels)
+
+    @property
+    def _traces(self) -> xr.Dataset:
+        learned = ["concentration"] * (self.estimator.concentration is None)
+        return self._groups["posterior"][["num_clusters", *learned, "log_density"]]
+
+    @property
+    def _text_columns(self) -> list[str]:
+        return self._training.design.encoder.text_names
+
+    def _warn(self) -> None:
+        super()._warn()
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+
+
+def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+    """Ewens's formula."""
+    clusters = np.count_nonzero(counts, axis=-1) * np.log(concentration)
+    rising = gammaln(concentration + counts.sum(-1)) - gammaln(concentration)
+    return clusters + gammaln(counts.clip(1).astype(float)).sum(-1) - rising

@@ -1,0 +1,1 @@
+"""The result of ordered classes: ranks and densities."""

@@ -1,0 +1,200 @@
+"""The ranking of groups, and their distributions."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import predictive
+from bayesnp.errors import listing
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.tables import as_numbers
+from bayesnp.models.ordered_classes import ordered_classes
+from bayesnp.ranking import class_densities, rankings
+from bayesnp.result import Result
+from bayesnp.summaries import bands, diagnostics
+from bayesnp.summaries.arrays import by_draw, by_pair, labelled, thinned
+from bayesnp.summaries.bands import Band, outcome_grid
+from bayesnp.summaries.capacity import warn_if_full
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.ordered_classes import OrderedClasses  # noqa: F401
+
+
+@dataclass(frozen=True, eq=False)
+class OrderedTraining:
+    """`values` is subjects by outcomes, with NaN for gaps. `predictors` is standardised."""
+
+    names: tuple[str, ...]
+    row_labels: np.ndarray
+    values: np.ndarray
+    binary: np.ndarray
+    groups: Groups
+    predictors: np.ndarray
+
+    @property
+    def is_factor(self) -> bool:
+        return len(self.names) > 1 or bool(self.binary[0])
+
+    @property
+    def center(self) -> np.ndarray:
+        return np.where(self.binary, 0, np.nanmean(self.values, 0))
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.where(self.binary, 1, np.nanstd(self.values, 0))
+
+
+class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
+    """A ranking. The score is the only outcome, or else is standardised over all subjects."""
+
+    _tables = ("ranking", "prob_less", "prob_equal", "class_counts", "density")
+
+    def ranking(self, prob: float = 0.9) -> pd.DataFrame:
+        """By group: `rank`, 1 the lowest, `rows`, and the score's `mean`, `lower` and `upper`."""
+        groups = self._training.groups
+        table = bands.as_frame(Band(prob)(self._scores), groups.index)
+        table.insert(0, "rows", np.bincount(groups.codes))
+        table.insert(0, "rank", self._ranks)
+        return table
+
+    def risk(self, ranking: Any = None) -> float:
+        """Equation 3.12's expected loss of a number for each group, or of the best ranking."""
+        if ranking is None:
+            return rankings.risk(self._less, self._ranks)
+        groups = self._training.groups
+        is_table = isinstance(ranking, pd.DataFrame) and "rank" in ranking
+        table = groups.by_label(ranking["rank"] if is_table else ranking, "ranking")
+        return rankings.risk(self._less, as_numbers(table.frame, "ranking", table).to_numpy())
+
+    def prob_less(self) -> pd.DataFrame:
+        """The chance that the row's group is in a lower class than the column's."""
+        return by_pair(self._less.copy(), self._training.groups.index)
+
+    def prob_equal(self) -> pd.DataFrame:
+        """The chance that two groups share a class."""
+        return by_pair((1 - self._less - self._less.T).clip(0), self._training.groups.index)
+
+    def class_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied classes."""
+        return diagnostics.shares(self._groups["posterior"]["num_classes"])
+
+    def density(self, grid: Any = None, prob: float = 0.9) -> xr.Dataset:
+        """Each group's density of the score, by (group, score): `mean`, `lower` and `upper`."""
+        band = Band(prob)
+        usual = np.array([-3.0, 3]) if self._training.is_factor else self._training.values
+        scores = outcome_grid(grid, usual[~np.isnan(usual)])
+        sites, (center, scale) = thinned((self._recorded.whole(), self._units), 500)
+        grids = (scores - center[..., None]) / scale[..., None]
+        heights = class_densities.on_grid(sites, grids) / scale[..., None, None]
+        chosen = np.moveaxis(sites["classes"], -1, 0)[..., None, None]
+        found = [band(np.take_along_axis(heights, own, axis=2)[:, :, 0]) for own in chosen]
+        return bands.as_dataset(
+            np.stack(found, 1), group=list(self._training.groups.labels), score=scores
+        )
+
+    def plot(self) -> "Figure":
+        """Draw both matrices of probabilities, the groups' mean scores, and the chains."""
+        from bayesnp.plots import groups
+
+        table = self.ranking().sort_values(["rank", "mean"])
+        less, equal = (
+            own.loc[table.index, table.index] for own in (self.prob_less(), self.prob_equal())
+        )
+        name = "score" if self._training.is_factor else self._training.names[0]
+        return groups.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
+
+    @cached_property
+    def _less(self) -> np.ndarray:
+        return rankings.less(self._classes)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        return rankings.least_risk(self._classes, self._less)
+
+    @property
+    def _classes(self) -> np.ndarray:
+        return self._recorded["classes"].reshape(-1, len(self._training.groups.labels))
+
+    def _of_groups(self, power: int) -> np.ndarray:
+        """The mean power of each group's atoms."""
+        sites = self._recorded
+        by_class = np.einsum(
+            "cdkl,cdl->cdk",
+            sites["atoms"].astype(float) ** power,
+            np.exp(sites["atom_log_weights"]),
+        )
+        return np.take_along_axis(by_class, sites["classes"], axis=2)
+
+    @cached_property
+    def _units(self) -> tuple[np.ndarray, np.ndarray]:
+        """By draw, what turns the model's score into the user's: center + scale × score."""
+        training, sites = self._training, self._recorded
+        if not training.is_factor:
+            ones = np.ones(sites["tie"].shape)
+            return training.center * ones, training.scale * ones
+        shares = np.bincount(training.groups.codes) / len(training.values)
+        mean, square = (self._of_groups(power) @ shares for power in (1, 2))
+        spread = np.sqrt(
+            square - mean**2 + np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1)
+        )
+        return -mean / spread, 1 / spread
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        center, scale = self._units
+        return center[..., None] + scale[..., None] * self._of_groups(1)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        training, ordered = self._training, np.sort(sites["classes"], axis=-1)
+        found = {
+            "num_classes": by_draw(1 + np.count_nonzero(np.diff(ordered), axis=-1)),
+            "concentration": by_draw(sites["concentration"].astype(float)),
+        }
+        if "atoms" not in sites:
+            return found
+        found["score"] = by_draw(self._scores, group=list(training.groups.labels))
+        if training.is_factor:
+            found["loadings"] = by_draw(
+                training.scale * sites["loadings"] / self._units[1][..., None],
+                outcome=list(training.names),
+            )
+        return found
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        names = "atom_concentration", "kernel_concentration", "tie"
+        return super()._stats() | {name: by_draw(self._recorded[name]) for name in names}
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        names = list(training.names)
+        return labelled(training.values, listing(names), row=training.row_labels, outcome=names)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        training, sites = self._training, self._recorded.whole()
+        sites["classes"] = sites["classes"].astype(np.int32)
+        sites["steps"] = np.diff(sites.pop("atoms"), axis=2, prepend=np.float32(0))
+        data, key_at = self.estimator._data(training), partial(self._key, seed)
+        cells = len(training.values) * (self.estimator.max_atoms + len(training.names))
+        parts = predictive.simulate_in_parts(ordered_classes, key_at, sites, data, cells)
+        values = training.center + training.scale * np.concatenate(list(parts), axis=1)
+        return by_draw(values, row=training.row_labels, outcome=list(training.names))
+
+    def _log_likelihood(self) -> xr.DataArray:
+        training, data = self._training, self.estimator._data(self._training)
+        values = class_densities.log_likelihood(self._recorded.whole(), data, *self._units)
+        return by_draw(values - data["seen"] @ np.log(training.scale), row=training.row_labels)
+
+    def _warn(self) -> None:
+        super()._warn()
+        most, stats = self.estimator.max_classes, self._chains.stats
+        full = self._groups["posterior"]["num_classes"].to_numpy() >= 0.9 * most
+        warn_if_full(full, most, "max_classes={}", "classes")
+        full = stats["atom_log_weights_at_capacity"] | stats["kernel_log_weights_at_capacity"]
+        warn_if_full(full, self.estimator.max_atoms, "max_atoms={}", "atoms")

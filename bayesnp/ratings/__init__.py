@@ -1,0 +1,1 @@
+"""The data and the result of the scale-usage model."""

@@ -1,0 +1,119 @@
+"""A table of answers on one scale."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.tables import as_table, refuse, to_numbers
+from bayesnp.settings import Kind
+
+MOST_LEVELS, MOST_QUESTIONS = 201, 2000
+_UNUSED = 3
+"""This many unused values in a row part the scale from a code, such as 9 or 99."""
+
+
+def _as_levels(given: Any) -> tuple[Label, ...]:
+    if isinstance(given, int | np.integer):
+        return tuple(range(1, min(int(given), MOST_LEVELS + 1) + 1))
+    values = np.asarray(given, object).tolist()
+    if not isinstance(values, list):
+        return ()
+    return tuple(x.item() if isinstance(x, np.generic) else x for x in values)
+
+
+def _is_scale(given: Any) -> bool:
+    levels = _as_levels(given)
+    plain = all(isinstance(x, str | int | float) and x == x for x in levels)
+    return plain and 3 <= len(set(map(level_name, levels))) == len(levels) <= MOST_LEVELS
+
+
+def _parse(text: str) -> Any:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.removeprefix("-").isdecimal() for part in parts):
+        return parts
+    return int(text) if len(parts) == 1 else list(map(int, parts))
+
+
+LEVELS = Kind(
+    f"a list of 3 to {MOST_LEVELS} different answers in order, or K for 1 to K",
+    _is_scale,
+    _as_levels,
+    _parse,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """`codes` is respondents by questions: a place in `levels`, or -1 for a missing answer."""
+
+    levels: tuple[Label, ...]
+    questions: tuple[str, ...]
+    row_labels: np.ndarray
+    codes: np.ndarray
+
+    @classmethod
+    def read(cls, ratings: Any, levels: tuple[Label, ...] | None) -> Self:
+        table = as_table(ratings, "ratings")
+        frame = table.frame
+        if frame.shape[1] > MOST_QUESTIONS:
+            raise InputError(
+                f"ratings has {frame.shape[1]:,} questions, and the limit is {MOST_QUESTIONS:,}. "
+                "Give respondents as rows, or fit the questions in parts."
+            )
+        if empty := list(frame.columns[frame.isna().all()]):
+            raise InputError(f"No one answered {listing(empty)}. Drop those columns.")
+        levels = levels or _find_levels(frame)
+        codes = np.column_stack([_codes(column, levels) for _, column in frame.items()])
+        return cls(levels, tuple(frame.columns), table.row_labels, codes)
+
+    @property
+    def answered(self) -> np.ndarray:
+        return self.codes >= 0
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The levels if they are whole numbers, or else 1 to K."""
+        whole = all(isinstance(level, int) for level in self.levels)
+        values = np.array(self.levels) if whole else np.arange(1, len(self.levels) + 1)
+        return values.astype(np.min_scalar_type(-abs(values).max() - 1))
+
+
+def _codes(column: pd.Series, levels: tuple[Label, ...]) -> np.ndarray:
+    places = {level_name(level): place for place, level in enumerate(levels)}
+    found, distinct = pd.factorize(column)
+    codes = np.array([*(places.get(level_name(value), -2) for value in distinct), -1], np.int16)
+    outside = pd.Series(codes[found] == -2, column.index)
+    cure = (
+        f"The scale is {listing(levels, 11)}. Correct those answers, leave them empty if they "
+        "are missing, or give other levels"
+    )
+    refuse(outside, f"Column {column.name!r}", "is outside the scale", cure, column)
+    return codes[found]
+
+
+def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
+    """The ordered categories of all columns, or the longest run of whole numbers in use."""
+    kind = frame.dtypes.iloc[0]
+    if getattr(kind, "ordered", False) and all(other == kind for other in frame.dtypes):
+        return LEVELS.check("The scale", kind.categories)
+    used = []
+    for name, column in frame.items():
+        numbers = to_numbers(column)
+        cure = "Correct those answers, or give levels: all answers, from the lowest to the highest"
+        wrong = (column.notna() & ~((numbers == numbers.round()) & np.isfinite(numbers))).rename(
+            None
+        )
+        refuse(wrong, f"Column {name!r}", "is not a whole number", cure, column)
+        used.append(numbers.dropna().to_numpy())
+    values, counts = np.unique(np.concatenate(used), return_counts=True)
+    breaks = np.diff(values) > np.where(values[:-1] < 0, 1, _UNUSED)
+    runs = np.append(0, np.cumsum(breaks))
+    low, high = values[runs == np.bincount(runs, counts).argmax()][[0, -1]]
+    if not 3 <= high - low + 1 <= MOST_LEVELS:
+        raise InputError(f"Most answers run from {low:g} to {high:g}. Give the scale as levels.")
+    return tuple(range(int(low), int(high) + 1))

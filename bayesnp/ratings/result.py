@@ -1,0 +1,183 @@
+"""The questions, the respondents and the missing answers of a scale-usage fit."""
+
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import predictive
+from bayesnp.kernels.block import Data
+from bayesnp.models.cutpoints import Parabola
+from bayesnp.models.scale_usage import scale_usage
+from bayesnp.ratings import likelihood
+from bayesnp.ratings.data import Ratings
+from bayesnp.result import Result
+from bayesnp.settings import one_of
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
+from bayesnp.summaries.bands import Band
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.scale_usage import ScaleUsage  # noqa: F401
+
+
+class ScaleUsageResult(Result["ScaleUsage", Ratings]):
+    """A fit of ratings. Its posterior has `cutpoints`, and the latents' `mean` and `covariance`."""
+
+    _tables = (
+        "means",
+        "cutpoints",
+        "covariance",
+        "correlation",
+        "respondents",
+        "impute",
+        "answer_probabilities",
+        "answer_frequencies",
+    )
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The scale, from its lowest answer."""
+        return np.array(self._training.levels)
+
+    def means(self, prob: float = 0.9) -> pd.DataFrame:
+        """Each question's latent mean μ: `mean`, `lower` and `upper`."""
+        return bands.as_frame(Band(prob)(self._draws("mean")), self._questions)
+
+    def cutpoints(self, prob: float = 0.9) -> pd.DataFrame:
+        """The upper end of each level but the last: `mean`, `lower` and `upper`."""
+        index = pd.Index(self.levels[:-1], name="level")
+        return bands.as_frame(Band(prob)(self._draws("cutpoints")), index)
+
+    def covariance(self) -> pd.DataFrame:
+        """The posterior mean of Σ."""
+        return self._by_question(self._covariances.mean((0, 1)))
+
+    def correlation(self) -> pd.DataFrame:
+        """The posterior mean of the correlations in Σ, which are free of scale usage."""
+        draws = self._covariances
+        scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
+        return self._by_question((draws / scales[..., None] / scales[..., None, :]).mean((0, 1)))
+
+    def respondents(self) -> pd.DataFrame:
+        """The posterior means and standard deviations of each `location` τ and `scale` σ."""
+        means, within = (self._chains.state[f"private.habits.{k}"] for k in ("mean", "variance"))
+        mean, sd = means.mean(0, dtype=float), np.sqrt(within.mean(0, dtype=float) + means.var(0))
+        columns = {"location": mean[0], "location_sd": sd[0], "scale": mean[1], "scale_sd": sd[1]}
+        return pd.DataFrame(columns, self._rows)
+
+    def answer_probabilities(self) -> pd.DataFrame:
+        """The posterior probability of each level, for each missing answer."""
+        rows, questions = np.nonzero(~self._training.answered)
+        index = pd.MultiIndex.from_arrays([self._rows[rows], self._questions[questions]])
+        return pd.DataFrame(self._chances, index, self.levels)
+
+    def impute(self, kind: str = "median") -> pd.DataFrame:
+        """The ratings, with each missing answer at its posterior "median" or "mode"."""
+        chances, codes = self._chances, self._training.codes.copy()
+        is_median = one_of("median", "mode").check("kind", kind) == "median"
+        codes[codes < 0] = (chances.cumsum(1) >= 0.5 if is_median else chances).argmax(1)
+        return pd.DataFrame(self.levels[codes], self._rows, self._training.questions)
+
+    def answer_frequencies(self, prob: float = 0.9, *, seed: int | None = None) -> pd.DataFrame:
+        """Each answer's `observed` share, beside its `mean`, `lower` and `upper` in new surveys."""
+        training, band = self._training, Band(prob)
+
+        def shares(codes: np.ndarray) -> np.ndarray:
+            counts = [((codes == k) & training.answered).sum(-2) for k in range(len(self.levels))]
+            return np.stack(counts, axis=-1) / training.answered.sum(0)[:, None]
+
+        sites = thinned(self._recorded.whole(), 1000)
+        index = pd.MultiIndex.from_product([self._questions, pd.Index(self.levels, name="level")])
+        table = bands.as_frame(band(shares(self._simulate(sites, seed))), index)
+        table.insert(0, "observed", shares(training.codes).ravel())
+        return table
+
+    def plot(self) -> "Figure":
+        """Draw the raw correlations beside the adjusted, the means, and the chains."""
+        from bayesnp.plots import groups
+
+        raw = self._by_question(self._observed().to_pandas().corr().to_numpy())
+        posterior = self._groups["posterior"]
+        moving = posterior["cutpoints"][..., 1:] if len(self.levels) > 3 else posterior["mean"]
+        return groups.ratings(raw, self.correlation(), self.means(), moving)
+
+    @property
+    def _questions(self) -> pd.Index:
+        return pd.Index(self._training.questions, name="question")
+
+    @property
+    def _rows(self) -> pd.Index:
+        return pd.Index(self._training.row_labels, name="row")
+
+    @cached_property
+    def _data(self) -> Data:
+        return self.estimator._data(self._training)
+
+    @property
+    def _chances(self) -> np.ndarray:
+        counts = self._chains.state["private.answers.counts"].sum(0)
+        own = counts.reshape(*self._training.codes.shape, -1)[~self._training.answered]
+        return own / own.sum(1, keepdims=True)
+
+    @property
+    def _covariances(self) -> np.ndarray:
+        return np.linalg.inv(self._recorded["precision"].astype(float))
+
+    def _draws(self, name: str) -> np.ndarray:
+        return self._groups["posterior"][name].to_numpy()
+
+    def _by_question(self, matrix: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(matrix, self._questions, self._training.questions)
+
+    @property
+    def _axes(self) -> dict[str, Any]:
+        return {"row": self._training.row_labels, "question": list(self._training.questions)}
+
+    def _simulate(self, sites: dict[str, np.ndarray], seed: int | None) -> np.ndarray:
+        """The places of new respondents' answers."""
+        key_at, cells = partial(self._key, seed), self._training.codes.size
+        parts = predictive.simulate_in_parts(scale_usage, key_at, sites, self._data, cells)
+        return np.concatenate([part.astype(np.uint8) for part in parts], axis=1)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        codes = self._simulate(self._recorded.whole(), seed)
+        return by_draw(self._training.numbers[codes], **self._axes)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        names, spacing = list(self._training.questions), self._data["prior"].spacing
+        found = {
+            "cutpoints": by_draw(sites["cutpoints"].astype(float), level=self.levels[:-1]),
+            "mean": by_draw(sites["mean"].astype(float), question=names),
+        }
+        if "precision" in sites:
+            covariance = np.linalg.inv(sites["precision"].astype(float))
+            found["covariance"] = by_draw(covariance, question=names, other_question=names)
+        if isinstance(spacing, Parabola):
+            found["curvature"] = by_draw(spacing.most * np.tanh(sites["spacing"][..., 0] / 2.0))
+        return found
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        if "precision" not in self._recorded:
+            return super()._stats()
+        # A nearly singular Σ slows every sampler.
+        largest = np.linalg.eigvalsh(self._recorded["precision"])[..., -1].astype(float)
+        return super()._stats() | {"smallest_eigenvalue": by_draw(1 / largest)}
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        values = np.where(training.answered, training.numbers[training.codes], np.nan)
+        return labelled(values, f"{len(training.questions)} questions", **self._axes)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        values = likelihood.by_respondent(self._recorded.whole(), self._data)
+        return by_draw(values, row=self._training.row_labels)
+
+    def __repr__(self) -> str:
+        levels = self._training.levels
+        return f"{super().__repr__()}; {len(levels)} levels from {levels[0]!r} to {levels[-1]!r}"

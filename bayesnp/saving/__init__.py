@@ -1,0 +1,1 @@
+"""What saved fits and checkpoints are made of."""

@@ -1,0 +1,87 @@
+"""The saved file: one netCDF tree of arrays and JSON. docs/files.md gives the layout."""
+
+import json
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesnp import __version__
+from bayesnp.errors import InputError
+from bayesnp.saving.atomic import PathLike, write_atomically
+from bayesnp.saving.records import flatten, restore
+
+FORMAT_VERSION = 3
+DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError
+"""What reading a file that is not whole may raise."""
+
+_GROUP = "bayesnp"
+
+
+def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any]) -> None:
+    """Save ArviZ's `groups`, beside the `contents` from which the result is rebuilt."""
+    arrays: dict[str, np.ndarray] = {}
+    layout = json.dumps(flatten(contents, "", arrays))
+    own = xr.Dataset(
+        {name: ([f"{name}.{i}" for i in range(a.ndim)], a) for name, a in arrays.items()},
+        attrs={"contents": layout},
+    )
+    attrs = {"bayesnp_format": FORMAT_VERSION, "bayesnp_version": __version__}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, _GROUP: own})
+    packing = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
+    numeric = [name for name, a in arrays.items() if a.dtype.kind in "biuf" and a.ndim and a.size]
+    # HDF5 does not recover from a full disk, so the file is built in memory.
+    encoding = {f"/{_GROUP}": dict.fromkeys(numeric, packing)}
+    with _without_cluster():
+        content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    write_atomically(path, content)
+
+
+def _without_cluster() -> AbstractContextManager[Any]:
+    """While a Dask client is open, xarray would ask its scheduler to lock the bytes, and fail."""
+    dask = sys.modules.get("dask")
+    return dask.config.set(scheduler="synchronous") if dask else nullcontext()
+
+
+@contextmanager
+def read(path: PathLike) -> Iterator[dict[str, Any]]:
+    """Yield the saved contents. A failure to read or to use them is blamed on the file."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+            version = check_version(path, int(tree.attrs["bayesnp_format"]), FORMAT_VERSION)
+            own = tree[_GROUP].to_dataset().load()
+        yield _migrate(restore(json.loads(own.attrs["contents"]), own), version)
+    except (InputError, PermissionError):
+        raise
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is not a whole bayesnp file: it is cut off, damaged or from another "
+            "program. Copy it again, or give a file that `save` or `bayesnp fit` wrote."
+        ) from error
+
+
+def check_version(path: PathLike, version: int, newest: int) -> int:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, and this bayesnp reads up to {newest}. "
+            "Upgrade bayesnp."
+        )
+    return version
+
+
+def _migrate(contents: dict[str, Any], version: int) -> dict[str, Any]:
+    if version < 2 and contents["model"] == "multinomial-bart":
+        contents["settings"]["forests"] = "utility"
+    if version < 3 and contents["model"] == "user-model":
+        state = contents["chains"]["state"]
+        for name in [name for name in state if re.fullmatch(r"private\..*\.center", name)]:
+            state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
+    return contents

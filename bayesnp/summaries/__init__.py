@@ -1,0 +1,1 @@
+"""Summaries of draws that several models share."""

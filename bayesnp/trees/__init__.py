@@ -1,0 +1,1 @@
+"""What the tree models share: bins, settings, predictions and importance."""

@@ -1,0 +1,106 @@
+"""Tree models of a class: their training data and predictions."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
+from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
+from bayesnp.trees.explain import ExplainedResult
+from bayesnp.trees.result import E
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class ClassTraining(TreeTraining):
+    """`y` is each row's place in `classes`."""
+
+    classes: tuple[Label, ...]
+
+    @classmethod
+    def read(cls, X: Any, y: Any, offset: Any, num_cuts: int) -> Self:
+        table = as_table(X)
+        labels = read_labels(y, table)
+        classes = sorted_classes(labels)
+        offset = optional_numbers(offset, "offset", table)
+        predictors, _ = Predictors.learn(table, num_cuts)
+        return cls(
+            predictors, str(labels.name), class_codes(labels, classes), None, offset, classes
+        )
+
+    @property
+    def model_y(self) -> np.ndarray:
+        return self.y
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The classes' frequencies, with half a row added to each."""
+        counts = np.bincount(self.y) + 0.5
+        return counts / counts.sum()
+
+
+class ClassResult(ExplainedResult[E]):
+    """A fit of a class outcome."""
+
+    _training: ClassTraining
+
+    @abstractmethod
+    def _probabilities(self, rows: Rows) -> np.ndarray:
+        """Posterior mean probabilities, as classes by rows."""
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The labels, in the order of the columns of `predict_proba`."""
+        return np.array(self._training.classes)
+
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The posterior mean probability of each class, as rows by classes."""
+        return self._proba(self._new_rows(X, offset))
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The most probable class of each row."""
+        return self.classes[self.predict_proba(X, offset=offset).argmax(1)]
+
+    def accuracy(self, X: Any, y: Any, *, offset: Any = None) -> pd.Series:
+        """Equations 5 and 6 of Xu and others, with the simulated classes integrated out.
+
+        `agreement` is the mean probability of the observed class, and `mode` the share of
+        rows whose most probable class is the observed one.
+        """
+        codes = class_codes(read_labels(y, as_table(X)), self._training.classes)
+        proba = self.predict_proba(X, offset=offset)
+        agreement = proba[np.arange(len(codes)), codes].mean()
+        return pd.Series({"agreement": agreement, "mode": np.mean(proba.argmax(1) == codes)})
+
+    def plot(self) -> "Figure":
+        """Draw the calibration of the fitted probabilities, and the chains."""
+        from bayesnp.plots import predictions
+
+        shown = some_rows(len(self._training.y), 1000)
+        names = pd.Index(self.classes, name=self._training.target)
+        chances = pd.DataFrame(self._proba(self._training.rows.take(shown)), columns=names)
+        happened = self._training.y[shown, None] == np.arange(len(names))
+        return predictions.calibration(chances, happened, self._groups["posterior"])
+
+    def _proba(self, rows: Rows) -> np.ndarray:
+        proba = self._by_chunk(rows, self._probabilities).T.clip(np.finfo(float).tiny)
+        return proba / proba.sum(1, keepdims=True)
+
+    def _prediction_table(self, X: Any, *, offset: Any = None) -> pd.DataFrame:
+        proba = self.predict_proba(X, offset=offset)
+        table = pd.DataFrame(proba, columns=[f"p({label})" for label in self.classes])
+        table.insert(0, "class", self.classes[proba.argmax(1)])
+        return table
+
+    def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        return self.classes[y]
+
+    def _observed(self) -> xr.DataArray:
+        return super()._observed().copy(data=self.classes[self._training.y])

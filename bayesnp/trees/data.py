@@ -1,0 +1,110 @@
+"""Rows as tree models take them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.tables import Table, as_numbers, as_table
+from bayesnp.machine import padded
+from bayesnp.trees.binning import Binner
+
+
+class Rows(NamedTuple):
+    """Rows to fit or to predict. `bins` is predictors by rows."""
+
+    labels: Any
+    bins: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def of(
+        cls, labels: Any, bins: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None
+    ) -> "Rows":
+        weights = np.ones(len(labels)) if weights is None else weights
+        return cls(labels, bins, weights, np.zeros(len(labels)) if offset is None else offset)
+
+    def take(self, own: slice | np.ndarray) -> "Rows":
+        return Rows(self.labels[own], self.bins[:, own], self.weights[own], self.offset[own])
+
+    def model_data(self, unit_weight: float = 1.0) -> dict[str, Any]:
+        return {
+            "bins": padded(self.bins, self.bins.dtype),
+            "weights": padded(self.weights / unit_weight),
+        }
+
+    def chunks(self, size: int) -> Iterator["Rows"]:
+        return (self.take(slice(i, i + size)) for i in range(0, len(self.labels), size))
+
+
+def optional_numbers(
+    values: Any, name: str, table: Table, *, positive: bool = False
+) -> np.ndarray | None:
+    """Weights or an offset: a number for each row, one number for all, or None."""
+    if values is None:
+        return None
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(len(table.frame), values)
+    return as_numbers(values, name, table, positive=positive).to_numpy(copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """The training table as bins, and how to bin another."""
+
+    encoder: Encoder
+    binner: Binner
+    bins: np.ndarray
+    row_labels: np.ndarray
+
+    @classmethod
+    def learn(cls, table: Table, num_cuts: int) -> tuple[Self, np.ndarray]:
+        """Also return the encoded matrix, which is not kept."""
+        encoder = Encoder.learn(table)
+        matrix = encoder.encode(table)
+        binner = Binner.learn(matrix, encoder, num_cuts)
+        if not binner.num_cuts.any():
+            warn("No column of X varies, so the fit is a constant. Add rows or columns that do.")
+        return cls(encoder, binner, binner.bin(matrix), table.row_labels), matrix
+
+    def bin(self, table: Table) -> np.ndarray:
+        return self.binner.bin(self.encoder.encode(table))
+
+    def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
+        """A column's place, with the given values of it or typical ones, and their bins."""
+        names = self.encoder.names
+        if str(column) in names:
+            place = names.index(str(column))
+        elif isinstance(column, int | np.integer) and 0 <= column < len(names):
+            place = int(column)
+        else:
+            raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
+        own, typical = self.encoder.columns[place], self.binner.grid[place]
+        if values is None:
+            numbers = np.arange(len(own.levels)) if own.levels else typical[~np.isnan(typical)]
+            values = own.decode(numbers)
+        else:
+            numbers = own.encode(as_table(values, "grid").frame.iloc[:, 0])
+        if len(numbers) == 0:
+            raise InputError(f"Column {own.name!r} had only gaps in training. Choose another.")
+        return place, pd.Index(values, name=own.name), self.binner.bin_column(place, numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class TreeTraining:
+    """The training data of a tree model. `target` is the name of `y`."""
+
+    predictors: Predictors
+    target: str
+    y: np.ndarray
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+
+    @property
+    def rows(self) -> Rows:
+        return Rows.of(self.predictors.row_labels, self.predictors.bins, self.weights, self.offset)

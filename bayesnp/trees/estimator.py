@@ -1,0 +1,89 @@
+"""The settings that all tree models share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayesnp.errors import InputError
+from bayesnp.estimator import Estimator
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.machine import padded
+from bayesnp.settings import PROBABILITY, SWITCH, number, one_of, optional, setting, some_of, whole
+from bayesnp.trees.binning import Binner
+from bayesnp.trees.data import Rows
+
+_PASSES = {
+    "grow": ["grow_prune"],
+    "prune": [],
+    "informed": ["informed", "recut"],
+    "change": ["change"],
+    "swap": ["swap"],
+}
+MOVES = some_of(*_PASSES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeEstimator(Estimator):
+    moves: tuple[str, ...] = setting(
+        ("informed",), MOVES, "Tree moves, from grow, prune, informed, change and swap."
+    )
+    max_depth: int = setting(6, whole(1, 12), "Most splits from a root to a leaf.")
+    num_cuts: int = setting(100, whole(1, 10_000), "Most cut points of a numeric column.")
+    split_prior: str = setting(
+        "polynomial",
+        one_of("polynomial", "exponential"),
+        "A node at depth d splits with chance α / (1 + d)^β (polynomial) or α^d (exponential).",
+    )
+    split_base: float | None = setting(
+        None, optional(PROBABILITY), "α. If not given, 0.95 for polynomial and 0.5 for exponential."
+    )
+    split_power: float = setting(2.0, number(0, or_equal=True), "β of the polynomial prior.")
+    sparse: bool = setting(
+        False, SWITCH, "Learn which columns to split on, when few of many matter."
+    )
+
+    _keepable: ClassVar = {"forest": ("forest", "variance_forest")} | dict.fromkeys(
+        ("f", "sigma", "covariance", "concentration", "variance_concentration"), ()
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if ("grow" in self.moves) != ("prune" in self.moves):
+            raise InputError(
+                "moves has only one of 'grow' and 'prune', which undo each other. Give both."
+            )
+        if not {"grow", "informed"} & set(self.moves):
+            raise InputError("moves cannot resize a tree. Add 'informed', or 'grow' and 'prune'.")
+
+    @abstractmethod
+    def _data_at(self, training: Any, rows: Rows) -> Data:
+        """The arguments of the NumPyro model for `rows`, padded, and without `y`."""
+
+    def _data(self, training: Any) -> Data:
+        y = training.model_y
+        return self._data_at(training, training.rows) | {"y": padded(y, y.dtype)}
+
+    @property
+    def _passes(self) -> tuple[str, ...]:
+        return tuple(name for move in self.moves for name in _PASSES[move])
+
+    def _split_prob(self, depths: np.ndarray) -> np.ndarray:
+        if self.split_prior == "exponential":
+            return (self.split_base or 0.5) ** depths
+        return (self.split_base or 0.95) / (1.0 + depths) ** self.split_power
+
+    def _tree_prior(self, binner: Binner, num_trees: int) -> TreePrior:
+        usable = binner.num_cuts > 0
+        weights = usable if usable.any() else ~usable
+        arrays: dict[str, Any] = {
+            "split_prob": np.float32(self._split_prob(np.arange(self.max_depth)) * usable.any()),
+            "variable_prob": np.float32(weights / weights.sum()),
+            "num_cuts": binner.num_cuts.astype(np.int32),
+            "unordered": binner.num_levels > 0,
+        }
+        return TreePrior(
+            **arrays, num_trees=num_trees, num_bins=binner.num_bins, sparse=self.sparse
+        )

@@ -1,0 +1,182 @@
+"""Tree models of a continuous outcome: their training data, noise prior and predictions."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.inputs.outcomes import warn_if_not_continuous
+from bayesnp.inputs.tables import as_numbers, as_table, some_rows
+from bayesnp.kernels.forest.variance_leaves import InverseGamma
+from bayesnp.machine import single
+from bayesnp.settings import PREDICTION, PROBABILITY, number, setting
+from bayesnp.summaries.bands import Band
+from bayesnp.trees import scaling
+from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
+from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.explain import ExplainedResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionTraining(TreeTraining):
+    """The model sees (y - offset - `center`) / `scale`, and weights over `mean_weight`.
+
+    `rough_noise` is σ̂ in the model's units.
+    """
+
+    center: float
+    scale: float
+    mean_weight: float
+    rough_noise: float
+
+    @classmethod
+    def read(cls, X: Any, y: Any, weights: Any, offset: Any, num_cuts: int) -> Self:
+        table = as_table(X)
+        outcome = as_numbers(y, "y", table)
+        weights = optional_numbers(weights, "weights", table, positive=True)
+        offset = optional_numbers(offset, "offset", table)
+        predictors, matrix = Predictors.learn(table, num_cuts)
+        common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
+        warn_if_not_continuous(outcome.to_numpy())
+
+        rows = TreeTraining(*common).rows
+        center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
+        scaled = (outcome.to_numpy() - rows.offset - center) / scale
+        mean_weight = float(rows.weights.mean())
+        levels = predictors.binner.num_levels
+        rough = scaling.rough_noise(matrix, levels, scaled, rows.weights / mean_weight)
+        return cls(*common, center, scale, mean_weight, rough)
+
+    @property
+    def model_y(self) -> np.ndarray:
+        return ((self.y - self.rows.offset - self.center) / self.scale).astype(np.float32)
+
+    def to_outcome(self, values: np.ndarray, offset: np.ndarray | float = 0.0) -> np.ndarray:
+        return self.center + self.scale * values.astype(float) + offset
+
+    def to_noise(self, variance: np.ndarray) -> np.ndarray:
+        """The standard deviation of a row of weight 1."""
+        return self.scale * np.sqrt(variance.astype(float) * self.mean_weight)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeRegression(TreeEstimator):
+    noise_df: float = setting(
+        3.0, number(1, or_equal=True), "ν: the degrees of freedom of the noise prior."
+    )
+    noise_quantile: float = setting(
+        0.9, PROBABILITY, "q: the prior chance that the noise is below that of a linear fit."
+    )
+
+    _training_type = RegressionTraining
+
+    def _variance_prior(self, training: RegressionTraining, factors: int = 1) -> InverseGamma:
+        """The prior of the variance, or of each of its `factors`."""
+        scale = scaling.noise_scale(training.rough_noise, self.noise_df, self.noise_quantile)
+        shape, rate = self.noise_df / 2, self.noise_df * scale**2 / 2
+        return InverseGamma(*single(scaling.variance_factor(shape, rate, factors)))
+
+
+E = TypeVar("E", bound=TreeRegression)
+
+
+class RegressionResult(ExplainedResult[E]):
+    """A fit of a continuous outcome. A new observation's variance is divided by its weight."""
+
+    _training: RegressionTraining
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The posterior mean at each row."""
+        return self._posterior_mean(self._new_rows(X, offset))
+
+    def predict_draws(
+        self,
+        X: Any,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        weights: Any = None,
+        seed: int | None = None,
+    ) -> xr.DataArray:
+        """Draws by (chain, draw, row) of the regression function, or of a new observation."""
+        draws = self._collect(self._new_rows(X, offset, weights), self._drawer(kind, seed))
+        return draws.rename(self._training.target)
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        weights: Any = None,
+        seed: int | None = None,
+        band: str = "equal",
+    ) -> pd.DataFrame:
+        """`lower` and `upper` bounds on the function, or on a new observation."""
+        rows = self._new_rows(X, offset, weights)
+        return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
+
+    def predict_scale(self, X: Any) -> np.ndarray:
+        """The posterior mean of the noise's standard deviation at each row, for weight 1."""
+        rows = self._new_rows(X, offset=0)
+        return self._by_chunk(
+            rows, lambda own: self._training.to_noise(self._variance(own)).mean((0, 1))
+        )
+
+    def plot(self) -> "Figure":
+        """Draw the outcome against the fit, and the chains of the noise and of the fit."""
+        from bayesnp.plots import predictions
+
+        shown = some_rows(len(self._training.y), 1000)
+        rows = self._training.rows.take(shown)
+        bands = self._bands(rows, Band(0.9), self._mean_draws)
+        observed = pd.Series(self._training.y[shown], name=self._training.target)
+        return predictions.regression(observed, bands, self._groups["posterior"])
+
+    def _prediction_table(
+        self,
+        X: Any,
+        *,
+        prob: float = 0.9,
+        kind: str = "mean",
+        offset: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        rows = self._new_rows(X, offset, weights)
+        table = self._bands(rows, Band(prob), self._drawer(kind, None))
+        return table.assign(mean=self._posterior_mean(rows))
+
+    @abstractmethod
+    def _variance(self, rows: Rows) -> np.ndarray:
+        """Draws of the noise variance at each row, in the model's units."""
+
+    def _function(self, values: np.ndarray) -> np.ndarray:
+        """The regression function's part of the forest's output."""
+        return values
+
+    def _posterior_mean(self, rows: Rows) -> np.ndarray:
+        values = self._function(self._boxes["forest"].mean(rows.bins))
+        return self._training.to_outcome(values, rows.offset)
+
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        values = self._function(self._boxes["forest"](rows.bins))
+        return self._training.to_outcome(values, rows.offset)
+
+    def _drawer(self, kind: str, seed: int | None) -> Callable[[Rows], np.ndarray]:
+        return (
+            self._mean_draws if PREDICTION.check("kind", kind) == "mean" else self._simulator(seed)
+        )
+
+    def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        return self._training.to_outcome(y, rows.offset)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        return super()._log_likelihood() - np.log(self._training.scale)

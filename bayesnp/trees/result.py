@@ -1,0 +1,150 @@
+"""What the results of all tree models share."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp import predictive
+from bayesnp.errors import warn
+from bayesnp.inputs.tables import as_table
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.machine import padded
+from bayesnp.models.probes import probe_rows
+from bayesnp.result import Result
+from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.bands import Band, as_frame
+from bayesnp.trees.boxes import Boxes
+from bayesnp.trees.data import Predictors, Rows, optional_numbers
+from bayesnp.trees.estimator import TreeEstimator
+
+E = TypeVar("E", bound=TreeEstimator)
+
+VALUES_AT_ONCE = 1 << 22
+"""How many draws × rows are held while a prediction works through its rows."""
+
+DEPTH_PRESSURE = 0.05
+"""The share of trees at the depth limit above which a fit warns."""
+
+
+class TreeResult(Result[E, Any]):
+    """A fit whose training data is a `TreeTraining`."""
+
+    @abstractmethod
+    def _sites(self, rows: Rows) -> Sites:
+        """The draws of the sites that the outcome of `rows` depends on, padded."""
+
+    @abstractmethod
+    def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        """Values of the model's site `y`, as the user knows them."""
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        return self._collect(self._training.rows, self._simulator(seed))
+
+    def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
+        # The prior's forests are not kept, so the outcomes are those drawn with them.
+        rows = self._training.rows
+        outcomes = self._outcomes(self._recorded["y"][..., : len(rows.labels)], rows)
+        return by_draw(outcomes, row=rows.labels)
+
+    def _sparsity(self) -> dict[str, xr.DataArray]:
+        """The concentration θ of each sparse forest."""
+        sites = self._recorded
+        usable = max(np.count_nonzero(self._predictors.binner.num_cuts), 1)
+        names = {
+            "forest_density": "concentration",
+            "variance_forest_density": "variance_concentration",
+        }
+        return {
+            name: by_draw(usable * sites[site] / (1 - sites[site].astype(float)))
+            for site, name in names.items()
+            if site in sites
+        }
+
+    @property
+    def _predictors(self) -> Predictors:
+        return self._training.predictors
+
+    @property
+    def _text_columns(self) -> list[str]:
+        return self._predictors.encoder.text_names
+
+    @cached_property
+    def _boxes(self) -> dict[str, Boxes]:
+        names = ["forest", *self._recorded.keys() & {"variance_forest"}]
+        return {name: Boxes.of(self._recorded[name]) for name in names}
+
+    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
+        table = as_table(X)
+        if offset is None and self._training.offset is not None:
+            warn("The fit had an offset and these rows have none. Pass offset, or offset=0.")
+        return Rows.of(
+            table.frame.index,
+            self._predictors.bin(table),
+            optional_numbers(weights, "weights", table, positive=True),
+            optional_numbers(offset, "offset", table),
+        )
+
+    def _probes(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
+        """Label what was recorded at a few training rows, which is the last axis."""
+        labels = self._predictors.row_labels
+        rows, first = np.unique(probe_rows(len(labels)), return_index=True)
+        return by_draw(draws[..., first], **coords, probe_row=labels[rows])
+
+    def _by_chunk(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> np.ndarray:
+        """Join a computation over chunks of rows, which are the last axis of its output."""
+        outputs = max(boxes.steps.shape[0] for boxes in self._boxes.values())
+        size = max(VALUES_AT_ONCE // outputs // 128, 1) * 128
+        return np.concatenate([compute(chunk) for chunk in rows.chunks(size)], axis=-1)
+
+    def _collect(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> xr.DataArray:
+        return by_draw(self._by_chunk(rows, compute), row=np.asarray(rows.labels))
+
+    def _bands(
+        self, rows: Rows, band: Band, draws_at: Callable[[Rows], np.ndarray]
+    ) -> pd.DataFrame:
+        return as_frame(self._by_chunk(rows, lambda chunk: band(draws_at(chunk))), rows.labels)
+
+    def _observed(self) -> xr.DataArray:
+        return labelled(self._training.y, self._training.target, row=self._predictors.row_labels)
+
+    def _data_at(self, rows: Rows) -> Data:
+        return self.estimator._data_at(self._training, rows)
+
+    def _simulator(self, seed: int | None) -> Callable[[Rows], np.ndarray]:
+        """Draw outcomes chunk after chunk, each from a random stream of its own."""
+        model, streams = self.estimator._sampler(self._training).model, itertools.count()
+
+        def simulate(rows: Rows) -> np.ndarray:
+            key = self._key(seed, next(streams))
+            y = predictive.simulate(model, key, self._sites(rows), self._data_at(rows))
+            return self._outcomes(y[..., : len(rows.labels)], rows)
+
+        return simulate
+
+    def _log_likelihood(self) -> xr.DataArray:
+        model, rows = self.estimator._sampler(self._training).model, self._training.rows
+        y = self._training.model_y
+
+        def compute(chunk: Rows) -> np.ndarray:
+            data = self._data_at(chunk) | {"y": padded(y[chunk.labels], y.dtype)}
+            values = predictive.log_likelihood(model, self._sites(chunk), data)
+            return values[..., : len(chunk.labels)].astype(float)
+
+        values = self._by_chunk(rows._replace(labels=np.arange(len(rows.labels))), compute)
+        return by_draw(values, row=rows.labels)
+
+    def _warn(self) -> None:
+        super()._warn()
+        stats, limit = self._chains.stats, self.estimator.max_depth
+        share = max(stats[name].mean() for name in stats if name.endswith("at_depth_limit"))
+        if share > DEPTH_PRESSURE:
+            warn(
+                f"{share:.0%} of the trees reach the depth limit of {limit}, which may hold the "
+                f"fit back. Refit with max_depth={min(limit + 2, 12)} or with more trees."
+            )
