@@ -48,7 +48,8 @@ class BinaryBARTResult(ClassResult["BinaryBART"]):
 
     def _probabilities(self, rows: Rows) -> np.ndarray:
         # One minus the other would lose a small probability of the first class.
-        scores, probability = self._scores(rows), LINKS[self.estimator.link].probability
+        scores = self._scores(rows)
+        probability = LINKS[self.estimator.link].probability
         return np.stack([probability(sign * scores).mean((0, 1)) for sign in (-1, 1)])
 
     @property

@@ -71,7 +71,8 @@ class CoClustering(Estimator):
         return int(np.argmin([len(factor.labels) for factor in training.factors]))
 
     def _data(self, training: Cells) -> Data:
-        (levels, cell), noisy = training.occupied, self._variance_place(training)
+        levels, cell = training.occupied
+        noisy = self._variance_place(training)
         units = np.vstack([levels.T, *[np.arange(len(levels))] * self.interactions])
         pools = np.arange(len(training.factors[noisy].labels) * (self.family == "gaussian"))
         cure = "Choose a variance_factor with fewer levels"

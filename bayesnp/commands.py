@@ -105,7 +105,8 @@ def extend(args: argparse.Namespace) -> None:
     """Add draws to a saved fit, and save it."""
     _check_output(args.out, args.checkpoint)
     _keep_compiled_code()
-    fit, where = bayesnp.load(args.fit), {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
+    fit = bayesnp.load(args.fit)
+    where = {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
     with _client(args.scheduler) as executor:
         fit = fit.extend(args.num_samples, executor=executor, **where)
     fit.save(args.out)

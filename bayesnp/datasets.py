@@ -56,7 +56,8 @@ def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataF
 
     `y` is 1, 2 or the reference 3, which is rare in setting 2. `x6` is the paper's V.
     """
-    setting, rng = whole(1, 2).check("setting", setting), np.random.default_rng(seed)
+    setting = whole(1, 2).check("setting", setting)
+    rng = np.random.default_rng(seed)
     x = rng.random((6, num_rows)) * np.array([1, 1, 1, 1, 1, 2])[:, None]
     first = 15 * np.sin(np.pi * x[0] * x[1]) + (x[2] - 0.5) ** 2 - 10 * x[3] - 5 * x[4]
     power, pull = (3, 20) if setting == 1 else (2, 1)
@@ -90,10 +91,12 @@ def treatment_study(num_rows: int, confounded: bool = False, *, seed: int = 0) -
     treatment and the outcomes, and the treatment widens a skewed noise.
     """
     rng = np.random.default_rng(seed)
-    x, (chance, side) = rng.uniform(-2, 2, (10, num_rows)), rng.random((2, num_rows))
+    x = rng.uniform(-2, 2, (10, num_rows))
+    chance, side = rng.random((2, num_rows))
     if confounded:
         score, base = 0.6 * x[0] + 0.5 * x[1], 0.8 * x[0] + 0.6 * x[1] + 0.3 * x[2] ** 2
-        y0, y1 = base + rng.normal(size=num_rows), base + rng.gamma(4, 0.6, num_rows) - 1.5
+        y0 = base + rng.normal(size=num_rows)
+        y1 = base + rng.gamma(4, 0.6, num_rows) - 1.5
     else:
         score = 0.3 * x.sum(0)
         peaks = rng.normal([(0.2 * x[:5].sum(0)) ** 4, 2 + 0.2 * (x[:5] ** 2).sum(0)])
@@ -116,7 +119,8 @@ def ratings(
     rng, places = np.random.default_rng(seed), np.arange(num_questions)
     factor = 6 * np.linalg.cholesky(0.6 ** abs(places - places[:, None]))
     errors = rng.normal(size=(num_rows, num_questions)) @ factor.T
-    location, sharpness = rng.normal(0, 4, (num_rows, 1)), rng.gamma(2.5, 1 / 1.5, (num_rows, 1))
+    location = rng.normal(0, 4, (num_rows, 1))
+    sharpness = rng.gamma(2.5, 1 / 1.5, (num_rows, 1))
     latent = np.linspace(-2, 4, num_questions) + location + errors / np.sqrt(sharpness)
     answers = 1 + np.searchsorted(np.linspace(-10, 10, num_levels - 1), latent)
     return pd.DataFrame(answers, columns=[f"q{j + 1}" for j in places])
@@ -142,7 +146,8 @@ def procedures(num_groups: int = 60, group_size: int = 100, *, seed: int = 0) ->
     A procedure's true `level` is from 1 to 4, for table 3.1's distributions T₁ to T₄, and its
     `rating` is the predictor of section 3.4.2.
     """
-    rng, level = np.random.default_rng(seed), 4 * np.arange(num_groups) // num_groups
+    rng = np.random.default_rng(seed)
+    level = 4 * np.arange(num_groups) // num_groups
     weights = np.array(
         [[0.75, 0.25, 0, 0], [0.75, 0.25, 0, 0], [0.2, 0.5, 0.3, 0], [0.2, 0.3, 0.4, 0.1]]
     )
@@ -168,7 +173,8 @@ def hospitals(
     true coefficients, on the logit scale, and `z` is a continuous outcome of variance 0.5. Each
     factor has a feature, such as `hospital_feature`, that makes its first component likelier.
     """
-    simulation, rng = whole(1, 3).check("simulation", simulation), np.random.default_rng(seed)
+    simulation = whole(1, 3).check("simulation", simulation)
+    rng = np.random.default_rng(seed)
 
     def effects(share: np.ndarray, means: list, variances: list) -> np.ndarray:
         second = (rng.random(share.shape) > share).astype(int)

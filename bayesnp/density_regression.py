@@ -80,7 +80,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         self, X: Any, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
         """The quantiles by (row, quantile): `mean`, `lower` and `upper`."""
-        (labels, x), levels = self._rows(X), np.array(PROBABILITIES.check("probs", probs))
+        labels, x = self._rows(X)
+        levels = np.array(PROBABILITIES.check("probs", probs))
         found = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
         values = self._outcome.to_user(found)
         return bands.as_dataset(values, row=np.asarray(labels), quantile=levels)
@@ -95,7 +96,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         columns = training.design.encoder.columns
         if len(training.used) == len(columns) == 1 and columns[0].kind == "number":
             x = np.linspace(training.points[:, 0].min(), training.points[:, 0].max(), 64)
-            own, reader = training.units[:-1].to_model(x[:, None]), Conditional("expectation")
+            own = training.units[:-1].to_model(x[:, None])
+            reader = Conditional("expectation")
             levels = self._on_grid(draws, "quantile", own, single([0.1, 0.5, 0.9]), Band(0.9))[0]
             mean = bands.as_frame(
                 self._outcome.to_user(draws.read(reader, own, reduce=Band(0.9))), x
@@ -129,7 +131,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         return Conditional("expectation") if is_mean else measures.outcome
 
     def _curve(self, method: str, X: Any, grid: Any, band: Band) -> xr.Dataset:
-        (labels, x), y = self._rows(X), outcome_grid(grid, self._training.points[:, -1])
+        labels, x = self._rows(X)
+        y = outcome_grid(grid, self._training.points[:, -1])
         found = self._on_grid(self._measures, method, x, self._outcome.to_model(y), band)
         return bands.as_dataset(found, row=np.asarray(labels), y=y)
 

@@ -50,7 +50,8 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
 
     def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
         """New rows from the posterior predictive distribution."""
-        count, shape = whole(1).check("num_rows", num_rows), self._measures.log_weights.shape
+        count = whole(1).check("num_rows", num_rows)
+        shape = self._measures.log_weights.shape
         rows = self._simulate(-(-count // (shape[0] * shape[1])), seed)
         rows = rows.reshape(-1, rows.shape[-1])
         chosen = np.random.default_rng(self._key(seed)).permutation(len(rows))[:count]
@@ -87,7 +88,8 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return table.frame.index, training.units.to_model(training.design.matrix(table))
 
     def _simulate(self, num_rows: int, seed: int | None) -> np.ndarray:
-        size, model = min(num_rows, _ROWS_AT_ONCE), self.estimator._sampler(self._training).model
+        size = min(num_rows, _ROWS_AT_ONCE)
+        model = self.estimator._sampler(self._training).model
         data = self.estimator._data(self._training) | {"present": single(np.ones(size))}
         parts = [
             predictive.simulate(model, self._key(seed, start), self._measures.sites, data)

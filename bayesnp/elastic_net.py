@@ -73,7 +73,8 @@ class MultipleElasticNet(Estimator):
             number(0).check("tolerance", tolerance),
         )
         options: Any = {"num_chains": 1, "num_samples": 1, "progress_bar": False, "seed": seed}
-        run, training = Run(num_warmup=num_warmup, **options), self._read(X, y, task)
+        run = Run(num_warmup=num_warmup, **options)
+        training = self._read(X, y, task)
         return estimate(training, self._data(training), self._sample(training, run), *limits)
 
     def _read(self, X: Any, y: Any, task: Any) -> LinearTraining:
@@ -83,10 +84,8 @@ class MultipleElasticNet(Estimator):
         return elastic_net_sampler.sampler()
 
     def _data(self, training: LinearTraining) -> Data:
-        null, binary = (
-            self.null_prior or (0.5, 0.01 / len(training.used)),
-            self.family == "binomial",
-        )
+        null = self.null_prior or (0.5, 0.01 / len(training.used))
+        binary = self.family == "binomial"
         numbers: Any = np.array(
             [self.mean_variance or (5.0 if binary else 1.0), self.concentration]
         )

@@ -43,10 +43,8 @@ def one_problem(
     )
 
     def step(carry: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], None]:
-        state, (y_key, sweep_key) = (
-            carry[0],
-            jax.random.split(jax.random.fold_in(key, 1000 + number)),
-        )
+        state = carry[0]
+        y_key, sweep_key = jax.random.split(jax.random.fold_in(key, 1000 + number))
         y = outcome(draw_sites(sampler.model, y_key, unobserved, state.sites))
         context = Context(sampler.model, data | {"y": y}, number, jnp.int32(0))
         state = init_state(sampler, state.sites, context.data) if refresh else state

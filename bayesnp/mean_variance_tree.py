@@ -58,6 +58,7 @@ class MeanVarianceTree(TreeRegression):
         return mean_variance.sampler(self._passes, self.sparse)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
-        trees, prior_rows = self._tree_prior(training.predictors.binner, 1), single(self.prior_rows)
+        trees = self._tree_prior(training.predictors.binner, 1)
+        prior_rows = single(self.prior_rows)
         prior = mean_variance.Prior(trees, self._variance_prior(training), prior_rows)
         return rows.model_data(training.mean_weight) | {"prior": prior}

@@ -90,13 +90,15 @@ class QuantileEffects(Estimator):
         self._check(table, arms, str(outcome.name))
         warn_of_point_mass(outcome.to_numpy())
 
-        named, values = isinstance(self.population, str), outcome.to_numpy(copy=True)
+        named = isinstance(self.population, str)
+        values = outcome.to_numpy(copy=True)
         saved = self if named else replace(self, population="table")
         confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
 
         def training(scores: np.ndarray, population: np.ndarray) -> EffectsTraining:
             rows = str(outcome.name), table.row_labels, values, arms
-            units, bins = _units(scores, values, arms), propensity.binned(population)
+            units = _units(scores, values, arms)
+            bins = propensity.binned(population)
             return EffectsTraining(*rows, scores, bins, units, confounders)
 
         # The second stage is sized on stand-in scores, so that it is not refused after the first.

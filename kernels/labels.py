@@ -19,7 +19,8 @@ def pick_each(
     weights = jnp.exp(log_weights - log_weights.max(0))
 
     def step(carry: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Any, None]:
-        (left, label), (number, weight) = carry, slot
+        left, label = carry
+        number, weight = slot
         return (left - weight, jnp.where((left > 0) & (weight > 0), number, label)), None
 
     start = uniform * weights.sum(0), jnp.zeros(uniform.shape, jnp.int32)

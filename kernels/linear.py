@@ -58,9 +58,8 @@ class System(NamedTuple):
         def add(block: Array, total: Square) -> Square:
             own = lax.dynamic_slice_in_dim(chosen, block * width, width)
             columns = self.X.at[:, own].get(mode="clip")
-            return total + columns.mT @ (
-                columns * excess.at[own].get(mode="fill", fill_value=0)[:, None]
-            )
+            own_excess = excess.at[own].get(mode="fill", fill_value=0)
+            return total + columns.mT @ (columns * own_excess[:, None])
 
         return lax.fori_loop(0, -(-jnp.count_nonzero(excess) // width), add, usual * self.gram)
 
@@ -144,7 +143,8 @@ def relabel(
     Most labels stay as they are. So a block's are drawn at once, the first change is made, and
     only the labels after it are drawn again, with the same uniform numbers.
     """
-    total, (_, means, spreads) = len(labels), clusters
+    total = len(labels)
+    _, means, spreads = clusters
     width = min(_BLOCK, total)
 
     def of_block(block: Array, carry: tuple[Array, Square, Array]) -> tuple[Array, Square, Array]:
@@ -193,9 +193,8 @@ def condition(
     solved = apply(
         inverse, system.y - system.times(coefficients) - intercept[:, None] * system.ones
     )
-    return coefficients + spreads * apply(system.X, solved), intercept + WIDE * jnp.sum(
-        system.ones * solved, 1
-    )
+    intercept += WIDE * jnp.sum(system.ones * solved, 1)
+    return coefficients + spreads * apply(system.X, solved), intercept
 
 
 def draw_coefficients(
@@ -203,8 +202,7 @@ def draw_coefficients(
 ) -> tuple[Array, Array]:
     """Bhattacharya, Chakraborty and Mallick, Fast sampling with Gaussian scale mixture priors."""
     tasks, size, rows = system.X.shape
-    normal = jnp.sqrt(noise)[:, None] * jax.random.normal(
-        key, (tasks, size + rows + 1), noise.dtype
-    )
+    normal = jax.random.normal(key, (tasks, size + rows + 1), noise.dtype)
+    normal *= jnp.sqrt(noise)[:, None]
     prior = means + jnp.sqrt(spreads) * normal[:, :size], WIDE**0.5 * normal[:, -1]
     return condition(*prior, spreads, system._replace(y=system.y - normal[:, size:-1]), inverse)

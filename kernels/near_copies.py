@@ -44,9 +44,11 @@ def _switch(
     """Change some predictors' means and spreads. Gives C⁻¹, C⁻¹ residual and y's gain."""
 
     def one(carry: tuple[Square, Array], own: tuple[Array, ...]) -> tuple[tuple, Array]:
-        (inverse, solved), (column, shift, growth) = carry, own
+        inverse, solved = carry
+        column, shift, growth = own
         axis = apply(inverse, column)
-        size, pull = jnp.sum(column * axis, axis=1), jnp.sum(column * solved, axis=1)
+        size = jnp.sum(column * axis, axis=1)
+        pull = jnp.sum(column * solved, axis=1)
         after = Change.of(axis, size, pull, shift, growth).applied(inverse, solved)
         return after, log_evidence(size, pull, shift, growth, state.noise).sum()
 
@@ -85,11 +87,13 @@ def _resize(
     Each is paired with a member that stays: an added one resembles its partner, and so does the
     partner of a removed one.
     """
-    (labels, clusters, *_, noise), keys = state, jax.random.split(key)
+    labels, clusters, *_, noise = state
+    keys = jax.random.split(key)
     choices, firsts, seconds = open_uniform(keys[0], (3, _MOST_AT_ONCE), float)
     occupied = jnp.zeros(len(clusters.means)).at[labels].set(1).at[0].set(0)
     slot, adds = pick(occupied, choices[0]) % len(occupied), choices[1] < 0.5
-    active, inside = jnp.arange(_MOST_AT_ONCE) < choices[2] * _MOST_AT_ONCE, labels == slot
+    active = jnp.arange(_MOST_AT_ONCE) < choices[2] * _MOST_AT_ONCE
+    inside = labels == slot
     first = pick(1.0 * inside, firsts) % len(labels)
     stays = inside.at[jnp.where(active & ~adds, first, len(labels))].set(False, mode="drop")
     of_first = _affinity(system, squares, first)
@@ -105,10 +109,8 @@ def _resize(
 
     sign, total = jnp.where(adds, 1, -1), system.times(1.0 * inside)
     solved = state.solved + clusters.means[slot] * apply(state.inverse, total)
-    growths, columns = (
-        sign * active * (clusters.spreads[slot] - clusters.spreads[0]),
-        system.X[:, moved],
-    )
+    growths = sign * active * (clusters.spreads[slot] - clusters.spreads[0])
+    columns = system.X[:, moved]
     inverse, after, gain = _switch(columns, 0 * growths, growths, state, solved)
 
     def of_mean(total: Array, inverse: Square, solved: Array) -> Array:
@@ -120,7 +122,8 @@ def _resize(
         )
 
     new_total = total + (1.0 * sign * active) @ columns
-    old_mean, new_mean = of_mean(total, state.inverse, solved), of_mean(new_total, inverse, after)
+    old_mean = of_mean(total, state.inverse, solved)
+    new_mean = of_mean(new_total, inverse, after)
     each = log_proposal_ratio(stays.sum(), active.sum(), of_partner.sum(1), of_moved @ stays)
     each += clusters.log_weights[slot] - clusters.log_weights[0]
     log_ratio = gain + new_mean[0] - old_mean[0] + sign * jnp.where(active, each, 0).sum()

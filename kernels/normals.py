@@ -122,9 +122,8 @@ def draw_given_precision(key: Array, precision: Array, pull: Array) -> tuple[Arr
     white = dense.solve(factor, pull[..., None])
     noise = jax.random.normal(key, white.shape, white.dtype)
     drawn = dense.solve(factor, white + noise, transpose_a=True)[..., 0]
-    return drawn, jnp.sum(
-        white[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1)), axis=-1
-    )
+    log_masses = white[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1))
+    return drawn, jnp.sum(log_masses, axis=-1)
 
 
 def wishart_root(bartlett: Array, inverse_scale: Array) -> Array:

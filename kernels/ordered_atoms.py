@@ -49,10 +49,8 @@ def draw_steps(key: Array, steps: Array, precision: Array, sums: Array, base: Ba
     It moves the classes above it, then those below it, and then only its own class.
     """
     size, keys = len(steps), jax.random.split(key)
-    precision, sums = (
-        precision.at[0].add(base.precision),
-        sums.at[0].add(base.precision * base.mean),
-    )
+    precision = precision.at[0].add(base.precision)
+    sums = sums.at[0].add(base.precision * base.mean)
     numbers = jnp.arange(size)[:, None]
 
     def misfit(steps: Array) -> Array:

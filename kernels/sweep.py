@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -88,9 +89,8 @@ def advance(
         # A sweep that is not kept is overwritten by the next one.
         state, draw = step(number, carry[0])
         place = draws_before(number) - draws_before(schedule.first)
-        return state, jax.tree.map(
-            lambda kept, new: lax.dynamic_update_index_in_dim(kept, new, place, 0), carry[1], draw
-        )
+        put = partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
+        return state, jax.tree.map(put, carry[1], draw)
 
     shapes = jax.eval_shape(step, schedule.first, state)[1]
     buffer = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)

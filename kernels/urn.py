@@ -37,7 +37,8 @@ def reseat(
         return Normals(table[:, 1 : 1 + width], table[:, 1 + width :].reshape(-1, width, width))
 
     def seat(carry: tuple[Array, Array], row: tuple) -> tuple[Any, Array]:
-        (counts, table), (label, offer, point, own, uniform) = carry, row
+        counts, table = carry
+        label, offer, point, own, uniform = row
         others = counts - own * (slots == label)
         alone_first = jnp.where(counts > 0, -1, slots)
         new = jnp.where(others > 0, size, alone_first).min()

@@ -1,5 +1,6 @@
 """A forest in any NumPyro model, whose conditional is read from the model's own density."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -45,12 +46,11 @@ class AnyForestBlock(Block):
         return {"slots": slots, "center": zero, "variance": zero}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        (sites, own), keys = state, jax.random.split(key, 3)
-        (bins, prior), forest, f = (
-            context.data["forests"][self.name],
-            sites[self.site].forest,
-            sites[self.name],
-        )
+        sites, own = state
+        keys = jax.random.split(key, 3)
+        bins, prior = context.data["forests"][self.name]
+        forest = sites[self.site].forest
+        f = sites[self.name]
         likelihood = Likelihood(context.model, self.name, self.names, sites, context.data)
         scale = run_model(context.model, sites, context.data)[self.site]["fn"].scale
         start = Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f))
@@ -63,29 +63,33 @@ class AnyForestBlock(Block):
             trust = (context.sweep < context.num_warmup // 4) / scale
             pulls = likelihood.expanded(own["center"], jnp.sqrt(own["variance"]), trust)
             leaves = _Pulls(*pulls, prior.num_trees / scale**2)
-            before = likelihood.terms(f)
-
-            def log_weight(change: Array) -> Array:
-                gains = sum(
-                    jnp.sum(term - before[k]) for k, term in likelihood.terms(f + change).items()
-                )
-                return gains - approximate(leaves, change)
-
+            log_weight = _log_weight(likelihood, leaves, f)
             end, rate = local.local_pass(
                 local.informed, keys[1], start, bins, prior, leaves, log_weight
             )
             end, _ = recut.recut_pass(keys[2], end, bins, prior, leaves, log_weight)
             info = {"acceptance_rate": rate}
         new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}
-        return State(sites | new, own | {"slots": end.slots}), info | shape_statistics(
-            end.forest.rules
-        )
+        info |= shape_statistics(end.forest.rules)
+        return State(sites | new, own | {"slots": end.slots}), info
+
+
+def _log_weight(likelihood: Likelihood, leaves: NormalLeaves, f: Array) -> Callable[[Array], Array]:
+    """For a change of `f`, the log of the exact likelihood over its approximation."""
+    before = likelihood.terms(f)
+
+    def log_weight(change: Array) -> Array:
+        after = likelihood.terms(f + change)
+        return sum(jnp.sum(after[k] - before[k]) for k in after) - approximate(leaves, change)
+
+    return log_weight
 
 
 def _tracked(own: dict[str, Any], f: Array, context: Context) -> dict[str, Any]:
     """The forest's mean and variance in the second half of warm-up, a common shift aside."""
     late = context.sweep - context.num_warmup // 2
-    share, gap = (context.sweep < context.num_warmup) / jnp.maximum(late, 1), f - own["center"]
+    share = (context.sweep < context.num_warmup) / jnp.maximum(late, 1)
+    gap = f - own["center"]
     variance = (1 - share) * (own["variance"] + share * (gap - gap.mean()) ** 2)
     return own | {"center": own["center"] + share * gap, "variance": variance}
 

@@ -28,14 +28,14 @@ class AnyLabelsBlock(Block):
 
     def elements(self, labels: Array, sites: Sites, context: Context) -> Array:
         own = labels.reshape(sites[self.name].shape).astype(sites[self.name].dtype)
-        return ravel_pytree(
-            any_sites.terms(context.model, self.names, sites | {self.name: own}, context.data)
-        )[0]
+        terms = any_sites.terms(context.model, self.names, sites | {self.name: own}, context.data)
+        return ravel_pytree(terms)[0]
 
     def find_owners(self, sites: Sites, context: Context) -> Array:
         """Changing the labels whose place has a given bit shows that bit of each owner, plus 1."""
         labels = sites[self.name].ravel()
-        places, bits = jnp.arange(1, len(labels) + 1), 2 ** jnp.arange(len(labels).bit_length())
+        places = jnp.arange(1, len(labels) + 1)
+        bits = 2 ** jnp.arange(len(labels).bit_length())
 
         def changed(bit: Array) -> Array:
             def shifted(shift: Array) -> Array:

@@ -15,7 +15,14 @@ from bayesnp.kernels.variates import normal_excess, polya_gamma
 from bayesnp.models import any_sites
 from bayesnp.models.any_sites import close, unwrap
 
-KINDS = "normal", "logit", "probit"
+_FAMILIES = {
+    "normal": (dist.Normal, "loc"),
+    "logit": (dist.BernoulliLogits, "logits"),
+    "probit": (dist.BernoulliProbs, "probs"),
+}
+"""Each distribution, and its parameter that the forest enters."""
+
+KINDS = tuple(_FAMILIES)
 """The conjugate likelihoods. Any other is "metropolis"."""
 
 
@@ -32,9 +39,10 @@ class Likelihood(NamedTuple):
         return any_sites.terms(self.model, self.names, self.sites | {self.output: f}, self.data)
 
     def slope(self, f: Array) -> Array:
-        return jax.grad(lambda f: jnp.asarray(sum(v.sum() for v in self.terms(f).values()), float))(
-            f
-        )
+        def total(f: Array) -> Array:
+            return jnp.asarray(sum(v.sum() for v in self.terms(f).values()), float)
+
+        return jax.grad(total)(f)
 
     def slope_and_curvature(self, f: Array) -> tuple[Array, Array]:
         return jax.jvp(self.slope, (f,), (-jnp.ones_like(f),))
@@ -47,20 +55,14 @@ class Likelihood(NamedTuple):
         """What must be linear in the forest."""
 
         def parameter(f: Array) -> Array:
-            return getattr(
-                self.site(name, f)[0], {"normal": "loc", "logit": "logits"}.get(kind, "probs")
-            )
+            return getattr(self.site(name, f)[0], _FAMILIES[kind][1])
 
         return (lambda f: any_sites.normal_score(parameter, f)) if kind == "probit" else parameter
 
     def could_be(self, kind: str) -> bool:
         """By form alone. `holds` checks the rest at trial values."""
         f = self.sites[self.output]
-        family = {
-            "normal": dist.Normal,
-            "logit": dist.BernoulliLogits,
-            "probit": dist.BernoulliProbs,
-        }[kind]
+        family = _FAMILIES[kind][0]
 
         def fits(name: str) -> bool:
             def rest(f: Array) -> Any:
@@ -129,11 +131,8 @@ class Likelihood(NamedTuple):
 
         def follow(center: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
             slope, curvature = at(center)
-            return center + slope.sum() / (curvature.sum() + abs(slope.sum()) + 1e-30), (
-                center,
-                slope,
-                curvature,
-            )
+            shift = slope.sum() / (curvature.sum() + abs(slope.sum()) + 1e-30)
+            return center + shift, (center, slope, curvature)
 
         center, slope, curvature = (part[-1] for part in lax.scan(follow, center, length=3)[1])
         return slope + curvature * (center - self.sites[self.output]), curvature

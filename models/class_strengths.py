@@ -35,7 +35,8 @@ def trade_strengths(key: Array, table: Array, sites: Sites, data: Data) -> Sites
         return jnp.sum(jax.nn.logsumexp(logits + table, axis=1) - jax.nn.logsumexp(logits, axis=1))
 
     def trade(old: Any, own: Any) -> tuple[Any, None]:
-        (log_strengths, slopes, before), (k, share, (turn, test)) = old, own
+        log_strengths, slopes, before = old
+        k, share, (turn, test) = own
         pair = k + jnp.arange(2)
         log_strengths = log_strengths.at[pair].set(jax.nn.logsumexp(log_strengths[pair]) + share)
         slopes = slopes.at[pair].set(slopes[jnp.where(turn < 0.5, pair, pair[::-1])])
@@ -84,9 +85,8 @@ class StrengthsBlock(BlackJAXBlock):
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, data, keys = state.sites, context.data, jax.random.split(key, 5)
         # The total of ψ is independent of all else, and would hold the waits back.
-        log_strengths = jax.nn.log_softmax(sites["log_strengths"]) + log_gamma(
-            keys[0], sites["concentration"]
-        )
+        log_shares = jax.nn.log_softmax(sites["log_strengths"])
+        log_strengths = log_shares + log_gamma(keys[0], sites["concentration"])
         log_rates = jax.nn.logsumexp(log_strengths + data["predictors"] @ sites["slopes"].T, axis=1)
         log_waits = (
             jnp.log(-jnp.log(open_uniform(keys[1], log_rates.shape, log_rates.dtype))) - log_rates
@@ -101,14 +101,14 @@ class StrengthsBlock(BlackJAXBlock):
             keys[3], State(sites | {"exposure": exposure}, state.private), context
         )
         concentration, counts = state.sites["concentration"], class_counts(sites)
-        log_strengths = log_gamma(keys[4], concentration / len(counts) + counts) - jax.nn.softplus(
-            exposure
-        )
+        shapes = concentration / len(counts) + counts
+        log_strengths = log_gamma(keys[4], shapes) - jax.nn.softplus(exposure)
         new = {"concentration": concentration, "slopes": slopes, "log_strengths": log_strengths}
         return State(sites | new, state.private), info
 
     def _draw_slopes(self, key: Array, log_waits: Array, sites: Sites, data: Data) -> Array:
-        (size, width), variance = sites["slopes"].shape, data["prior"].slope_variance
+        size, width = sites["slopes"].shape
+        variance = data["prior"].slope_variance
 
         def move(key: Array, start: Array, members: Array, total: Array) -> Array:
             def log_density(slope: Array) -> Array:

@@ -67,7 +67,9 @@ def probit(X: Array, layout: Layout, prior: Prior, y: Array | None = None) -> No
 
 
 def _scores(X: Array, layout: Layout, prior: Prior) -> Array:
-    (count, _), size, width = layout.present.shape, len(prior.slots), X.shape[1]
+    count, _ = layout.present.shape
+    size = len(prior.slots)
+    width = X.shape[1]
     sites = {
         "mean": numpyro.sample("mean", dist.Normal(0.0, prior.mean_variance**0.5).expand([width]))
     }
@@ -120,7 +122,9 @@ def is_interaction(layout: Layout) -> Array:
 
 def start(key: Array, data: Data) -> Sites:
     """Levels in random clusters, and no interaction."""
-    layout, size, width = data["layout"], len(data["prior"].slots), data["X"].shape[1]
+    layout = data["layout"]
+    size = len(data["prior"].slots)
+    width = data["X"].shape[1]
     ones = jnp.ones(len(layout.units))
     sites = {
         "mean": jnp.zeros(width),

@@ -54,9 +54,8 @@ def draw_atoms(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
     pull = jnp.zeros((total, width)).at[slots].add(sums.pull, mode="drop")
     variances = jnp.exp(sites["log_variances"]).repeat(size, axis=0)
     own = jnp.diag(1 / jnp.append(jnp.full(width, data["prior"].mean_variance), variances))
-    drawn = draw_given_precision(
-        key, precision.swapaxes(1, 2).reshape(own.shape) + own, pull.ravel()
-    )[0]
+    whole = precision.swapaxes(1, 2).reshape(own.shape) + own
+    drawn, _ = draw_given_precision(key, whole, pull.ravel())
     return {"mean": drawn[:width], "atoms": drawn[width:].reshape(effects, size, width)}
 
 
@@ -90,14 +89,13 @@ def _draw_share(key: Array, sums: Sums, own: Sites, prior: Array) -> Sites:
 
 def _relabel(key: Array, sums: Sums, own: Sites) -> Sites:
     """Each unit of one effect in turn, with the empty clusters' atoms integrated out."""
-    keys, slots = jax.random.split(key), jnp.arange(len(own["atoms"]), dtype=jnp.int32)
+    keys = jax.random.split(key)
+    slots = jnp.arange(len(own["atoms"]), dtype=jnp.int32)
     fresh, log_mass = draw_given_precision(
         keys[0], sums.precision + jnp.diag(jnp.exp(-own["log_variances"])), sums.pull
     )
-    log_new, uniform = (
-        log_new_cluster(log_mass, own["log_variances"]),
-        open_uniform(keys[1], log_mass.shape, float),
-    )
+    log_new = log_new_cluster(log_mass, own["log_variances"])
+    uniform = open_uniform(keys[1], log_mass.shape, float)
     log_odds = jnp.log(own["zero_share"]) - jnp.log1p(-own["zero_share"])
 
     def seat(unit: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -132,9 +130,8 @@ def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
         )
         own = own | _draw_share(own["key"][0], by_unit, own, data["prior"].zero)
         new = _relabel(own["key"][1], by_unit, own)
-        return rest + model.effect(**new, units=own["units"]), new | {
-            "zero_share": own["zero_share"]
-        }
+        total = rest + model.effect(**new, units=own["units"])
+        return total, new | {"zero_share": own["zero_share"]}
 
     each = {
         name: sites[name] for name in ("atoms", "labels", "zero", "zero_share", "log_variances")
@@ -144,39 +141,36 @@ def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
         "present": layout.present,
         "log_weights": model.unit_log_weights(sites, layout),
     }
-    return lax.scan(
-        of_effect,
-        model.coefficients(sites, layout),
-        each | {"key": jax.random.split(key, (len(layout.units), 2))},
-    )[1]
+    each["key"] = jax.random.split(key, (len(layout.units), 2))
+    return lax.scan(of_effect, model.coefficients(sites, layout), each)[1]
 
 
 def draw_variances(key: Array, sites: Sites, data: Data) -> Array:
     """Each effect's γ for each coefficient, given the atoms in use."""
-    (_, size, width), members = sites["atoms"].shape, data["layout"].present * (1 - sites["zero"])
+    _, size, width = sites["atoms"].shape
+    members = data["layout"].present * (1 - sites["zero"])
     used = jax.vmap(count, (0, 0, None))(sites["labels"], members, size) > 0
 
     def move(key: Array, start: Array, rate: Array, number: Array, squares: Array) -> Array:
         def log_density(value: Array) -> Array:
-            return (1 - number / 2) * value - (
-                rate * jnp.exp(value) + squares * jnp.exp(-value)
-            ) / 2
+            penalty = rate * jnp.exp(value) + squares * jnp.exp(-value)
+            return (1 - number / 2) * value - penalty / 2
 
         return walk(key, start, log_density, jnp.array([1.0, 3, 1]))
 
-    old, squares = sites["log_variances"], jnp.sum(used[..., None] * sites["atoms"] ** 2, axis=1)
+    old = sites["log_variances"]
+    squares = jnp.sum(used[..., None] * sites["atoms"] ** 2, axis=1)
     own = old.ravel(), sites["lasso"].repeat(width), used.sum(1).repeat(width), squares.ravel()
     return jax.vmap(move)(jax.random.split(key, old.size), *own).reshape(old.shape)
 
 
 def draw_conjugate(key: Array, misfits: Array, rows: Array, sites: Sites, data: Data) -> Sites:
     """π̃, τ, δ and the noise, from one call for gammas. `misfits` and `rows` are by variance."""
-    present, (effects, width) = data["layout"].present, sites["log_variances"].shape
-    zeros, (a, b), ones = (
-        jnp.sum(present * sites["zero"], axis=1),
-        data["prior"].zero,
-        jnp.ones(effects),
-    )
+    present = data["layout"].present
+    effects, width = sites["log_variances"].shape
+    zeros = jnp.sum(present * sites["zero"], axis=1)
+    a, b = data["prior"].zero
+    ones = jnp.ones(effects)
     shapes = [
         a + zeros,
         b + present.sum(1) - zeros,
@@ -184,14 +178,8 @@ def draw_conjugate(key: Array, misfits: Array, rows: Array, sites: Sites, data: 
         ones * (model.LASSO_SHAPE + 1),
         model.NOISE_SHAPE + rows / 2,
     ]
-    gammas = jnp.exp(
-        log_gamma(
-            key,
-            jnp.append(
-                jnp.concatenate(shapes), model.NOISE_RATE[0] + model.NOISE_SHAPE * len(rows)
-            ),
-        )
-    )
+    of_rate = model.NOISE_RATE[0] + model.NOISE_SHAPE * len(rows)
+    gammas = jnp.exp(log_gamma(key, jnp.append(jnp.concatenate(shapes), of_rate)))
     zero, other, lasso, rate = gammas[: 4 * effects].reshape(4, effects)
     lasso /= sites["lasso_rate"] + jnp.exp(sites["log_variances"]).sum(1) / 2
     new = {"zero_share": zero / (zero + other), "lasso": lasso, "lasso_rate": rate / (1 + lasso)}
@@ -222,23 +210,24 @@ class EffectsBlock(Block):
         }
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        (sites, own), data, keys = state, context.data, jax.random.split(key, 5)
-        sums, pools = self._sums(keys[0], own["sums"], sites, data), data["layout"].pools
+        sites, own = state
+        data = context.data
+        keys = jax.random.split(key, 5)
+        sums = self._sums(keys[0], own["sums"], sites, data)
+        pools = data["layout"].pools
         sites = sites | draw_labels(keys[1], sums, sites, data)
         # Interactions wait, or they would take up main effects and not give them back.
-        sites["zero"] |= model.is_interaction(data["layout"]) & (
-            context.sweep < context.num_warmup // 4
-        )
+        waiting = context.sweep < context.num_warmup // 4
+        sites["zero"] |= model.is_interaction(data["layout"]) & waiting
         sites["log_variances"] = draw_variances(keys[2], sites, data)
         sites, info = _draw_weights(jax.random.fold_in(key, 5), sites, context)
         sites |= draw_atoms(keys[3], sums, sites, data)
-        found, (precision, pull) = model.coefficients(sites, data["layout"]), own["sums"]
-        misfits = own["squares"] + jnp.sum(
-            found * (jnp.sum(precision * found[:, None], -1) - 2 * pull), axis=1
-        )
-        return State(
-            sites | draw_conjugate(keys[4], misfits @ pools, own["rows"] @ pools, sites, data), own
-        ), info
+        found = model.coefficients(sites, data["layout"])
+        precision, pull = own["sums"]
+        slope = jnp.sum(precision * found[:, None], -1) - 2 * pull
+        misfits = own["squares"] + jnp.sum(found * slope, axis=1)
+        sites |= draw_conjugate(keys[4], misfits @ pools, own["rows"] @ pools, sites, data)
+        return State(sites, own), info
 
     def _sums(self, key: Array, plain: Sums, sites: Sites, data: Data) -> Sums:
         if self.family == "gaussian":
@@ -255,7 +244,8 @@ class EffectsBlock(Block):
 
 def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, Info]:
     """Every effect's sticks. Clusters change places, so the atoms must be drawn next."""
-    layout, keys = context.data["layout"], jax.random.split(key, len(sites["labels"]) + 1)
+    layout = context.data["layout"]
+    keys = jax.random.split(key, len(sites["labels"]) + 1)
     members = layout.present * (1 - sites["zero"])
 
     def of_effect(key: Array, own: Sites, present: Array) -> tuple[State, Info]:
@@ -266,9 +256,8 @@ def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, In
     own = {name: sites[name] for name in ("labels", "log_weights", "concentration")}
     (new, _), info = jax.vmap(of_effect)(keys[1:], own, members.at[layout.featured].set(0))
     if len(layout.featured):
-        labels = jnp.where(members > 0, sites["labels"], -1)[
-            layout.featured, : layout.distances.shape[1]
-        ]
+        labels = jnp.where(members > 0, sites["labels"], -1)
+        labels = labels[layout.featured, : layout.distances.shape[1]]
         new |= probit_sticks.draw(keys[0], sites, layout.distances, labels)
     return sites | new, {"at_capacity": info["at_capacity"].any()}
 

@@ -107,7 +107,9 @@ def log_marginal(covariance: Array, residual: Array, data: Data) -> Array:
 
 def start(key: Array, data: Data) -> Sites:
     """All but about ten random predictors in a tight null cluster."""
-    (tasks, size, _), slots, keys = data["X"].shape, len(data["prior"].slots), jax.random.split(key)
+    tasks, size, _ = data["X"].shape
+    slots = len(data["prior"].slots)
+    keys = jax.random.split(key)
     chosen = open_uniform(keys[0], (size,), float) < min(10 / size, 0.5)
     log_precisions = jnp.log(jnp.full(slots, 10.0).at[0].set(100.0 * size))
     return {

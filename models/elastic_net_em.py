@@ -37,7 +37,9 @@ class Expectation(NamedTuple):
 
 def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
     """Step 2, under finite Dirichlet weights. Also the means' expectation given the new labels."""
-    keys, prior, spreads = jax.random.split(key, 3), data["prior"], model.spreads_at(sites)
+    keys = jax.random.split(key, 3)
+    prior = data["prior"]
+    spreads = model.spreads_at(sites)
     log_weights = log_dirichlet(
         keys[0], model.counts_at(sites) + prior.concentration / len(spreads)
     )
@@ -66,7 +68,8 @@ def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites,
     def add(number: Array, carry: tuple[Sites, Expectation]) -> tuple[Sites, Expectation]:
         keys = jax.random.split(jax.random.fold_in(key, number), BATCH)
         sites, (labels, means) = lax.scan(draw, carry[0], keys)
-        precision, pull = jnp.mean(1 / spreads[labels], 0), jnp.mean(means / spreads[labels], 0)
+        precision = jnp.mean(1 / spreads[labels], 0)
+        pull = jnp.mean(means / spreads[labels], 0)
         shares = jax.nn.one_hot(labels, len(spreads)).mean(0)
         own = Expectation(precision, pull, shares, (pull - precision * coefficients) ** 2)
         return sites, jax.tree.map(lambda total, x: total + x / batches, carry[1], own)
@@ -75,9 +78,8 @@ def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites,
     start = Expectation(zero, zero, jnp.zeros((len(zero), len(spreads))), 0 * coefficients)
     sites, found = lax.fori_loop(0, batches, add, (sites, start))
     variance = found.error - (found.pull - found.precision * coefficients) ** 2
-    return sites, found._replace(
-        error=jnp.where(variance > 1e-9 * found.error, variance, 0) / (batches - 1)
-    )
+    error = jnp.where(variance > 1e-9 * found.error, variance, 0) / (batches - 1)
+    return sites, found._replace(error=error)
 
 
 def maximize(means: Array, spreads: Array, sites: Sites, data: Data) -> Sites:

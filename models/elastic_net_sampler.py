@@ -38,7 +38,9 @@ def draw_one_precision(
 
     Also gives C.
     """
-    counts, spreads, labels = model.counts_at(sites), model.spreads_at(sites), sites["labels"]
+    counts = model.counts_at(sites)
+    spreads = model.spreads_at(sites)
+    labels = sites["labels"]
     slot = pick(counts**0.25, open_uniform(jax.random.fold_in(key, 0), (), float))
     others = jnp.where(jnp.arange(len(counts)) == slot, 0.0, spreads)
     rest = system.covariance(others[labels], others[counts.argmax()])
@@ -127,7 +129,8 @@ def _visit(
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
     clusters = _clusters(sites)
-    uniform, noise = open_uniform(keys[3], sites["labels"].shape, float), 1 / sites["sharpness"]
+    uniform = open_uniform(keys[3], sites["labels"].shape, float)
+    noise = 1 / sites["sharpness"]
     labels, inverse = linear.relabel(uniform, sites["labels"], clusters, system, inverse, noise)
     return sites | {"labels": labels}, inverse
 
@@ -155,7 +158,8 @@ class PenaltiesBlock(BlackJAXBlock):
     """Steps on λ and the γs. The empty clusters' α must be drawn again before its next use."""
 
     def target(self, sites: Sites, context: Context) -> Target:
-        (counts, squares), prior = cluster_sums(sites), context.data["prior"]
+        counts, squares = cluster_sums(sites)
+        prior = context.data["prior"]
         own = {name: sites[name] for name in ("log_penalties", "log_precisions")}
         sums = {"prior": prior, "counts": counts, "squares": squares}
         return conditional_target(_given_sums, self.sites, own, sums)
@@ -163,7 +167,8 @@ class PenaltiesBlock(BlackJAXBlock):
 
 def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
     """Steps on each occupied cluster's α given the coefficients, and the rest from the prior."""
-    (counts, squares), log_penalties = cluster_sums(sites), sites["log_penalties"]
+    counts, squares = cluster_sums(sites)
+    log_penalties = sites["log_penalties"]
     slots, keys = jnp.arange(len(counts)), jax.random.split(key, len(counts) + 1)
 
     def move(key: Array, slot: Array, start: Array, count: Array, total: Array) -> Array:

@@ -15,7 +15,8 @@ def draw_factor(key: Array, sites: Sites, data: Data) -> Sites:
     sites = sites | _draw_lines(keys[0], sites, data)
     sites |= _draw_sharpness(keys[1], sites, data)
     sites |= _move_probits(keys[3], sites, data)
-    mean, sign = model.measurement(sites, data, sites["score"])[0], 2 * data["y"] - 1
+    mean = model.measurement(sites, data, sites["score"])[0]
+    sign = 2 * data["y"] - 1
     drawn = truncated.probit_latent(keys[2], mean, sign)
     return sites | {"latent": jnp.where(data["binary"], drawn, sites["latent"])}
 
@@ -24,7 +25,8 @@ def _draw_lines(key: Array, sites: Sites, data: Data) -> Sites:
     """Each loading with its intercept integrated out, and then the intercept."""
     weights = data["seen"] * model.measurement(sites, data, sites["score"])[1]
     total = weights.sum(0) + 1 / model.INTERCEPT_VARIANCE
-    middle, level = sites["score"] @ weights / total, jnp.sum(weights * sites["latent"], 0) / total
+    middle = sites["score"] @ weights / total
+    level = jnp.sum(weights * sites["latent"], 0) / total
     gaps = sites["score"][:, None] - middle
     # The intercept's prior counts as one more row, at a score and an outcome of 0.
     precision = jnp.sum(weights * gaps**2, 0) + middle**2 / model.INTERCEPT_VARIANCE
@@ -32,9 +34,11 @@ def _draw_lines(key: Array, sites: Sites, data: Data) -> Sites:
         jnp.sum(weights * gaps * (sites["latent"] - level), 0)
         + middle * level / model.INTERCEPT_VARIANCE
     )
-    root, keys = jnp.sqrt(precision + sites["loading_sharpness"]), jax.random.split(key)
+    root = jnp.sqrt(precision + sites["loading_sharpness"])
+    keys = jax.random.split(key)
     score = truncated.quantile(open_uniform(keys[0], root.shape, root.dtype), -pull / root, jnp.inf)
-    loadings, noise = (score + pull / root) / root, jax.random.normal(keys[1], root.shape)
+    loadings = (score + pull / root) / root
+    noise = jax.random.normal(keys[1], root.shape)
     return {
         "loadings": loadings,
         "intercepts": level - loadings * middle + noise * lax.rsqrt(total),
@@ -46,11 +50,9 @@ def _move_probits(key: Array, sites: Sites, data: Data) -> Sites:
 
     Given the latents, a steep or a rare outcome's line would creep.
     """
-    counted, keys, middle = (
-        data["seen"] & data["binary"],
-        jax.random.split(key),
-        sites["score"].mean(),
-    )
+    counted = data["seen"] & data["binary"]
+    keys = jax.random.split(key)
+    middle = sites["score"].mean()
     test, reach = open_uniform(keys[0], (2, len(data["binary"])), middle.dtype)
     size = 8**reach * lax.rsqrt(counted.sum(0) + 100.0)
     log_scale, shift = size * jax.random.normal(keys[1], (2, len(size)))

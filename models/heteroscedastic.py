@@ -48,13 +48,15 @@ def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = 
 
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    prior, precision = data["prior"], data["weights"] * jnp.exp(-sites["log_variance"])
+    prior = data["prior"]
+    precision = data["weights"] * jnp.exp(-sites["log_variance"])
     leaves = NormalLeaves(data["y"] - sites["f"], precision, prior.leaf_scale**-2)
     return Conditional(forests.trees_at("forest", sites, data), leaves)
 
 
 def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    prior, precision = data["prior"], data["weights"] * jnp.exp(-sites["log_variance"])
+    prior = data["prior"]
+    precision = data["weights"] * jnp.exp(-sites["log_variance"])
     squares = precision * ((data["y"] - sites["f"]) ** 2 + prior.resolution**2)
     leaves = VarianceLeaves(squares, data["weights"] > 0, prior.variance_leaf)
     return Conditional(forests.trees_at("variance_forest", sites, data), leaves)

@@ -33,7 +33,8 @@ def mean_variance(bins: Bins, weights: Array, prior: Prior, y: Array | None = No
 
 
 def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    prior, (mean, log_variance) = data["prior"], sites["f"]
+    prior = data["prior"]
+    mean, log_variance = sites["f"]
     leaves = MeanVarianceLeaves(
         data["y"] - mean, log_variance, data["weights"], prior.variance, prior.prior_rows
     )

@@ -109,7 +109,8 @@ def draw_sliced_labels(key: Array, sites: Sites, data: Data) -> Sites:
 
 def draw_urn_labels(key: Array, sites: Sites, data: Data) -> Sites:
     """Algorithm 1, with the weights integrated out."""
-    present, (offer_key, key) = data["present"], jax.random.split(key)
+    present = data["present"]
+    offer_key, key = jax.random.split(key)
     offers = NormalInverseWishart(base_at(sites, data)).sample(offer_key, present.shape)
     uniform = open_uniform(key, present.shape, present.dtype)
     rows = data["y"].T, present, uniform
@@ -124,7 +125,9 @@ def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
 
     Empty atoms say nothing about the base, and would only hold it back.
     """
-    prior, stats, base = data["prior"], moments_at(sites, data), base_at(sites, data)
+    prior = data["prior"]
+    stats = moments_at(sites, data)
+    base = base_at(sites, data)
     occupied, size = stats.counts > 0, len(base.mean)
     # All the gamma variates in one call: a row for each atom, then Ψ, then λ.
     scale_df = getattr(prior.base_scale, "df", base.df) + base.df * occupied.sum()

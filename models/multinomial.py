@@ -158,9 +158,8 @@ class WarpBlock(CovarianceBlock):
 
         def factors(free: Array) -> Array:
             roots = contrast @ to_factor(free, len(prior.center))
-            return jnp.moveaxis(dense.in_pieces(jnp.linalg.cholesky, roots @ roots.mT), 0, -1)[
-                ..., data["y"]
-            ]
+            by_class = dense.in_pieces(jnp.linalg.cholesky, roots @ roots.mT)
+            return jnp.moveaxis(by_class, 0, -1)[..., data["y"]]
 
         mean = turn(means(sites["f"], prior))
         log_ranks = warp.to_log_ranks(turn(sites["utility"].T), mean, factors(old))
@@ -180,7 +179,8 @@ class WarpBlock(CovarianceBlock):
 
 def start(key: Array, data: Data) -> Sites:
     """Forests from the prior, with utilities that agree with the classes."""
-    size, (key, own_key) = len(data["prior"].center), jax.random.split(key)
+    size = len(data["prior"].center)
+    key, own_key = jax.random.split(key)
     utility = 2 * jax.nn.one_hot(data["y"], size + 1)[:, 1:] - 1
     # A prior draw of the covariance can be all but singular, and take long to leave.
     free = jax.random.normal(own_key, (size * (size + 1) // 2 - 1,))

@@ -68,7 +68,8 @@ def ordered_classes(
     y: Array | None = None,
 ) -> None:
     """`predictors` is groups by terms, `seen` marks the outcomes present, and `binary` columns."""
-    (num_classes, num_atoms), subjects = prior.slots.shape, group.shape
+    num_classes, num_atoms = prior.slots.shape
+    subjects = group.shape
     log_strengths = sample_strengths(prior)
     slope = dist.Normal(0.0, prior.slope_variance**0.5).expand([num_classes, predictors.shape[1]])
     logits = log_strengths + predictors @ numpyro.sample("slopes", slope).T
@@ -91,7 +92,8 @@ def ordered_classes(
 
 def sample_strengths(prior: Prior) -> Array:
     """α₁, and the logs of ψ."""
-    concentration, size = gamma_or_fixed("concentration", prior.concentration), len(prior.slots)
+    concentration = gamma_or_fixed("concentration", prior.concentration)
+    size = len(prior.slots)
     return numpyro.sample("log_strengths", LogGamma(concentration / size, jnp.ones(size)))
 
 
@@ -118,9 +120,8 @@ def measurement(sites: Sites, data: Data, score: Array) -> tuple[Array, Array]:
     if data["prior"].rounding is not None:
         return score[:, None], jnp.full((len(score), 1), 1 / data["prior"].rounding)
     own = sites["group_sharpness"][data["group"], None] * sites["outcome_sharpness"]
-    return sites["intercepts"] + sites["loadings"] * score[:, None], jnp.where(
-        data["binary"], 1, own
-    )
+    mean = sites["intercepts"] + sites["loadings"] * score[:, None]
+    return mean, jnp.where(data["binary"], 1, own)
 
 
 def base_at(sites: Sites) -> Base:
@@ -129,7 +130,9 @@ def base_at(sites: Sites) -> Base:
 
 def start(key: Array, data: Data) -> Sites:
     """Groups in 3 to 8 classes by their mean outcome, with cuts and places at random."""
-    (size, width), group, keys = data["prior"].slots.shape, data["group"], jax.random.split(key, 3)
+    size, width = data["prior"].slots.shape
+    group = data["group"]
+    keys = jax.random.split(key, 3)
     seen, count = data["seen"], len(data["predictors"])
     latent = seen * jnp.where(data["binary"], 2 * data["y"] - 1, data["y"])
     score = (latent - latent.sum(0) / seen.sum(0).clip(1) * seen).sum(1) / seen.sum(1).clip(1)
@@ -140,7 +143,9 @@ def start(key: Array, data: Data) -> Sites:
     rise = jnp.ptp(means) / (size - 1) + 1e-3
     spread = jnp.std(score - means[group]) + 0.01
     first = means.min() + 0.7 * spread * jax.random.normal(keys[1], (width,))
-    one, weights, columns = jnp.ones(()), jnp.log(0.6 ** jnp.arange(width) * 0.4), latent.shape[1]
+    one = jnp.ones(())
+    weights = jnp.log(0.6 ** jnp.arange(width) * 0.4)
+    columns = latent.shape[1]
     sites = dict.fromkeys(["concentration", "atom_concentration", "kernel_concentration"], one)
     sites |= {
         "base_mean": 0 * one,
@@ -164,15 +169,8 @@ def start(key: Array, data: Data) -> Sites:
     if data["prior"].rounding is not None:
         return sites
     own = dict.fromkeys(["loadings", "outcome_sharpness"], jnp.ones(columns))
-    return (
-        sites
-        | own
-        | {
-            "intercepts": latent.mean(0),
-            "group_sharpness": jnp.ones(count),
-            "loading_sharpness": one,
-        }
-    )
+    own |= {"intercepts": latent.mean(0), "group_sharpness": jnp.ones(count)}
+    return sites | own | {"loading_sharpness": one}
 
 
 _KEPT = (

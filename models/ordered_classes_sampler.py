@@ -44,9 +44,11 @@ def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data
 
 def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     """Steps 2 to 4, then the scores, and each subject's kernel."""
-    keys, (size, width) = jax.random.split(key, 5), sites["steps"].shape
+    keys = jax.random.split(key, 5)
+    size, width = sites["steps"].shape
     value, known = evidence(sites, data)
-    kernel, atoms = sites["kernels"][sites["kernel"]], jnp.cumsum(sites["steps"], axis=0)
+    kernel = sites["kernels"][sites["kernel"]]
+    atoms = jnp.cumsum(sites["steps"], axis=0)
     precision = 1 / (1 / known + 1 / kernel)
     table = class_table(atoms, value, precision, sites, data)
     new = trade_strengths(keys[0], table, sites, data)
@@ -58,7 +60,8 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
         fits = precision / 2 * (value - atoms.T[:, own]) ** 2
         return pick_each(sites["atom_log_weights"][:, None] - fits, uniform)
 
-    own, uniform = classes[data["group"]], open_uniform(keys[2], (2, len(value)), value.dtype)
+    own = classes[data["group"]]
+    uniform = open_uniform(keys[2], (2, len(value)), value.dtype)
     atom = by_rows(draw_atom, value, precision, own, uniform[0])
     sums = histogram(
         (precision, precision * (value - atoms[own, atom])), own * width + atom, size * width
@@ -70,9 +73,8 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     )
 
     center, total = jnp.cumsum(steps, axis=0)[own, atom], known + kernel
-    gap = known / total * (value - center) + jax.random.normal(keys[4], value.shape) * lax.rsqrt(
-        total
-    )
+    noise = jax.random.normal(keys[4], value.shape)
+    gap = known / total * (value - center) + noise * lax.rsqrt(total)
     log_weights = sites["kernel_log_weights"] + jnp.log(sites["kernels"]) / 2
 
     def draw_kernel(gap: Array, uniform: Array) -> Array:
@@ -84,7 +86,9 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
 
 def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
     """The kernels, the base given the atoms in use, the other atoms, and the classes' order."""
-    steps, (size, width), keys = sites["steps"], sites["steps"].shape, jax.random.split(key, 4)
+    steps = sites["steps"]
+    size, width = sites["steps"].shape
+    keys = jax.random.split(key, 4)
     gap = sites["score"] - jnp.cumsum(steps, axis=0)[sites["classes"][data["group"]], sites["atom"]]
     members, squares = histogram((jnp.ones_like(gap), gap**2), sites["kernel"], width)
     used = count(sites["atom"], jnp.ones_like(gap), width) > 0

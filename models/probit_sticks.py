@@ -63,7 +63,8 @@ def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
     """Given the labels by factor and level, which are −1 for a level that has none."""
     keys, old, heights = jax.random.split(key, 4), sites["widths"], sites["heights"]
     stick = jnp.arange(old.shape[1])[:, None]
-    reached, sign = labels[:, None] >= stick, jnp.where(labels[:, None] == stick, 1, -1)
+    reached = labels[:, None] >= stick
+    sign = jnp.where(labels[:, None] == stick, 1, -1)
     shapes = jnp.full(heights.shape, SHARPNESS[0] + 0.5).at[..., 0].set(WIDTH[0])
     gammas = jnp.exp(log_gamma(keys[0], shapes))
     sharpness = gammas[..., 1:] / (SHARPNESS[1] + heights[..., 1:] ** 2 / 2)

@@ -95,10 +95,13 @@ def coupling(sites: Sites, data: Data) -> tuple[Array, Array]:
 
 def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
     """Appendix B, but with μ and τ drawn together. Their old values do not matter."""
-    prior, (count, size), keys = data["prior"], sites["latent"].shape, jax.random.split(key, 3)
+    prior = data["prior"]
+    count, size = sites["latent"].shape
+    keys = jax.random.split(key, 3)
     noise = jax.random.normal(keys[0], (size + count,), sites["latent"].dtype)
     mean = _draw_mean(noise[:size], sites, data)
-    (sums, kappa), errors = coupling(sites, data), sites["latent"] - mean
+    sums, kappa = coupling(sites, data)
+    errors = sites["latent"] - mean
     location = kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise[size:]
     errors -= location[:, None]
 
@@ -114,13 +117,15 @@ def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
 
 def mean_factor(sites: Sites, data: Data) -> Array:
     """The Cholesky factor of μ's conditional precision, without τ."""
-    (sums, kappa), sharpness = coupling(sites, data), sites["sharpness"]
+    sums, kappa = coupling(sites, data)
+    sharpness = sites["sharpness"]
     matrix = sharpness.sum() * sites["precision"] - sharpness @ kappa * jnp.outer(sums, sums)
     return normals.cholesky(matrix + data["prior"].mean_precision)
 
 
 def _draw_mean(noise: Array, sites: Sites, data: Data) -> Array:
-    (sums, kappa), sharpness = coupling(sites, data), sites["sharpness"]
+    sums, kappa = coupling(sites, data)
+    sharpness = sites["sharpness"]
     errors, own = sites["latent"] - sites["mean"], data["prior"].mean_precision
     slope = sharpness @ errors @ sites["precision"] - (sharpness * kappa) @ errors @ sums * sums
     factor = mean_factor(sites, data)
@@ -161,7 +166,9 @@ def _draw_latents(
 
 def start(key: Array, data: Data) -> Sites:
     """Gaps scattered about equal ones, with latents that agree with the answers."""
-    prior, (count, size), keys = data["prior"], data["answered"].shape, jax.random.split(key)
+    prior = data["prior"]
+    count, size = data["answered"].shape
+    keys = jax.random.split(key)
     spacing = 0.5 * jax.random.normal(keys[0], prior.spacing.event_shape)
     cutpoints = cutpoints_of(spacing, prior)
     low, high = (side.clip(-2 * prior.bound, 2 * prior.bound) for side in bounds(cutpoints, data))

@@ -33,7 +33,9 @@ def draw_cutpoints(key: Array, sites: Sites, data: Data) -> Sites:
     floor, ceiling = -cells.min(-latent)[1 : size - 1], cells.min(latent)[2:size]
 
     def move(cutpoints: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-        (widening, (place, test)), inner, gaps = own, cutpoints[1:-1], jnp.diff(cutpoints)
+        widening, (place, test) = own
+        inner = cutpoints[1:-1]
+        gaps = jnp.diff(cutpoints)
         shift = jnp.cumsum(widening)[:-1]
         room = jnp.concatenate([inner - floor, ceiling - inner, gaps]).clip(0)
         rate = jnp.concatenate([shift, -shift, widening])
@@ -63,7 +65,8 @@ class WarpBlock(BlackJAXBlock):
 
     def target(self, sites: Sites, context: Context) -> Target:
         data, prior, old = context.data, context.data["prior"], sites["cutpoints"]
-        (low, high), y = model.bounds(old, data), jnp.where(data["answered"], data["y"], 0)
+        low, high = model.bounds(old, data)
+        y = jnp.where(data["answered"], data["y"], 0)
         place = ((sites["latent"] - low) / jnp.maximum(high - low, 1e-30)).clip(0, 1)
         inner = jnp.arange(1, len(old) - 1)[:, None, None]
         basis = jnp.where(y == inner, place, jnp.where(y == inner + 1, 1 - place, 0.0))
@@ -116,7 +119,8 @@ class DecompositionBlock(BlackJAXBlock):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, data, keys = state.sites, context.data, jax.random.split(key, 3)
-        covariance, scales = model.inverse(sites["precision"]), lax.rsqrt(sites["sharpness"])
+        covariance = model.inverse(sites["precision"])
+        scales = lax.rsqrt(sites["sharpness"])
         diagonal = data["prior"].rho * self.decompose(covariance)
         center = sites["mean"] + sites["location"][:, None]
         errors = sites["latent"] - center
@@ -132,7 +136,8 @@ class DecompositionBlock(BlackJAXBlock):
         return State(sites | {"latent": latent}, state.private), info
 
     def target(self, sites: Sites, context: Context) -> Target:
-        prior, (center, scale) = context.data["prior"], sites["given"]
+        prior = context.data["prior"]
+        center, scale = sites["given"]
 
         def log_masses(cutpoints: Array) -> Array:
             """Equation 10."""
@@ -162,7 +167,8 @@ class DecompositionBlock(BlackJAXBlock):
 
 def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampler:
     """Without `free` cutpoints, as on a scale of three levels, the two ends are all there is."""
-    parameters, own = Gibbs("parameters", model.draw_parameters), ("cutpoints", ("spacing",))
+    parameters = Gibbs("parameters", model.draw_parameters)
+    own = ("cutpoints", ("spacing",))
     blocks: tuple[Block, ...]
     if method == "decomposition":
         blocks = parameters, DecompositionBlock(*own, "random_walk", 8, DECOMPOSITIONS[decompose])

@@ -12,6 +12,7 @@ from bayesnp.kernels.sticks import Gamma
 from bayesnp.kernels.target import draw_sites
 from bayesnp.models import co_clustering, co_clustering_sampler, ordered_classes
 from bayesnp.models import ordered_classes_sampler as ordered
+from bayesnp.models.class_strengths import class_counts
 from tests.joint import Fault, JointTest, cases
 
 F = np.float32
@@ -50,7 +51,7 @@ def ordered_statistics(sites, data):
     found = {name: sites[name] for name in names} | {
         "first class": classes[0],
         "order": jnp.sign(classes[0] - classes[2]),
-        "classes": jnp.sum(ordered.class_counts(sites) > 0),
+        "classes": jnp.sum(class_counts(sites) > 0),
         "own weights": logits[np.arange(4), classes].sum(),
         "total strength": jax.nn.logsumexp(sites["log_strengths"]),
         "ties": jnp.sum(sites["steps"] == 0),

@@ -39,15 +39,11 @@ class _Observe(numpyro.primitives.Messenger):
         msg["value"] = _as_array(msg.get("value"))
         if msg["type"] != "sample" or msg["name"] not in self.names:
             return
-        if (
-            self.y is None and msg["value"] is not None
-        ):  # the data may be wider than its distribution
-            shape = jnp.shape(msg["value"])
-            msg["fn"] = msg["fn"].expand(
-                jnp.broadcast_shapes(
-                    msg["fn"].batch_shape, shape[: len(shape) - msg["fn"].event_dim]
-                )
-            )
+        if self.y is None and msg["value"] is not None:
+            # The data may be wider than its distribution.
+            fn, shape = msg["fn"], jnp.shape(msg["value"])
+            batch = shape[: len(shape) - fn.event_dim]
+            msg["fn"] = fn.expand(jnp.broadcast_shapes(fn.batch_shape, batch))
         msg["value"], msg["is_observed"] = self.y and self.y[msg["name"]], self.y is not None
 
 
@@ -91,9 +87,8 @@ class Bound:
                 )
             return _trial_value(numpyro.prng_key(), site["fn"], site["kwargs"]["sample_shape"])
 
-        return handlers.trace(
-            handlers.seed(handlers.substitute(self, substitute_fn=trial), key)
-        ).get_trace(**data)
+        seeded = handlers.seed(handlers.substitute(self, substitute_fn=trial), key)
+        return handlers.trace(seeded).get_trace(**data)
 
     def trial(self, key: Array, data: Data) -> Sites:
         """Scattered values of the latent sites, and of the forests' outputs, which are 0."""
@@ -113,9 +108,8 @@ class Bound:
         blank = jax.tree.map(
             lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self.trial, key, data)
         )
-        return lax.while_loop(
-            lambda c: ~c[2] & (c[0] < _TRIES), again, (jnp.int32(0), blank, jnp.bool(False))
-        )[1]
+        first = jnp.int32(0), blank, jnp.bool(False)
+        return lax.while_loop(lambda c: ~c[2] & (c[0] < _TRIES), again, first)[1]
 
     def totals(self, sites: Sites, data: Data) -> dict[str, Array]:
         """Each sample site's log density."""

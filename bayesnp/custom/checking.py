@@ -83,10 +83,8 @@ def check_sampler(
     Give a few rows, and priors from which draws are moderate. The outcomes are simulated: they
     are the observed sites, or without any the last site.
     """
-    count, sweeps = (
-        whole(50).check("num_problems", num_problems),
-        whole(1).check("num_sweeps", num_sweeps),
-    )
+    count = whole(50).check("num_problems", num_problems)
+    sweeps = whole(1).check("num_sweeps", num_sweeps)
     plan = make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"], outcome=True)
     with own_jax_settings(plan.sampler.double):
         for name, site in plan.bound.survey(y=plan.data["y"]).items():

@@ -45,9 +45,8 @@ class Sweep(MCMCKernel):
         # A new thread is outside any pmap that NumPyro may be tracing.
         with ThreadPoolExecutor(1) as pool:
             double = jax.config.values["jax_enable_x64"]
-            self._plan = plan = pool.submit(
-                make_plan, self.model, model_args, model_kwargs, self._blocks, double
-            ).result()
+            given = self.model, model_args, model_kwargs, self._blocks, double
+            self._plan = plan = pool.submit(make_plan, *given).result()
 
         def one(key: Array) -> SweepState:
             key, start_key = jax.random.split(key)
@@ -66,14 +65,14 @@ class Sweep(MCMCKernel):
 
     def _step(self, old: SweepState) -> SweepState:
         assert self._plan is not None
-        sampler, data = self._plan.sampler, jax.tree.map(jnp.asarray, self._plan.data)
+        sampler = self._plan.sampler
+        data = jax.tree.map(jnp.asarray, self._plan.data)
         key, own = jax.random.split(old.rng_key)
         state, stats = sweep(
             sampler, own, old.state, Context(sampler.model, data, old.i, old.num_warmup)
         )
-        z = sampler.record(state.sites, data) | {
-            name: state.sites[name] for name in self._plan.schemes
-        }
+        trees = {name: state.sites[name] for name in self._plan.schemes}
+        z = sampler.record(state.sites, data) | trees
         # A kernel cannot raise, so labels that prove to be coupled spoil every number instead.
         exact = jnp.all(
             jnp.array([value for name, value in stats.items() if name.endswith("_exact")], bool)

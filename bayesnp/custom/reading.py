@@ -135,9 +135,8 @@ class Reader:
 
         def uses_the_weights(other: str) -> bool:
             def same(key: Array, sites: Sites) -> Array:
-                probs = any_sites.unwrap(run_model(self.bound, sites, self.data)[other]["fn"])[
-                    0
-                ].probs
+                site = run_model(self.bound, sites, self.data)[other]
+                probs = any_sites.unwrap(site["fn"])[0].probs
                 return jnp.allclose(probs, jnp.exp(sites[name]), 1e-4, 0)
 
             site = self.trace[other]
@@ -167,9 +166,8 @@ class Reader:
             )
         block = AnyLabelsBlock(name, size, self.dependents(name))
         context = Context(self.bound, self.data, jnp.int32(0), jnp.int32(0))
-        self.data["owners"][name] = self.at_trials(
-            lambda _, sites: block.find_owners(sites, context)
-        ).max(0)
+        owners = self.at_trials(lambda _, sites: block.find_owners(sites, context))
+        self.data["owners"][name] = owners.max(0)
         if not self.at_trials(
             lambda key, sites: block.step(key, State(sites, {}), context)[1]["exact"]
         ).all():

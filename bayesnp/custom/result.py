@@ -76,7 +76,8 @@ class SampledResult(Result[Any, Sampled]):
         self, model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any
     ) -> Self:
         """A loaded fit with its model and arguments again, so that it can predict and extend."""
-        own, plan = self._training, make_plan(model, args, kwargs, blocks, self._training.double)
+        own = self._training
+        plan = make_plan(model, args, kwargs, blocks, self._training.double)
         found = Sampled.of(plan)
         if found.blocks != own.blocks or not all(
             np.array_equal(found.observed.get(k, ()), v) for k, v in own.observed.items()
@@ -121,7 +122,8 @@ class SampledResult(Result[Any, Sampled]):
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> Any:
         """A Dataset of the outcomes under the prior. Adds it and `prior` to `idata`."""
-        plan, count = self._training.plan, whole(1).check("num_samples", num_samples)
+        plan = self._training.plan
+        count = whole(1).check("num_samples", num_samples)
 
         def one(key: Array) -> Sites:
             sites = draw_sites(plan.bound, key, {"y": None})

@@ -24,7 +24,8 @@ _USUAL_LEAVES, _STATS_BYTES = 3, 64
 
 def room_for_chains(job: Job) -> float:
     """The bytes of this machine that the draws leave. Nothing is compiled to find out."""
-    run, (state, sites) = job.run, Engine(job).shapes
+    run = job.run
+    state, sites = Engine(job).shapes
     kept = sum(_kept_bytes(site) for name, site in sites.items() if name not in job.dropped)
     chain = run.num_samples * (kept + _STATS_BYTES) + size_of(saved_part(job.sampler, state))
     needed, limit = _COPIES * len(job.streams) * chain, memory.limit(run.max_memory)

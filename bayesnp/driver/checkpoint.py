@@ -95,12 +95,14 @@ class Checkpoint:
         self._mark_written()
 
     def _mark_written(self) -> None:
-        self._sweeps, self._counts = list(self._ledger.sweeps), list(self._ledger.counts)
+        self._sweeps = list(self._ledger.sweeps)
+        self._counts = list(self._ledger.counts)
         self._pieces = [len(own) for own in self._ledger.draws]
 
     def _restore(self, progress: _Progress) -> None:
         ledger, begun = self._ledger, np.flatnonzero(progress.sweeps)
-        self._num_files, ledger.sweeps = progress.num_files, progress.sweeps.tolist()
+        self._num_files = progress.num_files
+        ledger.sweeps = progress.sweeps.tolist()
         for chain, state in zip(begun, apart(progress.state, list, len(begun)), strict=True):
             ledger.states[chain] = state
         for number in range(progress.num_files):

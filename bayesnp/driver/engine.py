@@ -95,7 +95,8 @@ class Engine:
                     for own, new in zip(drawn, self._draws(buffer, count), strict=False):
                         own.append(new)
                 pace = (stop - sweep) / max(time.perf_counter() - began, 1e-6)
-                sweep, length = stop, max(1, min(int(pace * ROUND_SECONDS), 8 * length))
+                sweep = stop
+                length = max(1, min(int(pace * ROUND_SECONDS), 8 * length))
                 state = self._placed(state)
                 if sweep == run.num_sweeps or time.perf_counter() > deadline:
                     break
@@ -111,12 +112,14 @@ class Engine:
         return self._placed(state), data, self._placed(self._keys(batch.chains, SWEEPS))
 
     def _lower(self, name: str) -> Any:
-        sampler, place = self.job.sampler, self._mesh and NamedSharding(self._mesh, BY_CHAIN)
+        sampler = self.job.sampler
+        place = self._mesh and NamedSharding(self._mesh, BY_CHAIN)
         state = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), self.shapes[0]
         )
         with TRACING, own_jax_settings(sampler.double):
-            keys, data = self._placed(self._keys([0], START)), self._data([0] * self.width)
+            keys = self._placed(self._keys([0], START))
+            data = self._data([0] * self.width)
             if name == "advance":
                 args = self.capacity, keys, state, data, self._schedule(0, 0)
                 return programs.advance.lower(sampler, self._mesh, *args)

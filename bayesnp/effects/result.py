@@ -92,7 +92,8 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
 
     def overlap(self) -> pd.DataFrame:
         """Each arm's rows, propensities, and the share `outside` the other arm's range."""
-        arms, index = self._training.arms, pd.Index(self.arms, name=self._training.arms.name)
+        arms = self._training.arms
+        index = pd.Index(self.arms, name=self._training.arms.name)
         spans = [np.quantile(own, [0, 0.05, 0.5, 0.95, 1]) for own in self._propensities]
         table = pd.DataFrame(spans, index, ["min", "5%", "median", "95%", "max"])
         table.insert(0, "rows", [mask.sum() for mask in arms.masks])
@@ -108,7 +109,8 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
         """Draw the effects, both densities, the overlap, and the chains of the average effect."""
         from bayesnp.plots import mixtures
 
-        training, draws = self._training, [thinned(own, 400) for own in self._measures]
+        training = self._training
+        draws = [thinned(own, 400) for own in self._measures]
         levels, y = np.arange(1, 20) / 20, outcome_grid(None, training.y)
         quantiles = self._outcome.to_user(_pooled(draws, "quantile", [levels, levels]))
         heights = _pooled(draws, "pdf", self._outcome.to_model(y)) / self._outcome.scale
@@ -228,7 +230,8 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
         estimator = self.estimator
         first = {name: getattr(self._training, name)[:1] for name in estimator._by_chain}
         training = replace(self._training, **first)
-        sampler, count = estimator._sampler(training), estimator._mixtures(run).num_samples
+        sampler = estimator._sampler(training)
+        count = estimator._mixtures(run).num_samples
         each = estimator._data(training)
         keys = np.random.SeedSequence(key.tolist()).generate_state(2 * len(each)).reshape(-1, 2)
         parts = [

@@ -163,7 +163,8 @@ def _features(given: Any, factors: tuple[Groups, ...], rows: Table) -> dict[str,
 
 
 def _distances(features: np.ndarray) -> np.ndarray:
-    apart, centers = cdist(features, features) / max(features.shape[1], 1) ** 0.5, [0]
+    apart = cdist(features, features) / max(features.shape[1], 1) ** 0.5
+    centers = [0]
     while len(centers) < min(len(features), MOST_CENTERS):
         centers.append(int(apart[centers].min(0).argmax()))
     return apart[:, centers]

@@ -44,9 +44,8 @@ class CoClusteringResult(LinearResult["CoClustering", Cells]):
         found = [band(training.to_user(self._draws.coefficients([cell]))) for cell in cells]
         keys = [(*self._names(cell), term) for cell in cells for term in training.terms]
         index = pd.MultiIndex.from_tuples(keys, names=[*training.names, "term"])
-        counts = np.append(np.bincount(training.occupied[1]), 0)[
-            [self._draws.known.get(c, -1) for c in cells]
-        ]
+        places = [self._draws.known.get(cell, -1) for cell in cells]
+        counts = np.append(np.bincount(training.occupied[1]), 0)[places]
         return bands.as_frame(np.concatenate(found, axis=1), index).assign(
             rows=counts.repeat(len(training.terms))
         )
@@ -89,7 +88,9 @@ class CoClusteringResult(LinearResult["CoClustering", Cells]):
 
     def risk_ratio(self, factor: Any, prob: float = 0.9) -> pd.DataFrame:
         """Section 4.5's R: a level's mean outcome, over what its rows would get elsewhere."""
-        training, band, place = self._training, Band(prob), self._training.place(factor)
+        training = self._training
+        band = Band(prob)
+        place = self._training.place(factor)
         codes, index, draws = training.codes, training.factors[place].index, self._few_draws
         if len(index) < 2:
             raise InputError(f"{factor} has one level only. Choose another factor.")
@@ -136,9 +137,8 @@ class CoClusteringResult(LinearResult["CoClustering", Cells]):
         band: str = "equal",
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        return self._predict_interval(
-            self._training.new_rows(X, factors), Band(prob, band), kind, seed
-        )
+        rows = self._training.new_rows(X, factors)
+        return self._predict_interval(rows, Band(prob, band), kind, seed)
 
     def plot(self) -> "Figure":
         """Draw the first two factors' co-clustering, the shares of variation, and the chains."""
@@ -222,10 +222,8 @@ class CoClusteringResult(LinearResult["CoClustering", Cells]):
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
-        training, sizes = (
-            self._training,
-            self.estimator._data(self._training)["layout"].present.sum(1),
-        )
+        training = self._training
+        sizes = self.estimator._data(self._training)["layout"].present.sum(1)
         rows = np.unique(probe_rows(len(training.matrix)))
         ordered = (np.sort(sites["labels"][:, :, e, : int(size)]) for e, size in enumerate(sizes))
         counts = [np.count_nonzero(np.diff(own), axis=-1) + (own[..., 0] > 0) for own in ordered]
@@ -248,9 +246,8 @@ class CoClusteringResult(LinearResult["CoClustering", Cells]):
     @property
     def _text_columns(self) -> list[str]:
         design, factors = self._training.design, self._training.factors
-        return (design.encoder.text_names if design else []) + [
-            f.name for f in factors if f.is_text
-        ]
+        of_design = design.encoder.text_names if design else []
+        return of_design + [factor.name for factor in factors if factor.is_text]
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
         return prediction_table(self, X, prob, kind, factors=X)

@@ -38,10 +38,8 @@ class PointEstimate:
     @property
     def intercept(self) -> float | pd.Series:
         """The intercept, or each task's."""
-        values, tasks = (
-            self._training.intercepts(self._coefficients, self._intercept),
-            self._training.tasks,
-        )
+        values = self._training.intercepts(self._coefficients, self._intercept)
+        tasks = self._training.tasks
         return pd.Series(values, tasks.index) if tasks else values.item()
 
     def predict(self, X: Any, *, task: Any = None) -> np.ndarray:
@@ -60,7 +58,8 @@ class PointEstimate:
         return self._training.scores(self._coefficients, self._intercept, *rows)
 
     def __repr__(self) -> str:
-        values, state = self.coefficients(), "converged" if self.converged else "stopped"
+        values = self.coefficients()
+        state = "converged" if self.converged else "stopped"
         return (
             f"Sparse estimate for {self._training.outcome.name}: {np.count_nonzero(values)} of "
             f"{len(values)} coefficients are not 0; {state} after {len(self.history)} iterations"
@@ -129,11 +128,9 @@ def _is_swamped(old: Sites, new: Sites, found: elastic_net_em.Expectation, data:
 
     The gradient's variance is taken as diagonal, since there may be fewer draws than predictors.
     """
-    X, error, step = (
-        np.asarray(data["X"]),
-        np.asarray(found.error),
-        new["coefficients"] - old["coefficients"],
-    )
+    X = np.asarray(data["X"])
+    error = np.asarray(found.error)
+    step = new["coefficients"] - old["coefficients"]
     weight = 0.25 if data["prior"].noise is None else 1.0
     slope = found.precision * step + weight * (X @ (X.mT @ step[..., None]))[..., 0]
     noisy = error > 0

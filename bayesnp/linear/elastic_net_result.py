@@ -34,7 +34,9 @@ class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining
 
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
         """Each term's `mean`, `lower` and `upper`, and its probability of being `nonnull`."""
-        training, band, draws = self._training, Band(prob), self._recorded["coefficients"]
+        training = self._training
+        band = Band(prob)
+        draws = self._recorded["coefficients"]
         parts = [band(draws[..., j : j + _AT_ONCE]) for j in range(0, draws.shape[-1], _AT_ONCE)]
         table = bands.as_frame(training.to_user(np.concatenate(parts, axis=-1)), training.terms)
         nonnull = np.zeros(len(training.design.names))
@@ -84,9 +86,8 @@ class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining
         band: str = "equal",
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
-        return self._predict_interval(
-            self._training.new_rows(X, task), Band(prob, band), kind, seed
-        )
+        rows = self._training.new_rows(X, task)
+        return self._predict_interval(rows, Band(prob, band), kind, seed)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
@@ -117,7 +118,8 @@ class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining
         return self._training.row_labels, self._training.matrix, self._training.codes
 
     def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
-        (_, matrix, codes), parts = rows, []
+        _, matrix, codes = rows
+        parts = []
         draws = self._recorded["coefficients"], self._recorded["intercept"]
         for start in range(0, len(codes), _AT_ONCE):
             own = slice(start, start + _AT_ONCE)

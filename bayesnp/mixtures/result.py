@@ -82,7 +82,8 @@ class MixtureResult(Result[E, Any]):
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
         """Labels are not kept, since each draw of the measure gives their distribution."""
         units, draws = self._training.units, thinned(self._measures, most)
-        points, rounding = units.to_model(self._training.points[rows]), single(units.rounding)
+        points = units.to_model(self._training.points[rows])
+        rounding = single(units.rounding)
         found = draws.read(measures.labels, points, rounding, key=self._key(seed))
         return found.reshape(-1, len(points))
 

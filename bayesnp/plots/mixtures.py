@@ -56,7 +56,8 @@ def effects(
     names: tuple[str, str],
 ) -> Figure:
     figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-    (first, second, third, fourth), (outcome, treatment) = grid.ravel(), names
+    first, second, third, fourth = grid.ravel()
+    outcome, treatment = names
     first.axhline(0, color="0.3", linewidth=1)
     band(first, by_quantile.index, by_quantile, "C2")
     first.set(xlabel="quantile", ylabel=f"effect on {plain(outcome)}, with 95% band")

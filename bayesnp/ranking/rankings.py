@@ -23,7 +23,8 @@ def risk(below: np.ndarray, ranks: np.ndarray) -> float:
 def least_risk(classes: np.ndarray, below: np.ndarray) -> np.ndarray:
     """Ranks from 1: the best of some draws, improved until no group gains by a move."""
     ranks = min(classes[:: -(-len(classes) // 200)], key=lambda own: risk(below, own))
-    (ordered, tied), moved = _costs(below), True
+    ordered, tied = _costs(below)
+    moved = True
     np.fill_diagonal(ordered, 0)
     while moved:
         moved = False

@@ -66,7 +66,8 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
     def respondents(self) -> pd.DataFrame:
         """The posterior means and standard deviations of each `location` τ and `scale` σ."""
         means, within = (self._chains.state[f"private.habits.{k}"] for k in ("mean", "variance"))
-        mean, sd = means.mean(0, dtype=float), np.sqrt(within.mean(0, dtype=float) + means.var(0))
+        mean = means.mean(0, dtype=float)
+        sd = np.sqrt(within.mean(0, dtype=float) + means.var(0))
         columns = {"location": mean[0], "location_sd": sd[0], "scale": mean[1], "scale_sd": sd[1]}
         return pd.DataFrame(columns, self._rows)
 

@@ -113,7 +113,8 @@ def _scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
 
 def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
     """One unrounded row for each scalar of the posterior."""
-    (lower, upper), size = tail_probabilities(prob), posterior.attrs.get("chains_per_start", 1)
+    lower, upper = tail_probabilities(prob)
+    size = posterior.attrs.get("chains_per_start", 1)
     rows = {
         name: {
             "mean": draws.mean(),

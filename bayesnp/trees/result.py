@@ -118,7 +118,8 @@ class TreeResult(Result[E, Any]):
 
     def _simulator(self, seed: int | None) -> Callable[[Rows], np.ndarray]:
         """Draw outcomes chunk after chunk, each from a random stream of its own."""
-        model, streams = self.estimator._sampler(self._training).model, itertools.count()
+        model = self.estimator._sampler(self._training).model
+        streams = itertools.count()
 
         def simulate(rows: Rows) -> np.ndarray:
             key = self._key(seed, next(streams))
@@ -128,7 +129,8 @@ class TreeResult(Result[E, Any]):
         return simulate
 
     def _log_likelihood(self) -> xr.DataArray:
-        model, rows = self.estimator._sampler(self._training).model, self._training.rows
+        model = self.estimator._sampler(self._training).model
+        rows = self._training.rows
         y = self._training.model_y
 
         def compute(chunk: Rows) -> np.ndarray:

@@ -54,9 +54,8 @@ def variance_factor(shape: float, rate: float, count: int) -> tuple[float, float
     """
     aim = special.polygamma(1, shape) / count
     own = optimize.brentq(lambda x: special.polygamma(1, x) - aim, shape / 2, 2 / aim + 2)
-    return own, float(
-        np.exp(special.digamma(own) + (np.log(rate) - special.digamma(shape)) / count)
-    )
+    log_rate = special.digamma(own) + (np.log(rate) - special.digamma(shape)) / count
+    return own, float(np.exp(log_rate))
 
 
 def _normal_equations(

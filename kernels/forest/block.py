@@ -91,9 +91,8 @@ class ForestBlock(Block):
         start = Backfit(sites[self.name], own["slots"], own["acceptance"], jnp.zeros_like(output))
         end, rates = self.update(key, start, sites, context.data)
         counted = context.sweep >= context.num_warmup
-        importance = own["importance"] + counted * metropolis_importance(
-            end, len(own["importance"])
-        )
+        importance = own["importance"]
+        importance += counted * metropolis_importance(end, len(importance))
         own = {"slots": end.slots, "acceptance": end.acceptance, "importance": importance}
         sites = sites | {self.name: end.forest, self.output: output + end.change}
         return State(sites, own), rates | shape_statistics(end.forest.rules)

@@ -130,7 +130,8 @@ def update_tree(
     own = jnp.where(
         (slots == right_slot) & ~plan.current.is_split, leaf_at(value, left_slot), value
     )
-    before, by_bin = by_side(plan.current, value), tuple(part[num_slots:] for part in sums)
+    before = by_side(plan.current, value)
+    by_bin = tuple(part[num_slots:] for part in sums)
     rows = NodeRows(leaves, by_bin, before, leaf_at(own, left_slot), leaf_at(own, right_slot))
     option, left, right = choose(plan, rows)
 
@@ -212,7 +213,8 @@ def local_pass(
         option = jnp.where(accepted, move.option, 2 * plan.current.high + (plan.current.low > 0))
         move = move._replace(option=option, value=jnp.where(accepted[:, None], move.value, value))
 
-    rule, picked = plan.rule(move.option), jnp.arange(num_slots) == plan.node[:, None]
+    rule = plan.rule(move.option)
+    picked = jnp.arange(num_slots) == plan.node[:, None]
     rules = rules.put(picked, rule.column())
     inside = jnp.where(rule.column().sends_right(cells - num_slots), right, left)
     chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, move)

@@ -63,12 +63,8 @@ def recut_pass(
     inner = jax.vmap(has_split_child)(state.forest.rules)
     visited = lax.top_k(inner.any(-1) + uniform[:, 3], count)[1]
     trees, slots, inner = jax.tree.map(lambda x: x[visited], (state.forest, state.slots, inner))
-    node = (
-        jax.vmap(partial(pick, accumulate=jnp.cumsum))(
-            inner.astype(uniform.dtype), uniform[:count, 0]
-        )
-        % prior.num_slots
-    )
+    pick_node = jax.vmap(partial(pick, accumulate=jnp.cumsum))
+    node = pick_node(inner.astype(uniform.dtype), uniform[:count, 0]) % prior.num_slots
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
     own_bins = bins[current.variable]
@@ -79,7 +75,8 @@ def recut_pass(
         other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
         by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)
         (gains,) = histogram((by_row,), own_bins, prior.num_bins)
-        current, rule = tree.rules.at(node), draw_cut(prior, tree.rules, node, gains, uniform)
+        current = tree.rules.at(node)
+        rule = draw_cut(prior, tree.rules, node, gains, uniform)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
 
         def change_under(rule: Rules) -> Array:
