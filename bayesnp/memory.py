@@ -1,5 +1,6 @@
 """How much memory this process may use."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,12 @@ def check(needed: float, what: str, cure: str) -> None:
             f"{what} would need about {in_gb(needed)}, and this machine allows {in_gb(most)}. "
             f"{cure}."
         )
+
+
+def release() -> None:
+    """Hand freed memory back to the system. glibc would keep half a GB after compiling."""
+    with suppress(AttributeError, OSError, TypeError):  # other C libraries lack the function
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def in_gb(count: float) -> str:

@@ -91,18 +91,18 @@ class Result(ABC, Generic[E, T]):
 
     def log_likelihood(self) -> xr.DataArray:
         """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""
-        self._check_room(len(self._observed()), "The log likelihood")
+        self._check_room(8 * len(self._observed()), "The log likelihood")
         return self._publish("log_likelihood", self._log_likelihood())
 
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
         """New outcomes of the training rows, from each draw. Adds them to `idata`."""
-        self._check_room(self._observed().size, "The predictive draws")
+        self._check_room(self._outcome_bytes, "The predictive draws")
         return self._publish("posterior_predictive", self._simulated(seed))
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
         """Outcomes of the training rows under the prior. Adds them and `prior` to `idata`."""
         run = replace(self._chains.run, **_ONE_CHAIN, num_samples=num_samples)
-        self._check_room(self._observed().size, "The predictive draws", run)
+        self._check_room(self._outcome_bytes, "The predictive draws", run)
         prior = self._under_prior(run, self._key(seed))
         self._add_group("prior", xr.Dataset(prior._prior_variables()))
         return self._publish("prior_predictive", prior._prior_outcomes(seed))
@@ -177,10 +177,14 @@ class Result(ABC, Generic[E, T]):
     def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
         return self._simulated(seed)
 
-    def _check_room(self, size: int, what: str, run: Run | None = None) -> None:
-        """For `size` numbers in each draw, which are joined from pieces."""
+    @property
+    def _outcome_bytes(self) -> int:
+        """Those of one predictive draw."""
+        return self._observed().nbytes
+
+    def _check_room(self, draw_bytes: int, what: str, run: Run | None = None) -> None:
         run = run or self._chains.run
-        needed = 2 * 8 * run.num_chains * run.num_samples * size
+        needed = run.num_chains * run.num_samples * draw_bytes
         memory.check(needed, what, "Use fewer draws, or fewer rows")
 
     def _stats(self) -> dict[str, xr.DataArray]:

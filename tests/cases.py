@@ -17,6 +17,38 @@ from tests.helpers import mixed_table, truth
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 10, "seed": 1, "progress_bar": False}
 _SMALL = {"num_trees": 20, "propensity_thinning": 2}
+_UNUSUAL = {
+    "base_df": 12,
+    "base_mean": "data",
+    "base_scale": "data",
+    "base_weight": 0.5,
+    "concentration": 0.7,
+    "covariance_df": 8,
+    "covariance_scale": [[2, 0.5], [0.5, 1]],
+    "levels": 6,
+    "mean_variance": 2.0,
+    "moves": ["grow", "prune", "change"],
+    "null_prior": (0.5, 0.1),
+    "outcome": bnp.DensityRegression(max_clusters=9),
+    "population": "empirical",
+    "propensity": bnp.BinaryBART(7, link="logit"),
+    "reference": "mid",
+    "split_base": 0.8,
+    "treated": "drug",
+    "variance_factor": "ward",
+}
+
+
+def _unusual(spec):
+    """A value for a setting that is not its default."""
+    usual = _SMALL.get(spec.name, spec.default)
+    if usual is None or spec.name in _UNUSUAL:
+        return _UNUSUAL[spec.name]
+    if isinstance(usual, str):
+        return spec.metadata["kind"].wanted.split("'")[-2]
+    if isinstance(usual, int):
+        return not usual if isinstance(usual, bool) else usual + 1
+    return 0.9 * np.array(usual)
 
 
 @contextmanager
@@ -29,11 +61,16 @@ def quietly():
 
 @dataclass(frozen=True)
 class Case:
+    """With `unusual`, every setting is off its default."""
+
     name: str
+    unusual: bool = False
 
     @cached_property
     def estimator(self):
         kind = MODELS[self.name].resolve()
+        if self.unusual:
+            return kind(**{spec.name: _unusual(spec) for spec in fields(kind)})
         return kind(**{s.name: _SMALL[s.name] for s in fields(kind) if s.name in _SMALL})
 
     @property
@@ -55,6 +92,8 @@ class Case:
         X, y, turn = X.assign(noise=(64 * X["noise"]).round()), (64 * y).round(), X.index
         three = pd.qcut(y, 3, ["low", "mid", "high"]).astype(str)
         labels = three == "high" if "binary" in self.name else three
+        if getattr(self.estimator, "family", "gaussian") != "gaussian":
+            y = three == "high"
         known = {
             "X": X,
             "y": labels if self.has_classes else y,
@@ -79,6 +118,7 @@ class Case:
     def answers(self, fit):
         """What every method gives that needs no argument, and the predictions."""
         found = {"repr": repr(fit), "summary": fit.summary(), "likelihood": fit.log_likelihood()}
+        found["posterior_predictive"] = fit.posterior_predictive()
         for name in fit._tables:
             given = inspect.signature(method := getattr(fit, name)).parameters
             found[name] = method("ward") if "factor" in given else method()

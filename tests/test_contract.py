@@ -1,6 +1,7 @@
 """What holds for every model. Cases that compile another shape run under `make reproduce`."""
 
 import inspect
+import json
 import os
 import re
 import subprocess
@@ -17,8 +18,9 @@ from bayesnp.driver import programs
 from bayesnp.driver.engine import Engine
 from bayesnp.kernels.sweep import Schedule
 from bayesnp.machine import own_jax_settings
+from bayesnp.saving import records
 from bayesnp.trees.estimator import TreeEstimator
-from tests.cases import CASES, fitted, quietly
+from tests.cases import CASES, Case, fitted, quietly
 from tests.helpers import ROOT, assert_same_draws, compilations, stopped_after
 
 
@@ -115,6 +117,66 @@ def test_results_read_alike(case):
     assert list(fit.summary())[:4] == ["mean", "sd", "lower", "upper"]
     assert fit.plot().axes
     assert inspect.signature(case.estimator.fit).parameters.keys() >= Run._defaults().keys()
+
+
+@each()
+def test_posterior_predictive_draws_are_like_the_observed_data(case):
+    fit = fitted(case)
+    draws, observed = fit.posterior_predictive(), fit.idata.observed_data["y"]
+    assert draws.shape == (2, 10, *observed.shape)
+    assert draws.equals(fit.idata.posterior_predictive["y"])
+    assert draws.equals(fit.posterior_predictive(seed=1))
+    assert not draws.equals(fit.posterior_predictive(seed=2))
+    if case.has_classes:
+        assert (draws == observed).mean() > 1.2 * (observed == observed[0]).mean()
+    else:
+        assert 0.4 < (draws > observed).mean() + (draws == observed).mean() / 2 < 0.6
+        assert 0.7 < draws.std() / observed.std() < 1.4
+
+
+@pytest.mark.slow
+@each()
+def test_prior_predictive_draws_join_idata(case):
+    fit = fitted(case)
+    draws = fit.prior_predictive(7)
+    assert draws.shape == (1, 7, *fit.idata.observed_data["y"].shape)
+    assert draws.equals(fit.idata.prior_predictive["y"])
+    assert not draws.equals(fit.prior_predictive(7, seed=2))
+    assert fit.idata.prior.data_vars
+    for name, own in fit.idata.prior.data_vars.items():
+        assert own.shape == (1, 7, *fit.idata.posterior[name].shape[2:])
+        assert np.isfinite(own).all()
+
+
+@each()
+def test_predictive_draws_too_large_for_memory_are_refused(case):
+    with pytest.raises(bnp.InputError, match=r"predictive draws would need about [\d,]+ GB"):
+        fitted(case).prior_predictive(2 * 10**9)
+
+
+@each(lambda case: hasattr(case.estimator._result_type, "predict_interval"))
+def test_the_shortest_interval_is_no_wider_than_the_equal_tailed(case):
+    data = {role: own for role, own in case.data().items() if role != "y"}
+    equal, shortest = (
+        fitted(case).predict_interval(**data, prob=0.5, band=band).diff(axis=1)["upper"]
+        for band in ("equal", "hdi")
+    )
+    assert shortest.mean() < equal.mean()
+
+
+@each()
+def test_every_setting_off_its_default_is_saved(case):
+    unusual = Case(case.name, unusual=True).estimator
+    assert all(getattr(unusual, name) != usual for name, usual in unusual._defaults().items())
+    saved = json.loads(json.dumps(records.flatten(unusual, "", {})))
+    assert records.build(type(unusual), saved) == unusual
+
+
+def test_both_linear_models_take_either_word_for_the_logistic_family():
+    assert bnp.CoClustering("binomial") == bnp.CoClustering("logit")
+    assert bnp.MultipleElasticNet("logit") == bnp.MultipleElasticNet("binomial")
+    with pytest.raises(bnp.InputError, match="family is 'probit'"):
+        bnp.MultipleElasticNet("probit")
 
 
 @each()
@@ -233,16 +295,19 @@ def test_labels_stay_text_in_the_notebook_view(case):
 
 @pytest.mark.slow
 @each()
-def test_a_new_process_gives_the_same_answers(case, tmp_path):
-    fitted(case).save(tmp_path / "fit.nc")
+def test_a_new_process_gives_the_same_answers_with_every_option_off_its_default(case, tmp_path):
+    case = Case(case.name, unusual=True)
+    fit = case.fit(thinning=2, first_chain=2, chains_per_start=2)
+    fit.save(tmp_path / "fit.nc")
     script = (
         "import sys, numpy, bayesnp; from tests.cases import Case\n"
-        "found = Case(sys.argv[1]).answers(bayesnp.load(sys.argv[2] + '/fit.nc'))\n"
+        "fit = bayesnp.load(sys.argv[2] + '/fit.nc').extend(2)\n"
+        "found = Case(sys.argv[1], unusual=True).answers(fit)\n"
         "numpy.savez(sys.argv[2] + '/answers', **found)"
     )
     subprocess.run([sys.executable, "-c", script, case.name, tmp_path], cwd=ROOT, check=True)
     with quietly():
-        assert_same_answers(dict(np.load(tmp_path / "answers.npz")), case.answers(fitted(case)))
+        assert_same_answers(dict(np.load(tmp_path / "answers.npz")), case.answers(fit.extend(2)))
 
 
 @pytest.mark.slow

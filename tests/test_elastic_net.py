@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import bayesnp as bnp
 from bayesnp import cli
@@ -50,7 +50,14 @@ def test_predictions(net):
     bounds = net.predict_interval(X, kind="observation")
     assert 0.8 < y.between(bounds["lower"], bounds["upper"]).mean() < 0.98
     assert net.log_likelihood().mean() == pytest.approx(-1.42, abs=0.4)
-    assert net.posterior_predictive().shape == (2, 200, 40)
+
+
+def test_prior_draws_follow_the_prior_and_not_the_outcome(net):
+    draws, (_, y, _) = net.prior_predictive(1000), simulated()
+    prior, noise = net.idata.prior, stats.gamma(0.1, scale=1e3)
+    assert stats.kstest((y.std(ddof=0) / prior["sigma"][0]) ** 2, noise.cdf).pvalue > 1e-4
+    scores = (draws.sel(row=prior["probe_row"]) - prior["f"]) / prior["sigma"]
+    assert stats.kstest(scores.to_numpy().ravel(), "norm").pvalue > 1e-4
 
 
 def test_units_and_sparse_matrices(net):

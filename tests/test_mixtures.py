@@ -148,8 +148,6 @@ def test_conditional_curves_agree_with_each_other(regression, curve):
     assert 0.84 < new["y"].between(bounds["lower"], bounds["upper"]).mean() < 0.96
     equal, shortest = (regression.pdf(X, band=band) for band in ("equal", "hdi"))
     assert (shortest.upper - shortest.lower).sum() < (equal.upper - equal.lower).sum()
-    assert regression.posterior_predictive().shape == (2, 100, 128)
-    assert regression.prior_predictive(100).shape == (1, 100, 128)
 
 
 def test_quantiles_invert_the_distribution_function(curve):

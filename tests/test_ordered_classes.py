@@ -43,6 +43,13 @@ def test_groups_are_ranked_by_name_in_the_users_units(ranked, wards):
     assert ranked.plot().axes[2].get_ylabel() == "ward"
 
 
+def test_new_subjects_follow_their_groups_distributions(ranked, wards):
+    draws = ranked.posterior_predictive()[..., 0].stack(sample=["chain", "draw"]).to_pandas()
+    means = draws.mean(axis=1).groupby(wards["ward"]).mean()
+    np.testing.assert_allclose(means.drop(40), ranked.ranking()["mean"].drop(40), atol=0.2)
+    assert draws.std(axis=1).median() == pytest.approx(3, abs=0.4)
+
+
 def test_densities_and_the_likelihood_agree(ranked, wards):
     density = ranked.density(np.linspace(-20, 130, 301))["mean"]
     np.testing.assert_allclose(density.integrate("score"), 1, atol=0.003)

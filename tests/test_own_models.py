@@ -268,6 +268,8 @@ def test_scoped_sites_save_and_another_role_of_a_forest_is_noticed(tmp_path):
     loaded = bnp.load(tmp_path / "fit.nc")
     assert_same_draws(loaded.attach(scoped, list(x), y=x), fit)
     assert fit.posterior_predictive()["part|y"].shape == (2, 100, 4)
+    assert fit.prior_predictive(2000)["part|y"].var() == pytest.approx(2, abs=0.25)
+    assert fit.idata.prior["part|f"].var() == pytest.approx(1, abs=0.15)
     with pytest.warns(bnp.BayesnpWarning, match="differ, in 'density of part/y'"):
         loaded.attach(scoped, x, y=x, sign=-1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import bayesnp as bnp
 from tests.helpers import QUICK, assert_same_draws, compilations
@@ -38,6 +38,15 @@ def test_confounding_is_removed(effects, study):
     assert effects.average_effect()["mean"] == pytest.approx(0.9, abs=0.3)
     assert list(effects.arms) == ["placebo", "drug"]
     assert "'drug' against 'placebo'" in repr(effects)
+
+
+def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
+    draws, y = effects.posterior_predictive().to_numpy(), study["y"]
+    ranks = pd.Series((draws < y.to_numpy()).mean((0, 1)))
+    for _, own in ranks.groupby(study["treated"]):
+        assert stats.kstest(own, "uniform").pvalue > 1e-4
+    within = pd.DataFrame({"y": y, "fitted": draws.mean((0, 1))}).groupby(study["treated"]).corr()
+    assert within.min(axis=None) > 0.3
 
 
 def test_the_results_agree_with_each_other(effects):

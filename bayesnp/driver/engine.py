@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from bayesnp import memory
 from bayesnp.chains import START, SWEEPS
 from bayesnp.driver import programs
 from bayesnp.driver.job import Batch, Job, SavedState
@@ -64,6 +65,8 @@ class Engine:
             pool.shutdown(wait=False)  # Ctrl-C must not wait for the compiler
             self._compiled |= {name: future.result() for name, future in futures.items()}
             pool.shutdown()
+            if lowered:
+                memory.release()
 
     @cached_property
     def working_bytes(self) -> int:

@@ -145,6 +145,10 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
         parts = predictive.simulate_in_parts(scale_usage, key_at, sites, self._data, cells)
         return np.concatenate([part.astype(np.uint8) for part in parts], axis=1)
 
+    @property
+    def _outcome_bytes(self) -> int:
+        return self._training.codes.size * self._training.numbers.itemsize
+
     def _simulated(self, seed: int | None) -> xr.DataArray:
         codes = self._simulate(self._recorded.whole(), seed)
         return by_draw(self._training.numbers[codes], **self._axes)
