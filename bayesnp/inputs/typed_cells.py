@@ -83,8 +83,9 @@ def _header_and_rows(path: str, lines: list[Line]) -> tuple[list[str], list[Line
     for number, row in rows:
         if len(row) < len(header) or any(row[len(header) :]):
             raise InputError(
-                f"{path} has {len(row)} cells in line {number}, and {len(header)} in its header. "
-                "Mend or remove that line, and quote cells that hold the delimiter."
+                f"{path} has {len(row)} cell{'s' * (len(row) > 1)} in line {number}, and "
+                f"{len(header)} in its header. Mend or remove that line, and quote cells that hold "
+                "the delimiter."
             )
     if not rows:
         raise InputError(f"{path} has a header and no rows. Add rows.")
