@@ -124,7 +124,7 @@ class Case:
             found[name] = method("ward") if "factor" in given else method()
         if self.predicts:
             found["predict"] = self.predict(fit, self.data()["X"])
-        return {k: v.to_array() if isinstance(v, xr.Dataset) else v for k, v in found.items()}
+        return {k: v.to_dataarray() if isinstance(v, xr.Dataset) else v for k, v in found.items()}
 
 
 CASES = [Case(name) for name in MODELS]

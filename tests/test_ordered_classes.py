@@ -26,7 +26,8 @@ def wards():
 
 @pytest.fixture(scope="module")
 def ranked(wards):
-    return bnp.OrderedClasses().fit(wards["stay"], group=wards["ward"], **LONG)
+    # Normal data leave the kernels' α to wander, and one excursion can fill a short chain.
+    return bnp.OrderedClasses().fit(wards["stay"], group=wards["ward"], **LONG, thinning=5)
 
 
 def test_groups_are_ranked_by_name_in_the_users_units(ranked, wards):

@@ -38,7 +38,7 @@ REFUSED = {
     "is empty": b"\n",
     "no rows": b"a,b\n",
     "3 cells in line 3": b"a,b\n1,2\n1,2,3\n4,5\n",
-    "1 cells in line 4": b"a,b\n1,2\n3,4\nTotal\n",
+    "1 cell in line 4": b"a,b\n1,2\n3,4\nTotal\n",
     "repeats the column name 'a'": b"a,a\n1,2\n",
     "quote in line 2": b'a,b\n1,"x\n2,y\n',
     "Add a header": b"1.5,2\n3,4\n",
