@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reproduce bench notebooks examples
+.PHONY: demo test thorough lint reproduce bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -10,6 +10,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+thorough: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -m thorough -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -67,6 +67,7 @@ def test_the_cached_fit_equals_a_recomputation(table):
     np.testing.assert_allclose(cached, recomputed, atol=1e-4 * np.ptp(table[1]))
 
 
+@pytest.mark.thorough
 def test_many_fits_compile_once_and_leave_nothing_behind():
     quick_fit(*numbers())
     gc.collect()

@@ -175,6 +175,7 @@ def test_two_classes_make_the_multinomial_a_probit(X, y, binary):
 
 @pytest.mark.filterwarnings("ignore:.*depth limit")  # KD grows deep trees
 @pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
+@pytest.mark.thorough
 def test_the_published_algorithms_run_save_and_extend(X, y, algorithm, tmp_path):
     # KD is unstable and claims no accuracy, so only its mechanics are tested, in a short run.
     lengths = {"num_warmup": 5, "num_samples": 5} if algorithm == "kd" else {}

@@ -85,6 +85,7 @@ def test_the_point_estimate(net):
         assert not NET.fit_map(X, y, seed=1, max_iterations=2, tolerance=1e-12).converged
 
 
+@pytest.mark.thorough
 def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, task = np.random.default_rng(0), np.repeat([100, 7], [300, 5])
@@ -112,6 +113,7 @@ def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch,
             fit.predict(X, task=given)
 
 
+@pytest.mark.thorough
 def test_a_binary_outcome_even_if_separated():
     (X, _, f), (new, _, truth) = simulated(90), simulated(700, seed=1)
     net, labels = bnp.MultipleElasticNet("binomial"), np.where(f > 3, "no", "yes")

@@ -33,6 +33,7 @@ def assert_close_at_first(found, expected):
     assert np.sum(~np.isclose(found, expected, rtol=1e-3).all(1)) <= 1
 
 
+@pytest.mark.thorough
 def test_batches_fit_the_budget_and_every_chain_arrives_once(table, fit):
     run = Run(num_chains=5, chain_method="vectorized", max_memory=1, **FEW)
     job = fit.estimator._job(fit._training, run, run.streams)
@@ -45,6 +46,7 @@ def test_batches_fit_the_budget_and_every_chain_arrives_once(table, fit):
     assert_close_at_first(sigma(found), sigma(quick_fit(*table, num_chains=5, **FEW)))
 
 
+@pytest.mark.thorough
 def test_chains_are_sharded_over_four_devices(table, tmp_path):
     script = (
         "import sys, jax; jax.config.update('jax_num_cpu_devices', 4)\n"
@@ -67,6 +69,7 @@ def client():
         yield client
 
 
+@pytest.mark.thorough
 def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeypatch):
     def shorten():
         pools.TASK_SECONDS = 0.05

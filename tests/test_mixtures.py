@@ -116,6 +116,7 @@ def test_fixed_priors_are_in_the_users_units_and_give_the_exact_posterior():
 
 
 @pytest.mark.parametrize("sampler", ["neal8", "slice"])
+@pytest.mark.thorough
 def test_the_samplers_agree(sampler, curve):
     X, y, new = curve[["x"]], curve["y"], pd.DataFrame({"x": [0.1, 0.5, 0.9]})
     fits = [

@@ -27,15 +27,16 @@ def test_a_file_of_format_1_predicts_as_it_did(model):
     np.testing.assert_allclose(found, PREDICTIONS[model], rtol=1e-3)
 
 
+@pytest.mark.parametrize("more", [0, pytest.param(2, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("model", MODELS)
-def test_a_saved_file_opens_whole_and_extends(model):
+def test_a_saved_file_opens_whole_and_extends(model, more):
     path = min(FIXTURES.glob(f"{model}-[0-9].nc"))
     fit, saved = bnp.load(path), xr.load_dataset(path, group="posterior", engine="h5netcdf")
-    longer = fit.extend(2).idata.posterior
+    posterior, count = (fit.extend(more) if more else fit).idata.posterior, saved.sizes["draw"]
+    assert posterior.sizes["draw"] == count + more
     for name, draws in saved.data_vars.items():
-        np.testing.assert_allclose(fit.idata.posterior[name], draws, rtol=1e-3, atol=1e-3)
-        np.testing.assert_allclose(longer[name][:, :-2], draws, rtol=1e-3, atol=1e-3)
-        assert np.isfinite(longer[name]).all()
+        np.testing.assert_allclose(posterior[name][:, :count], draws, rtol=1e-3, atol=1e-3)
+        assert np.isfinite(posterior[name]).all()
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -126,6 +126,7 @@ def test_draws_that_are_not_finite_are_an_error(table):
         bnp.BART(num_trees=20, shrinkage=1e-30).fit(*table, **QUICK)
 
 
+@pytest.mark.thorough
 def test_pressing_on_the_depth_limit_warns_and_raising_it_helps():
     X = np.random.default_rng(0).integers(0, 2, (128, 5))
     y = 10.0 * X[:, 0] * X[:, 1] + np.linspace(0, 0.1, 128)

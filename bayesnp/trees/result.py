@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import memory, predictive
+from bayesnp import predictive
 from bayesnp.errors import warn
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
@@ -77,9 +77,7 @@ class TreeResult(Result[E, Any]):
     @cached_property
     def _boxes(self) -> dict[str, Boxes]:
         names = ["forest", *self._recorded.keys() & {"variance_forest"}]
-        boxes = {name: Boxes.of(self._recorded[name]) for name in names}
-        memory.release()
-        return boxes
+        return {name: Boxes.of(self._recorded[name]) for name in names}
 
     def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
         table = as_table(X)
