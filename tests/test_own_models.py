@@ -281,3 +281,13 @@ def test_sites_that_are_not_kept_are_still_checked():
     assert "4 × 100 draws" in repr(bnp.sample(two_levels, blocks=blocks, **options))
     with pytest.raises(FloatingPointError, match="mean"):
         bnp.sample(two_levels, blocks=blocks | {"mean": lambda key, values: jnp.nan}, **options)
+
+
+@pytest.mark.thorough
+def test_an_improper_prior_gives_no_prior_draws():
+    def flat(y):
+        mean = numpyro.sample("mean", dist.ImproperUniform(dist.constraints.real, (), ()))
+        numpyro.sample("y", dist.Normal(mean), obs=y)
+
+    with pytest.raises(bnp.InputError, match="Make each proper"):
+        bnp.sample(flat, np.arange(4.0), **QUICK).prior_predictive()
