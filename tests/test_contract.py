@@ -1,4 +1,4 @@
-"""What holds for every model. Cases that compile another shape run under `make reproduce`."""
+"""What holds for every model. Those that compile more are `thorough` or `slow` cases."""
 
 import inspect
 import json
@@ -134,7 +134,7 @@ def test_posterior_predictive_draws_are_like_the_observed_data(case):
         assert 0.7 < draws.std() / observed.std() < 1.4
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @each()
 def test_prior_predictive_draws_join_idata(case):
     fit = fitted(case)
