@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NATIVE := $(wildcard kernels/forest/native/*.h kernels/forest/native/*.cc)
+BUILD := pyproject.toml hatch_build.py kernels/forest/native/build.py $(NATIVE)
 
-.PHONY: demo test thorough lint reproduce bench notebooks examples
+.PHONY: demo test thorough sanitize lint reproduce bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -14,9 +16,13 @@ test: $(VENV)/.installed-test
 thorough: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m thorough -n 2 --dist loadfile
 
+sanitize: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -m sanitized -n 2
+
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	$(BIN)/mypy -p bayesnp
 	$(BIN)/lint-imports
 
@@ -36,10 +42,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "bayesnp needs Python 3.11 or later. Name one with PYTHON=python3.12.")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
+$(VENV)/.installed: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+$(VENV)/.installed-%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@

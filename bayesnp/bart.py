@@ -1,7 +1,7 @@
 """BART regression."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,7 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import padded, single
 from bayesnp.models import bart, heteroscedastic
-from bayesnp.settings import number, setting, whole
+from bayesnp.settings import number, optional, setting, whole
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.trees.data import Rows
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
@@ -20,9 +20,14 @@ from bayesnp.trees.scaling import leaf_scale
 RESOLUTION = 1e-3
 """The least noise that variance trees can find, as a share of the range of y."""
 
+LEAST_SHRINKAGE = 2.0
+"""The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
+
 
 class BARTResult(RegressionResult["BART"]):
-    """A BART fit. Its posterior has the function `f` at ten rows, and the noise `sigma`."""
+    """A BART fit. Its posterior has the function `f` at ten rows, the noise `sigma`, and
+    the `shrinkage` if that is learned.
+    """
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
@@ -32,7 +37,12 @@ class BARTResult(RegressionResult["BART"]):
         else:
             sigma = by_draw(training.to_noise(sites["variance"]))
         f = self._probes(training.to_outcome(sites["f"]))
-        return {"sigma": sigma, "f": f} | self._sparsity()
+        found = {"sigma": sigma, "f": f} | self._sparsity()
+        if "tightness" in sites:
+            found["shrinkage"] = by_draw(
+                LEAST_SHRINKAGE * np.sqrt(1 + sites["tightness"].astype(float))
+            )
+        return found
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))
@@ -52,8 +62,10 @@ class BART(TreeRegression):
     """Regression by a sum of trees, with normal errors."""
 
     num_trees: int = setting(200, whole(1), "Number of trees.")
-    shrinkage: float = setting(
-        2.0, number(0), "k: the range of y spans k prior standard deviations of f each way."
+    shrinkage: float | None = setting(
+        None,
+        optional(number(0)),
+        "k: the range of y spans k prior standard deviations of f each way. Learned if not given.",
     )
     variance_trees: int = setting(
         0,
@@ -67,22 +79,28 @@ class BART(TreeRegression):
         self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
     ) -> BARTResult:
         """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array."""
-        return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
+        own = self._resuming(run)
+        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
+
+    def _as_first_released(self) -> Self:
+        return replace(super()._as_first_released(), shrinkage=self.shrinkage or LEAST_SHRINKAGE)
 
     def _sampler(self, training: Any) -> Sampler:
-        return (heteroscedastic if self.variance_trees else bart).sampler(self._passes, self.sparse)
+        model = heteroscedastic if self.variance_trees else bart
+        return model.sampler(self._passes, self.sparse, self.shrinkage is None)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         binner, factors = training.predictors.binner, self.variance_trees
         mean = (
             self._tree_prior(binner, self.num_trees),
-            leaf_scale(0.5, self.shrinkage, self.num_trees),
+            leaf_scale(0.5, self.shrinkage or LEAST_SHRINKAGE, self.num_trees),
         )
         variance = self._variance_prior(training, max(factors, 1))
+        rate = None if self.shrinkage else single(1.0)
         if factors:
             prior: Any = heteroscedastic.Prior(
-                *mean, self._tree_prior(binner, factors), variance, single(RESOLUTION)
+                *mean, self._tree_prior(binner, factors), variance, single(RESOLUTION), rate
             )
         else:
-            prior = bart.Prior(*mean, variance)
+            prior = bart.Prior(*mean, variance, rate)
         return rows.model_data(training.mean_weight) | {"prior": prior}

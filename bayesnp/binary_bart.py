@@ -75,13 +75,14 @@ class BinaryBART(TreeEstimator):
         self, X: Any, y: Any, *, offset: Any = None, **run: Unpack[RunOptions]
     ) -> BinaryBARTResult:
         """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do."""
-        training = ClassTraining.read(X, y, offset, self.num_cuts)
+        own = self._resuming(run)
+        training = ClassTraining.read(X, y, offset, own._binning)
         if len(training.classes) > 2:
             raise InputError(
                 f"y has {len(training.classes)} classes: {listing(training.classes)}. "
                 "Use MultinomialBART, or merge them into two."
             )
-        return self._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
+        return own._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
 
     def _center(self, training: ClassTraining) -> float:
         offset, share = training.rows.offset, training.shares[1]

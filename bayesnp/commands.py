@@ -42,7 +42,6 @@ def fit_model(args: argparse.Namespace) -> None:
     taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
     _check_columns(args.data, table, [*taken, *args.drop, *args.text])
     X = table.drop(columns=[*taken, *args.drop])
-    _keep_compiled_code()
     with _client(args.scheduler) as executor:
         columns = {role: table[name] for role, name in roles.items()}
         fit = estimator.fit(X, **columns, **values(Run) | {"executor": executor})
@@ -66,7 +65,6 @@ def predict(args: argparse.Namespace) -> None:
     for role in given.keys() & {"offset", "weights"}:
         _check_columns(args.data, table, [given[role]])
         given[role] = table[given[role]]
-    _keep_compiled_code()
     text = csv_files.to_text(fit._prediction_table(table, **given))
     if args.out:
         atomic.write_atomically(args.out, text.encode())
@@ -93,7 +91,6 @@ def print_table(args: argparse.Namespace) -> None:
         return
     if (name := args.name.replace("-", "_")) not in fit._tables:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
-    _keep_compiled_code()
     method = getattr(fit, name)
     found = method(**_options(args, ("prob", "probs", "factor"), method, name))
     for convert in "to_dataframe", "to_frame":
@@ -104,7 +101,6 @@ def print_table(args: argparse.Namespace) -> None:
 def extend(args: argparse.Namespace) -> None:
     """Add draws to a saved fit, and save it."""
     _check_output(args.out, args.checkpoint)
-    _keep_compiled_code()
     fit = bayesnp.load(args.fit)
     where = {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
     with _client(args.scheduler) as executor:
@@ -165,13 +161,3 @@ def _check_columns(path: str, table: Any, names: Collection[str]) -> None:
         raise InputError(
             f"{path} has no column {listing(missing)}. Choose from {listing(table.columns, 20)}."
         )
-
-
-def _keep_compiled_code() -> None:
-    """Turn on JAX's disk cache. This process is the command's own, so its settings are too."""
-    import jax
-    import platformdirs
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("bayesnp"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, TypedDict, TypeVar
+from typing import Any, ClassVar, Self, TypedDict, TypeVar
 
 from bayesnp import registry
 from bayesnp.chains import Chains, Run, Stream
@@ -12,7 +12,9 @@ from bayesnp.driver import checkpoint, loop
 from bayesnp.driver.job import Job
 from bayesnp.errors import InputError, listing
 from bayesnp.kernels.block import Model
+from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.machine import warn_if_native_is_missing
 from bayesnp.saving import fingerprints
 from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.fingerprints import Fingerprint
@@ -69,6 +71,13 @@ class Estimator(Settings, ABC):
         """The NumPyro function that defines the model. A result has its `model_arguments`."""
         return self._sampler(None).model
 
+    def _resuming(self, options: Mapping[str, Any]) -> Self:
+        """These settings or, for a checkpoint that began in format 1, what they meant then."""
+        return self._as_first_released() if resumes_format_1(options) else self
+
+    def _as_first_released(self) -> Self:
+        return self
+
     def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
         drawn = self._sample(training, read_run({**self._run_defaults, **options}))
         return self._result_type(self, training, drawn)._checked()
@@ -76,13 +85,20 @@ class Estimator(Settings, ABC):
     def _sample(self, training: Any, run: Run, earlier: Chains | None = None) -> Chains:
         """Run new chains, or take `earlier` ones on to the longer `run`."""
         job = self._job(training, run, (earlier or run).streams)
+        if run.executor is None:  # a worker has a library of its own
+            warn_if_native_is_missing(job.sampler)
         return loop.drive(job, earlier, self._checkpoint_fingerprint(training, run, earlier))
 
     def _job(self, training: Any, run: Run, streams: tuple[Stream, ...]) -> Job:
         names = (spec.name for spec in fields(self))
         sizes = tuple(name for name in names if name.startswith("max_") or name == "num_trees")
         dropped = self._dropped(training, run.keep)
-        return Job(self._sampler(training), self._data(training), run, streams, dropped, sizes)
+        sampler, forests = self._sampler(training), self._tree_priors(training)
+        return Job(sampler, self._data(training), run, streams, dropped, sizes, forests)
+
+    def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
+        """Those of the forest sites, against which saved forests are checked."""
+        return {}
 
     def _keepable_in(self, training: Any) -> dict[str, tuple[str, ...]]:
         return self._keepable
@@ -122,6 +138,11 @@ def read_run(options: Mapping[str, Any]) -> Run:
     if run.checkpoint and options.get("seed") is None:  # so that the same call resumes
         return replace(run, seed=checkpoint.seed_of(run.checkpoint))  # type: ignore[arg-type]
     return run
+
+
+def resumes_format_1(options: Mapping[str, Any]) -> bool:
+    path = read_run(options).checkpoint
+    return path is not None and checkpoint.began_in(path) == 1
 
 
 def documented(cls: type[E]) -> type[E]:

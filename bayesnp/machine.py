@@ -3,11 +3,16 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+
+from bayesnp.errors import warn
+from bayesnp.kernels.forest.native import library
+from bayesnp.kernels.sweep import Sampler
 
 
 def num_cores() -> int:
@@ -34,17 +39,21 @@ def own_jax_settings(double: bool = False) -> Iterator[None]:
         yield
 
 
-def quickly_compiled(function: Any, **options: Any) -> Any:
-    """`jit` for what runs once, which compiles three times as fast without LLVM's optimiser."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+def warn_if_native_is_missing(sampler: Sampler) -> None:
+    backfitters = (getattr(block, "backfit", None) for block in sampler.blocks)
+    if any(own and own.native for own in backfitters) and jax.default_backend() == "cpu":
+        _warn_once(library.fault())
 
 
-def light_compiling() -> dict[str, Any]:
-    """Compiler options that take half the time or less on a CPU, and vectorise less."""
-    if jax.default_backend() != "cpu":
-        return {}
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 1} | older
+@cache
+def _warn_once(fault: str) -> None:
+    if fault:
+        warn(
+            f"The trees are sampled in JAX, since the native forest loop is missing: {fault}. The "
+            "posterior is the same, but it takes about ten times as long to explore. To get the "
+            "loop, install GCC or Clang, and then bayesnp again with pip's --force-reinstall "
+            f"--no-deps --no-cache-dir. To go without it quietly, set {library.SWITCH}=1."
+        )
 
 
 def single(values: Any) -> Any:

@@ -52,7 +52,8 @@ class MeanVarianceTree(TreeRegression):
         self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
     ) -> MeanVarianceTreeResult:
         """Sample y ~ N(offset + μ, σ² / weights), with the μ and σ of each row's leaf."""
-        return self._fit(RegressionTraining.read(X, y, weights, offset, self.num_cuts), run)
+        own = self._resuming(run)
+        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return mean_variance.sampler(self._passes, self.sparse)

@@ -161,11 +161,10 @@ class MultinomialBART(TreeEstimator):
 
     def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
         """Sample the model in which y is the class of highest utility."""
-        training = ClassTraining.read(X, y, None, self.num_cuts)
+        own = self._resuming(run)
+        training = ClassTraining.read(X, y, None, own._binning)
         self._check_prior(len(training.classes) - 1)
-        return self._fit(
-            MultinomialTraining(**vars(training), reference=self._place(training)), run
-        )
+        return own._fit(MultinomialTraining(**vars(training), reference=self._place(training)), run)
 
     def _place(self, training: ClassTraining) -> int:
         if self.reference is None:

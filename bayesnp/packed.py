@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.kernels.forest.trees import Forest, Rules
 
 _BY_LEAF = ("slot", "variable", "low", "high", "value")
@@ -16,7 +17,8 @@ class PackedForests:
     """One record for each leaf, ordered by the axes of `num_leaves` and then by slot.
 
     The last axis of `num_leaves` is the tree. The record of slot k > 0 also holds the
-    rule of node k; `bayesnp.kernels.forest.trees` explains the numbering.
+    rule of node k; `bayesnp.kernels.forest.trees` explains the numbering. `levels` has a row for
+    each record whose rule is a set.
     """
 
     num_slots: int
@@ -26,10 +28,11 @@ class PackedForests:
     low: np.ndarray
     high: np.ndarray
     value: np.ndarray
+    levels: np.ndarray | None = None
 
     @classmethod
     def pack(cls, forest: Forest) -> Self:
-        variable, low, high = map(np.asarray, forest.rules)
+        variable, low, high = map(np.asarray, forest.rules[:3])
         value, num_slots = np.asarray(forest.value), high.shape[-1]
         is_leaf = high > 0
         is_leaf[..., 0] = True
@@ -39,23 +42,55 @@ class PackedForests:
         variable, low, high = (part.ravel()[leaves] for part in (variable, low, high))
         values = value.reshape(-1, *value.shape[counts.ndim :])[tree, ..., slot]
         counts, slot, variable, low, high = map(_smallest, (counts, slot, variable, low, high))
-        return cls(num_slots, counts, slot, variable, low, high, values)
+        levels: Any = forest.rules.levels
+        if levels is not None:
+            levels = np.asarray(levels).reshape(-1, levels.shape[-1])[leaves[low > high]]
+        return cls(num_slots, counts, slot, variable, low, high, values, levels)
 
     def unpack(self) -> Forest:
         """The inverse of `pack`, for leaves of one number."""
 
-        def spread(records: np.ndarray, dtype: Any) -> Any:
-            dense = np.zeros((self.num_leaves.size, self.num_slots), dtype)
-            dense[self.tree, self.slot] = records
-            return dense.reshape(*self.num_leaves.shape, -1)
+        def spread(records: np.ndarray, dtype: Any, which: Any = slice(None)) -> Any:
+            dense = np.zeros((self.num_leaves.size, self.num_slots, *records.shape[1:]), dtype)
+            dense[self.tree[which], self.slot[which]] = records
+            return dense.reshape(*self.num_leaves.shape, *dense.shape[1:])
 
-        rules = Rules(*(spread(part, np.int32) for part in (self.variable, self.low, self.high)))
-        return Forest(rules, spread(self.value, self.value.dtype))
+        levels = None if self.levels is None else spread(self.levels, np.uint32, self.is_set)
+        variable, low, high = (spread(x, np.int32) for x in (self.variable, self.low, self.high))
+        return Forest(Rules(variable, low, high, levels), spread(self.value, self.value.dtype))
+
+    def with_stand_ins(self, num_levels: np.ndarray, num_draws: int, seed: Sequence[int]) -> Self:
+        """Send bin 0 of each set column the way of one of its levels, another in each draw.
+
+        A new level then has the spread of the known ones, which the sets' prior would understate.
+        """
+        if self.levels is None:
+            return self
+        variable = self.variable[self.is_set]
+        draw = self.tree[self.is_set] // (self.num_leaves.size // num_draws)
+        bins = np.empty(len(variable), np.uint32)
+        for column in np.unique(variable):
+            rng = np.random.default_rng([column, *seed])
+            turns = rng.permutation(np.resize(rng.permutation(num_levels[column]), num_draws))
+            bins[variable == column] = 1 + turns[draw[variable == column]]
+        levels = self.levels.copy()
+        levels[:, 0] |= levels[np.arange(len(bins)), bins // WORD_BITS] >> bins % WORD_BITS & 1
+        return replace(self, levels=levels)
+
+    @property
+    def is_set(self) -> np.ndarray:
+        return self.low > self.high
 
     @property
     def tree(self) -> np.ndarray:
         """Each record's tree, as a flat index into `num_leaves`."""
         return np.repeat(np.arange(self.num_leaves.size), self.num_leaves.ravel())
+
+    def records_at(self, records: np.ndarray, *slots: np.ndarray) -> list[np.ndarray]:
+        """For some records, those of their trees at other `slots`, or the next if there is none."""
+        first = self.tree * self.num_slots
+        places = first + self.slot
+        return [np.searchsorted(places, first[records] + own[records]) for own in slots]
 
     def __len__(self) -> int:
         return len(self.num_leaves)
@@ -65,7 +100,10 @@ class PackedForests:
         ends = np.cumsum(list(lengths))[:-1]
         counts = np.split(self.num_leaves, ends)
         starts = np.cumsum([own.sum(dtype=int) for own in counts])[:-1]
-        records = (np.split(getattr(self, name), starts) for name in _BY_LEAF)
+        records = [np.split(getattr(self, name), starts) for name in _BY_LEAF]
+        if self.levels is not None:
+            sets_before = np.searchsorted(np.flatnonzero(self.is_set), starts)
+            records.append(np.split(self.levels, sets_before))
         return [type(self)(self.num_slots, *own) for own in zip(counts, *records, strict=True)]
 
     @property
@@ -85,7 +123,7 @@ def join(parts: Sequence[Any]) -> Any:
     """Concatenate along the first axis."""
     if not isinstance(parts[0], PackedForests):
         return np.concatenate(parts)
-    names = "num_leaves", *_BY_LEAF
+    names = "num_leaves", *_BY_LEAF, *["levels"] * (parts[0].levels is not None)
     arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
     return PackedForests(parts[0].num_slots, *arrays)
 

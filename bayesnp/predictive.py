@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.sweep import Sampler
@@ -55,7 +56,7 @@ def _value(site: dict[str, Any]) -> Array:
     return site["value"]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Jit, num_static=2)
 def _each_draw(read: Callable, model: Model, key: Array, sites: Sites, data: Data) -> Array:
     def one(key: Array, sites: Sites) -> Array:
         return read(run_model(model, sites, data, key)["y"])
@@ -64,7 +65,7 @@ def _each_draw(read: Callable, model: Model, key: Array, sites: Sites, data: Dat
     return jax.vmap(jax.vmap(one))(keys, sites)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Jit, num_static=2)
 def _prior(sampler: Sampler, count: int, key: Array, data: Data) -> Sites:
     def one(key: Array) -> Sites:
         sites = draw_sites(sampler.model, key, data | {"y": None})

@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 
@@ -92,14 +92,17 @@ class QuantileEffects(Estimator):
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
-        saved = self if named else replace(self, population="table")
+        own = self._resuming(run)
+        saved = own if named else replace(own, population="table")
         confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
 
-        def training(scores: np.ndarray, population: np.ndarray) -> EffectsTraining:
+        def training(
+            scores: np.ndarray, population: np.ndarray, sets: bool = False
+        ) -> EffectsTraining:
             rows = str(outcome.name), table.row_labels, values, arms
             units = _units(scores, values, arms)
             bins = propensity.binned(population)
-            return EffectsTraining(*rows, scores, bins, units, confounders)
+            return EffectsTraining(*rows, scores, bins, units, confounders, sets)
 
         # The second stage is sized on stand-in scores, so that it is not refused after the first.
         stand_in = np.linspace(-1, 1, len(values))[None, None]
@@ -110,10 +113,17 @@ class QuantileEffects(Estimator):
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             runs = [replace(plan, checkpoint=path) for path in paths]
             lengths = self.num_propensity_draws, self.propensity_thinning
-            first = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
+            first = propensity.fit_propensity(own._propensity, X, arms, runs[0], *lengths)
             scores = propensity.scores_at(first, X)
             population = scores if named else propensity.scores_at(first, self.population)
-            return saved._fit(training(scores, population), vars(runs[1]))
+            sets = first._predictors.binner.in_sets is not None
+            return saved._fit(training(scores, population, sets), vars(runs[1]))
+
+    def _as_first_released(self) -> Self:
+        given = self.propensity
+        return (
+            self if isinstance(given, str) else replace(self, propensity=given._as_first_released())
+        )
 
     def _check(self, table: Any, arms: Arms, target: str) -> None:
         self._outcome._check_size(2)

@@ -17,7 +17,7 @@ from bayesnp.errors import InputError
 from bayesnp.estimator import Estimator
 from bayesnp.machine import key_data, own_jax_settings
 from bayesnp.packed import PackedForests
-from bayesnp.saving import records, storage
+from bayesnp.saving import forests, records, storage
 from bayesnp.saving.atomic import PathLike
 from bayesnp.settings import whole
 from bayesnp.summaries import diagnostics
@@ -247,8 +247,8 @@ def load(path: PathLike) -> Any:
         if saved["model"] not in registry.SAVED:
             raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
         kind = registry.SAVED[saved["model"]].resolve()
-        return kind._result_type(
-            records.build(kind, saved["settings"]),
-            records.build(kind._training_type, saved["training"]),
-            records.build(Chains, saved["chains"]),
-        )
+        estimator = records.build(kind, saved["settings"])
+        training = records.build(kind._training_type, saved["training"])
+        drawn = records.build(Chains, saved["chains"])
+        forests.check(drawn.sites, drawn.state, estimator._tree_priors(training))
+        return kind._result_type(estimator, training, drawn)

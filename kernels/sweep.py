@@ -76,7 +76,8 @@ def advance(
     is cut into pieces. The schedule must hold at most `capacity` draws.
     """
 
-    @jax.jit  # traced once for both the buffer's shape and the loop
+    # Traced once for both the buffer's shape and the loop. Inline, it keeps no array to itself.
+    @partial(jax.jit, inline=True)
     def step(number: Array, state: State) -> tuple[State, Draw]:
         context = Context(sampler.model, data, number, schedule.num_warmup)
         state, stats = sweep(sampler, jax.random.fold_in(key, number), state, context)

@@ -10,7 +10,7 @@ from jax import Array
 
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.forest import local, recut
-from bayesnp.kernels.forest.block import find_slots, shape_statistics
+from bayesnp.kernels.forest.backfit import CACHES, Backfitter, Conditional, shape_statistics
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Backfit
 from bayesnp.kernels.target import run_model
@@ -38,12 +38,18 @@ class AnyForestBlock(Block):
     site: str
     kind: str
     names: tuple[str, ...]
-    caches: ClassVar = ("slots",)
+    backfit: Backfitter
+    caches: ClassVar = CACHES
+
+    @classmethod
+    def of(cls, name: str, site: str, kind: str, names: tuple[str, ...]) -> "AnyForestBlock":
+        backfitter = Backfitter.of_normal_leaves if kind in KINDS else Backfitter
+        return cls(name, site, kind, names, backfitter(("informed", "recut")))
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        slots = find_slots(sites[self.site].forest, context.data["forests"][self.name][0])
+        caches = self.backfit.caches(sites[self.site].forest, *context.data["forests"][self.name])
         zero = jnp.zeros_like(sites[self.name])
-        return {"slots": slots, "center": zero, "variance": zero}
+        return caches | {"center": zero, "variance": zero}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, own = state
@@ -56,8 +62,9 @@ class AnyForestBlock(Block):
         start = Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f))
         if self.kind in KINDS:
             leaves = _Pulls(*likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2)
-            end, _ = local.local_pass(local.informed, keys[1], start, bins, prior, leaves)
-            end, info = recut.recut_pass(keys[2], end, bins, prior, leaves)[0], {}
+            conditional = Conditional(prior, leaves)
+            end, _, found = self.backfit(keys[1:], start, bins, own["sorted"], conditional)
+            info = {name: value for name, value in found.items() if not name.endswith("_rate")}
         else:
             own = _tracked(own, f, context)
             trust = (context.sweep < context.num_warmup // 4) / scale
@@ -68,9 +75,9 @@ class AnyForestBlock(Block):
                 local.informed, keys[1], start, bins, prior, leaves, log_weight
             )
             end, _ = recut.recut_pass(keys[2], end, bins, prior, leaves, log_weight)
-            info = {"acceptance_rate": rate}
+            info = {"acceptance_rate": rate, "native": jnp.bool(False)}
+            info |= shape_statistics(end.forest.rules)
         new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}
-        info |= shape_statistics(end.forest.rules)
         return State(sites | new, own | {"slots": end.slots}), info
 
 

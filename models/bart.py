@@ -8,27 +8,31 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Data, Gibbs, Sites
-from bayesnp.kernels.forest.block import Conditional, ForestBlock
-from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models import forest as forests
+from bayesnp.models.quick import QuickInverseGamma
 
 
 class Prior(NamedTuple):
-    """`leaf_scale` is σ_μ. `variance` has shape ν/2 and rate νλ/2."""
+    """`leaf_scale` is σ_μ. `variance` has shape ν/2 and rate νλ/2.
+
+    With a `tightness_rate`, σ_μ is learned, and `leaf_scale` is the most that it can be.
+    """
 
     trees: TreePrior
     leaf_scale: Array
     variance: InverseGamma
+    tightness_rate: Array | None = None
 
 
 def bart(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
     """y ~ N(f(x), σ² / weight), where f is a sum of trees. A row of weight 0 is left out."""
-    forest = forests.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale))
-    variance = numpyro.sample("variance", dist.InverseGamma(*prior.variance))
+    forest = forests.sample_normal(prior)
+    variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
     observe(numpyro.deterministic("f", forest(bins)), variance, weights, y)
 
 
@@ -40,8 +44,7 @@ def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> No
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
-    leaves = NormalLeaves(residual, precision, data["prior"].leaf_scale ** -2)
-    return Conditional(forests.trees_at("forest", sites, data), leaves)
+    return forests.normal_conditional(residual, precision, sites, data)
 
 
 def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
@@ -55,10 +58,11 @@ def record(sites: Sites, data: Data) -> Sites:
     return forests.record(sites, data) | {"variance": sites["variance"]}
 
 
-def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
+def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
     blocks = (
-        ForestBlock("forest", "f", forest_conditional, passes),
+        forests.normal_block(forest_conditional, passes),
         Gibbs("variance", draw_variance),
         *forests.sparse_blocks(sparse),
+        *forests.tightness_blocks(learns_scale),
     )
     return Sampler(bart, blocks, forests.Start(bart), record)

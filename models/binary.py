@@ -8,8 +8,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.forest.block import Conditional, ForestBlock
-from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.sweep import Sampler
@@ -48,7 +47,7 @@ def probit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     sign = 2.0 * data["y"] - 1
     bound = -sign * (data["offset"] + sites["f"])
     residual = sign * (bound + normal_excess(key, bound))
-    return _conditional(residual, data["weights"], sites, data)
+    return forests.normal_conditional(residual, data["weights"], sites, data)
 
 
 def logit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -56,17 +55,12 @@ def logit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     score = data["offset"] + sites["f"]
     precision = polya_gamma(key, score)
     residual = (data["y"] - 0.5) / precision - score
-    return _conditional(residual, data["weights"] * precision, sites, data)
-
-
-def _conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
-    leaves = NormalLeaves(residual, precision, data["prior"].leaf_scale ** -2)
-    return Conditional(forests.trees_at("forest", sites, data), leaves)
+    return forests.normal_conditional(residual, data["weights"] * precision, sites, data)
 
 
 def sampler(link: str, passes: tuple[str, ...], sparse: bool) -> Sampler:
     model, conditional = (
         (probit, probit_conditional) if link == "probit" else (logit, logit_conditional)
     )
-    blocks = ForestBlock("forest", "f", conditional, passes), *forests.sparse_blocks(sparse)
+    blocks = forests.normal_block(conditional, passes), *forests.sparse_blocks(sparse)
     return Sampler(model, blocks, forests.Start(model), forests.record)

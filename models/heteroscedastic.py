@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro
-import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.forest.block import Conditional, ForestBlock
-from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma, VarianceLeaves
@@ -33,11 +31,12 @@ class Prior(NamedTuple):
     variance_trees: TreePrior
     variance_leaf: InverseGamma
     resolution: Array
+    tightness_rate: Array | None = None
 
 
 def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
     """y ~ N(f(x), exp(g(x)) / weight), where f and g are sums of trees."""
-    forest = forests.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale))
+    forest = forests.sample_normal(prior)
     factors = forests.sample(
         "variance_forest", prior.variance_trees, LogInverseGamma(*prior.variance_leaf)
     )
@@ -48,10 +47,8 @@ def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = 
 
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    prior = data["prior"]
     precision = data["weights"] * jnp.exp(-sites["log_variance"])
-    leaves = NormalLeaves(data["y"] - sites["f"], precision, prior.leaf_scale**-2)
-    return Conditional(forests.trees_at("forest", sites, data), leaves)
+    return forests.normal_conditional(data["y"] - sites["f"], precision, sites, data)
 
 
 def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -62,11 +59,12 @@ def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     return Conditional(forests.trees_at("variance_forest", sites, data), leaves)
 
 
-def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
+def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
     blocks = (
-        ForestBlock("forest", "f", mean_conditional, passes),
-        ForestBlock("variance_forest", "log_variance", variance_conditional, passes),
+        forests.normal_block(mean_conditional, passes),
+        forests.general_block("variance_forest", "log_variance", variance_conditional, passes),
         *forests.sparse_blocks(sparse),
         *forests.sparse_blocks(sparse, "variance_forest"),
+        *forests.tightness_blocks(learns_scale),
     )
     return Sampler(heteroscedastic, blocks, forests.Start(heteroscedastic), forests.record)

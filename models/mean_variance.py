@@ -7,7 +7,7 @@ import numpyro
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.forest.block import Conditional, ForestBlock
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma, MeanVarianceLeaves
@@ -42,5 +42,8 @@ def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
 
 
 def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
-    blocks = ForestBlock("forest", "f", conditional, passes), *forests.sparse_blocks(sparse)
+    blocks = (
+        forests.general_block("forest", "f", conditional, passes),
+        *forests.sparse_blocks(sparse),
+    )
     return Sampler(mean_variance, blocks, forests.Start(mean_variance), forests.record)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from bayesnp.kernels import dense, warp
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Late, Sites, State
-from bayesnp.kernels.forest.block import Conditional, ForestsBlock
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
@@ -198,7 +198,7 @@ def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
     # The covariance starts late, or it would turn singular to make up for unfitted trees.
     blocks = (
         Gibbs("utility", draw_utilities),
-        ForestsBlock("forest", "f", forest_conditional, passes),
+        forests.normal_block(forest_conditional, passes, batch=True),
         *forests.sparse_blocks(sparse),
         Late.of(CovarianceBlock("covariance", ("covariance",), "slice")),
         Late.of(WarpBlock("warp", ("covariance",), "random_walk", 4)),

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Data, Gibbs, Sites
-from bayesnp.kernels.forest.block import Conditional, ForestsBlock
+from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.sweep import Sampler
@@ -77,7 +77,7 @@ def sampler(algorithm: str, passes: tuple[str, ...], sparse: bool) -> Sampler:
     blocks = (
         Gibbs("utility", exact.draw_utilities),
         Gibbs("expansion", expansion),
-        ForestsBlock("forest", "f", conditional, passes),
+        forests.normal_block(conditional, passes, batch=True),
         *forests.sparse_blocks(sparse),
         Gibbs("covariance", draw_covariance),
     )

@@ -24,6 +24,11 @@ class QuickGamma(dist.Gamma):
         return jnp.exp(log_gamma(key, shape.astype(jnp.result_type(float)))) / self.rate
 
 
+class QuickInverseGamma(dist.InverseGamma):
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return 1 / QuickGamma(self.concentration, self.rate).sample(key, sample_shape)
+
+
 class LogGamma(dist.Distribution):
     """The log of a gamma variate, which underflows itself at a shape such as 0.01."""
 

@@ -33,6 +33,7 @@ _UNUSUAL = {
     "population": "empirical",
     "propensity": bnp.BinaryBART(7, link="logit"),
     "reference": "mid",
+    "shrinkage": 1.8,
     "split_base": 0.8,
     "treated": "drug",
     "variance_factor": "ward",

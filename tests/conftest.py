@@ -1,12 +1,13 @@
 import os
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
-import jax
 import matplotlib
 import pytest
 
 import bayesnp as bnp
+from bayesnp.kernels.forest.native import library
 from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
@@ -15,19 +16,20 @@ matplotlib.use("Agg")
 def pytest_configure(config):
     # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
     os.environ.setdefault("PJRT_NPROC", "16")
-    if config.option.markexpr == "slow":
-        return
     # Workers and child processes share what one of them has compiled, for this run only.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        jax.config.update("jax_compilation_cache_dir", folder.name)
+        os.environ["BAYESNP_CACHE_DIR"] = folder.name
+    if config.option.markexpr == "slow":
+        return
     # The quick tests mostly wait for the compiler. These flags halve that, and run slower.
     flags = "--xla_backend_optimization_level=0"
     if version("jaxlib").startswith("0.10."):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     os.environ.setdefault("XLA_FLAGS", flags)
+    if sanitized := os.environ.get("SANITIZED_LIBRARY"):
+        library.runnable = lambda: [Path(sanitized)]
 
 
 @pytest.fixture(scope="session")
@@ -46,8 +48,3 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
-
-
-@pytest.fixture(autouse=True)
-def _commands_leave_jax_alone(monkeypatch):
-    monkeypatch.setattr("bayesnp.commands._keep_compiled_code", lambda: None)

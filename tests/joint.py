@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from bayesnp.joint_test import compare, one_problem
+from bayesnp.kernels.forest import sets
+from bayesnp.kernels.forest.native.library import STAYS_HERE
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
 
@@ -64,7 +66,7 @@ class JointTest:
         self.faults, self.double = faults, make_sampler().double
 
         def one(active, key):
-            with planted(faults, active):
+            with planted(faults, active), STAYS_HERE(True):
                 own = jax.device_put(data)
                 return one_problem(key, make_sampler(), own, statistics, sweeps, refresh=refresh)
 
@@ -86,7 +88,7 @@ BINS = np.uint8(
 PRESENT = np.float32([1] * 8 + [0])
 
 
-def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False):
+def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False, in_sets=False):
     return TreePrior(
         split_prob=np.float32(split_prob),
         variable_prob=np.float32([0.5, 0.3, 0.2]),
@@ -95,10 +97,12 @@ def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False):
         unordered=np.array([False, True, False]),
         num_trees=num_trees,
         num_bins=5,
+        in_sets=np.array([False, True, False]) if in_sets else None,
+        set_words=int(in_sets),
     )
 
 
-def forest_statistics(sites, name="forest", output="f"):
+def forest_statistics(sites, name="forest", output="f", bins=BINS):
     forest, f = sites[name], sites[output]
     rules = forest.rules
     found = {
@@ -109,6 +113,11 @@ def forest_statistics(sites, name="forest", output="f"):
         "gap sides": rules.low.sum(),
         "leaf sizes": jnp.sum(forest.value**2),
         "cached output": f.ravel()[0],
-        "output": forest(jnp.asarray(BINS)).ravel()[3],
+        "output": forest(jnp.asarray(bins)).ravel()[3],
     }
+    if rules.levels is not None:
+        found |= {
+            "set sizes": sets.size(rules.levels).sum(),
+            "first levels": (rules.levels[..., 0] & 2).sum(),
+        }
     return {f"{name} {label}": value for label, value in found.items()}

@@ -69,7 +69,7 @@ def test_the_cached_fit_equals_a_recomputation(table):
 
 @pytest.mark.thorough
 def test_many_fits_compile_once_and_leave_nothing_behind():
-    quick_fit(*numbers())
+    bnp.BART(num_trees=20, shrinkage=2).fit(*numbers(), **QUICK)
     gc.collect()
     arrays, threads = len(jax.live_arrays()), threading.active_count()
     with compilations() as compiled:

@@ -13,9 +13,9 @@ import pytest
 
 import bayesnp as bnp
 from bayesnp.driver import checkpoint
+from tests.cases import Case
 from tests.helpers import QUICK, ROOT, assert_same_draws, compilations, quick_fit, stopped_after
 
-FIXTURE = ROOT / "tests" / "fixtures" / "checkpoint-1"
 SCRIPT = """
 import sys, warnings
 from bayesnp.driver import checkpoint, engine
@@ -105,7 +105,10 @@ def test_ctrl_c_keeps_what_was_drawn_since_the_last_write(table, tmp_path, monke
     [
         (lambda X, y: {"seed": 2}, "seed was 1 and is now 2"),
         (lambda X, y: {"thinning": 2}, "thinning was 1 and is now 2"),
-        (lambda X, y: {"estimator": bnp.BART(20, shrinkage=3)}, "shrinkage was 2.0 and is now 3.0"),
+        (
+            lambda X, y: {"estimator": bnp.BART(20, shrinkage=3)},
+            "shrinkage was None and is now 3.0",
+        ),
         (lambda X, y: {"estimator": bnp.MeanVarianceTree()}, "model was 'bart' and is now 'mean-"),
         (lambda X, y: {"y": y + 1e-3 * (y.index == 7)}, "data differ, in 'y'"),
         (lambda X, y: {"X": X.assign(smoker=~X["smoker"])}, "data differ, in 'predictors.bins'"),
@@ -183,11 +186,33 @@ def test_extending_takes_a_checkpoint_also_outside_the_main_thread(fit, tmp_path
     assert_same_draws(found[0], fit.extend(900))
 
 
-def test_a_checkpoint_of_format_1_resumes(table, tmp_path):
-    folder = shutil.copytree(FIXTURE, tmp_path / "run")
+@pytest.mark.parametrize(
+    ("version", "shrinkage", "text_splits"), [(1, 2, "single"), (2, None, "sets")]
+)
+def test_a_released_checkpoint_resumes_under_its_own_prior(
+    version, shrinkage, text_splits, table, tmp_path
+):
+    folder = shutil.copytree(
+        ROOT / "tests" / "fixtures" / f"checkpoint-{version}", tmp_path / "run"
+    )
     saved = checkpoint._read(folder / "draws-000000.npz", checkpoint._Draws)
-    fit = quick_fit(*table, checkpoint=folder, num_warmup=3, num_samples=100, seed=None)
+    options = {"checkpoint": folder, "num_warmup": 3, "num_samples": 100, "seed": None}
+    with stopped_after(1), pytest.raises(KeyboardInterrupt):
+        quick_fit(*table, **options)
+    fit = quick_fit(*table, **options)
     count = saved.counts[0]
     assert 0 < count < 100
     np.testing.assert_array_equal(fit._recorded["f"][0, :count], saved.sites["f"][:count])
     assert fit.idata.posterior.sizes["draw"] == 100
+    assert fit.estimator == bnp.BART(20, shrinkage, text_splits=text_splits)
+    assert fit._recorded["forest"].is_set.any() == (text_splits == "sets")
+
+
+@pytest.mark.thorough
+def test_quantile_effects_resume_from_a_checkpoint_of_format_1(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "checkpoint-effects-1", tmp_path / "run")
+    case = Case("quantile-effects")
+    resumed = case.fit(checkpoint=folder, num_samples=50)
+    assert np.isfinite(resumed.effects()).all(axis=None)
+    with pytest.raises(bnp.InputError, match="split_sets"):
+        bnp.combine([resumed, case.fit(num_samples=50, first_chain=2)])

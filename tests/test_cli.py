@@ -151,7 +151,7 @@ def test_help_does_not_import_jax():
 @pytest.mark.thorough
 def test_a_second_run_finds_its_code_compiled(run, tmp_path):
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    del env["BAYESNP_CACHE_DIR"]
     logs = [
         subprocess.run(
             [sys.executable, "-m", "bayesnp", *FIT.split(), *more.split()],
@@ -162,5 +162,5 @@ def test_a_second_run_finds_its_code_compiled(run, tmp_path):
         ).stderr
         for more in ("", "--seed 2 --num-samples 50")
     ]
-    assert "cache hit" not in logs[0]
-    assert logs[1].count("cache hit") == logs[1].count("Finished XLA compilation") > 0
+    assert "Finished XLA compilation of jit(advance)" in logs[0]
+    assert "Finished XLA compilation" not in logs[1]

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import bayesnp as bnp
+from bayesnp.trees.binning import Binning
 from bayesnp.trees.regression import RegressionTraining
 from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick_fit, rmse
 
@@ -17,7 +18,7 @@ from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick
 def test_more_columns_than_rows_can_pin_down(num_columns):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(15, num_columns)), rng.normal(size=15)
-    training = RegressionTraining.read(X, y, None, None, 100)
+    training = RegressionTraining.read(X, y, None, None, Binning(100))
     assert training.rough_noise * training.scale == pytest.approx(y.std(ddof=1))
     assert 0.2 < quick_fit(X, y).summary().loc["sigma", "mean"] / y.std() < 2
 

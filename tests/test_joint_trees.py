@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr
 import bayesnp as bnp
 from bayesnp.kernels import warp
 from bayesnp.kernels.forest import sparse
-from bayesnp.kernels.forest.block import PASSES
+from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.variance_leaves import InverseGamma, MeanVarianceLeaves
 from bayesnp.models import (
     binary,
@@ -75,7 +75,7 @@ def mean_variance_test(faults):
     def statistics(sites, data):
         return forest_statistics(sites) | noise_statistics(*sites["f"], data)
 
-    prior = mean_variance.Prior(small_trees(1), VARIANCE, np.float32(0.5))
+    prior = mean_variance.Prior(small_trees(1, in_sets=True), VARIANCE, np.float32(0.5))
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
     return JointTest(lambda: mean_variance.sampler(tuple(PASSES), False), data, statistics, faults)
 
@@ -97,7 +97,9 @@ def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True,
     scale, center = np.float32(0.7 * np.eye(size) + 0.3), np.linspace(-0.5, 0.3, size, dtype="f")
     loadings = np.float32(bnp.MultinomialBART(forests=forests)._loadings(size))
     df = np.float32(size + 2)
-    prior = multinomial.Prior(small_trees(2), np.float32(0.6), center, df, scale, loadings)
+    prior = multinomial.Prior(
+        small_trees(2, in_sets=True), np.float32(0.6), center, df, scale, loadings
+    )
     data = {"bins": BINS, "weights": PRESENT, "prior": prior}
     return JointTest(make_sampler, data, statistics, faults, problems)
 

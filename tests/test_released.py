@@ -6,6 +6,8 @@ import re
 from dataclasses import fields
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 
@@ -25,6 +27,40 @@ def test_a_file_of_format_1_predicts_as_it_did(model):
     fit, new = bnp.load(FIXTURES / f"{model}-1.nc"), mixed_table(5, seed=9)[0]
     found = getattr(fit, "predict_proba", fit.predict)(new)
     np.testing.assert_allclose(found, PREDICTIONS[model], rtol=1e-3)
+
+
+def text_model(X, y=None):
+    numpyro.sample("y", dist.Normal(bnp.forest("f", X, num_trees=10, scale=3.0), 0.5), obs=y)
+
+
+@pytest.mark.parametrize("model", ["bart", pytest.param("user-model", marks=pytest.mark.thorough)])
+def test_a_file_of_format_3_keeps_its_rule_for_text(model, tmp_path):
+    fit, (X, y) = bnp.load(FIXTURES / f"{model}-text-3.nc"), mixed_table()
+    fit.save(tmp_path / "again.nc")
+    fit = bnp.load(tmp_path / "again.nc")
+    fit = fit if model == "bart" else fit.attach(text_model, X, y=y)
+    new = mixed_table(3, seed=9)[0].assign(site=["south", "west", None])
+    with pytest.warns(bnp.BayesnpWarning, match="'west'. They are treated as gaps"):
+        found = (
+            fit.predict(new)
+            if model == "bart"
+            else fit.posterior_predictive(new)["f"].mean(["chain", "draw"])
+        )
+    expected = json.loads((FIXTURES / "predictions-text-3.json").read_text())[model]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    longer, block = fit.extend(50), "forest" if model == "bart" else "f"
+    assert not longer._recorded["forest" if model == "bart" else "f_trees"].is_set.any()
+    assert "shrinkage" not in longer.idata.posterior
+    assert not longer.idata.sample_stats[f"{block}_native"][:, :5].any()
+
+
+def test_a_file_of_format_4_predicts_as_it_did_and_extends():
+    fit, new = bnp.load(FIXTURES / "bart-text-4.nc"), mixed_table(3, seed=9)[0]
+    with pytest.warns(bnp.BayesnpWarning, match="'west'"):
+        found = fit.predict(new.assign(site=["south", "west", None]))
+    expected = json.loads((FIXTURES / "predictions-text-4.json").read_text())["bart"]
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    assert fit.extend(2).idata.posterior["shrinkage"].shape == (2, 7)
 
 
 @pytest.mark.parametrize("more", [0, pytest.param(2, marks=pytest.mark.thorough)])
@@ -74,6 +110,16 @@ def public_surface():
     ]
 
 
+# What each line of the released surface has gained or changed, as it is now and as it was.
+CHANGES = {
+    ", text_splits='sets'": "",
+    "BART(num_trees=200, shrinkage=None": "BART(num_trees=200, shrinkage=2.0",
+}
+
+
 def test_the_public_surface_is_as_promised():
-    # A line may gain optional parameters at its end, and new lines may join. None may go.
-    assert public_surface() == (FIXTURES / "public-surface.txt").read_text().splitlines()
+    surface = "\n".join(public_surface())
+    for new, old in CHANGES.items():
+        assert new in surface
+        surface = surface.replace(new, old)
+    assert surface.splitlines() == (FIXTURES / "public-surface.txt").read_text().splitlines()

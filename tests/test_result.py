@@ -55,7 +55,7 @@ def test_arviz_runs_on_it(table):
     np.testing.assert_array_equal(idata.observed_data["y"], y)
     theirs = az.summary(idata, round_to="none").loc["sigma", ["mean", "ess_bulk", "r_hat"]]
     np.testing.assert_allclose(fit.summary().loc["sigma", theirs.index], theirs.astype(float))
-    np.testing.assert_allclose(fit.summary()["r_hat"][1:], az.rhat(idata)["f"])
+    np.testing.assert_allclose(fit.summary()["r_hat"][1:11], az.rhat(idata)["f"])
     az.plot_trace(idata)
 
     scale = idata.posterior["sigma"].to_numpy()[..., None] / np.sqrt(weights)
@@ -74,7 +74,10 @@ def test_the_prior_is_scaled_to_the_data(fit, table):
     prior = fit.idata.prior
     assert outcomes.shape == fit.idata.prior_predictive["y"].shape == (1, 4000, len(y))
     assert float(prior["f"].mean()) == pytest.approx((y.min() + y.max()) / 2, abs=0.15)
-    assert float(prior["f"].std()) == pytest.approx(np.ptp(y) / 4, rel=0.04)
+    assert float(((prior["f"] - prior["f"].mean()) * prior["shrinkage"]).std()) == pytest.approx(
+        np.ptp(y) / 2, rel=0.04
+    )
+    assert float((prior["shrinkage"] ** 2 / 4 - 1).mean()) == pytest.approx(1, rel=0.06)
 
     days = (X["seen"] - X["seen"].min()).dt.days
     sites = [X["site"] == name for name in X["site"].unique()]
@@ -87,7 +90,9 @@ def test_numpyro_runs_the_model(fit):
     data = jax.device_put(fit.estimator._data(fit._training))
     draws = jax.jit(Predictive(bart, num_samples=3))(jax.random.key(0), **data | {"y": None})
     assert draws["forest"].shape == (3,)
-    first = jax.tree.map(lambda x: x[0], {name: draws[name] for name in ("forest", "variance")})
+    first = jax.tree.map(
+        lambda x: x[0], {name: draws[name] for name in ("forest", "variance", "tightness")}
+    )
     assert np.isfinite(jax.jit(lambda sites: log_density(bart, (), data, sites)[0])(first))
 
 

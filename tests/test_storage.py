@@ -44,6 +44,7 @@ def test_a_fit_with_no_default_gives_the_same_answers_in_a_new_process(table, tm
         shrinkage=3,
         split_prior="exponential",
         sparse=True,
+        text_splits="single",
         variance_trees=2,
     )
     assert all(getattr(estimator, spec.name) != spec.default for spec in fields(estimator))

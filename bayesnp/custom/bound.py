@@ -47,6 +47,19 @@ class _Observe(numpyro.primitives.Messenger):
         msg["value"], msg["is_observed"] = self.y and self.y[msg["name"]], self.y is not None
 
 
+class _SplitText(numpyro.primitives.Messenger):
+    """Gives every forest this rule for its text columns, so that an old fit keeps its own."""
+
+    def __init__(self, text_splits: str) -> None:
+        self.text_splits = text_splits
+        super().__init__()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if isinstance(fn := msg.get("fn"), TreesPrior):
+            settings = replace(fn.source.settings, text_splits=self.text_splits)
+            msg["fn"] = TreesPrior(replace(fn.source, settings=settings), fn.scale)
+
+
 @dataclass(frozen=True, eq=False)
 class Bound:
     """The arguments are constants, as under NumPyro. Only the `outcomes`' values are data."""
@@ -55,9 +68,10 @@ class Bound:
     args: tuple
     kwargs: dict[str, Any]
     outcomes: tuple[str, ...] = ()
+    text_splits: str = "sets"
 
     def __call__(self, y: Mapping[str, Any] | None = None, **for_blocks: Any) -> None:
-        with _Observe(self.outcomes, y):
+        with _Observe(self.outcomes, y), _SplitText(self.text_splits):
             self.model(
                 *map(_as_array, self.args), **{k: _as_array(v) for k, v in self.kwargs.items()}
             )

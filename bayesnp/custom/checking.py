@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesnp import joint_test
 from bayesnp.chains import SEED
+from bayesnp.compiling.jit import Jit
 from bayesnp.custom.bound import is_outcome
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.sites import Trees
@@ -104,7 +105,7 @@ def check_sampler(
             )
 
         keys = jax.random.split(as_key(key_data(SEED.check("seed", seed))), count)  # type: ignore[arg-type]
-        found = jax.device_get(jax.jit(jax.vmap(one, (0, None)))(keys, plan.data))
+        found = jax.device_get(Jit(jax.vmap(one, (0, None)))(keys, plan.data))
     return Report(joint_test.compare(*found).rename_axis(["site", "statistic"]))
 
 

@@ -12,6 +12,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.kernels.block import Context, Info, Model, Sites, State
 from bayesnp.kernels.sweep import init_state, sweep
+from bayesnp.machine import warn_if_native_is_missing
 
 
 class SweepState(NamedTuple):
@@ -47,6 +48,7 @@ class Sweep(MCMCKernel):
             double = jax.config.values["jax_enable_x64"]
             given = self.model, model_args, model_kwargs, self._blocks, double
             self._plan = plan = pool.submit(make_plan, *given).result()
+        warn_if_native_is_missing(plan.sampler)
 
         def one(key: Array) -> SweepState:
             key, start_key = jax.random.split(key)
@@ -71,7 +73,10 @@ class Sweep(MCMCKernel):
         state, stats = sweep(
             sampler, own, old.state, Context(sampler.model, data, old.i, old.num_warmup)
         )
-        trees = {name: state.sites[name] for name in self._plan.schemes}
+        trees = {
+            name: state.sites[name].completed(jax.random.fold_in(old.rng_key, 2))
+            for name in self._plan.schemes
+        }
         z = sampler.record(state.sites, data) | trees
         # A kernel cannot raise, so labels that prove to be coupled spoil every number instead.
         exact = jnp.all(

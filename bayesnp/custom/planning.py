@@ -11,6 +11,7 @@ import pandas as pd
 from jax import Array
 from numpyro.ops.provenance import eval_provenance
 
+from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
 from bayesnp.custom.reading import Reader, is_special
 from bayesnp.custom.sites import Scheme
@@ -18,7 +19,7 @@ from bayesnp.errors import InputError
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Trace
-from bayesnp.machine import own_jax_settings, quickly_compiled
+from bayesnp.machine import own_jax_settings
 from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
 
@@ -46,10 +47,11 @@ def make_plan(
     blocks: Mapping | None,
     double: bool = False,
     outcome: bool = False,
+    text_splits: str = "sets",
 ) -> Plan:
     """With `outcome`, a model without data takes its last site for the outcome."""
     with own_jax_settings(double):
-        trace = (bound := Bound(model, args, kwargs)).survey()
+        trace = (bound := Bound(model, args, kwargs, text_splits=text_splits)).survey()
         _check_sites(trace)
         observed = _observed(bound, trace, outcome)
         bound = replace(bound, outcomes=tuple(observed))
@@ -123,4 +125,4 @@ def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
     for name in names:
         if is_outcome(trace[name]) and moving[name]:
             raise InputError(f"What site {name!r} observes depends on other sites. Use a factor.")
-    return jax.device_get(quickly_compiled(values)(jax.random.key(0)))
+    return jax.device_get(Jit(values, options=HASTY)(jax.random.key(0)))

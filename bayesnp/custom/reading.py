@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
+from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.custom.bound import Bound, is_latent, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
 from bayesnp.custom.sites import Source
@@ -17,7 +18,7 @@ from bayesnp.errors import InputError, listing
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
 from bayesnp.kernels.block import Block, Context, Data, Sites, State
 from bayesnp.kernels.target import Trace, run_model
-from bayesnp.machine import as_key, quickly_compiled
+from bayesnp.machine import as_key
 from bayesnp.models import any_sites
 from bayesnp.models.any_forest import AnyForestBlock
 from bayesnp.models.any_labels import AnyLabelsBlock, AnySticksBlock
@@ -42,7 +43,7 @@ class Reader:
             return function(key, sites | self.scattered_forests(key, sites))
 
         keys = jax.random.split(jax.random.key(0), _TRIALS)
-        return jax.device_get(quickly_compiled(lambda keys: lax.map(one, keys))(keys))
+        return jax.device_get(Jit(lambda keys: lax.map(one, keys), options=HASTY)(keys))
 
     def scattered_forests(self, key: Array, sites: Sites) -> Sites:
         return {
@@ -72,7 +73,7 @@ class Reader:
                     marks[f"value of {name}"] = jnp.sum(abs(site["value"] + 1.0))
             return self.bound.totals(sites, self.data), marks
 
-        found, marks = quickly_compiled(totals)(as_key(np.zeros(2, np.uint32)))
+        found, marks = Jit(totals, options=HASTY)(as_key(np.zeros(2, np.uint32)))
         for name, total in found.items():
             if not np.isfinite(total):
                 raise InputError(
@@ -128,7 +129,7 @@ class Reader:
 
         kind = next(filter(is_conjugate, KINDS), "metropolis") if names else "normal"
         label = "forest, Metropolis" if kind == "metropolis" else f"forest, conjugate {kind}"
-        return AnyForestBlock(source.name, site, kind, names), (site,), label
+        return AnyForestBlock.of(source.name, site, kind, names), (site,), label
 
     def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str]:
         names = tuple(other for other in self.dependents(name) if other != name)

@@ -1,7 +1,7 @@
 """The draws of a user's model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.reading import coupled_labels
@@ -48,12 +49,14 @@ class Sampled:
     double: bool
     sites: tuple[str, ...] = ()
     fingerprint: dict[str, Any] = field(default_factory=dict)
+    text_splits: str = "single"  # of a file from before there was a choice
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         name = getattr(plan.bound.model, "__name__", "model")
         blocks, observed = plan.table["block"].to_dict(), dict(plan.data["y"])
-        found = cls(name, observed, blocks, plan.sampler.double, plan.sites, plan.fingerprint)
+        double, text_splits = plan.sampler.double, plan.bound.text_splits
+        found = cls(name, observed, blocks, double, plan.sites, plan.fingerprint, text_splits)
         vars(found)["plan"] = plan
         return found
 
@@ -77,7 +80,7 @@ class SampledResult(Result[Any, Sampled]):
     ) -> Self:
         """A loaded fit with its model and arguments again, so that it can predict and extend."""
         own = self._training
-        plan = make_plan(model, args, kwargs, blocks, self._training.double)
+        plan = make_plan(model, args, kwargs, blocks, own.double, text_splits=own.text_splits)
         found = Sampled.of(plan)
         if found.blocks != own.blocks or not all(
             np.array_equal(found.observed.get(k, ()), v) for k, v in own.observed.items()
@@ -99,7 +102,7 @@ class SampledResult(Result[Any, Sampled]):
         schemes, found = self._training.plan.schemes, {}
         for name in self._training.blocks:
             draws = (
-                Trees(self._recorded[name].unpack(), schemes[name])
+                Trees(schemes[name].binner.completed(self._recorded[name]).unpack(), schemes[name])
                 if name in schemes
                 else self._recorded[name]
             )
@@ -115,7 +118,7 @@ class SampledResult(Result[Any, Sampled]):
         """
         own = self._training.plan.bound
         if args or kwargs:
-            return self._each_draw(Bound(own.model, args, kwargs, own.outcomes), None, _VALUE, seed)
+            return self._each_draw(replace(own, args=args, kwargs=kwargs), None, _VALUE, seed)
         found = self._simulated(seed)
         self._add_group("posterior_predictive", found[list(map(without_slashes, own.outcomes))])
         return found
@@ -132,7 +135,7 @@ class SampledResult(Result[Any, Sampled]):
         with own_jax_settings(self._training.double):
             keys = jax.random.split(as_key(self._key(seed)), count)
             try:
-                drawn = jax.jit(lambda keys: lax.map(one, keys))(keys)
+                drawn = Jit(lambda keys: lax.map(one, keys))(keys)
             except NotImplementedError as error:
                 raise InputError("A site's prior gives no draws. Make each proper.") from error
         sites = {name: np.asarray(draws)[None] for name, draws in drawn.items()}
@@ -175,7 +178,8 @@ class SampledResult(Result[Any, Sampled]):
             trace = bound.survey(schemes, y)
             forests, given = sources(trace), self._kept_latents(trace)
             for site, source in forests.items():
-                given[source.name] = Boxes.of(self._recorded[site])(schemes[site].bin(source.table))
+                boxes = Boxes.of(schemes[site].binner.completed(self._recorded[site]))
+                given[source.name] = boxes(schemes[site].bin(source.table))
             wanted = [
                 k
                 for k, site in trace.items()
@@ -194,9 +198,7 @@ class SampledResult(Result[Any, Sampled]):
 
             run = self._chains.run
             keys = jax.random.split(as_key(self._key(seed)), (run.num_chains, run.num_samples))
-            draws = jax.jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))(
-                (keys, given)
-            )
+            draws = Jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))((keys, given))
         return xr.Dataset(_by_site({name: np.asarray(draws[name]) for name in names}))
 
     def _kept_latents(self, trace: dict[str, Any]) -> Sites:

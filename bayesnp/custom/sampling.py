@@ -11,8 +11,9 @@ from numpyro.primitives import Messenger
 
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.result import Sampled, SampledResult
-from bayesnp.estimator import Estimator, RunOptions, read_run
+from bayesnp.estimator import Estimator, RunOptions, resumes_format_1
 from bayesnp.kernels.block import Data, Model
+from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 
 _YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory"}
@@ -32,6 +33,10 @@ class UserModel(Estimator):
     def _data(self, training: Sampled) -> Data:
         return training.plan.data
 
+    def _tree_priors(self, training: Sampled) -> dict[str, TreePrior]:
+        forests = training.plan.data["forests"] if "plan" in vars(training) else {}
+        return {f"{name}_trees": prior for name, (_, prior) in forests.items()}
+
     def _keepable_in(self, training: Sampled) -> dict[str, tuple[str, ...]]:
         return {name: (name,) for name in training.sites}
 
@@ -48,8 +53,8 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
     """
     names = RunOptions.__annotations__.keys() - (_YIELDING & _arguments(model))
     options = {name: kwargs.pop(name) for name in names if name in kwargs}
-    read_run(options)
-    return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks)), options)
+    text_splits = "single" if resumes_format_1(options) else "sets"
+    return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks, text_splits)), options)
 
 
 def plan(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> pd.DataFrame:
@@ -57,8 +62,11 @@ def plan(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any)
     return _plan(model, args, kwargs, blocks).table
 
 
-def _plan(model: Model, args: tuple, kwargs: dict[str, Any], blocks: Mapping | None) -> Plan:
-    return make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"])
+def _plan(
+    model: Model, args: tuple, kwargs: dict, blocks: Mapping | None, text_splits: str = "sets"
+) -> Plan:
+    double = jax.config.values["jax_enable_x64"]
+    return make_plan(model, args, kwargs, blocks, double, text_splits=text_splits)
 
 
 def _arguments(model: Model) -> set[str]:

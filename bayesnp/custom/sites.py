@@ -15,6 +15,7 @@ from bayesnp.binary_bart import BinaryBART
 from bayesnp.errors import InputError
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_table
+from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Forest, Rules
 from bayesnp.models.forest_prior import ForestPrior
@@ -31,10 +32,10 @@ class Scheme:
     binner: Binner
 
     def bin(self, table: Table) -> Any:
-        return self.binner.bin(self.encoder.encode(table))
+        return self.binner.bin_table(table, self.encoder)
 
     def __hash__(self) -> int:
-        return hash((self.encoder, self.binner.cuts.tobytes()))
+        return hash((self.encoder, self.binner.cuts.tobytes(), self.binner.set_words))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scheme) and hash(self) == hash(other)
@@ -56,6 +57,15 @@ class Trees:
     def ndim(self) -> int:
         return self.forest.ndim
 
+    def completed(self, key: Array) -> "Trees":
+        """One draw, with a random level of each column standing in for its new ones."""
+        rules, num_levels = self.forest.rules, self.scheme.binner.num_levels
+        if rules.levels is None:
+            return self
+        bins = 1 + jax.random.randint(key, num_levels.shape, 0, num_levels)
+        rules = rules._replace(levels=sets.with_stand_ins(rules.levels, bins[rules.variable]))
+        return Trees(Forest(rules, self.forest.value), self.scheme)
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -69,7 +79,7 @@ class Source:
     def scheme(self) -> Scheme:
         encoder = Encoder.learn(self.table)
         return Scheme(
-            encoder, Binner.learn(encoder.encode(self.table), encoder, self.settings.num_cuts)
+            encoder, Binner.learn(encoder.encode(self.table), encoder, self.settings._binning)
         )
 
     def prior(self, scheme: Scheme) -> TreePrior:
@@ -77,7 +87,7 @@ class Source:
 
     def stumps(self, scheme: Scheme) -> Trees:
         shape = self.settings.num_trees, 2**self.settings.max_depth
-        return Trees(Forest(Rules(*jnp.zeros((3, *shape), jnp.int32)), jnp.zeros(shape)), scheme)
+        return Trees(Forest(Rules.blank(shape, scheme.binner.set_words), jnp.zeros(shape)), scheme)
 
 
 class TreesPrior(dist.Distribution):

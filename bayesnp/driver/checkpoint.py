@@ -24,10 +24,11 @@ from bayesnp.driver.ledger import Ledger, apart, joined, stacked
 from bayesnp.errors import InputError
 from bayesnp.kernels.sweep import Draw
 from bayesnp.packed import PackedForests, split
-from bayesnp.saving import atomic, fingerprints, records, storage
+from bayesnp.saving import atomic, fingerprints, forests, migrations, records, storage
 from bayesnp.saving.fingerprints import Fingerprint
+from bayesnp.saving.forests import Priors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
 """Between these, the time between two writes is a twentieth of the run so far."""
 
@@ -39,12 +40,15 @@ _STATE, _LOCK, _DRAWS, _DRAFTS = "state.npz", "lock", "draws-{:06}.npz", ".*.par
 
 @dataclass(frozen=True, eq=False)
 class _Progress:
-    """`state` is stacked over the chains that have begun."""
+    """`state` is stacked over the chains that have begun. The run `began_in` a format, and keeps
+    the defaults of its time.
+    """
 
     fingerprint: dict[str, Any]
     num_files: int
     sweeps: np.ndarray
     state: dict[str, np.ndarray]
+    began_in: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +61,11 @@ class _Draws:
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, fingerprint: Fingerprint, ledger: Ledger) -> None:
+    def __init__(
+        self, folder: Path, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
+    ) -> None:
         self._folder, self._fingerprint, self._ledger = folder, fingerprint, ledger
+        self._priors, self._began_in = priors, FORMAT_VERSION
         self._num_files, self._began = 0, time.monotonic()
         self._due = self._began
         if progress := _matching_progress(folder, fingerprint):
@@ -83,7 +90,9 @@ class Checkpoint:
             if counts.any():
                 draws: Any = joined([piece for own in new for piece in own])
                 _write(self._folder / _DRAWS.format(self._num_files), _Draws(counts, *draws))
-            progress = _Progress(self._fingerprint, num_files, np.array(ledger.sweeps), state)
+            progress = _Progress(
+                self._fingerprint, num_files, np.array(ledger.sweeps), state, self._began_in
+            )
             _write(self._folder / _STATE, progress)
         except OSError as error:
             raise OSError(
@@ -101,12 +110,17 @@ class Checkpoint:
 
     def _restore(self, progress: _Progress) -> None:
         ledger, begun = self._ledger, np.flatnonzero(progress.sweeps)
-        self._num_files = progress.num_files
+        with _blaming(self._folder / _STATE):
+            forests.check({}, progress.state, self._priors)
+        self._num_files, self._began_in = progress.num_files, progress.began_in
         ledger.sweeps = progress.sweeps.tolist()
         for chain, state in zip(begun, apart(progress.state, list, len(begun)), strict=True):
             ledger.states[chain] = state
         for number in range(progress.num_files):
-            draws = _read(self._folder / _DRAWS.format(number), _Draws)
+            draws = _read(file := self._folder / _DRAWS.format(number), _Draws)
+            with _blaming(file):
+                forests.check(draws.sites, {}, self._priors)
+            migrations.mark_kernels(draws.stats)
             chains = np.flatnonzero(draws.counts)
             cut = partial(split, lengths=draws.counts[chains])
             parts = (apart(part, cut, len(chains)) for part in (draws.sites, draws.stats))
@@ -115,10 +129,12 @@ class Checkpoint:
 
 
 @contextmanager
-def opened(path: str, fingerprint: Fingerprint, ledger: Ledger) -> Iterator[Checkpoint]:
+def opened(
+    path: str, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
+) -> Iterator[Checkpoint]:
     """Hold the checkpoint for this run alone, and bring the ledger up to it."""
     with _held(path, fingerprint) as folder:
-        yield Checkpoint(folder, fingerprint, ledger)
+        yield Checkpoint(folder, fingerprint, ledger, priors)
 
 
 @contextmanager
@@ -130,7 +146,7 @@ def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterat
     with _held(path, fingerprint) as folder:
         is_new = not _matching_progress(folder, fingerprint)
         if is_new:
-            _write(folder / _STATE, _Progress(fingerprint, 0, np.zeros(0), {}))
+            _write(folder / _STATE, _Progress(fingerprint, 0, np.zeros(0), {}, FORMAT_VERSION))
         try:
             yield [folder / name for name in names]
         except InputError:
@@ -144,8 +160,17 @@ def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterat
 
 def seed_of(path: str) -> int | None:
     """The seed of the run that a checkpoint holds."""
+    return progress.fingerprint["run.seed"] if (progress := _progress_at(path)) else None
+
+
+def began_in(path: str) -> int:
+    """The format in which the run that a checkpoint holds began, or will."""
+    return progress.began_in if (progress := _progress_at(path)) else FORMAT_VERSION
+
+
+def _progress_at(path: str | Path) -> _Progress | None:
     file = Path(path).expanduser() / _STATE
-    return _read(file, _Progress).fingerprint["run.seed"] if file.is_file() else None
+    return _read(file, _Progress) if file.is_file() else None
 
 
 @contextmanager
@@ -175,10 +200,12 @@ def _is_unused(folder: Path) -> bool:
 
 
 def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | None:
-    if not (folder / _STATE).exists():
+    if not (progress := _progress_at(folder)):
         return None
-    progress = _read(folder / _STATE, _Progress)
-    if found := fingerprints.difference(progress.fingerprint, fingerprint):
+    old = progress.fingerprint
+    if progress.began_in == 1:
+        old = migrations.first_fingerprint(old, fingerprint)
+    if found := fingerprints.difference(old, fingerprint):
         raise InputError(
             f"The checkpoint {folder} is of another run: {found}. Repeat the call that made it, "
             "or give another path."
@@ -196,11 +223,16 @@ def _write(path: Path, contents: Any) -> None:
 
 
 def _read(path: Path, kind: type) -> Any:
+    with _blaming(path), path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        header = json.loads(arrays["header"].tobytes())
+        storage.check_version(path, header["format"], FORMAT_VERSION)
+        return records.build(kind, records.restore(header["contents"], arrays))
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            header = json.loads(arrays["header"].tobytes())
-            storage.check_version(path, header["format"], FORMAT_VERSION)
-            return records.build(kind, records.restore(header["contents"], arrays))
+        yield
     except (InputError, PermissionError):
         raise
     except (*storage.DAMAGE, zipfile.BadZipFile, EOFError) as error:

@@ -13,12 +13,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from bayesnp import memory
 from bayesnp.chains import START, SWEEPS
+from bayesnp.compiling.jit import Program, light_options
 from bayesnp.driver import programs
 from bayesnp.driver.job import Batch, Job, SavedState
 from bayesnp.driver.programs import BY_CHAIN, SHARED, TRACING, PerChain, path_name, saved_part
 from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
-from bayesnp.machine import key_data, light_compiling, own_jax_settings, size_of
+from bayesnp.machine import key_data, own_jax_settings, size_of
 from bayesnp.packed import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
@@ -35,7 +36,7 @@ class Engine:
         self.job, self.width, self.num_devices = job, width, num_devices
         devices = np.array(jax.local_devices()[:num_devices])
         self._mesh = Mesh(devices, BY_CHAIN[:]) if len(devices) > 1 else None
-        self._compiled: dict[str, Any] = {}
+        self._compiled: dict[str, Program] = {}
         self._compiling = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,9 +62,11 @@ class Engine:
         with self._compiling:
             lowered = {name: self._lower(name) for name in names if name not in self._compiled}
             pool = ThreadPoolExecutor()
-            futures = {name: pool.submit(self._compile, name, own) for name, own in lowered.items()}
+            futures = [pool.submit(self._compile, own) for own in lowered.values()]
             pool.shutdown(wait=False)  # Ctrl-C must not wait for the compiler
-            self._compiled |= {name: future.result() for name, future in futures.items()}
+            for future in futures:
+                future.result()
+            self._compiled |= lowered
             pool.shutdown()
             if lowered:
                 memory.release()
@@ -71,7 +74,7 @@ class Engine:
     @cached_property
     def working_bytes(self) -> int:
         """The most that the compiled programs hold on each device, by the compiler's own count."""
-        counts = filter(None, (own.memory_analysis() for own in self._compiled.values()))
+        counts = filter(None, (own.compile().memory_analysis() for own in self._compiled.values()))
         totals = [
             own.argument_size_in_bytes + own.output_size_in_bytes + own.temp_size_in_bytes
             for own in counts
@@ -114,7 +117,7 @@ class Engine:
         state = self._compiled[name](self._placed(seed), data)
         return self._placed(state), data, self._placed(self._keys(batch.chains, SWEEPS))
 
-    def _lower(self, name: str) -> Any:
+    def _lower(self, name: str) -> Program:
         sampler = self.job.sampler
         place = self._mesh and NamedSharding(self._mesh, BY_CHAIN)
         state = jax.tree.map(
@@ -125,14 +128,14 @@ class Engine:
             data = self._data([0] * self.width)
             if name == "advance":
                 args = self.capacity, keys, state, data, self._schedule(0, 0)
-                return programs.advance.lower(sampler, self._mesh, *args)
+                options = light_options() if sampler.light else None
+                return programs.advance.lower(sampler, self._mesh, *args, options=options)
             seed = keys if name == "start" else saved_part(sampler, state)
             return getattr(programs, name).lower(sampler, self._mesh, seed, data)
 
-    def _compile(self, name: str, lowered: Any) -> Any:
-        is_light = name == "advance" and self.job.sampler.light
+    def _compile(self, program: Program) -> None:
         with own_jax_settings(self.job.sampler.double):
-            return lowered.compile(light_compiling() if is_light else None)
+            program.compile()
 
     def _filled(self, items: Sequence[Any]) -> list[Any]:
         return [*items, *[items[-1]] * (self.width - len(items))]

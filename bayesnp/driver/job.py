@@ -1,13 +1,14 @@
 """What the driver is asked to do, and the pieces in which it does it."""
 
 import pickle
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesnp.chains import Run, Stream
 from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.machine import own_jax_settings
 
@@ -20,7 +21,7 @@ class Job:
     """Chains on common data, or each on its own of one shape.
 
     The recorded sites `dropped` never leave the device. `sizes` names the settings that
-    decide how large a chain is.
+    decide how large a chain is, and `forests` has the prior of each forest site.
     """
 
     sampler: Sampler
@@ -29,6 +30,7 @@ class Job:
     streams: tuple[Stream, ...]
     dropped: frozenset[str] = frozenset()
     sizes: tuple[str, ...] = ()
+    forests: dict[str, TreePrior] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a worker, which needs neither the client nor the checkpoint."""

@@ -13,6 +13,7 @@ from bayesnp.driver.checkpoint import Checkpoint
 from bayesnp.driver.job import Job
 from bayesnp.driver.ledger import Ledger
 from bayesnp.driver.pools import Pool
+from bayesnp.errors import InputError
 from bayesnp.saving.fingerprints import Fingerprint
 
 with warnings.catch_warnings():
@@ -31,7 +32,9 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
     with ExitStack() as stack:
         store = None
         if run.checkpoint:
-            store = stack.enter_context(checkpoint.opened(run.checkpoint, fingerprint, ledger))
+            store = stack.enter_context(
+                checkpoint.opened(run.checkpoint, fingerprint, ledger, job.forests)
+            )
         if min(ledger.sweeps) < run.num_sweeps:
             bar = stack.enter_context(_Bar(run, first, ledger))
             where = pools.local if run.executor is None else pools.cluster
@@ -43,6 +46,10 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
             try:
                 _hand_out(pool, run, ledger, bar, store, caught)
             except JaxRuntimeError as error:
+                if "The forest is damaged" in str(error):
+                    raise InputError(
+                        "The chains' saved state is damaged. Copy its file again, or fit afresh."
+                    ) from error
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 raise MemoryError("The chains ran out of memory. Give a low max_memory.") from error

@@ -12,10 +12,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.kernels import sweep
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, init_state
-from bayesnp.machine import as_key, quickly_compiled
+from bayesnp.machine import as_key
 
 TRACING = threading.RLock()
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
@@ -54,7 +55,7 @@ def _strongly_typed(state: State) -> State:
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
-@partial(quickly_compiled, static_argnums=(0, 1))
+@partial(Jit, num_static=2, options=HASTY)
 def start(sampler: Sampler, mesh: Mesh | None, keys: Array, data: Any) -> State:
     def one(_: None, data: Data, key: Array) -> State:
         return init_state(sampler, sampler.start(as_key(key), data), data)
@@ -62,7 +63,7 @@ def start(sampler: Sampler, mesh: Mesh | None, keys: Array, data: Any) -> State:
     return _strongly_typed(_each_chain(one, mesh, data, None, keys))
 
 
-@partial(quickly_compiled, static_argnums=(0, 1))
+@partial(Jit, num_static=2, options=HASTY)
 def resume(sampler: Sampler, mesh: Mesh | None, saved: State, data: Any) -> State:
     def one(_: None, data: Data, saved: State) -> State:
         fresh = init_state(sampler, saved.sites, data).private
@@ -71,7 +72,7 @@ def resume(sampler: Sampler, mesh: Mesh | None, saved: State, data: Any) -> Stat
     return _strongly_typed(_each_chain(one, mesh, data, None, saved))
 
 
-@partial(quickly_compiled, static_argnums=0)
+@partial(Jit, num_static=1)
 def record(sampler: Sampler, state: State, data: Any) -> Any:
     def one(_: None, data: Data, sites: Any) -> Any:
         return sampler.record(sites, data)
@@ -79,7 +80,7 @@ def record(sampler: Sampler, state: State, data: Any) -> Any:
     return _each_chain(one, None, data, None, state.sites)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=4)
+@partial(Jit, num_static=3, donate=(4,))
 def advance(
     sampler: Sampler,
     mesh: Mesh | None,

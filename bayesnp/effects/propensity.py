@@ -66,7 +66,8 @@ def scores_at(fit: BinaryBARTResult, X: Any) -> np.ndarray:
     """The propensity on the scale of the link, by (chain, propensity draw, row)."""
     bins = fit._new_rows(X).bins
     # Chain by chain, so that a sum's rounding does not depend on which other chains ran.
-    sums = [Boxes.of(own)(bins) for own in unstack(fit._recorded["forest"])]
+    chains = zip(unstack(fit._recorded["forest"]), fit._chains.streams, strict=True)
+    sums = [Boxes.of(fit._predictors.binner.completed(*own))(bins) for own in chains]
     return single(fit._training.center + np.stack(sums))
 
 

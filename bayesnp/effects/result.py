@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 class EffectsTraining:
     """`scores`, `population` and `units` lead with (chain, propensity draw).
 
-    `confounders` is a digest of them, which tells whether two fits had the same.
+    `confounders` is a digest of them, which tells whether two fits had the same. The
+    propensity's trees `split_sets` if a confounder is text, but not in an older file.
     """
 
     target: str
@@ -45,6 +46,7 @@ class EffectsTraining:
     population: np.ndarray
     units: Units
     confounders: str = ""
+    split_sets: bool = False
 
 
 class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from bayesnp import memory
-from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.encoder import Encoder, Unseen
 from bayesnp.inputs.tables import Table, refuse
 
 _COPIES = 3
@@ -77,4 +77,4 @@ def _without_gaps(encoder: Encoder, table: Table) -> np.ndarray:
     for name in gaps.columns[gaps.any()]:
         cure = "This model takes none: fill them in, or drop those rows or the column"
         refuse(gaps[name].rename(None), f"Column {name!r}", "has gaps", cure)
-    return encoder.encode(table, unseen="the most frequent level")
+    return encoder.encode(table, Unseen("the most frequent level"))

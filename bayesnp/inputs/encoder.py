@@ -1,8 +1,9 @@
 """The one encoder: any table to a matrix of floats, the same way for new rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,16 @@ _KINDS = {
     "duration": ("timedelta64", "timedelta"),
     "text": ("string", "mixed", "mixed-integer", "bytes"),
 }
+
+
+class Unseen(NamedTuple):
+    """What a level that was not in training is `treated_as`, and the `code` that it gets."""
+
+    treated_as: str = "gaps"
+    code: float = np.nan
+
+
+AS_GAPS = Unseen()
 
 
 @dataclass(frozen=True)
@@ -51,8 +62,8 @@ class Column:
         _check_is_text(seen)
         return cls(name, kind, _levels(seen))
 
-    def encode(self, values: pd.Series, unseen: str = "gaps") -> np.ndarray:
-        """Floats, with NaN for a gap or a new level, whose warning says that it is `unseen`."""
+    def encode(self, values: pd.Series, unseen: Unseen = AS_GAPS) -> np.ndarray:
+        """Floats, with NaN for a gap. A new level gets a warning."""
         if self.kind in ("text", "ordered"):
             return self._codes(values, unseen)
         if values.isna().all():
@@ -89,16 +100,16 @@ class Column:
         dates = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601")
         return (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds()
 
-    def _codes(self, values: pd.Series, rule: str) -> np.ndarray:
+    def _codes(self, values: pd.Series, rule: Unseen) -> np.ndarray:
         found, distinct = pd.factorize(values)
         names = [level_name(value) for value in distinct]
         places = {level: float(place) for place, level in enumerate(self.levels)}
         if unseen := [name for name in names if name not in places]:
             warn(
                 f"Column {self.name!r} has levels that were not in training: {listing(unseen)}. "
-                f"They are treated as {rule}."
+                f"They are treated as {rule.treated_as}."
             )
-        return np.array([*(places.get(name, np.nan) for name in names), np.nan])[found]
+        return np.array([*(places.get(name, rule.code) for name in names), np.nan])[found]
 
 
 @dataclass(frozen=True)
@@ -122,8 +133,8 @@ class Encoder:
     def text_names(self) -> list[str]:
         return [column.name for column in self.columns if column.levels]
 
-    def encode(self, table: Table, unseen: str = "gaps") -> np.ndarray:
-        """A matrix of rows by columns, in the order of training."""
+    def encode(self, table: Table, unseen: Unseen | Sequence[Unseen] = AS_GAPS) -> np.ndarray:
+        """A matrix of rows by columns, in the order of training. Each may have its own `unseen`."""
         frame = self.match(table)
         # Thousands of plain columns would take seconds one by one.
         if all(c.kind == "number" for c in self.columns) and _all_numbers(own := frame[self.names]):
@@ -132,7 +143,8 @@ class Encoder:
                 return numbers
         matrix = np.empty((len(frame), len(self.columns)), order="F")
         for place, column in enumerate(self.columns):
-            matrix[:, place] = column.encode(frame[column.name], unseen)
+            rule = unseen if isinstance(unseen, Unseen) else unseen[place]
+            matrix[:, place] = column.encode(frame[column.name], rule)
         return matrix
 
     def match(self, table: Table) -> pd.DataFrame:

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy import special
 
 from bayesnp.chains import STAGE, Chains
+from bayesnp.compiling.jit import Jit, light_options
 from bayesnp.errors import ConvergenceWarning, InputError, warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.linear.elastic_net_data import LinearTraining
-from bayesnp.machine import as_key, key_data, light_compiling, own_jax_settings
+from bayesnp.machine import as_key, key_data, own_jax_settings
 from bayesnp.models import elastic_net, elastic_net_em
 
 FIRST_DRAWS, MOST_DRAWS = 100, 2000
@@ -69,7 +70,7 @@ class PointEstimate:
 @cache
 def _steps() -> list[Any]:
     steps = elastic_net_em.expect, elastic_net_em.maximize
-    return [jax.jit(step, compiler_options=light_compiling()) for step in steps]
+    return [Jit(step, options=light_options()) for step in steps]
 
 
 def estimate(

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.kernels.curves import Curves
 from bayesnp.kernels.labels import pick_each
 from bayesnp.kernels.normals import Normals
@@ -134,7 +135,7 @@ class Measures(NamedTuple):
         return range(len(self.log_weights))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Jit, num_static=1)
 def _each_draw(reader: Reader, chain: Any, key: Array, stream: Array, *args: Array) -> Array:
     key = jax.random.fold_in(jax.random.fold_in(as_key(key), stream[0]), stream[1])
     keys = jax.random.split(key, len(chain.log_weights))

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.curves import Curves
 from bayesnp.kernels.labels import by_rows
@@ -82,6 +83,6 @@ def _each_draw(
         return np.asarray(_mapped(read, sites, grids, data), float)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Jit, num_static=1)
 def _mapped(read: Callable[..., Array], sites: Sites, grids: Array, data: Any) -> Array:
     return lax.map(partial(lax.map, lambda own: read(*own, data)), (sites, grids))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from scipy import special
 from scipy.stats import qmc
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.kernels import dense, truncated
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.machine import num_cores, own_jax_settings, single
@@ -34,7 +35,7 @@ def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32
         return np.stack(list(pool.map(of_chain, range(len(sites["mean"])))))
 
 
-@jax.jit
+@Jit
 def _each_draw(draws: Sites, data: Data, variances: Array, uniforms: Array) -> Array:
     def of_draw(sites: Sites) -> Array:
         low, high = ((side - sites["mean"]).T for side in bounds(sites["cutpoints"], data))

@@ -1,7 +1,6 @@
 """The saved file: one netCDF tree of arrays and JSON. docs/files.md gives the layout."""
 
 import json
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -13,10 +12,11 @@ import xarray as xr
 
 from bayesnp import __version__
 from bayesnp.errors import InputError
+from bayesnp.saving import migrations
 from bayesnp.saving.atomic import PathLike, write_atomically
 from bayesnp.saving.records import flatten, restore
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError
 """What reading a file that is not whole may raise."""
 
@@ -58,7 +58,7 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
         with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             version = check_version(path, int(tree.attrs["bayesnp_format"]), FORMAT_VERSION)
             own = tree[_GROUP].to_dataset().load()
-        yield _migrate(restore(json.loads(own.attrs["contents"]), own), version)
+        yield migrations.saved_fit(restore(json.loads(own.attrs["contents"]), own), version)
     except (InputError, PermissionError):
         raise
     except DAMAGE as error:
@@ -75,13 +75,3 @@ def check_version(path: PathLike, version: int, newest: int) -> int:
             "Upgrade bayesnp."
         )
     return version
-
-
-def _migrate(contents: dict[str, Any], version: int) -> dict[str, Any]:
-    if version < 2 and contents["model"] == "multinomial-bart":
-        contents["settings"]["forests"] = "utility"
-    if version < 3 and contents["model"] == "user-model":
-        state = contents["chains"]["state"]
-        for name in [name for name in state if re.fullmatch(r"private\..*\.center", name)]:
-            state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
-    return contents

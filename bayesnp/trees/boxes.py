@@ -7,12 +7,13 @@ right there. Draws share most of their boxes, so each distinct box is tested onl
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayesnp.kernels.forest.trees import Rules
 from bayesnp.machine import num_cores
 from bayesnp.packed import PackedForests
 
@@ -24,39 +25,41 @@ BOXES_AT_ONCE = 2048
 class Boxes:
     """Outputs of `shape` that are each a weighted sum of the same boxes.
 
-    `rules` is the variable, low and high of every distinct rule. A box is a row of `tests`,
-    in which 2r means left of rule r and 2r + 1 right of it. `steps` is outputs by boxes.
+    `rules` has every distinct rule once. A box is a row of `tests`, in which 2r means left of
+    rule r and 2r + 1 right of it. `steps` is outputs by boxes.
     """
 
     shape: tuple[int, ...]
-    rules: np.ndarray
+    rules: Any
     tests: np.ndarray
     steps: sparse.csc_array
 
     @classmethod
     def of(cls, forests: PackedForests) -> Self:
-        tree, slot = forests.tree, forests.slot.astype(np.int64)
-        place = tree * forests.num_slots + slot
+        slot, counts = forests.slot.astype(np.int32), forests.num_leaves
+        rule, rules = _distinct_rules(forests)
+        splits = np.flatnonzero(slot)
         reach = slot & -slot
-        rule, first = _number(forests.variable, forests.low, forests.high)
-        rules = np.stack([forests.variable[first], forests.low[first], forests.high[first]])
 
         # Every record leads through its ancestors to its tree's first, whose rule is empty.
-        parent_slot = ((slot - reach) | (2 * reach)) % forests.num_slots
-        parent = np.searchsorted(place, place - slot + parent_slot)
+        parent, left = np.arange(len(slot)), np.arange(len(slot))
+        parent_slot = ((slot - reach) | (2 * reach)) & (forests.num_slots - 1)
+        parent[splits], left[splits] = forests.records_at(splits, parent_slot, slot - reach)
         from_parent = 2 * rule[parent] + ((slot > parent_slot) & (parent_slot > 0))
-        box, examples = _number(rule, _paths(parent, from_parent, reach))
+        box, examples = _boxes(rule, parent, from_parent, reach)
         tests = [2 * rule[examples] + (slot[examples] > 0)]
         while slot[examples].any():
             tests.append(from_parent[examples])
             examples = parent[examples]
 
-        value = forests.value.reshape(len(slot), -1)
-        step = value - (slot > 0)[:, None] * value[np.searchsorted(place, place - reach)]
-        width = value.shape[1]
-        output = (tree // forests.num_leaves.shape[-1])[:, None] * width + np.arange(width)
-        steps = sparse.csc_array((step.ravel(), (output.ravel(), box.repeat(width))))
-        shape = forests.num_leaves.shape[:-1] + forests.value.shape[1:]
+        step = forests.value.reshape(len(slot), -1).copy()
+        step[splits] -= step[left[splits]]
+        ends = np.r_[0, counts.sum(-1, dtype=np.int64).cumsum()]
+        parts = [sparse.csr_array((own, box, ends)) for own in np.ascontiguousarray(step.T)]
+        order = np.arange(len(parts) * (len(ends) - 1)).reshape(len(parts), -1).T.ravel()
+        steps = (sparse.vstack(parts)[order] if len(parts) > 1 else parts[0]).tocsc()
+        steps.sum_duplicates()
+        shape = counts.shape[:-1] + forests.value.shape[1:]
         return cls(shape, rules, np.stack(tests, axis=1), steps)
 
     @cached_property
@@ -81,36 +84,86 @@ class Boxes:
         return values.reshape(*self.shape, -1)
 
     @cached_property
-    def _batches(self) -> list[tuple[np.ndarray, sparse.csr_array]]:
-        parts = (slice(i, i + BOXES_AT_ONCE) for i in range(0, len(self.tests), BOXES_AT_ONCE))
-        return [(self.tests[part].T, self.steps[:, part].tocsr()) for part in parts]
+    def _batches(self) -> list["_Batch"]:
+        def batch(start: int) -> _Batch:
+            part = slice(start, start + BOXES_AT_ONCE)
+            tests = self.tests[part].T
+            numbers, used = pd.factorize(tests.ravel() >> 1)
+            rules = Rules(*(None if own is None else own[used] for own in self.rules))  # type: ignore[arg-type]
+            own_tests = 2 * numbers.reshape(tests.shape) + (tests & 1)
+            steps = self.steps[:, part].tocsr()
+            outputs = np.flatnonzero(np.diff(steps.indptr))
+            return _Batch(rules, own_tests, outputs, steps[outputs])
 
-    def _evaluate(self, batches: list, bins: np.ndarray) -> np.ndarray:
-        variable, low, high = self.rules
-        own, low, high = bins[variable], low[:, None], high[:, None]
-        right = np.packbits((high > 0) & ((own < low) | (own > high)), axis=1)
-        passes = np.stack([~right, right], axis=1).reshape(2 * len(right), -1)
+        return list(map(batch, range(0, len(self.tests), BOXES_AT_ONCE)))
+
+    def _evaluate(self, batches: list["_Batch"], bins: np.ndarray) -> np.ndarray:
         total = np.zeros((self.steps.shape[0], bins.shape[1]), np.float32)
-        for tests, steps in batches:
+        for rules, tests, outputs, steps in batches:
+            right = np.packbits(_sends_right(rules, bins), axis=1)
+            passes = np.stack([~right, right], axis=1).reshape(2 * len(right), -1)
             inside = np.bitwise_and.reduce(passes[tests])
-            total += steps @ np.unpackbits(inside, axis=1, count=bins.shape[1]).astype(np.float32)
+            inside = np.unpackbits(inside, axis=1, count=bins.shape[1])
+            total[outputs] += steps @ inside.astype(np.float32)
         return total
+
+
+class _Batch(NamedTuple):
+    """Some boxes, with only the rules that they use and the outputs that they enter."""
+
+    rules: Rules
+    tests: np.ndarray
+    outputs: np.ndarray
+    steps: sparse.csr_array
+
+
+def _sends_right(rules: Any, bins: np.ndarray) -> np.ndarray:
+    """`Rules.sends_right` in NumPy, as rules by rows."""
+    low, high = (part.astype(bins.dtype)[:, None] for part in (rules.low, rules.high))
+    right = bins[rules.variable] - low > np.where(high > 0, high - low, np.iinfo(bins.dtype).max)
+    for variable in np.unique(rules.variable[rules.is_set]):
+        own = rules.is_set & (rules.variable == variable)
+        outside = np.unpackbits(~rules.levels[own].view(np.uint8), axis=1, bitorder="little")
+        right[own] = outside.take(bins[variable], axis=1, mode="clip")
+    return right
+
+
+def _distinct_rules(forests: PackedForests) -> tuple[np.ndarray, Rules]:
+    """The number of each record's rule, and the rules by their numbers."""
+    spans: Any = forests.variable, forests.low, forests.high
+    if forests.levels is None:
+        numbers, first = _number(*spans)
+        return numbers, Rules(*(part[first] for part in spans))
+    which = np.zeros(len(forests.slot), np.int64)
+    set_numbers, first_set = _number(*forests.levels.T)
+    which[forests.is_set] = 1 + set_numbers
+    numbers, first = _number(*spans, which)
+    levels: Any = np.pad(forests.levels[first_set], ((1, 0), (0, 0))).astype("<u4")[which[first]]
+    return numbers, Rules(*(part[first] for part in spans))._replace(levels=levels)
 
 
 def _number(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct combinations of the keys, and give a position of each."""
-    numbers = np.zeros(len(keys[0]), np.int64)
+    numbers, bound = np.zeros(len(keys[0]), np.int64), 1
     for key in keys:
-        numbers = pd.factorize(numbers * (int(key.max()) + 1) + key)[0]
-    positions = np.empty(numbers.max() + 1, np.int64)
+        size = int(key.max(initial=0)) + 1
+        if bound * size > np.iinfo(np.int64).max:
+            numbers, bound = pd.factorize(numbers)[0], len(numbers)
+        numbers, bound = numbers * size + key, bound * size
+    numbers, distinct = pd.factorize(numbers)
+    positions = np.empty(len(distinct), np.int64)
     positions[numbers] = np.arange(len(numbers))
     return numbers, positions
 
 
-def _paths(parent: np.ndarray, from_parent: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Number the distinct paths that lead to each node, from the root down."""
-    paths = np.zeros(len(parent), np.int64)
+def _boxes(
+    rule: np.ndarray, parent: np.ndarray, from_parent: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the records' boxes from the roots down, and give a record of each. 0 is all rows."""
+    box, examples = np.zeros(len(parent), np.int64), [np.zeros(1, np.int64)]
     for level in np.flatnonzero(np.bincount(reach))[:0:-1]:
         nodes = np.flatnonzero(reach == level)
-        paths[nodes] = paths.max() + 1 + _number(paths[parent[nodes]], from_parent[nodes])[0]
-    return paths
+        numbers, first = _number(box[parent[nodes]], from_parent[nodes] & 1, rule[nodes])
+        box[nodes] = sum(map(len, examples)) + numbers
+        examples.append(nodes[first])
+    return box, np.concatenate(examples)

@@ -4,11 +4,11 @@ Every row meets the same points, so a prediction is a smooth function of its uti
 `means` is (chain, draw, utility, row), and `covariances` (chain, draw, utility, utility).
 """
 
-import jax
 import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
+from bayesnp.compiling.jit import Jit
 from bayesnp.kernels.orthant import log_class_prob
 from bayesnp.machine import own_jax_settings, padded
 
@@ -33,7 +33,7 @@ def log_probabilities(
     return values.reshape(*means.shape[:2], -1)[..., : means.shape[-1]]
 
 
-@jax.jit
+@Jit
 def _each_draw(chosen: Array, means: Array, covariances: Array, points: Array) -> Array:
     draws = means, covariances, points
     return lax.map(lambda own: log_class_prob(own[0], own[1], chosen, own[2]), draws)

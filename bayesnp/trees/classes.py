@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
 from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.trees.explain import ExplainedResult
 from bayesnp.trees.result import E
@@ -25,12 +26,12 @@ class ClassTraining(TreeTraining):
     classes: tuple[Label, ...]
 
     @classmethod
-    def read(cls, X: Any, y: Any, offset: Any, num_cuts: int) -> Self:
+    def read(cls, X: Any, y: Any, offset: Any, binning: Binning) -> Self:
         table = as_table(X)
         labels = read_labels(y, table)
         classes = sorted_classes(labels)
         offset = optional_numbers(offset, "offset", table)
-        predictors, _ = Predictors.learn(table, num_cuts)
+        predictors, _ = Predictors.learn(table, binning)
         return cls(
             predictors, str(labels.name), class_codes(labels, classes), None, offset, classes
         )

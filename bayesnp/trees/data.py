@@ -11,7 +11,7 @@ from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.machine import padded
-from bayesnp.trees.binning import Binner
+from bayesnp.trees.binning import Binner, Binning
 
 
 class Rows(NamedTuple):
@@ -62,18 +62,26 @@ class Predictors:
     bins: np.ndarray
     row_labels: np.ndarray
 
+    def __post_init__(self) -> None:
+        """Those from a file are trusted no further than this."""
+        binner, bins = self.binner, self.bins
+        if bins.shape != (len(binner.num_cuts), len(self.row_labels)) or bins.dtype != binner.dtype:
+            raise ValueError("the bins have the wrong form")
+        if (bins.max(1) > binner.top_bins).any() or binner.num_cuts.min() < 0:
+            raise ValueError("a bin is out of range")
+
     @classmethod
-    def learn(cls, table: Table, num_cuts: int) -> tuple[Self, np.ndarray]:
+    def learn(cls, table: Table, binning: Binning) -> tuple[Self, np.ndarray]:
         """Also return the encoded matrix, which is not kept."""
         encoder = Encoder.learn(table)
         matrix = encoder.encode(table)
-        binner = Binner.learn(matrix, encoder, num_cuts)
+        binner = Binner.learn(matrix, encoder, binning)
         if not binner.num_cuts.any():
             warn("No column of X varies, so the fit is a constant. Add rows or columns that do.")
         return cls(encoder, binner, binner.bin(matrix), table.row_labels), matrix
 
     def bin(self, table: Table) -> np.ndarray:
-        return self.binner.bin(self.encoder.encode(table))
+        return self.binner.bin_table(table, self.encoder)
 
     def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
         """A column's place, with the given values of it or typical ones, and their bins."""
@@ -89,7 +97,9 @@ class Predictors:
             numbers = np.arange(len(own.levels)) if own.levels else typical[~np.isnan(typical)]
             values = own.decode(numbers)
         else:
-            numbers = own.encode(as_table(values, "grid").frame.iloc[:, 0])
+            numbers = own.encode(
+                as_table(values, "grid").frame.iloc[:, 0], self.binner.unseen[place]
+            )
         if len(numbers) == 0:
             raise InputError(f"Column {own.name!r} had only gaps in training. Choose another.")
         return place, pd.Index(values, name=own.name), self.binner.bin_column(place, numbers)

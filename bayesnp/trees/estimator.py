@@ -1,8 +1,8 @@
 """The settings that all tree models share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from bayesnp.estimator import Estimator
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.machine import padded
+from bayesnp.models.forest import TREES_OF
 from bayesnp.settings import PROBABILITY, SWITCH, number, one_of, optional, setting, some_of, whole
-from bayesnp.trees.binning import Binner
+from bayesnp.trees.binning import Binner, Binning
 from bayesnp.trees.data import Rows
 
 _PASSES = {
@@ -45,8 +46,14 @@ class TreeEstimator(Estimator):
         False, SWITCH, "Learn which columns to split on, when few of many matter."
     )
 
+    text_splits: str = setting(
+        "sets",
+        one_of("sets", "single"),
+        "A split on a text column parts two sets of levels, or a single level from the rest.",
+    )
+
     _keepable: ClassVar = {"forest": ("forest", "variance_forest")} | dict.fromkeys(
-        ("f", "sigma", "covariance", "concentration", "variance_concentration"), ()
+        ("f", "sigma", "shrinkage", "covariance", "concentration", "variance_concentration"), ()
     )
 
     def __post_init__(self) -> None:
@@ -66,6 +73,17 @@ class TreeEstimator(Estimator):
         y = training.model_y
         return self._data_at(training, training.rows) | {"y": padded(y, y.dtype)}
 
+    def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
+        prior = self._data_at(training, training.rows.take(slice(1)))["prior"]
+        return {site: getattr(prior, own) for site, own in TREES_OF.items() if hasattr(prior, own)}
+
+    def _as_first_released(self) -> Self:
+        return replace(self, text_splits="single")
+
+    @property
+    def _binning(self) -> Binning:
+        return Binning(self.num_cuts, self.text_splits == "sets")
+
     @property
     def _passes(self) -> tuple[str, ...]:
         return tuple(name for move in self.moves for name in _PASSES[move])
@@ -83,6 +101,8 @@ class TreeEstimator(Estimator):
             "variable_prob": np.float32(weights / weights.sum()),
             "num_cuts": binner.num_cuts.astype(np.int32),
             "unordered": binner.num_levels > 0,
+            "in_sets": binner.in_sets,
+            "set_words": binner.set_words,
         }
         return TreePrior(
             **arrays, num_trees=num_trees, num_bins=binner.num_bins, sparse=self.sparse

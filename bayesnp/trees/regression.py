@@ -16,6 +16,7 @@ from bayesnp.machine import single
 from bayesnp.settings import PREDICTION, PROBABILITY, number, setting
 from bayesnp.summaries.bands import Band
 from bayesnp.trees import scaling
+from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.trees.estimator import TreeEstimator
 from bayesnp.trees.explain import ExplainedResult
@@ -37,12 +38,12 @@ class RegressionTraining(TreeTraining):
     rough_noise: float
 
     @classmethod
-    def read(cls, X: Any, y: Any, weights: Any, offset: Any, num_cuts: int) -> Self:
+    def read(cls, X: Any, y: Any, weights: Any, offset: Any, binning: Binning) -> Self:
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         weights = optional_numbers(weights, "weights", table, positive=True)
         offset = optional_numbers(offset, "offset", table)
-        predictors, matrix = Predictors.learn(table, num_cuts)
+        predictors, matrix = Predictors.learn(table, binning)
         common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
         warn_if_not_continuous(outcome.to_numpy())
 

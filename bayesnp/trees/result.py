@@ -77,7 +77,8 @@ class TreeResult(Result[E, Any]):
     @cached_property
     def _boxes(self) -> dict[str, Boxes]:
         names = ["forest", *self._recorded.keys() & {"variance_forest"}]
-        return {name: Boxes.of(self._recorded[name]) for name in names}
+        binner = self._predictors.binner
+        return {name: Boxes.of(binner.completed(self._recorded[name])) for name in names}
 
     def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
         table = as_table(X)

@@ -1,8 +1,8 @@
 """Moves at the edge of a tree: grow and prune, and the informed move.
 
 The informed move draws among all the options of the node that a tree's `Plan` picked. Grow
-and prune are a Metropolis step between no split and one rule. Either way all of the tree's
-leaves are then redrawn.
+and prune are a Metropolis step between no split and one rule. So is the informed move on a
+set of levels, whose sides `recut` redraws. All of the tree's leaves are then redrawn.
 """
 
 from collections.abc import Callable
@@ -111,6 +111,8 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     aim = plan.uniform * totals[-1]
     cut = lax.argmax(totals > aim, 0, jnp.int32)
     option = 2 * cut + (totals[cut] - aim < second[cut])
+    if plan.proposed.levels is not None:
+        option = jnp.where(plan.proposed.is_set, grow_or_prune(plan, rows)[0], option)
     return option, *rows.sides(plan.rule(option))
 
 
@@ -173,7 +175,9 @@ def local_pass(
     plan_key, noise_key = jax.random.split(key)
     uniform = jax.random.uniform(plan_key, (prior.num_trees, 4))
     variables = prior.draw_variables(uniform[:, 3])
-    plan = jax.vmap(make_plan, (None, 0, 0, 0))(prior, rules, variables, uniform)
+    set_keys = jax.random.split(jax.random.fold_in(key, 3), prior.num_trees)
+    levels = jax.vmap(prior.draw_set)(set_keys, variables)
+    plan = jax.vmap(make_plan, (None, 0, 0, 0, 0))(prior, rules, variables, uniform, levels)
 
     # A row's cell is its slot, or num_slots plus its bin if it is in the picked node.
     right = plan.node[:, None].astype(state.slots.dtype)

@@ -38,10 +38,16 @@ class Plan(NamedTuple):
     log_uniform: Array
 
     def rule(self, option: Array) -> Rules:
-        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split."""
-        cut = option >> 1
+        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split.
+
+        A set rule has one other option, the set that is `proposed`.
+        """
+        cut, own = option >> 1, self.proposed
         low = jnp.where(self.unordered, cut, option & 1)
-        return Rules(self.proposed.variable * (cut > 0), low, cut)
+        if own.levels is None:
+            return Rules(own.variable * (cut > 0), low, cut)
+        low = jnp.where(own.is_set & (cut > 0), own.low, low)
+        return Rules(own.variable * (cut > 0), low, cut, own.levels * (cut > 0)[..., None])
 
 
 def pick_weights(rules: Rules) -> Float[Array, " slots"]:
@@ -67,19 +73,21 @@ def log_split_odds(prior: TreePrior, node: Array) -> Array:
     return jnp.log(here) - jnp.log1p(-here) + 2 * jnp.log1p(-below)
 
 
-def make_plan(prior: TreePrior, rules: Rules, variable: Array, uniform: Array) -> Plan:
+def make_plan(
+    prior: TreePrior, rules: Rules, variable: Array, uniform: Array, levels: Array | None
+) -> Plan:
     weights = pick_weights(rules)
     node = pick(weights, uniform[0], jnp.cumsum)
     current = rules.at(node)
     variable = jnp.where(current.is_split, current.variable, variable)
-    proposed = prior.draw_rule(rules, node, variable, uniform[1]).put(current.is_split, current)
+    drawn = prior.draw_rule(rules, node, variable, uniform[1], levels)
     log_odds = log_split_odds(prior, node) + log_pick_odds(rules, node, weights.sum())
     first, last = prior.open_cuts(rules, node, variable)
     return Plan(
         node=node,
         left_slot=node - reach(node),
         current=current,
-        proposed=proposed,
+        proposed=drawn.put(current.is_split, current),
         first_cut=first,
         last_cut=last,
         unordered=jnp.asarray(prior.unordered)[variable],

@@ -1,6 +1,7 @@
 """The prior of a tree's shape and rules (Chipman, George and McCulloch, Bayesian CART)."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Integer
 
 from bayesnp.kernels.arrays import pick
-from bayesnp.kernels.forest.trees import Rules, depth, parent, reach
+from bayesnp.kernels.forest import sets
+from bayesnp.kernels.forest.trees import SET_SPAN, Rules, depth, parent, reach
 
 
 @jax.tree_util.register_dataclass
@@ -18,7 +20,8 @@ class TreePrior:
 
     A node splits with the `split_prob` of its depth, whose length is the depth limit.
     It draws a predictor from `variable_prob`, then a cut uniformly from `open_cuts`, and
-    a side for the gaps. An `unordered` predictor sends one of its levels left instead.
+    a side for the gaps. An `unordered` predictor sends one of its levels left instead or,
+    if it is `in_sets`, a set of them, which takes `set_words` words.
     `num_cuts` counts each predictor's cuts or levels, and `num_bins` bounds all bins.
     If `sparse`, `variable_prob` is only the mean of a Dirichlet prior.
     """
@@ -30,6 +33,8 @@ class TreePrior:
     num_trees: int = field(metadata={"static": True})
     num_bins: int = field(metadata={"static": True})
     sparse: bool = field(default=False, metadata={"static": True})
+    in_sets: Bool[Array, " predictors"] | None = None
+    set_words: int = field(default=0, metadata={"static": True})
 
     @property
     def max_depth(self) -> int:
@@ -60,24 +65,44 @@ class TreePrior:
 
     def rule(self, variable: Array, cut: Array, gaps_right: Array) -> Rules:
         low = jnp.where(jnp.asarray(self.unordered)[variable], cut, gaps_right)
-        return Rules(*(part.astype(jnp.int32) for part in (variable, low, cut)))
+        variable, low, cut = (part.astype(jnp.int32) for part in (variable, low, cut))
+        return Rules(variable, low, cut, Rules.blank((), self.set_words).levels)
+
+    def or_set(self, rule: Rules, levels: Array | None) -> Rules:
+        """The rule of these `levels` if its predictor is split by sets, and otherwise `rule`."""
+        if self.in_sets is None:
+            return rule
+        low, high = jnp.array(SET_SPAN, jnp.int32)
+        own = Rules(rule.variable, low, high, levels)
+        return rule.put(jnp.asarray(self.in_sets)[rule.variable], own)
+
+    def draw_set(self, key: Array, variable: Array) -> Array | None:
+        """A set of the predictor's levels, which is of use if it is split by sets."""
+        count = jnp.asarray(self.num_cuts)[variable]
+        return sets.draw(key, count, self.set_words) if self.set_words else None
 
     def draw_variables(self, uniform: Array) -> Array:
         return pick(self.variable_prob, uniform)
 
-    def draw_rule(self, rules: Rules, node: Array, variable: Array, uniform: Array) -> Rules:
-        """Draw a rule on `variable` for one node of one tree."""
+    def draw_rule(
+        self, rules: Rules, node: Array, variable: Array, uniform: Array, levels: Array | None
+    ) -> Rules:
+        """Draw a rule on `variable` for one node of one tree. `levels` is from `draw_set`."""
         first, last = self.open_cuts(rules, node, variable)
         choice = (uniform * 2 * (last - first + 1)).astype(jnp.int32)
-        return self.rule(variable, first + choice // 2, choice % 2)
+        return self.or_set(self.rule(variable, first + choice // 2, choice % 2), levels)
 
     def rule_log_prob(self, rules: Rules, node: Array) -> Array:
         """The log probability of a split node's rule, given its ancestors."""
         rule = rules.at(node)
         first, last = self.open_cuts(rules, node, rule.variable)
         sides = jnp.where(jnp.asarray(self.unordered)[rule.variable], 1, 2)
-        prob = jnp.asarray(self.variable_prob)[rule.variable] / (sides * (last - first + 1))
-        return jnp.where((first <= rule.high) & (rule.high <= last), jnp.log(prob), -jnp.inf)
+        chosen = jnp.asarray(self.variable_prob)[rule.variable]
+        is_open = (first <= rule.high) & (rule.high <= last)
+        found = jnp.where(is_open, jnp.log(chosen / (sides * (last - first + 1))), -jnp.inf)
+        if rule.levels is None:
+            return found
+        return jnp.where(rule.is_set, jnp.log(chosen) + sets.log_prob(rule.levels, last), found)
 
     def log_prob(self, rules: Rules) -> Array:
         """The log probability of one tree."""
@@ -96,11 +121,25 @@ class TreePrior:
         variables = self.draw_variables(uniform[1])
 
         def grow(level: Array, rules: Rules) -> Rules:
-            drawn = jax.vmap(self.draw_rule, (None, 0, 0, 0))(rules, nodes, variables, uniform[2])
+            draw = jax.vmap(self.draw_rule, (None, 0, 0, 0, 0))
+            drawn = draw(rules, nodes, variables, uniform[2], stump.levels)
             return rules.put(exists(rules) & splits & (depths == level), drawn)
 
-        stump = Rules(*jnp.zeros((3, self.num_slots), jnp.int32))
-        return lax.fori_loop(0, self.max_depth, grow, stump)
+        stump = Rules.blank((self.num_slots,), self.set_words)
+        rules = lax.fori_loop(0, self.max_depth, grow, stump)
+        return self._with_sets(jax.random.fold_in(key, 1), rules) if self.set_words else rules
+
+    def _with_sets(self, key: Array, rules: Rules) -> Rules:
+        """Fill in the set rules one by one, since few of a tree's slots have one."""
+
+        def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            pending, levels = carry
+            node = jnp.argmax(pending)
+            drawn = self.draw_set(jax.random.fold_in(key, node), rules.variable[node])
+            return pending.at[node].set(False), levels.at[node].set(drawn)
+
+        start: Any = rules.is_set, rules.levels
+        return rules._replace(levels=lax.while_loop(lambda own: own[0].any(), fill, start)[1])
 
 
 def exists(rules: Rules) -> Bool[Array, " slots"]:

@@ -3,6 +3,7 @@
 With the leaf values held fixed, each bin gains a known amount by changing sides, so one
 histogram gives the likelihood of every cut. A cut is drawn in proportion to it. A Metropolis
 step then allows for the prior of the rules below, whose open cuts depend on this one.
+The same gains redraw the side of every level of a set, wherever in the tree it is.
 """
 
 from collections.abc import Callable
@@ -13,15 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, pick, running_sum
+from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.leaves import Leaves
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, has_split_child, route
 
-TREES_PER_VISIT = 8
+TREES_PER_VISIT, TREES_PER_VISIT_WITH_SETS = 8, 3
 """A pass visits one tree in this many. Most trees have no split above the edge."""
 
 
-def draw_cut(prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform: Array) -> Rules:
+def draw_cut(
+    prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform: Array, noise: Array | None
+) -> Rules:
     """Draw the node's rule, given each bin's gain in log likelihood from changing sides."""
     current, cuts = rules.at(node), jnp.arange(prior.num_bins)
     going_left = jnp.where(current.sends_right(cuts), gains, -gains)
@@ -31,7 +35,10 @@ def draw_cut(prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform:
     first, last = prior.open_cuts(rules, node, current.variable)
     log_weights = jnp.where((first <= cuts) & (cuts <= last), log_weights, -jnp.inf).ravel()
     side, cut = jnp.divmod(pick(jnp.exp(log_weights - log_weights.max()), uniform), prior.num_bins)
-    return prior.rule(current.variable, cut, side)
+    rule = prior.rule(current.variable, cut, side)
+    if current.levels is None or noise is None:
+        return rule
+    return prior.or_set(rule, sets.redraw(current.levels, last, going_left, noise))
 
 
 def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Array:
@@ -42,7 +49,7 @@ def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Ar
         return both[0] - both[1]
 
     shared = jnp.sum(old.is_split & (old.variable == old.at(node).variable)) > 1
-    return lax.cond(shared, ratio, lambda: jnp.zeros(()))
+    return lax.cond(shared & ~old.at(node).is_set, ratio, lambda: jnp.zeros(()))
 
 
 def recut_pass(
@@ -55,12 +62,14 @@ def recut_pass(
 ) -> tuple[Backfit, Array]:
     """Recut one such split in some of the trees that have one. Return the share that moved.
 
-    No tree changes shape, so choosing trees and nodes by shape needs no correction.
+    No tree changes its shape or predictors, so choosing by those needs no correction.
     `log_weight` corrects approximate `leaves`, as in `local_pass`.
     """
-    count = -(-prior.num_trees // TREES_PER_VISIT)
+    count = -(
+        -prior.num_trees // (TREES_PER_VISIT_WITH_SETS if prior.set_words else TREES_PER_VISIT)
+    )
     uniform = jax.random.uniform(key, (prior.num_trees, 4))
-    inner = jax.vmap(has_split_child)(state.forest.rules)
+    inner = jax.vmap(has_split_child)(state.forest.rules) | state.forest.rules.is_set
     visited = lax.top_k(inner.any(-1) + uniform[:, 3], count)[1]
     trees, slots, inner = jax.tree.map(lambda x: x[visited], (state.forest, state.slots, inner))
     pick_node = jax.vmap(partial(pick, accumulate=jnp.cumsum))
@@ -68,15 +77,18 @@ def recut_pass(
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
     own_bins = bins[current.variable]
-    threshold = jnp.log(uniform[:count, 2])
+    threshold, noise = jnp.log(uniform[:count, 2]), None
+    if current.levels is not None:
+        num_levels = jnp.asarray(prior.num_cuts)[current.variable]
+        noise = sets.side_noise(jax.random.fold_in(key, 1), current.levels, num_levels)
 
     def step(change: Array, inputs: tuple) -> tuple[Array, Rules]:
-        tree, node, slots, crossed, own_bins, uniform, threshold = inputs
+        tree, node, slots, crossed, own_bins, uniform, threshold, noise = inputs
         other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
         by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)
         (gains,) = histogram((by_row,), own_bins, prior.num_bins)
         current = tree.rules.at(node)
-        rule = draw_cut(prior, tree.rules, node, gains, uniform)
+        rule = draw_cut(prior, tree.rules, node, gains, uniform, noise)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
 
         def change_under(rule: Rules) -> Array:
@@ -89,7 +101,7 @@ def recut_pass(
         rule = current.put((node > 0) & (threshold < log_ratio), rule)
         return change_under(rule), rule
 
-    inputs = trees, node, slots, crossed, own_bins, uniform[:count, 1], threshold
+    inputs = trees, node, slots, crossed, own_bins, uniform[:count, 1], threshold, noise
     change, rule = lax.scan(step, state.change, inputs)
     crosses = rule.column().sends_right(own_bins) != current.column().sends_right(own_bins)
     rules = jax.tree.map(lambda old, new: old.at[visited, node].set(new), state.forest.rules, rule)

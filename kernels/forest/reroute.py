@@ -14,21 +14,22 @@ from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, parent, r
 TREES_PER_VISIT = 8
 """A pass visits one tree in this many, since these moves cost more and succeed less."""
 
-Proposal = Callable[[TreePrior, Rules, Array], tuple[Rules, Array]]
-"""From three uniform numbers: new rules, and the log of backward over forward probability."""
+Proposal = Callable[[TreePrior, Rules, Array, Array], tuple[Rules, Array]]
+"""From three uniform numbers and a key: new rules, and the log of backward over forward chance."""
 
 
-def change(prior: TreePrior, rules: Rules, uniform: Array) -> tuple[Rules, Array]:
+def change(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[Rules, Array]:
     """Give one split a new rule from the prior."""
     nodes = jnp.arange(prior.num_slots)
     node = pick(rules.is_split.astype(uniform.dtype), uniform[0]) % prior.num_slots
-    rule = prior.draw_rule(rules, node, prior.draw_variables(uniform[1]), uniform[2])
+    variable = prior.draw_variables(uniform[1])
+    rule = prior.draw_rule(rules, node, variable, uniform[2], prior.draw_set(key, variable))
     new = rules.put((nodes == node) & rules.is_split, rule)
     log_ratio = prior.rule_log_prob(rules, node) - prior.rule_log_prob(new, node)
     return new, jnp.where(rules.is_split.any(), log_ratio, -jnp.inf)
 
 
-def swap(prior: TreePrior, rules: Rules, uniform: Array) -> tuple[Rules, Array]:
+def swap(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[Rules, Array]:
     """Exchange the rules of a split and its parent, and of its sibling if that is a twin."""
     nodes = jnp.arange(prior.num_slots)
     below_root = rules.is_split & (nodes != prior.num_slots // 2)
@@ -37,7 +38,8 @@ def swap(prior: TreePrior, rules: Rules, uniform: Array) -> tuple[Rules, Array]:
     sibling = (2 * above - child) % prior.num_slots
 
     def sibling_matches(node: Array) -> Array:
-        return jnp.array_equal(jnp.stack(rules.at(sibling)), jnp.stack(rules.at(node)))
+        one, other = rules.at(sibling), rules.at(node)
+        return (one.variable == other.variable) & one.same_cut(other)
 
     lowered = (nodes == child) | ((nodes == sibling) & sibling_matches(child))
     new = rules.put(lowered, rules.at(above)).put(nodes == above, rules.at(child))
@@ -56,7 +58,8 @@ def reroute_pass(
     first = (uniform[0, 4] * prior.num_trees).astype(jnp.int32)
     visited = (first + jnp.arange(count)) % prior.num_trees
     trees, slots = jax.tree.map(lambda part: part[visited], (state.forest, state.slots))
-    proposed, log_ratio = jax.vmap(propose, (None, 0, 0))(prior, trees.rules, uniform)
+    keys = jax.random.split(jax.random.fold_in(key, 2), count)
+    proposed, log_ratio = jax.vmap(propose, (None, 0, 0, 0))(prior, trees.rules, uniform, keys)
     log_ratio += jax.vmap(prior.log_prob)(proposed) - jax.vmap(prior.log_prob)(trees.rules)
 
     def step(change: Array, inputs: tuple) -> tuple[Array, tuple]:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import betaln, logit
 
 from bayesnp.kernels.block import Block, Context, Data, Info, State
-from bayesnp.kernels.forest.block import sum_by_variable
+from bayesnp.kernels.forest.backfit import sum_by_variable
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.variates import log_dirichlet
 

@@ -9,7 +9,7 @@ Predictors are binned. Bin 0 holds the gaps, and values start at bin 1.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +17,39 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Integer, UInt
 
 from bayesnp.kernels.arrays import lookup
+from bayesnp.kernels.forest import sets
 
 Bins = UInt[Array, "predictors rows"]
+
+SET_SPAN = 2, 1
 
 
 class Rules(NamedTuple):
     """Split rules: a row goes left when `low <= bin <= high`. `high` is 0 where none is.
 
     A threshold has `low` 0 if gaps go left and 1 if they go right. One level of a text
-    column against the rest has `low == high`.
+    column against the rest has `low == high`. A set rule has the empty span `SET_SPAN`, and
+    sends left the bins whose bits are set in `levels`. A forest with no set has no `levels`.
     """
 
     variable: Integer[Array, "..."]
     low: Integer[Array, "..."]
     high: Integer[Array, "..."]
+    levels: UInt[Array, "... words"] | None = None
+
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], set_words: int) -> "Rules":
+        variable, low, high = jnp.zeros((3, *shape), jnp.int32)
+        levels = jnp.zeros((*shape, set_words), jnp.uint32) if set_words else None
+        return cls(variable, low, high, levels)
 
     @property
     def is_split(self) -> Bool[Array, "..."]:
         return self.high > 0
+
+    @property
+    def is_set(self) -> Bool[Array, "..."]:
+        return self.low > self.high
 
     @property
     def is_leaf(self) -> Bool[Array, "..."]:
@@ -42,21 +57,27 @@ class Rules(NamedTuple):
         return self.is_split | (jnp.arange(self.high.shape[-1]) == 0)
 
     def at(self, node: Array) -> "Rules":
-        return Rules(*(lookup(part, node) for part in self))
+        levels = None if self.levels is None else self.levels[..., node, :]
+        return Rules(
+            lookup(self.variable, node), lookup(self.low, node), lookup(self.high, node), levels
+        )
 
     def put(self, where: Array, other: "Rules") -> "Rules":
-        return Rules(*(jnp.where(where, new, old) for new, old in zip(other, self, strict=True)))
+        wheres = Rules(where, where, where, None if self.levels is None else where[..., None])
+        return jax.tree.map(jnp.where, wheres, other, self)
 
     def column(self) -> "Rules":
         """One rule for each tree, shaped to broadcast against slots or rows."""
-        return Rules(*(part[..., None] for part in self))
+        return jax.tree.map(lambda part: jnp.expand_dims(part, self.high.ndim), self)
 
     def same_cut(self, other: "Rules") -> Bool[Array, "..."]:
-        return (self.low == other.low) & (self.high == other.high)
+        same = (self.low == other.low) & (self.high == other.high)
+        return same if self.levels is None else same & jnp.all(self.levels == other.levels, -1)
 
     def sends_right(self, bins: Array) -> Bool[Array, "..."]:
         low, high = self.low.astype(bins.dtype), self.high.astype(bins.dtype)
-        return self.is_split & ((bins < low) | (bins > high))
+        right = self.is_split & ((bins < low) | (bins > high))
+        return right if self.levels is None else right & ~sets.holds(self.levels, bins)
 
 
 @jax.tree_util.register_dataclass
@@ -91,12 +112,13 @@ class Forest:
 class Backfit(NamedTuple):
     """A forest during a sweep.
 
-    `slots` is each row's slot in each tree, and `change` how far the output has moved.
+    `slots` is each row's slot in each tree, which the native loop does without. `change` is how
+    far the output has moved.
     `acceptance` is, for each split, the chance that a grow move would have accepted it.
     """
 
     forest: Forest
-    slots: UInt[Array, "trees rows"]
+    slots: Any
     acceptance: Float[Array, "trees slots"]
     change: Float[Array, "*outputs rows"]
 

@@ -1,0 +1,89 @@
+"""The two calls into the native library. handlers.cc is their other side."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+from jaxtyping import UInt16
+
+from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.native import library
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules
+
+BLOCK_ROWS = 16384
+"""`kBlockRows` in table.h."""
+
+
+class SortedRows(NamedTuple):
+    """Each block's rows in the order of each predictor's bins, and where every bin starts."""
+
+    order: UInt16[Array, "predictors rows"]
+    starts: UInt16[Array, "predictors blocks bins+1"]
+
+
+def sort_rows(bins: Bins, num_bins: int) -> SortedRows:
+    sizes = bins.shape, (len(bins), -(-bins.shape[1] // BLOCK_ROWS), num_bins + 1)
+    shapes = [ShapeDtypeStruct(size, jnp.uint16) for size in sizes]
+    call = jax.ffi.ffi_call(library.target("sort"), shapes, vmap_method="sequential")
+    found = library.on_cpu(lambda: list(call(bins)), lambda: [jnp.zeros_like(k) for k in shapes])
+    return SortedRows(*found)
+
+
+def sweep(
+    key: Array,
+    state: Backfit,
+    bins: Bins,
+    rows: SortedRows,
+    prior: TreePrior,
+    leaves: NormalLeaves,
+    passes: tuple[int, ...],
+) -> tuple[Backfit, Array, Array]:
+    """The new state, the sums by predictor, and each pass's rate with the trees' mean shape."""
+    rules, value = state.forest.rules, state.forest.value
+    levels = jnp.zeros((*value.shape, 0), jnp.uint32) if rules.levels is None else rules.levels
+    in_sets = jnp.zeros(len(bins), bool) if prior.in_sets is None else prior.in_sets
+    unit = _unit(leaves, value)
+    pull, precision = leaves.row_stats(state.change)
+    forest = *rules[:3], levels, *_single(value / unit, state.acceptance)
+    sizes = pull.shape, (2, len(bins)), (len(passes) + 3,)
+    shapes = [ShapeDtypeStruct(part.shape, part.dtype) for part in forest]
+    call = jax.ffi.ffi_call(
+        library.target("sweep"),
+        shapes + [ShapeDtypeStruct(size, jnp.float32) for size in sizes],
+        vmap_method="sequential",
+        input_output_aliases={k: k for k in range(len(forest))},
+    )
+    variable, low, high, levels, new, acceptance, change, by_variable, statistics = call(
+        *forest,
+        jax.random.key_data(key),
+        bins,
+        *rows,
+        *_single(pull * unit, precision * unit**2, leaves.leaf_precision * unit**2),
+        *_single(prior.split_prob, prior.variable_prob),
+        prior.num_cuts,
+        prior.unordered,
+        in_sets,
+        np.array(passes, np.int32),
+    )
+    end = Backfit(
+        Forest(Rules(variable, low, high, None if rules.levels is None else levels), new * unit),
+        None,
+        acceptance.astype(state.acceptance.dtype),
+        state.change + change * unit,
+    )
+    return end, by_variable, statistics
+
+
+def _unit(leaves: NormalLeaves, value: Array) -> Array | float:
+    """The loop's rows are float32. A power of 2 brings a float64 model into that range exactly."""
+    if value.dtype == jnp.float32:
+        return 1.0
+    exponent = jnp.frexp(jnp.asarray(leaves.leaf_precision, value.dtype))[1]
+    return jnp.ldexp(jnp.ones((), value.dtype), -(exponent // 2))
+
+
+def _single(*arrays: Array) -> list[Array]:
+    return [jnp.asarray(own, jnp.float32) for own in arrays]

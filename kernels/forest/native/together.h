@@ -1,0 +1,88 @@
+// Draws of several trees' leaves at once. One tree alone can take only small steps, since the
+// data fix the sum, and these move along the directions in which the trees make up for each other.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "histogram.h"
+#include "problem.h"
+
+namespace bayesnp {
+
+// The leaves of a tree from one slot on, which move by a common step.
+struct Branch {
+  const Tree* tree;
+  int first_slot;
+
+  // What the leaves' prior says of the step.
+  Sums prior(const Leaves& leaves) const {
+    Sums found;
+    tree->each_leaf([&](int slot) {
+      const double precision = (slot >= first_slot) * leaves.precision;
+      found += {-precision * tree->value[slot], precision};
+    });
+    return found;
+  }
+
+  void move(double step) const {
+    tree->each_leaf([&](int slot) { tree->value[slot] += (slot >= first_slot) * step; });
+  }
+};
+
+// Gives each tree a new constant from the prior, given that the fit stays as it is.
+inline void share_level(Problem& problem, const Forest& forest) {
+  std::vector<double> steps;
+  double total = 0, total_variance = 0;
+  for (const Tree& tree : forest.trees) {
+    const Sums prior = Branch{&tree, 0}.prior(problem.leaves);
+    steps.push_back(prior.draw(problem.random));
+    total += steps.back(), total_variance += 1.0 / (1 + tree.splits.size);
+  }
+  for (size_t k = 0; k < steps.size(); ++k) {
+    const Tree& tree = forest.trees[k];
+    Branch{&tree, 0}.move(steps[k] - total / total_variance / (1 + tree.splits.size));
+  }
+}
+
+// Redraws the steps at the roots that cut one ordered predictor. In the order of the cuts, the sums
+// of the steps so far form a Markov chain, which is filtered backwards and then drawn forwards.
+class Staircase {
+ public:
+  explicit Staircase(Problem& problem) : p_(problem) {}
+
+  // Reorders the `trees`. The histogram must be open at their predictor, and hold no gaps.
+  void operator()(std::vector<const Tree*>& trees, Histogram& histogram) {
+    std::sort(trees.begin(), trees.end(), [](const Tree* one, const Tree* other) {
+      return std::pair(cut(*one), one) < std::pair(cut(*other), other);
+    });
+    const int count = static_cast<int>(trees.size());
+    const auto tread = [&](int k) {
+      return Range{cut(*trees[k]) + 1, k + 1 < count ? cut(*trees[k + 1]) : histogram.last_bin()};
+    };
+    priors_.resize(count), later_.resize(count);
+    Sums message;
+    for (int k = count - 1; k >= 0; --k) {
+      const Sums prior = priors_[k] = Branch{trees[k], trees[k]->root()}.prior(p_.leaves);
+      const Sums later = later_[k] = message + histogram.sum(tread(k));
+      const double share = later.weight / (later.weight + prior.weight);
+      message = {later.pull - share * (later.pull + prior.pull), share * prior.weight};
+    }
+    double height = 0;
+    for (int k = 0; k < count; ++k) {
+      const double step = (priors_[k] + later_[k].without(-height)).draw(p_.random);
+      Branch{trees[k], trees[k]->root()}.move(step);
+      histogram.move(tread(k), height += step);
+      if (trees[k]->rule(trees[k]->root()).sends_right(0)) histogram.move({0, 0}, step);
+    }
+  }
+
+ private:
+  static int cut(const Tree& tree) { return tree.high[tree.root()]; }
+
+  Problem& p_;
+  std::vector<Sums> priors_, later_;
+};
+
+}  // namespace bayesnp
