@@ -1,10 +1,12 @@
 import argparse
 import platform
+from functools import partial
 from importlib.metadata import version
 
 from benchmarks import (
     classes,
     groups,
+    large,
     linear,
     many_chains,
     mixtures,
@@ -16,6 +18,9 @@ from benchmarks import (
 SUITES = {
     "sweeps": regression.sweeps,
     "jobs": regression.jobs,
+    "rmse": partial(regression.accuracy, 1_000),
+    "rmse-large": partial(regression.accuracy, 10_000),
+    "large": large.large,
     "moves": regression.moves,
     "memory": regression.memory,
     "probit": classes.probit,

@@ -5,6 +5,7 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from importlib import import_module
@@ -15,12 +16,20 @@ import pandas as pd
 REPEATS = 3
 
 
-def isolated(function: Callable[..., dict], cores: int, *args: Any) -> dict[str, float]:
-    """The function's figures, with the process's `peak_gb` and the time at which it `began`."""
+def isolated(
+    function: Callable[..., dict], cores: int, *args: Any, cache: str | None = None
+) -> dict[str, float]:
+    """The function's figures, with the process's `peak_gb` and the time at which it `began`.
+
+    The process finds no compiled program, unless it is given the folder of a `cache`.
+    """
     command = ["-m", __name__, function.__module__, function.__name__, json.dumps([cores, *args])]
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    began = time.time()
-    done = subprocess.run([sys.executable, *command], env=env, stdout=subprocess.PIPE, check=True)
+    with tempfile.TemporaryDirectory() as empty:
+        env["BAYESNP_CACHE_DIR"], began = cache or empty, time.time()
+        done = subprocess.run(
+            [sys.executable, *command], env=env, stdout=subprocess.PIPE, check=True
+        )
     return json.loads(done.stdout.splitlines()[-1]) | {"began": began}
 
 

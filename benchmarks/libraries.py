@@ -15,13 +15,15 @@ import numpy as np
 from benchmarks.harness import REPEATS, seconds, sweep_seconds
 
 
-def bayesnp_draws(X: Any, y: Any, new: Any, seed: int) -> tuple[float, np.ndarray]:
+def bayesnp_draws(
+    X: Any, y: Any, new: Any, seed: int, estimator: Any = None
+) -> tuple[float, np.ndarray]:
     import bayesnp as bnp
 
     warnings.simplefilter("ignore", bnp.ConvergenceWarning)
     began = time.perf_counter()
     if y.dtype != bool:
-        fit = bnp.BART().fit(X, y, seed=seed, progress_bar=False)
+        fit = (estimator or bnp.BART()).fit(X, y, seed=seed, progress_bar=False)
         return time.perf_counter() - began, fit.predict_draws(new).to_numpy()
     probit = bnp.BinaryBART().fit(X, y, seed=seed, progress_bar=False)
     return time.perf_counter() - began, probit._scores(probit._new_rows(new))
@@ -58,6 +60,11 @@ def grow_prune_sweep(X: Any, y: Any, count: int) -> float:
     import bayesnp as bnp
 
     return bayesnp_sweep(X, y, count, bnp.BART(moves=["grow", "prune"]))
+
+
+def jax_kernel_sweep(X: Any, y: Any, count: int) -> float:
+    os.environ["BAYESNP_FORCE_JAX"] = "1"
+    return bayesnp_sweep(X, y, count)
 
 
 def bartz_sweep(X: Any, y: Any, count: int) -> float:

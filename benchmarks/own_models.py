@@ -42,14 +42,15 @@ def plain_bart(how: str) -> dict[str, float]:
     import bayesnp as bnp
 
     X, y, new, truth = problem("normal")
+    fixed = bnp.BART(shrinkage=2)
     if how == "estimator":
-        bnp.BART().fit(X, y, num_warmup=0, num_samples=1, **RUN)
-        elapsed, draws = libraries.bayesnp_draws(X, y, new, 0)
+        fixed.fit(X, y, num_warmup=0, num_samples=1, **RUN)
+        elapsed, draws = libraries.bayesnp_draws(X, y, new, 0, fixed)
         return {"sampling_s": elapsed, "mean_sd": float(draws.std((0, 1)).mean())} | quality(
             draws, truth
         )
-    training = bnp.BART._training_type.read(X, y, None, None, 100)
-    shape, rate = bnp.BART()._variance_prior(training)
+    training = bnp.BART._training_type.read(X, y, None, None, fixed._binning)
+    shape, rate = fixed._variance_prior(training)
 
     def model(X: Any, y: Any = None) -> None:
         f = training.center + bnp.forest("f", X, num_trees=200, scale=training.scale / 4)

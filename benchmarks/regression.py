@@ -77,6 +77,16 @@ def mix(moves: list[str], num_rows: int) -> dict[str, float]:
     return {"sampling_s": elapsed, "ess": ess, "ess_per_s": ess / elapsed}
 
 
+def errors(library: str, num_rows: int) -> dict[str, float]:
+    """The RMSE on each of ten data sets, at new rows that are the same for all."""
+    new, _, truth = friedman(1000, seed=1000)
+    draws_of, found = getattr(libraries, f"{library}_draws"), {}
+    for seed in range(10):
+        draws = draws_of(*friedman(num_rows, seed)[:2], new, seed)[1]
+        found[str(seed)] = float(np.sqrt(np.mean((draws.mean((0, 1)) - truth) ** 2)))
+    return found
+
+
 def large_fit(num_rows: int) -> dict[str, float]:
     import bayesnp as bnp
 
@@ -91,7 +101,7 @@ def large_fit(num_rows: int) -> dict[str, float]:
 def sweeps() -> None:
     rows = []
     for size in SWEEPS:
-        names = "bartz", "grow_prune", "bayesnp", "stochtree"
+        names = "bartz", "bayesnp", "grow_prune", "jax_kernel", "stochtree"
         ms = {name: isolated(sweep, 1, name, size)["ms"] for name in names}
         ratios = {f"{name}/bartz": ms[name] / ms["bartz"] for name in names[1:]}
         rows.append({"rows": size, **ms, **ratios})
@@ -99,22 +109,35 @@ def sweeps() -> None:
 
 
 def compare_jobs(names: list[str], size: int, probit: bool = False) -> list[dict[str, Any]]:
-    """A row for each library, with ratios to the first."""
+    """A row for each library, with ratios to the first. Only bayesnp keeps compiled programs."""
     rows: list[dict[str, Any]] = []
-    for library in names:
-        row = isolated(job, 2, library, size, probit)
+    cache = tempfile.TemporaryDirectory()
+    for name in names:
+        library = name.removesuffix(", cached")
+        row = isolated(job, 2, library, size, probit, cache=cache.name)
         row["job_s"] = row.pop("ended") - row.pop("began")
         row["ess_per_s"] = row["ess"] / row["sampling_s"]
         peer = rows[0] if rows else row
         ratios = {f"{name}/bartz": row[name] / peer[name] for name in ("ess_per_s", "job_s")}
-        rows.append({"rows": size, "library": library, **row, **ratios})
+        rows.append({"rows": size, "library": name, **row, **ratios})
+    cache.cleanup()
     return rows
 
 
 def jobs() -> None:
-    for size in 1_000, 10_000:
-        rows = compare_jobs(["bartz", "bayesnp", "stochtree"], size)
+    for size, more in (1_000, ["bayesnp, cached", "stochtree"]), (10_000, []):
+        rows = compare_jobs(["bartz", "bayesnp", *more], size)
         show("4 chains of 1,000 + 1,000 sweeps, two cores", rows)
+
+
+def accuracy(num_rows: int) -> None:
+    rows = []
+    for library in "bartz", "bayesnp":
+        found = isolated(errors, 2, library, num_rows)
+        each = {name: value for name, value in found.items() if name.isdigit()}
+        rows.append({"library": library, **each, "mean": np.mean(list(each.values()))})
+        rows[-1]["mean/bartz"] = rows[-1]["mean"] / rows[0]["mean"]
+    show(f"RMSE on ten data sets of {num_rows:,} rows", rows)
 
 
 def moves() -> None:
