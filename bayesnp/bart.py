@@ -1,6 +1,6 @@
 """BART regression."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayesnp.machine import padded, single
 from bayesnp.models import bart, heteroscedastic
 from bayesnp.settings import number, optional, setting, whole
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.binning import USUAL_CUTS
 from bayesnp.trees.data import Rows
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.trees.scaling import leaf_scale
@@ -73,6 +74,13 @@ class BART(TreeRegression):
         "Trees whose product is the noise variance; 40 is usual. With 0 it is constant.",
     )
 
+    _: KW_ONLY
+    num_cuts: int | None = setting(  # type: ignore[assignment]
+        None,
+        optional(whole(1, 10_000)),
+        "Most cut points of a numeric column. If not given, 100, or 250 from 2,500 rows on.",
+    )
+
     _result_type = BARTResult
 
     def fit(
@@ -83,7 +91,8 @@ class BART(TreeRegression):
         return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
 
     def _as_first_released(self) -> Self:
-        return replace(super()._as_first_released(), shrinkage=self.shrinkage or LEAST_SHRINKAGE)
+        shrinkage, num_cuts = self.shrinkage or LEAST_SHRINKAGE, self.num_cuts or USUAL_CUTS
+        return replace(super()._as_first_released(), shrinkage=shrinkage, num_cuts=num_cuts)
 
     def _sampler(self, training: Any) -> Sampler:
         model = heteroscedastic if self.variance_trees else bart

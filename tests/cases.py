@@ -29,6 +29,7 @@ _UNUSUAL = {
     "mean_variance": 2.0,
     "moves": ["grow", "prune", "change"],
     "null_prior": (0.5, 0.1),
+    "num_cuts": 101,
     "outcome": bnp.DensityRegression(max_clusters=9),
     "population": "empirical",
     "propensity": bnp.BinaryBART(7, link="logit"),

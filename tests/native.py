@@ -39,7 +39,7 @@ FAULTS = {
     "stairs forget their height": ("together.h", "later_[k].without(-height)", "later_[k]"),
     "level shared without noise": (
         "together.h",
-        "prior.draw(problem.random)",
+        "prior.value_at(problem.random.normal())",
         "prior.pull / prior.weight",
     ),
 }

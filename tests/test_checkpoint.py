@@ -187,11 +187,10 @@ def test_extending_takes_a_checkpoint_also_outside_the_main_thread(fit, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("version", "shrinkage", "text_splits"), [(1, 2, "single"), (2, None, "sets")]
+    ("version", "settings"),
+    [(1, {"shrinkage": 2, "num_cuts": 100, "text_splits": "single"}), (2, {})],
 )
-def test_a_released_checkpoint_resumes_under_its_own_prior(
-    version, shrinkage, text_splits, table, tmp_path
-):
+def test_a_released_checkpoint_resumes_under_its_own_prior(version, settings, table, tmp_path):
     folder = shutil.copytree(
         ROOT / "tests" / "fixtures" / f"checkpoint-{version}", tmp_path / "run"
     )
@@ -204,8 +203,8 @@ def test_a_released_checkpoint_resumes_under_its_own_prior(
     assert 0 < count < 100
     np.testing.assert_array_equal(fit._recorded["f"][0, :count], saved.sites["f"][:count])
     assert fit.idata.posterior.sizes["draw"] == 100
-    assert fit.estimator == bnp.BART(20, shrinkage, text_splits=text_splits)
-    assert fit._recorded["forest"].is_set.any() == (text_splits == "sets")
+    assert fit.estimator == bnp.BART(20, **settings)
+    assert fit._recorded["forest"].is_set.any() == (version > 1)
 
 
 @pytest.mark.thorough

@@ -33,6 +33,13 @@ def test_a_heavy_tie_does_not_use_up_the_cuts():
     assert Binner.learn(x[:, None], Encoder.learn(as_table(x)), Binning(100)).num_cuts[0] > 90
 
 
+def test_a_long_table_gets_more_cuts_in_bins_of_one_byte():
+    for rows, most, expected in (2499, None, 100), (2500, None, 250), (2500, 100, 100):
+        x = np.arange(rows, dtype=float)
+        binner = Binner.learn(x[:, None], Encoder.learn(as_table(x)), Binning(most))
+        assert (binner.num_cuts[0], binner.dtype) == (expected, np.uint8)
+
+
 @jax.jit
 def prior_forests(key, split_prob, bins):
     unordered, in_sets = np.array([[False, True, False, True], [False, False, False, True]])

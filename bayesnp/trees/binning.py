@@ -13,6 +13,9 @@ from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.packed import PackedForests
 
 GRID_SIZE = 20
+USUAL_CUTS, FINE_CUTS = 100, 250
+"""The second is about the most whose bins fit a byte."""
+
 MOST_LEVELS = 1000
 """The most that a set may choose from. Every slot of every tree has room for a set."""
 
@@ -20,8 +23,12 @@ _AS_ANY_LEVEL = Unseen("one level of training, another in each draw", -1.0)
 
 
 class Binning(NamedTuple):
-    most_cuts: int
+    most_cuts: int | None
     uses_sets: bool = True
+
+    def cuts_for(self, num_rows: int) -> int:
+        """If not given, the finer grid once each of its bins gets ten rows."""
+        return self.most_cuts or (FINE_CUTS if num_rows >= 10 * FINE_CUTS else USUAL_CUTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class Binner:
 
     @classmethod
     def learn(cls, matrix: np.ndarray, encoder: Encoder, binning: Binning) -> Self:
-        most_cuts = binning.most_cuts
+        most_cuts = binning.cuts_for(len(matrix))
         cuts = np.full((matrix.shape[1], most_cuts + 1), np.inf)
         num_levels = np.array([len(c.levels) * (c.kind == "text") for c in encoder.columns])
         num_cuts, in_sets = np.zeros_like(num_levels), np.zeros(len(num_levels), bool)

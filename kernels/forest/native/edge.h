@@ -39,8 +39,14 @@ class EdgeMove {
     if (informed_ && rule.is_set()) rule = regroup(cells, rule);
 
     const auto [left, right] = sides(cells, rule);
-    const float values[] = {p_.leaves.draw(left, p_.random),
-                            rule.is_split() ? p_.leaves.draw(right, p_.random) : 0};
+    const auto [old_left, old_right] = sides(cells, current);
+    const auto draw = [&](const Sums& before, const Sums& after, int slot) -> float {
+      if (rule.is_split() != current.is_split()) return p_.leaves.draw(after, p_.random);
+      const double score = p_.leaves.posterior(before).score_of(tree.value[slot]);
+      return p_.leaves.posterior(after).value_at(overrelaxed(score, p_.random));
+    };
+    const float values[] = {draw(old_left, left, first_slot(node)),
+                            rule.is_split() ? draw(old_right, right, node) : 0};
     for (int cell = 0; cell < cells.size(); ++cell) {
       steps_[cell] = values[rule.sends_right(cells.bin(cell))] - steps_[cell];
     }

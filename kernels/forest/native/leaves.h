@@ -11,6 +11,13 @@ namespace bayesnp {
 // Never 0 or infinite, so that prior odds which are keep the last word.
 inline double bounded_exp(double x) { return std::exp(std::clamp(x, -500.0, 500.0)); }
 
+// A new standard score, on the far side of the mean from the old. That keeps a chain from creeping
+// along what trees or latent variables hold tight. Adler, Over-relaxation method for the Monte
+// Carlo evaluation of the partition function for multiquadratic actions.
+inline double overrelaxed(double score, Random& random) {
+  return -0.8 * score + 0.6 * random.normal();
+}
+
 // Over some rows: the sum of precision times residual, and the sum of the precisions.
 struct Sums {
   double pull = 0, weight = 0;
@@ -29,10 +36,9 @@ struct Sums {
 
   bool is_empty() const { return pull == 0 && weight == 0; }
 
-  // A value in proportion to its likelihood.
-  double draw(Random& random) const {
-    return (pull + random.normal() * std::sqrt(weight)) / weight;
-  }
+  // Taking the sums for a normal density: the value at a standard score, and the inverse of that.
+  double value_at(double score) const { return (pull + score * std::sqrt(weight)) / weight; }
+  double score_of(double value) const { return (value * weight - pull) / std::sqrt(weight); }
 
   // Of a leaf's `value`, up to a constant.
   double log_likelihood(double value) const { return value * (pull - weight * value / 2); }
@@ -55,13 +61,16 @@ struct Leaves {
     return bounded_exp(fit / 2) * std::sqrt(precision * c / (a * b));
   }
 
+  Sums posterior(const Sums& sums) const { return {sums.pull, sums.weight + precision}; }
+
   float draw(const Sums& sums, Random& random) const {
-    return static_cast<float>((sums + Sums{0, precision}).draw(random));
+    return static_cast<float>(posterior(sums).value_at(random.normal()));
   }
 
   // One step for `count` leaves together, whose values add up to `total` and are in the fit.
-  double draw_shift(const Sums& sums, int count, double total, Random& random) const {
-    return Leaves{count * precision}.draw({sums.pull - precision * total, sums.weight}, random);
+  float draw_shift(const Sums& sums, int count, double total, Random& random) const {
+    const Sums step = sums + Sums{-precision * total, count * precision};
+    return static_cast<float>(step.value_at(overrelaxed(step.score_of(0), random)));
   }
 };
 

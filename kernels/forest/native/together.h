@@ -37,7 +37,7 @@ inline void share_level(Problem& problem, const Forest& forest) {
   double total = 0, total_variance = 0;
   for (const Tree& tree : forest.trees) {
     const Sums prior = Branch{&tree, 0}.prior(problem.leaves);
-    steps.push_back(prior.draw(problem.random));
+    steps.push_back(prior.value_at(problem.random.normal()));
     total += steps.back(), total_variance += 1.0 / (1 + tree.splits.size);
   }
   for (size_t k = 0; k < steps.size(); ++k) {
@@ -71,7 +71,8 @@ class Staircase {
     }
     double height = 0;
     for (int k = 0; k < count; ++k) {
-      const double step = (priors_[k] + later_[k].without(-height)).draw(p_.random);
+      const double score = overrelaxed((priors_[k] + later_[k]).score_of(0), p_.random);
+      const double step = (priors_[k] + later_[k].without(-height)).value_at(score);
       Branch{trees[k], trees[k]->root()}.move(step);
       histogram.move(tread(k), height += step);
       if (trees[k]->rule(trees[k]->root()).sends_right(0)) histogram.move({0, 0}, step);
