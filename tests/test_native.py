@@ -141,7 +141,8 @@ def test_the_loop_draws_standard_normals_into_the_tails():
     problem = Problem(0, num_rows=1, num_trees=100_000, depth=1)
     problem.weights[:], problem.prior = 0, replace(problem.prior, split_prob=np.zeros(1, "f"))
     ends = [problem.sweep(problem.forest, 0, (0,))[0] for _ in range(10)]
-    scores = np.concatenate([end.forest.value[:, 0] for end in ends]) * 2**0.5
+    # Over-relaxed from its mean, a leaf has 0.6 of its standard deviation.
+    scores = np.concatenate([end.forest.value[:, 0] for end in ends]) * 2**0.5 / 0.6
     assert stats.kstest(scores, "norm").pvalue > 1e-4
     assert stats.kstest(abs(scores[abs(scores) > 3]), stats.truncnorm(3, np.inf).cdf).pvalue > 1e-4
 
