@@ -50,7 +50,7 @@ def _warn_once(fault: str) -> None:
     if fault:
         warn(
             f"The trees are sampled in JAX, since the native forest loop is missing: {fault}. The "
-            "posterior is the same, but it takes about ten times as long to explore. To get the "
+            "posterior is the same, but a sweep takes about five times as long. To get the "
             "loop, install GCC or Clang, and then bayesnp again with pip's --force-reinstall "
             f"--no-deps --no-cache-dir. To go without it quietly, set {library.SWITCH}=1."
         )
