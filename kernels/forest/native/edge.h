@@ -62,13 +62,11 @@ class EdgeMove {
   }
 
  private:
-  // A wider window finds more, but each of its rows costs a visit.
   static constexpr int kLeastWindow = 8, kWindowPercent = 8;
 
   Range cuts_to_weigh(const Tree& tree, int node, const Rule& rule) {
     const Range open = p_.prior.open_cuts(tree, node, rule.variable);
-    const int width =
-        std::max(kLeastWindow, p_.prior.num_cuts[rule.variable] * kWindowPercent / 100);
+    const int width = p_.window_width(rule.variable, kWindowPercent, kLeastWindow);
     return rule.is_set() ? open : p_.draw_window(open, rule.high, informed_ ? width : 1);
   }
 

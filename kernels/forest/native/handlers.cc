@@ -49,6 +49,7 @@ Table table_of(ffi::AnyBuffer bins, const In<U16, 2>& order, const In<U16, 3>& s
                     starts.typed_data()};
   require(num_variables > 0 && 2 <= num_bins && num_bins <= (is_wide ? 1 << 16 : 1 << 8),
           "bins are missing");
+  require(table.num_rows > 0, "it has no row");
   require_size(num_variables * table.num_rows, bins);
   require_size(num_variables * table.num_blocks() * (num_bins + 1), starts);
   return table;

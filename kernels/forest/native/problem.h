@@ -15,12 +15,22 @@
 
 namespace bayesnp {
 
+constexpr int kWindowRows = 8192;
+
 struct Problem {
   Table table;
   Fit fit;
   Prior prior;
   Leaves leaves;
   Random random;
+
+  // A share of a predictor's cuts, and at least `least`. In a long table it is fewer: each row in
+  // a window costs a visit, and the data there leave a cut little room.
+  int window_width(int variable, int percent, int least) const {
+    const int64_t count = prior.num_cuts[variable];
+    return std::max<int>(least,
+                         std::min(count * percent / 100, count * kWindowRows / table.num_rows));
+  }
 
   // `width` open cuts round `cut`. Every window that holds a cut is as likely from it, so a draw
   // within the window needs no correction.

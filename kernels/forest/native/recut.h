@@ -56,11 +56,9 @@ class Recut {
 
   Range cuts_to_weigh(const Tree& tree, int node, const Rule& rule) {
     const Range open = p_.prior.open_cuts(tree, node, rule.variable);
+    const int width = p_.window_width(rule.variable, kWindowPercent, rule.is_set() ? 1 : 2);
     const int count = p_.prior.num_cuts[rule.variable];
-    if (!rule.is_set())
-      return p_.draw_window(open, rule.high, std::max(2, kWindowPercent * count / 100));
-    return p_.draw_window(open, 1 + p_.random.below(count),
-                          std::max(1, kWindowPercent * count / 100));
+    return p_.draw_window(open, rule.is_set() ? 1 + p_.random.below(count) : rule.high, width);
   }
 
   // The gain in log likelihood from going left and not right: of the gaps, and then of each bin.
