@@ -8,7 +8,7 @@ BUILD := pyproject.toml hatch_build.py kernels/forest/native/build.py $(NATIVE)
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
-	$(BIN)/python -m bayesnp.demo output
+	$(BIN)/python -m bayesnp.cli.demo output
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile

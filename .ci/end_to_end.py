@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 
 import bayesnp as bnp
-from bayesnp import demo
+from bayesnp.cli import demo
 from bayesnp.summaries import diagnostics
 from tests.cases import CASES
 

@@ -8,23 +8,23 @@ from bayesnp.errors import BayesnpWarning, ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from bayesnp import datasets
-    from bayesnp.bart import BART
-    from bayesnp.binary_bart import BinaryBART
-    from bayesnp.co_clustering import CoClustering
-    from bayesnp.combining import combine
+    from bayesnp.co_clustering.co_clustering import CoClustering
+    from bayesnp.core.combining import combine
+    from bayesnp.core.result import load
     from bayesnp.custom.checking import check_sampler
     from bayesnp.custom.mcmc import Sweep
     from bayesnp.custom.sampling import plan, sample
     from bayesnp.custom.sites import forest, stick_breaking
-    from bayesnp.density_regression import DensityRegression
-    from bayesnp.dp_mixture import DPMixture
-    from bayesnp.elastic_net import MultipleElasticNet
-    from bayesnp.mean_variance_tree import MeanVarianceTree
-    from bayesnp.multinomial_bart import MultinomialBART
-    from bayesnp.ordered_classes import OrderedClasses
-    from bayesnp.quantile_effects import QuantileEffects
-    from bayesnp.result import load
-    from bayesnp.scale_usage import ScaleUsage
+    from bayesnp.effects.quantile_effects import QuantileEffects
+    from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet
+    from bayesnp.mixtures.density_regression import DensityRegression
+    from bayesnp.mixtures.dp_mixture import DPMixture
+    from bayesnp.ranking.ordered_classes import OrderedClasses
+    from bayesnp.ratings.scale_usage import ScaleUsage
+    from bayesnp.trees.bart import BART
+    from bayesnp.trees.binary_bart import BinaryBART
+    from bayesnp.trees.mean_variance_tree import MeanVarianceTree
+    from bayesnp.trees.multinomial_bart import MultinomialBART
 
 __version__ = "0.1.0"
 __all__ = [

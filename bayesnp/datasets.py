@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from bayesnp.settings import whole
+from bayesnp.inputs.settings import whole
 
 __all__ = [
     "dunson",

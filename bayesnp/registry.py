@@ -14,42 +14,48 @@ class Entry(NamedTuple):
 
 
 MODELS = {
-    "bart": Entry("bart", "BART", "regression by a sum of trees"),
-    "binary-bart": Entry("binary_bart", "BinaryBART", "two classes, by probit or logit BART"),
+    "bart": Entry("trees.bart", "BART", "regression by a sum of trees"),
+    "binary-bart": Entry("trees.binary_bart", "BinaryBART", "two classes, by probit or logit BART"),
     "multinomial-bart": Entry(
-        "multinomial_bart", "MultinomialBART", "any number of classes, by multinomial probit BART"
+        "trees.multinomial_bart",
+        "MultinomialBART",
+        "any number of classes, by multinomial probit BART",
     ),
     "mean-variance-tree": Entry(
-        "mean_variance_tree",
+        "trees.mean_variance_tree",
         "MeanVarianceTree",
         "one tree, with a mean and a variance in each leaf",
     ),
     "dp-mixture": Entry(
-        "dp_mixture", "DPMixture", "a density and clusters, by a mixture of normals"
+        "mixtures.dp_mixture", "DPMixture", "a density and clusters, by a mixture of normals"
     ),
     "density-regression": Entry(
-        "density_regression", "DensityRegression", "the whole distribution of an outcome"
+        "mixtures.density_regression", "DensityRegression", "the whole distribution of an outcome"
     ),
     "quantile-effects": Entry(
-        "quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
+        "effects.quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
     ),
     "scale-usage": Entry(
-        "scale_usage", "ScaleUsage", "survey ratings, freed of respondents' habits"
+        "ratings.scale_usage", "ScaleUsage", "survey ratings, freed of respondents' habits"
     ),
     "multiple-elastic-net": Entry(
-        "elastic_net", "MultipleElasticNet", "regression on many correlated predictors"
+        "elastic_net.multiple_elastic_net",
+        "MultipleElasticNet",
+        "regression on many correlated predictors",
     ),
-    "ordered-classes": Entry("ordered_classes", "OrderedClasses", "a ranking of groups, with ties"),
+    "ordered-classes": Entry(
+        "ranking.ordered_classes", "OrderedClasses", "a ranking of groups, with ties"
+    ),
     "co-clustering": Entry(
-        "co_clustering", "CoClustering", "regression in the cells of crossed factors"
+        "co_clustering.co_clustering", "CoClustering", "regression in the cells of crossed factors"
     ),
 }
 
 SAVED = MODELS | {"user-model": Entry("custom.sampling", "UserModel", "a fit by `sample`")}
 
 FUNCTIONS = {
-    "load": "result",
-    "combine": "combining",
+    "load": "core.result",
+    "combine": "core.combining",
     "forest": "custom.sites",
     "stick_breaking": "custom.sites",
     "sample": "custom.sampling",

@@ -16,10 +16,10 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from bayesnp.bart import BART
-from bayesnp.binary_bart import BinaryBART
 from bayesnp.errors import InputError
-from bayesnp.multinomial_bart import MultinomialBART
+from bayesnp.trees.bart import BART
+from bayesnp.trees.binary_bart import BinaryBART
+from bayesnp.trees.multinomial_bart import MultinomialBART
 
 __all__ = ["BARTClassifier", "BARTRegressor"]
 

@@ -1,1 +1,1 @@
-"""Pure JAX: random variates, blocks and the sweep. No tables, files or printing."""
+"""Pure JAX, with no tables, files or printing. The loose files are what every block builds on."""

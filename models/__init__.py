@@ -1,1 +1,1 @@
-"""NumPyro models, their distributions, and the blocks that sample them."""
+"""The zoo: a folder for each family, with each NumPyro function in a file beside its sampler."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.joint_test import compare, one_problem
+from bayesnp.core.joint_test import compare, one_problem
 from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.native.library import STAYS_HERE
 from bayesnp.kernels.forest.prior import TreePrior

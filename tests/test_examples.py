@@ -7,7 +7,8 @@ import shlex
 import pytest
 
 import bayesnp as bnp
-from bayesnp import cli, estimator
+from bayesnp import cli
+from bayesnp.core import estimator
 from tests.helpers import ROOT
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::bayesnp.BayesnpWarning")]
@@ -23,7 +24,7 @@ def blocks(page, language):
 @pytest.fixture
 def _short(tmp_path, monkeypatch):
     read_run = estimator.read_run
-    for module in "estimator", "quantile_effects":
+    for module in "core.estimator", "effects.quantile_effects":
         monkeypatch.setattr(f"bayesnp.{module}.read_run", lambda given: read_run(given | SHORT))
     monkeypatch.chdir(tmp_path)
 

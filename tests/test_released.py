@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 import bayesnp as bnp
-from bayesnp.chains import Run
-from bayesnp.linear.elastic_net_map import PointEstimate
+from bayesnp.driver.chains import Run
+from bayesnp.elastic_net.point_estimate import PointEstimate
 from bayesnp.registry import MODELS, SAVED
 from tests.helpers import ROOT, mixed_table
 

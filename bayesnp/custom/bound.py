@@ -16,8 +16,8 @@ from numpyro.distributions import biject_to
 from bayesnp.custom.sites import Scheme, Source, Trees, TreesPrior
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.target import Trace, run_model, site_log_prob
-from bayesnp.models.any_sites import unwrap
-from bayesnp.models.sticks import LogStickBreaking
+from bayesnp.models.custom.site_terms import unwrap
+from bayesnp.models.distributions.sticks import LogStickBreaking
 
 _TRIES = 100
 

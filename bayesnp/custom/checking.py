@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from bayesnp import joint_test
-from bayesnp.chains import SEED
-from bayesnp.compiling.jit import Jit
+from bayesnp.core import joint_test
 from bayesnp.custom.bound import is_outcome
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.sites import Trees
+from bayesnp.driver.chains import SEED
 from bayesnp.errors import InputError, listing
+from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Data, Model, Sites
-from bayesnp.machine import as_key, key_data, own_jax_settings
-from bayesnp.settings import whole
+from bayesnp.runtime.jax_settings import as_key, key_data, own_jax_settings
+from bayesnp.runtime.jit import Jit
 
 _STILL = 0.02
 

@@ -11,7 +11,6 @@ import pandas as pd
 from jax import Array
 from numpyro.ops.provenance import eval_provenance
 
-from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
 from bayesnp.custom.reading import Reader, is_special
 from bayesnp.custom.sites import Scheme
@@ -19,7 +18,8 @@ from bayesnp.errors import InputError
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Trace
-from bayesnp.machine import own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
+from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
 

@@ -10,7 +10,6 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 
-from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.custom.bound import Bound, is_latent, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
 from bayesnp.custom.sites import Source
@@ -18,12 +17,13 @@ from bayesnp.errors import InputError, listing
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
 from bayesnp.kernels.block import Block, Context, Data, Sites, State
 from bayesnp.kernels.target import Trace, run_model
-from bayesnp.machine import as_key
-from bayesnp.models import any_sites
-from bayesnp.models.any_forest import AnyForestBlock
-from bayesnp.models.any_labels import AnyLabelsBlock, AnySticksBlock
-from bayesnp.models.any_likelihood import KINDS, Likelihood
-from bayesnp.models.sticks import LogStickBreaking
+from bayesnp.models.custom import site_terms
+from bayesnp.models.custom.forest_block import UserForestBlock
+from bayesnp.models.custom.label_blocks import UserLabelsBlock, UserSticksBlock
+from bayesnp.models.custom.likelihood import KINDS, Likelihood
+from bayesnp.models.distributions.sticks import LogStickBreaking
+from bayesnp.runtime.jax_settings import as_key
+from bayesnp.runtime.jit import HASTY, Jit
 
 _TRIALS = 6
 _OWN_BLOCK = "Give it your own Gibbs function in blocks="
@@ -59,7 +59,7 @@ class Reader:
         return found[0]
 
     def dependents(self, name: str) -> tuple[str, ...]:
-        return self.by_form(lambda sites: any_sites.dependents(self.bound, name, sites, self.data))
+        return self.by_form(lambda sites: site_terms.dependents(self.bound, name, sites, self.data))
 
     def start_densities(self) -> dict[str, float]:
         """Refuse a model that has no start, and return numbers that tell it from other models."""
@@ -129,7 +129,7 @@ class Reader:
 
         kind = next(filter(is_conjugate, KINDS), "metropolis") if names else "normal"
         label = "forest, Metropolis" if kind == "metropolis" else f"forest, conjugate {kind}"
-        return AnyForestBlock.of(source.name, site, kind, names), (site,), label
+        return UserForestBlock.of(source.name, site, kind, names), (site,), label
 
     def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str]:
         names = tuple(other for other in self.dependents(name) if other != name)
@@ -137,7 +137,7 @@ class Reader:
         def uses_the_weights(other: str) -> bool:
             def same(key: Array, sites: Sites) -> Array:
                 site = run_model(self.bound, sites, self.data)[other]
-                probs = any_sites.unwrap(site["fn"])[0].probs
+                probs = site_terms.unwrap(site["fn"])[0].probs
                 return jnp.allclose(probs, jnp.exp(sites[name]), 1e-4, 0)
 
             site = self.trace[other]
@@ -158,14 +158,14 @@ class Reader:
                 f"The weights {name!r} enter site {listing(others)}, which is not "
                 "Categorical(weights). Use them for labels only."
             )
-        return AnySticksBlock(name, names), (name,), "sticks"
+        return UserSticksBlock(name, names), (name,), "sticks"
 
     def labels(self, name: str) -> tuple[Block, tuple[str, ...], str]:
         if not (size := num_labels(self.trace[name]["fn"])):
             raise InputError(
                 f"Site {name!r} is discrete, and not Categorical or Bernoulli. {_OWN_BLOCK}."
             )
-        block = AnyLabelsBlock(name, size, self.dependents(name))
+        block = UserLabelsBlock(name, size, self.dependents(name))
         context = Context(self.bound, self.data, jnp.int32(0), jnp.int32(0))
         owners = self.at_trials(lambda _, sites: block.find_owners(sites, context))
         self.data["owners"][name] = owners.max(0)
@@ -185,5 +185,5 @@ def coupled_labels(name: str) -> InputError:
 
 def is_special(site: dict[str, Any]) -> bool:
     return hasattr(site["fn"], "source") or isinstance(
-        any_sites.unwrap(site["fn"])[0], LogStickBreaking
+        site_terms.unwrap(site["fn"])[0], LogStickBreaking
     )

@@ -12,21 +12,21 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from bayesnp.compiling.jit import Jit
+from bayesnp.core.result import Result
 from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.reading import coupled_labels
 from bayesnp.custom.sites import Trees
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
+from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Model, Sites
+from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites, run_model, site_log_prob
-from bayesnp.machine import as_key, own_jax_settings
-from bayesnp.models.probes import probe_rows
-from bayesnp.packed import PackedForests
-from bayesnp.result import Result
+from bayesnp.runtime.jax_settings import as_key, own_jax_settings
+from bayesnp.runtime.jit import Jit
 from bayesnp.saving import fingerprints
+from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.saving.records import without_slashes
-from bayesnp.settings import whole
 from bayesnp.summaries import diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.capacity import warn_if_full
@@ -156,9 +156,9 @@ class SampledResult(Result[Any, Sampled]):
 
     def plot(self) -> "Figure":
         """Draw the posterior and the chains of the first element of up to eight sites."""
-        from bayesnp.plots import predictions
+        from bayesnp.summaries import figures
 
-        return predictions.traces(self._brief[list(self._brief)[:8]])
+        return figures.traces(self._brief[list(self._brief)[:8]])
 
     @property
     def _brief(self) -> xr.Dataset:

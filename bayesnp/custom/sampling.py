@@ -9,9 +9,9 @@ import jax
 import pandas as pd
 from numpyro.primitives import Messenger
 
+from bayesnp.core.estimator import Estimator, RunOptions, resumes_format_1
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.result import Sampled, SampledResult
-from bayesnp.estimator import Estimator, RunOptions, resumes_format_1
 from bayesnp.kernels.block import Data, Model
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler

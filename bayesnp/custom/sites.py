@@ -11,16 +11,16 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.binary_bart import BinaryBART
 from bayesnp.errors import InputError
 from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.settings import number, whole
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Forest, Rules
-from bayesnp.models.forest_prior import ForestPrior
-from bayesnp.models.sticks import LogStickBreaking
-from bayesnp.settings import number, whole
+from bayesnp.models.distributions.forests import ForestPrior
+from bayesnp.models.distributions.sticks import LogStickBreaking
+from bayesnp.trees.binary_bart import BinaryBART
 from bayesnp.trees.binning import Binner
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import jax
 
-from bayesnp import memory
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Job
 from bayesnp.driver.programs import saved_part
 from bayesnp.errors import InputError
 from bayesnp.kernels.forest.trees import Forest
-from bayesnp.machine import size_of
-from bayesnp.memory import in_gb
+from bayesnp.runtime import memory
+from bayesnp.runtime.jax_settings import size_of
+from bayesnp.runtime.memory import in_gb
 
 CPU_WIDTH = 16
 """The widest vmap on a CPU, so that many chains form batches for all of its cores."""

@@ -23,10 +23,10 @@ from bayesnp import __version__
 from bayesnp.driver.ledger import Ledger, apart, joined, stacked
 from bayesnp.errors import InputError
 from bayesnp.kernels.sweep import Draw
-from bayesnp.packed import PackedForests, split
 from bayesnp.saving import atomic, fingerprints, forests, migrations, records, storage
 from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.saving.forests import Priors
+from bayesnp.saving.kept_draws import PackedForests, split
 
 FORMAT_VERSION = 2
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0

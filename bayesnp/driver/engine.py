@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from bayesnp import memory
-from bayesnp.chains import START, SWEEPS
-from bayesnp.compiling.jit import Program, light_options
 from bayesnp.driver import programs
+from bayesnp.driver.chains import START, SWEEPS
 from bayesnp.driver.job import Batch, Job, SavedState
 from bayesnp.driver.programs import BY_CHAIN, SHARED, TRACING, PerChain, path_name, saved_part
 from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
-from bayesnp.machine import key_data, own_jax_settings, size_of
-from bayesnp.packed import pack, unstack
+from bayesnp.runtime import memory
+from bayesnp.runtime.jax_settings import key_data, own_jax_settings, size_of
+from bayesnp.runtime.jit import Program, light_options
+from bayesnp.saving.kept_draws import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
 """How much of a chain's draws, and of a device's, may gather before they move to the host."""

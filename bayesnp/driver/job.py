@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesnp.chains import Run, Stream
+from bayesnp.driver.chains import Run, Stream
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.machine import own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
 
 SavedState = dict[str, np.ndarray]
 """One chain's state by the path of each array, caches left out."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesnp.chains import Chains, Run
+from bayesnp.driver.chains import Chains, Run
 from bayesnp.driver.job import Batch, SavedState
 from bayesnp.kernels.sweep import Draw
-from bayesnp.packed import by_chain, join, unstack
+from bayesnp.saving.kept_draws import by_chain, join, unstack
 
 
 class Ledger:

@@ -7,8 +7,8 @@ from contextlib import ExitStack
 
 from jax.errors import JaxRuntimeError
 
-from bayesnp.chains import Chains, Run
 from bayesnp.driver import budget, checkpoint, pools, signals
+from bayesnp.driver.chains import Chains, Run
 from bayesnp.driver.checkpoint import Checkpoint
 from bayesnp.driver.job import Job
 from bayesnp.driver.ledger import Ledger

@@ -12,11 +12,11 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from bayesnp.compiling.jit import HASTY, Jit
 from bayesnp.kernels import sweep
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, init_state
-from bayesnp.machine import as_key
+from bayesnp.runtime.jax_settings import as_key
+from bayesnp.runtime.jit import HASTY, Jit
 
 TRACING = threading.RLock()
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()

@@ -1,1 +1,1 @@
-"""The propensity and the result of quantile effects."""
+"""Quantile treatment effects, built of a tree model and mixtures."""

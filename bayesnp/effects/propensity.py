@@ -6,15 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesnp.binary_bart import BinaryBART, BinaryBARTResult
-from bayesnp.chains import STAGE, Run
+from bayesnp.driver.chains import STAGE, Run
 from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table
-from bayesnp.machine import key_data, single
-from bayesnp.packed import unstack
+from bayesnp.runtime.jax_settings import key_data, single
+from bayesnp.saving.kept_draws import unstack
+from bayesnp.trees.binary_bart import BinaryBART, BinaryBARTResult
 from bayesnp.trees.boxes import Boxes
 
 NUM_BINS = 48

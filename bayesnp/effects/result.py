@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import predictive
-from bayesnp.chains import PREDICTIVE, Chains, Run
+from bayesnp.core import predictive
+from bayesnp.core.links import LINKS
+from bayesnp.core.result import Result
+from bayesnp.driver.chains import PREDICTIVE, Chains, Run
 from bayesnp.effects import propensity
-from bayesnp.links import LINKS
-from bayesnp.machine import key_data, single
+from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.measures import Measures
 from bayesnp.mixtures.units import Units
-from bayesnp.result import Result
-from bayesnp.settings import PROBABILITIES
+from bayesnp.runtime.jax_settings import key_data, single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
@@ -27,7 +27,7 @@ from bayesnp.summaries.capacity import warn_if_full
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.quantile_effects import QuantileEffects  # noqa: F401
+    from bayesnp.effects.quantile_effects import QuantileEffects  # noqa: F401
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,14 +109,14 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
 
     def plot(self) -> "Figure":
         """Draw the effects, both densities, the overlap, and the chains of the average effect."""
-        from bayesnp.plots import mixtures
+        from bayesnp.mixtures import plots
 
         training = self._training
         draws = [thinned(own, 400) for own in self._measures]
         levels, y = np.arange(1, 20) / 20, outcome_grid(None, training.y)
         quantiles = self._outcome.to_user(_pooled(draws, "quantile", [levels, levels]))
         heights = _pooled(draws, "pdf", self._outcome.to_model(y)) / self._outcome.scale
-        return mixtures.effects(
+        return plots.effects(
             bands.as_frame(Band(0.95)(np.diff(quantiles, axis=2)), levels),
             bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
             self._propensities,

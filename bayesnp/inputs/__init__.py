@@ -1,1 +1,1 @@
-"""Tables and files in: their columns, labels and outcomes, checked and encoded."""
+"""What users pass, checked and encoded: files, tables, labels, outcomes and settings."""

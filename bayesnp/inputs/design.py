@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from bayesnp import memory
 from bayesnp.inputs.encoder import Encoder, Unseen
 from bayesnp.inputs.tables import Table, refuse
+from bayesnp.runtime import memory
 
 _COPIES = 3
 """Of the matrix, while a model centres and scales it."""

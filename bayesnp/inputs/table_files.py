@@ -11,10 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayesnp import memory
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs import csv_files, typed_cells
 from bayesnp.inputs.typed_cells import Line
+from bayesnp.runtime import memory
 
 _TEXT_GROWTH, _SHEET_GROWTH, _CELL_BYTES = 25, 4, 24
 """The memory that reading takes for a byte of CSV, for one of a sheet's XML, and in Parquet."""

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesnp import memory
 from bayesnp.errors import InputError, listing
+from bayesnp.runtime import memory
 
 
 class Table(NamedTuple):

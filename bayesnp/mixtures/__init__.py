@@ -1,1 +1,1 @@
-"""What the models built on a mixture of normals share."""
+"""Densities, clusters and density regression, by a mixture of normals."""

@@ -5,15 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesnp.core.estimator import Estimator
 from bayesnp.errors import InputError
-from bayesnp.estimator import Estimator
-from bayesnp.kernels.block import Data
-from bayesnp.kernels.sticks import Gamma
-from bayesnp.kernels.sweep import Sampler
-from bayesnp.machine import padded, single
-from bayesnp.mixtures.units import Units
-from bayesnp.models import mixture
-from bayesnp.settings import (
+from bayesnp.inputs.settings import (
     COVARIANCE,
     NUMBERS,
     either,
@@ -23,6 +17,12 @@ from bayesnp.settings import (
     setting,
     whole,
 )
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.units import Units
+from bayesnp.models.mixtures import mixture
+from bayesnp.runtime.jax_settings import padded, single
 
 MOST_COLUMNS = 2000
 

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from bayesnp.compiling.jit import Jit
-from bayesnp.kernels.curves import Curves
-from bayesnp.kernels.labels import pick_each
-from bayesnp.kernels.normals import Normals
-from bayesnp.kernels.variates import open_uniform
-from bayesnp.machine import as_key, num_cores, own_jax_settings, single
+from bayesnp.kernels.clusters.curves import Curves
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.clusters.normals import Normals
+from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.runtime.jax_settings import as_key, num_cores, own_jax_settings, single
+from bayesnp.runtime.jit import Jit
 
 VALUES_AT_ONCE = 1 << 23
 """How many draws × grid points × rows are held while an evaluation works through its rows."""

@@ -10,15 +10,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
+from bayesnp.core.result import Result
 from bayesnp.errors import InputError
 from bayesnp.inputs.design import Design
-from bayesnp.machine import single
+from bayesnp.kernels.probes import probe_rows
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.estimator import MixtureEstimator
 from bayesnp.mixtures.measures import Measures
 from bayesnp.mixtures.units import Units
-from bayesnp.models.probes import probe_rows
-from bayesnp.result import Result
+from bayesnp.runtime.jax_settings import single
 from bayesnp.summaries import diagnostics, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair, thinned
 from bayesnp.summaries.capacity import warn_if_full

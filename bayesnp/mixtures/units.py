@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesnp.machine import single
+from bayesnp.runtime.jax_settings import single
 
 _FINEST = 1e-6
 """No cluster is narrower than this many units, since float32 cannot tell its rows apart."""

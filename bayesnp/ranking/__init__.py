@@ -1,1 +1,1 @@
-"""The result of ordered classes: ranks and densities."""
+"""The ordered-classes estimator, with its ranks and densities."""

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
-from bayesnp.compiling.jit import Jit
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.curves import Curves
-from bayesnp.kernels.labels import by_rows
-from bayesnp.machine import own_jax_settings, single
+from bayesnp.kernels.clusters.curves import Curves
+from bayesnp.kernels.clusters.labels import by_rows
+from bayesnp.runtime.jax_settings import own_jax_settings, single
+from bayesnp.runtime.jit import Jit
 
 _EDGES = np.linspace(-6, 6, 161)
 """The cells over which a factor model's score is integrated, in its standard deviations."""

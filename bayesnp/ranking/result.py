@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import predictive
+from bayesnp.core import predictive
+from bayesnp.core.result import Result
 from bayesnp.errors import listing
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.tables import as_numbers
-from bayesnp.models.ordered_classes import ordered_classes
+from bayesnp.models.ranking.ordered_classes import ordered_classes
 from bayesnp.ranking import class_densities, rankings
-from bayesnp.result import Result
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw, by_pair, labelled, thinned
 from bayesnp.summaries.bands import Band, outcome_grid
@@ -23,7 +23,7 @@ from bayesnp.summaries.capacity import warn_if_full
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.ordered_classes import OrderedClasses  # noqa: F401
+    from bayesnp.ranking.ordered_classes import OrderedClasses  # noqa: F401
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +100,14 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
 
     def plot(self) -> "Figure":
         """Draw both matrices of probabilities, the groups' mean scores, and the chains."""
-        from bayesnp.plots import groups
+        from bayesnp.summaries import figures
 
         table = self.ranking().sort_values(["rank", "mean"])
         less, equal = (
             own.loc[table.index, table.index] for own in (self.prob_less(), self.prob_equal())
         )
         name = "score" if self._training.is_factor else self._training.names[0]
-        return groups.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
+        return figures.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
 
     @cached_property
     def _less(self) -> np.ndarray:

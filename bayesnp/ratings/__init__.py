@@ -1,1 +1,1 @@
-"""The data and the result of the scale-usage model."""
+"""The scale-usage estimator for survey ratings, its data and its result."""

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
+from bayesnp.inputs.settings import Kind
 from bayesnp.inputs.tables import as_table, refuse, to_numbers
-from bayesnp.settings import Kind
 
 MOST_LEVELS, MOST_QUESTIONS = 201, 2000
 _UNUSED = 3

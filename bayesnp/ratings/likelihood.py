@@ -12,11 +12,12 @@ from jax import Array, lax
 from scipy import special
 from scipy.stats import qmc
 
-from bayesnp.compiling.jit import Jit
-from bayesnp.kernels import dense, truncated
+from bayesnp.kernels import dense
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.machine import num_cores, own_jax_settings, single
-from bayesnp.models.scale_usage import bounds, inverse
+from bayesnp.kernels.variates import truncated
+from bayesnp.models.ratings.scale_usage import bounds, inverse
+from bayesnp.runtime.jax_settings import num_cores, own_jax_settings, single
+from bayesnp.runtime.jit import Jit
 
 
 def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import predictive
+from bayesnp.core import predictive
+from bayesnp.core.result import Result
+from bayesnp.inputs.settings import one_of
 from bayesnp.kernels.block import Data
-from bayesnp.models.cutpoints import Parabola
-from bayesnp.models.scale_usage import scale_usage
+from bayesnp.models.ratings.cutpoint_priors import Parabola
+from bayesnp.models.ratings.scale_usage import scale_usage
 from bayesnp.ratings import likelihood
 from bayesnp.ratings.data import Ratings
-from bayesnp.result import Result
-from bayesnp.settings import one_of
 from bayesnp.summaries import bands
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import Band
@@ -22,7 +22,7 @@ from bayesnp.summaries.bands import Band
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.scale_usage import ScaleUsage  # noqa: F401
+    from bayesnp.ratings.scale_usage import ScaleUsage  # noqa: F401
 
 
 class ScaleUsageResult(Result["ScaleUsage", Ratings]):
@@ -100,12 +100,12 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
 
     def plot(self) -> "Figure":
         """Draw the raw correlations beside the adjusted, the means, and the chains."""
-        from bayesnp.plots import groups
+        from bayesnp.summaries import figures
 
         raw = self._by_question(self._observed().to_pandas().corr().to_numpy())
         posterior = self._groups["posterior"]
         moving = posterior["cutpoints"][..., 1:] if len(self.levels) > 3 else posterior["mean"]
-        return groups.ratings(raw, self.correlation(), self.means(), moving)
+        return figures.ratings(raw, self.correlation(), self.means(), moving)
 
     @property
     def _questions(self) -> pd.Index:

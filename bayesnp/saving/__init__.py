@@ -1,1 +1,1 @@
-"""What saved fits and checkpoints are made of."""
+"""The form in which draws are kept, and what saved fits and checkpoints are made of."""

@@ -8,7 +8,7 @@ import numpy as np
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.kernels.forest.trees import SET_SPAN, Forest, Rules
-from bayesnp.packed import PackedForests
+from bayesnp.saving.kept_draws import PackedForests
 
 Priors = Mapping[str, TreePrior]
 """By forest site."""

@@ -1,1 +1,1 @@
-"""Summaries of draws that several models share."""
+"""Intervals, diagnostics, partitions and figures that several families share."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.settings import NUMBERS, PROBABILITY, one_of, tail_probabilities
+from bayesnp.inputs.settings import NUMBERS, PROBABILITY, one_of, tail_probabilities
 
 COLUMNS = ["mean", "lower", "upper"]
 QUANTILES = 0.1, 0.25, 0.5, 0.75, 0.9

@@ -13,7 +13,7 @@ from numpyro.diagnostics import gelman_rubin
 from scipy import special
 
 from bayesnp.errors import ConvergenceWarning, warn
-from bayesnp.settings import tail_probabilities
+from bayesnp.inputs.settings import tail_probabilities
 
 RHAT_LIMIT = 1.1
 _LEAST_DRAWS, _MOST_ELEMENTS = 4, 100

@@ -7,7 +7,7 @@ from scipy import special
 from scipy.cluster import hierarchy
 
 from bayesnp.errors import InputError
-from bayesnp.settings import one_of
+from bayesnp.inputs.settings import one_of
 
 MOST_ITEMS = 10_000
 """A matrix of pairs of this many items takes 0.8 GB."""

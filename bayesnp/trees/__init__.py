@@ -1,1 +1,1 @@
-"""What the tree models share: bins, settings, predictions and importance."""
+"""The tree estimators, with their bins, predictions, importance and plots."""

@@ -10,7 +10,7 @@ from bayesnp.errors import warn
 from bayesnp.inputs.encoder import AS_GAPS, Encoder, Unseen
 from bayesnp.inputs.tables import Table
 from bayesnp.kernels.forest.sets import WORD_BITS
-from bayesnp.packed import PackedForests
+from bayesnp.saving.kept_draws import PackedForests
 
 GRID_SIZE = 20
 USUAL_CUTS, FINE_CUTS = 100, 250

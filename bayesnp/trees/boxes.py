@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayesnp.kernels.forest.trees import Rules
-from bayesnp.machine import num_cores
-from bayesnp.packed import PackedForests
+from bayesnp.runtime.jax_settings import num_cores
+from bayesnp.saving.kept_draws import PackedForests
 
 ROWS_AT_ONCE = 512
 BOXES_AT_ONCE = 2048

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import qmc
 
-from bayesnp.compiling.jit import Jit
-from bayesnp.kernels.orthant import log_class_prob
-from bayesnp.machine import own_jax_settings, padded
+from bayesnp.kernels.variates.orthant import log_class_prob
+from bayesnp.runtime.jax_settings import own_jax_settings, padded
+from bayesnp.runtime.jit import Jit
 
 POINTS_IN_ALL = 2048
 """A posterior mean averages at least this many points, spread over the draws."""

@@ -82,13 +82,13 @@ class ClassResult(ExplainedResult[E]):
 
     def plot(self) -> "Figure":
         """Draw the calibration of the fitted probabilities, and the chains."""
-        from bayesnp.plots import predictions
+        from bayesnp.trees import plots
 
         shown = some_rows(len(self._training.y), 1000)
         names = pd.Index(self.classes, name=self._training.target)
         chances = pd.DataFrame(self._proba(self._training.rows.take(shown)), columns=names)
         happened = self._training.y[shown, None] == np.arange(len(names))
-        return predictions.calibration(chances, happened, self._groups["posterior"])
+        return plots.calibration(chances, happened, self._groups["posterior"])
 
     def _proba(self, rows: Rows) -> np.ndarray:
         proba = self._by_chunk(rows, self._probabilities).T.clip(np.finfo(float).tiny)

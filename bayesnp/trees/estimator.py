@@ -6,13 +6,22 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from bayesnp.core.estimator import Estimator
 from bayesnp.errors import InputError
-from bayesnp.estimator import Estimator
+from bayesnp.inputs.settings import (
+    PROBABILITY,
+    SWITCH,
+    number,
+    one_of,
+    optional,
+    setting,
+    some_of,
+    whole,
+)
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.machine import padded
-from bayesnp.models.forest import TREES_OF
-from bayesnp.settings import PROBABILITY, SWITCH, number, one_of, optional, setting, some_of, whole
+from bayesnp.models.trees.forest_blocks import TREES_OF
+from bayesnp.runtime.jax_settings import padded
 from bayesnp.trees.binning import Binner, Binning
 from bayesnp.trees.data import Rows
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import some_rows
-from bayesnp.settings import whole
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees import importance
 from bayesnp.trees.data import Rows
@@ -64,15 +64,15 @@ class ExplainedResult(TreeResult[E]):
 
     def plot_importance(self, kind: str = "inclusion_proportion", *, most: int = 25) -> "Figure":
         """Draw the `most` important columns."""
-        from bayesnp.plots import predictions
+        from bayesnp.trees import plots
 
-        return predictions.importance(self.importance(kind).nlargest(whole(1).check("most", most)))
+        return plots.importance(self.importance(kind).nlargest(whole(1).check("most", most)))
 
     def plot_partial_dependence(self, column: str | int, **options: Any) -> "Figure":
         """Draw `partial_dependence(column, **options)`."""
-        from bayesnp.plots import predictions
+        from bayesnp.trees import plots
 
-        return predictions.dependence(self.partial_dependence(column, **options), self._mean_name)
+        return plots.dependence(self.partial_dependence(column, **options), self._mean_name)
 
     @property
     def _mean_name(self) -> str:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from bayesnp.chains import Chains
+from bayesnp.driver.chains import Chains
 from bayesnp.errors import warn
-from bayesnp.packed import PackedForests
-from bayesnp.settings import one_of
+from bayesnp.inputs.settings import one_of
+from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.trees.binning import Binner
 
 

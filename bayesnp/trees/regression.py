@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp.inputs.outcomes import warn_if_not_continuous
+from bayesnp.inputs.settings import PREDICTION, PROBABILITY, number, setting
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
-from bayesnp.machine import single
-from bayesnp.settings import PREDICTION, PROBABILITY, number, setting
+from bayesnp.runtime.jax_settings import single
 from bayesnp.summaries.bands import Band
 from bayesnp.trees import scaling
 from bayesnp.trees.binning import Binning
@@ -134,13 +134,13 @@ class RegressionResult(ExplainedResult[E]):
 
     def plot(self) -> "Figure":
         """Draw the outcome against the fit, and the chains of the noise and of the fit."""
-        from bayesnp.plots import predictions
+        from bayesnp.summaries import figures
 
         shown = some_rows(len(self._training.y), 1000)
         rows = self._training.rows.take(shown)
         bands = self._bands(rows, Band(0.9), self._mean_draws)
         observed = pd.Series(self._training.y[shown], name=self._training.target)
-        return predictions.regression(observed, bands, self._groups["posterior"])
+        return figures.regression(observed, bands, self._groups["posterior"])
 
     def _prediction_table(
         self,

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import predictive
+from bayesnp.core import predictive
+from bayesnp.core.result import Result
 from bayesnp.errors import warn
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.machine import padded
-from bayesnp.models.probes import probe_rows
-from bayesnp.result import Result
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.runtime.jax_settings import padded
 from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees.boxes import Boxes

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import betaln
 from jaxtyping import Bool, Float, UInt
 
-from bayesnp.kernels.variates import log_gamma
+from bayesnp.kernels.variates.standard import log_gamma
 
 WORD_BITS = 32
 Set = UInt[Array, "*sets words"]

@@ -11,7 +11,7 @@ from jax.scipy.special import betaln, logit
 from bayesnp.kernels.block import Block, Context, Data, Info, State
 from bayesnp.kernels.forest.backfit import sum_by_variable
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.kernels.variates import log_dirichlet
+from bayesnp.kernels.variates.standard import log_dirichlet
 
 DENSITY_PRIOR = 0.5, 1.0
 """The beta prior of the density θ / (θ + p), for concentration θ and p usable predictors."""

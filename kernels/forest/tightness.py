@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import logit
 
 from bayesnp.kernels.forest.trees import Forest
-from bayesnp.kernels.variates import open_uniform
+from bayesnp.kernels.variates.standard import open_uniform
 
 
 def draw_tightness(

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Bool, Float
 
 from bayesnp.kernels.forest.leaves import Stats
-from bayesnp.kernels.variates import log_gamma
+from bayesnp.kernels.variates.standard import log_gamma
 
 
 class InverseGamma(NamedTuple):

@@ -1,0 +1,163 @@
+"""What the commands do. JAX and pandas are imported only once one runs, so that help is quick."""
+
+import argparse
+import inspect
+import sys
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import bayesnp
+from bayesnp.errors import InputError, listing
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def roles_of(estimator: Any) -> dict[str, bool]:
+    """The arguments of `fit` that are columns of the table, and whether each is required."""
+    from bayesnp.core.estimator import RunOptions
+
+    _, _, *others = inspect.signature(estimator.fit).parameters.values()
+    return {
+        p.name: p.default is p.empty for p in others if p.name not in RunOptions.__annotations__
+    }
+
+
+def fit_model(args: argparse.Namespace) -> None:
+    """Fit a model to a table, and save it."""
+    from bayesnp.driver.chains import Run
+    from bayesnp.inputs import table_files
+
+    def values(settings: Any) -> dict[str, Any]:
+        return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
+
+    estimator = args.estimator(**values(args.estimator))
+    _check_output(args.out, args.data, args.checkpoint)
+    table = table_files.read(args.data, args.text, args.decimal, args.sheet)
+    roles = {role: name for role in roles_of(args.estimator) if (name := getattr(args, role))}
+    taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
+    _check_columns(args.data, table, [*taken, *args.drop, *args.text])
+    X = table.drop(columns=[*taken, *args.drop])
+    with _client(args.scheduler) as executor:
+        columns = {role: table[name] for role, name in roles.items()}
+        fit = estimator.fit(X, **columns, **values(Run) | {"executor": executor})
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def predict(args: argparse.Namespace) -> None:
+    """Predict each row of a table from a saved fit, as CSV."""
+    from bayesnp.inputs import csv_files, table_files
+    from bayesnp.saving import atomic
+
+    if args.out:
+        _check_output(args.out, args.data, args.fit)
+    fit = bayesnp.load(args.fit)
+    model = type(fit.estimator).__name__
+    if not hasattr(fit, "_prediction_table"):
+        raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
+    table = table_files.read(args.data, fit._text_columns, args.decimal, args.sheet)
+    given = _options(args, ("prob", "kind", "offset", "weights"), fit._prediction_table, model)
+    for role in given.keys() & {"offset", "weights"}:
+        _check_columns(args.data, table, [given[role]])
+        given[role] = table[given[role]]
+    text = csv_files.to_text(fit._prediction_table(table, **given))
+    if args.out:
+        atomic.write_atomically(args.out, text.encode())
+    else:
+        sys.stdout.write(text)
+
+
+def summary(args: argparse.Namespace) -> None:
+    """Print the posterior summary and the diagnostics of a saved fit."""
+    from bayesnp.inputs import csv_files
+
+    fit = bayesnp.load(args.fit)
+    fit._warn()
+    print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
+
+
+def print_table(args: argparse.Namespace) -> None:
+    """Print one of a saved fit's tables, as CSV."""
+    from bayesnp.inputs import csv_files
+
+    fit = bayesnp.load(args.fit)
+    if args.name is None:
+        print(*fit._tables, sep="\n")
+        return
+    if (name := args.name.replace("-", "_")) not in fit._tables:
+        raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
+    method = getattr(fit, name)
+    found = method(**_options(args, ("prob", "probs", "factor"), method, name))
+    for convert in "to_dataframe", "to_frame":
+        found = getattr(found, convert)() if hasattr(type(found), convert) else found
+    sys.stdout.write(csv_files.to_text(found.reset_index()))
+
+
+def extend(args: argparse.Namespace) -> None:
+    """Add draws to a saved fit, and save it."""
+    _check_output(args.out, args.checkpoint)
+    fit = bayesnp.load(args.fit)
+    where = {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
+    with _client(args.scheduler) as executor:
+        fit = fit.extend(args.num_samples, executor=executor, **where)
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def combine(args: argparse.Namespace) -> None:
+    """Join saved fits of different chains, and save the whole."""
+    _check_output(args.out, *args.fits)
+    fit = bayesnp.combine(args.fits)
+    fit.save(args.out)
+    print(_report(fit))
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra: bayesnp[dask].") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}. Check the address.") from error
+
+
+def _options(
+    args: argparse.Namespace, names: Sequence[str], method: Callable[..., Any], user: str
+) -> dict[str, Any]:
+    """The options that were given, all of which `method` must take."""
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    wanted = inspect.signature(method).parameters
+    if unused := given.keys() - wanted.keys():
+        raise InputError(f"{user} has no use for {flag(min(unused))}. Drop it.")
+    for name in wanted.keys() & set(names) - given.keys():
+        if wanted[name].default is inspect.Parameter.empty:
+            raise InputError(f"{user} needs {flag(name)}. Add it.")
+    return given
+
+
+def _report(fit: Any) -> str:
+    return f"{fit!r}\n{fit.summary().to_string(float_format='{:.4g}'.format)}"
+
+
+def _check_output(out: str, *inputs: str | None) -> None:
+    """Fail now, and not after an hour of sampling."""
+    from bayesnp.saving import atomic
+
+    if atomic.check_writable(out) in [Path(path).resolve() for path in inputs if path]:
+        raise InputError(f"--out {out} would overwrite an input. Give another name.")
+
+
+def _check_columns(path: str, table: Any, names: Collection[str]) -> None:
+    if missing := [name for name in names if name not in table.columns]:
+        raise InputError(
+            f"{path} has no column {listing(missing)}. Choose from {listing(table.columns, 20)}."
+        )

@@ -1,0 +1,164 @@
+"""The command line's options, from each model's settings and the signature of its `fit`."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import Any
+
+import bayesnp
+from bayesnp.cli import commands
+from bayesnp.errors import BayesnpWarning, InputError
+from bayesnp.registry import MODELS
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words).parse_args(words)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", BayesnpWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            args.run(args)
+    except (InputError, FileNotFoundError, IsADirectoryError) as error:
+        _tell("error", error)
+        return BAD_INPUT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (OSError, FloatingPointError, MemoryError) as error:
+        _tell("error", error)
+        return FAILED
+    except KeyboardInterrupt:
+        _tell("error", "interrupted")
+        return INTERRUPTED
+    return 0
+
+
+def run() -> None:
+    """The program. After Ctrl-C it does not wait for threads that are still compiling."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # CSV is UTF-8, whatever the locale
+        sys.stdout.reconfigure(encoding="utf-8")
+    if (code := main()) == INTERRUPTED:
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)
+
+
+def _tell(kind: str, message: object) -> None:
+    if isinstance(message, OSError) and message.filename:
+        message = f"{message.filename}: {message.strerror}. Check the path."
+    print(f"bayesnp: {kind}: {message}", file=sys.stderr)
+
+
+def _parser(words: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayesnp",
+        description="Fit Bayesian nonparametric models to tables in files.",
+        epilog="Exit codes: 0 done, 1 failed, 2 bad input, 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"bayesnp {bayesnp.__version__}")
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    models = _command(choices, "fit", commands.fit_model).add_subparsers(
+        required=True, metavar="MODEL"
+    )
+    for name, entry in MODELS.items():
+        model = models.add_parser(name, help=entry.summary, description=entry.summary)
+        if words[:2] == ["fit", name]:
+            _add_fit_options(model, entry.resolve())
+
+    predict = _command(choices, "predict", commands.predict)
+    predict.add_argument("fit", help="a file written by `bayesnp fit`")
+    _add_table(predict)
+    predict.add_argument("--out", metavar="FILE", help="write here, not to standard output")
+    predict.add_argument("--prob", type=float, help="probability of the interval (default: 0.9)")
+    predict.add_argument("--kind", help="what the interval is for: mean (default) or observation")
+    predict.add_argument(
+        "--offset", metavar="COLUMN", help="the column of offsets, if the fit had one"
+    )
+    predict.add_argument("--weights", metavar="COLUMN", help="the weights of new observations")
+
+    summary = _command(choices, "summary", commands.summary)
+    summary.add_argument("fit", help="a file written by `bayesnp fit`")
+    summary.add_argument("--csv", action="store_true", help="print the table alone, as CSV")
+
+    table = _command(choices, "table", commands.print_table)
+    table.add_argument("fit", help="a file written by `bayesnp fit`")
+    table.add_argument("name", nargs="?", help="such as effects or partition; none lists them")
+    table.add_argument("--prob", type=float, help="probability of the intervals")
+    table.add_argument("--probs", type=float, nargs="+", metavar="P", help="the quantiles")
+    table.add_argument("--factor", help="the factor of a co-clustering")
+
+    extend = _command(choices, "extend", commands.extend)
+    extend.add_argument("fit", help="a file written by `bayesnp fit`")
+    extend.add_argument("num_samples", type=int, help="draws to add to each chain")
+    extend.add_argument("--out", required=True, metavar="FILE", help="may be the same file")
+    extend.add_argument("--checkpoint", metavar="FOLDER", help="keeps the run as it goes")
+    extend.add_argument("--max-memory", type=float, metavar="GB", help="for chains and draws")
+    _add_scheduler(extend)
+
+    combine = _command(choices, "combine", commands.combine)
+    combine.add_argument("fits", nargs="+", metavar="FIT", help="files written by `bayesnp fit`")
+    combine.add_argument("--out", required=True, metavar="FILE", help="where to save the whole")
+    return parser
+
+
+def _command(choices: Any, name: str, run: Callable[..., None]) -> argparse.ArgumentParser:
+    parser = choices.add_parser(name, help=run.__doc__, description=run.__doc__)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def _add_scheduler(parser: Any) -> None:
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run the chains on this Dask scheduler's workers"
+    )
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", help="a CSV, TSV, Parquet or Excel file with column names")
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet, if a workbook has several")
+    parser.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if it is ambiguous"
+    )
+
+
+def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
+    from bayesnp.driver.chains import Run
+
+    parser.set_defaults(estimator=estimator)
+    _add_table(parser)
+    parser.add_argument("--out", required=True, metavar="FILE", help="where to save the fit")
+    for name, required in commands.roles_of(estimator).items():
+        flag, about = ("target", "the outcome") if name == "y" else (name, f"the {name}")
+        several = name in estimator._table_roles
+        parser.add_argument(
+            commands.flag(flag),
+            dest=name,
+            required=required,
+            nargs="+" if several else None,
+            metavar="COLUMN",
+            help=f"column{'s' * several} of {about.replace('_', ' ')}",
+        )
+    for flag, about in [("--drop", "columns to leave out"), ("--text", "columns of categories")]:
+        parser.add_argument(
+            flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=about
+        )
+    for title, settings in [("model", estimator), ("sampling", Run)]:
+        group = parser.add_argument_group(title)
+        for spec in fields(settings):
+            if spec.name == "executor":
+                _add_scheduler(group)
+                continue
+            parse = spec.metadata["kind"].parse
+            default = estimator._run_defaults.get(spec.name, spec.default)
+            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+            about = spec.metadata["about"] + ("" if shown is None else f" (default: {shown})")
+            how: Any = {"type": parse} if parse else {"action": argparse.BooleanOptionalAction}
+            group.add_argument(commands.flag(spec.name), default=default, help=about, **how)

@@ -1,0 +1,1 @@
+"""The co-clustering estimator, its cells and its result."""

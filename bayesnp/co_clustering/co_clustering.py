@@ -1,0 +1,103 @@
+"""Regression in the cells of crossed factors, whose levels cluster."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from bayesnp.co_clustering.cells import Cells
+from bayesnp.co_clustering.result import CoClusteringResult
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.inputs.settings import (
+    GAMMA,
+    LABEL,
+    SWITCH,
+    also,
+    number,
+    one_of,
+    optional,
+    setting,
+    whole,
+)
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.co_clustering import co_clustering, co_clustering_sampler
+from bayesnp.runtime import memory
+
+
+@documented
+@dataclass(frozen=True)
+class CoClustering(Estimator):
+    """Coefficients that vary by factors and by their cells, in clusters of which one is zero."""
+
+    family: str = setting(
+        "gaussian",
+        also(one_of(*co_clustering_sampler.FAMILIES), binomial="logit"),
+        "gaussian, logit (also called binomial) or probit.",
+    )
+    interactions: bool = setting(True, SWITCH, "Give each cell an effect beyond the factors' own.")
+    variance_factor: Any = setting(
+        None,
+        optional(LABEL),
+        "The factor by whose levels the noise varies. If not given, that of fewest levels.",
+    )
+    max_clusters: int = setting(20, whole(2, 254), "Most clusters of each effect, besides zero.")
+    concentration_prior: Any = setting(
+        (1.0, 1.0), GAMMA, "The gamma shape and rate of each effect's α."
+    )
+    zero_prior: Any = setting(
+        (1.0, 1.0), GAMMA, "The beta prior of the share of an effect that is zero."
+    )
+    mean_variance: float = setting(
+        10.0, number(0), "The prior variance of the overall coefficients β₀."
+    )
+
+    _training_type = Cells
+    _result_type = CoClusteringResult
+    _keepable: ClassVar = dict.fromkeys(("effects", "f"), ("atoms", "weights")) | dict.fromkeys(
+        ("num_clusters", "zero_share", "sigma"), ()
+    )
+    _table_roles: ClassVar = ("factors", "factor_features")
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        factors: Any,
+        factor_features: Any = None,
+        **run: Unpack[RunOptions],
+    ) -> CoClusteringResult:
+        """Sample the regression of y on X, which may be None, in each cell of `factors`."""
+        return self._fit(Cells.read(X, y, factors, factor_features, self.family != "gaussian"), run)
+
+    def _sampler(self, training: Cells) -> Sampler:
+        return co_clustering_sampler.sampler(self.family)
+
+    def _variance_place(self, training: Cells) -> int:
+        if self.variance_factor is not None:
+            return training.place(self.variance_factor, "variance_factor")
+        return int(np.argmin([len(factor.labels) for factor in training.factors]))
+
+    def _data(self, training: Cells) -> Data:
+        levels, cell = training.occupied
+        noisy = self._variance_place(training)
+        units = np.vstack([levels.T, *[np.arange(len(levels))] * self.interactions])
+        pools = np.arange(len(training.factors[noisy].labels) * (self.family == "gaussian"))
+        cure = "Choose a variance_factor with fewer levels"
+        memory.check(24 * len(levels) * len(pools), "The cells' variances", cure)
+        layout = co_clustering.Layout._make(
+            [
+                cell,
+                units,
+                1.0 * (np.arange(units.max() + 1) <= units.max(1, keepdims=True)),
+                1.0 * (levels[:, noisy, None] == pools),
+                np.array([training.place(name) for name in training.features], int),
+                training.distances(),
+            ]
+        )
+        numbers = map(np.array, (self.zero_prior, self.mean_variance, [0.0] * self.max_clusters))
+        prior = co_clustering.Prior._make([Gamma(*np.array(self.concentration_prior)), *numbers])
+        y = (training.outcome.values - training.center[-1]) / training.scale[-1]
+        return {"X": training.matrix, "layout": layout, "prior": prior, "y": y}

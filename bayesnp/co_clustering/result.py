@@ -1,0 +1,253 @@
+"""The cells' coefficients, the levels' clusters, and predictions."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.co_clustering.cell_draws import Cell, CellDraws
+from bayesnp.co_clustering.cells import Cells
+from bayesnp.core.linear_result import LinearResult, LinearRows, Reducer
+from bayesnp.errors import InputError, warn
+from bayesnp.inputs.settings import one_of
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.summaries import bands, partitions
+from bayesnp.summaries.arrays import by_draw, by_pair, thinned
+from bayesnp.summaries.bands import Band
+from bayesnp.summaries.capacity import warn_if_full
+from bayesnp.summaries.prediction_tables import prediction_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.co_clustering.co_clustering import CoClustering  # noqa: F401
+
+MOST_CELLS = 10_000
+"""Beyond this many cells, tables keep to those that have rows."""
+
+_ROWS_AT_ONCE = 1024
+
+
+class CoClusteringResult(LinearResult["CoClustering", Cells]):
+    """A fit by cells. Empty cells and new levels are predicted from the model."""
+
+    _training: Cells
+    _tables = ("coefficients", "prob_zero", "variance_explained", "coclustering", "risk_ratio")
+
+    def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """By cell and term: `mean`, `lower`, `upper`, and the cell's `rows`."""
+        training, band, cells = self._training, Band(prob), self._cells
+        found = [band(training.to_user(self._draws.coefficients([cell]))) for cell in cells]
+        keys = [(*self._names(cell), term) for cell in cells for term in training.terms]
+        index = pd.MultiIndex.from_tuples(keys, names=[*training.names, "term"])
+        places = [self._draws.known.get(cell, -1) for cell in cells]
+        counts = np.append(np.bincount(training.occupied[1]), 0)[places]
+        return bands.as_frame(np.concatenate(found, axis=1), index).assign(
+            rows=counts.repeat(len(training.terms))
+        )
+
+    def coclustering(self, factor: Any) -> pd.DataFrame:
+        """The chance that two levels of a factor have the same main effect."""
+        place = self._training.place(factor)
+        index = self._training.factors[place].index
+        partitions.check_pairs(len(index), "factors")
+        labels = self._recorded["labels"][:, :, place, : len(index)].reshape(-1, len(index))
+        return by_pair(partitions.together(labels), index)
+
+    def prob_zero(self) -> pd.Series:
+        """The chance that a level's main effect, or an occupied cell's interaction, is zero."""
+        units: list[Any] = [factor.labels for factor in self._training.factors]
+        units.append([", ".join(map(str, self._names(cell))) for cell in self._draws.known])
+        chances = (self._recorded["labels"] == 0).mean((0, 1))
+        each = [
+            pd.Series(own[: len(names)], names) for own, names in zip(chances, units, strict=False)
+        ]
+        return pd.concat(each, keys=self._effects, names=["effect", "level"]).rename("prob_zero")
+
+    def variance_explained(self, prob: float = 0.9) -> pd.DataFrame:
+        """Section 4.5: each factor's share of a term's variation over the cells."""
+        training, band, cells = self._training, Band(prob), np.array(self._cells)
+        draws = training.to_user(self._few_draws.coefficients(self._cells))
+        draws -= draws.mean(2, keepdims=True)
+        total, shares = np.sum(draws**2, axis=2), []
+        for levels in cells.T:
+            between = sum(
+                draws[:, :, levels == k].sum(2) ** 2 / np.sum(levels == k) for k in set(levels)
+            )
+            shares.append(
+                np.where(total > 1e-20 * abs(draws).max(), between / total.clip(1e-300), 0)
+            )
+        index = pd.MultiIndex.from_product(
+            [training.names, training.terms], names=["factor", "term"]
+        )
+        return bands.as_frame(band(np.stack(shares, axis=2)), index)
+
+    def risk_ratio(self, factor: Any, prob: float = 0.9) -> pd.DataFrame:
+        """Section 4.5's R: a level's mean outcome, over what its rows would get elsewhere."""
+        training = self._training
+        band = Band(prob)
+        place = self._training.place(factor)
+        codes, index, draws = training.codes, training.factors[place].index, self._few_draws
+        if len(index) < 2:
+            raise InputError(f"{factor} has one level only. Choose another factor.")
+        if training.outcome.values.min() < 0:
+            warn(
+                "y takes negative values, so a ratio of its means may mislead. See coefficients()."
+            )
+        own, others = np.zeros((2, *draws.sites["mean"].shape[:2], len(index)))
+        rests, which = np.unique(np.delete(codes, place, axis=1), axis=0, return_inverse=True)
+        for number, rest in enumerate(rests.tolist()):
+            rows = np.flatnonzero(which.ravel() == number)
+            members = 1.0 * (codes[rows, place, None] == np.arange(len(index)))
+            for level in range(len(index)):
+                found = draws.coefficients([(*rest[:place], level, *rest[place:])])[:, :, 0]
+                sums = self._means(self._scores(found, training.matrix[rows])) @ members
+                own[..., level] += sums[..., level]
+                others += sums
+        return bands.as_frame(band(own / ((others - own) / (len(index) - 1))), index)
+
+    def predict(self, X: Any, *, factors: Any) -> np.ndarray:
+        """The posterior mean at each row, or for a binary outcome the more probable class."""
+        if self._training.outcome.classes:
+            return self.classes[self.predict_proba(X, factors=factors).argmax(1)]
+        return self._over(self._training.new_rows(X, factors), lambda own, _: own.mean((0, 1)))
+
+    def predict_proba(self, X: Any, *, factors: Any) -> np.ndarray:
+        """For a binary outcome, the posterior mean probabilities, as rows by `classes`."""
+        return self._predict_proba(self._training.new_rows(X, factors))
+
+    def predict_draws(
+        self, X: Any, kind: str = "mean", *, factors: Any, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
+        return self._predict_draws(self._training.new_rows(X, factors), kind, seed)
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        factors: Any,
+        seed: int | None = None,
+        band: str = "equal",
+    ) -> pd.DataFrame:
+        """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
+        rows = self._training.new_rows(X, factors)
+        return self._predict_interval(rows, Band(prob, band), kind, seed)
+
+    def plot(self) -> "Figure":
+        """Draw the first two factors' co-clustering, the shares of variation, and the chains."""
+        from bayesnp.summaries import figures
+
+        maps = {}
+        for name in self._training.names[:2]:
+            together = self.coclustering(name)
+            order = partitions.alike_together(together.to_numpy())
+            maps[f"chance of one {name} cluster"] = together.iloc[order, order]
+        return figures.two_maps(
+            maps, self.variance_explained(), "share of variation", self._groups["posterior"]["f"]
+        )
+
+    def plot_coefficients(self, term: str | None = None) -> "Figure":
+        """Draw a term's coefficient, by default the intercept, in the cells that have rows."""
+        from bayesnp.summaries import figures
+
+        name = one_of(*self._training.terms).check("term", term or self._training.terms[0])
+        table = self.coefficients().xs(name, level="term").query("rows > 0").sort_values("mean")
+        return figures.coefficients(
+            table, f"{name}, with 90% interval", self._groups["posterior"][["num_clusters", "f"]]
+        )
+
+    @cached_property
+    def _draws(self) -> CellDraws:
+        return CellDraws(self._recorded, self._training, self._key(None))
+
+    @cached_property
+    def _few_draws(self) -> CellDraws:
+        return CellDraws(thinned(self._recorded.whole(), 500), self._training, self._key(None))
+
+    @property
+    def _effects(self) -> list[str]:
+        return self._training.names + ["interaction"] * self.estimator.interactions
+
+    @property
+    def _cells(self) -> list[Cell]:
+        sizes = [len(factor.labels) for factor in self._training.factors]
+        return list(
+            self._draws.known
+            if math.prod(sizes) > MOST_CELLS
+            else itertools.product(*map(range, sizes))
+        )
+
+    def _names(self, cell: Any) -> list[Any]:
+        return [factor.labels[k] for factor, k in zip(self._training.factors, cell, strict=True)]
+
+    @property
+    def _link(self) -> str:
+        return self.estimator.family
+
+    def _scores(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return self._training.center[-1] + self._training.scale[-1] * (coefficients @ matrix.T)
+
+    def _sigma(self, where: Cell) -> np.ndarray:
+        level = where[self.estimator._variance_place(self._training)]
+        return self._training.scale[-1] / np.sqrt(self._draws.sharpness(level))[..., None]
+
+    def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
+        _, matrix, cells = rows
+        members: dict[Cell, list[int]] = {}
+        for row, cell in enumerate(cells):
+            members.setdefault(cell, []).append(row)
+        parts = []
+        for cell, places in members.items():
+            own = self._draws.coefficients([cell])[:, :, 0]
+            chunks = (places[i : i + _ROWS_AT_ONCE] for i in range(0, len(places), _ROWS_AT_ONCE))
+            parts += [reduce(self._scores(own, matrix[chunk]), cell) for chunk in chunks]
+        order = np.argsort(np.concatenate(list(members.values())))
+        return np.concatenate(parts, axis=-1).take(order, axis=-1)
+
+    @property
+    def _training_rows(self) -> LinearRows:
+        return self._rows_at(slice(None))
+
+    def _rows_at(self, places: Any) -> LinearRows:
+        training = self._training
+        cells = list(map(tuple, training.codes[places].tolist()))
+        return training.row_labels[places], training.matrix[places], cells
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        training = self._training
+        sizes = self.estimator._data(self._training)["layout"].present.sum(1)
+        rows = np.unique(probe_rows(len(training.matrix)))
+        ordered = (np.sort(sites["labels"][:, :, e, : int(size)]) for e, size in enumerate(sizes))
+        counts = [np.count_nonzero(np.diff(own), axis=-1) + (own[..., 0] > 0) for own in ordered]
+        found = {
+            "num_clusters": by_draw(np.stack(counts, axis=-1), effect=self._effects),
+            "zero_share": by_draw(sites["zero_share"], effect=self._effects),
+        }
+        if "atoms" in sites:
+            f = self._over(self._rows_at(rows), self._drawer("mean", None))
+            found["f"] = by_draw(f, probe_row=training.row_labels[rows])
+        if "sharpness" in sites:
+            levels = list(training.factors[self.estimator._variance_place(training)].labels)
+            found["sigma"] = by_draw(training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels)
+        return found
+
+    def _warn(self) -> None:
+        super()._warn()
+        warn_if_full(self._chains.stats["effects_at_capacity"], self.estimator.max_clusters)
+
+    @property
+    def _text_columns(self) -> list[str]:
+        design, factors = self._training.design, self._training.factors
+        of_design = design.encoder.text_names if design else []
+        return of_design + [factor.name for factor in factors if factor.is_text]
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
+        return prediction_table(self, X, prob, kind, factors=X)

@@ -1,0 +1,1 @@
+"""What every family builds on: `Estimator`, `Result`, predictive draws and the joint test."""

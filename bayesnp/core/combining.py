@@ -1,0 +1,68 @@
+"""Join runs of different chains into one result."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from bayesnp.core.result import Result, load
+from bayesnp.driver.chains import Chains
+from bayesnp.errors import InputError
+from bayesnp.saving import fingerprints
+from bayesnp.saving.fingerprints import Fingerprint
+from bayesnp.saving.kept_draws import join
+
+
+def combine(runs: Iterable[Any]) -> Any:
+    """One result from results or saved files that differ only in `first_chain` or in `seed`.
+
+    The runs are put in the order of their seeds and chain numbers.
+    """
+    given = [runs] if isinstance(runs, Result | str | os.PathLike) else list(runs)
+    if not given:
+        raise InputError("There is no run to combine. Give results, or the paths of saved ones.")
+    named = sorted(map(_named, enumerate(given, 1)), key=lambda own: own[1]._chains.streams[0])
+    _check(named)
+    fits = [fit for _, fit in named]
+    parts, first = [fit._chains for fit in fits], fits[0]
+    streams = tuple(tuple(stream) for part in parts for stream in part.streams)
+    arrays: Any = (
+        {name: join([vars(part)[group][name] for part in parts]) for name in vars(parts[0])[group]}
+        for group in ("sites", "stats", "state")
+    )
+    drawn = Chains(replace(parts[0].run, num_chains=len(streams)), *arrays, combined=streams)  # type: ignore[misc]
+    training = first.estimator._combined([fit._training for fit in fits])
+    return type(first)(first.estimator, training, drawn)._checked()
+
+
+def _named(numbered: tuple[int, Any]) -> tuple[str, Result]:
+    number, run = numbered
+    if isinstance(run, str | os.PathLike):
+        return str(run), load(run)
+    if not isinstance(run, Result):
+        raise InputError(f"Run {number} is a {type(run).__name__}. Give a result or a path.")
+    return f"run {number}", run
+
+
+def _check(named: list[tuple[str, Result]]) -> None:
+    owners: dict[Any, str] = {}
+    wanted = _shared(named[0][1])
+    for name, fit in named:
+        if found := fingerprints.difference(wanted, _shared(fit)):
+            raise InputError(
+                f"From {named[0][0]} to {name}, {found}. Combine runs of one model on one table."
+            )
+        for stream in fit._chains.streams:
+            if stream in owners:
+                raise InputError(
+                    f"{owners[stream]} and {name} both hold chain {stream.number} of seed "
+                    f"{stream.seed}. Give each run its own first_chain, or its own seed."
+                )
+            owners[stream] = name
+
+
+def _shared(fit: Result) -> Fingerprint:
+    own = ["run.seed", "run.first_chain", "run.num_chains"]
+    own += [f"data.{name}" for name in fit.estimator._by_chain]
+    whole = fit.estimator._fingerprint(fit._training, fit._chains.run)
+    return {name: v for name, v in whole.items() if ".".join(name.split(".")[:2]) not in own}

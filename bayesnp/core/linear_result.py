@@ -1,0 +1,98 @@
+"""What results share whose rows each have a linear score: the elastic net's and co-clustering's."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from bayesnp.core.links import LINKS
+from bayesnp.core.result import E, Result, T
+from bayesnp.inputs.settings import PREDICTION
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.bands import Band
+
+LinearRows = tuple[Any, np.ndarray, Any]
+"""The rows' labels, their matrix in the model's units, and each one's task or cell."""
+
+Reducer = Callable[[np.ndarray, Any], np.ndarray]
+"""A function of some rows' scores, by (chain, draw, row), and of their tasks or cell."""
+
+
+class LinearResult(Result[E, T]):
+    """The training data has an `outcome`. A score is a number's mean, or a chance on a `_link`."""
+
+    _training: Any
+    _link: Any = "logit"
+
+    @property
+    @abstractmethod
+    def _training_rows(self) -> LinearRows: ...
+
+    @abstractmethod
+    def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
+        """Join `reduce` over parts of the rows, which are the last axis."""
+
+    @abstractmethod
+    def _sigma(self, where: Any) -> np.ndarray:
+        """Draws of the noise in some tasks or a cell, which broadcast against their scores."""
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The two labels of a binary outcome."""
+        return self._training.outcome.labels
+
+    def _labelled(self, values: np.ndarray) -> np.ndarray:
+        return self.classes[values.astype(int)] if self._training.outcome.classes else values
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        draws = self._predict_draws(self._training_rows, "observation", seed)
+        return draws.copy(data=self._labelled(draws.to_numpy()))
+
+    def _means(self, scores: np.ndarray) -> np.ndarray:
+        return LINKS[self._link].probability(scores) if self._training.outcome.classes else scores
+
+    def _predict_proba(self, rows: LinearRows) -> np.ndarray:
+        signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
+        return self._over(rows, lambda scores, _: self._means(signs * scores).mean((1, 2))).T
+
+    def _predict_draws(self, rows: LinearRows, kind: str, seed: int | None) -> xr.DataArray:
+        draws = self._over(rows, self._drawer(kind, seed))
+        return by_draw(draws, row=np.asarray(rows[0])).rename(self._training.outcome.name)
+
+    def _predict_interval(
+        self, rows: LinearRows, band: Band, kind: str, seed: int | None
+    ) -> pd.DataFrame:
+        draw = self._drawer(kind, seed)
+        found = self._over(rows, lambda *own: band(draw(*own)))
+        return bands.as_frame(found, rows[0]).drop(columns="mean")
+
+    def _drawer(self, kind: str, seed: int | None) -> Reducer:
+        rng = np.random.default_rng(self._key(seed, 1))
+        is_mean = PREDICTION.check("kind", kind) == "mean"
+
+        def draw(scores: np.ndarray, where: Any) -> np.ndarray:
+            means = self._means(scores)
+            if is_mean:
+                return means
+            if self._training.outcome.classes:
+                return 1.0 * (rng.random(means.shape) < means)
+            return rng.normal(means, self._sigma(where))
+
+        return draw
+
+    def _observed(self) -> xr.DataArray:
+        outcome = self._training.outcome
+        return labelled(self._labelled(outcome.values), outcome.name, row=self._training.row_labels)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        rows, y = self._training_rows, self._training.outcome.values
+        scores = self._over(rows, lambda scores, _: scores)
+        if self._training.outcome.classes:
+            return by_draw(LINKS[self._link].log_probability((2 * y - 1) * scores), row=rows[0])
+        sigma = self._over(rows, lambda own, where: np.broadcast_to(self._sigma(where), own.shape))
+        return by_draw(stats.norm.logpdf(y, scores, sigma), row=rows[0])

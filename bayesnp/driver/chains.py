@@ -1,0 +1,125 @@
+"""The keywords of a run, and the chains that it leaves."""
+
+import os
+import secrets
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesnp.errors import InputError
+from bayesnp.inputs.settings import SWITCH, Kind, Settings, number, one_of, optional, setting, whole
+from bayesnp.saving.kept_draws import PackedForests
+
+START, SWEEPS, PREDICTIVE, STAGE = range(4)
+"""The random streams of a seed. The last is for a fit that another builds on."""
+
+MOST_CHAINS, MOST_SWEEPS = 100_000, 2**31 - 1
+
+SEED = optional(whole(0))
+_PATH = Kind("a folder's path", lambda x: isinstance(x, str | os.PathLike) and x != "", str, str)
+_CLIENT = Kind("a Dask distributed.Client", lambda x: hasattr(x, "get_executor"), lambda x: x, str)
+_SITES = Kind(
+    "a list of names",
+    lambda x: isinstance(x, str | list | tuple | set) and all(isinstance(k, str) for k in x),
+    lambda x: (x,) if isinstance(x, str) else tuple(sorted(set(x))),
+    lambda text: text.replace(",", " ").split(),
+)
+
+
+class Stream(NamedTuple):
+    """What a chain's random numbers depend on. Chains with one `start` begin at one point."""
+
+    seed: int
+    number: int
+    start: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Settings):
+    """The keywords of every `fit`."""
+
+    num_chains: int = setting(4, whole(1, MOST_CHAINS), "Number of chains.")
+    num_warmup: int = setting(1000, whole(0), "Sweeps discarded at the start of each chain.")
+    num_samples: int = setting(1000, whole(1), "Draws kept from each chain.")
+    thinning: int = setting(1, whole(1), "Sweeps for each kept draw.")
+    seed: int = setting(None, SEED, "The same seed gives the same draws. Random if not given.")
+    progress_bar: bool = setting(True, SWITCH, "Show progress.")
+    chain_method: str = setting(
+        "auto",
+        one_of("auto", "threads", "vectorized"),
+        "threads, vectorized (vmaps on all devices), or auto: threads on a CPU only.",
+    )
+    checkpoint: str | None = setting(
+        None, optional(_PATH), "A folder that keeps the run as it goes. The same call resumes."
+    )
+    executor: Any = setting(None, optional(_CLIENT), "A Dask Client, whose workers run the chains.")
+    first_chain: int = setting(0, whole(0), "The number of the first chain, for job arrays.")
+    chains_per_start: int = setting(
+        1, whole(1), "Chains that begin at one point. Above 1, nested R-hat judges the fit."
+    )
+    keep: tuple[str, ...] | None = setting(
+        None, optional(_SITES), "The sites to keep. Large ones that are not named are left out."
+    )
+    max_memory: float | None = setting(
+        None, optional(number(0)), "GB for the chains and their draws. If not given, the machine's."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.seed is None:
+            object.__setattr__(self, "seed", secrets.randbits(63))
+        if self.num_sweeps > MOST_SWEEPS:
+            raise InputError(
+                f"A chain would take {self.num_sweeps:,} sweeps, and the limit is "
+                f"{MOST_SWEEPS:,}. Lower num_samples, thinning or num_warmup."
+            )
+        for name in "num_chains", "first_chain":
+            if getattr(self, name) % self.chains_per_start:
+                raise InputError(
+                    f"{name} is {getattr(self, name)}. Give a multiple of chains_per_start, "
+                    f"which is {self.chains_per_start}."
+                )
+
+    @property
+    def num_sweeps(self) -> int:
+        return self.num_warmup + self.num_samples * self.thinning
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        numbers = range(self.first_chain, self.first_chain + self.num_chains)
+        return tuple(Stream(self.seed, k, k // self.chains_per_start) for k in numbers)
+
+    @property
+    def decisive(self) -> dict[str, Any]:
+        """The keywords that decide the draws, and not only where or how they are made."""
+        free = "progress_bar", "chain_method", "checkpoint", "executor", "max_memory"
+        return {name: value for name, value in vars(self).items() if name not in free}
+
+    def describe(self) -> str:
+        return (
+            f"{self.num_chains} × {self.num_samples} draws after {self.num_warmup} warm-up sweeps, "
+            f"seed {self.seed}"
+        )
+
+    def draws_before(self, sweep: int) -> int:
+        return max(sweep - self.num_warmup, 0) // self.thinning
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """A finished run. Arrays lead with the chain, and those of `sites` and `stats` then the draw.
+
+    `state` is where the chains stopped, by the path of each array, caches left out.
+    `combined` has the streams of chains that come from several runs.
+    """
+
+    run: Run
+    sites: dict[str, np.ndarray | PackedForests]
+    stats: dict[str, np.ndarray]
+    state: dict[str, np.ndarray]
+    combined: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return tuple(Stream(*own) for own in self.combined) or self.run.streams

@@ -1,0 +1,211 @@
+"""Quantile treatment effects: algorithm 3 of Luo and Daniels, BNPqte."""
+
+import json
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, Unpack
+
+import numpy as np
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented, read_run
+from bayesnp.core.links import LINKS
+from bayesnp.driver import budget, checkpoint, loop
+from bayesnp.driver.chains import Chains, Run, Stream
+from bayesnp.driver.job import Job
+from bayesnp.effects import propensity
+from bayesnp.effects.propensity import Arms
+from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
+from bayesnp.errors import BayesnpWarning, InputError
+from bayesnp.inputs import table_files
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.settings import LABEL, Kind, either, one_of, optional, setting, whole
+from bayesnp.inputs.tables import Table, as_numbers, as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.density_regression import DensityRegression
+from bayesnp.mixtures.units import Units
+from bayesnp.models.mixtures.mixture import LABEL_STEPS
+from bayesnp.saving import fingerprints
+from bayesnp.trees.binary_bart import BinaryBART
+
+_SCORE_ROUNDING = 0.02**2
+"""Discrete confounders give tied scores. This lets clusters keep them apart without collapsing."""
+
+_TABLE = Kind(
+    "a table of confounders",
+    lambda x: not np.isscalar(x) and x is not None,
+    lambda x: as_table(x, "population").frame.copy() if isinstance(x, list) else x,
+    table_files.read,
+)
+
+
+def _estimator_of(kind: type) -> Kind:
+    def parse(text: str) -> Any:
+        return kind(**json.loads(text))
+
+    return Kind(f"a {kind.__name__}", lambda x: isinstance(x, kind), lambda x: x, parse)
+
+
+@documented
+@dataclass(frozen=True)
+class QuantileEffects(Estimator):
+    """The effects of a treatment on an outcome's quantiles, adjusted for confounders."""
+
+    propensity: BinaryBART | str = setting(
+        "probit",
+        either(one_of(*LINKS), _estimator_of(BinaryBART)),
+        "probit or logit, with 50 trees, or a BinaryBART (in a shell, its settings as JSON).",
+    )
+    outcome: DensityRegression | str = setting(
+        "blocked",
+        either(one_of(*LABEL_STEPS), _estimator_of(DensityRegression)),
+        "blocked, neal8 or slice, or a DensityRegression (in a shell, its settings as JSON).",
+    )
+    population: Any = setting(
+        "bootstrap",
+        either(one_of("bootstrap", "empirical", "table"), _TABLE),
+        "bootstrap or empirical, of the training rows, or a table of confounders (or its file).",
+    )
+    treated: Label | None = setting(
+        None, optional(LABEL), "The label of the treated arm. If not given, the later in order."
+    )
+    num_propensity_draws: int = setting(5, whole(1), "Draws of the propensity in each chain.")
+    propensity_thinning: int = setting(100, whole(1), "Sweeps for each draw of the propensity.")
+
+    _training_type = EffectsTraining
+    _result_type = QuantileEffectsResult
+    _keepable: ClassVar = {"effect": (), "average_effect": ()}
+    _by_chain = "scores", "population", "units"
+
+    def fit(
+        self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
+    ) -> QuantileEffectsResult:
+        """Sample the propensity given the confounders X, and each arm's y given the propensity."""
+        table, plan = as_table(X), read_run(run)
+        outcome = as_numbers(y, "y", table)
+        arms = Arms.read(treatment, self.treated, table)
+        self._check(table, arms, str(outcome.name))
+        warn_of_point_mass(outcome.to_numpy())
+
+        named = isinstance(self.population, str)
+        values = outcome.to_numpy(copy=True)
+        own = self._resuming(run)
+        saved = own if named else replace(own, population="table")
+        confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
+
+        def training(
+            scores: np.ndarray, population: np.ndarray, sets: bool = False
+        ) -> EffectsTraining:
+            rows = str(outcome.name), table.row_labels, values, arms
+            units = _units(scores, values, arms)
+            bins = propensity.binned(population)
+            return EffectsTraining(*rows, scores, bins, units, confounders, sets)
+
+        # The second stage is sized on stand-in scores, so that it is not refused after the first.
+        stand_in = np.linspace(-1, 1, len(values))[None, None]
+        budget.room_for_chains(self._mixtures_job(training(stand_in, stand_in), plan, plan.streams))
+
+        given = {"y": values, "treatment": arms, "confounders": confounders}
+        stages = saved._fingerprint(given, plan), "propensity", "outcome"
+        with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
+            runs = [replace(plan, checkpoint=path) for path in paths]
+            lengths = self.num_propensity_draws, self.propensity_thinning
+            first = propensity.fit_propensity(own._propensity, X, arms, runs[0], *lengths)
+            scores = propensity.scores_at(first, X)
+            population = scores if named else propensity.scores_at(first, self.population)
+            sets = first._predictors.binner.in_sets is not None
+            return saved._fit(training(scores, population, sets), vars(runs[1]))
+
+    def _as_first_released(self) -> Self:
+        given = self.propensity
+        return (
+            self if isinstance(given, str) else replace(self, propensity=given._as_first_released())
+        )
+
+    def _check(self, table: Any, arms: Arms, target: str) -> None:
+        self._outcome._check_size(2)
+        for name, role in (arms.name, "treatment"), (target, "outcome"):
+            if table.named and name in table.frame.columns and name not in ("y", "treatment"):
+                raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+        if not isinstance(self.population, str):
+            Encoder.learn(table).match(as_table(self.population, "population"))
+        elif self.population == "table":
+            raise InputError(
+                "population is 'table', which marks a past fit. Pass the table itself."
+            )
+
+    @property
+    def _propensity(self) -> BinaryBART:
+        given = self.propensity
+        return BinaryBART(50, link=given) if isinstance(given, str) else given
+
+    @property
+    def _outcome(self) -> DensityRegression:
+        given = self.outcome
+        return DensityRegression(sampler=given) if isinstance(given, str) else given
+
+    def _sampler(self, training: Any) -> Sampler:
+        return self._outcome._sampler(training)
+
+    def _data(self, training: EffectsTraining) -> list[Data]:
+        """A mixture for each chain, propensity draw and arm, all of one shape."""
+        masks, found = training.arms.masks, []
+        longest = max(mask.sum() for mask in masks)
+        for chain, draw, arm in np.ndindex(*training.scores.shape[:2], 2):
+            points = np.column_stack([training.scores[chain, draw], training.y])[masks[arm]]
+            found.append(self._outcome._data_at(points, training.units[chain, draw, arm], longest))
+        return found
+
+    def _mixtures(self, run: Run) -> Run:
+        """The run of the mixtures, each of which the driver takes for a chain."""
+        return replace(run, num_samples=-(-run.num_samples // self.num_propensity_draws))
+
+    def _mixtures_job(self, training: EffectsTraining, run: Run, chains: Iterable[Stream]) -> Job:
+        each = 2 * self.num_propensity_draws
+        streams = tuple(
+            Stream(seed, each * number + k, each * start + k)
+            for seed, number, start in chains
+            for k in range(each)
+        )
+        job = self._job(training, self._mixtures(run), streams)
+        return replace(job, sizes=("the outcome's max_clusters",))
+
+    def _sample(self, training: EffectsTraining, run: Run, earlier: Chains | None = None) -> Chains:
+        drawn = loop.drive(
+            self._mixtures_job(training, run, (earlier or run).streams),
+            earlier and replace(earlier, run=self._mixtures(earlier.run)),
+            self._checkpoint_fingerprint(training, run, earlier),
+        )
+        return replace(drawn, run=replace(drawn.run, num_samples=run.num_samples))
+
+    def _combined(self, trainings: Sequence[EffectsTraining]) -> EffectsTraining:
+        def joined(parts: Sequence[Any], names: Iterable[str]) -> dict[str, Any]:
+            return {name: np.concatenate([getattr(own, name) for own in parts]) for name in names}
+
+        units = Units(**joined([own.units for own in trainings], vars(trainings[0].units)))
+        return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
+
+
+def _digest(*tables: Table) -> str:
+    """Of the confounders and any population, as the trees read them."""
+    encoder = Encoder.learn(tables[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesnpWarning)  # the scores warn of unseen levels
+        parts = [fingerprints.digest(encoder.encode(table)) for table in tables]
+    return fingerprints.digest(np.array([*parts, *encoder.names]))
+
+
+def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:
+    """Appendix A's scaling of each mixture, by (chain, propensity draw, arm, column)."""
+    each = [
+        vars(Units.learn(np.column_stack([own[mask], y[mask]])))
+        for own in scores.reshape(-1, len(y))
+        for mask in arms.masks
+    ]
+    shape = *scores.shape[:2], 2, 2
+    units = Units(**{name: np.reshape([own[name] for own in each], shape) for name in each[0]})
+    units.rounding[..., 0] = _SCORE_ROUNDING
+    return units

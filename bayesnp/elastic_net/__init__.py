@@ -1,0 +1,1 @@
+"""The multiple elastic net: its estimator, data, result and sparse estimate."""

@@ -1,0 +1,173 @@
+"""The coefficients and the predictions of an elastic net."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.linear_result import LinearResult, LinearRows, Reducer
+from bayesnp.elastic_net.data import LinearTraining
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.settings import whole
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.summaries import bands, diagnostics, partitions
+from bayesnp.summaries.arrays import by_draw, by_pair
+from bayesnp.summaries.bands import Band
+from bayesnp.summaries.capacity import warn_if_full
+from bayesnp.summaries.prediction_tables import prediction_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet  # noqa: F401
+
+_AT_ONCE = 512
+_SHOWN = 20
+
+
+class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining]):
+    """A fitted regression. With tasks, each prediction needs `task`: one label, or one a row."""
+
+    _training: LinearTraining
+    _tables = ("coefficients", "coclustering")
+
+    def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """Each term's `mean`, `lower` and `upper`, and its probability of being `nonnull`."""
+        training = self._training
+        band = Band(prob)
+        draws = self._recorded["coefficients"]
+        parts = [band(draws[..., j : j + _AT_ONCE]) for j in range(0, draws.shape[-1], _AT_ONCE)]
+        table = bands.as_frame(training.to_user(np.concatenate(parts, axis=-1)), training.terms)
+        nonnull = np.zeros(len(training.design.names))
+        nonnull[training.used] = (self._recorded["labels"] > 0).mean((0, 1))
+        return table.assign(nonnull=np.tile(nonnull, len(training.center)))
+
+    def coclustering(self, terms: Any = None) -> pd.DataFrame:
+        """The chance that two terms share a cluster, for all terms or the named ones."""
+        training = self._training
+        every = pd.Index(training.design.names, name="term")
+        chosen = every if terms is None else pd.Index(np.atleast_1d(terms).astype(str), name="term")
+        if len(unknown := chosen.difference(every)) or chosen.empty:
+            raise InputError(f"There is no term {listing(unknown)}. Choose from {listing(every)}.")
+        partitions.check_pairs(len(chosen), "terms")
+        places = pd.Index(training.used).get_indexer(every.get_indexer(chosen))
+        labels = self._recorded["labels"][..., places] * (places >= 0)
+        shares = partitions.together(labels.reshape(-1, len(places)))
+        return by_pair(shares, chosen)
+
+    def predict(self, X: Any, *, task: Any = None) -> np.ndarray:
+        """The posterior mean at each row, or for a binomial outcome the more probable class."""
+        if self._training.outcome.classes:
+            return self.classes[self.predict_proba(X, task=task).argmax(1)]
+        slopes, intercept = (
+            self._recorded[k].mean((0, 1), float) for k in ("coefficients", "intercept")
+        )
+        return self._training.scores(slopes, intercept, *self._training.new_rows(X, task)[1:])
+
+    def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
+        """For a binomial outcome, the posterior mean probabilities, as rows by `classes`."""
+        return self._predict_proba(self._training.new_rows(X, task))
+
+    def predict_draws(
+        self, X: Any, kind: str = "mean", *, task: Any = None, seed: int | None = None
+    ) -> xr.DataArray:
+        """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
+        return self._predict_draws(self._training.new_rows(X, task), kind, seed)
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        task: Any = None,
+        seed: int | None = None,
+        band: str = "equal",
+    ) -> pd.DataFrame:
+        """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
+        rows = self._training.new_rows(X, task)
+        return self._predict_interval(rows, Band(prob, band), kind, seed)
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
+        return diagnostics.summarize(self._brief, prob)
+
+    def plot(self, most: int = 30) -> "Figure":
+        """Draw the coefficients with the largest standardised effects, and the chains."""
+        from bayesnp.summaries import figures
+
+        sizes = abs(self._recorded["coefficients"].mean((0, 1)))
+        terms = np.arange(len(self._training.design.names))
+        places = (len(terms) * np.arange(len(sizes))[:, None] + self._training.used).ravel()
+        shown = places[np.argsort(-sizes.ravel(), kind="stable")[: whole(1).check("most", most)]]
+        names = [name for name in ("sigma", "num_nonnull", "f") if name in self._brief]
+        label = f"coefficient for {self._training.outcome.name}, with 90% interval"
+        return figures.coefficients(self.coefficients().iloc[shown], label, self._brief[names])
+
+    @property
+    def _brief(self) -> xr.Dataset:
+        if "coefficients" not in self._recorded:
+            return self._groups["posterior"]
+        sizes = abs(self._recorded["coefficients"].mean((0, 1))).max(0)
+        largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
+        return self._groups["posterior"].isel(term=np.sort(largest))
+
+    @property
+    def _training_rows(self) -> LinearRows:
+        return self._training.row_labels, self._training.matrix, self._training.codes
+
+    def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
+        _, matrix, codes = rows
+        parts = []
+        draws = self._recorded["coefficients"], self._recorded["intercept"]
+        for start in range(0, len(codes), _AT_ONCE):
+            own = slice(start, start + _AT_ONCE)
+            parts.append(reduce(self._training.scores(*draws, matrix[own], codes[own]), codes[own]))
+        return np.concatenate(parts, axis=-1)
+
+    def _sigma(self, where: Any) -> np.ndarray:
+        return self._training.scale[-1] / np.sqrt(self._recorded["sharpness"][..., where])
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        training = self._training
+
+        def by_task(values: np.ndarray, **coords: Any) -> xr.DataArray:
+            if training.tasks is None:
+                return by_draw(values[:, :, 0], **coords)
+            return by_draw(values, task=list(training.tasks.labels), **coords)
+
+        found = (
+            {} if training.outcome.classes else {"sigma": by_task(self._sigma(slice(None)))}
+        ) | {
+            "num_nonnull": by_draw(sites["counts"][..., 1:].sum(-1).astype(int)),
+            "num_clusters": by_draw(np.count_nonzero(sites["counts"][..., 1:], axis=-1)),
+            "log_penalty": by_draw(sites["log_penalties"], penalty=["ridge", "null", "cluster"]),
+        }
+        if "coefficients" not in sites:
+            return found
+        draws = sites["coefficients"], sites["intercept"]
+        rows = np.unique(probe_rows(len(training.matrix)))
+        f = training.scores(*draws, training.matrix[rows], training.codes[rows])
+        return found | {
+            "intercept": by_task(training.intercepts(*draws)),
+            "f": by_draw(f, probe_row=training.row_labels[rows]),
+            "coefficients": by_task(training.to_user(draws[0]), term=training.design.names),
+        }
+
+    def _warn(self) -> None:
+        diagnostics.warn_if_chains_disagree(self._brief)
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+
+    @property
+    def _text_columns(self) -> list[str]:
+        tasks = self._training.tasks
+        own = [tasks.name] if tasks and tasks.is_text else []
+        return self._training.design.encoder.text_names + own
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
+        tasks = self._training.tasks
+        if tasks and tasks.name not in X:
+            raise InputError(f"The table lacks the column of tasks, {tasks.name!r}. Add it.")
+        return prediction_table(self, X, prob, kind, task=X[tasks.name] if tasks else None)

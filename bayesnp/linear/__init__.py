@@ -1,1 +1,0 @@
-"""The data and the results of the elastic net and of co-clustering."""

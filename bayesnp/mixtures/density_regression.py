@@ -1,0 +1,183 @@
+"""Conditional distributions, from a mixture of normals for the predictors and the outcome."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.settings import PREDICTION, PROBABILITIES
+from bayesnp.inputs.tables import as_numbers, as_table, some_rows
+from bayesnp.kernels.block import Data
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.measures import Conditional, Measures
+from bayesnp.mixtures.result import MixtureResult, MixtureTraining
+from bayesnp.mixtures.units import Units
+from bayesnp.runtime.jax_settings import single
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
+from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
+from bayesnp.summaries.prediction_tables import prediction_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class DensityTraining(MixtureTraining):
+    """`points` has the design's terms that vary, whose places are `used`, and then y."""
+
+    used: np.ndarray
+
+
+class DensityRegressionResult(MixtureResult["DensityRegression"]):
+    """A fitted conditional distribution. Each `band` is "equal" (equal-tailed) or "hdi"."""
+
+    _training: DensityTraining
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The posterior mean of the conditional mean at each row."""
+        reader, x = Conditional("expectation"), self._rows(X)[1]
+        found = self._measures.read(reader, x, reduce=lambda v: v.mean((0, 1), dtype=float))
+        return self._outcome.to_user(found)
+
+    def predict_draws(self, X: Any, kind: str = "mean", *, seed: int | None = None) -> xr.DataArray:
+        """Draws by (chain, draw, row) of the conditional mean, or of a new observation."""
+        labels, x = self._rows(X)
+        draws = self._measures.read(self._reader(kind), x, key=self._key(seed))
+        values = self._outcome.to_user(draws.astype(float))
+        return by_draw(values, row=np.asarray(labels)).rename(self._training.names[-1])
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        band: str = "equal",
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """`lower` and `upper` bounds on the conditional mean, or on a new observation."""
+        labels, x = self._rows(X)
+        options: Any = {"reduce": Band(prob, band), "key": self._key(seed)}
+        found = self._measures.read(self._reader(kind), x, **options)
+        return bands.as_frame(self._outcome.to_user(found), labels).drop(columns="mean")
+
+    def pdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
+        """The density by (row, y): `mean`, `lower` and `upper`."""
+        return self._curve("pdf", X, grid, Band(prob, band)) / self._outcome.scale
+
+    def cdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
+        """The distribution function by (row, y): `mean`, `lower` and `upper`."""
+        return self._curve("cdf", X, grid, Band(prob, band))
+
+    def quantile(
+        self, X: Any, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
+    ) -> xr.Dataset:
+        """The quantiles by (row, quantile): `mean`, `lower` and `upper`."""
+        labels, x = self._rows(X)
+        levels = np.array(PROBABILITIES.check("probs", probs))
+        found = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
+        values = self._outcome.to_user(found)
+        return bands.as_dataset(values, row=np.asarray(labels), quantile=levels)
+
+    def plot(self) -> "Figure":
+        """Draw the chains, and the quantiles along a single predictor or else the fitted mean."""
+        from bayesnp.mixtures import plots
+        from bayesnp.summaries import figures
+
+        training, draws = self._training, thinned(self._measures, 400)
+        points = pd.DataFrame(training.points[some_rows(len(training.points), 1000)])
+        points.columns = training.names
+        columns = training.design.encoder.columns
+        if len(training.used) == len(columns) == 1 and columns[0].kind == "number":
+            x = np.linspace(training.points[:, 0].min(), training.points[:, 0].max(), 64)
+            own = training.units[:-1].to_model(x[:, None])
+            reader = Conditional("expectation")
+            levels = self._on_grid(draws, "quantile", own, single([0.1, 0.5, 0.9]), Band(0.9))[0]
+            mean = bands.as_frame(
+                self._outcome.to_user(draws.read(reader, own, reduce=Band(0.9))), x
+            )
+            return plots.quantile_curves(points, mean, self._outcome.to_user(levels), self._traces)
+        own = training.units[:-1].to_model(points.to_numpy()[:, :-1])
+        mean = self._outcome.to_user(draws.read(Conditional("expectation"), own, reduce=Band(0.9)))
+        return figures.regression(points.iloc[:, -1], bands.as_frame(mean, None), self._traces)
+
+    def plot_density(self, X: Any, grid: Any = None, *, cumulative: bool = False) -> "Figure":
+        """Draw the density, or the distribution function, for each of a few rows."""
+        from bayesnp.mixtures import plots
+
+        curves = (self.cdf if cumulative else self.pdf)(X, grid)
+        height = "probability" if cumulative else "density"
+        return plots.curves(curves, self._training.names[-1], height)
+
+    @property
+    def _outcome(self) -> Units:
+        return self._training.units[-1]
+
+    def _rows(self, X: Any) -> tuple[pd.Index, np.ndarray]:
+        table, training = as_table(X), self._training
+        matrix = training.design.matrix(table)[:, training.used]
+        return table.frame.index, training.units[:-1].to_model(matrix)
+
+    def _reader(self, kind: str) -> measures.Reader:
+        is_mean = PREDICTION.check("kind", kind) == "mean"
+        return Conditional("expectation") if is_mean else measures.outcome
+
+    def _curve(self, method: str, X: Any, grid: Any, band: Band) -> xr.Dataset:
+        labels, x = self._rows(X)
+        y = outcome_grid(grid, self._training.points[:, -1])
+        found = self._on_grid(self._measures, method, x, self._outcome.to_model(y), band)
+        return bands.as_dataset(found, row=np.asarray(labels), y=y)
+
+    @staticmethod
+    def _on_grid(draws: Measures, method: str, x: np.ndarray, grid: Any, band: Band) -> np.ndarray:
+        return draws.read(Conditional(method), x, grid, width=len(grid), reduce=band).swapaxes(1, 2)
+
+    def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
+        points = self._training.units.to_model(self._training.points[rows])
+        found = draws.read(measures.conditional_log_density, points)
+        return found.astype(float) - np.log(self._outcome.scale)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        training = self._training
+        x = training.units.to_model(training.points)[:, :-1]
+        draws = self._measures.read(measures.outcome, x, key=self._key(seed, 1))
+        return by_draw(self._outcome.to_user(draws.astype(float)), row=training.row_labels)
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        return labelled(training.points[:, -1], training.names[-1], row=training.row_labels)
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
+        return prediction_table(self, X, prob, kind)
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class DensityRegression(MixtureEstimator):
+    """The whole distribution of an outcome given a few predictors, by a mixture of normals."""
+
+    _training_type = DensityTraining
+    _result_type = DensityRegressionResult
+
+    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> DensityRegressionResult:
+        """Sample the joint density of X and y, which gives that of y at any X."""
+        table = as_table(X)
+        outcome = as_numbers(y, "y", table)
+        design, matrix = Design.learn(table)
+        warn_of_point_mass(outcome.to_numpy())
+        used, terms = np.flatnonzero(np.ptp(matrix, axis=0)), design.names
+        points = np.column_stack([matrix[:, used], outcome])
+        target = str(outcome.name)
+        names = *(terms[j] for j in used), f"{target} (outcome)" if target in terms else target
+        units = Units.learn(points, len(used))
+        return self._fit(DensityTraining(design, names, table.row_labels, points, units, used), run)
+
+    def _data(self, training: DensityTraining) -> Data:
+        return self._data_at(training.points, training.units)

@@ -1,0 +1,154 @@
+"""Density estimation and clustering by a Dirichlet process mixture of normals."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesnp.core import predictive
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.settings import whole
+from bayesnp.inputs.tables import as_table
+from bayesnp.kernels.block import Data
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.result import MixtureResult, MixtureTraining
+from bayesnp.mixtures.units import Units
+from bayesnp.runtime.jax_settings import single
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, labelled, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS_AT_ONCE = 64
+
+
+class DPMixtureResult(MixtureResult["DPMixture"]):
+    """A fitted density. Its posterior has `num_clusters`, `concentration` and the base."""
+
+    def log_density(self, points: Any) -> np.ndarray:
+        """The log of the posterior mean density at each point."""
+
+        def log_mean(draws: np.ndarray) -> np.ndarray:
+            return logsumexp(draws, axis=(0, 1)).astype(float) - np.log(draws[..., 0].size)
+
+        own = self._points(points)[1]
+        return self._measures.read(measures.log_density, own, reduce=log_mean) - self._log_volume
+
+    def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
+        """The density at each point: `mean`, `lower`, `upper`. `band` is "equal" or "hdi"."""
+        labels, own = self._points(points)
+        found = _density(self._measures, own, bands.Band(prob, band), self._training.units)
+        return bands.as_frame(found, labels)
+
+    def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
+        """New rows from the posterior predictive distribution."""
+        count = whole(1).check("num_rows", num_rows)
+        shape = self._measures.log_weights.shape
+        rows = self._simulate(-(-count // (shape[0] * shape[1])), seed)
+        rows = rows.reshape(-1, rows.shape[-1])
+        chosen = np.random.default_rng(self._key(seed)).permutation(len(rows))[:count]
+        return pd.DataFrame(self._training.units.to_user(rows[chosen]), None, self._training.names)
+
+    def plot(self, columns: Any = None) -> "Figure":
+        """Draw the chains, and the density of one column or two: by default the first."""
+        from bayesnp.mixtures import plots
+
+        places, draws = self._places(columns), thinned(self._measures, 400)
+        units, points = self._training.units[places], self._training.points[:, places]
+        names = [self._training.names[place] for place in places]
+        steps = np.linspace(-0.1, 1.1, 400 if len(places) == 1 else 80)[:, None]
+        grid = pd.MultiIndex.from_product((points.min(0) + 4 * units.scale * steps).T, names=names)
+        own = units.to_model(grid.to_frame().to_numpy())
+        density = bands.as_frame(
+            _density(draws.marginal(places), own, bands.Band(0.9), units), grid
+        )
+        return plots.density(density, points, self._traces)
+
+    def _places(self, columns: Any) -> list[int]:
+        names = self._training.names
+        given = names[:2] if columns is None else list(map(str, np.atleast_1d(columns)))
+        if not (set(given) <= set(names) and len(set(given)) == len(given) in (1, 2)):
+            raise InputError(f"columns is {columns!r}. Choose one or two of {listing(names, 20)}.")
+        return [names.index(name) for name in given]
+
+    @property
+    def _log_volume(self) -> float:
+        return np.log(self._training.units.scale).sum()
+
+    def _points(self, points: Any) -> tuple[pd.Index, np.ndarray]:
+        table, training = as_table(points, "points"), self._training
+        return table.frame.index, training.units.to_model(training.design.matrix(table))
+
+    def _simulate(self, num_rows: int, seed: int | None) -> np.ndarray:
+        size = min(num_rows, _ROWS_AT_ONCE)
+        model = self.estimator._sampler(self._training).model
+        data = self.estimator._data(self._training) | {"present": single(np.ones(size))}
+        parts = [
+            predictive.simulate(model, self._key(seed, start), self._measures.sites, data)
+            for start in range(0, num_rows, size)
+        ]
+        return np.concatenate(parts, axis=2)[:, :, :num_rows]
+
+    def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
+        points = self._training.units.to_model(self._training.points[rows])
+        return draws.read(measures.log_density, points).astype(float) - self._log_volume
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        training = self._training
+        values = training.units.to_user(self._simulate(len(training.points), seed))
+        return by_draw(values, row=training.row_labels, column=list(training.names))
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        names = list(training.names)
+        return labelled(training.points, listing(names), row=training.row_labels, column=names)
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        return self.density(X, prob).assign(log_density=self.log_density(X))
+
+
+def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units) -> np.ndarray:
+    def summarize(logs: np.ndarray) -> np.ndarray:
+        return band(np.exp(logs.astype(float) - np.log(units.scale).sum()))
+
+    return draws.read(measures.log_density, points, reduce=summarize)
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class DPMixture(MixtureEstimator):
+    """A density, and clusters, as a Dirichlet process mixture of multivariate normals."""
+
+    _training_type = MixtureTraining
+    _result_type = DPMixtureResult
+
+    def fit(self, Z: Any, **run: Unpack[RunOptions]) -> DPMixtureResult:
+        """Sample the density of the rows of Z, whose columns are numbers."""
+        table = as_table(Z, "Z")
+        design, points = Design.learn(table)
+        if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
+            raise InputError(
+                f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "
+                "Drop them, or convert them."
+            )
+        names = design.names
+        if constant := [n for n, size in zip(names, np.ptp(points, 0), strict=True) if size == 0]:
+            warn(
+                f"Column {listing(constant)} has one value only, so its spread is a guess. "
+                "Drop it, or add rows."
+            )
+        units = Units.learn(points)
+        return self._fit(
+            MixtureTraining(design, tuple(names), table.row_labels, points, units), run
+        )
+
+    def _data(self, training: MixtureTraining) -> Data:
+        return self._data_at(training.points, training.units)

@@ -1,1 +1,0 @@
-"""Figures. Each function takes plain tables, and returns a Matplotlib figure."""

@@ -1,0 +1,113 @@
+"""Ranking and clustering groups by their whole distributions."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.settings import GAMMA, number, setting, whole
+from bayesnp.inputs.tables import Table, as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.units import rounding_variance
+from bayesnp.models.ranking import ordered_classes, ordered_classes_sampler
+from bayesnp.ranking.result import OrderedClassesResult, OrderedTraining
+from bayesnp.runtime.jax_settings import single
+from bayesnp.summaries import partitions
+
+
+@documented
+@dataclass(frozen=True)
+class OrderedClasses(Estimator):
+    """Classes of groups whose distributions of a latent score are stochastically ordered."""
+
+    max_classes: int = setting(20, whole(2, 255), "K: the number of classes, some of them empty.")
+    max_atoms: int = setting(24, whole(2, 255), "Most atoms of a distribution, and most kernels.")
+    class_prior: Any = setting((1.0, 1.0), GAMMA, "The gamma shape and rate of the classes' α₁.")
+    atom_prior: Any = setting((1.0, 1.0), GAMMA, "Those of the atoms' α₂.")
+    kernel_prior: Any = setting((1.0, 1.0), GAMMA, "Those of the kernels' α₀.")
+    slope_variance: float = setting(10.0, number(0), "The prior variance of a predictor's slopes.")
+
+    _training_type = OrderedTraining
+    _result_type = OrderedClassesResult
+    _keepable: ClassVar = dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(
+        ("num_classes", "concentration"), ()
+    )
+    _table_roles: ClassVar = ("group_predictors",)
+
+    def fit(
+        self, Y: Any, *, group: Any, group_predictors: Any = None, **run: Unpack[RunOptions]
+    ) -> OrderedClassesResult:
+        """Sample the classes, from continuous or binary outcomes Y that rise with the score."""
+        table = as_table(Y, "Y")
+        groups = Groups.read(group, "group", table)
+        if not 2 <= len(groups.labels) <= partitions.MOST_ITEMS:
+            raise InputError(
+                f"group has {len(groups.labels)} different labels. "
+                f"Give from 2 to {partitions.MOST_ITEMS:,}."
+            )
+        values, binary = _outcomes(table)
+        predictors = np.zeros((len(groups.labels), 0))
+        if group_predictors is not None:
+            predictors = Design.standardized(
+                groups.by_label(group_predictors, "group_predictors", table)
+            )
+        names = tuple(table.frame.columns)
+        return self._fit(
+            OrderedTraining(names, table.row_labels, values, binary, groups, predictors), run
+        )
+
+    def _sampler(self, training: OrderedTraining | None) -> Sampler:
+        return ordered_classes_sampler.sampler(training is None or training.is_factor)
+
+    def _data(self, training: OrderedTraining) -> Data:
+        y, rounding = (training.values - training.center) / training.scale, None
+        seen = ~np.isnan(y)
+        if not training.is_factor:
+            rounding = single(max(rounding_variance(np.unique(y[seen]), seen.sum(), False), 1e-8))
+        priors = (
+            Gamma(*single(own)) for own in (self.class_prior, self.atom_prior, self.kernel_prior)
+        )
+        slots = single(np.zeros((self.max_classes, self.max_atoms)))
+        return {
+            "group": training.groups.codes,
+            "predictors": single(training.predictors),
+            "seen": seen,
+            "binary": training.binary,
+            "prior": ordered_classes.Prior._make(
+                [*priors, single(self.slope_variance), rounding, slots]
+            ),
+            "y": single(np.nan_to_num(y)),
+        }
+
+
+def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers with NaN for gaps, and which columns are binary. The later of two labels is 1."""
+    encoder = Encoder.learn(table)
+    values = encoder.encode(table)
+    distinct = pd.DataFrame(values).nunique().to_numpy()
+    for place, column in enumerate(encoder.columns):
+        if distinct[place] < 2:
+            raise InputError(f"Column {column.name!r} does not vary. Drop it.")
+        if column.kind == "text":
+            if set(map(str.lower, column.levels)) not in (
+                {"no", "yes"},
+                {"n", "y"},
+                {"false", "true"},
+            ):
+                raise InputError(
+                    f"Column {column.name!r} has the labels {listing(column.levels)}, of no known "
+                    "order. Give numbers, booleans or ordered categories."
+                )
+            values[:, place] *= 1 if column.levels[0].lower() < column.levels[1].lower() else -1
+    binary = distinct == 2
+    own = values[:, binary]
+    values[:, binary] = (own - np.nanmin(own, 0)) / (np.nanmax(own, 0) - np.nanmin(own, 0))
+    return values, binary

@@ -1,0 +1,115 @@
+"""Survey ratings, freed of each respondent's habits with the scale."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.errors import InputError
+from bayesnp.inputs.settings import POSITIVES, VARIANCE, Kind, number, one_of, optional, setting
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.ratings import scale_usage, scale_usage_sampler
+from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola, Spacing
+from bayesnp.ratings.data import LEVELS, Ratings
+from bayesnp.ratings.result import ScaleUsageResult
+from bayesnp.runtime.jax_settings import single
+
+_RHO = Kind(
+    "a number above 0 and at most 1", lambda x: number(0).accepts(x) and x <= 1, float, float
+)
+
+
+@documented
+@dataclass(frozen=True)
+class ScaleUsage(Estimator):
+    """Ratings on a common scale, which each respondent shifts and stretches in their own way."""
+
+    levels: Any = setting(
+        None,
+        optional(LEVELS),
+        "The answers in order, such as 0,1,2,3, or K for 1 to K. If not given, from the table.",
+    )
+    sampler: str = setting(
+        "warp", one_of("warp", "decomposition", "standard"), "warp, decomposition or standard."
+    )
+    cutpoints: str = setting(
+        "free", one_of("free", "quadratic"), "free, or quadratic with one parameter."
+    )
+    cutpoint_bound: float = setting(10.0, number(0), "C: the end cutpoints are −C and C.")
+    gap_shape: Any = setting(
+        (1.0,), POSITIVES, "α: the gamma shape of every gap between free cutpoints, or of each."
+    )
+    mean_variance: Any = setting(
+        16.0, VARIANCE, "V: the prior variance of μ, a number or a matrix."
+    )
+    covariance_df: float | None = setting(
+        None, optional(number(0)), "δ of Σ's inverse Wishart. If not given, the questions plus 5."
+    )
+    covariance_scale: Any = setting(
+        None, optional(VARIANCE), "Σ₀, a number or a matrix. If not given, Σ's prior mean is I."
+    )
+    location_variance: float = setting(16.0, number(0), "The variance of respondents' locations τ.")
+    scale_df: float = setting(
+        5.0, number(2), "a: the larger, the more alike respondents' scales σ."
+    )
+    decomposition: str = setting(
+        "default",
+        one_of(*scale_usage_sampler.DECOMPOSITIONS),
+        "The decomposition sampler's D: default, or optimal by a search in every sweep.",
+    )
+    rho: float = setting(1.0, _RHO, "ρ: the share of that D that is used.")
+
+    _training_type = Ratings
+    _result_type = ScaleUsageResult
+    _keepable: ClassVar = {"covariance": ("precision",)} | dict.fromkeys(
+        ("cutpoints", "mean", "curvature"), ()
+    )
+    _run_defaults: ClassVar = {"num_samples": 2500}
+
+    def fit(self, ratings: Any, **run: Unpack[RunOptions]) -> ScaleUsageResult:
+        """Sample the model of a table of respondents by questions. Answers may be missing."""
+        return self._fit(Ratings.read(ratings, self.levels), run)
+
+    def _sampler(self, training: Ratings | None) -> Sampler:
+        free = training is None or len(training.levels) > 3
+        return scale_usage_sampler.sampler(self.sampler, free, self.decomposition)
+
+    def _data(self, training: Ratings) -> Data:
+        size = len(training.questions)
+        df = self.covariance_df or size + 5
+        if df <= (least := size + 1 if self.covariance_scale is None else size - 1):
+            raise InputError(f"covariance_df is {df}. With {size} questions, give over {least}.")
+        scale = _matrix("covariance_scale", self.covariance_scale or df - size - 1, size)
+        prior = scale_usage.Prior(
+            mean_precision=single(
+                np.linalg.inv(_matrix("mean_variance", self.mean_variance, size))
+            ),
+            covariance_df=single(df),
+            covariance_scale=single(scale),
+            location_variance=single(self.location_variance),
+            scale_df=single(self.scale_df),
+            spacing=self._spacing(len(training.levels) - 2),
+            bound=single(self.cutpoint_bound),
+            rho=single(self.rho),
+        )
+        y = training.codes.clip(0).astype(np.int32)
+        return {"answered": training.answered, "prior": prior, "y": y}
+
+    def _spacing(self, num_gaps: int) -> Spacing:
+        if self.cutpoints == "quadratic":
+            if num_gaps < 2:
+                raise InputError("Three levels have no free cutpoint. Leave out cutpoints=.")
+            return Parabola(num_gaps)
+        if len(self.gap_shape) not in (1, num_gaps):
+            raise InputError(f"gap_shape has {len(self.gap_shape)} numbers. Give 1 or {num_gaps}.")
+        return GammaGaps(single(np.broadcast_to(self.gap_shape, num_gaps)))
+
+
+def _matrix(name: str, value: Any, size: int) -> np.ndarray:
+    if not isinstance(value, tuple):
+        return value * np.eye(size)
+    if len(value) != size:
+        raise InputError(f"With {size} questions, give a {name} of {size} × {size}, or a number.")
+    return np.array(value)

@@ -1,0 +1,1 @@
+"""The process that runs a fit: JAX's settings, random keys, compiled programs and memory."""

@@ -1,0 +1,182 @@
+"""`jax.jit`, but programs are known by their text, and the arrays they close over are arguments.
+
+So a user's model on new data is the same program, and JAX's own cache settings are left alone.
+"""
+
+import hashlib
+import os
+import platform
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+from bayesnp.kernels.forest.native.library import STAYS_HERE
+from bayesnp.runtime import program_cache
+
+Options = Mapping[str, Any]
+
+HASTY = {"xla_backend_optimization_level": 0}
+"""For what runs once, which compiles three times as fast without LLVM's optimiser."""
+
+_MOST_IN_MEMORY = 256
+
+_by_trace: weakref.WeakKeyDictionary[Any, "_Code"] = weakref.WeakKeyDictionary()
+_by_name: OrderedDict[str, Compiled] = OrderedDict()
+_lock = threading.Lock()
+
+
+def light_options() -> Options:
+    """Compiler options that take half the time or less on a CPU, and vectorise less."""
+    if jax.default_backend() != "cpu":
+        return {}
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 1} | older
+
+
+class Jit:
+    """A function whose first `num_static` arguments are static. It takes no keywords."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        num_static: int = 0,
+        options: Options | None = None,
+        donate: tuple[int, ...] = (),
+    ) -> None:
+        self._num_static, self._options = num_static, options or {}
+        self._jitted = jax.jit(function, static_argnums=range(num_static), donate_argnums=donate)
+
+    def __call__(self, *args: Any) -> Any:
+        dynamic = args[self._num_static :]
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(dynamic)):
+            return self._jitted(*args)
+        return self.lower(*args)(*dynamic)
+
+    def eval_shape(self, *args: Any) -> Any:
+        with _arrays_as_constants(), STAYS_HERE(True):
+            return self._jitted.eval_shape(*args)
+
+    def lower(self, *args: Any, options: Options | None = None) -> "Program":
+        with _arrays_as_constants(), STAYS_HERE(True):
+            traced = self._jitted.trace(*args)
+            if (code := _by_trace.get(traced.jaxpr)) is None:
+                lowered = _lower(traced, jax.tree.leaves(args[self._num_static :]))
+                code = _by_trace[traced.jaxpr] = _Code(lowered, options or self._options)
+        return Program(code, traced.jaxpr.consts, traced.out_tree)
+
+
+class Program:
+    """Takes the arguments that are not static. It is compiled by `compile`, or its first call."""
+
+    def __init__(self, code: "_Code", constants: Any, out_tree: Any) -> None:
+        self._code, self._constants, self._out_tree = code, constants, out_tree
+
+    def compile(self) -> Compiled:
+        return self._code.compiled()
+
+    def __call__(self, *args: Any) -> Any:
+        found = self.compile()(*jax.tree.leaves(args), *self._constants)
+        return self._out_tree.unflatten(found)
+
+
+class _Code:
+    def __init__(self, lowered: Lowered, options: Options) -> None:
+        self._lowered: Any = lowered
+        self._options, self._name = dict(options), _name(lowered, options)
+        self._compiled: Compiled | None = None
+        self._compiling = threading.Lock()
+
+    def compiled(self) -> Compiled:
+        with self._compiling:
+            if self._compiled is None:
+                self._compiled = self._find(self._name) if self._name else self._compile()
+                self._lowered = None
+            return self._compiled
+
+    def _find(self, name: str) -> Compiled:
+        compiled = _by_name.get(name) or self._load(name) or self._keep(name, self._compile())
+        with _lock:
+            _by_name[name] = compiled
+            _by_name.move_to_end(name)
+            if len(_by_name) > _MOST_IN_MEMORY:
+                _by_name.popitem(last=False)
+        return compiled
+
+    def _compile(self) -> Compiled:
+        return self._lowered.compile(self._options or None)
+
+    def _load(self, name: str) -> Compiled | None:
+        if content := program_cache.read(name):
+            trees = self._lowered.in_tree, self._lowered.out_tree
+            with suppress(Exception):  # whatever XLA finds wrong with it, compiling mends
+                return serialize_executable.deserialize_and_load(
+                    content, *trees, execution_devices=_devices(self._lowered)
+                )
+        return None
+
+    def _keep(self, name: str, compiled: Compiled) -> Compiled:
+        if program_cache.is_on():
+            with suppress(ValueError, RuntimeError):  # not every backend can write its programs
+                program_cache.write(name, serialize_executable.serialize(compiled)[0])
+        return compiled
+
+
+def _lower(traced: Any, leaves: list[Any]) -> Lowered:
+    closed, count = traced.jaxpr, len(leaves)
+
+    def flat(*args: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, args[count:], *args[:count])
+
+    flat.__name__ = traced.fun_name
+    jitted = jax.jit(flat, donate_argnums=traced.donate_argnums, keep_unused=True)
+    return jitted.lower(*leaves, *closed.consts)
+
+
+def _devices(lowered: Any) -> list[Any]:
+    return list(lowered._lowering._device_list)
+
+
+def _name(lowered: Lowered, options: Options) -> str | None:
+    """A digest of all that decides the machine code, or None if the text is not the whole."""
+    text = lowered.as_text()
+    if "callback" in text or "jax.const" in text:
+        return None
+    devices = _devices(lowered)
+    efforts = {k: v for k, v in jax.config.values.items() if "optimiz" in k or "effort" in k}
+    parts = (
+        text,
+        jax.tree.leaves((lowered.in_avals, lowered.out_info)),
+        sorted(options.items()),
+        efforts,
+        os.environ.get("XLA_FLAGS"),
+        [(own.id, own.device_kind, own.client.platform_version) for own in devices],
+        _machine(),
+    )
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+@cache
+def _machine() -> tuple[Any, ...]:
+    """Machines that share a home folder may differ in their instructions."""
+    processor = {platform.node()}
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = {own for own in lines if own.startswith(("flags", "Features", "model name"))}
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return *versions, platform.machine(), sorted(processor)
+
+
+def _arrays_as_constants() -> AbstractContextManager[Any]:
+    """Newer JAX leaves closed-over arrays deep in a trace, and saves them with its program."""
+    setting = getattr(jax._src.config, "use_simplified_jaxpr_constants", None)
+    return nullcontext() if setting is None else setting(False)

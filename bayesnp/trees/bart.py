@@ -1,0 +1,115 @@
+"""BART regression."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self, Unpack
+
+import numpy as np
+import xarray as xr
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.inputs.settings import number, optional, setting, whole
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import bart, heteroscedastic
+from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.binning import USUAL_CUTS
+from bayesnp.trees.data import Rows
+from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
+from bayesnp.trees.scaling import leaf_scale
+
+RESOLUTION = 1e-3
+"""The least noise that variance trees can find, as a share of the range of y."""
+
+LEAST_SHRINKAGE = 2.0
+"""The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
+
+
+class BARTResult(RegressionResult["BART"]):
+    """A BART fit. Its posterior has the function `f` at ten rows, the noise `sigma`, and
+    the `shrinkage` if that is learned.
+    """
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        training = self._training
+        if self.estimator.variance_trees:
+            sigma = self._probes(training.to_noise(np.exp(sites["log_variance"])))
+        else:
+            sigma = by_draw(training.to_noise(sites["variance"]))
+        f = self._probes(training.to_outcome(sites["f"]))
+        found = {"sigma": sigma, "f": f} | self._sparsity()
+        if "tightness" in sites:
+            found["shrinkage"] = by_draw(
+                LEAST_SHRINKAGE * np.sqrt(1 + sites["tightness"].astype(float))
+            )
+        return found
+
+    def _sites(self, rows: Rows) -> Sites:
+        f = padded(self._boxes["forest"](rows.bins))
+        if self.estimator.variance_trees:
+            return {"f": f, "log_variance": padded(self._boxes["variance_forest"](rows.bins))}
+        return {"f": f, "variance": self._recorded["variance"]}
+
+    def _variance(self, rows: Rows) -> np.ndarray:
+        if self.estimator.variance_trees:
+            return np.exp(self._boxes["variance_forest"](rows.bins))
+        return np.asarray(self._recorded["variance"])[..., None].repeat(len(rows.labels), -1)
+
+
+@documented
+@dataclass(frozen=True)
+class BART(TreeRegression):
+    """Regression by a sum of trees, with normal errors."""
+
+    num_trees: int = setting(200, whole(1), "Number of trees.")
+    shrinkage: float | None = setting(
+        None,
+        optional(number(0)),
+        "k: the range of y spans k prior standard deviations of f each way. Learned if not given.",
+    )
+    variance_trees: int = setting(
+        0,
+        whole(0),
+        "Trees whose product is the noise variance; 40 is usual. With 0 it is constant.",
+    )
+
+    _: KW_ONLY
+    num_cuts: int | None = setting(  # type: ignore[assignment]
+        None,
+        optional(whole(1, 10_000)),
+        "Most cut points of a numeric column. If not given, 100, or 250 from 2,500 rows on.",
+    )
+
+    _result_type = BARTResult
+
+    def fit(
+        self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
+    ) -> BARTResult:
+        """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array."""
+        own = self._resuming(run)
+        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
+
+    def _as_first_released(self) -> Self:
+        shrinkage, num_cuts = self.shrinkage or LEAST_SHRINKAGE, self.num_cuts or USUAL_CUTS
+        return replace(super()._as_first_released(), shrinkage=shrinkage, num_cuts=num_cuts)
+
+    def _sampler(self, training: Any) -> Sampler:
+        model = heteroscedastic if self.variance_trees else bart
+        return model.sampler(self._passes, self.sparse, self.shrinkage is None)
+
+    def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
+        binner, factors = training.predictors.binner, self.variance_trees
+        mean = (
+            self._tree_prior(binner, self.num_trees),
+            leaf_scale(0.5, self.shrinkage or LEAST_SHRINKAGE, self.num_trees),
+        )
+        variance = self._variance_prior(training, max(factors, 1))
+        rate = None if self.shrinkage else single(1.0)
+        if factors:
+            prior: Any = heteroscedastic.Prior(
+                *mean, self._tree_prior(binner, factors), variance, single(RESOLUTION), rate
+            )
+        else:
+            prior = bart.Prior(*mean, variance, rate)
+        return rows.model_data(training.mean_weight) | {"prior": prior}

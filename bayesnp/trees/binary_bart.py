@@ -1,0 +1,102 @@
+"""Probit and logit BART."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.links import LINKS
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.settings import number, one_of, setting, whole
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import binary
+from bayesnp.runtime.jax_settings import padded
+from bayesnp.trees.classes import ClassResult, ClassTraining
+from bayesnp.trees.data import Rows
+from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.scaling import leaf_scale
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryTraining(ClassTraining):
+    """`center` is the constant score that, with the offset, gives the observed frequency."""
+
+    center: float
+
+
+class BinaryBARTResult(ClassResult["BinaryBART"]):
+    """A fit of two classes. Its posterior has the score `f` of the second, at ten rows."""
+
+    _training: BinaryTraining
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        return {"f": self._probes(self._training.center + sites["f"])} | self._sparsity()
+
+    def _sites(self, rows: Rows) -> Sites:
+        return {"f": padded(self._boxes["forest"](rows.bins))}
+
+    def _scores(self, rows: Rows) -> np.ndarray:
+        return self._training.center + rows.offset + self._boxes["forest"](rows.bins)
+
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        return LINKS[self.estimator.link].probability(self._scores(rows))
+
+    def _probabilities(self, rows: Rows) -> np.ndarray:
+        # One minus the other would lose a small probability of the first class.
+        scores = self._scores(rows)
+        probability = LINKS[self.estimator.link].probability
+        return np.stack([probability(sign * scores).mean((0, 1)) for sign in (-1, 1)])
+
+    @property
+    def _mean_name(self) -> str:
+        return f"probability that {self._training.target} is {self.classes[1]}"
+
+
+@documented
+@dataclass(frozen=True)
+class BinaryBART(TreeEstimator):
+    """Classification into two classes by a sum of trees."""
+
+    num_trees: int = setting(200, whole(1), "Number of trees.")
+    link: str = setting("probit", one_of(*LINKS), "probit or logit.")
+    shrinkage: float = setting(
+        2.0, number(0), "k: a score of ±3 (probit) or ±6 (logit) is k prior standard deviations."
+    )
+
+    _training_type = BinaryTraining
+    _result_type = BinaryBARTResult
+
+    def fit(
+        self, X: Any, y: Any, *, offset: Any = None, **run: Unpack[RunOptions]
+    ) -> BinaryBARTResult:
+        """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do."""
+        own = self._resuming(run)
+        training = ClassTraining.read(X, y, offset, own._binning)
+        if len(training.classes) > 2:
+            raise InputError(
+                f"y has {len(training.classes)} classes: {listing(training.classes)}. "
+                "Use MultinomialBART, or merge them into two."
+            )
+        return own._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
+
+    def _center(self, training: ClassTraining) -> float:
+        offset, share = training.rows.offset, training.shares[1]
+
+        def excess(center: float) -> float:
+            return LINKS[self.link].probability(center + offset).mean() - share
+
+        return float(optimize.brentq(excess, -offset.max() - 40, -offset.min() + 40))
+
+    def _sampler(self, training: Any) -> Sampler:
+        return binary.sampler(self.link, self._passes, self.sparse)
+
+    def _data_at(self, training: BinaryTraining, rows: Rows) -> Data:
+        trees = self._tree_prior(training.predictors.binner, self.num_trees)
+        scale = leaf_scale(LINKS[self.link].reach, self.shrinkage, self.num_trees)
+        offset = padded(training.center + rows.offset)
+        return rows.model_data() | {"offset": offset, "prior": binary.Prior(trees, scale)}

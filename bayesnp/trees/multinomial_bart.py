@@ -1,0 +1,209 @@
+"""Multinomial probit BART."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import multinomial, multinomial_expanded_sampler
+from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.class_probabilities import log_probabilities
+from bayesnp.trees.classes import ClassResult, ClassTraining
+from bayesnp.trees.data import Rows
+from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.scaling import leaf_scale
+
+LOGIT_PER_PROBIT = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class MultinomialTraining(ClassTraining):
+    """`reference` is a place in `classes`. The model numbers the classes as in `order`."""
+
+    reference: int
+
+    @property
+    def order(self) -> np.ndarray:
+        return np.array([self.reference, *np.delete(np.arange(len(self.classes)), self.reference)])
+
+    @property
+    def model_y(self) -> np.ndarray:
+        return np.argsort(self.order)[self.y].astype(np.int32)
+
+    @property
+    def center(self) -> np.ndarray:
+        """Utilities that give roughly the observed frequencies."""
+        shares = self.shares[self.order]
+        return np.log(shares[1:] / shares[0]) / LOGIT_PER_PROBIT
+
+
+class MultinomialBARTResult(ClassResult["MultinomialBART"]):
+    """A multinomial fit. Its posterior has the `covariance`, and mean utilities `f` at ten rows."""
+
+    _training: MultinomialTraining
+
+    @property
+    def reference(self) -> Label:
+        """The class whose utility is 0."""
+        return self._training.classes[self._training.reference]
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites = self._recorded
+        others = self.classes[self._training.order[1:]]
+        return {
+            "covariance": by_draw(sites["covariance_matrix"], utility=others, other_utility=others),
+            "f": self._probes(self._means(sites["f"]), utility=others),
+        } | self._sparsity()
+
+    def _sites(self, rows: Rows) -> Sites:
+        f = padded(self._boxes["forest"](rows.bins))
+        return {"f": f, "covariance": self._recorded["covariance"]}
+
+    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
+        if offset is not None:
+            raise InputError("MultinomialBART has no offset. Leave it out.")
+        return super()._new_rows(X)
+
+    def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        return self.classes[self._training.order[y]]
+
+    def _means(self, f: np.ndarray) -> np.ndarray:
+        center = self._training.center
+        return center[:, None] + self.estimator._loadings(len(center)) @ f
+
+    def _utilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        means = self._means(self._boxes["forest"](rows.bins))
+        return means, np.asarray(self._recorded["covariance_matrix"])
+
+    def _estimates(self, rows: Rows, points: int | None) -> np.ndarray:
+        utilities, numbers = self._utilities(rows), np.argsort(self._training.order)
+        return np.exp(np.stack([log_probabilities(*utilities, k, points) for k in numbers], axis=2))
+
+    def _probabilities(self, rows: Rows) -> np.ndarray:
+        return self._estimates(rows, None).mean((0, 1))
+
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        estimates = self._estimates(rows, 8)
+        return estimates / estimates.sum(2, keepdims=True)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        # The model's own density of y is given the utilities, and so is 1. Integrate them out.
+        rows, y, run = self._training.rows, self._training.model_y, self._chains.run
+        values = np.empty((run.num_chains, run.num_samples, len(y)))
+
+        def of_class(chosen: int, rows: Rows) -> np.ndarray:
+            return log_probabilities(*self._utilities(rows), chosen, 32)
+
+        for k in np.unique(y):
+            values[..., y == k] = self._by_chunk(rows.take(y == k), partial(of_class, k))
+        return by_draw(values, row=rows.labels)
+
+    @property
+    def _likely_cause(self) -> str:
+        if self.estimator.algorithm == "kd":
+            return 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
+        return super()._likely_cause
+
+    @property
+    def _mean_name(self) -> str:
+        return "probability"
+
+    def _grid_index(self, values: pd.Index) -> pd.Index:
+        return pd.MultiIndex.from_product(
+            [pd.Index(self.classes, name=self._training.target), values]
+        )
+
+
+@documented
+@dataclass(frozen=True)
+class MultinomialBART(TreeEstimator):
+    """Classification by correlated normal utilities, each a sum of trees."""
+
+    num_trees: int = setting(100, whole(1), "Number of trees for each utility.")
+    algorithm: str = setting(
+        "exact",
+        one_of("exact", "p1", "p2", "kd"),
+        "exact, or one of the published approximations p1, p2 and kd.",
+    )
+    reference: Label | None = setting(
+        None, optional(LABEL), "The class whose utility is 0. If not given, the most frequent."
+    )
+    covariance_df: float | None = setting(
+        None,
+        optional(number(0)),
+        "ν of the inverse Wishart prior. If not given, the number of classes.",
+    )
+    covariance_scale: Any = setting(
+        None,
+        optional(COVARIANCE),
+        "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. If not given, the identity.",
+    )
+    shrinkage: float = setting(1.0, number(0), "k: a utility of ±3 is k prior standard deviations.")
+    forests: str = setting(
+        "class",
+        one_of("class", "utility"),
+        "A forest for each class, which treats the classes alike, or the paper's for each utility.",
+    )
+
+    _training_type = MultinomialTraining
+    _result_type = MultinomialBARTResult
+
+    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
+        """Sample the model in which y is the class of highest utility."""
+        own = self._resuming(run)
+        training = ClassTraining.read(X, y, None, own._binning)
+        self._check_prior(len(training.classes) - 1)
+        return own._fit(MultinomialTraining(**vars(training), reference=self._place(training)), run)
+
+    def _place(self, training: ClassTraining) -> int:
+        if self.reference is None:
+            return int(training.shares.argmax())
+        names = [level_name(label) for label in training.classes]
+        if level_name(self.reference) not in names:
+            choices = listing(training.classes, 20)
+            raise InputError(f"reference is {self.reference!r}. Choose from the classes {choices}.")
+        return names.index(level_name(self.reference))
+
+    def _check_prior(self, size: int) -> None:
+        if self.covariance_df is not None and self.covariance_df < size:
+            raise InputError(
+                f"covariance_df is {self.covariance_df}. For these classes, give {size} or more."
+            )
+        if self.covariance_scale is not None and len(self.covariance_scale) != size:
+            raise InputError(
+                f"With {size + 1} classes, give a covariance_scale of {size} × {size}."
+            )
+
+    def _loadings(self, size: int) -> np.ndarray:
+        if self.forests == "utility":
+            return np.eye(size)
+        return np.column_stack([-np.ones(size), np.eye(size)]) / 2**0.5
+
+    def _sampler(self, training: Any) -> Sampler:
+        if self.algorithm == "exact":
+            return multinomial.sampler(self._passes, self.sparse)
+        return multinomial_expanded_sampler.sampler(self.algorithm, self._passes, self.sparse)
+
+    def _data_at(self, training: MultinomialTraining, rows: Rows) -> Data:
+        size = len(training.classes) - 1
+        count = self.num_trees if self.forests == "utility" else -(-self.num_trees // 2)
+        prior = multinomial.Prior(
+            trees=self._tree_prior(training.predictors.binner, count),
+            leaf_scale=leaf_scale(3.0, self.shrinkage, count),
+            center=single(training.center),
+            covariance_df=single(self.covariance_df or size + 1),
+            covariance_scale=single(self.covariance_scale or np.eye(size)),
+            loadings=single(self._loadings(size)),
+        )
+        return rows.model_data() | {"prior": prior}

@@ -1,0 +1,91 @@
+"""The last column of a normal mixture, given the others: equations 21 and 22 of BNPqte."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc, logsumexp, ndtri
+from jaxtyping import Float
+
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.clusters.normals import Normals, Points
+from bayesnp.kernels.variates.standard import open_uniform
+
+ByRow = Float[Array, " rows"]
+_ROOT_TWO_PI = (2 * jnp.pi) ** 0.5
+
+
+class Curves(NamedTuple):
+    """A mixture of normals on the line for each row. Arrays are slots by rows.
+
+    `sharpness` is one over a standard deviation.
+    """
+
+    weights: Array
+    mean: Array
+    sharpness: Array
+
+    @classmethod
+    def given(cls, log_weights: Array, atoms: Normals, x: Points) -> "Curves":
+        """A root's leading block belongs to the predictors, and its last row to the outcome."""
+        sharpness, slopes = atoms.root[:, -1, -1:], atoms.root[:, -1, :-1]
+        others = Normals(atoms.mean[:, :-1], atoms.root[:, :-1, :-1])
+        pull = sum(slopes[:, j, None] * (x[j] - others.mean[:, j, None]) for j in range(len(x)))
+        logs = log_weights[:, None] + others.log_density(x)
+        weights = jax.nn.softmax(jnp.broadcast_to(logs, (len(logs), x.shape[1])), axis=0)
+        mean = jnp.broadcast_to(atoms.mean[:, -1:] - pull / sharpness, weights.shape)
+        return cls(weights, mean, jnp.broadcast_to(sharpness, weights.shape))
+
+    def pooled(self, shares: ByRow) -> "Curves":
+        """One curve, which is the average over the rows."""
+        whole = self._replace(weights=self.weights * shares)
+        return Curves(*(part.reshape(-1, 1) for part in whole))
+
+    def expectation(self) -> ByRow:
+        return jnp.sum(self.weights * self.mean, axis=0)
+
+    def pdf(self, y: Array) -> ByRow:
+        heights = self.sharpness * jnp.exp(-(self._scores(y) ** 2) / 2)
+        return jnp.sum(self.weights * heights, axis=0) / _ROOT_TWO_PI
+
+    def log_pdf(self, y: Array) -> ByRow:
+        log_heights = jnp.log(self.weights * self.sharpness / _ROOT_TWO_PI)
+        return logsumexp(log_heights - self._scores(y) ** 2 / 2, axis=0)
+
+    def cdf(self, y: Array) -> ByRow:
+        return jnp.minimum(jnp.sum(self.weights * erfc(-self._scores(y) / 2**0.5), axis=0) / 2, 1)
+
+    def sample(self, key: Array) -> ByRow:
+        which, where = open_uniform(key, (2, self.mean.shape[1]), self.mean.dtype)
+        values = self.mean + ndtri(where) / self.sharpness
+        return jnp.take_along_axis(values, pick_each(jnp.log(self.weights), which)[None], 0)[0]
+
+    def quantile(self, prob: Array) -> ByRow:
+        """Solved in the lower tail, of the mirror image if need be, where floats are dense."""
+        sign = jnp.where(prob > 0.5, -1, 1)
+        return sign * self._replace(mean=sign * self.mean)._solve(jnp.minimum(prob, 1 - prob))
+
+    def _solve(self, prob: Array) -> ByRow:
+        """Newton's method, with a bisection wherever it leaves the bracket or is slow."""
+        score = ndtri(prob)
+        ends = self.mean + score / self.sharpness
+
+        def step(carry: Any) -> Any:
+            count, _, y, low, high = carry
+            miss = self.cdf(y) - prob
+            low, high = jnp.where(miss < 0, y, low), jnp.where(miss < 0, high, y)
+            newton = y - miss / self.pdf(y)
+            trusted = (low < newton) & (newton < high) & ((count < 8) | (count % 2 == 1))
+            close = (abs(miss) < 1e-4 * prob) | (high - low < 1e-6 * abs(y))
+            y = jnp.where(trusted, newton, jnp.where(close, y, low / 2 + high / 2))
+            return count + 1, close.all(), y, low, high
+
+        center = self.expectation()
+        variance = jnp.sum(self.weights * ((self.mean - center) ** 2 + self.sharpness**-2), axis=0)
+        low, high = ends.min(0), ends.max(0)
+        start = jnp.int32(0), jnp.bool(False), (center + score * variance**0.5).clip(low, high)
+        return lax.while_loop(lambda c: ~c[1] & (c[0] < 100), step, (*start, low, high))[2]
+
+    def _scores(self, y: Array) -> Array:
+        return (y - self.mean) * self.sharpness

@@ -1,0 +1,164 @@
+"""Stick-breaking weights and their concentration, given the labels that they generated.
+
+Weights are held as logs, since a small concentration makes most of them underflow. The
+last slot takes what the others leave, so it stands for all the clusters beyond capacity.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jaxtyping import Float, Integer
+
+from bayesnp.kernels.arrays import histogram, lookup, running_sum
+from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+
+Counts = Float[Array, " slots"]
+
+
+class Gamma(NamedTuple):
+    shape: Array
+    rate: Array
+
+
+def count(labels: Integer[Array, " rows"], present: Float[Array, " rows"], size: int) -> Counts:
+    return histogram((present,), labels, size)[0]
+
+
+def break_sticks(log_kept: Array, log_passed: Array) -> Array:
+    """Log weights, from the logs of the share that each slot keeps and that it passes on."""
+    before = running_sum(jnp.append(0.0, log_passed[:-1]))
+    return before + log_kept.at[-1].set(0.0)
+
+
+def draw_weights(key: Array, counts: Counts, concentration: Array) -> Array:
+    """Log weights given the counts: stick k is Beta(1 + n_k, α + the rows beyond k)."""
+    beyond = counts.sum() - running_sum(counts)
+    gammas = log_gamma(key, jnp.stack([1 + counts, concentration + beyond]))
+    return break_sticks(*jax.nn.log_softmax(gammas, axis=0))
+
+
+def draw_concentration(key: Array, current: Array, counts: Counts, prior: Gamma) -> Array:
+    """Escobar and West's step given the partition, with an auxiliary η ~ Beta(α, rows)."""
+    shapes = jnp.stack([current, counts.sum(), prior.shape + jnp.sum(counts > 0)])
+    own, rest, unscaled = log_gamma(key, shapes)
+    return jnp.exp(unscaled) / (prior.rate + jax.nn.softplus(rest - own))
+
+
+def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " slots"]:
+    """Each cluster's place among endless sticks, given the partition.
+
+    A cluster arrives at the rate of its count, and empty sticks at the rate α.
+    """
+    own, gaps = -jnp.log(open_uniform(key, (2, len(counts)), counts.dtype))
+    clusters = jnp.where(counts > 0, own / counts, jnp.inf)
+    arrivals = jnp.concatenate([clusters, running_sum(gaps) / concentration])
+    slot, rival = jnp.arange(len(counts)), jnp.arange(len(arrivals))[:, None]
+    ahead = (arrivals[:, None] < clusters) | ((arrivals[:, None] == clusters) & (rival < slot))
+    return ahead.sum(0, dtype=jnp.int32)
+
+
+def at_capacity(counts: Counts) -> Array:
+    """Whether the last slot is crowded, or every slot is well used."""
+    return (counts[-1] > jnp.maximum(counts.sum() / 100, 1)) | (counts.min() > counts.mean() / 10)
+
+
+def log_truncation(last: Array, concentration: Array) -> Array:
+    """How much likelier truncation makes a labelling with `last` rows in the last slot."""
+    terms = gammaln(jnp.stack([concentration + last.clip(1), concentration + 1, last.clip(1)]))
+    return terms[0] - terms[1] - terms[2]
+
+
+@dataclass(frozen=True)
+class SticksBlock(Block):
+    """Draws the site `name` of log weights, with the concentration and the clusters' order.
+
+    The order and the concentration move together, with the weights integrated out; given
+    the weights both would creep. Their proposal is the untruncated process's conditional.
+    The `atoms` sites, whose first axis is the slot, follow their clusters. If `pinned`, the
+    first slot keeps its place.
+    """
+
+    labels: str
+    concentration: str
+    atoms: tuple[str, ...] = ()
+    pinned: bool = False
+
+    def prior(self, data: Data) -> Gamma | Array:
+        """The concentration's prior, or its fixed value."""
+        return getattr(data["prior"], self.concentration)
+
+    def counts(self, sites: Sites, data: Data) -> Counts:
+        return count(sites[self.labels], data["present"], len(sites[self.name]))
+
+    def propose_concentration(self, key: Array, counts: Counts, sites: Sites, data: Data) -> Array:
+        prior, current = self.prior(data), sites[self.concentration]
+        if not isinstance(prior, Gamma):
+            return current
+        # A pinned stick says as much about α as a cluster with one more row.
+        return draw_concentration(key, current, counts.at[0].add(self.pinned), prior)
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, keys = state.sites, jax.random.split(key, 4)
+        counts, old = self.counts(sites, context.data), sites[self.concentration]
+        new = self.propose_concentration(keys[0], counts, sites, context.data)
+        first = jnp.arange(len(counts)) < self.pinned
+        places = jnp.where(first, 0, self.pinned + race(keys[1], counts * ~first, new))
+        place, fits = _within_capacity(places, first | (counts > 0))
+        in_last = jnp.sum(counts * (place == len(counts) - 1))
+        log_ratio = log_truncation(in_last, new) - log_truncation(counts[-1], old)
+        accept = fits & (jnp.log(open_uniform(keys[2], (), counts.dtype)) < log_ratio)
+        place = jnp.where(accept, place, jnp.arange(len(counts), dtype=place.dtype))
+        concentration, counts = jnp.where(accept, new, old), _moved(counts, place)
+        changed = {
+            self.name: draw_weights(keys[3], counts, concentration),
+            self.labels: lookup(place, sites[self.labels]),
+            self.concentration: concentration,
+        }
+        for name in self.atoms:
+            changed[name] = jax.tree.map(lambda part: _moved(part, place), sites[name])
+        return State(sites | changed, {}), {"at_capacity": at_capacity(counts)}
+
+
+@dataclass(frozen=True)
+class UrnWeightsBlock(SticksBlock):
+    """The same for labels from a Pólya urn, whose slots have no order.
+
+    The clusters and the remainder get Dirichlet(n_1, …, α) weights, and the empty slots
+    share the remainder by stick-breaking.
+    """
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, keys = state.sites, jax.random.split(key, 3)
+        counts = self.counts(sites, context.data)
+        concentration = self.propose_concentration(keys[0], counts, sites, context.data)
+        gammas = log_gamma(keys[1], jnp.append(counts.clip(1), concentration))
+        empty = counts == 0
+        log_passed = jnp.log(open_uniform(keys[2], empty.shape, counts.dtype)) / concentration
+        is_last = running_sum(empty.astype(jnp.int32)) == empty.sum()
+        log_kept = jnp.where(is_last, 0.0, jnp.log(-jnp.expm1(log_passed)))
+        before = running_sum(jnp.append(0.0, (log_passed * empty)[:-1]))
+        log_weights = jax.nn.log_softmax(
+            jnp.where(empty, gammas[-1] + before + log_kept, gammas[:-1])
+        )
+        changed = {self.name: log_weights, self.concentration: concentration}
+        return State(sites | changed, {}), {"at_capacity": ~empty.any()}
+
+
+def _within_capacity(place: Array, occupied: Array) -> tuple[Array, Array]:
+    """The places as a permutation of the slots, if at most one cluster needs the last."""
+    slots = jnp.arange(len(place), dtype=place.dtype)
+    place = place.clip(max=slots[-1])
+    fits = jnp.sum(occupied & (place == slots[-1])) <= 1
+    free = ~jnp.any(occupied & (place == slots[:, None]), axis=1)
+    free_before, empty_before = running_sum((free.astype(jnp.int32), 1 - occupied))
+    spare = jnp.sum(free_before[:, None] < empty_before, axis=0, dtype=jnp.int32)
+    return lax.select(occupied, place, spare), fits
+
+
+def _moved(values: Array, place: Array) -> Array:
+    return jnp.zeros_like(values).at[place].set(values, mode="promise_in_bounds")

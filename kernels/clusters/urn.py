@@ -1,0 +1,55 @@
+"""Algorithm 8 of Neal, Markov chain sampling methods for Dirichlet process mixture models."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.clusters.normals import Normals, Points
+from bayesnp.kernels.clusters.sticks import count
+
+
+def reseat(
+    labels: Array,
+    atoms: Normals,
+    offers: Normals,
+    points: Points,
+    present: Array,
+    uniform: Array,
+    concentration: Array,
+    rounding: Array,
+) -> tuple[Array, Normals]:
+    """Give each row in turn a cluster, or a new one with the atom that it is offered.
+
+    There is one auxiliary atom, m = 1. A row that is alone is offered its own atom instead.
+    While every slot is taken, no cluster can open.
+    """
+    size, width = atoms.mean.shape
+    slots = jnp.arange(size, dtype=jnp.int32)
+
+    # One table for all that an atom holds, since the loop's cost is its number of operations.
+    def pack(own: Normals) -> Array:
+        constant = own.log_constant - own.blur(rounding)
+        return jnp.column_stack([constant, own.mean, own.root.reshape(-1, width**2)])
+
+    def unpack(table: Array) -> Normals:
+        return Normals(table[:, 1 : 1 + width], table[:, 1 + width :].reshape(-1, width, width))
+
+    def seat(carry: tuple[Array, Array], row: tuple) -> tuple[Any, Array]:
+        counts, table = carry
+        label, offer, point, own, uniform = row
+        others = counts - own * (slots == label)
+        alone_first = jnp.where(counts > 0, -1, slots)
+        new = jnp.where(others > 0, size, alone_first).min()
+        is_new = jnp.where(new < 0, slots == label, slots == new)
+        table = jnp.where((slots == new)[:, None], offer, table)
+        log_weights = table[:, 0] - unpack(table).squares(point[:, None])[:, 0] / 2
+        log_weights += jnp.log(jnp.where(is_new, concentration, others))
+        label = pick(jnp.exp(log_weights - log_weights.max()), uniform).clip(max=size - 1)
+        return (others + own * (slots == label), table), label
+
+    start = count(labels, present, size), pack(atoms)
+    rows = labels, pack(offers), points.T, present, uniform * (1 - jnp.finfo(uniform.dtype).eps)
+    (_, table), labels = lax.scan(seat, start, rows)
+    return labels, unpack(table)

@@ -1,0 +1,1 @@
+"""Linear algebra for samplers: regression with clustered coefficients, and Σ = D + R."""

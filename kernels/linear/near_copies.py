@@ -1,0 +1,154 @@
+"""Metropolis moves among predictors that are alike, with the coefficients integrated out.
+
+One label at a time, near copies could trade places only by way of both or neither. And
+several groups of copies that share a mean can gain a member each only if all do so at once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import pick, select
+from bayesnp.kernels.linear.clustered import Change, Clusters, Square, System, apply, log_evidence
+from bayesnp.kernels.variates.standard import open_uniform
+
+_ATTEMPTS, _MOST_AT_ONCE = 3, 4
+
+
+class Regression(NamedTuple):
+    """`inverse` is C⁻¹ at these labels and clusters, `solved` C⁻¹ residual, and `noise` τ²."""
+
+    labels: Array
+    clusters: Clusters
+    inverse: Square
+    solved: Array
+    noise: Array
+
+
+def _affinity(system: System, squares: Array, chosen: Array) -> Array:
+    """Symmetric weights by (chosen, predictor), which are large for a near copy."""
+    products = (system.X @ system.X[:, chosen].mT).sum(0).T
+    weights = (1.01 - products**2 / (squares * squares[chosen, None])) ** -3
+    return jnp.where(jnp.arange(len(squares)) == chosen[:, None], 0, weights)
+
+
+def _pick_in_rows(weights: Array, uniform: Array) -> Array:
+    return jax.vmap(pick)(weights, uniform) % weights.shape[1]
+
+
+def _switch(
+    columns: Array, shifts: Array, growths: Array, state: Regression, solved: Array
+) -> tuple[Square, Array, Array]:
+    """Change some predictors' means and spreads. Gives C⁻¹, C⁻¹ residual and y's gain."""
+
+    def one(carry: tuple[Square, Array], own: tuple[Array, ...]) -> tuple[tuple, Array]:
+        inverse, solved = carry
+        column, shift, growth = own
+        axis = apply(inverse, column)
+        size = jnp.sum(column * axis, axis=1)
+        pull = jnp.sum(column * solved, axis=1)
+        after = Change.of(axis, size, pull, shift, growth).applied(inverse, solved)
+        return after, log_evidence(size, pull, shift, growth, state.noise).sum()
+
+    ends, gains = lax.scan(one, (state.inverse, solved), (columns.swapaxes(0, 1), shifts, growths))
+    return ends[0], ends[1], gains.sum()
+
+
+def _exchange(uniform: Array, state: Regression, system: System, squares: Array) -> Regression:
+    """A predictor hands its cluster to a null one."""
+    labels, clusters = state.labels, state.clusters
+    giver = _pick_in_rows(1.0 * (labels[None] > 0), uniform[:1])
+    forward = _affinity(system, squares, giver)
+    taker, label = _pick_in_rows(forward, uniform[1:2]), labels[giver[0]]
+    shifts, growths = (jnp.array([1, -1]) * (part[label] - part[0]) for part in clusters[1:])
+    inverse, solved, gain = _switch(
+        system.X[:, jnp.append(taker, giver)], shifts, growths, state, state.solved
+    )
+    log_ratio = gain + jnp.log(forward.sum() / _affinity(system, squares, taker).sum())
+    accept = (label > 0) & (labels[taker[0]] == 0) & (jnp.log(uniform[2]) < log_ratio)
+    new = state._replace(
+        labels=labels.at[giver].set(0).at[taker].set(label), inverse=inverse, solved=solved
+    )
+    return select(accept, new, state)
+
+
+def log_proposal_ratio(members: Array, count: Array, everywhere: Array, within: Array) -> Array:
+    """Of removal over addition, for one of `count` predictors that join `members` others."""
+    return jnp.log(members / (members + count) * everywhere / within)
+
+
+def _resize(
+    key: Array, state: Regression, system: System, squares: Array, mean_variance: Array
+) -> Regression:
+    """A cluster gains or loses a few predictors at once, with its mean integrated out.
+
+    Each is paired with a member that stays: an added one resembles its partner, and so does the
+    partner of a removed one.
+    """
+    labels, clusters, *_, noise = state
+    keys = jax.random.split(key)
+    choices, firsts, seconds = open_uniform(keys[0], (3, _MOST_AT_ONCE), float)
+    occupied = jnp.zeros(len(clusters.means)).at[labels].set(1).at[0].set(0)
+    slot, adds = pick(occupied, choices[0]) % len(occupied), choices[1] < 0.5
+    active = jnp.arange(_MOST_AT_ONCE) < choices[2] * _MOST_AT_ONCE
+    inside = labels == slot
+    first = pick(1.0 * inside, firsts) % len(labels)
+    stays = inside.at[jnp.where(active & ~adds, first, len(labels))].set(False, mode="drop")
+    of_first = _affinity(system, squares, first)
+    second = _pick_in_rows(of_first * (adds | stays), seconds)
+    of_second = _affinity(system, squares, second)
+    moved, of_moved, of_partner = (
+        jnp.where(adds, a, b)
+        for a, b in [(second, first), (of_second, of_first), (of_first, of_second)]
+    )
+    new = labels.at[jnp.where(active, moved, len(labels))].set(slot * adds, mode="drop")
+    valid = (slot > 0) & stays.any() & (jnp.sum(new != labels) == active.sum())
+    valid &= jnp.all(~active | ~adds | (labels[moved] == 0))
+
+    sign, total = jnp.where(adds, 1, -1), system.times(1.0 * inside)
+    solved = state.solved + clusters.means[slot] * apply(state.inverse, total)
+    growths = sign * active * (clusters.spreads[slot] - clusters.spreads[0])
+    columns = system.X[:, moved]
+    inverse, after, gain = _switch(columns, 0 * growths, growths, state, solved)
+
+    def of_mean(total: Array, inverse: Square, solved: Array) -> Array:
+        """What integrating the mean out adds to y's log density, and the mean's posterior."""
+        precision = jnp.sum(total * apply(inverse, total) / noise[:, None]) + 1 / mean_variance
+        pull = jnp.sum(total * solved / noise[:, None])
+        return jnp.stack(
+            [(pull**2 / precision - jnp.log(precision)) / 2, pull / precision, precision]
+        )
+
+    new_total = total + (1.0 * sign * active) @ columns
+    old_mean = of_mean(total, state.inverse, solved)
+    new_mean = of_mean(new_total, inverse, after)
+    each = log_proposal_ratio(stays.sum(), active.sum(), of_partner.sum(1), of_moved @ stays)
+    each += clusters.log_weights[slot] - clusters.log_weights[0]
+    log_ratio = gain + new_mean[0] - old_mean[0] + sign * jnp.where(active, each, 0).sum()
+    mean = new_mean[1] + jax.random.normal(keys[1]) / jnp.sqrt(new_mean[2])
+    clusters = clusters._replace(means=clusters.means.at[slot].set(mean))
+    proposed = Regression(new, clusters, inverse, after - mean * apply(inverse, new_total), noise)
+    accept = valid & (jnp.log(choices[3]) < log_ratio)
+    return select(accept, proposed, state)
+
+
+def move(
+    key: Array,
+    labels: Array,
+    clusters: Clusters,
+    system: System,
+    inverse: Square,
+    noise: Array,
+    mean_variance: Array,
+) -> Regression:
+    solved = apply(inverse, system.y - system.times(clusters.means[labels]))
+    state = Regression(labels, clusters, inverse, solved, noise)
+    squares = jnp.sum(system.X**2, axis=(0, 2)) + 1e-300
+
+    def attempt(state: Regression, keys: Array) -> tuple[Regression, None]:
+        state = _exchange(open_uniform(keys[0], (3,), float), state, system, squares)
+        return _resize(keys[1], state, system, squares, mean_variance), None
+
+    return lax.scan(attempt, state, jax.random.split(key, (_ATTEMPTS, 2)))[0]

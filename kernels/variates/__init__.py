@@ -1,0 +1,1 @@
+"""Random variates that JAX lacks, and normals confined to intervals and orthants."""

@@ -1,0 +1,1 @@
+"""Tensor co-clustering of crossed factors."""

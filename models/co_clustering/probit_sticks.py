@@ -1,0 +1,89 @@
+"""Equation 4.9 of Yang's thesis: sticks that depend on a level's features, through kernels.
+
+`distances` is factors by levels by kernel centres, and is infinite for padding.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesnp.kernels.block import Sites
+from bayesnp.kernels.clusters.normals import draw_given_precision
+from bayesnp.kernels.variates import truncated
+from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.models.distributions.gamma_family import QuickGamma
+
+WIDTH, SHARPNESS = (2.0, 2.0), (1.0, 0.1)
+
+
+def sample(distances: Array, size: int) -> Sites:
+    """Declare ϱ, the precisions of the kernels' ζ, and all ζ, by factor and stick."""
+    count, _, centers = distances.shape
+    widths = numpyro.sample("widths", QuickGamma(*WIDTH).expand([count, size - 1]))
+    sharpness = numpyro.sample(
+        "height_sharpness", QuickGamma(*SHARPNESS).expand([count, size - 1, centers])
+    )
+    heights = numpyro.sample("heights", dist.Normal(0.0, _with_intercept(sharpness) ** -0.5))
+    return {"widths": widths, "heights": heights}
+
+
+def start(distances: Array, size: int) -> Sites:
+    count, _, centers = distances.shape
+    ones = jnp.ones((count, size - 1, centers))
+    return {
+        "widths": ones[..., 0],
+        "height_sharpness": 10 * ones,
+        "heights": 0 * _with_intercept(ones),
+    }
+
+
+def _with_intercept(values: Array) -> Array:
+    return jnp.insert(values, 0, 1.0, axis=-1)
+
+
+def _basis(widths: Array, distances: Array) -> Array:
+    """By factor, stick, level and term."""
+    return _with_intercept(jnp.exp(-distances[:, None] / widths[..., None, None]))
+
+
+def _scores(basis: Array, heights: Array) -> Array:
+    return jnp.sum(basis * heights[:, :, None], axis=-1)
+
+
+def log_weights(sites: Sites, distances: Array) -> Array:
+    """By factor, level and slot."""
+    scores = _scores(_basis(sites["widths"], distances), sites["heights"]).mT
+    kept, passed = truncated.log_cdf(jnp.stack([scores, -scores]))
+    return jnp.insert(jnp.cumsum(passed, axis=-1), 0, 0.0, axis=-1).at[..., :-1].add(kept)
+
+
+def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
+    """Given the labels by factor and level, which are −1 for a level that has none."""
+    keys, old, heights = jax.random.split(key, 4), sites["widths"], sites["heights"]
+    stick = jnp.arange(old.shape[1])[:, None]
+    reached = labels[:, None] >= stick
+    sign = jnp.where(labels[:, None] == stick, 1, -1)
+    shapes = jnp.full(heights.shape, SHARPNESS[0] + 0.5).at[..., 0].set(WIDTH[0])
+    gammas = jnp.exp(log_gamma(keys[0], shapes))
+    sharpness = gammas[..., 1:] / (SHARPNESS[1] + heights[..., 1:] ** 2 / 2)
+
+    def log_likelihood(widths: Array) -> Array:
+        return jnp.sum(
+            reached * truncated.log_cdf(sign * _scores(_basis(widths, distances), heights)), -1
+        )
+
+    proposed = gammas[..., 0] / WIDTH[1]  # from the prior
+    before, after = jax.vmap(log_likelihood)(jnp.stack([old, proposed]))
+    widths = jnp.where(
+        jnp.log(open_uniform(keys[1], old.shape, float)) < after - before, proposed, old
+    )
+
+    basis = _basis(widths, distances) * reached[..., None]
+    scores = _scores(basis, heights)
+    latent = truncated.probit_latent(keys[2], scores, sign)
+    precision = basis.mT @ basis + _with_intercept(sharpness)[..., None] * jnp.eye(basis.shape[-1])
+    pull = jnp.sum(basis * latent[..., None], axis=2)
+    heights, _ = draw_given_precision(keys[3], precision, pull)
+    return {"widths": widths, "height_sharpness": sharpness, "heights": heights}

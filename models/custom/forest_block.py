@@ -1,0 +1,105 @@
+"""A forest in any NumPyro model, whose conditional is read from the model's own density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesnp.kernels.block import Block, Context, Info, Sites, State
+from bayesnp.kernels.forest import local, recut
+from bayesnp.kernels.forest.backfit import CACHES, Backfitter, Conditional, shape_statistics
+from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.trees import Backfit
+from bayesnp.kernels.target import run_model
+from bayesnp.models.custom.likelihood import KINDS, Likelihood
+
+
+class _Pulls(NormalLeaves):
+    """Normal leaves whose `residual` is already times the precision, which may then be 0."""
+
+    def row_stats(self, change: Array) -> tuple[Array, ...]:
+        return self.residual - self.precision * change, self.precision
+
+    def row_log_likelihood(self, change: Array) -> Array:
+        return change * (self.residual - self.precision * change / 2)
+
+
+@dataclass(frozen=True)
+class UserForestBlock(Block):
+    """Updates the forest at `site`, whose values are the site `name` and enter the terms `names`.
+
+    Without conjugacy, each tree's move is a Metropolis proposal. It comes from an approximation
+    about the forest's average in warm-up, which is fixed afterwards.
+    """
+
+    site: str
+    kind: str
+    names: tuple[str, ...]
+    backfit: Backfitter
+    caches: ClassVar = CACHES
+
+    @classmethod
+    def of(cls, name: str, site: str, kind: str, names: tuple[str, ...]) -> "UserForestBlock":
+        backfitter = Backfitter.of_normal_leaves if kind in KINDS else Backfitter
+        return cls(name, site, kind, names, backfitter(("informed", "recut")))
+
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        caches = self.backfit.caches(sites[self.site].forest, *context.data["forests"][self.name])
+        zero = jnp.zeros_like(sites[self.name])
+        return caches | {"center": zero, "variance": zero}
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, own = state
+        keys = jax.random.split(key, 3)
+        bins, prior = context.data["forests"][self.name]
+        forest = sites[self.site].forest
+        f = sites[self.name]
+        likelihood = Likelihood(context.model, self.name, self.names, sites, context.data)
+        scale = run_model(context.model, sites, context.data)[self.site]["fn"].scale
+        start = Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f))
+        if self.kind in KINDS:
+            leaves = _Pulls(*likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2)
+            conditional = Conditional(prior, leaves)
+            end, _, found = self.backfit(keys[1:], start, bins, own["sorted"], conditional)
+            info = {name: value for name, value in found.items() if not name.endswith("_rate")}
+        else:
+            own = _tracked(own, f, context)
+            trust = (context.sweep < context.num_warmup // 4) / scale
+            pulls = likelihood.expanded(own["center"], jnp.sqrt(own["variance"]), trust)
+            leaves = _Pulls(*pulls, prior.num_trees / scale**2)
+            log_weight = _log_weight(likelihood, leaves, f)
+            end, rate = local.local_pass(
+                local.informed, keys[1], start, bins, prior, leaves, log_weight
+            )
+            end, _ = recut.recut_pass(keys[2], end, bins, prior, leaves, log_weight)
+            info = {"acceptance_rate": rate, "native": jnp.bool(False)}
+            info |= shape_statistics(end.forest.rules)
+        new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}
+        return State(sites | new, own | {"slots": end.slots}), info
+
+
+def _log_weight(likelihood: Likelihood, leaves: NormalLeaves, f: Array) -> Callable[[Array], Array]:
+    """For a change of `f`, the log of the exact likelihood over its approximation."""
+    before = likelihood.terms(f)
+
+    def log_weight(change: Array) -> Array:
+        after = likelihood.terms(f + change)
+        return sum(jnp.sum(after[k] - before[k]) for k in after) - approximate(leaves, change)
+
+    return log_weight
+
+
+def _tracked(own: dict[str, Any], f: Array, context: Context) -> dict[str, Any]:
+    """The forest's mean and variance in the second half of warm-up, a common shift aside."""
+    late = context.sweep - context.num_warmup // 2
+    share = (context.sweep < context.num_warmup) / jnp.maximum(late, 1)
+    gap = f - own["center"]
+    variance = (1 - share) * (own["variance"] + share * (gap - gap.mean()) ** 2)
+    return own | {"center": own["center"] + share * gap, "variance": variance}
+
+
+def approximate(leaves: NormalLeaves, change: Array) -> Array:
+    return leaves.row_log_likelihood(change).sum()

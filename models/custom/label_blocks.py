@@ -1,0 +1,83 @@
+"""Cluster labels and their stick-breaking weights, in any NumPyro model."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from bayesnp.kernels.block import Block, Context, Info, Sites, State
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.clusters.sticks import at_capacity, count, draw_weights
+from bayesnp.kernels.target import run_model
+from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.models.custom import site_terms
+
+
+@dataclass(frozen=True)
+class UserLabelsBlock(Block):
+    """Draws all labels of the site `name` at once, each from 0 to `size` - 1.
+
+    Every element of the terms `names` must involve one label at most: its owner in the data.
+    The statistic `exact` says whether that held, so that no fit rests on trial values alone.
+    """
+
+    size: int
+    names: tuple[str, ...]
+
+    def elements(self, labels: Array, sites: Sites, context: Context) -> Array:
+        own = labels.reshape(sites[self.name].shape).astype(sites[self.name].dtype)
+        terms = site_terms.terms(context.model, self.names, sites | {self.name: own}, context.data)
+        return ravel_pytree(terms)[0]
+
+    def find_owners(self, sites: Sites, context: Context) -> Array:
+        """Changing the labels whose place has a given bit shows that bit of each owner, plus 1."""
+        labels = sites[self.name].ravel()
+        places = jnp.arange(1, len(labels) + 1)
+        bits = 2 ** jnp.arange(len(labels).bit_length())
+
+        def changed(bit: Array) -> Array:
+            def shifted(shift: Array) -> Array:
+                return self.elements(
+                    (labels + shift * (places & bit > 0)) % self.size, sites, context
+                )
+
+            found = lax.map(shifted, jnp.arange(self.size))
+            return bit * jnp.any(found != found[0], axis=0)
+
+        return lax.map(changed, bits).sum(0) - 1
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, owners, old = state.sites, context.data["owners"][self.name], state.sites[self.name]
+        each = jax.vmap(lambda k: self.elements(jnp.full(old.size, k), sites, context))(
+            jnp.arange(self.size)
+        )
+        table = jax.ops.segment_sum(
+            jnp.where(jnp.isnan(each), -jnp.inf, each).T, owners, old.size
+        ).T
+        labels = pick_each(table, open_uniform(key, (old.size,), table.dtype))
+        expected = jnp.take_along_axis(each, labels[owners][None], axis=0)[0]
+        exact = jnp.allclose(
+            self.elements(labels, sites, context), expected, 1e-4, 1e-3, equal_nan=True
+        )
+        new = {self.name: labels.reshape(old.shape).astype(old.dtype)}
+        return State(sites | new, {}), {"exact": exact}
+
+
+@dataclass(frozen=True)
+class UserSticksBlock(Block):
+    """Draws the log weights `name`, which enter the categorical sites `names` only."""
+
+    names: tuple[str, ...]
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        trace = run_model(context.model, state.sites, context.data)
+        counts = jnp.zeros_like(state.sites[self.name])
+        for name in self.names:
+            labels, mask = jnp.broadcast_arrays(
+                trace[name]["value"], site_terms.unwrap(trace[name]["fn"])[1]
+            )
+            counts += count(labels.ravel(), mask.ravel().astype(counts.dtype), len(counts))
+        new = {self.name: draw_weights(key, counts, trace[self.name]["fn"].concentration)}
+        return State(state.sites | new, {}), {"at_capacity": at_capacity(counts)}

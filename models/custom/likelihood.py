@@ -1,0 +1,138 @@
+"""What any NumPyro model's density says of a forest's values, and whether it is conjugate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from bayesnp.kernels.block import Data, Model, Sites
+from bayesnp.kernels.target import run_model
+from bayesnp.kernels.variates.standard import normal_excess, polya_gamma
+from bayesnp.models.custom import site_terms
+from bayesnp.models.custom.site_terms import close, unwrap
+
+_FAMILIES = {
+    "normal": (dist.Normal, "loc"),
+    "logit": (dist.BernoulliLogits, "logits"),
+    "probit": (dist.BernoulliProbs, "probs"),
+}
+"""Each distribution, and its parameter that the forest enters."""
+
+KINDS = tuple(_FAMILIES)
+"""The conjugate likelihoods. Any other is "metropolis"."""
+
+
+class Likelihood(NamedTuple):
+    """The terms `names` of a model, as functions of the forest's site `output`."""
+
+    model: Model
+    output: str
+    names: tuple[str, ...]
+    sites: Sites
+    data: Data
+
+    def terms(self, f: Array) -> dict[str, Array]:
+        return site_terms.terms(self.model, self.names, self.sites | {self.output: f}, self.data)
+
+    def slope(self, f: Array) -> Array:
+        def total(f: Array) -> Array:
+            return jnp.asarray(sum(v.sum() for v in self.terms(f).values()), float)
+
+        return jax.grad(total)(f)
+
+    def slope_and_curvature(self, f: Array) -> tuple[Array, Array]:
+        return jax.jvp(self.slope, (f,), (-jnp.ones_like(f),))
+
+    def site(self, name: str, f: Array) -> tuple[Any, Array, dict[str, Any]]:
+        site = run_model(self.model, self.sites | {self.output: f}, self.data)[name]
+        return *unwrap(site["fn"]), site
+
+    def score(self, kind: str, name: str) -> Callable[[Array], Any]:
+        """What must be linear in the forest."""
+
+        def parameter(f: Array) -> Array:
+            return getattr(self.site(name, f)[0], _FAMILIES[kind][1])
+
+        return (lambda f: site_terms.normal_score(parameter, f)) if kind == "probit" else parameter
+
+    def could_be(self, kind: str) -> bool:
+        """By form alone. `holds` checks the rest at trial values."""
+        f = self.sites[self.output]
+        family = _FAMILIES[kind][0]
+
+        def fits(name: str) -> bool:
+            def rest(f: Array) -> Any:
+                fn, mask, site = self.site(name, f)
+                return getattr(fn, "scale", None), mask, site["value"], site["scale"]
+
+            fn, _, site = self.site(name, f)
+            if (
+                type(fn) is not family
+                or site_terms.depends(rest, f)
+                or self.score(kind, name)(f) is None
+            ):
+                return False
+            plain = (
+                site["scale"] is None
+                and jnp.shape(site["value"]) == self.score(kind, name)(f).shape == f.shape
+            )
+            return (kind == "normal" or plain) and site_terms.has_fixed_slope(
+                self.score(kind, name), f
+            )
+
+        return (kind == "normal" or len(self.names) == 1) and all(map(fits, self.names))
+
+    def holds(self, kind: str, key: Array) -> Array:
+        """Whether each row's part is linear, and involves no other row."""
+        f, step = jax.random.normal(key, (2, *self.sites[self.output].shape))
+        function = self.slope if kind == "normal" else self.score(kind, self.names[0])
+        value, rate = jax.jvp(function, (f,), (jnp.ones_like(f),))
+        found = close(function(f + step) - value, rate * step)
+        for name in self.names:
+            own = self.score(kind, name)
+            value, change = jax.jvp(own, (f,), (step,))
+            found &= close(own(f + step) - value, change)
+        return (
+            found & close(ndtr(value), self.site(name, f)[0].probs) if kind == "probit" else found
+        )
+
+    def conjugate(self, kind: str, key: Array) -> tuple[Array, Array]:
+        """Each row's slope and curvature, given fresh auxiliary variables if it is binary."""
+        f = self.sites[self.output]
+        if kind == "normal":
+            return self.slope_and_curvature(f)
+        score, rate = jax.jvp(self.score(kind, self.names[0]), (f,), (jnp.ones_like(f),))
+        _, mask, site = self.site(self.names[0], f)
+        sign, rate = 2.0 * site["value"] - 1, rate * mask
+        if kind == "probit":
+            return rate * (sign * normal_excess(key, -sign * score) - score), rate**2
+        weights = polya_gamma(key, score)
+        return rate * (sign / 2 - weights * score), rate**2 * weights
+
+    def expanded(self, center: Array, spread: Array, trust: Array) -> tuple[Array, Array]:
+        """The same from a Laplace approximation about `center`, which is not the forest's.
+
+        It is averaged over `center` ± `spread`: at one point, the rows' errors share a sign and
+        add up in a leaf. The center first follows any shift that an intercept has taken up. No
+        row pulls further than one over `trust`.
+        """
+
+        def at(center: Array) -> tuple[Array, Array]:
+            both = jax.vmap(self.slope_and_curvature)(jnp.stack([center - spread, center + spread]))
+            slope, curvature = (jnp.nan_to_num(part).mean(0) for part in both)
+            curvature = jnp.where(
+                curvature.clip(0).sum() > 1e-6 * slope @ slope, curvature, slope**2
+            )
+            return slope, jnp.maximum(curvature, trust * abs(slope))
+
+        def follow(center: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+            slope, curvature = at(center)
+            shift = slope.sum() / (curvature.sum() + abs(slope.sum()) + 1e-30)
+            return center + shift, (center, slope, curvature)
+
+        center, slope, curvature = (part[-1] for part in lax.scan(follow, center, length=3)[1])
+        return slope + curvature * (center - self.sites[self.output]), curvature

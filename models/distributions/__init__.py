@@ -1,0 +1,1 @@
+"""The NumPyro distributions that two families or more share."""

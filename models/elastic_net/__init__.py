@@ -1,0 +1,1 @@
+"""The multiple elastic net, with its sampler and its Monte Carlo EM."""

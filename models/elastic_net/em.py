@@ -1,0 +1,125 @@
+"""One iteration of the elastic net's Monte Carlo EM: section 2.4 of Yang's thesis.
+
+The labels, the weights and the clusters' means are missing data. The precisions stay as they
+start, since the density has no bound as a cluster's coefficients meet and its precision grows.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import histogram
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.linear import clustered
+from bayesnp.kernels.linear.clustered import WIDE, System
+from bayesnp.kernels.variates.standard import log_dirichlet, open_uniform
+from bayesnp.models.elastic_net import elastic_net as model
+
+BATCH = 10
+"""Draws are averaged in batches, whose spread gives the Monte Carlo error."""
+
+
+class Expectation(NamedTuple):
+    """By predictor: the mean of 1 / spread, of mean / spread, and of each label.
+
+    `error` is the variance of the average gradient of Q, by task and predictor.
+    """
+
+    precision: Array
+    pull: Array
+    shares: Array
+    error: Array
+
+
+def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
+    """Step 2, under finite Dirichlet weights. Also the means' expectation given the new labels."""
+    keys = jax.random.split(key, 3)
+    prior = data["prior"]
+    spreads = model.spreads_at(sites)
+    log_weights = log_dirichlet(
+        keys[0], model.counts_at(sites) + prior.concentration / len(spreads)
+    )
+    total, means = sites["sharpness"].sum(), model.means_at(sites)[:, None]
+    average = sites["sharpness"] @ sites["coefficients"] / total
+    squares = (
+        sites["sharpness"] @ (sites["coefficients"] - average) ** 2 + total * (average - means) ** 2
+    )
+    log_weights -= len(sites["sharpness"]) * jnp.log(spreads) / 2
+    logs = log_weights[:, None] - squares / spreads[:, None] / 2
+    labels = pick_each(logs, open_uniform(keys[1], average.shape, float))
+    counts, sums = histogram((jnp.ones_like(average), average), labels, len(spreads))
+    precision = total * counts / spreads + 1 / prior.mean_variance
+    expected = (total * sums / spreads / precision).at[0].set(0)
+    drawn = expected + jax.random.normal(keys[2], expected.shape) / jnp.sqrt(precision)
+    return sites | {"labels": labels, "means": drawn[1:]}, expected
+
+
+def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites, Expectation]:
+    spreads, coefficients = model.spreads_at(sites), sites["coefficients"]
+
+    def draw(sites: Sites, key: Array) -> tuple[Sites, tuple]:
+        sites, means = _draw_labels(key, sites, data)
+        return sites, (sites["labels"], means[sites["labels"]])
+
+    def add(number: Array, carry: tuple[Sites, Expectation]) -> tuple[Sites, Expectation]:
+        keys = jax.random.split(jax.random.fold_in(key, number), BATCH)
+        sites, (labels, means) = lax.scan(draw, carry[0], keys)
+        precision = jnp.mean(1 / spreads[labels], 0)
+        pull = jnp.mean(means / spreads[labels], 0)
+        shares = jax.nn.one_hot(labels, len(spreads)).mean(0)
+        own = Expectation(precision, pull, shares, (pull - precision * coefficients) ** 2)
+        return sites, jax.tree.map(lambda total, x: total + x / batches, carry[1], own)
+
+    zero = jnp.zeros(coefficients.shape[1])
+    start = Expectation(zero, zero, jnp.zeros((len(zero), len(spreads))), 0 * coefficients)
+    sites, found = lax.fori_loop(0, batches, add, (sites, start))
+    variance = found.error - (found.pull - found.precision * coefficients) ** 2
+    error = jnp.where(variance > 1e-9 * found.error, variance, 0) / (batches - 1)
+    return sites, found._replace(error=error)
+
+
+def maximize(means: Array, spreads: Array, sites: Sites, data: Data) -> Sites:
+    """The coefficients' mode under normal priors, and τ²'s with them integrated out."""
+    X, tasks = data["X"], len(data["X"])
+    if data["prior"].noise is None:
+        return _logistic_mode(means, spreads, data)
+    system = System(X, data["ones"], data["y"], (X.mT * spreads) @ X)
+    covariance = system.covariance(jnp.ones_like(spreads), jnp.ones(()))
+    inverse, prior = clustered.invert(covariance), jnp.tile(means, (tasks, 1))
+    coefficients, intercept = clustered.condition(prior, jnp.zeros(tasks), spreads, system, inverse)
+    residual = system.y - system.times(prior)
+    shape, rate = model.noise_posterior(
+        jnp.sum(residual * clustered.apply(inverse, residual), 1), data
+    )
+    return {"coefficients": coefficients, "intercept": intercept, "sharpness": (shape + 1) / rate}
+
+
+def _logistic_mode(means: Array, spreads: Array, data: Data) -> Sites:
+    """By L-BFGS, on coordinates in which the prior is standard normal."""
+    X, optimizer = data["X"], optax.lbfgs()
+
+    def values(point: Array) -> Sites:
+        coefficients = means + jnp.sqrt(spreads) * point[:, 1:]
+        return {"coefficients": coefficients, "intercept": WIDE**0.5 * point[:, 0]}
+
+    def loss(point: Array) -> Array:
+        own = values(point)
+        scores = own["intercept"][:, None] + (own["coefficients"][:, None] @ X)[:, 0]
+        misfit = optax.sigmoid_binary_cross_entropy(scores, data["y"]) * data["ones"]
+        return misfit.sum() + jnp.sum(point**2) / 2
+
+    def step(carry: tuple) -> tuple:
+        point, state, _, number = carry
+        value, slope = optax.value_and_grad_from_state(loss)(point, state=state)
+        change, state = optimizer.update(
+            slope, state, point, value=value, grad=slope, value_fn=loss
+        )
+        return point + change, state, abs(slope).max(), number + 1
+
+    first = jnp.zeros((len(X), len(means) + 1))
+    start = first, optimizer.init(first), jnp.inf, 0
+    return values(lax.while_loop(lambda c: (c[2] > 1e-5) & (c[3] < 1000), step, start)[0])

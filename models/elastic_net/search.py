@@ -1,0 +1,77 @@
+"""The first part of the elastic net's warm-up, which is no part of the Markov chain.
+
+Tight clusters freeze the labels, and wide ones say nothing about them. So the search holds all
+clusters at one moderate spread. It runs in rounds from fresh starts, and keeps the best end.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from bayesnp.kernels.arrays import select
+from bayesnp.kernels.block import Context, Data, Sites
+from bayesnp.kernels.linear.clustered import System
+from bayesnp.models.elastic_net import elastic_net as model
+
+SHARE, ROUND = 0.65, 80
+"""The share of the warm-up that the search may take, and the sweeps of a round."""
+
+SOFTNESS = 0.17
+"""A cluster's standard deviation, over the root mean square of the coefficients."""
+
+
+class Best(NamedTuple):
+    score: Array
+    sites: Sites
+
+    @classmethod
+    def of(cls, sites: Sites) -> "Best":
+        return cls(jnp.full((), -jnp.inf), sites)
+
+
+def visits(system: System) -> int:
+    """Passes over the labels in a sweep of the search: more where they are cheap and needed."""
+    _, size, rows = system.X.shape
+    return 1 if rows > size else min(max(1600 // size, 1), 8)
+
+
+def steer(
+    key: Array, sites: Sites, best: Best, system: System, context: Context
+) -> tuple[Sites, Best, Array]:
+    """The sites with which to begin a sweep, the best so far, and whether this is the search."""
+    if context.data["prior"].noise is None:
+        return sites, best, jnp.bool(False)
+    budget = (SHARE * context.num_warmup).astype(context.sweep.dtype)
+    end = jnp.where(budget < ROUND, budget, budget // ROUND * ROUND)
+    searching, number = context.sweep < end, context.sweep
+
+    def next_round() -> tuple[Sites, Best]:
+        own = Best(_score(sites, system, context.data), sites)
+        kept = select(own.score > best.score, own, best)
+        return select(searching, model.start(key, context.data), kept.sites), kept
+
+    due = (number > 0) & ((number == end) | (searching & (number % ROUND == 0)))
+    sites, best = lax.cond(due, next_round, lambda: (sites, best))
+    return select(searching, _softened(sites), sites), best, searching
+
+
+def _softened(sites: Sites) -> Sites:
+    size = jnp.mean(sites["coefficients"] ** 2 * sites["sharpness"][:, None])
+    log_precision = -jnp.log(SOFTNESS**2 * size)
+    return sites | {
+        "log_precisions": jnp.full_like(sites["log_precisions"], log_precision),
+        "log_penalties": log_precision + jnp.array([-4.0, 0, 0]),
+    }
+
+
+def _score(sites: Sites, system: System, data: Data) -> Array:
+    """Roughly the log posterior of the labels, at the spread of the search."""
+    counts, labels = model.counts_at(sites), sites["labels"]
+    spread = model.spreads_at(_softened(sites))[0]
+    covariance = system.covariance(jnp.full(labels.shape, spread), spread)
+    fit = model.log_marginal(
+        covariance, system.y - system.times(model.means_at(sites)[labels]), data
+    )
+    return fit + jnp.sum(xlogy(counts, counts) - (counts > 0) * jnp.log(len(labels)))

@@ -1,0 +1,1 @@
+"""Stochastically ordered latent classes of groups."""

@@ -1,0 +1,95 @@
+"""The conditionals of equation 3.7's factor model, given the subjects' scores."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.variates import truncated
+from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.models.ranking import ordered_classes as model
+
+
+def draw_factor(key: Array, sites: Sites, data: Data) -> Sites:
+    keys = jax.random.split(key, 4)
+    sites = sites | _draw_lines(keys[0], sites, data)
+    sites |= _draw_sharpness(keys[1], sites, data)
+    sites |= _move_probits(keys[3], sites, data)
+    mean = model.measurement(sites, data, sites["score"])[0]
+    sign = 2 * data["y"] - 1
+    drawn = truncated.probit_latent(keys[2], mean, sign)
+    return sites | {"latent": jnp.where(data["binary"], drawn, sites["latent"])}
+
+
+def _draw_lines(key: Array, sites: Sites, data: Data) -> Sites:
+    """Each loading with its intercept integrated out, and then the intercept."""
+    weights = data["seen"] * model.measurement(sites, data, sites["score"])[1]
+    total = weights.sum(0) + 1 / model.INTERCEPT_VARIANCE
+    middle = sites["score"] @ weights / total
+    level = jnp.sum(weights * sites["latent"], 0) / total
+    gaps = sites["score"][:, None] - middle
+    # The intercept's prior counts as one more row, at a score and an outcome of 0.
+    precision = jnp.sum(weights * gaps**2, 0) + middle**2 / model.INTERCEPT_VARIANCE
+    pull = (
+        jnp.sum(weights * gaps * (sites["latent"] - level), 0)
+        + middle * level / model.INTERCEPT_VARIANCE
+    )
+    root = jnp.sqrt(precision + sites["loading_sharpness"])
+    keys = jax.random.split(key)
+    score = truncated.quantile(open_uniform(keys[0], root.shape, root.dtype), -pull / root, jnp.inf)
+    loadings = (score + pull / root) / root
+    noise = jax.random.normal(keys[1], root.shape)
+    return {
+        "loadings": loadings,
+        "intercepts": level - loadings * middle + noise * lax.rsqrt(total),
+    }
+
+
+def _move_probits(key: Array, sites: Sites, data: Data) -> Sites:
+    """A Metropolis step that scales and shifts each binary outcome's line, without its latents.
+
+    Given the latents, a steep or a rare outcome's line would creep.
+    """
+    counted = data["seen"] & data["binary"]
+    keys = jax.random.split(key)
+    middle = sites["score"].mean()
+    test, reach = open_uniform(keys[0], (2, len(data["binary"])), middle.dtype)
+    size = 8**reach * lax.rsqrt(counted.sum(0) + 100.0)
+    log_scale, shift = size * jax.random.normal(keys[1], (2, len(size)))
+    # Half of the shift comes before the scaling, which makes the move its own inverse.
+    old = jnp.stack([sites["intercepts"] + middle * sites["loadings"], sites["loadings"]])
+    new = (old.at[0].add(shift / 2) * jnp.exp(log_scale)).at[0].add(shift / 2)
+
+    def terms(line: Array) -> tuple[Array, Array]:
+        scores = (2 * data["y"] - 1) * (line[0] + line[1] * (sites["score"][:, None] - middle))
+        squares = (line[0] - middle * line[1]) ** 2 / model.INTERCEPT_VARIANCE
+        return truncated.log_cdf(scores), -(squares + line[1] ** 2 * sites["loading_sharpness"]) / 2
+
+    fits, priors = jax.vmap(terms)(jnp.stack([old, new]))
+    log_ratio = (
+        jnp.sum(counted * (fits[1] - fits[0]), axis=0) + priors[1] - priors[0] + 2 * log_scale
+    )
+    level, loadings = jnp.where(data["binary"] & (jnp.log(test) < log_ratio), new, old)
+    return {"intercepts": level - middle * loadings, "loadings": loadings}
+
+
+def _draw_sharpness(key: Array, sites: Sites, data: Data) -> Sites:
+    """The groups' cᵢ, the outcomes' dₜ, and the loadings' precision, from one call for gammas."""
+    size, counted = len(sites["classes"]), data["seen"] & ~data["binary"]
+    errors = sites["latent"] - model.measurement(sites, data, sites["score"])[0]
+    counts, squares = (
+        jax.ops.segment_sum(counted * part, data["group"], size) for part in (1.0, errors**2)
+    )
+    shapes = [
+        model.GROUP_SHARPNESS[0] + counts.sum(1) / 2,
+        model.OUTCOME_SHARPNESS[0] + counts.sum(0) / 2,
+        jnp.full(1, model.LOADING_SHARPNESS[0] + len(sites["loadings"]) / 2),
+    ]
+    gammas = jnp.exp(log_gamma(key, jnp.concatenate(shapes)))
+    groups = gammas[:size] / (model.GROUP_SHARPNESS[1] + squares @ sites["outcome_sharpness"] / 2)
+    return {
+        "group_sharpness": groups,
+        "outcome_sharpness": gammas[size:-1] / (model.OUTCOME_SHARPNESS[1] + groups @ squares / 2),
+        "loading_sharpness": gammas[-1]
+        / (model.LOADING_SHARPNESS[1] + jnp.sum(sites["loadings"] ** 2) / 2),
+    }

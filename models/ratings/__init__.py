@@ -1,0 +1,1 @@
+"""The scale-usage model of survey ratings."""

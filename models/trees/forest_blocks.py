@@ -1,0 +1,134 @@
+"""What the models with a forest share. Their data has `bins`, `weights` and a `prior`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesnp.kernels.block import Block, Data, Gibbs, Late, Model, Sites
+from bayesnp.kernels.forest.backfit import Backfitter, Conditional
+from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
+from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_weights
+from bayesnp.kernels.forest.tightness import draw_tightness
+from bayesnp.kernels.forest.trees import Bins, Forest, Rules
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.kernels.target import draw_sites
+from bayesnp.models.distributions.forests import ForestPrior, LogDirichlet
+
+TREES_OF = {"forest": "trees", "variance_forest": "variance_trees"}
+"""The field of `prior` that holds each forest site's `TreePrior`."""
+
+
+def sample(
+    name: str, trees: TreePrior, leaf: dist.Distribution, batch: tuple[int, ...] = ()
+) -> Forest:
+    """Declare a forest site and, if it is sparse, the sites of its split probabilities."""
+    if trees.sparse:
+        density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
+        weights = dirichlet_weights(trees, density)
+        log_prob = numpyro.sample(f"{name}_log_split_prob", LogDirichlet(weights))
+        trees = replace(trees, variable_prob=jnp.exp(log_prob))
+    return numpyro.sample(name, ForestPrior(trees, leaf), sample_shape=batch)
+
+
+def sample_normal(prior: Any) -> Forest:
+    """Declare `forest` with normal leaves and, if their scale is learned, the site `tightness`."""
+    scale = prior.leaf_scale
+    if prior.tightness_rate is not None:
+        scale /= jnp.sqrt(1 + numpyro.sample("tightness", dist.Exponential(prior.tightness_rate)))
+    return sample("forest", prior.trees, dist.Normal(0.0, scale))
+
+
+def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
+    """That of `forest`, given each row's normal error."""
+    leaf_precision = data["prior"].leaf_scale ** -2 * (1 + sites.get("tightness", 0))
+    leaves = NormalLeaves(residual, precision, leaf_precision)
+    return Conditional(trees_at("forest", sites, data), leaves)
+
+
+def move_tightness(key: Array, sites: Sites, data: Data) -> Sites:
+    prior = data["prior"]
+    given = sites["forest"], prior.leaf_scale**-2, prior.tightness_rate
+    return {"tightness": draw_tightness(key, sites["tightness"], *given)}
+
+
+def tightness_blocks(learned: bool) -> tuple[Block, ...]:
+    return (Gibbs("tightness", move_tightness),) if learned else ()
+
+
+def trees_at(name: str, sites: Sites, data: Data) -> TreePrior:
+    """The prior of a forest's trees, given the other sites."""
+    trees = TreesOf(name)(data)
+    if not trees.sparse:
+        return trees
+    return replace(trees, variable_prob=jnp.exp(sites[f"{name}_log_split_prob"]))
+
+
+@dataclass(frozen=True)
+class TreesOf:
+    """Finds a forest's `TreePrior`. Unlike closures, equal ones share compiled code."""
+
+    name: str
+
+    def __call__(self, data: Data) -> TreePrior:
+        return getattr(data["prior"], TREES_OF[self.name])
+
+
+def normal_block(conditional: Callable, passes: tuple[str, ...], batch: bool = False) -> Block:
+    """The block of the site `forest`, whose `conditional` has normal leaves."""
+    kind, backfit = ForestsBlock if batch else ForestBlock, Backfitter.of_normal_leaves(passes)
+    return kind("forest", "f", TreesOf("forest"), conditional, backfit)
+
+
+def general_block(name: str, output: str, conditional: Callable, passes: tuple[str, ...]) -> Block:
+    """The block of a forest with any conjugate leaves, which runs in JAX."""
+    return ForestBlock(name, output, TreesOf(name), conditional, Backfitter(passes))
+
+
+def sparse_blocks(sparse: bool, name: str = "forest") -> tuple[Block, ...]:
+    # Late, so that the trees first find the predictors that matter.
+    return (Late.of(SparseBlock(f"{name}_density", name, TreesOf(name))),) if sparse else ()
+
+
+@dataclass(frozen=True)
+class Start:
+    """Start from a draw of the prior, but with equal split probabilities."""
+
+    model: Model
+
+    def __call__(self, key: Array, data: Data, given: Sites | None = None) -> Sites:
+        given = dict(given or {})
+        for name, field in TREES_OF.items():
+            if (trees := getattr(data["prior"], field, None)) and trees.sparse:
+                given[f"{name}_density"] = jnp.full((), 0.5, trees.variable_prob.dtype)
+                given[f"{name}_log_split_prob"] = jnp.log(trees.variable_prob)
+        return draw_sites(self.model, key, data, given)
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    """The forests, their split probabilities, and their output at the probe rows."""
+    rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
+    kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
+    if "tightness" in sites:
+        kept["tightness"] = sites["tightness"]
+    for name in filter(sites.__contains__, TREES_OF):
+        kept[name] = _narrow(sites[name], data["bins"])
+        if f"{name}_density" in sites:
+            kept[f"{name}_density"] = sites[f"{name}_density"]
+            kept[f"{name}_split_prob"] = jnp.exp(sites[f"{name}_log_split_prob"])
+    return kept
+
+
+def _narrow(forest: Forest, bins: Bins) -> Forest:
+    """The forest in small integer types, which halves the time that keeping a draw takes."""
+    variable, low, high, levels = forest.rules
+    variable = variable.astype(np.min_scalar_type(len(bins) - 1))
+    low, high = low.astype(bins.dtype), high.astype(bins.dtype)
+    return Forest(Rules(variable, low, high, levels), forest.value)

@@ -1,0 +1,331 @@
+"""What holds for every model. Those that compile more are `thorough` or `slow` cases."""
+
+import inspect
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp.driver import programs
+from bayesnp.driver.chains import Run
+from bayesnp.driver.engine import Engine
+from bayesnp.kernels.sweep import Schedule
+from bayesnp.runtime.jax_settings import own_jax_settings
+from bayesnp.saving import records
+from bayesnp.trees.estimator import TreeEstimator
+from tests.cases import CASES, Case, fitted, quietly
+from tests.helpers import ROOT, assert_same_draws, compilations, stopped_after
+
+
+def each(wanted=lambda case: True):
+    return pytest.mark.parametrize("case", list(filter(wanted, CASES)), ids=lambda case: case.name)
+
+
+def assert_same_answers(one, other):
+    assert one.keys() == other.keys()
+    for name, expected in other.items():
+        np.testing.assert_array_equal(one[name], expected, err_msg=name)
+
+
+def assert_finite(fit):
+    assert all(np.isfinite(draws).all() for draws in fit.idata.posterior.values())
+
+
+def changed(case, change):
+    """The case's data, with `change` applied to its table."""
+    data = case.data()
+    return data | {case.roles[0]: change(data[case.roles[0]])}
+
+
+@each()
+def test_a_seed_repeats_without_compiling_and_chains_differ(case):
+    fit, settings = fitted(case), dict(jax.config.values)
+    with compilations() as compiled:
+        assert_same_draws(case.fit(), fit)
+    assert compiled == []
+    assert dict(jax.config.values) == settings
+    assert any((draws[0] != draws[1]).any() for draws in fit.idata.posterior.values())
+    assert_finite(fit)
+
+
+@each()
+def test_a_stopped_run_resumes_exactly(case, tmp_path):
+    for rounds in 1, 4, 2:
+        with stopped_after(rounds), pytest.raises(KeyboardInterrupt):
+            case.fit(checkpoint=tmp_path, num_samples=600)
+    resumed = case.fit(checkpoint=tmp_path, num_samples=600, seed=None)
+    with quietly():
+        assert_same_draws(resumed, fitted(case).extend(590))
+
+
+@each()
+def test_saved_runs_combine_into_the_whole(case, tmp_path):
+    case.fit(num_chains=1, first_chain=1).save(tmp_path / "second.nc")
+    with quietly():
+        bnp.combine([tmp_path / "second.nc", case.fit(num_chains=1)]).save(tmp_path / "both.nc")
+        whole = bnp.load(tmp_path / "both.nc")
+        assert_same_answers(case.answers(whole), case.answers(fitted(case)))
+        assert_same_draws(whole.extend(5), fitted(case).extend(5))
+
+
+@each()
+def test_each_variable_can_be_kept_alone(case):
+    posterior = fitted(case).idata.posterior
+    for name, draws in posterior.items():
+        np.testing.assert_array_equal(case.fit(keep=name).idata.posterior[name], draws)
+    lean = case.fit(keep=[])
+    assert len(lean.summary())
+    if lean._recorded.keys() < fitted(case)._recorded.keys():
+        with pytest.raises(bnp.InputError, match=r"not kept. Refit with '\w+' in keep"):
+            lean.log_likelihood()
+
+
+@each()
+def test_the_vectorized_sweep_lowers_for_cuda_without_a_host_callback(case):
+    fit = fitted(case)
+    run = Run(num_chains=2)
+    engine = Engine(job := fit.estimator._job(fit._training, run, run.streams), 2)
+    args = np.zeros((2, 2), np.uint32), engine.shapes[0], engine._host_data([0, 1])
+    leaves, form = jax.tree.flatten((*args, Schedule(*np.int32([0, 4, 0, 1]))))
+
+    def sweeps(*leaves):
+        return jax.tree.leaves(programs.advance(job.sampler, None, 4, *form.unflatten(leaves)))
+
+    with own_jax_settings(job.sampler.double):
+        text = jax.export.export(jax.jit(sweeps), platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback", text)
+
+
+def test_the_export_would_refuse_a_host_callback():
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
+        jax.export.export(jax.jit(lambda x: jax.debug.print("{}", x)), platforms=["cuda"])(1.0)
+
+
+@each()
+def test_results_read_alike(case):
+    fit = fitted(case)
+    assert fit.log_likelihood().shape == (2, 10, 120)
+    assert np.isfinite(fit.log_likelihood()).all()
+    assert list(fit.summary())[:4] == ["mean", "sd", "lower", "upper"]
+    assert fit.plot().axes
+    assert inspect.signature(case.estimator.fit).parameters.keys() >= Run._defaults().keys()
+
+
+@each()
+def test_posterior_predictive_draws_are_like_the_observed_data(case):
+    fit = fitted(case)
+    draws, observed = fit.posterior_predictive(), fit.idata.observed_data["y"]
+    assert draws.shape == (2, 10, *observed.shape)
+    assert draws.equals(fit.idata.posterior_predictive["y"])
+    assert draws.equals(fit.posterior_predictive(seed=1))
+    assert not draws.equals(fit.posterior_predictive(seed=2))
+    if case.has_classes:
+        assert (draws == observed).mean() > 1.2 * (observed == observed[0]).mean()
+    else:
+        assert 0.4 < (draws > observed).mean() + (draws == observed).mean() / 2 < 0.6
+        assert 0.7 < draws.std() / observed.std() < 1.4
+
+
+@pytest.mark.thorough
+@each()
+def test_prior_predictive_draws_join_idata(case):
+    fit = fitted(case)
+    draws = fit.prior_predictive(7)
+    assert draws.shape == (1, 7, *fit.idata.observed_data["y"].shape)
+    assert draws.equals(fit.idata.prior_predictive["y"])
+    assert not draws.equals(fit.prior_predictive(7, seed=2))
+    assert fit.idata.prior.data_vars
+    for name, own in fit.idata.prior.data_vars.items():
+        assert own.shape == (1, 7, *fit.idata.posterior[name].shape[2:])
+        assert np.isfinite(own).all()
+
+
+@each()
+def test_predictive_draws_too_large_for_memory_are_refused(case):
+    with pytest.raises(bnp.InputError, match=r"predictive draws would need about [\d,]+ GB"):
+        fitted(case).prior_predictive(2 * 10**9)
+
+
+@each(lambda case: hasattr(case.estimator._result_type, "predict_interval"))
+def test_the_shortest_interval_is_no_wider_than_the_equal_tailed(case):
+    data = {role: own for role, own in case.data().items() if role != "y"}
+    equal, shortest = (
+        fitted(case).predict_interval(**data, prob=0.5, band=band).diff(axis=1)["upper"]
+        for band in ("equal", "hdi")
+    )
+    assert shortest.mean() < equal.mean()
+
+
+@each()
+def test_every_setting_off_its_default_is_saved(case):
+    unusual = Case(case.name, unusual=True).estimator
+    assert all(getattr(unusual, name) != usual for name, usual in unusual._defaults().items())
+    saved = json.loads(json.dumps(records.flatten(unusual, "", {})))
+    assert records.build(type(unusual), saved) == unusual
+
+
+def test_both_linear_models_take_either_word_for_the_logistic_family():
+    assert bnp.CoClustering("binomial") == bnp.CoClustering("logit")
+    assert bnp.MultipleElasticNet("logit") == bnp.MultipleElasticNet("binomial")
+    with pytest.raises(bnp.InputError, match="family is 'probit'"):
+        bnp.MultipleElasticNet("probit")
+
+
+@each()
+def test_the_same_numbers_in_other_types_give_the_same_draws(case):
+    for kind in "int32", "float32", "Int64", "Float64":
+
+        def retyped(table, kind=kind):
+            return table.astype(dict.fromkeys(table.select_dtypes(float), kind))
+
+        assert_same_draws(case.fit(changed(case, retyped)), fitted(case))
+
+
+@each()
+def test_one_chain_one_draw_and_no_warm_up_keep_every_axis(case):
+    fit = case.fit(num_chains=1, num_samples=1, num_warmup=0)
+    for name, draws in fit.idata.posterior.items():
+        assert draws.shape == (1, 1, *fitted(case).idata.posterior[name].shape[2:])
+    assert np.isfinite(fit.summary()["mean"]).all()
+
+
+@each(lambda case: "ratings" not in case.roles)
+def test_other_units_give_the_same_chain(case):
+    def moved(table):
+        name = table.columns[0]
+        return table.assign(**{name: table[name] * 1e4 + 1e9})
+
+    data, shift = changed(case, moved), np.log(1e4)
+    if case.has_classes:
+        shift = 0
+    elif "y" in data:
+        data["y"] = data["y"] * 1e4 + 1e9
+    # After one sweep, rounding has had no time to part the chains.
+    one, other = (case.fit(own, num_warmup=0, num_samples=1) for own in (data, None))
+    found = one.log_likelihood() + shift - other.log_likelihood()
+    assert np.median(abs(found)) < 1e-3
+
+
+@each(lambda case: case.predicts)
+def test_new_rows_get_the_values_of_the_full_table(case):
+    fit, X = fitted(case), case.data()["X"]
+    full, south = case.predict(fit, X), np.flatnonzero(X["site"] == "south")
+    for rows in south, [5]:
+        found = case.predict(fit, X.iloc[:, ::-1].assign(extra="x"), rows)
+        np.testing.assert_allclose(found, full[rows], rtol=1e-4, atol=1e-3)
+
+
+@each(lambda case: case.predicts)
+def test_an_unseen_level_warns_once_and_a_gap_is_never_a_silent_nan(case):
+    fit, X = fitted(case), case.data()["X"]
+    with pytest.warns(bnp.BayesnpWarning, match="'site'.*'west'") as caught:
+        assert np.isfinite(case.predict(fit, X.assign(site="west"))).all()
+    assert len(caught) == 1
+    gaps = X.assign(dose=X["dose"].mask(X.index == 7))
+    if isinstance(case.estimator, TreeEstimator):
+        assert np.isfinite(case.predict(fit, gaps)).all()
+    else:
+        with pytest.raises(bnp.InputError, match="'dose' has gaps in row 7"):
+            case.predict(fit, gaps)
+
+
+def bad_data(case):
+    data, first = case.data(), case.roles[0]
+    table = data[first]
+    yield {role: own[:0] for role, own in data.items()}, "no rows"
+    yield data | {first: table.iloc[:, [0, 0]]}, "repeats the column name"
+    infinite = table.copy()
+    infinite.iloc[7, 0] = np.inf
+    yield data | {first: infinite}, "in row 7"
+    word = table.astype({table.columns[0]: object})
+    word.iloc[7, 0] = "oops"
+    yield data | {first: word}, "oops"
+    yield data | {first: table.assign(id=[f"p{k}" for k in range(120)])}, "'id'"
+    for role in case.roles[1:]:
+        yield data | {role: data[role][1:]}, "119"
+        yield data | {role: data[role][::-1]}, "different indexes"
+        yield data | {role: data[role].drop(7).reindex(table.index)}, "gaps in row 7"
+    if case.has_classes:
+        yield data | {"y": pd.Series(["yes"] * 120)}, "one class"
+    elif "y" in data:
+        yield data | {"y": data["y"].mask(table.index == 7, np.inf)}, "infinite in row 7"
+
+
+@each()
+def test_bad_data_is_refused_before_anything_compiles(case):
+    for data, message in bad_data(case):
+        with compilations() as compiled, pytest.raises(bnp.InputError, match=message):
+            case.fit(data)
+        assert compiled == []
+
+
+@each()
+def test_a_run_too_large_for_memory_is_refused_before_anything_compiles(case):
+    with (
+        compilations() as compiled,
+        pytest.raises(bnp.InputError, match=r"about [\d,]+ GB.*num_ch"),
+    ):
+        case.fit(num_samples=10**9, num_chains=20, max_memory=1)
+    assert compiled == []
+
+
+@each()
+def test_a_cut_off_file_is_refused(case, tmp_path):
+    fitted(case).save(path := tmp_path / "fit.nc")
+    os.truncate(path, path.stat().st_size - 100)
+    with pytest.raises(bnp.InputError, match="not a whole bayesnp file"):
+        bnp.load(path)
+
+
+@each()
+def test_labels_stay_text_in_the_notebook_view(case):
+    data = changed(case, lambda table: table.rename(columns={table.columns[0]: "<b>"}))
+    if "y" in data:
+        data["y"] = data["y"].rename("<b>y")
+    assert "<b>" not in case.fit(data)._repr_html_()
+
+
+@pytest.mark.slow
+@each()
+def test_a_new_process_gives_the_same_answers_with_every_option_off_its_default(case, tmp_path):
+    case = Case(case.name, unusual=True)
+    fit = case.fit(thinning=2, first_chain=2, chains_per_start=2)
+    fit.save(tmp_path / "fit.nc")
+    script = (
+        "import sys, numpy, bayesnp; from tests.cases import Case\n"
+        "fit = bayesnp.load(sys.argv[2] + '/fit.nc').extend(2)\n"
+        "found = Case(sys.argv[1], unusual=True).answers(fit)\n"
+        "numpy.savez(sys.argv[2] + '/answers', **found)"
+    )
+    subprocess.run([sys.executable, "-c", script, case.name, tmp_path], cwd=ROOT, check=True)
+    with quietly():
+        assert_same_answers(dict(np.load(tmp_path / "answers.npz")), case.answers(fit.extend(2)))
+
+
+@pytest.mark.slow
+@each()
+def test_a_seed_repeats_under_one_vmap(case):
+    fit = case.fit(chain_method="vectorized")
+    with quietly():
+        assert_same_draws(case.fit(chain_method="vectorized", num_samples=5).extend(5), fit)
+    assert any((draws[0] != draws[1]).any() for draws in fit.idata.posterior.values())
+
+
+@pytest.mark.slow
+@each(lambda case: "X" in case.roles)
+def test_more_columns_than_rows_with_a_constant_column_and_duplicate_rows(case):
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(15, 15))).assign(fixed=1.0)
+    X.iloc[1] = X.iloc[0]
+    fit = case.fit(case.data(15) | {"X": X})
+    assert_finite(fit)
+    if case.predicts:
+        one, other = (case.predict(fit, X.assign(fixed=k), slice(15)) for k in (1.0, 9.0))
+        np.testing.assert_allclose(one, other, rtol=1e-5, equal_nan=False)

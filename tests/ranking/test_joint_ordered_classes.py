@@ -1,0 +1,181 @@
+"""Ordered classes and co-clustering against their joint distributions."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesnp.kernels.clusters import ordered_atoms
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.target import draw_sites
+from bayesnp.models.co_clustering import co_clustering, co_clustering_sampler
+from bayesnp.models.ranking import ordered_classes
+from bayesnp.models.ranking import ordered_classes_sampler as ordered
+from bayesnp.models.ranking.class_strengths import class_counts
+from tests.joint import Fault, JointTest, cases
+
+F = np.float32
+GROUP = np.int32([0, 0, 0, 1, 2, 2, 3, 3])
+
+
+def ordered_data(factor, predictors):
+    seen = np.random.default_rng(0).random((8, 3 if factor else 1)) < 0.85
+    own = Gamma(F(3), F(2))
+    prior = ordered_classes.Prior(
+        own, own, own, F(1), None if factor else F(0.2), np.zeros((4, 3), F)
+    )
+    return {
+        "group": GROUP,
+        "predictors": F([[-1, 0.5], [0, 1], [1, -1], [0.5, 0]])[:, : 2 * predictors],
+        "seen": seen,
+        "binary": np.array([False, True, True])[: seen.shape[1]],
+        "prior": prior,
+    }
+
+
+def ordered_statistics(sites, data):
+    classes, atoms = sites["classes"], jnp.cumsum(sites["steps"], axis=0)
+    gaps = sites["score"] - atoms[classes[GROUP], sites["atom"]]
+    mean, precision = ordered_classes.measurement(sites, data, sites["score"])
+    logits = jax.nn.log_softmax(sites["log_strengths"] + data["predictors"] @ sites["slopes"].T)
+    names = (
+        "concentration",
+        "atom_concentration",
+        "kernel_concentration",
+        "tie",
+        "step_sharpness",
+        "base_mean",
+        "base_precision",
+    )
+    found = {name: sites[name] for name in names} | {
+        "first class": classes[0],
+        "order": jnp.sign(classes[0] - classes[2]),
+        "classes": jnp.sum(class_counts(sites) > 0),
+        "own weights": logits[np.arange(4), classes].sum(),
+        "total strength": jax.nn.logsumexp(sites["log_strengths"]),
+        "ties": jnp.sum(sites["steps"] == 0),
+        "used ties": jnp.sum(sites["steps"][:, sites["atom"][0]] == 0),
+        "first step": sites["steps"][1, sites["atom"][0]],
+        "lowest atom": atoms[0, sites["atom"][0]],
+        "order of atoms": jnp.min(jnp.diff(atoms, axis=0)) + atoms[-1, 0],
+        "atom weight": sites["atom_log_weights"][sites["atom"][0]],
+        "kernel": sites["kernels"][sites["kernel"][0]],
+        "scores": gaps**2 @ sites["kernels"][sites["kernel"]],
+        "fit": jnp.sum(data["seen"] * precision * (sites["latent"] - mean) ** 2),
+    }
+    for name in {"loadings", "intercepts", "group_sharpness"} & sites.keys():
+        found |= {f"first of {name}": sites[name][0], f"last of {name}": sites[name][-1]}
+    for name in {"outcome_sharpness", "loading_sharpness"} & sites.keys():
+        found[name] = sites[name].ravel()[0]
+    return found | ({"slope": sites["slopes"][classes[0], 0]} if sites["slopes"].size else {})
+
+
+def ordered_test(factor, predictors):
+    fault = Fault(ordered_atoms, "log_slab", lambda right, *args: right(*args) - np.log(2))
+    data = ordered_data(factor, predictors)
+    return JointTest(
+        lambda: ordered.sampler(factor), data, ordered_statistics, {"planted": fault}, 4000, 6
+    )
+
+
+CELLS = np.array([[0, 0, 1, 1, 2], [0, 1, 0, 1, 1], [1, 0, 0, 1, 0]])
+
+
+def cell_statistics(sites, data):
+    layout = data["layout"]
+    found, weights = (
+        co_clustering.coefficients(sites, layout),
+        co_clustering.unit_log_weights(sites, layout),
+    )
+    scores, codes = (
+        jnp.sum(data["X"] * found[layout.cell], axis=1),
+        (1 + sites["labels"]) * (1 - sites["zero"]),
+    )
+    names = {"concentration", "zero_share", "lasso", "lasso_rate", "log_variances", "mean", "atoms"}
+    names |= {"sharpness", "noise_rate", "widths", "heights", "height_sharpness"}
+    return {
+        f"{name} {k}": sites[name].ravel()[k] for name in names & sites.keys() for k in (0, -1)
+    } | {
+        "zeros": jnp.sum(sites["zero"] * layout.present),
+        "together": jnp.sum((codes[:, 0] == codes[:, 1]) & (codes[:, 0] > 0)),
+        "own weights": jnp.sum(
+            (1 - sites["zero"][0, :3]) * weights[0, np.arange(3), sites["labels"][0, :3]]
+        ),
+        "cell": found[1, 1],
+        "sizes": jnp.sum(sites["atoms"] ** 2 / jnp.exp(sites["log_variances"])[:, None]),
+        "fit": jnp.sum(
+            (data["y"] - (scores if "sharpness" in sites else jax.nn.sigmoid(scores))) ** 2
+        ),
+    }
+
+
+def cells_test(family, num_factors, interactions, features):
+    rng, units = (
+        np.random.default_rng(0),
+        np.vstack([CELLS[:num_factors], *[np.arange(5)] * interactions]),
+    )
+    present = 1.0 * (np.arange(units.max() + 1) <= units.max(1, keepdims=True))
+    pools = 1.0 * (CELLS[1][:, None] == np.arange(2 * (family == "gaussian")))
+    distances = np.array([[[0, 1], [0.3, 0.7], [1, 0]], [[0, np.inf], [2, np.inf], [np.inf] * 2]])
+    layout = co_clustering.Layout(
+        np.arange(10) % 5, units, present, pools, np.arange(2 * features), distances[: 2 * features]
+    )
+    prior = co_clustering.Prior(Gamma(2.0, 2.0), np.array([1.5, 2.5]), 1.0, np.zeros(3))
+    data = {
+        "X": np.column_stack([np.ones(10), rng.normal(size=10)]) / 2,
+        "layout": layout,
+        "prior": prior,
+    }
+    fault = Fault(co_clustering_sampler, "log_new_cluster", lambda right, *args: right(*args) + 1)
+    sampler = co_clustering_sampler.sampler(family)
+    return JointTest(
+        lambda: sampler, data, cell_statistics, {"planted": fault}, 3000, 6, refresh=True
+    )
+
+
+TESTS = {
+    "one outcome": lambda: ordered_test(False, False),
+    "one outcome with predictors": lambda: ordered_test(False, True),
+    "factor model": lambda: ordered_test(True, False),
+    "factor model with predictors": lambda: ordered_test(True, True),
+    "gaussian PMCCI": lambda: cells_test("gaussian", 2, True, True),
+    "gaussian MCCI": lambda: cells_test("gaussian", 2, True, False),
+    "logit MCCI of three factors": lambda: cells_test("logit", 3, True, False),
+    "probit MCC": lambda: cells_test("probit", 2, False, False),
+}
+NAMES = cases(TESTS, ["factor model with predictors", "gaussian PMCCI"])
+
+
+@cache
+def joint(name):
+    return TESTS[name]()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_sweep_keeps_the_joint_distribution(name):
+    assert joint(name).failures() == {}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_planted_error_is_rejected(name):
+    assert joint(name).failures("planted")
+
+
+def test_prior_draws_are_ordered_and_match_equations_3_5_and_3_6():
+    data, count, alpha = ordered_data(False, False), 40_000, 1.5
+
+    def draw(key):
+        sites = draw_sites(ordered_classes.ordered_classes, key, data, {"concentration": F(alpha)})
+        return sites["classes"], sites["steps"]
+
+    classes, steps = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), count))
+    assert steps[:, 1:].min() == 0
+    error = 4 * 0.5 / count**0.5
+    assert np.mean(classes[:, 0] == classes[:, 1]) == pytest.approx(
+        (1 + alpha / 4) / (1 + alpha), abs=error
+    )
+    assert np.mean(classes[:, 0] < classes[:, 1]) == pytest.approx(
+        alpha / (2 + 2 * alpha) * 3 / 4, abs=error
+    )

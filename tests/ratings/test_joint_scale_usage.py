@@ -1,0 +1,115 @@
+"""The scale-usage samplers against the joint distribution, and the optimal decomposition."""
+
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg
+
+from bayesnp.kernels.linear import decomposition
+from bayesnp.models.ratings import scale_usage, scale_usage_sampler
+from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola
+from tests.joint import Fault, JointTest, cases
+
+F = np.float32
+ANSWERED = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1], [0, 0, 0], [1, 1, 0], [1, 1, 1]], bool)
+GAPS = GammaGaps(F([1.5, 3, 0.8]))
+
+
+def statistics(sites, data):
+    errors = sites["latent"] - sites["mean"] - sites["location"][:, None]
+    agree = scale_usage.levels(sites["latent"], sites["cutpoints"]) == data["y"]
+    inside = jnp.sum(abs(sites["latent"] - sites["cutpoints"][1]) < 0.3)
+    return {
+        "cutpoint": sites["cutpoints"][1],
+        "last gap": sites["cutpoints"][3] - sites["cutpoints"][2],
+        "free number": sites["spacing"][0],
+        "near a cutpoint": inside,
+        "mean": sites["mean"][1],
+        "precision": sites["precision"][0, 0],
+        "partial covariance": sites["precision"][0, 2],
+        "location": sites["location"][0],
+        "all locations": sites["location"] @ sites["location"],
+        "sharpness": sites["sharpness"][1],
+        "missing latent": errors[1, 1],
+        "fit": jnp.sum(errors @ sites["precision"] * errors, axis=1) @ sites["sharpness"],
+        "latent, if answers agree": sites["latent"][0, 0] + 100 * jnp.sum(~agree & ANSWERED),
+    }
+
+
+def doubled_noise(right, key, covariance, diagonal, errors, scales):
+    return right(key, covariance, diagonal, errors, 2 * scales)
+
+
+NO_JACOBIAN = Fault(scale_usage_sampler, "log_stretch", lambda right, *args: 0.0)
+CASES = {
+    "warp": (GAPS, NO_JACOBIAN),
+    "decomposition": (GAPS, Fault(decomposition, "draw_shared", doubled_noise)),
+    "standard": (GAPS, Fault(GammaGaps, "log_linear", lambda right, *args: 0.0)),
+    "standard, quadratic": (Parabola(3), Fault(Parabola, "log_linear", lambda f, *a: 30 * f(*a))),
+    "warp, quadratic": (Parabola(3), NO_JACOBIAN),
+}
+NAMES = cases(CASES, ["warp"])
+
+
+@cache
+def joint(name):
+    spacing, fault = CASES[name]
+    matrix = F(0.6 * np.eye(3) + 0.4)
+    prior = scale_usage.Prior(3 * matrix, F(7), 2 * matrix, F(0.5), F(6), spacing, F(1.5), F(1))
+    sampler = scale_usage_sampler.sampler(name.split(",")[0])
+    data = {"answered": ANSWERED, "prior": prior}
+    return JointTest(lambda: sampler, data, statistics, {"planted": fault}, 3000, 6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_sweep_keeps_the_joint_distribution(name):
+    assert joint(name).failures() == {}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_planted_error_is_rejected(name):
+    assert joint(name).failures("planted")
+
+
+def exchangeable(size, b):
+    return (1 - b) * np.eye(size) + b
+
+
+def circular(phi, size=6):
+    lags = np.arange(size)
+    return linalg.circulant((phi**lags + phi ** (size - lags)) / (1 - phi**2) / (1 - phi**size))
+
+
+def rate(covariance, diagonal):
+    """Proposition 1's criterion, for a D that leaves R positive semidefinite."""
+    values = linalg.eigvalsh(covariance, np.diag(diagonal))
+    assert values[0] == pytest.approx(1, abs=1e-3)
+    return values[-1]
+
+
+search = jax.jit(decomposition.optimal, static_argnums=2)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "best"),
+    [
+        (np.eye(6), [1] * 6),
+        (exchangeable(6, 0.6), [0.4] * 6),
+        (exchangeable(6, -0.15), [0.25] * 6),
+        (circular(0.5), [1 / 1.5**2] * 6),
+        (circular(-0.4), [1 / 1.4**2] * 6),
+        (linalg.block_diag(exchangeable(4, 0.5), exchangeable(2, -0.3)), [0.5] * 4 + [0.7] * 2),
+        (linalg.block_diag(exchangeable(4, 0.7), exchangeable(2, 0.85)), [0.3] * 4 + [0.15] * 2),
+    ],
+)
+def test_the_search_finds_appendix_cs_decompositions(matrix, best):
+    scales = np.exp(np.linspace(-1, 1, 6))
+    covariance, best = F(matrix * np.outer(scales, scales)), best * scales**2
+    found = np.asarray(search(covariance, np.ones(6, F), 1000))
+    assert rate(covariance, found) == pytest.approx(rate(covariance, best), rel=0.002)
+    if matrix[0, -1]:  # between blocks, the optimum is not unique
+        np.testing.assert_allclose(found, best, rtol=0.02)
+    assert rate(covariance, search(covariance, None, 40)) < 1.03 * rate(covariance, best)

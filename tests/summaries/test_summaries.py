@@ -1,0 +1,49 @@
+"""Bands and summary partitions, against direct computations."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from bayesnp.summaries import partitions
+from bayesnp.summaries.bands import Band
+from tests.mixtures.test_joint_mixture import partitions as every_partition
+
+SEEDED = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+
+
+@SEEDED
+@given(st.integers(1, 40), st.floats(0.01, 0.99), st.integers(0, 99))
+def test_bands(count, prob, seed):
+    draws = np.random.default_rng(seed).gamma(1, size=(2, count, 3))
+    tails = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+    np.testing.assert_allclose(Band(prob)(draws), [draws.mean((0, 1)), *tails])
+    values, (_, lower, upper) = draws[..., 0].ravel(), Band(prob, "hdi")(draws)[:, 0]
+    enough = [
+        b - a for a in values for b in values if np.mean((a <= values) & (values <= b)) >= prob
+    ]
+    assert upper - lower == min(enough)
+
+
+def direct_loss(one, other, loss):
+    if loss == "binder":
+        return np.sum((one[:, None] == one) != (other[:, None] == other))
+    entropies = [stats.entropy(np.bincount(own)) for own in (one, other, 10 * one + other)]
+    return 2 * entropies[2] - entropies[0] - entropies[1]
+
+
+@pytest.mark.parametrize("loss", ["vi", "binder"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_summary_partition_has_the_least_loss_of_all(loss, seed):
+    rng = np.random.default_rng(seed)
+    labels = np.where(rng.random((12, 5)) < 0.3, rng.integers(0, 4, (12, 5)), [0, 0, 1, 1, 2])
+
+    def risk(own):
+        return np.mean([direct_loss(own, draw, loss) for draw in labels])
+
+    found = partitions.least_loss(labels, loss)
+    assert risk(found) == pytest.approx(min(map(risk, every_partition(5))))
+    assert (np.diff(np.bincount(found)) <= 0).all()
+    pairs = labels[:, None] == labels[..., None]
+    np.testing.assert_allclose(partitions.together(labels), pairs.mean(0))

@@ -1,0 +1,111 @@
+"""The joint test of BART regression under both kernels, with its leaves' scale learned."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesnp.kernels.forest import plan, tightness
+from bayesnp.kernels.forest.backfit import PASSES
+from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.native.library import SWITCH
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.variance_leaves import InverseGamma
+from bayesnp.models.trees import bart
+from tests import native
+from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
+
+FAULTS = {
+    "no proposal ratio": Fault(plan, "log_pick_odds", lambda right, *args: 0.0),
+    "weights left out of the variance": Fault(
+        bart,
+        "draw_variance",
+        lambda right, key, sites, data: right(key, sites, data | {"weights": PRESENT}),
+    ),
+    "leaves drawn a tenth too close to their mean": Fault(
+        NormalLeaves, "draw", lambda right, self, noise, *args: right(self, 0.9 * noise, *args)
+    ),
+    "a leaf too many for their scale": Fault(
+        tightness, "log_density", lambda right, x, power, rate: right(x, power + 0.5, rate)
+    ),
+}
+
+
+def statistics(sites, data):
+    squares = jnp.sum(data["weights"] * (data["y"] - sites["f"]) ** 2)
+    own = {"variance": sites["variance"], "fit": squares / sites["variance"]}
+    leaves = sites["forest"].value
+    own |= {
+        "tightness": sites["tightness"],
+        "scaled leaves": jnp.sum(leaves**2) * (1 + sites["tightness"]),
+        "first leaves": jnp.sum(leaves[:, 0] ** 2),
+        "cache": jnp.where(
+            abs(sites["f"] - sites["forest"](data["bins"])).max() < 1e-4, squares, jnp.nan
+        ),
+    }
+    return forest_statistics(sites, bins=data["bins"]) | own
+
+
+def joint_test(passes, bins, weights, trees, faults):
+    prior = bart.Prior(trees, np.float32(0.6), InverseGamma(*np.float32([3, 1.5])), np.float32(1))
+    data = {"bins": bins, "weights": weights, "prior": prior}
+    return JointTest(lambda: bart.sampler(passes, False, True), data, statistics, faults)
+
+
+@cache
+def in_jax():
+    weights = PRESENT * np.float32([1, 2, 0.5, 3, 1, 1, 4, 2, 1])
+    return joint_test(tuple(PASSES), BINS, weights, small_trees(3, in_sets=True), FAULTS)
+
+
+def natively(passes=("informed", "recut")):
+    """Enough trees for histograms, cuts for windows, levels for two words and rows for vectors.
+
+    The first column has gaps, and so no staircase. The last row is padding.
+    """
+    rng = np.random.default_rng(0)
+    num_cuts, unordered = np.int32([3, 35, 20, 10]), np.array([False, True, False, True])
+    bins = np.uint8(
+        [rng.integers(k > 0, top + 1, 21) for k, top in enumerate(num_cuts + ~unordered)]
+    )
+    weights = np.float32(rng.uniform(0.3, 3, 21))
+    bins[:, -1], weights[-1] = 0, 0
+    probs = np.float32([0.85, 0.4, 0.3]), np.float32([0.2, 0.2, 0.5, 0.1])
+    trees = TreePrior(*probs, num_cuts, unordered, 8, 40, False, num_cuts == 35, 2)
+    return joint_test(passes, bins, weights, trees, {})
+
+
+@pytest.fixture
+def joint(monkeypatch):
+    monkeypatch.setenv(SWITCH, "1")
+    return in_jax()
+
+
+def test_the_sweep_in_jax_keeps_the_joint_distribution(joint):
+    assert joint.failures() == {}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_error_is_rejected(joint, fault):
+    assert joint.failures(fault)
+
+
+@native.needs_native
+@pytest.mark.parametrize("passes", [("informed", "recut"), ("grow_prune", "change", "swap")])
+def test_the_native_sweep_keeps_the_joint_distribution(passes):
+    assert natively(passes).failures() == {}
+
+
+@native.needs_native
+def test_errors_planted_in_the_native_sweep_are_rejected():
+    with native.using(native.faulty_library()):
+        test = natively()
+        assert test.failures() == {}
+        for fault in (
+            "no proposal ratio",
+            "stairs forget their height",
+            "level shared without noise",
+        ):
+            with native.planted(fault):
+                assert test.failures(), fault
