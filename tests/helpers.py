@@ -98,3 +98,10 @@ def stopped_after(rounds):
             yield
     finally:
         assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+
+
+def partitions(size):
+    found = [[0]]
+    for _ in range(size - 1):
+        found = [[*start, label] for start in found for label in range(max(start) + 2)]
+    return np.array(found)

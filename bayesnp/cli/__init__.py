@@ -1,5 +1,5 @@
 """The command line, and the demo."""
 
-from bayesnp.cli.options import main, run
+from bayesnp.cli.program import main, run
 
 __all__ = ["main", "run"]

@@ -15,7 +15,7 @@ from bayesnp.inputs.settings import Settings
 from bayesnp.kernels.block import Model
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.runtime.jax_settings import warn_if_native_is_missing
+from bayesnp.runtime.native_loop import warn_if_native_is_missing
 from bayesnp.saving import fingerprints
 from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.fingerprints import Fingerprint

@@ -16,8 +16,9 @@ from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import draw_sites, run_model, site_log_prob
-from bayesnp.runtime.jax_settings import as_key, own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.keys import as_key
 
 _CELLS_AT_ONCE = 1 << 22
 

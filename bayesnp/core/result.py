@@ -18,7 +18,8 @@ from bayesnp.driver.chains import PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import whole
 from bayesnp.runtime import memory
-from bayesnp.runtime.jax_settings import key_data, own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
+from bayesnp.runtime.keys import key_data
 from bayesnp.saving import forests, records, storage
 from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.kept_draws import PackedForests

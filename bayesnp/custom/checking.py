@@ -17,8 +17,9 @@ from bayesnp.driver.chains import SEED
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Data, Model, Sites
-from bayesnp.runtime.jax_settings import as_key, key_data, own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.keys import as_key, key_data
 
 _STILL = 0.02
 

@@ -12,7 +12,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.kernels.block import Context, Info, Model, Sites, State
 from bayesnp.kernels.sweep import init_state, sweep
-from bayesnp.runtime.jax_settings import warn_if_native_is_missing
+from bayesnp.runtime.native_loop import warn_if_native_is_missing
 
 
 class SweepState(NamedTuple):

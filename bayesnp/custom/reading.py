@@ -22,8 +22,8 @@ from bayesnp.models.custom.forest_block import UserForestBlock
 from bayesnp.models.custom.label_blocks import UserLabelsBlock, UserSticksBlock
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
 from bayesnp.models.distributions.sticks import LogStickBreaking
-from bayesnp.runtime.jax_settings import as_key
 from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.keys import as_key
 
 _TRIALS = 6
 _OWN_BLOCK = "Give it your own Gibbs function in blocks="

@@ -22,8 +22,9 @@ from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Model, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites, run_model, site_log_prob
-from bayesnp.runtime.jax_settings import as_key, own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.keys import as_key
 from bayesnp.saving import fingerprints
 from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.saving.records import without_slashes
@@ -156,9 +157,9 @@ class SampledResult(Result[Any, Sampled]):
 
     def plot(self) -> "Figure":
         """Draw the posterior and the chains of the first element of up to eight sites."""
-        from bayesnp.summaries import figures
+        from bayesnp.custom import plots
 
-        return figures.traces(self._brief[list(self._brief)[:8]])
+        return plots.traces(self._brief[list(self._brief)[:8]])
 
     @property
     def _brief(self) -> xr.Dataset:

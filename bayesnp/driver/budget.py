@@ -10,8 +10,7 @@ from bayesnp.driver.programs import saved_part
 from bayesnp.errors import InputError
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.runtime import memory
-from bayesnp.runtime.jax_settings import size_of
-from bayesnp.runtime.memory import in_gb
+from bayesnp.runtime.memory import in_gb, size_of
 
 CPU_WIDTH = 16
 """The widest vmap on a CPU, so that many chains form batches for all of its cores."""

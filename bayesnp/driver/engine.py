@@ -18,8 +18,10 @@ from bayesnp.driver.programs import BY_CHAIN, SHARED, TRACING, PerChain, path_na
 from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
 from bayesnp.runtime import memory
-from bayesnp.runtime.jax_settings import key_data, own_jax_settings, size_of
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Program, light_options
+from bayesnp.runtime.keys import key_data
+from bayesnp.runtime.memory import size_of
 from bayesnp.saving.kept_draws import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20

@@ -17,7 +17,7 @@ from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Batch, Job
 from bayesnp.errors import InputError
 from bayesnp.runtime import memory
-from bayesnp.runtime.jax_settings import num_cores
+from bayesnp.runtime.cores import num_cores
 
 TASK_SECONDS = 3.0
 """How long a worker keeps a batch. That much is lost when it dies."""

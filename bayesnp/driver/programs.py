@@ -15,8 +15,8 @@ from jax.sharding import Mesh, PartitionSpec
 from bayesnp.kernels import sweep
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, init_state
-from bayesnp.runtime.jax_settings import as_key
 from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.keys import as_key
 
 TRACING = threading.RLock()
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()

@@ -12,7 +12,8 @@ from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table
-from bayesnp.runtime.jax_settings import key_data, single
+from bayesnp.runtime.keys import key_data
+from bayesnp.runtime.model_arrays import single
 from bayesnp.saving.kept_draws import unstack
 from bayesnp.trees.binary_bart import BinaryBART, BinaryBARTResult
 from bayesnp.trees.boxes import Boxes

@@ -27,7 +27,7 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.density_regression import DensityRegression
 from bayesnp.mixtures.units import Units
-from bayesnp.models.mixtures.mixture import LABEL_STEPS
+from bayesnp.models.mixtures.mixture_sampler import LABEL_STEPS
 from bayesnp.saving import fingerprints
 from bayesnp.trees.binary_bart import BinaryBART
 

@@ -18,7 +18,8 @@ from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.measures import Measures
 from bayesnp.mixtures.units import Units
-from bayesnp.runtime.jax_settings import key_data, single
+from bayesnp.runtime.keys import key_data
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
@@ -109,7 +110,7 @@ class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
 
     def plot(self) -> "Figure":
         """Draw the effects, both densities, the overlap, and the chains of the average effect."""
-        from bayesnp.mixtures import plots
+        from bayesnp.effects import plots
 
         training = self._training
         draws = [thinned(own, 400) for own in self._measures]

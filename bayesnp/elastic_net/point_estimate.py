@@ -14,8 +14,9 @@ from bayesnp.elastic_net.data import LinearTraining
 from bayesnp.errors import ConvergenceWarning, InputError, warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.elastic_net import elastic_net, em
-from bayesnp.runtime.jax_settings import as_key, key_data, own_jax_settings
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit, light_options
+from bayesnp.runtime.keys import as_key, key_data
 
 FIRST_DRAWS, MOST_DRAWS = 100, 2000
 _FLOOR = 0.001  # δ₁ of both stopping rules

@@ -18,7 +18,7 @@ from bayesnp.mixtures.estimator import MixtureEstimator
 from bayesnp.mixtures.measures import Conditional, Measures
 from bayesnp.mixtures.result import MixtureResult, MixtureTraining
 from bayesnp.mixtures.units import Units
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid

@@ -21,8 +21,8 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.units import Units
-from bayesnp.models.mixtures import mixture
-from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.models.mixtures import mixture, mixture_sampler
+from bayesnp.runtime.model_arrays import padded, single
 
 MOST_COLUMNS = 2000
 
@@ -40,7 +40,7 @@ _SMALL = (
 @dataclass(frozen=True, kw_only=True)
 class MixtureEstimator(Estimator):
     sampler: str = setting(
-        "blocked", one_of(*mixture.LABEL_STEPS), "blocked, neal8 (Pólya urn) or slice."
+        "blocked", one_of(*mixture_sampler.LABEL_STEPS), "blocked, neal8 (Pólya urn) or slice."
     )
     max_clusters: int = setting(50, whole(2, 2000), "Most clusters that a draw can hold.")
     concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
@@ -68,7 +68,7 @@ class MixtureEstimator(Estimator):
     ) | dict.fromkeys(_SMALL, ())
 
     def _sampler(self, training: Any) -> Sampler:
-        return mixture.sampler(self.sampler)
+        return mixture_sampler.sampler(self.sampler)
 
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
         """The model's arguments, with the rows padded to at least `length`."""

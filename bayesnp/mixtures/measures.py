@@ -15,8 +15,11 @@ from bayesnp.kernels.clusters.curves import Curves
 from bayesnp.kernels.clusters.labels import pick_each
 from bayesnp.kernels.clusters.normals import Normals
 from bayesnp.kernels.variates.standard import open_uniform
-from bayesnp.runtime.jax_settings import as_key, num_cores, own_jax_settings, single
+from bayesnp.runtime.cores import num_cores
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.keys import as_key
+from bayesnp.runtime.model_arrays import single
 
 VALUES_AT_ONCE = 1 << 23
 """How many draws × grid points × rows are held while an evaluation works through its rows."""

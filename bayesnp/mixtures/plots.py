@@ -1,14 +1,19 @@
-"""Figures of densities and of quantile effects."""
+"""Figures of densities and of conditional distributions."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesnp.inputs.tables import some_rows
-from bayesnp.summaries.plot_parts import band, beside_traces, finished, legend, plain, trace
+from bayesnp.summaries.plot_parts import (
+    band,
+    beside_traces,
+    finished,
+    labelled_bands,
+    plain,
+)
 
 
 def density(bands: pd.DataFrame, points: np.ndarray, posterior: xr.Dataset) -> Figure:
@@ -43,38 +48,6 @@ def quantile_curves(
 
 def curves(bands: xr.Dataset, outcome: str, height: str) -> Figure:
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-    _curves(axes, bands, "row", "row")
+    labelled_bands(axes, bands, "row", "row")
     axes.set(xlabel=plain(outcome), ylabel=f"{height}, with 90% band")
     return finished(figure)
-
-
-def effects(
-    by_quantile: pd.DataFrame,
-    densities: xr.Dataset,
-    propensities: list[np.ndarray],
-    average: xr.DataArray,
-    names: tuple[str, str],
-) -> Figure:
-    figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
-    first, second, third, fourth = grid.ravel()
-    outcome, treatment = names
-    first.axhline(0, color="0.3", linewidth=1)
-    band(first, by_quantile.index, by_quantile, "C2")
-    first.set(xlabel="quantile", ylabel=f"effect on {plain(outcome)}, with 95% band")
-    _curves(second, densities, "arm", treatment)
-    second.set(xlabel=f"potential {plain(outcome)}", ylabel="density, with 95% band")
-    edges = np.histogram_bin_edges(np.concatenate(propensities), 30)
-    for label, own in zip(densities["arm"].to_numpy(), propensities, strict=True):
-        third.hist(own, edges.tolist(), alpha=0.5, label=plain(label))
-    third.set(xlabel="propensity", ylabel="rows")
-    legend(third, treatment)
-    trace(fourth, average)
-    fourth.set_xlabel("draw, one line for each chain")
-    return finished(figure)
-
-
-def _curves(axes: Axes, bands: xr.Dataset, dim: str, title: str) -> None:
-    for number, label in enumerate(bands[dim].to_numpy()):
-        band(axes, bands["y"], bands.isel({dim: number}), f"C{number}", plain(label))
-    if bands.sizes[dim] <= 10:
-        legend(axes, title)

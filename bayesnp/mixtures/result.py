@@ -18,7 +18,7 @@ from bayesnp.mixtures import measures
 from bayesnp.mixtures.estimator import MixtureEstimator
 from bayesnp.mixtures.measures import Measures
 from bayesnp.mixtures.units import Units
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import diagnostics, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair, thinned
 from bayesnp.summaries.capacity import warn_if_full

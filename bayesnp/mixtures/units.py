@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayesnp.runtime.jax_settings import single
+from bayesnp.inputs.rounding import rounding_variance
+from bayesnp.runtime.model_arrays import single
 
 _FINEST = 1e-6
 """No cluster is narrower than this many units, since float32 cannot tell its rows apart."""
@@ -38,11 +39,3 @@ class Units:
 
     def to_user(self, points: np.ndarray) -> np.ndarray:
         return self.center + self.scale * points
-
-
-def rounding_variance(distinct: np.ndarray, num_rows: int, is_predictor: bool) -> float:
-    if len(distinct) == num_rows > 1:
-        return 0.0
-    step = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    # At a twelfth, a cluster would gain nothing by keeping to one of a predictor's two values.
-    return float(step**2 / (16 if is_predictor and len(distinct) == 2 else 12))

@@ -14,8 +14,9 @@ from jax.scipy.stats import norm
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.curves import Curves
 from bayesnp.kernels.clusters.labels import by_rows
-from bayesnp.runtime.jax_settings import own_jax_settings, single
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.model_arrays import single
 
 _EDGES = np.linspace(-6, 6, 161)
 """The cells over which a factor model's score is integrated, in its standard deviations."""

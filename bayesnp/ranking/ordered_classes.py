@@ -11,15 +11,15 @@ from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.settings import GAMMA, number, setting, whole
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.mixtures.units import rounding_variance
 from bayesnp.models.ranking import ordered_classes, ordered_classes_sampler
 from bayesnp.ranking.result import OrderedClassesResult, OrderedTraining
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import partitions
 
 

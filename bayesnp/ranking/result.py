@@ -100,14 +100,14 @@ class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
 
     def plot(self) -> "Figure":
         """Draw both matrices of probabilities, the groups' mean scores, and the chains."""
-        from bayesnp.summaries import figures
+        from bayesnp.ranking import plots
 
         table = self.ranking().sort_values(["rank", "mean"])
         less, equal = (
             own.loc[table.index, table.index] for own in (self.prob_less(), self.prob_equal())
         )
         name = "score" if self._training.is_factor else self._training.names[0]
-        return figures.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
+        return plots.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
 
     @cached_property
     def _less(self) -> np.ndarray:

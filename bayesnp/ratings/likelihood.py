@@ -15,9 +15,12 @@ from scipy.stats import qmc
 from bayesnp.kernels import dense
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.variates import truncated
-from bayesnp.models.ratings.scale_usage import bounds, inverse
-from bayesnp.runtime.jax_settings import num_cores, own_jax_settings, single
+from bayesnp.models.ratings.conditionals import bounds
+from bayesnp.models.ratings.scale_usage import inverse
+from bayesnp.runtime.cores import num_cores
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.model_arrays import single
 
 
 def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:

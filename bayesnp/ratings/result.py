@@ -100,12 +100,12 @@ class ScaleUsageResult(Result["ScaleUsage", Ratings]):
 
     def plot(self) -> "Figure":
         """Draw the raw correlations beside the adjusted, the means, and the chains."""
-        from bayesnp.summaries import figures
+        from bayesnp.ratings import plots
 
         raw = self._by_question(self._observed().to_pandas().corr().to_numpy())
         posterior = self._groups["posterior"]
         moving = posterior["cutpoints"][..., 1:] if len(self.levels) > 3 else posterior["mean"]
-        return figures.ratings(raw, self.correlation(), self.means(), moving)
+        return plots.ratings(raw, self.correlation(), self.means(), moving)
 
     @property
     def _questions(self) -> pd.Index:

@@ -14,7 +14,7 @@ from bayesnp.models.ratings import scale_usage, scale_usage_sampler
 from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola, Spacing
 from bayesnp.ratings.data import LEVELS, Ratings
 from bayesnp.ratings.result import ScaleUsageResult
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 
 _RHO = Kind(
     "a number above 0 and at most 1", lambda x: number(0).accepts(x) and x <= 1, float, float

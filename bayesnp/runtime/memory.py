@@ -1,10 +1,12 @@
-"""How much memory this process may use."""
+"""How much memory arrays take, and how much this process may use."""
 
 import ctypes
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import jax
 import psutil
 
 from bayesnp.errors import InputError
@@ -59,3 +61,8 @@ def _process_limits() -> Iterator[float]:
     for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
         if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
             yield max(most - taken, 0)
+
+
+def size_of(tree: Any) -> int:
+    """The bytes of a tree of arrays, or of their shapes."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -1,4 +1,4 @@
-"""Heat maps and interval plots of named things, such as questions."""
+"""Figures that several families draw: fits, heat maps and intervals of named things."""
 
 from typing import Any
 
@@ -14,13 +14,6 @@ from matplotlib.image import AxesImage
 from bayesnp.summaries.plot_parts import beside_traces, finished, plain, trace
 
 _MOST_NAMES = 30
-
-
-def ratings(
-    raw: pd.DataFrame, adjusted: pd.DataFrame, means: pd.DataFrame, moving: xr.DataArray
-) -> Figure:
-    maps = {"raw correlations": raw, "adjusted for scale usage": adjusted}
-    return two_maps(maps, means, "latent mean", moving, "RdBu_r", -1)
 
 
 def two_maps(
@@ -47,13 +40,6 @@ def coefficients(bands: pd.DataFrame, label: str, posterior: xr.Dataset) -> Figu
     axes.axvline(0, color="0.3", linewidth=1)
     intervals(axes, bands, label)
     return finished(figure)
-
-
-def ranking(
-    less: pd.DataFrame, equal: pd.DataFrame, scores: pd.DataFrame, name: str, moving: xr.DataArray
-) -> Figure:
-    titles = "chance that the row is below the column", "chance of one class"
-    return two_maps(dict(zip(titles, (less, equal), strict=True)), scores, f"mean {name}", moving)
 
 
 def heat_map(
@@ -91,19 +77,4 @@ def regression(observed: pd.Series, bands: pd.DataFrame, posterior: xr.Dataset) 
     axes.axline((middle, middle), slope=1, color="0.3", linewidth=1)
     name = plain(observed.name)
     axes.set(xlabel=f"fitted {name}, with 90% interval", ylabel=f"observed {name}")
-    return finished(figure)
-
-
-def traces(posterior: xr.Dataset) -> Figure:
-    """Each variable's first element: its histogram, beside its chains."""
-    size = len(posterior.data_vars)
-    figure, grid = plt.subplots(
-        size, 2, figsize=(9, 0.6 + 1.4 * size), layout="constrained", squeeze=False
-    )
-    for (left, right), variable in zip(grid, posterior.data_vars.values(), strict=True):
-        trace(right, variable)
-        left.hist(np.ravel([line.get_ydata() for line in right.lines]), 40, density=True)
-        left.set(ylabel=right.get_ylabel(), yticks=[])
-        right.set_ylabel("")
-    right.set_xlabel("draw, one line for each chain")
     return finished(figure)

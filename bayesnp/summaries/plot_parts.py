@@ -1,4 +1,4 @@
-"""What figures share."""
+"""The parts of which figures are made."""
 
 from typing import Any
 
@@ -49,3 +49,10 @@ def finished(figure: Figure) -> Figure:
     if "inline" in plt.get_backend():
         plt.close(figure)
     return figure
+
+
+def labelled_bands(axes: Axes, bands: xr.Dataset, dim: str, title: str) -> None:
+    for number, label in enumerate(bands[dim].to_numpy()):
+        band(axes, bands["y"], bands.isel({dim: number}), f"C{number}", plain(label))
+    if bands.sizes[dim] <= 10:
+        legend(axes, title)

@@ -11,7 +11,7 @@ from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import bart, heteroscedastic
-from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.trees.binning import USUAL_CUTS
 from bayesnp.trees.data import Rows

@@ -13,8 +13,8 @@ from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import number, one_of, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models.trees import binary
-from bayesnp.runtime.jax_settings import padded
+from bayesnp.models.trees import binary, binary_sampler
+from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.classes import ClassResult, ClassTraining
 from bayesnp.trees.data import Rows
 from bayesnp.trees.estimator import TreeEstimator
@@ -93,7 +93,7 @@ class BinaryBART(TreeEstimator):
         return float(optimize.brentq(excess, -offset.max() - 40, -offset.min() + 40))
 
     def _sampler(self, training: Any) -> Sampler:
-        return binary.sampler(self.link, self._passes, self.sparse)
+        return binary_sampler.sampler(self.link, self._passes, self.sparse)
 
     def _data_at(self, training: BinaryTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, self.num_trees)

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesnp.kernels.forest.trees import Rules
-from bayesnp.runtime.jax_settings import num_cores
+from bayesnp.runtime.cores import num_cores
 from bayesnp.saving.kept_draws import PackedForests
 
 ROWS_AT_ONCE = 512

@@ -9,8 +9,9 @@ from jax import Array, lax
 from scipy.stats import qmc
 
 from bayesnp.kernels.variates.orthant import log_class_prob
-from bayesnp.runtime.jax_settings import own_jax_settings, padded
+from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.model_arrays import padded
 
 POINTS_IN_ALL = 2048
 """A posterior mean averages at least this many points, spread over the draws."""

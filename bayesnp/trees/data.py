@@ -10,7 +10,7 @@ import pandas as pd
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_numbers, as_table
-from bayesnp.runtime.jax_settings import padded
+from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.binning import Binner, Binning
 
 

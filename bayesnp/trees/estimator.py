@@ -21,7 +21,7 @@ from bayesnp.inputs.settings import (
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.models.trees.forest_blocks import TREES_OF
-from bayesnp.runtime.jax_settings import padded
+from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.binning import Binner, Binning
 from bayesnp.trees.data import Rows
 

@@ -10,8 +10,8 @@ from bayesnp.core.estimator import RunOptions, documented
 from bayesnp.inputs.settings import number, redefault, setting
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models.trees import mean_variance
-from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.models.trees import mean_variance, mean_variance_sampler
+from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.trees.data import Rows
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 
@@ -56,7 +56,7 @@ class MeanVarianceTree(TreeRegression):
         return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
 
     def _sampler(self, training: Any) -> Sampler:
-        return mean_variance.sampler(self._passes, self.sparse)
+        return mean_variance_sampler.sampler(self._passes, self.sparse)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, 1)

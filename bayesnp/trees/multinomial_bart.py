@@ -15,8 +15,8 @@ from bayesnp.inputs.labels import Label
 from bayesnp.inputs.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models.trees import multinomial, multinomial_expanded_sampler
-from bayesnp.runtime.jax_settings import padded, single
+from bayesnp.models.trees import multinomial, multinomial_expanded_sampler, multinomial_sampler
+from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.trees.class_probabilities import log_probabilities
 from bayesnp.trees.classes import ClassResult, ClassTraining
@@ -192,7 +192,7 @@ class MultinomialBART(TreeEstimator):
 
     def _sampler(self, training: Any) -> Sampler:
         if self.algorithm == "exact":
-            return multinomial.sampler(self._passes, self.sparse)
+            return multinomial_sampler.sampler(self._passes, self.sparse)
         return multinomial_expanded_sampler.sampler(self.algorithm, self._passes, self.sparse)
 
     def _data_at(self, training: MultinomialTraining, rows: Rows) -> Data:

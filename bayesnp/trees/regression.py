@@ -13,7 +13,7 @@ from bayesnp.inputs.outcomes import warn_if_not_continuous
 from bayesnp.inputs.settings import PREDICTION, PROBABILITY, number, setting
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries.bands import Band
 from bayesnp.trees import scaling
 from bayesnp.trees.binning import Binning

@@ -16,7 +16,7 @@ from bayesnp.errors import warn
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
-from bayesnp.runtime.jax_settings import padded
+from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees.boxes import Boxes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, special
 
-from bayesnp.runtime.jax_settings import single
+from bayesnp.runtime.model_arrays import single
 
 _ROWS_AT_ONCE = 4096
 _MOST_TERMS = 2000

@@ -18,7 +18,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform, polya_gamma
 from bayesnp.models.co_clustering import co_clustering as model
-from bayesnp.models.co_clustering import probit_sticks
+from bayesnp.models.co_clustering import probit_sticks, start_and_record
 
 FAMILIES = {"gaussian": model.gaussian, "logit": model.logit, "probit": model.probit}
 _SHARES = 12
@@ -218,7 +218,7 @@ class EffectsBlock(Block):
         sites = sites | draw_labels(keys[1], sums, sites, data)
         # Interactions wait, or they would take up main effects and not give them back.
         waiting = context.sweep < context.num_warmup // 4
-        sites["zero"] |= model.is_interaction(data["layout"]) & waiting
+        sites["zero"] |= start_and_record.is_interaction(data["layout"]) & waiting
         sites["log_variances"] = draw_variances(keys[2], sites, data)
         sites, info = _draw_weights(jax.random.fold_in(key, 5), sites, context)
         sites |= draw_atoms(keys[3], sums, sites, data)
@@ -265,5 +265,10 @@ def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, In
 def sampler(family: str) -> Sampler:
     blocks = (EffectsBlock("effects", family),)
     return Sampler(
-        FAMILIES[family], blocks, model.start, model.record, double=True, light=family == "gaussian"
+        FAMILIES[family],
+        blocks,
+        start_and_record.start,
+        start_and_record.record,
+        double=True,
+        light=family == "gaussian",
     )

@@ -6,16 +6,14 @@ coefficients and noise. X is tasks by predictors by rows.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.clusters.sticks import Gamma, count
-from bayesnp.kernels.linear.clustered import WIDE, log_determinant_and_squares
-from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.kernels.block import Sites
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.linear.clustered import WIDE
 from bayesnp.models.distributions.gamma_family import LogGamma, QuickGamma
 from bayesnp.models.distributions.sticks import LogStickBreaking
 from bayesnp.models.elastic_net.precision_priors import LogPrecision
@@ -85,50 +83,3 @@ def spreads_at(sites: Sites) -> Array:
 def spread_of(log_precision: Array, log_ridge: Array) -> Array:
     """1 / (α + λ)."""
     return jnp.exp(-jnp.logaddexp(log_precision, log_ridge).clip(-200, 200))
-
-
-def counts_at(sites: Sites) -> Array:
-    labels = sites["labels"]
-    return count(labels, jnp.ones(labels.shape), len(sites["log_weights"]))
-
-
-def noise_posterior(squares: Array, data: Data) -> tuple[Array, Array]:
-    return data["prior"].noise.shape + data["rows"] / 2, data["prior"].noise.rate + squares / 2
-
-
-def log_marginal(covariance: Array, residual: Array, data: Data) -> Array:
-    """y's log density up to a constant, with the coefficients and τ² integrated out."""
-    log_determinant, misfit = log_determinant_and_squares(covariance, residual)
-    if data["prior"].noise is not None:
-        shape, rate = noise_posterior(misfit, data)
-        misfit = 2 * shape * jnp.log(rate)
-    return -jnp.sum(log_determinant + misfit) / 2
-
-
-def start(key: Array, data: Data) -> Sites:
-    """All but about ten random predictors in a tight null cluster."""
-    tasks, size, _ = data["X"].shape
-    slots = len(data["prior"].slots)
-    keys = jax.random.split(key)
-    chosen = open_uniform(keys[0], (size,), float) < min(10 / size, 0.5)
-    log_precisions = jnp.log(jnp.full(slots, 10.0).at[0].set(100.0 * size))
-    return {
-        "concentration": data["prior"].concentration,
-        "log_weights": jnp.log(0.5 ** jnp.arange(1, slots + 1)),
-        "log_penalties": jnp.append(0.0, log_precisions[:2]),
-        "log_precisions": log_precisions,
-        "means": 0.1 * jax.random.normal(keys[1], (slots - 1,)),
-        "labels": chosen.astype(jnp.int32),
-        "sharpness": jnp.ones(tasks),
-        "coefficients": jnp.full((tasks, size), size**-0.5),
-        "intercept": jnp.zeros(tasks),
-    }
-
-
-def record(sites: Sites, data: Data) -> Sites:
-    kept = {name: sites[name] for name in ("intercept", "sharpness", "log_penalties")}
-    return kept | {
-        "coefficients": sites["coefficients"].astype(jnp.float32),
-        "labels": sites["labels"].astype(jnp.uint8),
-        "counts": counts_at(sites),
-    }

@@ -19,7 +19,8 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Target, conditional_target
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform, polya_gamma
 from bayesnp.models.elastic_net import elastic_net as model
-from bayesnp.models.elastic_net import search
+from bayesnp.models.elastic_net import search, start_and_record
+from bayesnp.models.elastic_net.marginal import log_marginal, noise_posterior
 
 
 def system_of(key: Array, gram: Array, sites: Sites, data: Data) -> System:
@@ -38,7 +39,7 @@ def draw_one_precision(
 
     Also gives C.
     """
-    counts = model.counts_at(sites)
+    counts = start_and_record.counts_at(sites)
     spreads = model.spreads_at(sites)
     labels = sites["labels"]
     slot = pick(counts**0.25, open_uniform(jax.random.fold_in(key, 0), (), float))
@@ -52,7 +53,7 @@ def draw_one_precision(
 
     def log_density(value: Array) -> Array:
         prior = model.precision_prior(sites["log_penalties"], slot)
-        return prior.log_prob(value) + model.log_marginal(covariance(value), residual, data)
+        return prior.log_prob(value) + log_marginal(covariance(value), residual, data)
 
     old = sites["log_precisions"]
     new = walk(jax.random.fold_in(key, 1), old[slot], log_density, free * jnp.array([3.0, 0.7]))
@@ -64,9 +65,7 @@ def draw_sharpness(key: Array, system: System, inverse: Array, sites: Sites, dat
     if data["prior"].noise is None:
         return sites["sharpness"]
     residual = system.y - system.times(model.means_at(sites)[sites["labels"]])
-    shape, rate = model.noise_posterior(
-        jnp.sum(residual * clustered.apply(inverse, residual), 1), data
-    )
+    shape, rate = noise_posterior(jnp.sum(residual * clustered.apply(inverse, residual), 1), data)
     return jnp.exp(log_gamma(key, shape)) / rate
 
 
@@ -124,7 +123,7 @@ def _clusters(sites: Sites) -> Clusters:
 def _visit(
     key: Array, system: System, sites: Sites, inverse: Array, data: Data
 ) -> tuple[Sites, Array]:
-    keys, counts = jax.random.split(key, 4), model.counts_at(sites)
+    keys, counts = jax.random.split(key, 4), start_and_record.counts_at(sites)
     sites = sites | {"sharpness": draw_sharpness(keys[0], system, inverse, sites, data)}
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
@@ -139,7 +138,9 @@ def cluster_sums(sites: Sites) -> tuple[Array, Array]:
     """Each cluster's coefficients in all tasks, and their squared distances over τ²."""
     labels, size = sites["labels"], len(sites["log_weights"])
     squares = sites["sharpness"] @ (sites["coefficients"] - model.means_at(sites)[labels]) ** 2
-    return len(sites["sharpness"]) * model.counts_at(sites), histogram((squares,), labels, size)[0]
+    return len(sites["sharpness"]) * start_and_record.counts_at(sites), histogram(
+        (squares,), labels, size
+    )[0]
 
 
 def _log_likelihood(spread: Array, counts: Array, squares: Array) -> Array:
@@ -188,7 +189,7 @@ class NullSticksBlock(SticksBlock):
     """The null cluster keeps the first stick, and has no mean."""
 
     def counts(self, sites: Sites, data: Data) -> Array:
-        return model.counts_at(sites)
+        return start_and_record.counts_at(sites)
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         own = state._replace(sites=state.sites | {"means": model.means_at(state.sites)})
@@ -204,4 +205,11 @@ def sampler() -> Sampler:
         Gibbs("precisions", draw_precisions),
         NullSticksBlock("log_weights", "labels", "concentration", atoms, pinned=True),
     )
-    return Sampler(model.elastic_net, blocks, model.start, model.record, double=True, light=True)
+    return Sampler(
+        model.elastic_net,
+        blocks,
+        start_and_record.start,
+        start_and_record.record,
+        double=True,
+        light=True,
+    )

@@ -18,6 +18,8 @@ from bayesnp.kernels.linear import clustered
 from bayesnp.kernels.linear.clustered import WIDE, System
 from bayesnp.kernels.variates.standard import log_dirichlet, open_uniform
 from bayesnp.models.elastic_net import elastic_net as model
+from bayesnp.models.elastic_net.marginal import noise_posterior
+from bayesnp.models.elastic_net.start_and_record import counts_at
 
 BATCH = 10
 """Draws are averaged in batches, whose spread gives the Monte Carlo error."""
@@ -40,9 +42,7 @@ def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
     keys = jax.random.split(key, 3)
     prior = data["prior"]
     spreads = model.spreads_at(sites)
-    log_weights = log_dirichlet(
-        keys[0], model.counts_at(sites) + prior.concentration / len(spreads)
-    )
+    log_weights = log_dirichlet(keys[0], counts_at(sites) + prior.concentration / len(spreads))
     total, means = sites["sharpness"].sum(), model.means_at(sites)[:, None]
     average = sites["sharpness"] @ sites["coefficients"] / total
     squares = (
@@ -92,9 +92,7 @@ def maximize(means: Array, spreads: Array, sites: Sites, data: Data) -> Sites:
     inverse, prior = clustered.invert(covariance), jnp.tile(means, (tasks, 1))
     coefficients, intercept = clustered.condition(prior, jnp.zeros(tasks), spreads, system, inverse)
     residual = system.y - system.times(prior)
-    shape, rate = model.noise_posterior(
-        jnp.sum(residual * clustered.apply(inverse, residual), 1), data
-    )
+    shape, rate = noise_posterior(jnp.sum(residual * clustered.apply(inverse, residual), 1), data)
     return {"coefficients": coefficients, "intercept": intercept, "sharpness": (shape + 1) / rate}
 
 

@@ -14,6 +14,8 @@ from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Context, Data, Sites
 from bayesnp.kernels.linear.clustered import System
 from bayesnp.models.elastic_net import elastic_net as model
+from bayesnp.models.elastic_net.marginal import log_marginal
+from bayesnp.models.elastic_net.start_and_record import counts_at, start
 
 SHARE, ROUND = 0.65, 80
 """The share of the warm-up that the search may take, and the sweeps of a round."""
@@ -50,7 +52,7 @@ def steer(
     def next_round() -> tuple[Sites, Best]:
         own = Best(_score(sites, system, context.data), sites)
         kept = select(own.score > best.score, own, best)
-        return select(searching, model.start(key, context.data), kept.sites), kept
+        return select(searching, start(key, context.data), kept.sites), kept
 
     due = (number > 0) & ((number == end) | (searching & (number % ROUND == 0)))
     sites, best = lax.cond(due, next_round, lambda: (sites, best))
@@ -68,10 +70,8 @@ def _softened(sites: Sites) -> Sites:
 
 def _score(sites: Sites, system: System, data: Data) -> Array:
     """Roughly the log posterior of the labels, at the spread of the search."""
-    counts, labels = model.counts_at(sites), sites["labels"]
+    counts, labels = counts_at(sites), sites["labels"]
     spread = model.spreads_at(_softened(sites))[0]
     covariance = system.covariance(jnp.full(labels.shape, spread), spread)
-    fit = model.log_marginal(
-        covariance, system.y - system.times(model.means_at(sites)[labels]), data
-    )
+    fit = log_marginal(covariance, system.y - system.times(model.means_at(sites)[labels]), data)
     return fit + jnp.sum(xlogy(counts, counts) - (counts > 0) * jnp.log(len(labels)))

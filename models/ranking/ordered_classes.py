@@ -4,7 +4,7 @@ Each group has a class. Each subject has an atom, whose value depends on that cl
 precision, and a latent score. Outcomes are subjects by columns.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.ordered_atoms import Base
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.models.distributions.gamma_family import LogGamma, QuickBeta, QuickGamma
 from bayesnp.models.distributions.sticks import LogStickBreaking, gamma_or_fixed
+from bayesnp.models.ranking.step_prior import Steps
 
 BASE_WEIGHT, BASE_PRECISION, STEP_SHARPNESS = 0.1, (2.0, 1.0), (0.5, 0.5)
 KERNEL_SHARPNESS, GROUP_SHARPNESS, OUTCOME_SHARPNESS = (2.0, 0.5), (5.0, 5.0), (1.0, 0.1)
@@ -37,26 +37,6 @@ class Prior(NamedTuple):
     slope_variance: Array
     rounding: Array | None
     slots: Array
-
-
-class Steps(dist.Distribution):
-    """Classes by atoms. The density of an increment is its mass at 0, and a density elsewhere."""
-
-    support = dist.constraints.real_matrix
-    pytree_data_fields = ("base",)
-
-    def __init__(self, base: Base, shape: tuple[int, ...]) -> None:
-        self.base = base
-        super().__init__((), shape, validate_args=False)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return ordered_atoms.draw_prior(key, self.base, self.shape(sample_shape))
-
-    def log_prob(self, value: Any) -> Array:
-        base, rises = self.base, value[..., 1:, :]
-        slab = jnp.log1p(-base.tie) + dist.HalfNormal(base.sharpness**-0.5).log_prob(rises)
-        first = dist.Normal(base.mean, base.precision**-0.5).log_prob(value[..., 0, :])
-        return first.sum(-1) + jnp.where(rises > 0, slab, jnp.log(base.tie)).sum((-2, -1))
 
 
 def ordered_classes(
@@ -122,67 +102,3 @@ def measurement(sites: Sites, data: Data, score: Array) -> tuple[Array, Array]:
     own = sites["group_sharpness"][data["group"], None] * sites["outcome_sharpness"]
     mean = sites["intercepts"] + sites["loadings"] * score[:, None]
     return mean, jnp.where(data["binary"], 1, own)
-
-
-def base_at(sites: Sites) -> Base:
-    return Base(*(sites[name] for name in ("base_mean", "base_precision", "tie", "step_sharpness")))
-
-
-def start(key: Array, data: Data) -> Sites:
-    """Groups in 3 to 8 classes by their mean outcome, with cuts and places at random."""
-    size, width = data["prior"].slots.shape
-    group = data["group"]
-    keys = jax.random.split(key, 3)
-    seen, count = data["seen"], len(data["predictors"])
-    latent = seen * jnp.where(data["binary"], 2 * data["y"] - 1, data["y"])
-    score = (latent - latent.sum(0) / seen.sum(0).clip(1) * seen).sum(1) / seen.sum(1).clip(1)
-    means = jnp.zeros(count).at[group].add(score) / jnp.zeros(count).at[group].add(1).clip(1)
-    uniform = jax.random.uniform(keys[0], (2,))
-    bins = jnp.floor(3 + 6 * uniform[0]).clip(max=size)
-    place = (means - means.min()) / (jnp.ptp(means) + 1e-6) * (bins - 1) + uniform[1]
-    rise = jnp.ptp(means) / (size - 1) + 1e-3
-    spread = jnp.std(score - means[group]) + 0.01
-    first = means.min() + 0.7 * spread * jax.random.normal(keys[1], (width,))
-    one = jnp.ones(())
-    weights = jnp.log(0.6 ** jnp.arange(width) * 0.4)
-    columns = latent.shape[1]
-    sites = dict.fromkeys(["concentration", "atom_concentration", "kernel_concentration"], one)
-    sites |= {
-        "base_mean": 0 * one,
-        "base_precision": one,
-        "tie": one / 2,
-        "step_sharpness": rise**-2,
-    }
-    sites |= {
-        "log_strengths": jnp.zeros(size),
-        "slopes": jnp.zeros((size, data["predictors"].shape[1])),
-        "classes": (jnp.floor(place) / (bins - 1) * (size - 1)).clip(0, size - 1).astype(jnp.int32),
-        "steps": jnp.full((size, width), rise).at[0].set(first),
-        "kernels": jnp.full(width, 2 / spread**2),
-        "atom_log_weights": weights,
-        "kernel_log_weights": weights,
-        "atom": jnp.zeros_like(group),
-        "kernel": jnp.zeros_like(group),
-        "score": score,
-        "latent": latent,
-    }
-    if data["prior"].rounding is not None:
-        return sites
-    own = dict.fromkeys(["loadings", "outcome_sharpness"], jnp.ones(columns))
-    own |= {"intercepts": latent.mean(0), "group_sharpness": jnp.ones(count)}
-    return sites | own | {"loading_sharpness": one}
-
-
-_KEPT = (
-    *("concentration", "atom_concentration", "kernel_concentration", "tie", "kernels"),
-    *("atom_log_weights", "kernel_log_weights"),
-    *("intercepts", "loadings", "group_sharpness", "outcome_sharpness"),
-)
-
-
-def record(sites: Sites, data: Data) -> Sites:
-    own = {
-        "classes": sites["classes"].astype(jnp.uint8),
-        "atoms": jnp.cumsum(sites["steps"], axis=0),
-    }
-    return own | {name: sites[name] for name in _KEPT if name in sites}

@@ -10,10 +10,11 @@ from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
+from bayesnp.kernels.clusters.ordered_atoms import Base
 from bayesnp.kernels.clusters.sticks import SticksBlock, count
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.ranking import factor_conditionals
+from bayesnp.models.ranking import factor_conditionals, start_and_record
 from bayesnp.models.ranking import ordered_classes as model
 from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts, trade_strengths
 
@@ -67,7 +68,7 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
         (precision, precision * (value - atoms[own, atom])), own * width + atom, size * width
     )
     weights, misfits = (part.reshape(size, width) for part in sums)
-    base = model.base_at(sites)
+    base = base_at(sites)
     steps = ordered_atoms.draw_steps(
         keys[3], sites["steps"], weights, misfits + weights * atoms, base
     )
@@ -114,9 +115,7 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
         "tie": (drawn[2] / (drawn[2] + drawn[3])).clip(1e-6, 1 - 1e-6),
         "kernels": drawn[4:],
     }
-    steps = jnp.where(
-        used, steps, ordered_atoms.draw_prior(keys[2], model.base_at(new), steps.shape)
-    )
+    steps = jnp.where(used, steps, ordered_atoms.draw_prior(keys[2], base_at(new), steps.shape))
     order = ordered_atoms.reorder(
         keys[3], (class_counts(sites) == 0) & ~jnp.any((steps > 0) & used, axis=1)
     )
@@ -151,4 +150,8 @@ def sampler(factor: bool) -> Sampler:
         StrengthsBlock("concentration", ("concentration",), "random_walk", 3),
         *(Gibbs("factor", factor_conditionals.draw_factor),) * factor,
     )
-    return Sampler(model.ordered_classes, blocks, model.start, model.record)
+    return Sampler(model.ordered_classes, blocks, start_and_record.start, start_and_record.record)
+
+
+def base_at(sites: Sites) -> Base:
+    return Base(*(sites[name] for name in ("base_mean", "base_precision", "tie", "step_sharpness")))

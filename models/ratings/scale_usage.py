@@ -1,29 +1,20 @@
 """Section 2 of Hans and others, Covariance Decompositions for Accurate Computation in
-Bayesian Scale-Usage Models, and the conditionals that all its samplers share.
+Bayesian Scale-Usage Models.
 
 Answers are numbered from 0. Arrays are respondents by questions.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from bayesnp.kernels.arrays import lookup
-from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters import normals
-from bayesnp.kernels.clusters.normals import Noise, bartlett_shapes
-from bayesnp.kernels.variates import truncated
-from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.distributions.gamma_family import QuickGamma, QuickWishart
 from bayesnp.models.ratings.cutpoint_priors import Spacing
-
-FAR = 1e5
-"""In units of C, what stands for the infinite ends of the scale."""
 
 
 class Prior(NamedTuple):
@@ -48,7 +39,7 @@ def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
     factor = jnp.linalg.cholesky(inverse(matrix))
     with numpyro.plate("respondent", len(answered)):
         location = numpyro.sample("location", dist.Normal(0.0, prior.location_variance**0.5))
-        sharpness = numpyro.sample("sharpness", QuickGamma(*_sharpness_prior(prior)))
+        sharpness = numpyro.sample("sharpness", QuickGamma(*sharpness_prior(prior)))
         errors = dist.MultivariateNormal(jnp.zeros_like(mean), scale_tril=factor)
         own = dist.transforms.AffineTransform(mean + location[:, None], sharpness[:, None] ** -0.5)
         latent = numpyro.sample("latent", dist.TransformedDistribution(errors, own))
@@ -56,7 +47,7 @@ def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
         numpyro.sample("y", answers, obs=y)
 
 
-def _sharpness_prior(prior: Prior) -> tuple[Array, Array]:
+def sharpness_prior(prior: Prior) -> tuple[Array, Array]:
     return prior.scale_df / 2, prior.scale_df / 2 - 1
 
 
@@ -73,125 +64,3 @@ def cutpoints_of(spacing: Array, prior: Prior) -> Array:
 def levels(latent: Array, cutpoints: Array) -> Array:
     """Equation 2."""
     return jnp.sum(latent > cutpoints[:, None, None], axis=0, dtype=jnp.int32)
-
-
-def bounds(cutpoints: Array, data: Data) -> tuple[Array, Array]:
-    """The interval of each latent. That of a missing answer is the whole line."""
-    far = FAR * data["prior"].bound
-    edges = jnp.concatenate([-far[None], cutpoints, far[None]])
-    low = jnp.where(data["answered"], data["y"], 0)
-    return lookup(edges, low), lookup(edges, jnp.where(data["answered"], low + 1, len(edges) - 1))
-
-
-def draw_between(uniform: Array, mean: Array, scale: Array, low: Array, high: Array) -> Array:
-    score = truncated.quantile(uniform, (low - mean) / scale, (high - mean) / scale)
-    return jnp.clip(mean + scale * score, low, high)
-
-
-def coupling(sites: Sites, data: Data) -> tuple[Array, Array]:
-    """s and κ, such that without τ a respondent's precision is sharpness × (Σ⁻¹ - κ s sᵀ)."""
-    sums = sites["precision"].sum(0)
-    return sums, 1 / (sums.sum() + 1 / (sites["sharpness"] * data["prior"].location_variance))
-
-
-def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
-    """Appendix B, but with μ and τ drawn together. Their old values do not matter."""
-    prior = data["prior"]
-    count, size = sites["latent"].shape
-    keys = jax.random.split(key, 3)
-    noise = jax.random.normal(keys[0], (size + count,), sites["latent"].dtype)
-    mean = _draw_mean(noise[:size], sites, data)
-    sums, kappa = coupling(sites, data)
-    errors = sites["latent"] - mean
-    location = kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise[size:]
-    errors -= location[:, None]
-
-    shape, rate = _sharpness_prior(prior)
-    of_matrix = bartlett_shapes(prior.covariance_df + count, size)
-    gammas = log_gamma(keys[1], jnp.append(of_matrix, jnp.full(count, shape + size / 2)))
-    squares = jnp.sum(errors @ sites["precision"] * errors, axis=1)
-    sharpness = jnp.exp(gammas[size:]) / (rate + squares / 2)
-    scatter = prior.covariance_scale + (errors.T * sharpness) @ errors
-    root = normals.wishart_root(Noise.of(keys[2], gammas[:size]).bartlett, scatter)
-    return {"mean": mean, "location": location, "sharpness": sharpness, "precision": root.T @ root}
-
-
-def mean_factor(sites: Sites, data: Data) -> Array:
-    """The Cholesky factor of μ's conditional precision, without τ."""
-    sums, kappa = coupling(sites, data)
-    sharpness = sites["sharpness"]
-    matrix = sharpness.sum() * sites["precision"] - sharpness @ kappa * jnp.outer(sums, sums)
-    return normals.cholesky(matrix + data["prior"].mean_precision)
-
-
-def _draw_mean(noise: Array, sites: Sites, data: Data) -> Array:
-    sums, kappa = coupling(sites, data)
-    sharpness = sites["sharpness"]
-    errors, own = sites["latent"] - sites["mean"], data["prior"].mean_precision
-    slope = sharpness @ errors @ sites["precision"] - (sharpness * kappa) @ errors @ sums * sums
-    factor = mean_factor(sites, data)
-    white = solve_triangular(factor, slope - own @ sites["mean"], lower=True)
-    return sites["mean"] + solve_triangular(factor, white + noise, lower=True, trans=1)
-
-
-def draw_latents(key: Array, sites: Sites, data: Data) -> Sites:
-    """Each question in turn, given τ."""
-    sums = sites["precision"].sum(0)
-    center = sites["mean"][:, None] + sites["location"]
-    return _draw_latents(key, center, sums, jnp.zeros_like(sites["location"]), sites, data)
-
-
-def draw_free_latents(key: Array, sites: Sites, data: Data) -> Sites:
-    """The same with τ integrated out, which must be drawn again before its next use."""
-    return _draw_latents(key, sites["mean"][:, None], *coupling(sites, data), sites, data)
-
-
-def _draw_latents(
-    key: Array, center: Array, sums: Array, kappa: Array, sites: Sites, data: Data
-) -> Sites:
-    precision, start = sites["precision"], sites["latent"].T - center
-    low, high = (side.T for side in bounds(sites["cutpoints"], data))
-    uniform = open_uniform(key, start.shape, start.dtype)
-
-    def draw(errors: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
-        j, *others = own
-        row, total = jnp.stack([precision[j], sums]) @ errors
-        diagonal = precision[j, j] - kappa * sums[j] ** 2
-        mean = errors[j] - (row - kappa * sums[j] * total) / diagonal
-        scale = lax.rsqrt(diagonal * sites["sharpness"])
-        return errors.at[j].set(draw_between(others[0], mean, scale, *others[1:])), None
-
-    inputs = jnp.arange(len(start)), uniform, low - center, high - center
-    return {"latent": jnp.clip(lax.scan(draw, start, inputs)[0] + center, low, high).T}
-
-
-def start(key: Array, data: Data) -> Sites:
-    """Gaps scattered about equal ones, with latents that agree with the answers."""
-    prior = data["prior"]
-    count, size = data["answered"].shape
-    keys = jax.random.split(key)
-    spacing = 0.5 * jax.random.normal(keys[0], prior.spacing.event_shape)
-    cutpoints = cutpoints_of(spacing, prior)
-    low, high = (side.clip(-2 * prior.bound, 2 * prior.bound) for side in bounds(cutpoints, data))
-    return {
-        "spacing": spacing,
-        "cutpoints": cutpoints,
-        "latent": low + (high - low) * open_uniform(keys[1], low.shape, low.dtype),
-        "mean": jnp.zeros(size),
-        "precision": jnp.eye(size) * 4 / prior.bound**2,
-        "location": jnp.zeros(count),
-        "sharpness": jnp.ones(count),
-    }
-
-
-def record(sites: Sites, data: Data) -> Sites:
-    return {name: sites[name] for name in ("spacing", "cutpoints", "mean", "precision")}
-
-
-def habits(sites: Sites, data: Data) -> Array:
-    """Each respondent's τ and σ."""
-    return jnp.stack([sites["location"], lax.rsqrt(sites["sharpness"])])
-
-
-def answers(sites: Sites, data: Data) -> tuple[Array, int]:
-    return levels(sites["latent"], sites["cutpoints"]), len(sites["cutpoints"]) + 1

@@ -19,6 +19,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Target
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.models.ratings import conditionals, start_and_record
 from bayesnp.models.ratings import scale_usage as model
 
 DECOMPOSITIONS = {"default": decomposition.default, "optimal": decomposition.optimal}
@@ -67,7 +68,7 @@ class WarpBlock(BlackJAXBlock):
 
     def target(self, sites: Sites, context: Context) -> Target:
         data, prior, old = context.data, context.data["prior"], sites["cutpoints"]
-        low, high = model.bounds(old, data)
+        low, high = conditionals.bounds(old, data)
         y = jnp.where(data["answered"], data["y"], 0)
         place = ((sites["latent"] - low) / jnp.maximum(high - low, 1e-30)).clip(0, 1)
         inner = jnp.arange(1, len(old) - 1)[:, None, None]
@@ -98,14 +99,14 @@ def log_stretch(counts: Array, log_ratios: Array) -> Array:
 
 def _quadratic(basis: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
     """The slope and the curvature of minus the latents' log density, along each of `basis`."""
-    sums, kappa = model.coupling(sites, data)
+    sums, kappa = conditionals.coupling(sites, data)
     vectors = jnp.concatenate([(sites["latent"] - sites["mean"])[None], basis])
     pulls = vectors @ sites["precision"] - (kappa * (vectors @ sums))[..., None] * sums
     pulls *= sites["sharpness"][:, None]
     products = jnp.tensordot(basis, pulls, ((1, 2), (1, 2)))
     # Integrating μ out takes away the part that a change of μ can absorb.
     on_mean = pulls.sum(1).at[0].add(-data["prior"].mean_precision @ sites["mean"])
-    white = solve_triangular(model.mean_factor(sites, data), on_mean.T, lower=True)
+    white = solve_triangular(conditionals.mean_factor(sites, data), on_mean.T, lower=True)
     products -= white[:, 1:].T @ white
     return products[:, 0], products[:, 1:]
 
@@ -134,7 +135,9 @@ class DecompositionBlock(BlackJAXBlock):
             state, info = super().step(keys[1], own, context)
         sites = {name: state.sites[name] for name in sites}
         uniform = open_uniform(keys[2], center.shape, center.dtype)
-        latent = model.draw_between(uniform, *given, *model.bounds(sites["cutpoints"], data))
+        latent = conditionals.draw_between(
+            uniform, *given, *conditionals.bounds(sites["cutpoints"], data)
+        )
         return State(sites | {"latent": latent}, state.private), info
 
     def target(self, sites: Sites, context: Context) -> Target:
@@ -143,7 +146,7 @@ class DecompositionBlock(BlackJAXBlock):
 
         def log_masses(cutpoints: Array) -> Array:
             """Equation 10."""
-            low, high = model.bounds(cutpoints, context.data)
+            low, high = conditionals.bounds(cutpoints, context.data)
             return truncated.log_mass((low - center) / scale, (high - center) / scale)
 
         before = log_masses(sites["cutpoints"])  # subtracted, so that the sum keeps its digits
@@ -169,15 +172,24 @@ class DecompositionBlock(BlackJAXBlock):
 
 def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampler:
     """Without `free` cutpoints, as on a scale of three levels, the two ends are all there is."""
-    parameters = Gibbs("parameters", model.draw_parameters)
+    parameters = Gibbs("parameters", conditionals.draw_parameters)
     own = ("cutpoints", ("spacing",))
     blocks: tuple[Block, ...]
     if method == "decomposition":
         blocks = parameters, DecompositionBlock(*own, "random_walk", 8, DECOMPOSITIONS[decompose])
     elif method == "standard":
         moves = (Gibbs("cutpoints", draw_cutpoints),) * free
-        blocks = parameters, *moves, Gibbs("latent", model.draw_latents)
+        blocks = parameters, *moves, Gibbs("latent", conditionals.draw_latents)
     else:
-        blocks = Gibbs("latent", model.draw_free_latents), *(WarpBlock(*own),) * free, parameters
-    tallies = tally.Moments("habits", model.habits), tally.Frequencies("answers", model.answers)
-    return Sampler(model.scale_usage, blocks + tallies, model.start, model.record)
+        blocks = (
+            Gibbs("latent", conditionals.draw_free_latents),
+            *(WarpBlock(*own),) * free,
+            parameters,
+        )
+    tallies = (
+        tally.Moments("habits", start_and_record.habits),
+        tally.Frequencies("answers", start_and_record.answers),
+    )
+    return Sampler(
+        model.scale_usage, blocks + tallies, start_and_record.start, start_and_record.record
+    )

@@ -7,14 +7,11 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.kernels.block import Data, Gibbs, Sites
-from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
-from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.distributions.gamma_family import QuickInverseGamma
-from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees import forest_sites
 
 
 class Prior(NamedTuple):
@@ -31,7 +28,7 @@ class Prior(NamedTuple):
 
 def bart(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
     """y ~ N(f(x), σ² / weight), where f is a sum of trees. A row of weight 0 is left out."""
-    forest = forests.sample_normal(prior)
+    forest = forest_sites.sample_normal(prior)
     variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
     observe(numpyro.deterministic("f", forest(bins)), variance, weights, y)
 
@@ -40,29 +37,3 @@ def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> No
     scale = jnp.sqrt(variance / jnp.where(weights > 0, weights, 1.0))
     with numpyro.plate("row", len(weights)):
         numpyro.sample("y", dist.Normal(mean, scale).mask(weights > 0), obs=y)
-
-
-def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
-    return forests.normal_conditional(residual, precision, sites, data)
-
-
-def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
-    """Parnell's equation 3."""
-    prior, weights = data["prior"].variance, data["weights"]
-    squares = jnp.sum(weights * (data["y"] - sites["f"]) ** 2)
-    return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
-
-
-def record(sites: Sites, data: Data) -> Sites:
-    return forests.record(sites, data) | {"variance": sites["variance"]}
-
-
-def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
-    blocks = (
-        forests.normal_block(forest_conditional, passes),
-        Gibbs("variance", draw_variance),
-        *forests.sparse_blocks(sparse),
-        *forests.tightness_blocks(learns_scale),
-    )
-    return Sampler(bart, blocks, forests.Start(bart), record)

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Block, Data, Gibbs, Late, Model, Sites
@@ -15,35 +12,14 @@ from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.prior import TreePrior
-from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, SparseBlock, dirichlet_weights
+from bayesnp.kernels.forest.sparse import SparseBlock
 from bayesnp.kernels.forest.tightness import draw_tightness
 from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites
-from bayesnp.models.distributions.forests import ForestPrior, LogDirichlet
 
 TREES_OF = {"forest": "trees", "variance_forest": "variance_trees"}
 """The field of `prior` that holds each forest site's `TreePrior`."""
-
-
-def sample(
-    name: str, trees: TreePrior, leaf: dist.Distribution, batch: tuple[int, ...] = ()
-) -> Forest:
-    """Declare a forest site and, if it is sparse, the sites of its split probabilities."""
-    if trees.sparse:
-        density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
-        weights = dirichlet_weights(trees, density)
-        log_prob = numpyro.sample(f"{name}_log_split_prob", LogDirichlet(weights))
-        trees = replace(trees, variable_prob=jnp.exp(log_prob))
-    return numpyro.sample(name, ForestPrior(trees, leaf), sample_shape=batch)
-
-
-def sample_normal(prior: Any) -> Forest:
-    """Declare `forest` with normal leaves and, if their scale is learned, the site `tightness`."""
-    scale = prior.leaf_scale
-    if prior.tightness_rate is not None:
-        scale /= jnp.sqrt(1 + numpyro.sample("tightness", dist.Exponential(prior.tightness_rate)))
-    return sample("forest", prior.trees, dist.Normal(0.0, scale))
 
 
 def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:

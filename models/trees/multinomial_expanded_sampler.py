@@ -8,34 +8,22 @@ KD's trees live on the expanded scale α₁. Here they are held divided by α₁
 from dataclasses import replace
 
 import jax.numpy as jnp
-import numpyro
-import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Data, Gibbs, Sites
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
-from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import inverse_wishart, log_gamma
 from bayesnp.models.trees import forest_blocks as forests
-from bayesnp.models.trees import multinomial as exact
-from bayesnp.models.trees.covariance_prior import inverse_trace, to_free
-
-
-def expanded(bins: Bins, weights: Array, prior: exact.Prior, y: Array | None = None) -> None:
-    """The model with its working parameter α₁², the site `expansion`."""
-    factor = exact.multinomial(bins, weights, prior, y)
-    numpyro.sample("expansion", dist.InverseGamma(*_expansion_prior(factor, prior)))
-
-
-def _expansion_prior(factor: Array, prior: exact.Prior) -> tuple[Array, Array]:
-    return prior.covariance_df * len(factor) / 2, inverse_trace(factor, prior.covariance_scale) / 2
+from bayesnp.models.trees import multinomial_sampler
+from bayesnp.models.trees.covariance_prior import to_free
+from bayesnp.models.trees.multinomial_expanded import expanded, expansion_prior
 
 
 def p1_expansion(key: Array, sites: Sites, data: Data) -> Sites:
     """Step 1(a)."""
-    shape, rate = _expansion_prior(exact.factor_at(sites), data["prior"])
+    shape, rate = expansion_prior(multinomial_sampler.factor_at(sites), data["prior"])
     return {"expansion": rate / jnp.exp(log_gamma(key, shape))}
 
 
@@ -51,7 +39,7 @@ def kd_expansion(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def kd_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
-    trees, leaves = exact.forest_conditional(index, sites, data)
+    trees, leaves = multinomial_sampler.forest_conditional(index, sites, data)
     assert isinstance(leaves, NormalLeaves)
     expanded_prior = leaves.leaf_precision * sites["expansion"]
     return Conditional(trees, leaves._replace(leaf_precision=expanded_prior))
@@ -59,7 +47,7 @@ def kd_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
 
 def draw_covariance(key: Array, sites: Sites, data: Data) -> Sites:
     """Step 3."""
-    prior, errors = data["prior"], exact.errors(sites, data)
+    prior, errors = data["prior"], multinomial_sampler.errors(sites, data)
     scaled = jnp.sqrt(sites["expansion"]) * errors
     df = prior.covariance_df + data["weights"].sum()
     matrix = inverse_wishart(key, df, prior.covariance_scale + scaled @ scaled.T)
@@ -68,17 +56,17 @@ def draw_covariance(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    return exact.start(key, data) | {"expansion": jnp.ones(())}
+    return multinomial_sampler.start(key, data) | {"expansion": jnp.ones(())}
 
 
 def sampler(algorithm: str, passes: tuple[str, ...], sparse: bool) -> Sampler:
     expansion = {"kd": kd_expansion, "p1": p1_expansion, "p2": p2_expansion}[algorithm]
-    conditional = kd_conditional if algorithm == "kd" else exact.forest_conditional
+    conditional = kd_conditional if algorithm == "kd" else multinomial_sampler.forest_conditional
     blocks = (
-        Gibbs("utility", exact.draw_utilities),
+        Gibbs("utility", multinomial_sampler.draw_utilities),
         Gibbs("expansion", expansion),
         forests.normal_block(conditional, passes, batch=True),
         *forests.sparse_blocks(sparse),
         Gibbs("covariance", draw_covariance),
     )
-    return Sampler(expanded, blocks, start, exact.record)
+    return Sampler(expanded, blocks, start, multinomial_sampler.record)

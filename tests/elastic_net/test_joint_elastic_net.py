@@ -12,6 +12,7 @@ from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.linear import clustered, near_copies
 from bayesnp.models.elastic_net import elastic_net, elastic_net_sampler
 from bayesnp.models.elastic_net.precision_priors import LogPrecision
+from bayesnp.models.elastic_net.start_and_record import counts_at
 from tests.joint import Fault, JointTest, cases
 
 
@@ -21,7 +22,7 @@ def statistics(sites, data):
         elastic_net.spreads_at(sites),
         sites["labels"][0],
     )
-    counts, coefficient = elastic_net.counts_at(sites), sites["coefficients"][-1, 0]
+    counts, coefficient = counts_at(sites), sites["coefficients"][-1, 0]
     f = (
         sites["intercept"][:, None] * data["ones"]
         + (sites["coefficients"][:, None] @ data["X"])[:, 0]

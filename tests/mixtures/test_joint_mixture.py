@@ -14,7 +14,8 @@ from bayesnp.kernels.clusters import normals, sticks, urn
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.kernels.target import draw_sites
-from bayesnp.models.mixtures import mixture
+from bayesnp.models.mixtures import mixture, mixture_sampler
+from tests.helpers import partitions
 from tests.joint import PRESENT, Fault, JointTest, cases
 
 F = np.float32
@@ -33,7 +34,7 @@ def learned(slots):
 
 
 def statistics(sites, data):
-    moments, first = mixture.moments_at(sites, data), sites["labels"][0]
+    moments, first = mixture_sampler.moments_at(sites, data), sites["labels"][0]
     clusters, own = jnp.sum(moments.counts > 0), sites["atoms"].at(first)
     return {
         "clusters": clusters,
@@ -83,7 +84,7 @@ NAMES = cases(CASES, ["blocked"])
 def joint(method):
     slots, faults = CASES[method]
     data = {"present": PRESENT, "rounding": F([0, 0]), "prior": learned(slots)}
-    return JointTest(lambda: mixture.sampler(method), data, statistics, faults, sweeps=6)
+    return JointTest(lambda: mixture_sampler.sampler(method), data, statistics, faults, sweeps=6)
 
 
 @pytest.mark.parametrize("method", NAMES)
@@ -101,13 +102,6 @@ ROUNDING = F([0.1, 0.02])
 FIXED = mixture.Prior(F(0.8), F([0.2, 0]), F(0.4), SCALE, F(4), np.zeros(12, F))
 
 
-def partitions(size):
-    found = [[0]]
-    for _ in range(size - 1):
-        found = [[*start, label] for start in found for label in range(max(start) + 2)]
-    return np.array(found)
-
-
 def log_posterior(labels, points, prior, rounding):
     """Up to a constant, from the textbook formulas."""
     total, (alpha, mean, weight, scale, df, _) = 0.0, prior
@@ -123,7 +117,7 @@ def log_posterior(labels, points, prior, rounding):
 
 @pytest.mark.parametrize("method", cases(CASES, ["neal8", "slice"]))
 def test_the_posterior_over_partitions_of_five_points(method):
-    sampler, y = mixture.sampler(method), np.vstack([POINTS, F([[9, 9]])])
+    sampler, y = mixture_sampler.sampler(method), np.vstack([POINTS, F([[9, 9]])])
     data = jax.device_put({"present": PRESENT[3:], "rounding": ROUNDING, "prior": FIXED, "y": y})
 
     def last_labels(key):

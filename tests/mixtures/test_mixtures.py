@@ -7,8 +7,16 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayesnp as bnp
-from tests.helpers import QUICK, assert_same_draws, compilations, mixed_table, rmse, truth
-from tests.mixtures.test_joint_mixture import log_posterior, partitions
+from tests.helpers import (
+    QUICK,
+    assert_same_draws,
+    compilations,
+    mixed_table,
+    partitions,
+    rmse,
+    truth,
+)
+from tests.mixtures.test_joint_mixture import log_posterior
 
 LONG = QUICK | {"num_warmup": 500, "num_samples": 500}
 MIXTURE = bnp.DPMixture(concentration_shape=2, concentration_rate=2)

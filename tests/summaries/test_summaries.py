@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayesnp.summaries import partitions
 from bayesnp.summaries.bands import Band
-from tests.mixtures.test_joint_mixture import partitions as every_partition
+from tests.helpers import partitions as every_partition
 
 SEEDED = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 

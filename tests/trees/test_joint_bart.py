@@ -12,7 +12,7 @@ from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native.library import SWITCH
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
-from bayesnp.models.trees import bart
+from bayesnp.models.trees import bart, bart_sampler
 from tests import native
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
 
@@ -50,7 +50,7 @@ def statistics(sites, data):
 def joint_test(passes, bins, weights, trees, faults):
     prior = bart.Prior(trees, np.float32(0.6), InverseGamma(*np.float32([3, 1.5])), np.float32(1))
     data = {"bins": bins, "weights": weights, "prior": prior}
-    return JointTest(lambda: bart.sampler(passes, False, True), data, statistics, faults)
+    return JointTest(lambda: bart_sampler.sampler(passes, False, True), data, statistics, faults)
 
 
 @cache

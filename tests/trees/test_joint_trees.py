@@ -15,10 +15,14 @@ from bayesnp.kernels.forest.variance_leaves import InverseGamma, MeanVarianceLea
 from bayesnp.kernels.variates import warp
 from bayesnp.models.trees import (
     binary,
+    binary_sampler,
     heteroscedastic,
+    heteroscedastic_sampler,
     mean_variance,
+    mean_variance_sampler,
     multinomial,
     multinomial_expanded_sampler,
+    multinomial_sampler,
 )
 from bayesnp.models.trees.covariance_prior import TraceInverseWishart
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
@@ -48,7 +52,9 @@ def binary_test(link, trees, faults):
         "offset": np.linspace(-1, 2, 9, dtype=np.float32),
         "prior": binary.Prior(trees, np.float32(1)),
     }
-    return JointTest(lambda: binary.sampler(link, DEFAULT, trees.sparse), data, statistics, faults)
+    return JointTest(
+        lambda: binary_sampler.sampler(link, DEFAULT, trees.sparse), data, statistics, faults
+    )
 
 
 def noise_statistics(mean, log_variance, data):
@@ -68,7 +74,9 @@ def heteroscedastic_test(faults):
     )
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
     passes = "informed", "recut", "change"
-    return JointTest(lambda: heteroscedastic.sampler(passes, False), data, statistics, faults)
+    return JointTest(
+        lambda: heteroscedastic_sampler.sampler(passes, False), data, statistics, faults
+    )
 
 
 def mean_variance_test(faults):
@@ -77,19 +85,24 @@ def mean_variance_test(faults):
 
     prior = mean_variance.Prior(small_trees(1, in_sets=True), VARIANCE, np.float32(0.5))
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
-    return JointTest(lambda: mean_variance.sampler(tuple(PASSES), False), data, statistics, faults)
+    return JointTest(
+        lambda: mean_variance_sampler.sampler(tuple(PASSES), False), data, statistics, faults
+    )
 
 
 def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True, forests="class"):
     def statistics(sites, data):
-        factor, errors = multinomial.factor_at(sites), multinomial.errors(sites, data)
+        factor, errors = (
+            multinomial_sampler.factor_at(sites),
+            multinomial_sampler.errors(sites, data),
+        )
         matrix = factor @ factor.T
         agree = (multinomial.choice(sites["utility"]) == data["y"]) @ PRESENT
         return (forest_statistics(sites) if trees_move else {}) | {
             "variance": matrix[0, 0],
             "correlation": matrix[0, -1] / jnp.sqrt(matrix[0, 0] * matrix[-1, -1]),
             "determinant": jnp.log(jnp.diag(factor)).sum(),
-            "fit": jnp.sum(multinomial.precision_at(sites) @ errors * errors),
+            "fit": jnp.sum(multinomial_sampler.precision_at(sites) @ errors * errors),
             # Any row that contradicts its class takes this far from the prior's values.
             "utility, if classes agree": sites["utility"][0, 0] + 100 * (8 - agree),
         }
@@ -105,7 +118,7 @@ def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True,
 
 
 def warp_alone():
-    whole = multinomial.sampler(DEFAULT, False)
+    whole = multinomial_sampler.sampler(DEFAULT, False)
     return replace(whole, blocks=tuple(b for b in whole.blocks if b.name in ("utility", "warp")))
 
 
@@ -149,7 +162,9 @@ SAMPLERS = {
         {"no factor for each leaf": Fault(MeanVarianceLeaves, "log_marginal", no_mean_normaliser)},
     ),
     "multinomial": (
-        lambda faults: multinomial_test(lambda: multinomial.sampler(DEFAULT, False), 3, faults),
+        lambda faults: multinomial_test(
+            lambda: multinomial_sampler.sampler(DEFAULT, False), 3, faults
+        ),
         {
             "no Jacobian": Fault(
                 TraceInverseWishart, "log_prob", lambda right, self, x: right(self, x) - 2 * x[-1]

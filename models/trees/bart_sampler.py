@@ -1,0 +1,36 @@
+"""BART's sampler: the forest, then the noise."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bayesnp.kernels.block import Data, Gibbs, Sites
+from bayesnp.kernels.forest.backfit import Conditional
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees.bart import bart
+
+
+def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
+    return forests.normal_conditional(residual, precision, sites, data)
+
+
+def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
+    """Parnell's equation 3."""
+    prior, weights = data["prior"].variance, data["weights"]
+    squares = jnp.sum(weights * (data["y"] - sites["f"]) ** 2)
+    return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    return forests.record(sites, data) | {"variance": sites["variance"]}
+
+
+def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
+    blocks = (
+        forests.normal_block(forest_conditional, passes),
+        Gibbs("variance", draw_variance),
+        *forests.sparse_blocks(sparse),
+        *forests.tightness_blocks(learns_scale),
+    )
+    return Sampler(bart, blocks, forests.Start(bart), record)

@@ -1,0 +1,35 @@
+"""The sampler of heteroscedastic BART: the mean's forest, then the variance's."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.forest.backfit import Conditional
+from bayesnp.kernels.forest.variance_leaves import VarianceLeaves
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees.heteroscedastic import heteroscedastic
+
+
+def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    precision = data["weights"] * jnp.exp(-sites["log_variance"])
+    return forests.normal_conditional(data["y"] - sites["f"], precision, sites, data)
+
+
+def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    prior = data["prior"]
+    precision = data["weights"] * jnp.exp(-sites["log_variance"])
+    squares = precision * ((data["y"] - sites["f"]) ** 2 + prior.resolution**2)
+    leaves = VarianceLeaves(squares, data["weights"] > 0, prior.variance_leaf)
+    return Conditional(forests.trees_at("variance_forest", sites, data), leaves)
+
+
+def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
+    blocks = (
+        forests.normal_block(mean_conditional, passes),
+        forests.general_block("variance_forest", "log_variance", variance_conditional, passes),
+        *forests.sparse_blocks(sparse),
+        *forests.sparse_blocks(sparse, "variance_forest"),
+        *forests.tightness_blocks(learns_scale),
+    )
+    return Sampler(heteroscedastic, blocks, forests.Start(heteroscedastic), forests.record)
