@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from bayesnp import registry
 from bayesnp.errors import BayesnpWarning, ConvergenceWarning, InputError
+from bayesnp.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesnp import datasets
     from bayesnp.co_clustering.co_clustering import CoClustering
-    from bayesnp.core.combining import combine
-    from bayesnp.core.result import load
     from bayesnp.custom.checking import check_sampler
     from bayesnp.custom.mcmc import Sweep
     from bayesnp.custom.sampling import plan, sample
@@ -21,12 +20,12 @@ if TYPE_CHECKING:
     from bayesnp.mixtures.dp_mixture import DPMixture
     from bayesnp.ranking.ordered_classes import OrderedClasses
     from bayesnp.ratings.scale_usage import ScaleUsage
+    from bayesnp.registry import combine, load
     from bayesnp.trees.bart import BART
     from bayesnp.trees.binary_bart import BinaryBART
     from bayesnp.trees.mean_variance_tree import MeanVarianceTree
     from bayesnp.trees.multinomial_bart import MultinomialBART
 
-__version__ = "0.1.0"
 __all__ = [
     "BART",
     "BayesnpWarning",

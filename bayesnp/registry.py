@@ -1,7 +1,14 @@
-"""The models, by the name that the command line and saved files know them by."""
+"""The models, by the name that the command line and saved files know them by, and `load`.
 
+All else is imported once it is needed, so that `import bayesnp` does not wait for JAX.
+"""
+
+import os
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Any, NamedTuple
+
+from bayesnp.errors import InputError
 
 
 class Entry(NamedTuple):
@@ -54,8 +61,8 @@ MODELS = {
 SAVED = MODELS | {"user-model": Entry("custom.sampling", "UserModel", "a fit by `sample`")}
 
 FUNCTIONS = {
-    "load": "core.result",
-    "combine": "core.combining",
+    "load": "registry",
+    "combine": "registry",
     "forest": "custom.sites",
     "stick_breaking": "custom.sites",
     "sample": "custom.sampling",
@@ -66,6 +73,22 @@ FUNCTIONS = {
 """The other public names, with their modules."""
 
 
-def name_of(estimator: object) -> str:
-    classes = [cls.__name__ for cls in type(estimator).__mro__]
-    return next(name for name, entry in SAVED.items() if entry.estimator in classes)
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a saved fit. Nothing in the file is executed."""
+    from bayesnp.saving import storage
+
+    with storage.read(path) as saved:
+        if saved["model"] not in SAVED:
+            raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
+        kind = SAVED[saved["model"]].resolve()
+        return kind._result_type._restored(kind, saved)
+
+
+def combine(runs: Iterable[Any]) -> Any:
+    """One result from results or saved files that differ only in `first_chain` or in `seed`.
+
+    The runs are put in the order of their seeds and chain numbers.
+    """
+    from bayesnp.core import combining
+
+    return combining.combine(runs, load)

@@ -1,4 +1,4 @@
-"""The joint test of `bayesnp.joint_test`, with planted errors and chosen statistics."""
+"""The joint test of `bayesnp.core.joint_test`, with planted errors and chosen statistics."""
 
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple

@@ -9,7 +9,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import bayesnp
+from bayesnp import registry
 from bayesnp.errors import InputError, listing
 
 
@@ -56,7 +56,7 @@ def predict(args: argparse.Namespace) -> None:
 
     if args.out:
         _check_output(args.out, args.data, args.fit)
-    fit = bayesnp.load(args.fit)
+    fit = registry.load(args.fit)
     model = type(fit.estimator).__name__
     if not hasattr(fit, "_prediction_table"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
@@ -76,7 +76,7 @@ def summary(args: argparse.Namespace) -> None:
     """Print the posterior summary and the diagnostics of a saved fit."""
     from bayesnp.inputs import csv_files
 
-    fit = bayesnp.load(args.fit)
+    fit = registry.load(args.fit)
     fit._warn()
     print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
 
@@ -85,7 +85,7 @@ def print_table(args: argparse.Namespace) -> None:
     """Print one of a saved fit's tables, as CSV."""
     from bayesnp.inputs import csv_files
 
-    fit = bayesnp.load(args.fit)
+    fit = registry.load(args.fit)
     if args.name is None:
         print(*fit._tables, sep="\n")
         return
@@ -101,7 +101,7 @@ def print_table(args: argparse.Namespace) -> None:
 def extend(args: argparse.Namespace) -> None:
     """Add draws to a saved fit, and save it."""
     _check_output(args.out, args.checkpoint)
-    fit = bayesnp.load(args.fit)
+    fit = registry.load(args.fit)
     where = {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
     with _client(args.scheduler) as executor:
         fit = fit.extend(args.num_samples, executor=executor, **where)
@@ -112,7 +112,7 @@ def extend(args: argparse.Namespace) -> None:
 def combine(args: argparse.Namespace) -> None:
     """Join saved fits of different chains, and save the whole."""
     _check_output(args.out, *args.fits)
-    fit = bayesnp.combine(args.fits)
+    fit = registry.combine(args.fits)
     fit.save(args.out)
     print(_report(fit))
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-import bayesnp
 from bayesnp.cli import commands
 from bayesnp.registry import MODELS
+from bayesnp.version import __version__
 
 
 def make_parser(words: list[str]) -> argparse.ArgumentParser:
@@ -16,7 +16,7 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
         description="Fit Bayesian nonparametric models to tables in files.",
         epilog="Exit codes: 0 done, 1 failed, 2 bad input, 130 interrupted.",
     )
-    parser.add_argument("--version", action="version", version=f"bayesnp {bayesnp.__version__}")
+    parser.add_argument("--version", action="version", version=f"bayesnp {__version__}")
     choices = parser.add_subparsers(required=True, metavar="COMMAND")
 
     models = _command(choices, "fit", commands.fit_model).add_subparsers(

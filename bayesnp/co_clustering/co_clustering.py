@@ -53,6 +53,7 @@ class CoClustering(Estimator):
         10.0, number(0), "The prior variance of the overall coefficients β₀."
     )
 
+    _name = "co-clustering"
     _training_type = Cells
     _result_type = CoClusteringResult
     _keepable: ClassVar = dict.fromkeys(("effects", "f"), ("atoms", "weights")) | dict.fromkeys(

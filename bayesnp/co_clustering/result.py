@@ -24,15 +24,13 @@ from bayesnp.summaries.prediction_tables import prediction_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.co_clustering.co_clustering import CoClustering  # noqa: F401
-
 MOST_CELLS = 10_000
 """Beyond this many cells, tables keep to those that have rows."""
 
 _ROWS_AT_ONCE = 1024
 
 
-class CoClusteringResult(LinearResult["CoClustering", Cells]):
+class CoClusteringResult(LinearResult[Any, Cells]):
     """A fit by cells. Empty cells and new levels are predicted from the model."""
 
     _training: Cells

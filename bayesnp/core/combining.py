@@ -1,11 +1,11 @@
 """Join runs of different chains into one result."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from bayesnp.core.result import Result, load
+from bayesnp.core.result import Result
 from bayesnp.driver.chains import Chains
 from bayesnp.errors import InputError
 from bayesnp.saving import fingerprints
@@ -13,15 +13,13 @@ from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.saving.kept_draws import join
 
 
-def combine(runs: Iterable[Any]) -> Any:
-    """One result from results or saved files that differ only in `first_chain` or in `seed`.
-
-    The runs are put in the order of their seeds and chain numbers.
-    """
+def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
+    """`bayesnp.combine`, with the function that opens a path."""
     given = [runs] if isinstance(runs, Result | str | os.PathLike) else list(runs)
     if not given:
         raise InputError("There is no run to combine. Give results, or the paths of saved ones.")
-    named = sorted(map(_named, enumerate(given, 1)), key=lambda own: own[1]._chains.streams[0])
+    named = [_named(number, run, load) for number, run in enumerate(given, 1)]
+    named.sort(key=lambda own: own[1]._chains.streams[0])
     _check(named)
     fits = [fit for _, fit in named]
     parts, first = [fit._chains for fit in fits], fits[0]
@@ -35,8 +33,7 @@ def combine(runs: Iterable[Any]) -> Any:
     return type(first)(first.estimator, training, drawn)._checked()
 
 
-def _named(numbered: tuple[int, Any]) -> tuple[str, Result]:
-    number, run = numbered
+def _named(number: int, run: Any, load: Callable[[Any], Result]) -> tuple[str, Result]:
     if isinstance(run, str | os.PathLike):
         return str(run), load(run)
     if not isinstance(run, Result):

@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypedDict, TypeVar
 
-from bayesnp import registry
 from bayesnp.driver import checkpoint, loop
 from bayesnp.driver.chains import Chains, Run, Stream
 from bayesnp.driver.job import Job
@@ -49,6 +48,8 @@ class Estimator(Settings, ABC):
     and plain values that is saved with the draws. All else is derived from that.
     """
 
+    _name: ClassVar[str]
+    """Its key in the registry, which saved files hold."""
     _training_type: ClassVar[type]
     _result_type: ClassVar[type]
     _run_defaults: ClassVar[dict[str, int]] = {}
@@ -113,9 +114,8 @@ class Estimator(Settings, ABC):
         return large.difference(*(known[name] for name in keep))
 
     def _fingerprint(self, training: Any, run: Run) -> Fingerprint:
-        model = registry.name_of(self)
         return fingerprints.of(
-            {"model": model, "settings": self, "run": run.decisive, "data": training}
+            {"model": self._name, "settings": self, "run": run.decisive, "data": training}
         )
 
     def _checkpoint_fingerprint(

@@ -1,7 +1,8 @@
-"""What every result shares, and `load`."""
+"""What every result shares."""
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
@@ -11,7 +12,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp import __version__, registry
 from bayesnp.core import predictive
 from bayesnp.core.estimator import Estimator
 from bayesnp.driver.chains import PREDICTIVE, SEED, Chains, Run
@@ -25,6 +25,7 @@ from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.summaries import diagnostics
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,12 +142,21 @@ class Result(ABC, Generic[E, T]):
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
         contents = {
-            "model": registry.name_of(self.estimator),
+            "model": self.estimator._name,
             "settings": self.estimator,
             "training": self._training,
             "chains": self._chains,
         }
         storage.write(path, self._groups, contents)
+
+    @classmethod
+    def _restored(cls, kind: type[E], saved: Mapping[str, Any]) -> Self:
+        """The inverse of `save`, from the file's contents and the estimator's class."""
+        estimator = records.build(kind, saved["settings"])
+        training = records.build(kind._training_type, saved["training"])
+        drawn = records.build(Chains, saved["chains"])
+        forests.check(drawn.sites, drawn.state, estimator._tree_priors(training))
+        return cls(estimator, training, drawn)
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
@@ -242,16 +252,3 @@ class Result(ABC, Generic[E, T]):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format)
         return f"<p>{html.escape(repr(self))}</p>{table}"
-
-
-def load(path: PathLike) -> Any:
-    """Open a saved fit. Nothing in the file is executed."""
-    with storage.read(path) as saved:
-        if saved["model"] not in registry.SAVED:
-            raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
-        kind = registry.SAVED[saved["model"]].resolve()
-        estimator = records.build(kind, saved["settings"])
-        training = records.build(kind._training_type, saved["training"])
-        drawn = records.build(Chains, saved["chains"])
-        forests.check(drawn.sites, drawn.state, estimator._tree_priors(training))
-        return kind._result_type(estimator, training, drawn)

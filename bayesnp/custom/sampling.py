@@ -24,6 +24,7 @@ _YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory"}
 class UserModel(Estimator):
     """Stands in for an estimator. A user's model has no settings."""
 
+    _name = "user-model"
     _training_type = Sampled
     _result_type = SampledResult
 

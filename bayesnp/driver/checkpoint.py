@@ -19,7 +19,6 @@ from typing import Any
 import filelock
 import numpy as np
 
-from bayesnp import __version__
 from bayesnp.driver.ledger import Ledger, apart, joined, stacked
 from bayesnp.errors import InputError
 from bayesnp.kernels.sweep import Draw
@@ -27,6 +26,7 @@ from bayesnp.saving import atomic, fingerprints, forests, migrations, records, s
 from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.saving.forests import Priors
 from bayesnp.saving.kept_draws import PackedForests, split
+from bayesnp.version import __version__
 
 FORMAT_VERSION = 2
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0

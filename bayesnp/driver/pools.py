@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 from threadpoolctl import threadpool_limits
 
-from bayesnp import __version__
 from bayesnp.driver.budget import fitted_engine
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Batch, Job
 from bayesnp.errors import InputError
 from bayesnp.runtime import memory
 from bayesnp.runtime.cores import num_cores
+from bayesnp.version import __version__
 
 TASK_SECONDS = 3.0
 """How long a worker keeps a batch. That much is lost when it dies."""

@@ -75,6 +75,7 @@ class QuantileEffects(Estimator):
     num_propensity_draws: int = setting(5, whole(1), "Draws of the propensity in each chain.")
     propensity_thinning: int = setting(100, whole(1), "Sweeps for each draw of the propensity.")
 
+    _name = "quantile-effects"
     _training_type = EffectsTraining
     _result_type = QuantileEffectsResult
     _keepable: ClassVar = {"effect": (), "average_effect": ()}

@@ -28,8 +28,6 @@ from bayesnp.summaries.capacity import warn_if_full
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.effects.quantile_effects import QuantileEffects  # noqa: F401
-
 
 @dataclass(frozen=True, eq=False)
 class EffectsTraining:
@@ -50,7 +48,7 @@ class EffectsTraining:
     split_sets: bool = False
 
 
-class QuantileEffectsResult(Result["QuantileEffects", EffectsTraining]):
+class QuantileEffectsResult(Result[Any, EffectsTraining]):
     """Effects are the treated arm less the control. A `band` is "equal" (equal-tailed) or "hdi".
 
     A chain's draws take its propensity draws in turn.

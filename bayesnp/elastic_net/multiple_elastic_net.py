@@ -42,6 +42,7 @@ class MultipleElasticNet(Estimator):
     cluster_prior: Any = setting((0.5, 0.05), GAMMA, "Those of the other clusters' γ₁.")
     noise_prior: Any = setting((0.1, 1e-3), GAMMA, "Those of 1 / τ², for a y of variance 1.")
 
+    _name = "multiple-elastic-net"
     _training_type = LinearTraining
     _result_type = MultipleElasticNetResult
     _keepable: ClassVar = (

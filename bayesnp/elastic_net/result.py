@@ -20,13 +20,11 @@ from bayesnp.summaries.prediction_tables import prediction_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet  # noqa: F401
-
 _AT_ONCE = 512
 _SHOWN = 20
 
 
-class MultipleElasticNetResult(LinearResult["MultipleElasticNet", LinearTraining]):
+class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
     """A fitted regression. With tasks, each prediction needs `task`: one label, or one a row."""
 
     _training: LinearTraining

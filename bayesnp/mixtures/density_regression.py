@@ -163,6 +163,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
 class DensityRegression(MixtureEstimator):
     """The whole distribution of an outcome given a few predictors, by a mixture of normals."""
 
+    _name = "density-regression"
     _training_type = DensityTraining
     _result_type = DensityRegressionResult
 

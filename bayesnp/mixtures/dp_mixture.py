@@ -127,6 +127,7 @@ def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units
 class DPMixture(MixtureEstimator):
     """A density, and clusters, as a Dirichlet process mixture of multivariate normals."""
 
+    _name = "dp-mixture"
     _training_type = MixtureTraining
     _result_type = DPMixtureResult
 

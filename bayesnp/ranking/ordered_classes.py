@@ -35,6 +35,7 @@ class OrderedClasses(Estimator):
     kernel_prior: Any = setting((1.0, 1.0), GAMMA, "Those of the kernels' α₀.")
     slope_variance: float = setting(10.0, number(0), "The prior variance of a predictor's slopes.")
 
+    _name = "ordered-classes"
     _training_type = OrderedTraining
     _result_type = OrderedClassesResult
     _keepable: ClassVar = dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(

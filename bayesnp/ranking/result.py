@@ -23,8 +23,6 @@ from bayesnp.summaries.capacity import warn_if_full
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.ranking.ordered_classes import OrderedClasses  # noqa: F401
-
 
 @dataclass(frozen=True, eq=False)
 class OrderedTraining:
@@ -50,7 +48,7 @@ class OrderedTraining:
         return np.where(self.binary, 1, np.nanstd(self.values, 0))
 
 
-class OrderedClassesResult(Result["OrderedClasses", OrderedTraining]):
+class OrderedClassesResult(Result[Any, OrderedTraining]):
     """A ranking. The score is the only outcome, or else is standardised over all subjects."""
 
     _tables = ("ranking", "prob_less", "prob_equal", "class_counts", "density")

@@ -22,10 +22,8 @@ from bayesnp.summaries.bands import Band
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesnp.ratings.scale_usage import ScaleUsage  # noqa: F401
 
-
-class ScaleUsageResult(Result["ScaleUsage", Ratings]):
+class ScaleUsageResult(Result[Any, Ratings]):
     """A fit of ratings. Its posterior has `cutpoints`, and the latents' `mean` and `covariance`."""
 
     _tables = (

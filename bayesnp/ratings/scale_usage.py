@@ -61,6 +61,7 @@ class ScaleUsage(Estimator):
     )
     rho: float = setting(1.0, _RHO, "ρ: the share of that D that is used.")
 
+    _name = "scale-usage"
     _training_type = Ratings
     _result_type = ScaleUsageResult
     _keepable: ClassVar = {"covariance": ("precision",)} | dict.fromkeys(

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesnp import __version__
 from bayesnp.errors import InputError
 from bayesnp.saving import migrations
 from bayesnp.saving.atomic import PathLike, write_atomically
 from bayesnp.saving.records import flatten, restore
+from bayesnp.version import __version__
 
 FORMAT_VERSION = 4
 DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError

@@ -81,6 +81,7 @@ class BART(TreeRegression):
         "Most cut points of a numeric column. If not given, 100, or 250 from 2,500 rows on.",
     )
 
+    _name = "bart"
     _result_type = BARTResult
 
     def fit(

@@ -68,6 +68,7 @@ class BinaryBART(TreeEstimator):
         2.0, number(0), "k: a score of ±3 (probit) or ±6 (logit) is k prior standard deviations."
     )
 
+    _name = "binary-bart"
     _training_type = BinaryTraining
     _result_type = BinaryBARTResult
 

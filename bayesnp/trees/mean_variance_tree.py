@@ -46,6 +46,7 @@ class MeanVarianceTree(TreeRegression):
     max_depth: int = redefault(TreeRegression, "max_depth", 8)
     prior_rows: float = setting(1 / 3, number(0), "a: the weight of a leaf mean's prior, in rows.")
 
+    _name = "mean-variance-tree"
     _result_type = MeanVarianceTreeResult
 
     def fit(

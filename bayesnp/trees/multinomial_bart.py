@@ -156,6 +156,7 @@ class MultinomialBART(TreeEstimator):
         "A forest for each class, which treats the classes alike, or the paper's for each utility.",
     )
 
+    _name = "multinomial-bart"
     _training_type = MultinomialTraining
     _result_type = MultinomialBARTResult
 
