@@ -73,7 +73,10 @@ CASES = {
         },
     ),
     "neal8": (16, {"half the concentration": Fault(urn, "reseat", half_the_concentration)}),
-    "slice": (5, {"slices too low": Fault(mixture, "lookup", lambda right, *a: right(*a) - 1)}),
+    "slice": (
+        5,
+        {"slices too low": Fault(mixture_sampler, "lookup", lambda right, *a: right(*a) - 1)},
+    ),
 }
 
 

@@ -135,7 +135,7 @@ SAMPLERS = {
     "sparse probit": (
         lambda faults: binary_test("probit", small_trees(3, sparse=True), faults),
         {
-            "clipped normals": Fault(binary, "normal_excess", clipped_normal),
+            "clipped normals": Fault(binary_sampler, "normal_excess", clipped_normal),
             "density blind to the splits": Fault(sparse, "log_evidence", lambda right, *args: 0.0),
         },
     ),
@@ -143,7 +143,7 @@ SAMPLERS = {
         lambda faults: binary_test("logit", small_trees(3, (1, 0.5, 0.25)), faults),
         {
             "tilt halved": Fault(
-                binary, "polya_gamma", lambda right, key, tilt: right(key, tilt / 2)
+                binary_sampler, "polya_gamma", lambda right, key, tilt: right(key, tilt / 2)
             )
         },
     ),
