@@ -10,7 +10,7 @@ from bayesnp.core.estimator import RunOptions, documented
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models.trees import bart, heteroscedastic
+from bayesnp.models.trees import bart, bart_sampler, heteroscedastic, heteroscedastic_sampler
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.trees.binning import USUAL_CUTS
@@ -96,8 +96,8 @@ class BART(TreeRegression):
         return replace(super()._as_first_released(), shrinkage=shrinkage, num_cuts=num_cuts)
 
     def _sampler(self, training: Any) -> Sampler:
-        model = heteroscedastic if self.variance_trees else bart
-        return model.sampler(self._passes, self.sparse, self.shrinkage is None)
+        module = heteroscedastic_sampler if self.variance_trees else bart_sampler
+        return module.sampler(self._passes, self.sparse, self.shrinkage is None)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         binner, factors = training.predictors.binner, self.variance_trees
