@@ -19,7 +19,7 @@ from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, smal
 FAULTS = {
     "no proposal ratio": Fault(plan, "log_pick_odds", lambda right, *args: 0.0),
     "weights left out of the variance": Fault(
-        bart,
+        bart_sampler,
         "draw_variance",
         lambda right, key, sites, data: right(key, sites, data | {"weights": PRESENT}),
     ),
