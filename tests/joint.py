@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Unit
 
 from bayesnp.core.joint_test import compare, one_problem
 from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.native.library import STAYS_HERE
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
+from bayesnp.kernels.target import run_model
 
 
 class Fault(NamedTuple):
@@ -57,7 +59,8 @@ def fault_number(faults, name):
 class JointTest:
     """`statistics(sites, data)` gives named scalars; `make_sampler()` builds the sampler.
 
-    With `refresh`, the blocks' private states are rebuilt for each new outcome.
+    With `refresh`, the blocks' private states are rebuilt for each new outcome. The model's
+    `factor` sites, which must not involve the outcome, weigh the problems.
     """
 
     def __init__(
@@ -65,17 +68,23 @@ class JointTest:
     ):
         self.faults, self.double = faults, make_sampler().double
 
+        def with_factors(sites, data):
+            trace = run_model(make_sampler().model, sites, data).values()
+            logs = (own["fn"].log_factor.sum() for own in trace if isinstance(own.get("fn"), Unit))
+            return statistics(sites, data) | {"factors": sum(logs, jnp.zeros(()))}
+
         def one(active, key):
             with planted(faults, active), STAYS_HERE(True):
                 own = jax.device_put(data)
-                return one_problem(key, make_sampler(), own, statistics, sweeps, refresh=refresh)
+                return one_problem(key, make_sampler(), own, with_factors, sweeps, refresh=refresh)
 
         keys = jax.random.split(jax.random.key(0), problems)
         self._run = jax.jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
 
-    def failures(self, fault=None):
+    def failures(self, fault=None, factors=True):
         with jax.enable_x64(self.double):
-            table = compare(*jax.device_get(self._run(fault_number(self.faults, fault))))
+            before, after = jax.device_get(self._run(fault_number(self.faults, fault)))
+        table = compare(before, after, np.exp(factors * before.pop("factors")))
         assert table["finite"].all(), table
         assert table["moved"].min() > 0.05, table
         return table.loc[table["fails"], ["mean", "spread"]].round(1).to_dict("index")

@@ -114,6 +114,7 @@ def public_surface():
 CHANGES = {
     ", text_splits='sets'": "",
     "BART(num_trees=200, shrinkage=None": "BART(num_trees=200, shrinkage=2.0",
+    "seed=0, num_warmup=0, **kwargs": "seed=0, **kwargs",
     "max_depth=6, num_cuts=None": "max_depth=6, num_cuts=100",
 }
 

@@ -16,6 +16,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy import stats
 
+from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Context, Data, Sites, State
 from bayesnp.kernels.sweep import Sampler, init_state, sweep
 from bayesnp.kernels.target import draw_sites
@@ -32,8 +33,12 @@ def one_problem(
     sweeps: int,
     outcome: Callable[[Sites], Any] = lambda sites: sites["y"],
     refresh: bool = False,
+    num_warmup: int = 0,
 ) -> tuple[Statistics, Statistics]:
-    """The statistics before and after. With `refresh`, private states follow each new outcome."""
+    """The statistics before and after. With `refresh`, private states follow each new outcome.
+
+    With `num_warmup`, the blocks are tuned on the outcome as in a fit, which then stays as it is.
+    """
     unobserved = data | {"y": None}
     drawn = draw_sites(sampler.model, key, unobserved)
     first = data | {"y": outcome(drawn)}
@@ -41,6 +46,12 @@ def one_problem(
     sites = jax.tree.map(
         lambda x, own: jnp.asarray(x, own.dtype), {k: drawn[k] for k in like}, like
     )
+
+    if num_warmup:
+        moved = _tuned_sweeps(
+            jax.random.fold_in(key, 999), sampler, sites, first, num_warmup, sweeps
+        )
+        return statistics(sites, first), statistics(moved, first)
 
     def step(carry: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], None]:
         state = carry[0]
@@ -56,16 +67,36 @@ def one_problem(
     return statistics(sites, first), statistics(end.sites, data | {"y": y})
 
 
-def compare(before: Statistics, after: Statistics) -> pd.DataFrame:
+def _tuned_sweeps(
+    key: Array, sampler: Sampler, sites: Sites, data: Data, num_warmup: int, sweeps: int
+) -> Sites:
+    """Warm up from the sampler's own start, which knows nothing of `sites`. Go on from those."""
+    fresh = init_state(sampler, sites, data).private
+
+    def step(state: State, number: Array) -> tuple[State, None]:
+        private = {
+            block.name: state.private[block.name] | {k: fresh[block.name][k] for k in block.caches}
+            for block in sampler.blocks
+        }
+        state = select(number == num_warmup, State(sites, private), state)
+        context = Context(sampler.model, data, number, jnp.int32(num_warmup))
+        return sweep(sampler, jax.random.fold_in(key, 1 + number), state, context)[0], None
+
+    start = init_state(sampler, sampler.start(jax.random.fold_in(key, 0), data), data)
+    return lax.scan(step, start, jnp.arange(num_warmup + sweeps))[0].sites
+
+
+def compare(before: Statistics, after: Statistics, weights: Any = 1.0) -> pd.DataFrame:
     """By statistic: the z-scores of its ranks' `mean` and `spread`, and whether it `fails`.
 
     `moved` is the share of the problems in which it changed, and `finite` whether it always was.
+    Problems that were drawn without the model's factors take those as `weights`.
     """
     rows = []
     for name in before:
         pair = np.stack([before[name], after[name]]).astype(float)
         ranks = stats.rankdata(np.nan_to_num(pair, nan=np.inf)).reshape(2, -1) / pair.size - 0.5
-        changes = (values[1] - values[0] for values in (ranks, ranks**2))
+        changes = (weights * (values[1] - values[0]) for values in (ranks, ranks**2))
         scores = [change.mean() / (stats.sem(change) or 1) for change in changes]
         rows.append([*scores, np.mean(pair[0] != pair[1]), np.isfinite(pair).all()])
     table = pd.DataFrame(rows, pd.Index(list(before)), ["mean", "spread", "moved", "finite"])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
-from jax import Array, lax
+from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
@@ -18,8 +18,6 @@ from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.target import Trace, run_model, site_log_prob
 from bayesnp.models.custom.site_terms import unwrap
 from bayesnp.models.distributions.sticks import LogStickBreaking
-
-_TRIES = 100
 
 
 def _as_array(value: Any) -> Any:
@@ -108,23 +106,6 @@ class Bound:
         """Scattered values of the latent sites, and of the forests' outputs, which are 0."""
         return state_sites(self.trial_trace(key, data, {}))
 
-    def start(self, key: Array, data: Data) -> Sites:
-        """The first trial at which the density is finite."""
-
-        def again(carry: tuple[Array, Sites, Array]) -> tuple[Array, Sites, Array]:
-            sites = self.trial(jax.random.fold_in(key, carry[0]), data)
-            return (
-                carry[0] + 1,
-                sites,
-                jnp.isfinite(jnp.stack(list(self.totals(sites, data).values()))).all(),
-            )
-
-        blank = jax.tree.map(
-            lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self.trial, key, data)
-        )
-        first = jnp.int32(0), blank, jnp.bool(False)
-        return lax.while_loop(lambda c: ~c[2] & (c[0] < _TRIES), again, first)[1]
-
     def totals(self, sites: Sites, data: Data) -> dict[str, Array]:
         """Each sample site's log density."""
         trace = run_model(self, sites, data)
@@ -142,6 +123,13 @@ class Bound:
             if is_kept(site)
         }
         return {k: v.forest if isinstance(v, Trees) else jnp.asarray(v) for k, v in kept.items()}
+
+
+def plain_function(model: Model) -> Model:
+    """The model inside any handlers."""
+    while isinstance(model, numpyro.primitives.Messenger):
+        model = model.fn
+    return model
 
 
 def is_latent(site: dict[str, Any]) -> bool:

@@ -78,15 +78,18 @@ def check_sampler(
     num_problems: int = 2000,
     num_sweeps: int = 10,
     seed: int | None = 0,
+    num_warmup: int = 0,
     **kwargs: Any,
 ) -> Report:
     """Test that the blocks of `sample` keep the model's joint distribution.
 
     Give a few rows, and priors from which draws are moderate. The outcomes are simulated: they
-    are the observed sites, or without any the last site.
+    are the observed sites, or without any the last site. With `num_warmup`, the blocks are first
+    tuned on each outcome.
     """
     count = whole(50).check("num_problems", num_problems)
     sweeps = whole(1).check("num_sweeps", num_sweeps)
+    warmup = whole(0).check("num_warmup", num_warmup)
     plan = make_plan(model, args, kwargs, blocks, jax.config.values["jax_enable_x64"], outcome=True)
     with own_jax_settings(plan.sampler.double):
         for name, site in plan.bound.survey(y=plan.data["y"]).items():
@@ -102,7 +105,7 @@ def check_sampler(
                 return {name: sites[name] for name in plan.bound.outcomes}
 
             return joint_test.one_problem(
-                key, plan.sampler, data, partial(_statistics, plan), sweeps, outcome
+                key, plan.sampler, data, partial(_statistics, plan), sweeps, outcome, False, warmup
             )
 
         keys = jax.random.split(as_key(key_data(SEED.check("seed", seed))), count)  # type: ignore[arg-type]

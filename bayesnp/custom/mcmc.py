@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,23 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.errors import InputError
 from bayesnp.kernels.block import Context, Info, Model, Sites, State
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.runtime.native_loop import warn_if_native_is_missing
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Tables:
+    """Digests of the forests' tables, to which a state's trees and caches belong."""
+
+    digests: tuple[str, ...]
+
+    @classmethod
+    def of(cls, plan: Plan) -> "_Tables":
+        own = (digests for k, digests in plan.fingerprint.items() if k.startswith("forest "))
+        return cls(tuple(digest for digests in own for digest in digests))
 
 
 class SweepState(NamedTuple):
@@ -22,6 +37,7 @@ class SweepState(NamedTuple):
     i: Array
     num_warmup: Array
     rng_key: Array
+    tables: _Tables
 
 
 class Sweep(MCMCKernel):
@@ -47,13 +63,19 @@ class Sweep(MCMCKernel):
         with ThreadPoolExecutor(1) as pool:
             double = jax.config.values["jax_enable_x64"]
             given = self.model, model_args, model_kwargs, self._blocks, double
-            self._plan = plan = pool.submit(make_plan, *given).result()
+            plan = pool.submit(make_plan, *given).result()
+        # A plan holds the data, and under jit_model_args NumPyro would run the last one's program.
+        if self._plan is not None and self._plan.fingerprint != plan.fingerprint:
+            jax.clear_caches()
+        self._plan = plan
         warn_if_native_is_missing(plan.sampler)
 
         def one(key: Array) -> SweepState:
             key, start_key = jax.random.split(key)
             state = init_state(plan.sampler, plan.sampler.start(start_key, plan.data), plan.data)
-            first = SweepState({}, {}, state, jnp.int32(0), jnp.int32(num_warmup), key)
+            first = SweepState(
+                {}, {}, state, jnp.int32(0), jnp.int32(num_warmup), key, _Tables.of(plan)
+            )
             blank = jax.tree.map(
                 lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self._step, first)
             )
@@ -67,6 +89,10 @@ class Sweep(MCMCKernel):
 
     def _step(self, old: SweepState) -> SweepState:
         assert self._plan is not None
+        if old.tables != _Tables.of(self._plan):
+            raise InputError(
+                "The state is of a forest on another table. Set post_warmup_state to None."
+            )
         sampler = self._plan.sampler
         data = jax.tree.map(jnp.asarray, self._plan.data)
         key, own = jax.random.split(old.rng_key)
@@ -83,4 +109,4 @@ class Sweep(MCMCKernel):
             jnp.array([value for name, value in stats.items() if name.endswith("_exact")], bool)
         )
         z = jax.tree.map(lambda x: jnp.where(exact, x, jnp.nan) if x.dtype.kind == "f" else x, z)
-        return SweepState(z, stats, state, old.i + 1, old.num_warmup, key)
+        return SweepState(z, stats, state, old.i + 1, old.num_warmup, key, old.tables)

@@ -14,6 +14,7 @@ from numpyro.ops.provenance import eval_provenance
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
 from bayesnp.custom.reading import Reader, is_special
 from bayesnp.custom.sites import Scheme
+from bayesnp.custom.starting import Start
 from bayesnp.errors import InputError
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -22,6 +23,8 @@ from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
+
+FREE_STICKS = "sticks, by nuts"
 
 
 class Plan(NamedTuple):
@@ -61,14 +64,16 @@ def make_plan(
             own.name: (own.scheme.bin(own.table), own.prior(own.scheme)) for own in forests.values()
         }
         reader = Reader(bound, trace, {"y": observed, "forests": each, "owners": {}})
-        densities = reader.start_densities()
         chosen = reader.blocks(blocks or {})
-    sampler = Sampler(
-        bound, tuple(block for block, _, _ in chosen), bound.start, bound.record, double
-    )
-    table = pd.DataFrame(
-        [(site, how) for _, sites, how in chosen for site in sites], columns=["site", "block"]
-    )
+        start = Start(bound, tuple(block for block, _, how in chosen if how == "labels"))
+        densities = reader.start_densities(start)
+    sampler = Sampler(bound, tuple(block for block, _, _ in chosen), start, bound.record, double)
+    rows = [
+        (site, FREE_STICKS if how == "nuts" and is_special(trace[site]) else how)
+        for _, sites, how in chosen
+        for site in sites
+    ]
+    table = pd.DataFrame(rows, columns=["site", "block"])
     return Plan(
         bound,
         sampler,

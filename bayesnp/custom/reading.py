@@ -13,25 +13,29 @@ from jax import Array, lax
 from bayesnp.custom.bound import Bound, is_latent, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
 from bayesnp.custom.sites import Source
+from bayesnp.custom.starting import Start
 from bayesnp.errors import InputError, listing
-from bayesnp.kernels.blackjax_block import BlackJAXBlock
+from bayesnp.kernels.blackjax_block import METHODS
 from bayesnp.kernels.block import Block, Context, Data, Sites, State
 from bayesnp.kernels.target import Trace, run_model
 from bayesnp.models.custom import site_terms
 from bayesnp.models.custom.forest_block import UserForestBlock
+from bayesnp.models.custom.form import Degree, Program
 from bayesnp.models.custom.label_blocks import UserLabelsBlock, UserSticksBlock
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
+from bayesnp.models.custom.nuts_block import UserNutsBlock
+from bayesnp.models.custom.rescaling import RescalingBlock, forest_scales
 from bayesnp.models.distributions.sticks import LogStickBreaking
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.runtime.keys import as_key
 
-_TRIALS = 6
+_TRIALS, _MOST_SCALES = 6, 10
 _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 
 @dataclass
 class Reader:
-    """Reads the form of a model, and checks it at trial values."""
+    """Proves what it can from a model's form. Trial values only ever lead to a refusal."""
 
     bound: Bound
     trace: Trace
@@ -61,11 +65,11 @@ class Reader:
     def dependents(self, name: str) -> tuple[str, ...]:
         return self.by_form(lambda sites: site_terms.dependents(self.bound, name, sites, self.data))
 
-    def start_densities(self) -> dict[str, float]:
+    def start_densities(self, start: Start) -> dict[str, float]:
         """Refuse a model that has no start, and return numbers that tell it from other models."""
 
         def totals(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-            sites = self.bound.start(key, self.data)
+            sites = start.possible(key, self.data)
             moved = sites | self.scattered_forests(key, sites)  # at 0, their role would not show
             marks = {f"density of {k}": v for k, v in self.bound.totals(moved, self.data).items()}
             for name, site in run_model(self.bound, moved, self.data).items():
@@ -96,14 +100,29 @@ class Reader:
             site = self.trace[name]
             if name in forests:
                 found.append(self.forest(name, forests[name]))
-            elif is_special(site):
-                found.append(self.sticks(name))
+            elif is_special(site) and (sticks := self.sticks(name)):
+                found.append(sticks)
             elif site["fn"].support.is_discrete:
                 found.append(self.labels(name))
             else:
                 rest.append(name)
-        nuts = [(BlackJAXBlock("nuts", tuple(rest)), tuple(rest), "nuts")] if rest else []
-        return [*found, *own, *nuts]
+        if rest:
+            own.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
+        tuned = [name for _, sites, label in own if label in METHODS for name in sites]
+        return [*found, *own, *self.rescaling(tuned)]
+
+    def rescaling(self, names: list[str]) -> list[tuple[Block, tuple[str, ...], str]]:
+        """A second block for those of the sites that set a forest's scale. No plan lists it."""
+
+        def sets_a_scale(name: str, sites: Sites) -> bool:
+            return sites[name].size <= _MOST_SCALES and site_terms.depends(
+                lambda x: forest_scales(self.bound, sites | {name: x}, self.data), sites[name]
+            )
+
+        if not self.data["forests"]:
+            return []
+        found = self.by_form(lambda sites: tuple(k for k in names if sets_a_scale(k, sites)))
+        return [(RescalingBlock("forest scales", found, "slice"), (), "")] if found else []
 
     def _check_given(self, name: str, block: Block, free: list[str]) -> None:
         if name not in free:
@@ -119,45 +138,44 @@ class Reader:
     def forest(self, site: str, source: Source) -> tuple[Block, tuple[str, ...], str]:
         names = self.dependents(source.name)
 
-        def likelihood(sites: Sites) -> Likelihood:
-            return Likelihood(self.bound, source.name, names, sites, self.data)
+        def kind_at(sites: Sites) -> str:
+            likelihood = Likelihood(self.bound, source.name, names, sites, self.data)
+            conjugate = next(filter(likelihood.is_conjugate, KINDS), None)
+            return conjugate or ("coupled" if likelihood.couples_rows() else "metropolis")
 
-        def is_conjugate(kind: str) -> bool:
-            if not self.by_form(lambda sites: likelihood(sites).could_be(kind)):
-                return False
-            return self.at_trials(lambda key, sites: likelihood(sites).holds(kind, key)).all()
-
-        kind = next(filter(is_conjugate, KINDS), "metropolis") if names else "normal"
-        label = "forest, Metropolis" if kind == "metropolis" else f"forest, conjugate {kind}"
+        kind = self.by_form(kind_at)
+        label = f"forest, conjugate {kind}" if kind in KINDS else "forest, Metropolis"
         return UserForestBlock.of(source.name, site, kind, names), (site,), label
 
-    def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str]:
+    def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str] | None:
+        """The conjugate block, if the weights are only ever the probabilities of labels."""
         names = tuple(other for other in self.dependents(name) if other != name)
+        like = self.trace[name]["like"]
+        if like.ndim > 1:
+            raise InputError(f"Site {name!r} holds several sets of weights. Declare each apart.")
 
-        def uses_the_weights(other: str) -> bool:
-            def same(key: Array, sites: Sites) -> Array:
-                site = run_model(self.bound, sites, self.data)[other]
-                probs = site_terms.unwrap(site["fn"])[0].probs
-                return jnp.allclose(probs, jnp.exp(sites[name]), 1e-4, 0)
+        def labels_only(other: str, sites: Sites) -> bool:
+            def parts(weights: Array) -> tuple[Any, ...]:
+                given = sites | {name.removesuffix("_log"): weights}
+                site = run_model(self.bound, given, self.data)[other]
+                fn, mask = site_terms.unwrap(site["fn"])
+                return fn.logits if by_logits else fn.probs, mask, site["value"]
 
             site = self.trace[other]
-            plain = (
-                site["scale"] is None
-                and num_labels(site["fn"]) == self.trace[name]["like"].shape[-1]
-            )
-            return (
-                plain
-                and not isinstance(site["fn"], dist.BernoulliProbs)
-                and self.at_trials(same).all()
-            )
+            kind = type(site_terms.unwrap(site["fn"])[0])
+            by_logits = kind is dist.CategoricalLogits
+            if site["scale"] is not None or not (by_logits or kind is dist.CategoricalProbs):
+                return False
+            chances, *rest = Program(parts, like).outputs
+            if by_logits:
+                if chances.operation != "log":
+                    return False
+                (chances,) = chances.inputs
+            is_copy = chances.degree == Degree.COPY and chances.is_in_order(like.size)
+            return is_copy and all(own.owners is None for own in rest)
 
-        if self.trace[name]["like"].ndim > 1:
-            raise InputError(f"Site {name!r} holds several sets of weights. Declare each apart.")
-        if others := [other for other in names if not uses_the_weights(other)]:
-            raise InputError(
-                f"The weights {name!r} enter site {listing(others)}, which is not "
-                "Categorical(weights). Use them for labels only."
-            )
+        if not self.by_form(lambda sites: all(labels_only(other, sites) for other in names)):
+            return None
         return UserSticksBlock(name, names), (name,), "sticks"
 
     def labels(self, name: str) -> tuple[Block, tuple[str, ...], str]:

@@ -1,6 +1,6 @@
 """The draws of a user's model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
@@ -13,11 +13,11 @@ import xarray as xr
 from jax import Array, lax
 
 from bayesnp.core.result import Result
-from bayesnp.custom.bound import Bound, is_kept, is_latent, sources
+from bayesnp.custom import new_rows, warning_signs
+from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
 from bayesnp.custom.planning import Plan, make_plan
-from bayesnp.custom.reading import coupled_labels
 from bayesnp.custom.sites import Trees
-from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Model, Sites
 from bayesnp.kernels.probes import probe_rows
@@ -30,7 +30,6 @@ from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.saving.records import without_slashes
 from bayesnp.summaries import diagnostics
 from bayesnp.summaries.arrays import by_draw
-from bayesnp.summaries.capacity import warn_if_full
 from bayesnp.trees.boxes import Boxes
 
 if TYPE_CHECKING:
@@ -83,7 +82,8 @@ class SampledResult(Result[Any, Sampled]):
         own = self._training
         plan = make_plan(model, args, kwargs, blocks, own.double, text_splits=own.text_splits)
         found = Sampled.of(plan)
-        if found.blocks != own.blocks or not all(
+        # A later version may prove more or less of a forest, and its state serves any block.
+        if _kinds(found.blocks) != _kinds(own.blocks) or not all(
             np.array_equal(found.observed.get(k, ()), v) for k, v in own.observed.items()
         ):
             raise InputError(
@@ -115,11 +115,12 @@ class SampledResult(Result[Any, Sampled]):
     ) -> xr.Dataset:
         """The outcomes and the deterministic sites under new arguments, or else the training ones.
 
-        A latent site whose shape changes, such as the rows' labels, is drawn afresh.
+        New rows get new values of the latent sites that each row has, such as labels. An observed
+        site that feeds another keeps the value that it is given.
         """
         own = self._training.plan.bound
         if args or kwargs:
-            return self._each_draw(replace(own, args=args, kwargs=kwargs), None, _VALUE, seed)
+            return self._predicted(replace(own, args=args, kwargs=kwargs), seed)
         found = self._simulated(seed)
         self._add_group("posterior_predictive", found[list(map(without_slashes, own.outcomes))])
         return found
@@ -171,26 +172,31 @@ class SampledResult(Result[Any, Sampled]):
         )
         return posterior.isel({dim: probe_rows(posterior.sizes[dim]) for dim in long})
 
+    def _predicted(self, bound: Bound, seed: int | None) -> xr.Dataset:
+        plan = self._training.plan
+        with own_jax_settings(self._training.double):
+            fresh = set() if bound is plan.bound else new_rows.sites_of_other_rows(plan, bound)
+            bound = replace(bound, outcomes=new_rows.final_outcomes(plan))
+        return self._each_draw(bound, None, _VALUE, seed, fresh)
+
     def _each_draw(
-        self, bound: Bound, y: Any, read: Callable[[dict], Array], seed: int | None
+        self,
+        bound: Bound,
+        y: Any,
+        read: Callable[[dict], Array],
+        seed: int | None,
+        fresh: Collection[str] = (),
     ) -> xr.Dataset:
         schemes = self._training.plan.schemes
         with own_jax_settings(self._training.double):
             trace = bound.survey(schemes, y)
-            forests, given = sources(trace), self._kept_latents(trace)
+            forests, given = sources(trace), self._kept_latents(trace, fresh)
             for site, source in forests.items():
                 boxes = Boxes.of(schemes[site].binner.completed(self._recorded[site]))
                 given[source.name] = boxes(schemes[site].bin(source.table))
-            wanted = [
-                k
-                for k, site in trace.items()
-                if is_kept(site) and (k not in given or not is_latent(site))
-            ]
-            names = (
-                bound.outcomes
-                if y is not None
-                else [name for name in wanted if name not in forests]
-            )
+            held = {name for name in (*given, *forests) if is_latent(trace[name])}
+            shown = [k for k, site in trace.items() if is_kept(site) or is_outcome(site)]
+            names = bound.outcomes if y is not None else [k for k in shown if k not in held]
 
             def one(own: tuple[Array, Sites]) -> Sites:
                 stumps = {site: source.stumps(schemes[site]) for site, source in forests.items()}
@@ -202,24 +208,26 @@ class SampledResult(Result[Any, Sampled]):
             draws = Jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))((keys, given))
         return xr.Dataset(_by_site({name: np.asarray(draws[name]) for name in names}))
 
-    def _kept_latents(self, trace: dict[str, Any]) -> Sites:
-        own = {name: self._recorded[name] for name in self._training.blocks if name in trace}
+    def _kept_latents(self, trace: dict[str, Any], fresh: Collection[str]) -> Sites:
+        latent = (k for k in self._training.blocks if k in trace and is_latent(trace[k]))
+        own = {name: self._recorded[name] for name in latent}
         own = {k: v for k, v in own.items() if isinstance(v, np.ndarray)}
-        resized = [
-            name for name, draws in own.items() if draws.shape[2:] != trace[name]["like"].shape
-        ]
-        if continuous := [name for name in resized if own[name].dtype.kind == "f"]:
-            warn(f"Site {listing(continuous)} has a new shape, so it is drawn from its prior.")
-        return {name: draws for name, draws in own.items() if name not in resized}
+        drawn = [k for k, v in own.items() if k in fresh or v.shape[2:] != trace[k]["like"].shape]
+        if continuous := [name for name in drawn if own[name].dtype.kind == "f"]:
+            warn(
+                f"Site {listing(continuous)} is of other rows or has a new shape, so it is drawn "
+                "from its prior."
+            )
+        return {name: draws for name, draws in own.items() if name not in drawn}
 
     def _simulated(self, seed: int | None) -> Any:
-        return self._each_draw(self._training.plan.bound, None, _VALUE, seed)
+        return self._predicted(self._training.plan.bound, seed)
 
     def _variables(self) -> dict[str, xr.DataArray]:
         return self._shown(self._recorded)
 
     def _shown(self, sites: dict[str, Any]) -> dict[str, xr.DataArray]:
-        hidden = [name for name, block in self._training.blocks.items() if block == "sticks"]
+        hidden = [name for name, block in self._training.blocks.items() if "sticks" in block]
         shown = {
             k: v for k, v in sites.items() if not isinstance(v, PackedForests) and k not in hidden
         }
@@ -246,32 +254,15 @@ class SampledResult(Result[Any, Sampled]):
         return "Look for an improper posterior, or a fault in a block of your own."
 
     def _warn(self) -> None:
-        stats, blocks = self._chains.stats, self._training.blocks
-        for name, block in blocks.items():
-            if block == "labels" and not stats[f"{name}_exact"].all():
-                raise coupled_labels(name)
-            if block == "sticks":
-                most = self._chains.state[f"sites.{name}"].shape[-1]
-                warn_if_full(stats[f"{name}_at_capacity"], most)
-        if diverged := sum(
-            int(draws.sum()) for name, draws in stats.items() if name.endswith("_diverging")
-        ):
-            warn(
-                f"NUTS diverged in {diverged} draws, which may bias them. "
-                "Try a form of the model that is not centred.",
-                ConvergenceWarning,
-            )
-        # Chains number their clusters differently, so with labels only single numbers compare.
-        posterior = self._brief
-        diagnostics.warn_if_chains_disagree(
-            posterior[
-                [k for k, v in posterior.items() if v.ndim == 2 or "labels" not in blocks.values()]
-            ]
-        )
+        warning_signs.check(self._training.blocks, self._chains, self._brief)
 
     def __repr__(self) -> str:
         own, run = self._training, self._chains.run
         return f"{own.name}, sampled at {len(own.blocks)} sites: {run.describe()}"
+
+
+def _kinds(blocks: dict[str, str]) -> dict[str, str]:
+    return {site: "forest" if how.startswith("forest") else how for site, how in blocks.items()}
 
 
 def _by_site(sites: dict[str, np.ndarray]) -> dict[str, xr.DataArray]:

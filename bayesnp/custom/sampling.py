@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import pandas as pd
-from numpyro.primitives import Messenger
 
 from bayesnp.core.estimator import Estimator, RunOptions, resumes_format_1
+from bayesnp.custom.bound import plain_function
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.result import Sampled, SampledResult
 from bayesnp.kernels.block import Data, Model
@@ -52,7 +52,9 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
     maps a site, or a tuple of them, to another block: "nuts", "slice" or "random_walk", a function
     `draw(key, values)`, or a function from a log density to a BlackJAX algorithm.
     """
-    names = RunOptions.__annotations__.keys() - (_YIELDING & _arguments(model))
+    names = RunOptions.__annotations__.keys() - (
+        _YIELDING & set(inspect.signature(plain_function(model)).parameters)
+    )
     options = {name: kwargs.pop(name) for name in names if name in kwargs}
     text_splits = "single" if resumes_format_1(options) else "sets"
     return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks, text_splits)), options)
@@ -68,9 +70,3 @@ def _plan(
 ) -> Plan:
     double = jax.config.values["jax_enable_x64"]
     return make_plan(model, args, kwargs, blocks, double, text_splits=text_splits)
-
-
-def _arguments(model: Model) -> set[str]:
-    while isinstance(model, Messenger):
-        model = model.fn
-    return set(inspect.signature(model).parameters)

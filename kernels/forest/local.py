@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, reduce_together, running_sum
 from bayesnp.kernels.forest.leaves import Leaves, Stats
-from bayesnp.kernels.forest.plan import Plan, make_plan
+from bayesnp.kernels.forest.plan import Plan, make_plans
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import (
     Backfit,
@@ -172,12 +172,7 @@ def local_pass(
     """
     rules, value = state.forest.rules, state.forest.value
     num_slots, num_cells = prior.num_slots, prior.num_slots + prior.num_bins
-    plan_key, noise_key = jax.random.split(key)
-    uniform = jax.random.uniform(plan_key, (prior.num_trees, 4))
-    variables = prior.draw_variables(uniform[:, 3])
-    set_keys = jax.random.split(jax.random.fold_in(key, 3), prior.num_trees)
-    levels = jax.vmap(prior.draw_set)(set_keys, variables)
-    plan = jax.vmap(make_plan, (None, 0, 0, 0, 0))(prior, rules, variables, uniform, levels)
+    plan, noise_key = make_plans(key, prior, rules), jax.random.split(key)[1]
 
     # A row's cell is its slot, or num_slots plus its bin if it is in the picked node.
     right = plan.node[:, None].astype(state.slots.dtype)

@@ -7,6 +7,7 @@ split by one of the predictor's rules, and the chance of having picked it enters
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -96,3 +97,13 @@ def make_plan(
         uniform=uniform[2],
         log_uniform=jnp.log(uniform[2]),
     )
+
+
+def make_plans(key: Array, prior: TreePrior, rules: Rules) -> Plan:
+    """A plan for each tree of `rules`."""
+    count = len(rules.high)
+    uniform = jax.random.uniform(jax.random.split(key)[0], (count, 4))
+    variables = prior.draw_variables(uniform[:, 3])
+    set_keys = jax.random.split(jax.random.fold_in(key, 3), count)
+    levels = jax.vmap(prior.draw_set)(set_keys, variables)
+    return jax.vmap(make_plan, (None, 0, 0, 0, 0))(prior, rules, variables, uniform, levels)

@@ -7,14 +7,18 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
-from bayesnp.kernels.forest import local, recut
+from bayesnp.kernels.forest import local, newton, recut
 from bayesnp.kernels.forest.backfit import CACHES, Backfitter, Conditional, shape_statistics
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Backfit
 from bayesnp.kernels.target import run_model
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
+
+NEWTON_TREES = 10
+"""The trees that Newton moves visit in a sweep. They visit all if rows are coupled."""
 
 
 class _Pulls(NormalLeaves):
@@ -32,7 +36,8 @@ class UserForestBlock(Block):
     """Updates the forest at `site`, whose values are the site `name` and enter the terms `names`.
 
     Without conjugacy, each tree's move is a Metropolis proposal. It comes from an approximation
-    about the forest's average in warm-up, which is fixed afterwards.
+    about the forest's average in warm-up, which is fixed afterwards. That treats rows apart, and
+    holds near the average only, so Newton moves follow, whose proposals have neither limit.
     """
 
     site: str
@@ -67,7 +72,8 @@ class UserForestBlock(Block):
             info = {name: value for name, value in found.items() if not name.endswith("_rate")}
         else:
             own = _tracked(own, f, context)
-            trust = (context.sweep < context.num_warmup // 4) / scale
+            searching = context.sweep < context.num_warmup // 4
+            trust = searching / scale
             pulls = likelihood.expanded(own["center"], jnp.sqrt(own["variance"]), trust)
             leaves = _Pulls(*pulls, prior.num_trees / scale**2)
             log_weight = _log_weight(likelihood, leaves, f)
@@ -75,6 +81,15 @@ class UserForestBlock(Block):
                 local.informed, keys[1], start, bins, prior, leaves, log_weight
             )
             end, _ = recut.recut_pass(keys[2], end, bins, prior, leaves, log_weight)
+
+            def log_terms(change: Array) -> Array:
+                return ravel_pytree(likelihood.terms(f + change))[0]
+
+            count = min(
+                prior.num_trees, prior.num_trees if self.kind == "coupled" else NEWTON_TREES
+            )
+            given = bins, prior, leaves.leaf_precision, log_terms, count, searching
+            end = newton.newton_pass(keys[0], end, *given)
             info = {"acceptance_rate": rate, "native": jnp.bool(False)}
             info |= shape_statistics(end.forest.rules)
         new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}

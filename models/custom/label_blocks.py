@@ -19,8 +19,8 @@ from bayesnp.models.custom import site_terms
 class UserLabelsBlock(Block):
     """Draws all labels of the site `name` at once, each from 0 to `size` - 1.
 
-    Every element of the terms `names` must involve one label at most: its owner in the data.
-    The statistic `exact` says whether that held, so that no fit rests on trial values alone.
+    The draw takes each element of the terms `names` to involve one label at most: its owner in the
+    data. A Metropolis step keeps it exact if that is not so, and `exact` says if it is about so.
     """
 
     size: int
@@ -44,12 +44,16 @@ class UserLabelsBlock(Block):
                 )
 
             found = lax.map(shifted, jnp.arange(self.size))
-            return bit * jnp.any(found != found[0], axis=0)
+            return bit * jnp.any(_gap(found, found[0]) != 0, axis=0)
 
         return lax.map(changed, bits).sum(0) - 1
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, owners, old = state.sites, context.data["owners"][self.name], state.sites[self.name]
+        sites, owners, old = (
+            state.sites,
+            jnp.asarray(context.data["owners"][self.name]),
+            state.sites[self.name],
+        )
         each = jax.vmap(lambda k: self.elements(jnp.full(old.size, k), sites, context))(
             jnp.arange(self.size)
         )
@@ -57,12 +61,23 @@ class UserLabelsBlock(Block):
             jnp.where(jnp.isnan(each), -jnp.inf, each).T, owners, old.size
         ).T
         labels = pick_each(table, open_uniform(key, (old.size,), table.dtype))
-        expected = jnp.take_along_axis(each, labels[owners][None], axis=0)[0]
-        exact = jnp.allclose(
-            self.elements(labels, sites, context), expected, 1e-4, 1e-3, equal_nan=True
-        )
-        new = {self.name: labels.reshape(old.shape).astype(old.dtype)}
-        return State(sites | new, {}), {"exact": exact}
+
+        def both(labels: Array) -> tuple[Array, Array]:
+            own = jnp.where(owners < 0, 0, labels[owners]).astype(int)
+            return self.elements(labels, sites, context), jnp.take_along_axis(each, own[None], 0)[0]
+
+        before, after = both(old.ravel()), both(labels)
+        threshold = jnp.log(jax.random.uniform(jax.random.fold_in(key, 1)))
+        rejected = threshold > _gap(*after).sum() - _gap(*before).sum()
+        new = jnp.where(rejected, old, labels.reshape(old.shape).astype(old.dtype))
+        exact = jnp.allclose(*after, 1e-4, 1e-3, equal_nan=True)
+        return State(sites | {self.name: new}, {}), {"exact": exact}
+
+
+def _gap(one: Array, other: Array) -> Array:
+    """Their difference, where NaN counts as an impossible value and two of those are equal."""
+    one, other = (jnp.where(jnp.isnan(own), -jnp.inf, own) for own in (one, other))
+    return jnp.where(one == other, 0, one - other)
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.target import run_model
 from bayesnp.kernels.variates.standard import normal_excess, polya_gamma
 from bayesnp.models.custom import site_terms
-from bayesnp.models.custom.site_terms import close, unwrap
+from bayesnp.models.custom.form import Degree, Program
+from bayesnp.models.custom.normal_score import is_normal_cdf, normal_score
+from bayesnp.models.custom.site_terms import unwrap
 
 _FAMILIES = {
     "normal": (dist.Normal, "loc"),
@@ -23,7 +24,7 @@ _FAMILIES = {
 """Each distribution, and its parameter that the forest enters."""
 
 KINDS = tuple(_FAMILIES)
-"""The conjugate likelihoods. Any other is "metropolis"."""
+"""The conjugate likelihoods. Any other is "metropolis" or, if it may couple rows, "coupled"."""
 
 
 class Likelihood(NamedTuple):
@@ -51,54 +52,41 @@ class Likelihood(NamedTuple):
         site = run_model(self.model, self.sites | {self.output: f}, self.data)[name]
         return *unwrap(site["fn"]), site
 
+    def parameter(self, kind: str, name: str) -> Callable[[Array], Array]:
+        return lambda f: getattr(self.site(name, f)[0], _FAMILIES[kind][1])
+
     def score(self, kind: str, name: str) -> Callable[[Array], Any]:
         """What must be linear in the forest."""
+        parameter = self.parameter(kind, name)
+        return (lambda f: normal_score(parameter, f)) if kind == "probit" else parameter
 
-        def parameter(f: Array) -> Array:
-            return getattr(self.site(name, f)[0], _FAMILIES[kind][1])
+    def couples_rows(self) -> bool:
+        """False only if each element of each term is proved to involve one row at most."""
+        terms = Program(self.terms, self.sites[self.output]).outputs
+        return not all(term.keeps_rows_apart for term in terms)
 
-        return (lambda f: site_terms.normal_score(parameter, f)) if kind == "probit" else parameter
+    def is_conjugate(self, kind: str) -> bool:
+        """True only if the traced program's form proves it."""
+        fits = (self._fits(kind, name) for name in self.names)
+        return (kind == "normal" or len(self.names) == 1) and all(fits)
 
-    def could_be(self, kind: str) -> bool:
-        """By form alone. `holds` checks the rest at trial values."""
+    def _fits(self, kind: str, name: str) -> bool:
+        def rest(f: Array) -> Any:
+            fn, mask, site = self.site(name, f)
+            return getattr(fn, "scale", None), mask, site["value"], site["scale"]
+
         f = self.sites[self.output]
-        family = _FAMILIES[kind][0]
-
-        def fits(name: str) -> bool:
-            def rest(f: Array) -> Any:
-                fn, mask, site = self.site(name, f)
-                return getattr(fn, "scale", None), mask, site["value"], site["scale"]
-
-            fn, _, site = self.site(name, f)
-            if (
-                type(fn) is not family
-                or site_terms.depends(rest, f)
-                or self.score(kind, name)(f) is None
-            ):
-                return False
-            plain = (
-                site["scale"] is None
-                and jnp.shape(site["value"]) == self.score(kind, name)(f).shape == f.shape
-            )
-            return (kind == "normal" or plain) and site_terms.has_fixed_slope(
-                self.score(kind, name), f
-            )
-
-        return (kind == "normal" or len(self.names) == 1) and all(map(fits, self.names))
-
-    def holds(self, kind: str, key: Array) -> Array:
-        """Whether each row's part is linear, and involves no other row."""
-        f, step = jax.random.normal(key, (2, *self.sites[self.output].shape))
-        function = self.slope if kind == "normal" else self.score(kind, self.names[0])
-        value, rate = jax.jvp(function, (f,), (jnp.ones_like(f),))
-        found = close(function(f + step) - value, rate * step)
-        for name in self.names:
-            own = self.score(kind, name)
-            value, change = jax.jvp(own, (f,), (step,))
-            found &= close(own(f + step) - value, change)
-        return (
-            found & close(ndtr(value), self.site(name, f)[0].probs) if kind == "probit" else found
-        )
+        fn, _, site = self.site(name, f)
+        if type(fn) is not _FAMILIES[kind][0] or site_terms.depends(rest, f):
+            return False
+        if kind == "probit" and not is_normal_cdf(self.parameter(kind, name), f):
+            return False
+        (score,) = Program(self.score(kind, name), f).outputs
+        if score.degree > Degree.AFFINE or not score.keeps_rows_apart:
+            return False
+        shapes = site["fn"].shape(), jnp.shape(site["value"])
+        one_for_each_row = all(shape == f.shape for shape in shapes) and score.is_in_order(len(f))
+        return kind == "normal" or (one_for_each_row and site["scale"] is None)
 
     def conjugate(self, kind: str, key: Array) -> tuple[Array, Array]:
         """Each row's slope and curvature, given fresh auxiliary variables if it is binary."""

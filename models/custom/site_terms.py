@@ -1,6 +1,5 @@
-"""Which terms of any NumPyro model a site enters, and in what form."""
+"""The terms of any NumPyro model's density, and which of them a site enters."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,29 @@ from bayesnp.kernels.target import run_model, site_log_prob
 
 
 def terms(model: Model, names: tuple[str, ...], sites: Sites, data: Data) -> dict[str, Array]:
-    """Pointwise log densities."""
+    """Log densities, element by element even under `to_event`."""
     trace = run_model(model, sites, data)
-    return {name: site_log_prob(trace[name]) for name in names}
+
+    def pointwise(site: dict[str, Any]) -> Array:
+        fn = _by_element(site["fn"])
+        scale = site["scale"] if site["scale"] is None else _padded(site["scale"], site["fn"], fn)
+        return site_log_prob(site | {"fn": fn, "scale": scale})
+
+    return {name: pointwise(trace[name]) for name in names}
+
+
+def _by_element(fn: Any) -> Any:
+    if fn.event_dim == unwrap(fn)[0].event_dim:
+        return fn
+    inner = _by_element(fn.base_dist)
+    if isinstance(fn, dist.MaskedDistribution):
+        return inner.mask(_padded(fn._mask, fn, inner))
+    return inner.expand(fn.shape()[: len(fn.shape()) - inner.event_dim])
+
+
+def _padded(values: Any, outer: Any, inner: Any) -> Array:
+    """Values by the batch of `outer`, shaped for that of `inner`."""
+    return jnp.reshape(values, jnp.shape(values) + (1,) * (outer.event_dim - inner.event_dim))
 
 
 def unwrap(fn: Any) -> tuple[Any, Array]:
@@ -44,32 +63,3 @@ def dependents(model: Model, name: str, sites: Sites, data: Data) -> tuple[str, 
 
 def depends(function: Callable[[Array], Any], like: Array) -> bool:
     return any(jax.tree.leaves(eval_provenance(lambda x: jax.tree.leaves(function(x)), x=like)))
-
-
-def has_fixed_slope(function: Callable[[Array], Array], like: Array) -> bool:
-    """By the form of its derivative, so a kink far from any trial point counts too."""
-    return not depends(lambda x: jax.jvp(function, (x,), (jnp.ones(x.shape),))[1], like)
-
-
-def normal_score(function: Callable[[Array], Array], x: Array) -> Array | None:
-    """The s in a probability Φ(s), which rounding would keep Φ⁻¹ from giving back in a tail."""
-    traced = jax.make_jaxpr(function)(x)
-    return _score_in(traced.jaxpr, traced.consts, [x])
-
-
-def _score_in(jaxpr: Any, consts: list, args: list) -> Array | None:
-    """JAX writes Φ as a call named ndtr or, up to version 0.10, inline with erf."""
-    for equation in reversed(jaxpr.eqns):
-        inner = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
-        if equation.primitive.name == "erf" or (inner and re.search(r" erf |ndtr", str(equation))):
-            inputs = jax.core.eval_jaxpr(jaxpr.replace(outvars=equation.invars), consts, *args)
-            if not inner:
-                return inputs[0] * 2**0.5
-            is_ndtr = equation.params["name"] == "ndtr"
-            return inputs[0] if is_ndtr else _score_in(inner.jaxpr, inner.consts, inputs)
-    return None
-
-
-def close(one: Array, other: Array) -> Array:
-    scale = 1e-3 * (abs(other) + jnp.mean(jnp.nan_to_num(abs(other), posinf=0)))
-    return jnp.all((abs(one - other) <= scale) | (one == other))

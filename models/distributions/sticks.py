@@ -2,14 +2,54 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
+from numpyro.distributions import biject_to, constraints, transforms
 
 from bayesnp.kernels.clusters.sticks import Gamma, break_sticks
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.distributions.gamma_family import QuickGamma
+
+
+class _LogWeights(constraints.ParameterFreeConstraint):
+    """The logs of weights that sum to 1."""
+
+    event_dim = 1
+
+    def __call__(self, value: Array) -> Array:
+        return abs(jax.nn.logsumexp(value, axis=-1)) < 1e-3
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.full_like(prototype, -jnp.log(prototype.shape[-1]))
+
+
+class _FromLogits(transforms.ParameterFreeTransform):
+    """From the sticks' log odds, for gradient samplers. The Jacobian is that to the sticks."""
+
+    domain, codomain = constraints.real_vector, _LogWeights()
+
+    def __call__(self, x: Array) -> Array:
+        zero = jnp.zeros_like(x[..., :1])
+        before = jnp.concatenate([zero, jnp.cumsum(jax.nn.log_sigmoid(-x), axis=-1)], axis=-1)
+        return before + jnp.concatenate([jax.nn.log_sigmoid(x), zero], axis=-1)
+
+    def _inverse(self, y: Array) -> Array:
+        return y[..., :-1] - lax.cumlogsumexp(y[..., 1:], y.ndim - 1, reverse=True)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return jnp.sum(jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x), axis=-1)
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] + 1)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], shape[-1] - 1)
+
+
+biject_to.register(_LogWeights, lambda _: _FromLogits())
 
 
 class LogStickBreaking(dist.Distribution):
@@ -18,7 +58,7 @@ class LogStickBreaking(dist.Distribution):
     The density is that of the sticks.
     """
 
-    support = dist.constraints.real_vector
+    support = _LogWeights()
     pytree_data_fields = ("concentration",)
 
     def __init__(self, concentration: Array, size: int) -> None:

@@ -1,7 +1,5 @@
 """Forests and Dirichlet processes in users' models. The examples are those of the docs."""
 
-import re
-
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -9,80 +7,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax.scipy.stats import norm
 from numpyro.infer import MCMC, Predictive, log_likelihood
 from numpyro.infer.inspect import get_model_relations
 
 import bayesnp as bnp
-from bayesnp.models.custom import forest_block
 from bayesnp.registry import MODELS
+from tests.custom.examples import DOCS, FEW
 from tests.helpers import QUICK, ROOT, assert_same_draws, mixed_table, rmse, truth
-from tests.joint import cases
-
-DOCS = {}
-for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-models.md").read_text(), re.S)[:5]:
-    exec(code, DOCS)
-
-FEW = np.random.default_rng(0).normal(size=(6, 2))
-GROUP = np.array([0, 1, 1, 2, 3, 0])
-
-
-def with_likelihood(make, **options):
-    def model(X, y=None):
-        f = bnp.forest("f", X, **{"num_trees": 3, "scale": 1.0, "max_depth": 3} | options)
-        numpyro.sample("y", make(f), obs=y)
-
-    return model
-
-
-def by_group(y=None):
-    labels = numpyro.sample("labels", dist.Categorical(jnp.array([0.25, 0.25, 0.5])).expand([4]))
-    numpyro.sample("y", dist.Normal(labels[GROUP], 1.0), obs=y)
-
-
-def learned_scale(X, y=None):
-    scale = numpyro.sample("scale", dist.LogNormal(0.0, 0.3))
-    spread = jnp.exp(bnp.forest("g", X[:, :1], num_trees=2, scale=0.5, max_depth=3))
-    numpyro.sample(
-        "y",
-        dist.StudentT(4, bnp.forest("f", X, num_trees=2, scale=scale, max_depth=3), spread),
-        obs=y,
-    )
-
-
-POISSON = with_likelihood(lambda f: dist.Poisson(3 * jnp.exp(f)))
-CHECKED = {
-    "few Poisson trees": (POISSON, FEW),
-    "random intercepts": (DOCS["schools"], FEW, GROUP),
-    "causal forest": (DOCS["causal"], FEW, GROUP % 2),
-    "Poisson": (DOCS["counts"], FEW, 1.0 + GROUP),
-    "mixture": (DOCS["mixture"], 6),
-    "logit": (with_likelihood(lambda f: dist.Bernoulli(logits=GROUP * f - 1)), FEW),
-    "probit": (with_likelihood(lambda f: dist.Bernoulli(norm.cdf(0.5 - 2 * f))), FEW),
-    "Student t with a forest for the scale": (learned_scale, FEW),
-    "labels of groups": (by_group,),
-}
-
-
-@pytest.mark.parametrize("name", cases(CHECKED, ["few Poisson trees", "labels of groups"]))
-def test_the_joint_test_passes(name):
-    report = bnp.check_sampler(*CHECKED[name], num_problems=1000)
-    assert report.passed, report
-
-
-@pytest.mark.slow
-def test_an_error_in_the_metropolis_step_is_caught(monkeypatch):
-    monkeypatch.setattr(forest_block, "approximate", lambda leaves, change: 0.0)
-    assert not bnp.check_sampler(POISSON, FEW)
-
-
-@pytest.mark.slow
-def test_inner_splits_are_recut_under_the_exact_likelihood(monkeypatch):
-    deep = with_likelihood(lambda f: dist.Poisson(3 * jnp.exp(f)), num_trees=1, split_power=0.3)
-    assert bnp.check_sampler(deep, FEW, num_problems=6000)
-    recut = forest_block.recut.recut_pass
-    monkeypatch.setattr(forest_block.recut, "recut_pass", lambda *args: recut(*args[:5]))
-    assert not bnp.check_sampler(deep, FEW, num_problems=6000)
 
 
 def two_levels(y=None):
@@ -110,25 +41,6 @@ def test_a_model_without_special_sites_runs_nuts():
     assert len(fit.plot().axes) == 6
 
 
-@pytest.mark.parametrize(
-    ("make", "block"),
-    [
-        (lambda f: dist.Normal(2 * f[GROUP] + 1, 3).mask(GROUP > 0), "conjugate normal"),
-        (lambda f: dist.Normal(jnp.clip(f, -50, 50), 1), "Metropolis"),
-        (lambda f: dist.Normal(f - f.mean(), 1), "Metropolis"),
-        (lambda f: dist.Normal(f, jnp.exp(f)), "Metropolis"),
-        (lambda f: dist.Bernoulli(logits=f - 1), "conjugate logit"),
-        (lambda f: dist.Bernoulli(norm.cdf(f - 1)), "conjugate probit"),
-        (lambda f: dist.Bernoulli(0.9 * norm.cdf(f)), "Metropolis"),
-    ],
-)
-def test_only_what_is_conjugate_gets_the_conjugate_block(make, block):
-    assert (
-        bnp.plan(with_likelihood(make), FEW, y=GROUP % 2).loc["f_trees", "block"]
-        == f"forest, {block}"
-    )
-
-
 def chain_of_labels():
     labels = numpyro.sample("labels", dist.Bernoulli(0.5).expand([6]))
     numpyro.sample("y", dist.Normal(labels[1:] - 2 * labels[:-1]), obs=np.zeros(5))
@@ -145,11 +57,6 @@ def in_a_plate():
         (chain_of_labels, None, "labels of site 'labels' cannot be drawn at once"),
         (lambda: numpyro.sample("n", dist.Poisson(3)), None, "'n' is discrete"),
         (lambda: numpyro.param("a", 1.0), None, "'a' is a param"),
-        (
-            lambda: numpyro.sample("m", dist.Normal(bnp.stick_breaking("w", 1))),
-            None,
-            "enter site 'm'",
-        ),
         (lambda: bnp.forest("f", FEW * numpyro.sample("a", dist.Normal())), None, "'f' is traced"),
         (in_a_plate, None, "inside a plate"),
         (lambda: two_levels(np.array([1, np.nan, 1])), None, "density of site 'y'"),

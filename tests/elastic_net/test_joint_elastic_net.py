@@ -70,7 +70,7 @@ def joint(name):
     noise = None if name == "logistic" else Gamma(3.0, 2.0)
     penalties = Gamma(np.array([2.0, 2, 3]), np.array([1, 0.1, 0.5]))
     prior = elastic_net.Prior(penalties, noise, 1.5, 1.2, np.zeros(4))
-    data = {"X": X, "ones": ones, "rows": np.full(tasks, 1.0 * rows), "prior": prior}
+    data = {"X": X, "ones": ones, "rows": rows + np.array([1.5, -1])[:tasks], "prior": prior}
     return JointTest(elastic_net_sampler.sampler, data, statistics, FAULTS, 3000, 6)
 
 
@@ -91,6 +91,10 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name, fault):
     assert joint(name).failures(fault)
+
+
+def test_the_noise_feels_the_rows_that_a_rotation_left_out():
+    assert joint("multi-task").failures(factors=False)
 
 
 @pytest.mark.parametrize("wrong", [False, True])

@@ -86,7 +86,7 @@ NAMES = cases(CASES, ["blocked"])
 @cache
 def joint(method):
     slots, faults = CASES[method]
-    data = {"present": PRESENT, "rounding": F([0, 0]), "prior": learned(slots)}
+    data = {"present": PRESENT, "rounding": F([0.02, 0.04]), "prior": learned(slots)}
     return JointTest(lambda: mixture_sampler.sampler(method), data, statistics, faults, sweeps=6)
 
 
@@ -98,6 +98,7 @@ def test_the_sweep_keeps_the_joint_distribution(method):
 @pytest.mark.parametrize("method", NAMES)
 def test_planted_errors_are_rejected(method):
     assert [fault for fault in CASES[method][1] if not joint(method).failures(fault)] == []
+    assert joint(method).failures(factors=False)
 
 
 POINTS = F([[-1.2, 0.1], [-0.8, 0.5], [0.3, -0.4], [1.1, 0.9], [1.4, 0.6]])

@@ -70,7 +70,7 @@ def heteroscedastic_test(faults):
         return forests | noise_statistics(sites["f"], sites["log_variance"], data)
 
     prior = heteroscedastic.Prior(
-        small_trees(2), np.float32(1), small_trees(2), VARIANCE, np.float32(0)
+        small_trees(2), np.float32(1), small_trees(2), VARIANCE, np.float32(0.25)
     )
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
     passes = "informed", "recut", "change"
@@ -201,9 +201,14 @@ def test_a_planted_error_is_rejected(name, fault):
     assert joint(name).failures(fault)
 
 
+def test_the_variance_trees_feel_the_rounding_factor():
+    assert joint("heteroscedastic").failures(factors=False)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
 def test_the_published_algorithms_are_approximate(algorithm):
+    """test_published_steps.py shows that the fault is the algorithms' own."""
     sampler = multinomial_expanded_sampler.sampler(algorithm, DEFAULT, False)
     test = multinomial_test(lambda: sampler, 2, {}, 20_000, forests="utility")
     print(f"\n{algorithm}: z-scores of the statistics that fail: {test.failures()}")
