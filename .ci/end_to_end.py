@@ -15,6 +15,7 @@ from jax.scipy.special import ndtr
 import bayesnp as bnp
 from bayesnp.cli import demo
 from bayesnp.summaries import diagnostics
+from tests.arviz_plots import draw_usual_plots
 from tests.cases import CASES
 
 assert Path(bnp.__file__).is_relative_to(sys.prefix), bnp.__file__
@@ -36,6 +37,8 @@ for case in CASES:
     loaded = bnp.load("case.nc")
     assert np.isfinite(loaded.summary()["mean"]).all(), case
     loaded.plot().savefig("case.png")
+    if not hasattr(az, "plot_ppc"):  # the tests do this under ArviZ 0.23
+        draw_usual_plots(loaded)
 
 draws = np.random.default_rng(0).normal(size=(12, 10))
 assert np.isclose(diagnostics.nested_rhat(draws, 4), diagnostics.own_nested_rhat(draws, 4))

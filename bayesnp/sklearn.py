@@ -17,6 +17,7 @@ from sklearn.utils.validation import (
 )
 
 from bayesnp.errors import InputError
+from bayesnp.inputs.tables import as_table
 from bayesnp.trees.bart import BART
 from bayesnp.trees.binary_bart import BinaryBART
 from bayesnp.trees.multinomial_bart import MultinomialBART
@@ -69,6 +70,7 @@ class _Trees(BaseEstimator):
         if not reset:
             check_is_fitted(self)
         if hasattr(X, "columns"):
+            X = X if isinstance(X, pd.DataFrame) else as_table(X).frame
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(
             self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"

@@ -30,14 +30,13 @@ def roles_of(estimator: Any) -> dict[str, bool]:
 def fit_model(args: argparse.Namespace) -> None:
     """Fit a model to a table, and save it."""
     from bayesnp.driver.chains import Run
-    from bayesnp.inputs import table_files
 
     def values(settings: Any) -> dict[str, Any]:
         return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
 
     estimator = args.estimator(**values(args.estimator))
     _check_output(args.out, args.data, args.checkpoint)
-    table = table_files.read(args.data, args.text, args.decimal, args.sheet)
+    table = _read(args, args.text)
     roles = {role: name for role in roles_of(args.estimator) if (name := getattr(args, role))}
     taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
     _check_columns(args.data, table, [*taken, *args.drop, *args.text])
@@ -51,7 +50,7 @@ def fit_model(args: argparse.Namespace) -> None:
 
 def predict(args: argparse.Namespace) -> None:
     """Predict each row of a table from a saved fit, as CSV."""
-    from bayesnp.inputs import csv_files, table_files
+    from bayesnp.inputs import csv_files
     from bayesnp.saving import atomic
 
     if args.out:
@@ -60,7 +59,7 @@ def predict(args: argparse.Namespace) -> None:
     model = type(fit.estimator).__name__
     if not hasattr(fit, "_prediction_table"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
-    table = table_files.read(args.data, fit._text_columns, args.decimal, args.sheet)
+    table = _read(args, fit._text_columns)
     given = _options(args, ("prob", "kind", "offset", "weights"), fit._prediction_table, model)
     for role in given.keys() & {"offset", "weights"}:
         _check_columns(args.data, table, [given[role]])
@@ -93,6 +92,9 @@ def print_table(args: argparse.Namespace) -> None:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
     method = getattr(fit, name)
     found = method(**_options(args, ("prob", "probs", "factor"), method, name))
+    if about := getattr(found, "attrs", {}).get("contrast"):
+        print(f"bayesnp: {about}", file=sys.stderr)
+        found = found if found.ndim > 1 else found.rename_axis(None)
     for convert in "to_dataframe", "to_frame":
         found = getattr(found, convert)() if hasattr(type(found), convert) else found
     sys.stdout.write(csv_files.to_text(found.reset_index()))
@@ -115,6 +117,13 @@ def combine(args: argparse.Namespace) -> None:
     fit = registry.combine(args.fits)
     fit.save(args.out)
     print(_report(fit))
+
+
+def _read(args: argparse.Namespace, text: Collection[str]) -> Any:
+    from bayesnp.inputs import table_files
+
+    options = args.decimal, args.sheet, args.encoding, args.date_order, args.value_codes
+    return table_files.read(args.data, text, *options)
 
 
 def _client(address: str | None) -> AbstractContextManager[Any]:

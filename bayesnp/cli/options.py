@@ -76,10 +76,17 @@ def _add_scheduler(parser: Any) -> None:
 
 
 def _add_table(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a CSV, TSV, Parquet or Excel file with column names")
+    parser.add_argument("data", help="a CSV, TSV, Parquet, Excel, SPSS, Stata or SAS file")
     parser.add_argument("--sheet", metavar="NAME", help="the sheet, if a workbook has several")
     parser.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="decimal mark, if it is ambiguous"
+    )
+    parser.add_argument("--encoding", metavar="NAME", help="such as cp1251 or gbk, if not UTF-8")
+    parser.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="of dates such as 01/02/2024"
+    )
+    parser.add_argument(
+        "--value-codes", action="store_true", help="keep numbers that have value labels as numbers"
     )
 
 

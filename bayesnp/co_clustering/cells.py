@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import Outcome
 from bayesnp.inputs.tables import Table, as_column, as_table
@@ -120,6 +121,8 @@ class Cells:
             else np.zeros((len(table.frame), 0))
         )
         matrix = np.insert((own - self.center[:-1]) / self.scale[:-1], 0, 1, axis=1)
+        names = np.array(self.terms)[1 + self.used]
+        warn_of_far_columns(names, self.matrix[:, 1:], matrix[:, 1:])
         return table.frame.index, matrix, list(zip(*levels, strict=True))
 
     def to_user(self, coefficients: np.ndarray) -> np.ndarray:

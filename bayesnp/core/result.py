@@ -170,7 +170,7 @@ class Result(ABC, Generic[E, T]):
         return {
             "posterior": xr.Dataset(self._variables(), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
-            "observed_data": seen if isinstance(seen, xr.Dataset) else seen.to_dataset(name="y"),
+            "observed_data": seen if isinstance(seen, xr.Dataset) else self._for_arviz(seen),
         }
 
     @cached_property
@@ -207,8 +207,16 @@ class Result(ABC, Generic[E, T]):
         diagnostics.add_group(self.idata, name, group)
 
     def _publish(self, group: str, outcome: xr.DataArray) -> xr.DataArray:
-        self._add_group(group, outcome.to_dataset(name="y"))
+        self._add_group(group, self._for_arviz(outcome))
         return outcome.rename("y")
+
+    def _for_arviz(self, outcome: xr.DataArray) -> xr.Dataset:
+        """Its plots take numbers only, so labels become their places in `classes`."""
+        if outcome.dtype.kind in "bOU":
+            classes = pd.Index(self.classes)  # type: ignore[attr-defined]
+            places = classes.get_indexer(outcome.to_numpy().ravel()).astype(np.int16)
+            outcome = outcome.copy(data=places.reshape(outcome.shape))
+        return outcome.to_dataset(name="y")
 
     def _key(self, seed: int | None, *stream: int) -> np.ndarray:
         """A key for predictive draws, from the fit's own seed unless given another."""

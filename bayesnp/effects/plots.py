@@ -21,11 +21,12 @@ def effects(
     densities: xr.Dataset,
     propensities: list[np.ndarray],
     average: xr.DataArray,
-    names: tuple[str, str],
+    names: tuple[str, str, str],
 ) -> Figure:
     figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     first, second, third, fourth = grid.ravel()
-    outcome, treatment = names
+    outcome, treatment, contrast = names
+    first.set_title(plain(contrast), fontsize="medium")
     first.axhline(0, color="0.3", linewidth=1)
     band(first, by_quantile.index, by_quantile, "C2")
     first.set(xlabel="quantile", ylabel=f"effect on {plain(outcome)}, with 95% band")

@@ -11,7 +11,7 @@ from bayesnp.errors import ConvergenceWarning, InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.tables import Table
+from bayesnp.inputs.tables import Table, as_column
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.model_arrays import single
 from bayesnp.saving.kept_draws import unstack
@@ -22,6 +22,8 @@ NUM_BINS = 48
 """A population is averaged over this many bins of its scores, each at its own mean."""
 
 LEAST_ROWS = 3
+_CONTROL = "0", "n", "no", "false", "control", "placebo"
+_TREATED = "y", "yes", "true", "treated", "treatment"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,23 @@ class Arms:
             raise InputError(f"treated is {treated!r}. Choose from {listing(labels)}.")
         place = 1 if treated is None else names.index(level_name(treated))
         return cls(found.name, (labels[1 - place], labels[place]), found.codes == place)
+
+    def warn_of_guessed_order(self, treatment: Any, table: Table) -> None:
+        """Unless the user chose the labels' order, or their words agree with it."""
+        if not all(isinstance(label, str) for label in self.labels):
+            return
+        names = list(map(str, self.labels))
+        is_ordered = getattr(as_column(treatment, "treatment", table).dtype, "ordered", False)
+        words_agree = names[0].lower() in _CONTROL or names[1].lower() in _TREATED
+        if not (is_ordered or words_agree or names != sorted(names)):
+            warn(
+                f"{self.labels[1]!r} counts as treated, as the later in order, so effects are "
+                f"{self.contrast}. Name the treated arm with treated=."
+            )
+
+    @property
+    def contrast(self) -> str:
+        return f"{self.name} {self.labels[1]!r} less {self.labels[0]!r}"
 
     @property
     def masks(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
+import pandas as pd
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented, read_run
 from bayesnp.core.links import LINKS
@@ -22,7 +23,7 @@ from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import LABEL, Kind, either, one_of, optional, setting, whole
-from bayesnp.inputs.tables import Table, as_numbers, as_table
+from bayesnp.inputs.tables import Table, as_numbers, as_table, to_numbers
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.density_regression import DensityRegression
@@ -88,8 +89,10 @@ class QuantileEffects(Estimator):
         table, plan = as_table(X), read_run(run)
         outcome = as_numbers(y, "y", table)
         arms = Arms.read(treatment, self.treated, table)
-        self._check(table, arms, str(outcome.name))
-        warn_of_point_mass(outcome.to_numpy())
+        self._check(table, arms, outcome)
+        if self.treated is None:
+            arms.warn_of_guessed_order(treatment, table)
+        warn_of_point_mass(outcome)
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
@@ -126,10 +129,11 @@ class QuantileEffects(Estimator):
             self if isinstance(given, str) else replace(self, propensity=given._as_first_released())
         )
 
-    def _check(self, table: Any, arms: Arms, target: str) -> None:
+    def _check(self, table: Table, arms: Arms, outcome: Any) -> None:
         self._outcome._check_size(2)
-        for name, role in (arms.name, "treatment"), (target, "outcome"):
-            if table.named and name in table.frame.columns and name not in ("y", "treatment"):
+        roles = (arms.name, arms.treated, "treatment"), (str(outcome.name), outcome, "outcome")
+        for name, values, role in roles:
+            if table.named and name in table.frame and _tell_the_same(table.frame[name], values):
                 raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
         if not isinstance(self.population, str):
             Encoder.learn(table).match(as_table(self.population, "population"))
@@ -188,6 +192,14 @@ class QuantileEffects(Estimator):
 
         units = Units(**joined([own.units for own in trainings], vars(trainings[0].units)))
         return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
+
+
+def _tell_the_same(column: pd.Series, values: Any) -> bool:
+    """Whether two columns are equal, or are the same two classes under other labels."""
+    values = np.asarray(values)
+    if values.dtype == bool:
+        return np.array_equal(pd.factorize(column)[0], pd.factorize(values)[0])
+    return np.array_equal(to_numbers(column), values)
 
 
 def _digest(*tables: Table) -> str:

@@ -67,12 +67,13 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         """The effect at each quantile: `mean`, `lower` and `upper`."""
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
         found = summarize(np.diff(self._quantiles(levels), axis=2))
-        return bands.as_frame(found, pd.Index(levels, name="quantile"))
+        return self._with_contrast(bands.as_frame(found, pd.Index(levels, name="quantile")))
 
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
         """The effect on the mean: `mean`, `lower` and `upper`."""
         draws = self._groups["posterior"]["average_effect"].to_numpy()
-        return pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
+        found = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
+        return self._with_contrast(found)
 
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
@@ -120,8 +121,14 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
             bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
             self._propensities,
             self._groups["posterior"]["average_effect"],
-            (training.target, training.arms.name),
+            (training.target, training.arms.name, training.arms.contrast),
         )
+
+    def _with_contrast(self, table: Any) -> Any:
+        """Name the contrast where the table shows it, above `mean`, `lower` and `upper`."""
+        table = table.rename_axis(self._training.arms.contrast, axis=table.ndim - 1)
+        table.attrs["contrast"] = self._training.arms.contrast
+        return table
 
     @property
     def _turns(self) -> np.ndarray:

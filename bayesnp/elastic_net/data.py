@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
+from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import Outcome
 from bayesnp.inputs.tables import as_table, refuse
@@ -84,7 +85,9 @@ class LinearTraining:
             refuse(pd.Series(codes < 0, column.index), "task", "is new", cure, column)
         codes = np.zeros(len(table.frame), int) if codes is None else codes
         matrix = self.design.matrix(table)[:, self.used]
-        return table.frame.index, (matrix - self.center[codes, :-1]) / self.scale[:-1], codes
+        matrix = (matrix - self.center[codes, :-1]) / self.scale[:-1]
+        warn_of_far_columns(np.array(self.design.names)[self.used], self.matrix, matrix)
+        return table.frame.index, matrix, codes
 
     def to_user(self, coefficients: np.ndarray) -> np.ndarray:
         """(..., task, used term) to (..., task, term)."""

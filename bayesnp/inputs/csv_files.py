@@ -10,13 +10,14 @@ from collections import Counter
 import pandas as pd
 
 from bayesnp.errors import InputError, warn
-from bayesnp.inputs.typed_cells import Line
+from bayesnp.inputs.lines import Line
 
 _DELIMITERS = ",;\t|"
+_SUCH_AS = "such as cp1251, gbk, cp949 or shift_jis"
 
 
-def read_lines(path: str, raw: bytes) -> list[Line]:
-    content = _decode(path, raw)
+def read_lines(path: str, raw: bytes, encoding: str | None = None) -> list[Line]:
+    content = _decode(path, raw, encoding)
     try:
         # An unclosed quote would swallow the rest of the file, and this last line with it.
         *lines, (number, last) = _split(f"{content}\n.", _delimiter(content))
@@ -38,25 +39,36 @@ def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
     return guarded.rename(index=guard, columns=guard).to_csv(index=index, lineterminator="\n")
 
 
-def _decode(path: str, raw: bytes) -> str:
+def _decode(path: str, raw: bytes, given: str | None) -> str:
     marks = {
+        codecs.BOM_UTF8: "utf-8-sig",
         codecs.BOM_UTF32_LE: "utf-32",
         codecs.BOM_UTF32_BE: "utf-32",
         codecs.BOM_UTF16_LE: "utf-16",
         codecs.BOM_UTF16_BE: "utf-16",
     }
     marked = [name for mark, name in marks.items() if raw.startswith(mark)]
-    for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
+    for encoding in marked[:1] or ([given] if given else ["utf-8", "cp1252"]):
         try:
             content = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in content:
-            if encoding == "cp1252":
+        except UnicodeError:
+            if encoding.startswith("utf-8") and (marked or given):
                 _refuse_mixed(path, raw)
-                warn(f"{path} is not UTF-8, and is read as Windows-1252. Check its labels.")
+            continue
+        except LookupError:
+            raise InputError(f"--encoding {given} is unknown. Give one {_SUCH_AS}.") from None
+        if "\0" not in content:
+            if encoding == "cp1252" and not given:
+                _refuse_mixed(path, raw)
+                warn(
+                    f"{path} is not UTF-8, and is read as Windows-1252. If its labels are garbled, "
+                    f"name its --encoding, {_SUCH_AS}."
+                )
             return unicodedata.normalize("NFC", content)  # an accent may be a character of its own
-    raise InputError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
+    raise InputError(
+        f"{path} is not text in {given or 'a known encoding'}. Name its --encoding, {_SUCH_AS}, "
+        "or save it as CSV in UTF-8."
+    )
 
 
 def _refuse_mixed(path: str, raw: bytes) -> None:
@@ -65,7 +77,10 @@ def _refuse_mixed(path: str, raw: bytes) -> None:
     stray = content.count("\ufffd")
     if len(re.findall(r"[^\x00-\x7f]", content)) > 3 * stray:
         line = content.count("\n", 0, content.index("\ufffd")) + 1
-        raise InputError(f"{path} is UTF-8 but for bytes in line {line}. Type that line again.")
+        raise InputError(
+            f"{path} is UTF-8 but for bytes in line {line}. Type that line again, or name another "
+            "--encoding."
+        )
 
 
 def _split(content: str, delimiter: str) -> list[Line]:

@@ -1,5 +1,6 @@
 """The one encoder: any table to a matrix of floats, the same way for new rows."""
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -178,10 +179,22 @@ def _levels(seen: pd.Series) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(level_name, seen.unique())))
 
 
+def _is_date(value: Any) -> bool:
+    return isinstance(value, datetime.date | np.datetime64)
+
+
 def _check_is_text(seen: pd.Series) -> None:
     """Refuse a column that is more likely to be spoilt numbers, or an identifier."""
     place = f"Column {seen.name!r}"
     as_categories = "make it categorical (--text on the command line)"
+    if seen.dtype == object and 2 * (dated := seen.map(_is_date).rename(None)).sum() >= len(seen):
+        refuse(
+            ~dated,
+            place,
+            "holds dates, but other values",
+            "Correct those or leave them empty",
+            seen,
+        )
     words = to_numbers(seen).isna().rename(None)
     many_numbers = words.mean() < 0.5 and seen[~words].nunique() > 10
     if many_numbers or (words.mean() <= 0.2 and words.sum() <= max(2, len(seen) // 100)):

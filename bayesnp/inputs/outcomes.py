@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
 from bayesnp.inputs.tables import Table, as_numbers
 
 HEAVY_SHARE = 0.1
+_CODE_FACTOR, _STRAY_FACTOR, _SKEWED_STRAY_FACTOR = 15, 40, 200
+"""How many times as far from the median as all the rest a stray lies. Codes are whole numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Outcome:
         if not binary:
             numbers = as_numbers(y, "y", table)
             warn_if_not_continuous(numbers.to_numpy(), cure)
+            warn_of_strays(numbers)
             return cls(str(numbers.name), numbers.to_numpy(copy=True), ())
         labels = read_labels(y, table)
         if len(classes := sorted_classes(labels)) > 2:
@@ -51,9 +55,31 @@ def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
     return True
 
 
-def warn_of_point_mass(y: np.ndarray) -> None:
+def warn_of_strays(y: pd.Series) -> None:
+    """Of a few values far beyond all others, such as a code for a gap. Priors follow y's range."""
+    if len(y := y.dropna()) < 10:
+        return
+    distance = abs(y.to_numpy() - y.median())
+    steps, counts = np.unique(distance, return_counts=True)
+    within = np.cumsum(counts)
+    for last in range(max(len(steps) - 6, 2), len(steps) - 1):
+        is_skewed = steps[last] > 5 * steps[np.searchsorted(within, 0.9 * within[last])]
+        strays, rest = y[distance > steps[last]], y[distance <= steps[last]]
+        factor = _STRAY_FACTOR if (strays % 1).any() else _CODE_FACTOR
+        factor = _SKEWED_STRAY_FACTOR if is_skewed else factor
+        if within[last] >= 0.7 * len(y) and steps[last + 1] > factor * steps[last]:
+            return warn(
+                f"{y.name!r} is {listing(int(x) if x % 1 == 0 else x for x in strays.unique())} in "
+                f"{'line' if y.index.name == 'line' else 'row'} {listing(strays.index)}, and from "
+                f"{rest.min():g} to {rest.max():g} elsewhere, which spoils the fit of the other "
+                "rows. If that is a slip or a code for a gap, correct it or drop the row."
+            )
+
+
+def warn_of_point_mass(y: pd.Series) -> None:
+    warn_of_strays(y)
     values, counts = np.unique(y, return_counts=True)
-    if not warn_if_not_continuous(y) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
+    if not warn_if_not_continuous(y.to_numpy()) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
         warn(
             f"y is exactly {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of the rows. "
             "Normal kernels fit such a point mass badly, so densities and quantiles near it are "

@@ -34,11 +34,14 @@ def as_table(X: Any, name: str = "X") -> Table:
     if isinstance(X, pd.Series):
         table = Table(X.to_frame("x0" if X.name is None else X.name), X.name is not None, True)
     elif isinstance(X, pd.DataFrame):
-        table = Table(X, not isinstance(X.columns, pd.RangeIndex), True)
+        is_default = isinstance(X.columns, pd.RangeIndex) and list(X) == list(range(X.shape[1]))
+        table = Table(X, not is_default, True)
     elif isinstance(X, pd.api.extensions.ExtensionArray | pd.Index):
         table = Table(pd.DataFrame({"x0": pd.Series(X)}), False, False)
     elif isinstance(X, Mapping):
         table = Table(pd.DataFrame(dict(X)), True, False)
+    elif type(X).__module__.startswith("pyarrow") and _is_ordered(getattr(X, "type", None)):
+        table = Table(pd.DataFrame({"x0": X.to_pandas()}), False, False)
     elif (columns := _foreign_columns(X)) is not None:
         table = Table(pd.DataFrame(columns), True, False)
     else:
@@ -49,6 +52,11 @@ def as_table(X: Any, name: str = "X") -> Table:
     if 0 in frame.shape:
         missing = "rows" if len(frame) == 0 else "columns"
         raise InputError(f"{name} has no {missing}. Pass a table with at least one.")
+    for column, kind in frame.dtypes.items():
+        if isinstance(kind, pd.ArrowDtype) and _is_ordered(kind.pyarrow_dtype):
+            frame = frame.assign(
+                **{column: frame[column].array.__arrow_array__().to_pandas().array}
+            )
     return table._replace(frame=frame)
 
 
@@ -130,7 +138,13 @@ def _foreign_columns(X: Any) -> dict[str, Any] | None:
     return {series.name: _foreign_column(series) for series in found.iter_columns()}
 
 
+def _is_ordered(arrow_type: Any) -> bool:
+    return getattr(arrow_type, "ordered", False)
+
+
 def _foreign_column(series: nw.Series) -> Any:
+    if _is_ordered(getattr(series.to_native(), "type", None)):
+        return series.to_native().to_pandas().array
     if series.dtype == nw.Enum:
         return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), True)
     if series.dtype == nw.Categorical:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesnp.core.estimator import RunOptions, documented
 from bayesnp.inputs.design import Design
+from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import PREDICTION, PROBABILITIES
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
@@ -123,6 +124,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
     def _rows(self, X: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(X), self._training
         matrix = training.design.matrix(table)[:, training.used]
+        warn_of_far_columns(training.names[:-1], training.points[:, :-1], matrix)
         return table.frame.index, training.units[:-1].to_model(matrix)
 
     def _reader(self, kind: str) -> measures.Reader:
@@ -172,7 +174,7 @@ class DensityRegression(MixtureEstimator):
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         design, matrix = Design.learn(table)
-        warn_of_point_mass(outcome.to_numpy())
+        warn_of_point_mass(outcome)
         used, terms = np.flatnonzero(np.ptp(matrix, axis=0)), design.names
         points = np.column_stack([matrix[:, used], outcome])
         target = str(outcome.name)

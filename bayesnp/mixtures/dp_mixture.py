@@ -12,6 +12,7 @@ from bayesnp.core import predictive
 from bayesnp.core.estimator import RunOptions, documented
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.design import Design
+from bayesnp.inputs.outcomes import warn_of_strays
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
@@ -104,12 +105,12 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training = self._training
         values = training.units.to_user(self._simulate(len(training.points), seed))
-        return by_draw(values, row=training.row_labels, column=list(training.names))
+        return by_draw(values, row=training.row_labels, feature=list(training.names))
 
     def _observed(self) -> xr.DataArray:
         training = self._training
         names = list(training.names)
-        return labelled(training.points, listing(names), row=training.row_labels, column=names)
+        return labelled(training.points, listing(names), row=training.row_labels, feature=names)
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))
@@ -135,6 +136,8 @@ class DPMixture(MixtureEstimator):
         """Sample the density of the rows of Z, whose columns are numbers."""
         table = as_table(Z, "Z")
         design, points = Design.learn(table)
+        for name, values in zip(design.names, points.T, strict=True):
+            warn_of_strays(pd.Series(values, table.frame.index, name=name))
         if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
             raise InputError(
                 f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "

@@ -92,9 +92,9 @@ class MixtureResult(Result[E, Any]):
         units, names = self._training.units, list(self._training.names)
         variances = np.diagonal(sites["base_scale"], axis1=-2, axis2=-1)
         base = {
-            "base_mean": by_draw(units.to_user(sites["base_mean"]), column=names),
+            "base_mean": by_draw(units.to_user(sites["base_mean"]), feature=names),
             "base_weight": by_draw(sites["base_weight"].astype(float)),
-            "base_scale": by_draw(units.scale**2 * variances, column=names),
+            "base_scale": by_draw(units.scale**2 * variances, feature=names),
         }
         return {
             "num_clusters": by_draw(np.count_nonzero(sites["counts"], axis=-1)),

@@ -11,6 +11,7 @@ from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.outcomes import warn_of_strays
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.settings import GAMMA, number, setting, whole
 from bayesnp.inputs.tables import Table, as_table
@@ -97,6 +98,7 @@ def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
     for place, column in enumerate(encoder.columns):
         if distinct[place] < 2:
             raise InputError(f"Column {column.name!r} does not vary. Drop it.")
+        warn_of_strays(pd.Series(values[:, place], table.frame.index, name=column.name))
         if column.kind == "text":
             if set(map(str.lower, column.levels)) not in (
                 {"no", "yes"},

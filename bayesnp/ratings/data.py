@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesnp.errors import InputError, listing
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.settings import Kind
@@ -99,7 +99,11 @@ def _codes(column: pd.Series, levels: tuple[Label, ...]) -> np.ndarray:
 def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
     """The ordered categories of all columns, or the longest run of whole numbers in use."""
     kind = frame.dtypes.iloc[0]
-    if getattr(kind, "ordered", False) and all(other == kind for other in frame.dtypes):
+    order = list(getattr(kind, "categories", []))
+    is_chosen = getattr(kind, "ordered", False) or (
+        all(isinstance(x, str) and not x.isdigit() for x in order) and order != sorted(order)
+    )
+    if is_chosen and all(list(getattr(own, "categories", [])) == order for own in frame.dtypes):
         return LEVELS.check("The scale", kind.categories)
     used = []
     for name, column in frame.items():
@@ -116,4 +120,19 @@ def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
     low, high = values[runs == np.bincount(runs, counts).argmax()][[0, -1]]
     if not 3 <= high - low + 1 <= MOST_LEVELS:
         raise InputError(f"Most answers run from {low:g} to {high:g}. Give the scale as levels.")
+    inside = (low <= values) & (values <= high)
+    _warn_of_a_code(values[inside].astype(int), counts[inside])
     return tuple(range(int(low), int(high) + 1))
+
+
+def _warn_of_a_code(values: np.ndarray, counts: np.ndarray) -> None:
+    """Of the highest values, if unused ones part them from the rest, as with 8 for "don't know"."""
+    for last in range(max(len(values) - 4, 2), len(values) - 1):
+        unused, beyond = values[last + 1] - values[last] - 1, values[last + 1 :]
+        is_usual_code = beyond[0] in (7, 8, 9) and counts[last + 1 :].sum() >= 5
+        if (unused > 1 or (unused == 1 and is_usual_code)) and len(beyond) <= last:
+            return warn(
+                f"The scale is taken to run to {values[-1]}, but no one chose the values between "
+                f"{values[last]} and {beyond[0]}. If {listing(beyond)} is a code such as \"don't "
+                'know", leave those cells empty. If it is an answer, give the scale as levels.'
+            )

@@ -29,9 +29,10 @@ def saved_fit(contents: dict[str, Any], version: int) -> dict[str, Any]:
 def first_fingerprint(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     """That of a run which began in checkpoint format 1, with what it cannot be held to from `new`.
 
+    Columns named by a range count as named now, which changes no draw.
     Propensity scores round differently now. The checkpoint round theirs covers what they come from.
     """
-    loose = r".*\.text_splits"
+    loose = r".*\.text_splits|.*\.encoder\.named"
     if old["model"] == "quantile-effects":
         loose += r"|data\.(scores|population|units\..*|split_sets)"
     return old | {name: value for name, value in new.items() if re.fullmatch(loose, name)}

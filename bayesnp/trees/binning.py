@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesnp.errors import warn
 from bayesnp.inputs.encoder import AS_GAPS, Encoder, Unseen
+from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.tables import Table
 from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.saving.kept_draws import PackedForests
@@ -101,7 +102,21 @@ class Binner:
         return [_AS_ANY_LEVEL if self._is_set(k) else AS_GAPS for k in range(len(self.cuts))]
 
     def bin_table(self, table: Table, encoder: Encoder) -> np.ndarray:
-        return self.bin(encoder.encode(table, self.unseen))
+        matrix = encoder.encode(table, self.unseen)
+        seen = np.hstack([self.grid, np.where(np.isfinite(self.cuts), self.cuts, np.nan)])
+        seen[[bool(column.levels) for column in encoder.columns]] = np.nan
+        warn_of_far_columns(encoder.names, seen.T, matrix)
+        return self.bin(matrix)
+
+    def typical(self, place: int) -> np.ndarray:
+        """Values to vary a predictor over. Where ties use up its quantiles, its cuts fill in."""
+        values, cuts = (own[np.isfinite(own)] for own in (self.grid[place], self.cuts[place]))
+        if 2 * len(values) > GRID_SIZE or len(cuts) < len(values):
+            return values
+        shares = np.linspace(0, 1, GRID_SIZE - len(values))
+        return (
+            np.union1d(values, np.quantile(cuts, shares, method="nearest")) if len(cuts) else values
+        )
 
     def bin(self, matrix: np.ndarray) -> np.ndarray:
         """The bins of an encoded table, as predictors by rows."""

@@ -92,9 +92,9 @@ class Predictors:
             place = int(column)
         else:
             raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
-        own, typical = self.encoder.columns[place], self.binner.grid[place]
+        own = self.encoder.columns[place]
         if values is None:
-            numbers = np.arange(len(own.levels)) if own.levels else typical[~np.isnan(typical)]
+            numbers = np.arange(len(own.levels)) if own.levels else self.binner.typical(place)
             values = own.decode(numbers)
         else:
             numbers = own.encode(

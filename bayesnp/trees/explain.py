@@ -44,7 +44,7 @@ class ExplainedResult(TreeResult[E]):
         """The mean prediction over the training rows, with `column` set to each value of `grid`.
 
         The table has `mean`, `lower` and `upper`. Beyond `max_rows`, a fixed random sample of
-        the rows is used. The default grid is the column's levels, or 20 of its quantiles.
+        the rows is used. The default grid is the column's levels, or up to 20 values that span it.
         """
         band = Band(prob)
         most = whole(1).check("max_rows", max_rows)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.inputs.outcomes import warn_if_not_continuous
+from bayesnp.inputs.footing import warn_of_other_weights
+from bayesnp.inputs.outcomes import warn_if_not_continuous, warn_of_strays
 from bayesnp.inputs.settings import PREDICTION, PROBABILITY, number, setting
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
@@ -48,6 +49,7 @@ class RegressionTraining(TreeTraining):
         warn_if_not_continuous(outcome.to_numpy())
 
         rows = TreeTraining(*common).rows
+        warn_of_strays(outcome - rows.offset)
         center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
         scaled = (outcome.to_numpy() - rows.offset - center) / scale
         mean_weight = float(rows.weights.mean())
@@ -107,7 +109,7 @@ class RegressionResult(ExplainedResult[E]):
         seed: int | None = None,
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the regression function, or of a new observation."""
-        draws = self._collect(self._new_rows(X, offset, weights), self._drawer(kind, seed))
+        draws = self._collect(self._rows_for(kind, X, offset, weights), self._drawer(kind, seed))
         return draws.rename(self._training.target)
 
     def predict_interval(
@@ -122,7 +124,7 @@ class RegressionResult(ExplainedResult[E]):
         band: str = "equal",
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the function, or on a new observation."""
-        rows = self._new_rows(X, offset, weights)
+        rows = self._rows_for(kind, X, offset, weights)
         return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
 
     def predict_scale(self, X: Any) -> np.ndarray:
@@ -151,13 +153,19 @@ class RegressionResult(ExplainedResult[E]):
         offset: Any = None,
         weights: Any = None,
     ) -> pd.DataFrame:
-        rows = self._new_rows(X, offset, weights)
+        rows = self._rows_for(kind, X, offset, weights)
         table = self._bands(rows, Band(prob), self._drawer(kind, None))
         return table.assign(mean=self._posterior_mean(rows))
 
     @abstractmethod
     def _variance(self, rows: Rows) -> np.ndarray:
         """Draws of the noise variance at each row, in the model's units."""
+
+    def _rows_for(self, kind: str, X: Any, offset: Any, weights: Any) -> Rows:
+        rows = self._new_rows(X, offset, weights)
+        if kind == "observation":
+            warn_of_other_weights(self._training.weights, None if weights is None else rows.weights)
+        return rows
 
     def _function(self, values: np.ndarray) -> np.ndarray:
         """The regression function's part of the forest's output."""

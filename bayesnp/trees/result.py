@@ -13,6 +13,7 @@ import xarray as xr
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
 from bayesnp.errors import warn
+from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
@@ -84,12 +85,15 @@ class TreeResult(Result[E, Any]):
         table = as_table(X)
         if offset is None and self._training.offset is not None:
             warn("The fit had an offset and these rows have none. Pass offset, or offset=0.")
-        return Rows.of(
+        rows = Rows.of(
             table.frame.index,
             self._predictors.bin(table),
             optional_numbers(weights, "weights", table, positive=True),
             optional_numbers(offset, "offset", table),
         )
+        if self._training.offset is not None and rows.offset.any():
+            warn_of_far_columns(["offset"], self._training.offset[:, None], rows.offset[:, None])
+        return rows
 
     def _probes(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
         """Label what was recorded at a few training rows, which is the last axis."""

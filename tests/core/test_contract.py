@@ -20,6 +20,7 @@ from bayesnp.kernels.sweep import Schedule
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.saving import records
 from bayesnp.trees.estimator import TreeEstimator
+from tests.arviz_plots import draw_usual_plots
 from tests.cases import CASES, Case, fitted, quietly
 from tests.helpers import ROOT, assert_same_draws, compilations, stopped_after
 
@@ -36,6 +37,11 @@ def assert_same_answers(one, other):
 
 def assert_finite(fit):
     assert all(np.isfinite(draws).all() for draws in fit.idata.posterior.values())
+
+
+def in_labels(case, group):
+    y = fitted(case).idata[group]["y"]
+    return y.copy(data=fitted(case).classes[y]) if case.has_classes else y
 
 
 def changed(case, change):
@@ -122,9 +128,9 @@ def test_results_read_alike(case):
 @each()
 def test_posterior_predictive_draws_are_like_the_observed_data(case):
     fit = fitted(case)
-    draws, observed = fit.posterior_predictive(), fit.idata.observed_data["y"]
+    draws, observed = fit.posterior_predictive(), in_labels(case, "observed_data")
     assert draws.shape == (2, 10, *observed.shape)
-    assert draws.equals(fit.idata.posterior_predictive["y"])
+    assert draws.equals(in_labels(case, "posterior_predictive"))
     assert draws.equals(fit.posterior_predictive(seed=1))
     assert not draws.equals(fit.posterior_predictive(seed=2))
     if case.has_classes:
@@ -136,11 +142,17 @@ def test_posterior_predictive_draws_are_like_the_observed_data(case):
 
 @pytest.mark.thorough
 @each()
+def test_arviz_draws_its_usual_plots(case):
+    draw_usual_plots(fitted(case))
+
+
+@pytest.mark.thorough
+@each()
 def test_prior_predictive_draws_join_idata(case):
     fit = fitted(case)
     draws = fit.prior_predictive(7)
     assert draws.shape == (1, 7, *fit.idata.observed_data["y"].shape)
-    assert draws.equals(fit.idata.prior_predictive["y"])
+    assert draws.equals(in_labels(case, "prior_predictive"))
     assert not draws.equals(fit.prior_predictive(7, seed=2))
     assert fit.idata.prior.data_vars
     for name, own in fit.idata.prior.data_vars.items():

@@ -38,6 +38,8 @@ def test_confounding_is_removed(effects, study):
     assert effects.average_effect()["mean"] == pytest.approx(0.9, abs=0.3)
     assert list(effects.arms) == ["placebo", "drug"]
     assert "'drug' against 'placebo'" in repr(effects)
+    for table in effects.effects(), effects.average_effect():
+        assert "treated 'drug' less 'placebo'" in repr(table)
 
 
 def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
@@ -126,7 +128,8 @@ def test_all_mixtures_under_one_vmap(effects, study):
 def test_estimators_as_settings_are_saved(study, tmp_path):
     stages = {"propensity": bnp.BinaryBART(50, shrinkage=3)}
     stages["outcome"] = bnp.DensityRegression(concentration_shape=3)
-    fit = fit_to(study, treated=None, **stages)
+    with pytest.warns(bnp.BayesnpWarning, match="'placebo' counts as treated"):
+        fit = fit_to(study, treated=None, **stages)
     assert fit.average_effect()["upper"] < 0
     fit.save(tmp_path / "fit.nc")
     assert bnp.load(tmp_path / "fit.nc").estimator == fit.estimator
@@ -155,6 +158,13 @@ def test_bad_input_is_refused_before_anything_compiles(study, change, settings, 
     with compilations() as compiled, pytest.raises(bnp.InputError, match=message):
         fit_to(study.assign(**change), **settings)
     assert compiled == []
+
+
+def test_a_confounder_may_share_the_treatments_name(study, effects):
+    estimator, arm = effects.estimator, study["treated"].rename("x1")
+    assert_same_draws(
+        estimator.fit(study[CONFOUNDERS], study["y"], treatment=arm, **QUICK), effects
+    )
 
 
 def test_the_treatment_is_no_confounder(study):

@@ -157,7 +157,7 @@ def test_accents_and_spaced_thousands_have_one_reading(tmp_path):
     ("cells", "message"),
     [
         ("yes no YES", "'yes', 'YES' as different labels, in lines 2, 4"),
-        ("1/2/24 3/4/24", "a date"),
+        ("1/2/24 3/4/24", "a date such as"),
     ],
 )
 def test_doubtful_text_warns_unless_it_is_named_as_text(tmp_path, cells, message):

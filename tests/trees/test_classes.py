@@ -75,7 +75,7 @@ def test_class_probabilities_are_normal_integrals(size):
 @pytest.mark.parametrize("name", ["binary", "multinomial"])
 def test_likelihood_predictive_and_probabilities_agree(request, name, X):
     fit = request.getfixturevalue(name)
-    observed = fit.idata.observed_data["y"].to_numpy()
+    observed = fit.classes[fit.idata.observed_data["y"]]
     proba = fit.predict_proba(X)[observed[:, None] == fit.classes]
     np.testing.assert_allclose(
         np.exp(fit.log_likelihood()).mean(("chain", "draw")), proba, atol=0.01

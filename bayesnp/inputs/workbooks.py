@@ -1,0 +1,103 @@
+"""Excel workbooks, as lines of cells."""
+
+import datetime
+import io
+import unicodedata
+import warnings
+import zipfile
+from typing import Any, NamedTuple
+
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.lines import Exact, Line
+from bayesnp.runtime import memory
+
+_STREAMED_GROWTH, _WHOLE_GROWTH = 4, 16
+"""The memory that a byte of a sheet's XML takes. Merged cells show only if all is loaded."""
+
+
+class _Sheet(NamedTuple):
+    rows: list[list[Any]]
+    visible: bool
+
+
+def read_lines(path: str, raw: bytes, sheet: str | None) -> list[Line]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as parts:
+            size = sum(part.file_size for part in parts.infolist())
+            _check_size(path, _STREAMED_GROWTH * size)
+            merges = any(b"mergeCell " in parts.read(name) for name in parts.namelist())
+        _check_size(path, _WHOLE_GROWTH * size * merges)
+        sheets = _sheets(raw, merges, computed=True)
+        values = sheets[name := _chosen(path, sheets, sheet)].rows
+        has_gaps = any(None in row for row in values)
+        written = _sheets(raw, merges, computed=False)[name].rows if has_gaps else values
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, LookupError, OSError, SyntaxError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a whole Excel workbook. Copy it again, unzip it, or save it as .xlsx."
+        ) from error
+    for number, (row, formulas) in enumerate(zip(values, written, strict=True), 1):
+        if any(v is None and own is not None for v, own in zip(row, formulas, strict=True)):
+            raise InputError(
+                f"{path} has a formula without a value in line {number}. Open and save it in a "
+                "spreadsheet, or paste its values."
+            )
+    width = max(map(len, values), default=0)
+    return [
+        (k, [*map(_as_text, row), *[""] * (width - len(row))]) for k, row in enumerate(values, 1)
+    ]
+
+
+def _check_size(path: str, needed: float) -> None:
+    memory.check(needed, f"Reading {path}", "Keep fewer rows or columns, or save it as Parquet")
+
+
+def _sheets(raw: bytes, merges: bool, computed: bool) -> dict[str, _Sheet]:
+    import openpyxl
+
+    def value(cell: Any) -> Any:
+        # A formula whose result is empty text is a gap, unlike one that was never worked out.
+        return "" if cell.value is None and cell.data_type == "str" else cell.value
+
+    def read(own: Any) -> _Sheet:
+        if not merges:
+            own.reset_dimensions()  # some programs write wrong ones, which would hide rows
+        rows = [list(map(value, row)) for row in own.rows]
+        _fill_merged(rows, own.merged_cells.ranges if merges else [])
+        return _Sheet(rows, own.sheet_state == "visible")
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
+        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=not merges, data_only=computed)
+        return {own.title: read(own) for own in book.worksheets}
+
+
+def _fill_merged(rows: list[list[Any]], ranges: Any) -> None:
+    """Each cell of a merged range has its value. A title or a header stays in its first column."""
+    wide = (k for k, row in enumerate(rows, 1) if sum(cell is not None for cell in row) > 1)
+    header = next(wide, 0)
+    for own in ranges:
+        for row, column in own.cells:
+            if own.min_row > header or column == own.min_col:
+                rows[row - 1][column - 1] = rows[own.min_row - 1][own.min_col - 1]
+
+
+def _chosen(path: str, sheets: dict[str, _Sheet], wanted: str | None) -> str:
+    filled = [name for name, own in sheets.items() if any(map(any, own.rows))] or list(sheets)[:1]
+    shown = [name for name in filled if sheets[name].visible] or filled
+    if wanted in sheets or (wanted is None and len(shown) == 1):
+        return wanted or shown[0]
+    raise InputError(f"{path} has the sheets {listing(shown, 20)}. Name one with --sheet.")
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        return Exact(f"{value.total_seconds():.15g}")
+    if isinstance(value, int | float):
+        return Exact(value)
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
