@@ -73,6 +73,13 @@ def log_truncation(last: Array, concentration: Array) -> Array:
     return terms[0] - terms[1] - terms[2]
 
 
+def reorder(key: Array, counts: Counts, concentration: Array) -> tuple[Array, Array]:
+    """Slots for the clusters as under endless sticks, and the log weight that truncation adds."""
+    place, fits = _within_capacity(race(key, counts, concentration), counts > 0)
+    in_last = jnp.sum(counts * (place == len(counts) - 1))
+    return place, jnp.where(fits, log_truncation(in_last, concentration), -jnp.inf)
+
+
 @dataclass(frozen=True)
 class SticksBlock(Block):
     """Draws the site `name` of log weights, with the concentration and the clusters' order.

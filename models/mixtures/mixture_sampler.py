@@ -1,13 +1,15 @@
 """The mixture's blocked, slice and urn samplers. Equations and appendices are BNPqte's."""
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bayesnp.kernels.arrays import lookup
-from bayesnp.kernels.block import Data, Gibbs, Sites
-from bayesnp.kernels.clusters import normals, urn
+from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
+from bayesnp.kernels.clusters import normals, split_merge, sticks, urn
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
 from bayesnp.kernels.clusters.normals import Base, Moments, Noise, Normals, bartlett_shapes
 from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock, UrnWeightsBlock
@@ -17,6 +19,7 @@ from bayesnp.models.mixtures.atom_priors import NormalInverseWishart
 from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart, mixture
 
 HYPERPARAMETERS = "concentration", "base_mean", "base_weight", "base_scale"
+SPLIT_MERGE_SWEEPS = 8
 
 
 def base_at(sites: Sites, data: Data) -> Base:
@@ -64,6 +67,37 @@ def draw_urn_labels(key: Array, sites: Sites, data: Data) -> Sites:
         sites["labels"], sites["atoms"], offers, *rows, sites["concentration"], data["rounding"]
     )
     return {"labels": labels, "atoms": atoms}
+
+
+@dataclass(frozen=True)
+class SplitMergeBlock(Block):
+    """One try in every few sweeps. The weights and the atoms must be drawn afresh after it.
+
+    If the slots are `ordered` as sticks, the new partition also gets a new order.
+    """
+
+    ordered: bool
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, is_due = state.sites, context.sweep % SPLIT_MERGE_SWEEPS == 1
+        labels = lax.cond(
+            is_due, lambda: self.labels(key, sites, context.data), lambda: sites["labels"]
+        )
+        return State(sites | {"labels": labels}, {}), {}
+
+    def labels(self, key: Array, sites: Sites, data: Data) -> Array:
+        keys, old, alpha = jax.random.split(key, 3), sites["labels"], sites["concentration"]
+        rows = split_merge.Rows(data["y"].T, data["present"], data["rounding"])
+        counts = sticks.count(old, rows.present, len(data["prior"].slots))
+        base = base_at(sites, data)
+        new, log_ratio = split_merge.propose(keys[0], old, counts, rows, base, alpha)
+        if self.ordered:
+            place, log_weight = sticks.reorder(
+                keys[1], sticks.count(new, rows.present, len(counts)), alpha
+            )
+            new = lookup(place, new)
+            log_ratio += log_weight - sticks.log_truncation(counts[-1], alpha)
+        return jnp.where(jnp.log(open_uniform(keys[2], (), counts.dtype)) < log_ratio, new, old)
 
 
 def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
@@ -163,6 +197,7 @@ def sampler(method: str) -> Sampler:
     # The atoms are drawn afresh given the labels, so they need not follow a new order.
     blocks = (
         Gibbs("labels", LABEL_STEPS[method]),
+        SplitMergeBlock("split_merge", ordered=method != "neal8"),
         weights("log_weights", "labels", "concentration"),
         Gibbs("atoms", draw_atoms),
     )

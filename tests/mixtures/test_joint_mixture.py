@@ -1,5 +1,6 @@
 """The three mixture samplers against the joint distribution and an enumerated posterior."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -10,7 +11,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 from bayesnp.kernels.block import Context
-from bayesnp.kernels.clusters import normals, sticks, urn
+from bayesnp.kernels.clusters import normals, split_merge, sticks, urn
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.kernels.target import draw_sites
@@ -99,6 +100,27 @@ def test_the_sweep_keeps_the_joint_distribution(method):
 def test_planted_errors_are_rejected(method):
     assert [fault for fault in CASES[method][1] if not joint(method).failures(fault)] == []
     assert joint(method).failures(factors=False)
+
+
+def splits_and_merges_alone():
+    """Other draws of the labels would mend this move's errors."""
+    whole = mixture_sampler.sampler("blocked")
+    return replace(whole, blocks=whole.blocks[1:])
+
+
+@pytest.mark.thorough
+def test_splits_and_merges_keep_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(mixture_sampler, "SPLIT_MERGE_SWEEPS", 2)
+    faults = {
+        "no dealing ratio": Fault(split_merge, "log_dealing", lambda right, *args: 0.0),
+        "a wrong weight of the order": Fault(
+            sticks, "reorder", lambda right, *a: (right(*a)[0], right(*a)[1].clip(max=0) - 0.5)
+        ),
+    }
+    data = {"present": PRESENT, "rounding": F([0.02, 0.04]), "prior": learned(4)}
+    test = JointTest(splits_and_merges_alone, data, statistics, faults, sweeps=20)
+    assert test.failures() == {}
+    assert all(map(test.failures, faults))
 
 
 POINTS = F([[-1.2, 0.1], [-0.8, 0.5], [0.3, -0.4], [1.1, 0.9], [1.4, 0.6]])

@@ -252,3 +252,13 @@ def test_plots_carry_the_users_names(density, regression):
     assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=0.03)
     assert regression.plot().axes[0].get_xlabel() == "x"
     assert len(regression.plot_density([[0.1], [0.5]], cumulative=True).axes[0].lines) == 2
+
+
+@pytest.mark.slow
+def test_clusters_in_many_columns_are_parted():
+    """A draw from the base seldom lands on a cluster here, so only a split can open one."""
+    rng = np.random.default_rng(1)
+    labels = rng.integers(0, 14, 1000)
+    Z = rng.normal(size=(1000, 8)) + 4 * rng.normal(size=(14, 8))[labels]
+    fit = bnp.DPMixture().fit(Z, num_warmup=8000, num_samples=50, seed=0, progress_bar=False)
+    assert fit.idata.posterior["num_clusters"].min() >= 14
