@@ -78,6 +78,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     from bayesnp.saving import storage
 
     with storage.read(path) as saved:
+        if saved["model"] == "elastic-net-estimate":
+            return import_module("bayesnp.elastic_net.point_estimate").PointEstimate._restored(
+                saved
+            )
         if saved["model"] not in SAVED:
             raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
         kind = SAVED[saved["model"]].resolve()

@@ -16,6 +16,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from bayesnp.driver.chains import LENGTHS
 from bayesnp.errors import InputError
 from bayesnp.inputs.tables import as_table
 from bayesnp.trees.bart import BART
@@ -35,9 +36,9 @@ class _Trees(BaseEstimator):
         sparse: bool = False,
         options: dict[str, Any] | None = None,
         num_chains: int = 4,
-        num_warmup: int = 1000,
-        num_samples: int = 1000,
-        thinning: int = 1,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        thinning: int | None = None,
         random_state: Any = None,
     ) -> None:
         self.num_trees, self.shrinkage, self.max_depth = num_trees, shrinkage, max_depth
@@ -57,7 +58,7 @@ class _Trees(BaseEstimator):
     def _sample(self, kind: Any, X: Any, y: Any, **rows: Any) -> Self:
         own = {k: v for k, v in self.get_params().items() if v is not None}
         settings = {spec.name: own[spec.name] for spec in fields(kind) if spec.name in own}
-        run = {k: own[k] for k in ("num_chains", "num_warmup", "num_samples", "thinning")}
+        run = {k: own[k] for k in own.keys() & {"num_chains", *LENGTHS}}
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)

@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 from benchmarks import (
     classes,
+    defaults,
     groups,
     large,
     linear,
@@ -16,6 +17,7 @@ from benchmarks import (
 )
 
 SUITES = {
+    "defaults": defaults.convergence,
     "sweeps": regression.sweeps,
     "jobs": regression.jobs,
     "rmse": partial(regression.accuracy, 1_000),

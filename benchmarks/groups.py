@@ -9,7 +9,7 @@ import numpy as np
 from bayesnp import datasets
 from benchmarks.harness import REPEATS, isolated, seconds, show, sweep_seconds
 
-RUN: dict[str, Any] = {"seed": 0, "progress_bar": False}
+RUN: dict[str, Any] = {"num_samples": 1000, "seed": 0, "progress_bar": False}
 
 
 def ordered_sweep(group_size: int) -> dict[str, float]:

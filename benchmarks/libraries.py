@@ -23,9 +23,9 @@ def bayesnp_draws(
     warnings.simplefilter("ignore", bnp.ConvergenceWarning)
     began = time.perf_counter()
     if y.dtype != bool:
-        fit = (estimator or bnp.BART()).fit(X, y, seed=seed, progress_bar=False)
+        fit = (estimator or bnp.BART()).fit(X, y, seed=seed, num_samples=1000, progress_bar=False)
         return time.perf_counter() - began, fit.predict_draws(new).to_numpy()
-    probit = bnp.BinaryBART().fit(X, y, seed=seed, progress_bar=False)
+    probit = bnp.BinaryBART().fit(X, y, seed=seed, num_samples=1000, progress_bar=False)
     return time.perf_counter() - began, probit._scores(probit._new_rows(new))
 
 

@@ -28,7 +28,10 @@ def job(method: str) -> dict[str, float]:
         first, means = peers.timed_means(peers.horseshoe, np.float32(X), np.float32(y))
         times, predicted = {"first_s": first}, new @ means["slopes"]
     else:
-        options, began = RUN if method == "fit" else {"seed": 0}, time.perf_counter()
+        options, began = (
+            RUN | {"num_samples": 1000} if method == "fit" else {"seed": 0},
+            time.perf_counter(),
+        )
         run = getattr(bnp.MultipleElasticNet(), method)
         predicted = run(X, y, **options).predict(new)
         times = {

@@ -11,7 +11,7 @@ from benchmarks import libraries
 from benchmarks.harness import isolated, show
 from benchmarks.regression import friedman, quality
 
-RUN: dict[str, Any] = {"seed": 0, "progress_bar": False}
+RUN: dict[str, Any] = {"num_samples": 1000, "seed": 0, "progress_bar": False}
 
 
 def problem(family: str) -> tuple[np.ndarray, ...]:
@@ -44,7 +44,7 @@ def plain_bart(how: str) -> dict[str, float]:
     X, y, new, truth = problem("normal")
     fixed = bnp.BART(shrinkage=2)
     if how == "estimator":
-        fixed.fit(X, y, num_warmup=0, num_samples=1, **RUN)
+        fixed.fit(X, y, num_warmup=0, **RUN | {"num_samples": 1})
         elapsed, draws = libraries.bayesnp_draws(X, y, new, 0, fixed)
         return {"sampling_s": elapsed, "mean_sd": float(draws.std((0, 1)).mean())} | quality(
             draws, truth

@@ -70,7 +70,7 @@ def mix(moves: list[str], num_rows: int) -> dict[str, float]:
     bart.fit(X, y, num_warmup=0, num_samples=1, progress_bar=False)
     for seed in range(2):
         began = time.perf_counter()
-        fit = bart.fit(X, y, seed=seed, progress_bar=False)
+        fit = bart.fit(X, y, seed=seed, num_samples=1000, progress_bar=False)
         elapsed = time.perf_counter() - began
         scores.append([elapsed, quality(fit.predict_draws(new).to_numpy(), truth)["ess"]])
     elapsed, ess = np.mean(scores, axis=0)

@@ -44,6 +44,7 @@ class Frequencies(Block):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         values, size = self.values(state.sites, context.data)
-        cells = state.private["counts"].at[jnp.arange(values.size) * size + values.ravel()]
+        counts = state.private["counts"] * (context.sweep != context.num_warmup)  # which may grow
+        cells = counts.at[jnp.arange(values.size) * size + values.ravel()]
         kept = (context.sweep >= context.num_warmup).astype(jnp.int32)
         return State(state.sites, {"counts": cells.add(kept, mode="promise_in_bounds")}), {}

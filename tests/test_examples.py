@@ -24,8 +24,13 @@ def blocks(page, language):
 @pytest.fixture
 def _short(tmp_path, monkeypatch):
     read_run = estimator.read_run
+
+    def shortened(given, *defaults):
+        return read_run(given | SHORT | {"max_sweeps": None}, *defaults)
+
     for module in "core.estimator", "effects.quantile_effects":
-        monkeypatch.setattr(f"bayesnp.{module}.read_run", lambda given: read_run(given | SHORT))
+        monkeypatch.setattr(f"bayesnp.{module}.read_run", shortened)
+        monkeypatch.setattr(f"bayesnp.{module}.has_lengths", lambda given: True)
     monkeypatch.chdir(tmp_path)
 
 

@@ -113,6 +113,12 @@ def public_surface():
 # What each line of the released surface has gained or changed, as it is now and as it was.
 CHANGES = {
     ", text_splits='sets'": "",
+    ", max_sweeps=None": "",
+    ", prior=None": "",
+    "PointEstimate.save(path)\n": "",
+    "shrinkage=None, forests": "shrinkage=1.0, forests",
+    "num_warmup=None, num_samples=None": "num_warmup=1000, num_samples=1000",
+    "thinning=None": "thinning=1",
     "BART(num_trees=200, shrinkage=None": "BART(num_trees=200, shrinkage=2.0",
     "seed=0, num_warmup=0, **kwargs": "seed=0, **kwargs",
     "max_depth=6, num_cuts=None": "max_depth=6, num_cuts=100",

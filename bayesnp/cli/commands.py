@@ -43,7 +43,8 @@ def fit_model(args: argparse.Namespace) -> None:
     X = table.drop(columns=[*taken, *args.drop])
     with _client(args.scheduler) as executor:
         columns = {role: table[name] for role, name in roles.items()}
-        fit = estimator.fit(X, **columns, **values(Run) | {"executor": executor})
+        given = {name: value for name, value in values(Run).items() if value is not None}
+        fit = estimator.fit(X, **columns, **given | {"executor": executor})
     fit.save(args.out)
     print(_report(fit))
 
@@ -55,7 +56,7 @@ def predict(args: argparse.Namespace) -> None:
 
     if args.out:
         _check_output(args.out, args.data, args.fit)
-    fit = registry.load(args.fit)
+    fit = _load(args.fit)
     model = type(fit.estimator).__name__
     if not hasattr(fit, "_prediction_table"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
@@ -75,7 +76,7 @@ def summary(args: argparse.Namespace) -> None:
     """Print the posterior summary and the diagnostics of a saved fit."""
     from bayesnp.inputs import csv_files
 
-    fit = registry.load(args.fit)
+    fit = _load(args.fit)
     fit._warn()
     print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
 
@@ -84,7 +85,7 @@ def print_table(args: argparse.Namespace) -> None:
     """Print one of a saved fit's tables, as CSV."""
     from bayesnp.inputs import csv_files
 
-    fit = registry.load(args.fit)
+    fit = _load(args.fit)
     if args.name is None:
         print(*fit._tables, sep="\n")
         return
@@ -103,7 +104,7 @@ def print_table(args: argparse.Namespace) -> None:
 def extend(args: argparse.Namespace) -> None:
     """Add draws to a saved fit, and save it."""
     _check_output(args.out, args.checkpoint)
-    fit = registry.load(args.fit)
+    fit = _load(args.fit)
     where = {k: vars(args)[k] for k in ("checkpoint", "max_memory")}
     with _client(args.scheduler) as executor:
         fit = fit.extend(args.num_samples, executor=executor, **where)
@@ -170,3 +171,9 @@ def _check_columns(path: str, table: Any, names: Collection[str]) -> None:
         raise InputError(
             f"{path} has no column {listing(missing)}. Choose from {listing(table.columns, 20)}."
         )
+
+
+def _load(path: str) -> Any:
+    if not hasattr(fit := registry.load(path), "summary"):
+        raise InputError(f"{path} holds an estimate without draws. Open it with bayesnp.load.")
+    return fit

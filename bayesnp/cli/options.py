@@ -91,7 +91,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
-    from bayesnp.driver.chains import Run
+    from bayesnp.driver.chains import LENGTHS, Run
 
     parser.set_defaults(estimator=estimator)
     _add_table(parser)
@@ -122,4 +122,5 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
             shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
             about = spec.metadata["about"] + ("" if shown is None else f" (default: {shown})")
             how: Any = {"type": parse} if parse else {"action": argparse.BooleanOptionalAction}
+            default = None if settings is Run and spec.name in LENGTHS else default
             group.add_argument(commands.flag(spec.name), default=default, help=about, **how)

@@ -81,6 +81,9 @@ class CoClustering(Estimator):
             return training.place(self.variance_factor, "variance_factor")
         return int(np.argmin([len(factor.labels) for factor in training.factors]))
 
+    def _sweep_cost(self, training: Cells) -> float:
+        return 2000 + 0.2 * len(training.matrix)
+
     def _data(self, training: Cells) -> Data:
         levels, cell = training.occupied
         noisy = self._variance_place(training)

@@ -12,6 +12,8 @@ from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.saving.kept_draws import join
 
+_JOINED = "joined runs of their own lengths, the longest"
+
 
 def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
     """`bayesnp.combine`, with the function that opens a path."""
@@ -28,24 +30,31 @@ def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
         {name: join([vars(part)[group][name] for part in parts]) for name in vars(parts[0])[group]}
         for group in ("sites", "stats", "state")
     )
-    drawn = Chains(replace(parts[0].run, num_chains=len(streams)), *arrays, combined=streams)  # type: ignore[misc]
+    # Chains that found their own lengths go on from the furthest sweep, whose keys none has used.
+    longest = max(parts, key=lambda part: first.estimator._of_driver(part.run).num_sweeps).run
+    run = replace(parts[0].run, num_chains=len(streams))
+    run = replace(run, num_warmup=longest.num_warmup, thinning=longest.thinning)
+    stopped = _JOINED if all(part.stopped for part in parts) else ""
+    drawn = Chains(run, *arrays, combined=streams, stopped=stopped)  # type: ignore[misc]
     training = first.estimator._combined([fit._training for fit in fits])
     return type(first)(first.estimator, training, drawn)._checked()
 
 
 def _named(number: int, run: Any, load: Callable[[Any], Result]) -> tuple[str, Result]:
+    name = f"run {number}"
     if isinstance(run, str | os.PathLike):
-        return str(run), load(run)
+        name, run = str(run), load(run)
     if not isinstance(run, Result):
         raise InputError(f"Run {number} is a {type(run).__name__}. Give a result or a path.")
-    return f"run {number}", run
+    return name, run
 
 
 def _check(named: list[tuple[str, Result]]) -> None:
     owners: dict[Any, str] = {}
-    wanted = _shared(named[0][1])
+    any_lengths = all(fit._chains.stopped for _, fit in named)
+    wanted = _shared(named[0][1], any_lengths)
     for name, fit in named:
-        if found := fingerprints.difference(wanted, _shared(fit)):
+        if found := fingerprints.difference(wanted, _shared(fit, any_lengths)):
             raise InputError(
                 f"From {named[0][0]} to {name}, {found}. Combine runs of one model on one table."
             )
@@ -58,8 +67,9 @@ def _check(named: list[tuple[str, Result]]) -> None:
             owners[stream] = name
 
 
-def _shared(fit: Result) -> Fingerprint:
+def _shared(fit: Result, any_lengths: bool) -> Fingerprint:
     own = ["run.seed", "run.first_chain", "run.num_chains"]
+    own += ["run.num_warmup", "run.thinning"] * any_lengths
     own += [f"data.{name}" for name in fit.estimator._by_chain]
     whole = fit.estimator._fingerprint(fit._training, fit._chains.run)
     return {name: v for name, v in whole.items() if ".".join(name.split(".")[:2]) not in own}

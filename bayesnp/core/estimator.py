@@ -6,8 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypedDict, TypeVar
 
+from bayesnp.core.lengthening import sample_until_converged
 from bayesnp.driver import checkpoint, loop
-from bayesnp.driver.chains import Chains, Run, Stream
+from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
 from bayesnp.driver.job import Job
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import Settings
@@ -38,6 +39,7 @@ class RunOptions(TypedDict, total=False):
     chains_per_start: int
     keep: Collection[str] | None
     max_memory: float | None
+    max_sweeps: int | None
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,10 @@ class Estimator(Settings, ABC):
     def _data(self, training: Any) -> Any:
         """The arguments of the NumPyro model, or a list with each chain's own."""
 
+    @abstractmethod
+    def _sweep_cost(self, training: Any) -> float:
+        """Roughly the microseconds of one chain's sweep on one core, from sizes alone."""
+
     @property
     def model(self) -> Model:
         """The NumPyro function that defines the model. A result has its `model_arguments`."""
@@ -80,15 +86,23 @@ class Estimator(Settings, ABC):
         return self
 
     def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
-        drawn = self._sample(training, read_run({**self._run_defaults, **options}))
-        return self._result_type(self, training, drawn)._checked()
+        run = read_run(options, self._run_defaults)
+        if has_lengths(options):
+            return self._result_type(self, training, self._sample(training, run))._checked()
+        return sample_until_converged(self, training, run)._checked()
 
-    def _sample(self, training: Any, run: Run, earlier: Chains | None = None) -> Chains:
+    def _of_driver(self, run: Run) -> Run:
+        """The run of each of the driver's chains."""
+        return run
+
+    def _sample(
+        self, training: Any, run: Run, earlier: Chains | None = None, note: str = ""
+    ) -> Chains:
         """Run new chains, or take `earlier` ones on to the longer `run`."""
         job = self._job(training, run, (earlier or run).streams)
         if run.executor is None:  # a worker has a library of its own
             warn_if_native_is_missing(job.sampler)
-        return loop.drive(job, earlier, self._checkpoint_fingerprint(training, run, earlier))
+        return loop.drive(job, earlier, self._checkpoint_fingerprint(training, run, earlier), note)
 
     def _job(self, training: Any, run: Run, streams: tuple[Stream, ...]) -> Job:
         names = (spec.name for spec in fields(self))
@@ -131,10 +145,15 @@ class Estimator(Settings, ABC):
         return trainings[0]
 
 
-def read_run(options: Mapping[str, Any]) -> Run:
+def read_run(options: Mapping[str, Any], defaults: Mapping[str, int] | None = None) -> Run:
     if unknown := options.keys() - {spec.name for spec in fields(Run)}:
         raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
-    run = Run(**options)
+    if options.get("max_sweeps") is not None and (given := LENGTHS & options.keys()):
+        raise InputError(
+            f"max_sweeps caps a run that finds its own length, and {min(given)} fixes the length. "
+            "Give only one of them."
+        )
+    run = Run(**{**(defaults or {}), **options})
     if run.checkpoint and options.get("seed") is None:  # so that the same call resumes
         return replace(run, seed=checkpoint.seed_of(run.checkpoint))  # type: ignore[arg-type]
     return run
@@ -143,6 +162,11 @@ def read_run(options: Mapping[str, Any]) -> Run:
 def resumes_format_1(options: Mapping[str, Any]) -> bool:
     path = read_run(options).checkpoint
     return path is not None and checkpoint.began_in(path) == 1
+
+
+def has_lengths(options: Mapping[str, Any]) -> bool:
+    """Whether the run's length is fixed, as it always was in a checkpoint of format 1."""
+    return bool(LENGTHS & options.keys()) or resumes_format_1(options)
 
 
 def documented(cls: type[E]) -> type[E]:

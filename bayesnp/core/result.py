@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.estimator import Estimator
-from bayesnp.driver.chains import PREDICTIVE, SEED, Chains, Run
+from bayesnp.driver.chains import CAPPED, PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import whole
 from bayesnp.runtime import memory
@@ -23,7 +23,7 @@ from bayesnp.runtime.keys import key_data
 from bayesnp.saving import forests, records, storage
 from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.kept_draws import PackedForests
-from bayesnp.summaries import diagnostics
+from bayesnp.summaries import convergence, diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.version import __version__
 
@@ -166,6 +166,9 @@ class Result(ABC, Generic[E, T]):
             "inference_library_version": __version__,
             "seed": str(self._chains.run.seed),
             "chains_per_start": self._chains.run.chains_per_start,
+            "num_warmup": self._chains.run.num_warmup,
+            "thinning": self._chains.run.thinning,
+            "stopped": self._chains.stopped or "reached the given length",
         }
         return {
             "posterior": xr.Dataset(self._variables(), attrs=attrs),
@@ -223,14 +226,21 @@ class Result(ABC, Generic[E, T]):
         seed = SEED.check("seed", seed)
         return key_data(self._chains.run.seed if seed is None else seed, PREDICTIVE, *stream)
 
+    def _stop(self, why: str) -> None:
+        self._chains = replace(self._chains, stopped=why)
+        self._groups["posterior"].attrs["stopped"] = why
+
     def _checked(self) -> Self:
+        self._check_finite()
+        self._warn()
+        return self
+
+    def _check_finite(self) -> None:
         for name, draws in self._must_be_finite.items():
             if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
                 raise FloatingPointError(
                     f"The draws of {name} are not finite. {self._likely_cause}"
                 )
-        self._warn()
-        return self
 
     @property
     def _must_be_finite(self) -> dict[str, Any]:
@@ -242,11 +252,27 @@ class Result(ABC, Generic[E, T]):
             "Look for extreme weights or prior settings; if there are none, report this as a bug."
         )
 
+    @property
+    def _judged(self) -> xr.Dataset:
+        """The variables that must converge."""
+        return self._groups["posterior"]
+
+    @property
+    def _fixed(self) -> set[str]:
+        """The variables that the model may hold still."""
+        return {name for name, value in vars(self.estimator).items() if value is not None}
+
+    @cached_property
+    def _verdicts(self) -> list[convergence.Verdict]:
+        return convergence.judge(self._judged, self._fixed)
+
     def _warn(self) -> None:
-        diagnostics.warn_if_chains_disagree(self._groups["posterior"])
+        run, is_capped = self._chains.run, self._chains.stopped == CAPPED
+        reached = self.estimator._of_driver(run).num_sweeps if is_capped else None
+        convergence.warn_if_short(self._verdicts, run.num_samples, reached)
 
     def __repr__(self) -> str:
-        estimator, run = self.estimator, self._chains.run
+        estimator = self.estimator
         changed = ", ".join(
             f"{spec.name}={getattr(estimator, spec.name)!r}"
             for spec in fields(estimator)
@@ -254,7 +280,7 @@ class Result(ABC, Generic[E, T]):
         )
         return (
             f"{type(estimator).__name__}({changed}) fit of {self._observed().name} on "
-            f"{len(self._observed())} rows: {run.describe()}"
+            f"{len(self._observed())} rows: {self._chains.describe()}"
         )
 
     def _repr_html_(self) -> str:

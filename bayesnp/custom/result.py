@@ -15,7 +15,7 @@ from jax import Array, lax
 from bayesnp.core.result import Result
 from bayesnp.custom import new_rows, warning_signs
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
-from bayesnp.custom.planning import Plan, make_plan
+from bayesnp.custom.planning import FREE_STICKS, Plan, make_plan
 from bayesnp.custom.sites import Trees
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.settings import whole
@@ -253,12 +253,26 @@ class SampledResult(Result[Any, Sampled]):
     def _likely_cause(self) -> str:
         return "Look for an improper posterior, or a fault in a block of your own."
 
+    @property
+    def _judged(self) -> xr.Dataset:
+        # Chains number their clusters differently, so with clusters only single numbers compare.
+        posterior = self._groups["posterior"]
+        has_clusters = {"labels", FREE_STICKS} & set(self._training.blocks.values())
+        return posterior[[k for k, own in posterior.items() if own.ndim == 2 or not has_clusters]]
+
+    @property
+    def _fixed(self) -> set[str]:
+        """Any deterministic site may be a constant."""
+        latent = set(map(without_slashes, self._training.blocks))
+        return set(map(str, self._groups["posterior"])) - latent
+
     def _warn(self) -> None:
-        warning_signs.check(self._training.blocks, self._chains, self._brief)
+        if not warning_signs.check(self._training.blocks, self._chains):
+            super()._warn()
 
     def __repr__(self) -> str:
-        own, run = self._training, self._chains.run
-        return f"{own.name}, sampled at {len(own.blocks)} sites: {run.describe()}"
+        own = self._training
+        return f"{own.name}, sampled at {len(own.blocks)} sites: {self._chains.describe()}"
 
 
 def _kinds(blocks: dict[str, str]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
 from bayesnp.core.estimator import Estimator, RunOptions, resumes_format_1
@@ -16,7 +17,7 @@ from bayesnp.kernels.block import Data, Model
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 
-_YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory"}
+_YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory", "max_sweeps"}
 """The keywords that go to the model if it has an argument of that name."""
 
 
@@ -33,6 +34,15 @@ class UserModel(Estimator):
 
     def _data(self, training: Sampled) -> Data:
         return training.plan.data
+
+    def _sweep_cost(self, training: Sampled) -> float:
+        plan = training.plan
+        rows = 300 + sum(map(np.size, training.observed.values()))
+        cost = 0.5 * rows * len(plan.sampler.blocks)
+        for name, (_, prior) in plan.data["forests"].items():
+            is_conjugate = "conjugate" in training.blocks[f"{name}_trees"]
+            cost += prior.num_trees * rows * (0.001 if is_conjugate else 0.04)
+        return cost
 
     def _tree_priors(self, training: Sampled) -> dict[str, TreePrior]:
         forests = training.plan.data["forests"] if "plan" in vars(training) else {}

@@ -1,20 +1,19 @@
 """What the draws of a user's model show to be amiss."""
 
 import numpy as np
-import xarray as xr
 
 from bayesnp.custom.planning import FREE_STICKS
 from bayesnp.custom.reading import coupled_labels
 from bayesnp.driver.chains import Chains
 from bayesnp.errors import ConvergenceWarning, listing, warn
-from bayesnp.summaries import diagnostics
 from bayesnp.summaries.capacity import warn_if_full
 
 _LEAST_DRAWS = 20
 _LEAST_ACCEPTANCE, _MOST_LAST_WEIGHT = 0.02, 0.01
 
 
-def check(blocks: dict[str, str], chains: Chains, posterior: xr.Dataset) -> None:
+def check(blocks: dict[str, str], chains: Chains) -> bool:
+    """Returns whether a site is stuck, which makes any word on R-hat idle."""
     stats = chains.stats
     for name, block in blocks.items():
         if block == "labels" and not stats[f"{name}_exact"].all():
@@ -35,10 +34,7 @@ def check(blocks: dict[str, str], chains: Chains, posterior: xr.Dataset) -> None
             "Look for a term that allows it next to no room, or whose slope is not finite.",
             ConvergenceWarning,
         )
-    # Chains number their clusters differently, so with clusters only single numbers compare.
-    has_clusters = {"labels", FREE_STICKS} & set(blocks.values())
-    names = [name for name, draws in posterior.items() if draws.ndim == 2 or not has_clusters]
-    diagnostics.warn_if_chains_disagree(posterior[names])
+    return bool(stuck)
 
 
 def _is_stuck(name: str, block: str, chains: Chains) -> bool:

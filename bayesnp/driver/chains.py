@@ -16,6 +16,9 @@ START, SWEEPS, PREDICTIVE, STAGE = range(4)
 
 MOST_CHAINS, MOST_SWEEPS = 100_000, 2**31 - 1
 
+LENGTHS = frozenset({"num_warmup", "num_samples", "thinning"})
+CONVERGED, CAPPED = "converged", "reached max_sweeps"
+
 SEED = optional(whole(0))
 _PATH = Kind("a folder's path", lambda x: isinstance(x, str | os.PathLike) and x != "", str, str)
 _CLIENT = Kind("a Dask distributed.Client", lambda x: hasattr(x, "get_executor"), lambda x: x, str)
@@ -64,6 +67,12 @@ class Run(Settings):
     max_memory: float | None = setting(
         None, optional(number(0)), "GB for the chains and their draws. If not given, the machine's."
     )
+    max_sweeps: int | None = setting(
+        None,
+        optional(whole(1)),
+        "Without num_warmup, num_samples and thinning, chains go on until they converge or reach "
+        "this many sweeps. If not given, about two minutes' work on two cores.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,7 +102,7 @@ class Run(Settings):
     @property
     def decisive(self) -> dict[str, Any]:
         """The keywords that decide the draws, and not only where or how they are made."""
-        free = "progress_bar", "chain_method", "checkpoint", "executor", "max_memory"
+        free = "progress_bar", "chain_method", "checkpoint", "executor", "max_memory", "max_sweeps"
         return {name: value for name, value in vars(self).items() if name not in free}
 
     def describe(self) -> str:
@@ -111,7 +120,8 @@ class Chains:
     """A finished run. Arrays lead with the chain, and those of `sites` and `stats` then the draw.
 
     `state` is where the chains stopped, by the path of each array, caches left out.
-    `combined` has the streams of chains that come from several runs.
+    `combined` has the streams of chains that come from several runs. `stopped` says why a run
+    ended that was given no length.
     """
 
     run: Run
@@ -119,6 +129,11 @@ class Chains:
     stats: dict[str, np.ndarray]
     state: dict[str, np.ndarray]
     combined: tuple[tuple[int, ...], ...] = ()
+    stopped: str = ""
+
+    def describe(self) -> str:
+        why = f"; {self.stopped} at a thinning of {self.run.thinning}" if self.stopped else ""
+        return self.run.describe() + why
 
     @property
     def streams(self) -> tuple[Stream, ...]:

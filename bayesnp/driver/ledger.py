@@ -25,6 +25,7 @@ class Ledger:
         self._shape, self._whole = (num_chains, num_samples), Draw({}, {})
         if earlier:
             self.states = apart(earlier.state, list, num_chains)
+        if earlier and (earlier.sites or earlier.stats):
             parts = (apart(part, unstack, num_chains) for part in (earlier.sites, earlier.stats))
             for chain, own in enumerate(zip(*parts, strict=True)):
                 self.add_draws(chain, Draw(*own))

@@ -24,8 +24,11 @@ with warnings.catch_warnings():
 _LOOK_SECONDS, _GRACE_SECONDS = 0.2, 1.0
 
 
-def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
-    """Run new chains, or take `earlier` ones to the very draws of one longer run."""
+def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str = "") -> Chains:
+    """Run new chains, or take `earlier` ones to the very draws of one longer run.
+
+    The progress bar shows the `note`.
+    """
     run, room = job.run, budget.room_for_chains(job)
     ledger = Ledger(len(job.streams), run.num_samples, earlier)
     first = earlier.run.num_sweeps if earlier else 0
@@ -37,6 +40,7 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint) -> Chains:
             )
         if min(ledger.sweeps) < run.num_sweeps:
             bar = stack.enter_context(_Bar(run, first, ledger))
+            bar.set_postfix_str(note, refresh=False)
             where = pools.local if run.executor is None else pools.cluster
             pool = stack.enter_context(
                 where(job, room, "resume" if any(ledger.sweeps) else "start")

@@ -75,7 +75,9 @@ def fit_propensity(
     estimator: BinaryBART, X: Any, arms: Arms, run: Run, num_draws: int, thinning: int
 ) -> BinaryBARTResult:
     seed = int(key_data(run.seed, STAGE)[0])
-    own = replace(run, num_samples=num_draws, thinning=thinning, seed=seed, keep=None)
+    own = replace(
+        run, num_samples=num_draws, thinning=thinning, seed=seed, keep=None, max_sweeps=None
+    )
     with warnings.catch_warnings():
         # A few draws cannot show convergence. The effects' own R-hat covers both stages.
         warnings.simplefilter("ignore", ConvergenceWarning)

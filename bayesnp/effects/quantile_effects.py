@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented, read_run
+from bayesnp.core.estimator import Estimator, RunOptions, documented, has_lengths, read_run
 from bayesnp.core.links import LINKS
 from bayesnp.driver import budget, checkpoint, loop
-from bayesnp.driver.chains import Chains, Run, Stream
+from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
 from bayesnp.driver.job import Job
 from bayesnp.effects import propensity
 from bayesnp.effects.propensity import Arms
@@ -96,7 +96,7 @@ class QuantileEffects(Estimator):
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
-        own = self._resuming(run)
+        own, left_open = self._resuming(run), () if has_lengths(run) else LENGTHS
         saved = own if named else replace(own, population="table")
         confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
 
@@ -121,7 +121,8 @@ class QuantileEffects(Estimator):
             scores = propensity.scores_at(first, X)
             population = scores if named else propensity.scores_at(first, self.population)
             sets = first._predictors.binner.in_sets is not None
-            return saved._fit(training(scores, population, sets), vars(runs[1]))
+            options = {k: v for k, v in vars(runs[1]).items() if k not in left_open}
+            return saved._fit(training(scores, population, sets), options)
 
     def _as_first_released(self) -> Self:
         given = self.propensity
@@ -164,7 +165,11 @@ class QuantileEffects(Estimator):
             found.append(self._outcome._data_at(points, training.units[chain, draw, arm], longest))
         return found
 
-    def _mixtures(self, run: Run) -> Run:
+    def _sweep_cost(self, training: EffectsTraining) -> float:
+        longest = max(mask.sum() for mask in training.arms.masks)
+        return 2 * self.num_propensity_draws * self._outcome._cost_at(longest, 2)
+
+    def _of_driver(self, run: Run) -> Run:
         """The run of the mixtures, each of which the driver takes for a chain."""
         return replace(run, num_samples=-(-run.num_samples // self.num_propensity_draws))
 
@@ -175,14 +180,17 @@ class QuantileEffects(Estimator):
             for seed, number, start in chains
             for k in range(each)
         )
-        job = self._job(training, self._mixtures(run), streams)
+        job = self._job(training, self._of_driver(run), streams)
         return replace(job, sizes=("the outcome's max_clusters",))
 
-    def _sample(self, training: EffectsTraining, run: Run, earlier: Chains | None = None) -> Chains:
+    def _sample(
+        self, training: EffectsTraining, run: Run, earlier: Chains | None = None, note: str = ""
+    ) -> Chains:
         drawn = loop.drive(
             self._mixtures_job(training, run, (earlier or run).streams),
-            earlier and replace(earlier, run=self._mixtures(earlier.run)),
+            earlier and replace(earlier, run=self._of_driver(earlier.run)),
             self._checkpoint_fingerprint(training, run, earlier),
+            note,
         )
         return replace(drawn, run=replace(drawn.run, num_samples=run.num_samples))
 

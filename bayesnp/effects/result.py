@@ -103,9 +103,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, equal-tailed intervals, effective sample sizes and R-hat."""
-        # Taken in turn, draws that share a propensity would pass for independent.
-        order = np.argsort(self._turns, kind="stable")
-        return diagnostics.summarize(self._groups["posterior"].isel(draw=order), prob)
+        return diagnostics.summarize(self._judged, prob)
 
     def plot(self) -> "Figure":
         """Draw the effects, both densities, the overlap, and the chains of the average effect."""
@@ -239,7 +237,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         first = {name: getattr(self._training, name)[:1] for name in estimator._by_chain}
         training = replace(self._training, **first)
         sampler = estimator._sampler(training)
-        count = estimator._mixtures(run).num_samples
+        count = estimator._of_driver(run).num_samples
         each = estimator._data(training)
         keys = np.random.SeedSequence(key.tolist()).generate_state(2 * len(each)).reshape(-1, 2)
         parts = [
@@ -247,6 +245,11 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         ]
         sites: Any = {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
         return type(self)(estimator, training, Chains(run, sites, {}, {}))
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        # Taken in turn, draws that share a propensity would pass for independent.
+        return self._groups["posterior"].isel(draw=np.argsort(self._turns, kind="stable"))
 
     def _warn(self) -> None:
         super()._warn()

@@ -84,6 +84,10 @@ class MultipleElasticNet(Estimator):
     def _sampler(self, training: LinearTraining) -> Sampler:
         return elastic_net_sampler.sampler()
 
+    def _sweep_cost(self, training: LinearTraining) -> float:
+        rows, columns = len(training.matrix), len(training.used)
+        return 800 + 3 * columns + 1e-4 * rows * columns * min(rows, columns)
+
     def _data(self, training: LinearTraining) -> Data:
         null = self.null_prior or (0.5, 0.01 / len(training.used))
         binary = self.family == "binomial"

@@ -1,8 +1,9 @@
 """The elastic net's sparse estimate: the loop of Monte Carlo EM, and its result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -17,7 +18,10 @@ from bayesnp.models.elastic_net import elastic_net, em
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit, light_options
 from bayesnp.runtime.keys import as_key, key_data
+from bayesnp.saving import records, storage
+from bayesnp.saving.atomic import PathLike
 
+ESTIMATE = "elastic-net-estimate"
 FIRST_DRAWS, MOST_DRAWS = 100, 2000
 _FLOOR = 0.001  # δ₁ of both stopping rules
 
@@ -54,6 +58,20 @@ class PointEstimate:
         if not self._training.outcome.classes:
             raise InputError('Only a fit with family="binomial" has probabilities. Use predict.')
         return special.expit(np.outer(self._scores(X, task), [-1, 1]))
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
+        history = {name: column.to_numpy() for name, column in self.history.items()}
+        storage.write(path, {}, vars(self) | {"model": ESTIMATE, "history": history})
+
+    @classmethod
+    def _restored(cls, saved: Mapping[str, Any]) -> Self:
+        training = records.build(LinearTraining, saved["_training"])
+        history, values = (
+            pd.DataFrame(saved["history"]),
+            (saved["_coefficients"], saved["_intercept"]),
+        )
+        return cls(saved["converged"], history, training, *values)
 
     def _scores(self, X: Any, task: Any) -> np.ndarray:
         rows = self._training.new_rows(X, task)[1:]
@@ -108,7 +126,9 @@ def estimate(
             ConvergenceWarning,
         )
     table = pd.DataFrame(history, columns=["draws", "relative", "standardized"])
-    return PointEstimate(converged, table, training, final["coefficients"], final["intercept"])
+    return PointEstimate(
+        bool(converged), table, training, final["coefficients"], final["intercept"]
+    )
 
 
 def _changes(

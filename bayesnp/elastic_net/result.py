@@ -89,7 +89,7 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
-        return diagnostics.summarize(self._brief, prob)
+        return diagnostics.summarize(self._judged, prob)
 
     def plot(self, most: int = 30) -> "Figure":
         """Draw the coefficients with the largest standardised effects, and the chains."""
@@ -99,12 +99,12 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         terms = np.arange(len(self._training.design.names))
         places = (len(terms) * np.arange(len(sizes))[:, None] + self._training.used).ravel()
         shown = places[np.argsort(-sizes.ravel(), kind="stable")[: whole(1).check("most", most)]]
-        names = [name for name in ("sigma", "num_nonnull", "f") if name in self._brief]
+        names = [name for name in ("sigma", "num_nonnull", "f") if name in self._judged]
         label = f"coefficient for {self._training.outcome.name}, with 90% interval"
-        return figures.coefficients(self.coefficients().iloc[shown], label, self._brief[names])
+        return figures.coefficients(self.coefficients().iloc[shown], label, self._judged[names])
 
     @property
-    def _brief(self) -> xr.Dataset:
+    def _judged(self) -> xr.Dataset:
         if "coefficients" not in self._recorded:
             return self._groups["posterior"]
         sizes = abs(self._recorded["coefficients"].mean((0, 1))).max(0)
@@ -155,7 +155,7 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         }
 
     def _warn(self) -> None:
-        diagnostics.warn_if_chains_disagree(self._brief)
+        super()._warn()
         warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
 
     @property

@@ -70,6 +70,13 @@ class MixtureEstimator(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return mixture_sampler.sampler(self.sampler)
 
+    def _sweep_cost(self, training: Any) -> float:
+        return self._cost_at(*training.points.shape)
+
+    def _cost_at(self, rows: int, columns: int) -> float:
+        each = 0.002 + 0.0003 * columns**2 + 0.06 * (self.sampler == "neal8")
+        return self.max_clusters * (1.5 + 0.3 * columns**2 + rows * each)
+
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
         """The model's arguments, with the rows padded to at least `length`."""
         spare = max(length - len(points), 0)

@@ -69,6 +69,9 @@ class OrderedClasses(Estimator):
     def _sampler(self, training: OrderedTraining | None) -> Sampler:
         return ordered_classes_sampler.sampler(training is None or training.is_factor)
 
+    def _sweep_cost(self, training: Any) -> float:
+        return 1500 + 0.3 * training.values.size
+
     def _data(self, training: OrderedTraining) -> Data:
         y, rounding = (training.values - training.center) / training.scale, None
         seen = ~np.isnan(y)

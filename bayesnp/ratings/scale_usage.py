@@ -77,6 +77,9 @@ class ScaleUsage(Estimator):
         free = training is None or len(training.levels) > 3
         return scale_usage_sampler.sampler(self.sampler, free, self.decomposition)
 
+    def _sweep_cost(self, training: Ratings) -> float:
+        return 200 + 0.1 * training.codes.size
+
     def _data(self, training: Ratings) -> Data:
         size = len(training.questions)
         df = self.covariance_df or size + 5

@@ -11,13 +11,19 @@ _TREE_MODELS = "bart", "binary-bart", "multinomial-bart", "mean-variance-tree"
 
 
 def saved_fit(contents: dict[str, Any], version: int) -> dict[str, Any]:
-    model, settings, chains = contents["model"], contents["settings"], contents["chains"]
+    model, settings, chains = (
+        contents["model"],
+        contents.get("settings", {}),
+        contents.get("chains", {}),
+    )
     if version < 2 and model == "multinomial-bart":
         settings["forests"] = "utility"
     if version < 3 and model == "user-model":
         state = chains["state"]
         for name in [name for name in state if re.fullmatch(r"private\..*\.center", name)]:
             state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
+    if model == "multinomial-bart":
+        settings.setdefault("prior", "paper")
     if version < 4:
         trees = settings if model in _TREE_MODELS else settings.get("propensity")
         if isinstance(trees, dict):
@@ -32,7 +38,7 @@ def first_fingerprint(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     Columns named by a range count as named now, which changes no draw.
     Propensity scores round differently now. The checkpoint round theirs covers what they come from.
     """
-    loose = r".*\.text_splits|.*\.encoder\.named"
+    loose = r".*\.text_splits|settings\.prior|.*\.encoder\.named"
     if old["model"] == "quantile-effects":
         loose += r"|data\.(scores|population|units\..*|split_sets)"
     return old | {name: value for name, value in new.items() if re.fullmatch(loose, name)}

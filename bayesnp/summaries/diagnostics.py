@@ -2,21 +2,18 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpyro.diagnostics import gelman_rubin
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special
 
-from bayesnp.errors import ConvergenceWarning, warn
 from bayesnp.inputs.settings import tail_probabilities
 
-RHAT_LIMIT = 1.1
-_LEAST_DRAWS, _MOST_ELEMENTS = 4, 100
+_LEAST_DRAWS = 4
 
 
 def _arviz() -> ModuleType:
@@ -45,6 +42,16 @@ def rhat(draws: np.ndarray) -> float:
     Every fit needs it, and importing ArviZ for it would add a second.
     """
     return np.nan if _undefined(draws) else _of_ranks(gelman_rubin, _halves(draws))
+
+
+def bulk_ess(draws: np.ndarray) -> float:
+    """Within 2% of ArviZ's where it is some hundreds, and likewise without importing it."""
+    if _undefined(draws):
+        return np.nan
+    with np.errstate(all="ignore"):
+        size = float(effective_sample_size(_normal_scores(_halves(draws))))
+    most = draws.size * np.log10(draws.size)  # antithetic draws can even make it negative
+    return size if 0 < size < most else most
 
 
 def nested_rhat(draws: np.ndarray, size: int) -> float:
@@ -80,13 +87,14 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 def _of_ranks(statistic: Callable[[np.ndarray], Any], draws: np.ndarray) -> float:
     """The worse of the statistic in the bulk and in the tails."""
-
-    def normalised(values: np.ndarray) -> float:
-        ranks = pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape)
-        return float(statistic(special.ndtri((ranks - 3 / 8) / (ranks.size + 1 / 4))))
-
     with np.errstate(all="ignore"):
-        return max(normalised(draws), normalised(abs(draws - np.median(draws))))
+        both = draws, abs(draws - np.median(draws))
+        return max(float(statistic(_normal_scores(own))) for own in both)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    ranks = pd.Series(values.ravel()).rank().to_numpy().reshape(values.shape)
+    return special.ndtri((ranks - 3 / 8) / (ranks.size + 1 / 4))
 
 
 def _undefined(draws: np.ndarray) -> bool:
@@ -137,29 +145,3 @@ def shares(variable: xr.DataArray) -> pd.Series:
     """The posterior probability of each value of a count."""
     found = pd.Series(variable.to_numpy().ravel()).value_counts(normalize=True).sort_index()
     return found.rename("probability").rename_axis(variable.name)
-
-
-def warn_if_chains_disagree(posterior: xr.Dataset) -> None:
-    """Warn once, of the worst variable. One with many elements counts by a median."""
-    size, rhats = posterior.attrs.get("chains_per_start", 1), {}
-    judge, what, limit = rhat, "R-hat", RHAT_LIMIT
-    if 1 < size < posterior.sizes.get("chain", 0):
-        # Even at stationarity, the square of nested R-hat can exceed 1 by 1 / size.
-        judge, what = partial(own_nested_rhat, size=size), "nested R-hat"
-        limit = (RHAT_LIMIT**2 + 1 / size) ** 0.5
-    for name, variable in posterior.data_vars.items():
-        elements = variable.to_numpy().reshape(*variable.shape[:2], -1)
-        places = np.random.default_rng(0).permutation(elements.shape[2])[:_MOST_ELEMENTS]
-        values = [judge(elements[..., place].astype(float)) for place in places]
-        if defined := [value for value in values if not np.isnan(value)]:
-            rhats[name] = float(np.median(defined))
-    worst = max(rhats, key=rhats.__getitem__, default=None)
-    if worst is not None and rhats[worst] > limit:
-        who = "The chains" if posterior.sizes["chain"] > 1 else "The two halves of the chain"
-        warn(
-            f"{who} disagree: {what} of {worst} is {rhats[worst]:.2f}, above {limit:.3g}, so "
-            "intervals may be unreliable. Run longer: continue with "
-            f"fit.extend({3 * posterior.sizes['draw']}), or refit with more num_warmup and "
-            "thinning.",
-            ConvergenceWarning,
-        )

@@ -99,6 +99,10 @@ class BART(TreeRegression):
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler
         return module.sampler(self._passes, self.sparse, self.shrinkage is None)
 
+    def _sweep_cost(self, training: Any) -> float:
+        of_variance = self._cost_of_trees(self.variance_trees, training, native=False)
+        return super()._sweep_cost(training) + of_variance
+
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         binner, factors = training.predictors.binner, self.variance_trees
         mean = (

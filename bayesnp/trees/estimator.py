@@ -19,6 +19,7 @@ from bayesnp.inputs.settings import (
     whole,
 )
 from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.native import library
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.models.trees.forest_blocks import TREES_OF
 from bayesnp.runtime.model_arrays import padded
@@ -81,6 +82,13 @@ class TreeEstimator(Estimator):
     def _data(self, training: Any) -> Data:
         y = training.model_y
         return self._data_at(training, training.rows) | {"y": padded(y, y.dtype)}
+
+    def _sweep_cost(self, training: Any) -> float:
+        return self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
+
+    def _cost_of_trees(self, count: int, training: Any, native: bool = True) -> float:
+        rows, native = len(training.y), native and library.is_wanted() and library.is_usable()
+        return count * (0.9 + 0.0007 * rows if native else 15 + 0.015 * rows) + 0.02 * rows + 20
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
         prior = self._data_at(training, training.rows.take(slice(1)))["prior"]

@@ -59,6 +59,9 @@ class MeanVarianceTree(TreeRegression):
     def _sampler(self, training: Any) -> Sampler:
         return mean_variance_sampler.sampler(self._passes, self.sparse)
 
+    def _sweep_cost(self, training: Any) -> float:
+        return 350 + 0.1 * len(training.y)
+
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, 1)
         prior_rows = single(self.prior_rows)

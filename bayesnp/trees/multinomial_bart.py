@@ -1,8 +1,8 @@
 """Multinomial probit BART."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,12 @@ from bayesnp.trees.estimator import TreeEstimator
 from bayesnp.trees.scaling import leaf_scale
 
 LOGIT_PER_PROBIT = 1.7
+
+LEAST_SHRINKAGE, MEAN_TIGHTNESS = 0.5, 7.0
+"""A learned k² is the least k² times 1 plus an exponential of this mean."""
+
+SPARE_DF = 15
+"""The symmetric prior's ν, beyond the number of utilities. It keeps Σ from turning singular."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +67,20 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
         others = self.classes[self._training.order[1:]]
-        return {
-            "covariance": by_draw(sites["covariance_matrix"], utility=others, other_utility=others),
-            "f": self._probes(self._means(sites["f"]), utility=others),
-        } | self._sparsity()
+        learned = {}
+        if "tightness" in sites:
+            tightness = sites["tightness"].astype(float)
+            learned["shrinkage"] = by_draw(LEAST_SHRINKAGE * np.sqrt(1 + tightness))
+        return (
+            {
+                "covariance": by_draw(
+                    sites["covariance_matrix"], utility=others, other_utility=others
+                ),
+                "f": self._probes(self._means(sites["f"]), utility=others),
+            }
+            | self._sparsity()
+            | learned
+        )
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._boxes["forest"](rows.bins))
@@ -81,6 +97,13 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     def _means(self, f: np.ndarray) -> np.ndarray:
         center = self._training.center
         return center[:, None] + self.estimator._loadings(len(center)) @ f
+
+    def _identified(self, values: np.ndarray) -> np.ndarray:
+        return self._means(values)
+
+    @property
+    def _fixed(self) -> set[str]:
+        return {"covariance"} if len(self.classes) == 2 else set()
 
     def _utilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         means = self._means(self._boxes["forest"](rows.bins))
@@ -142,18 +165,30 @@ class MultinomialBART(TreeEstimator):
     covariance_df: float | None = setting(
         None,
         optional(number(0)),
-        "ν of the inverse Wishart prior. If not given, the number of classes.",
+        "ν of the inverse Wishart prior. By default, that of prior.",
     )
     covariance_scale: Any = setting(
         None,
         optional(COVARIANCE),
-        "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. If not given, the identity.",
+        "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. By default, that of prior.",
     )
-    shrinkage: float = setting(1.0, number(0), "k: a utility of ±3 is k prior standard deviations.")
+    shrinkage: float | None = setting(
+        None,
+        optional(number(0)),
+        "k: a utility of ±3 is k prior standard deviations. By default, that of prior.",
+    )
     forests: str = setting(
         "class",
         one_of("class", "utility"),
         "A forest for each class, which treats the classes alike, or the paper's for each utility.",
+    )
+
+    _: KW_ONLY
+    prior: str | None = setting(
+        None,
+        optional(one_of("symmetric", "paper")),
+        "symmetric treats classes alike and learns k; paper is Ψ = I, ν = classes, k = 1. "
+        "If not given, symmetric for the exact algorithm only.",
     )
 
     _name = "multinomial-bart"
@@ -166,6 +201,22 @@ class MultinomialBART(TreeEstimator):
         training = ClassTraining.read(X, y, None, own._binning)
         self._check_prior(len(training.classes) - 1)
         return own._fit(MultinomialTraining(**vars(training), reference=self._place(training)), run)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._learns_scale and self.algorithm != "exact":
+            raise InputError(f"{self.algorithm} cannot learn the forests' scale. Give a shrinkage.")
+
+    def _as_first_released(self) -> Self:
+        return replace(super()._as_first_released(), prior="paper", shrinkage=self.shrinkage or 1.0)
+
+    @property
+    def _is_symmetric(self) -> bool:
+        return self.prior == "symmetric" if self.prior else self.algorithm == "exact"
+
+    @property
+    def _learns_scale(self) -> bool:
+        return self._is_symmetric and self.shrinkage is None
 
     def _place(self, training: ClassTraining) -> int:
         if self.reference is None:
@@ -193,18 +244,27 @@ class MultinomialBART(TreeEstimator):
 
     def _sampler(self, training: Any) -> Sampler:
         if self.algorithm == "exact":
-            return multinomial_sampler.sampler(self._passes, self.sparse)
+            return multinomial_sampler.sampler(self._passes, self.sparse, self._learns_scale)
         return multinomial_expanded_sampler.sampler(self.algorithm, self._passes, self.sparse)
+
+    def _sweep_cost(self, training: Any) -> float:
+        size = len(training.classes)
+        of_utilities = size * (0.15 * len(training.y) + 15 * size)
+        return self._cost_of_trees(size * self.num_trees // 2, training) + of_utilities
 
     def _data_at(self, training: MultinomialTraining, rows: Rows) -> Data:
         size = len(training.classes) - 1
         count = self.num_trees if self.forests == "utility" else -(-self.num_trees // 2)
+        shrinkage, df, scale = 1.0, size + 1, np.eye(size)
+        if self._is_symmetric:  # Ψ is the covariance of independent classes, less the reference
+            shrinkage, df, scale = LEAST_SHRINKAGE, size + SPARE_DF, (scale + 1) / 2
         prior = multinomial.Prior(
             trees=self._tree_prior(training.predictors.binner, count),
-            leaf_scale=leaf_scale(3.0, self.shrinkage, count),
+            leaf_scale=leaf_scale(3.0, self.shrinkage or shrinkage, count),
             center=single(training.center),
-            covariance_df=single(self.covariance_df or size + 1),
-            covariance_scale=single(self.covariance_scale or np.eye(size)),
+            covariance_df=single(self.covariance_df or df),
+            covariance_scale=single(self.covariance_scale or scale),
             loadings=single(self._loadings(size)),
+            tightness_rate=single(1 / MEAN_TIGHTNESS) if self._learns_scale else None,
         )
         return rows.model_data() | {"prior": prior}

@@ -14,7 +14,7 @@ from bayesnp.core import predictive
 from bayesnp.core.result import Result
 from bayesnp.errors import warn
 from bayesnp.inputs.footing import warn_of_far_columns
-from bayesnp.inputs.tables import as_table
+from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.runtime.model_arrays import padded
@@ -28,6 +28,8 @@ E = TypeVar("E", bound=TreeEstimator)
 
 VALUES_AT_ONCE = 1 << 22
 """How many draws × rows are held while a prediction works through its rows."""
+
+JUDGED_ROWS = 100
 
 DEPTH_PRESSURE = 0.05
 """The share of trees at the depth limit above which a fit warns."""
@@ -145,6 +147,20 @@ class TreeResult(Result[E, Any]):
 
         values = self._by_chunk(rows._replace(labels=np.arange(len(rows.labels))), compute)
         return by_draw(values, row=rows.labels)
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        """A fit that finds its own length is also judged at many more rows than `f` shows."""
+        posterior, rows = self._groups["posterior"], self._training.rows
+        if self._chains.run.max_sweeps is None or "forest" not in self._recorded:
+            return posterior
+        values = self._boxes["forest"](rows.take(some_rows(len(rows.labels), JUDGED_ROWS)).bins)
+        values = self._identified(values).reshape(*values.shape[:2], -1)
+        return posterior.assign({"the predictions": (("chain", "draw", "value"), values)})
+
+    def _identified(self, values: np.ndarray) -> np.ndarray:
+        """What predictions take from the forests' values."""
+        return values
 
     def _warn(self) -> None:
         super()._warn()

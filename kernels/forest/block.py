@@ -47,7 +47,8 @@ class ForestBlock(Block):
         start = Backfit(sites[self.name], own["slots"], own["acceptance"], jnp.zeros_like(output))
         end, by_variable, info = self.update(key, start, own["sorted"], sites, context.data)
         counted = context.sweep >= context.num_warmup
-        importance = own["importance"] + counted * metropolis_importance(*by_variable)
+        so_far = own["importance"] * (context.sweep != context.num_warmup)  # which may grow
+        importance = so_far + counted * metropolis_importance(*by_variable)
         own = own | {"slots": end.slots, "acceptance": end.acceptance, "importance": importance}
         sites = sites | {self.name: end.forest, self.output: output + end.change}
         return State(sites, own), info

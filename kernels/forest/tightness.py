@@ -16,7 +16,7 @@ def draw_tightness(
     key: Array, old: Array, forest: Forest, least_precision: Array, prior_rate: Array
 ) -> Array:
     """A Metropolis step on a truncated gamma, from a logistic of about its place and width."""
-    power = (len(forest.value) + forest.rules.is_split.sum()) / 2
+    power = (forest.value[..., 0].size + forest.rules.is_split.sum()) / 2
     rate = prior_rate + least_precision * jnp.sum(forest.value**2) / 2
     center = jnp.maximum(power / rate - 1, 0)
     width = 1 / jnp.maximum(rate / (0.6 * jnp.sqrt(power + 1)), rate - power)

@@ -25,9 +25,9 @@ def sample(
     return numpyro.sample(name, ForestPrior(trees, leaf), sample_shape=batch)
 
 
-def sample_normal(prior: Any) -> Forest:
+def sample_normal(prior: Any, batch: tuple[int, ...] = ()) -> Forest:
     """Declare `forest` with normal leaves and, if their scale is learned, the site `tightness`."""
     scale = prior.leaf_scale
     if prior.tightness_rate is not None:
         scale /= jnp.sqrt(1 + numpyro.sample("tightness", dist.Exponential(prior.tightness_rate)))
-    return sample("forest", prior.trees, dist.Normal(0.0, scale))
+    return sample("forest", prior.trees, dist.Normal(0.0, scale), batch)

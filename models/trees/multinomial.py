@@ -21,7 +21,8 @@ from bayesnp.models.trees.covariance_prior import TraceInverseWishart, to_factor
 class Prior(NamedTuple):
     """The mean utilities are `center` + `loadings` @ the forests' values.
 
-    `covariance_df` is ν, and `covariance_scale` Ψ.
+    `covariance_df` is ν, and `covariance_scale` Ψ. With a `tightness_rate`, the leaves' scale is
+    learned, and `leaf_scale` is the most that it can be.
     """
 
     trees: TreePrior
@@ -30,14 +31,13 @@ class Prior(NamedTuple):
     covariance_df: Array
     covariance_scale: Array
     loadings: Array
+    tightness_rate: Array | None = None
 
 
 def multinomial(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> Array:
     """`weights` is 1, or 0 for a row that is left out. Returns the covariance's factor."""
     size, count = prior.loadings.shape
-    forest = forest_sites.sample(
-        "forest", prior.trees, dist.Normal(0.0, prior.leaf_scale), (count,)
-    )
+    forest = forest_sites.sample_normal(prior, (count,))
     factor = sample_factor(prior)
     f = numpyro.deterministic("f", forest(bins))
     with numpyro.plate("row", len(weights)):

@@ -72,7 +72,7 @@ def test_units_and_sparse_matrices(net):
     np.testing.assert_allclose(found, net.coefficients()["mean"][["w0", "w1"]], atol=0.03)
 
 
-def test_the_point_estimate(net):
+def test_the_point_estimate(net, tmp_path):
     (X, y, _), (new, _, f) = simulated(), simulated(700, seed=1)
     estimate = NET.fit_map(X, y, seed=1)
     assert estimate.converged
@@ -81,6 +81,10 @@ def test_the_point_estimate(net):
     assert np.count_nonzero(values) < 10
     assert rmse(estimate.predict(new), f) < 1
     assert estimate.predict(X).mean() == pytest.approx(y.mean())
+    estimate.save(tmp_path / "map.nc")
+    loaded = bnp.load(tmp_path / "map.nc")
+    assert (repr(loaded), loaded.history.to_dict()) == (repr(estimate), estimate.history.to_dict())
+    np.testing.assert_array_equal(loaded.predict(new), estimate.predict(new))
     with pytest.warns(bnp.ConvergenceWarning, match="after 2 iterations"):
         assert not NET.fit_map(X, y, seed=1, max_iterations=2, tolerance=1e-12).converged
 

@@ -22,6 +22,7 @@ from bayesnp.models.trees import (
     mean_variance_sampler,
     multinomial,
     multinomial_expanded_sampler,
+    multinomial_moves,
     multinomial_sampler,
 )
 from bayesnp.models.trees.covariance_prior import TraceInverseWishart
@@ -90,7 +91,9 @@ def mean_variance_test(faults):
     )
 
 
-def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True, forests="class"):
+def multinomial_test(
+    make_sampler, size, faults, problems=4000, trees_move=True, forests="class", rate=None
+):
     def statistics(sites, data):
         factor, errors = (
             multinomial_sampler.factor_at(sites),
@@ -98,7 +101,11 @@ def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True,
         )
         matrix = factor @ factor.T
         agree = (multinomial.choice(sites["utility"]) == data["y"]) @ PRESENT
-        return (forest_statistics(sites) if trees_move else {}) | {
+        found = forest_statistics(sites) if trees_move else {}
+        if rate:
+            found["tightness"] = jnp.log1p(sites["tightness"])
+            found["leaves"] = (1 + sites["tightness"]) * jnp.sum(sites["forest"].value ** 2)
+        return found | {
             "variance": matrix[0, 0],
             "correlation": matrix[0, -1] / jnp.sqrt(matrix[0, 0] * matrix[-1, -1]),
             "determinant": jnp.log(jnp.diag(factor)).sum(),
@@ -107,11 +114,11 @@ def multinomial_test(make_sampler, size, faults, problems=4000, trees_move=True,
             "utility, if classes agree": sites["utility"][0, 0] + 100 * (8 - agree),
         }
 
-    scale, center = np.float32(0.7 * np.eye(size) + 0.3), np.linspace(-0.5, 0.3, size, dtype="f")
+    scale, center = np.float32(0.7 * np.eye(size) + 0.3), np.linspace(-2.5, 0.3, size, dtype="f")
     loadings = np.float32(bnp.MultinomialBART(forests=forests)._loadings(size))
     df = np.float32(size + 2)
     prior = multinomial.Prior(
-        small_trees(2, in_sets=True), np.float32(0.6), center, df, scale, loadings
+        small_trees(2, in_sets=True), np.float32(0.6), center, df, scale, loadings, rate
     )
     data = {"bins": BINS, "weights": PRESENT, "prior": prior}
     return JointTest(make_sampler, data, statistics, faults, problems)
@@ -163,11 +170,18 @@ SAMPLERS = {
     ),
     "multinomial": (
         lambda faults: multinomial_test(
-            lambda: multinomial_sampler.sampler(DEFAULT, False), 3, faults
+            lambda: multinomial_sampler.sampler(DEFAULT, False, True), 3, faults, rate=np.float32(1)
         ),
         {
             "no Jacobian": Fault(
                 TraceInverseWishart, "log_prob", lambda right, self, x: right(self, x) - 2 * x[-1]
+            ),
+            "no proposal ratio": Fault(multinomial_moves, "log_proposal", lambda right, *a: 0.0),
+            "a stretch without the tightness's Jacobian": Fault(
+                multinomial_moves, "log_jacobian", lambda right, x, n: right(x, n + 2)
+            ),
+            "a reflection that shrinks": Fault(
+                multinomial_sampler, "reflected", lambda right, *args: 0.8 * right(*args)
             ),
         },
     ),

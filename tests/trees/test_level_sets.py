@@ -37,7 +37,7 @@ def assert_finds(fit, X, f):
 @pytest.fixture(scope="module")
 def sixty():
     X, y, f = many_levels(signs(60), 500)
-    return bnp.BART().fit(X, y, seed=0, progress_bar=False), X, f
+    return bnp.BART().fit(X, y, seed=0, num_samples=1000, progress_bar=False), X, f
 
 
 def test_a_default_fit_finds_sixty_levels(sixty):

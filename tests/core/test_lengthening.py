@@ -1,0 +1,135 @@
+"""A fit that is given no run lengths, and the standard that it runs to."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.core.lengthening import next_thinning
+from bayesnp.driver.chains import Run
+from bayesnp.summaries import convergence, diagnostics
+from tests.cases import CASES
+from tests.helpers import assert_same_draws, mixed_table, stopped_after
+
+pytestmark = pytest.mark.filterwarnings("error::bayesnp.ConvergenceWarning")
+OPEN = {"seed": 1, "progress_bar": False}
+ESTIMATOR = bnp.BART(num_trees=20)
+
+
+def sharp_table():
+    X, y = mixed_table()
+    return X, X["dose"] / 10 + y / 5
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return ESTIMATOR.fit(*sharp_table(), **OPEN)
+
+
+def test_a_default_fit_goes_on_until_arviz_finds_it_converged(whole):
+    posterior = whole.idata.posterior
+    assert posterior.attrs["thinning"] > 1
+    assert (posterior.sizes["draw"], posterior.attrs["stopped"]) == (1000, "converged")
+    assert f"after {posterior.attrs['num_warmup']} warm-up sweeps, seed 1; converged" in repr(whole)
+    by_variable = whole.summary().groupby(lambda name: name.split("[")[0]).median()
+    assert by_variable["r_hat"].max() <= 1.01
+    assert by_variable["ess_bulk"].min() >= 400
+    assert "the predictions" in [own.name for own in whole._verdicts]
+
+
+def test_any_length_fixes_the_run_and_the_warning_says_how_much_longer():
+    with pytest.warns(bnp.ConvergenceWarning, match=r"ESS \d+ .* times as long.*extend\(\d+\)"):
+        fit = ESTIMATOR.fit(*sharp_table(), thinning=1, **OPEN)
+    assert fit._chains.run.num_sweeps == 2000
+    with pytest.raises(bnp.InputError, match=r"max_sweeps.*thinning"):
+        ESTIMATOR.fit(*sharp_table(), thinning=1, max_sweeps=9000)
+
+
+def test_the_cap_ends_a_run_and_a_checkpoint_goes_on_beyond_it(whole, tmp_path):
+    with pytest.warns(bnp.ConvergenceWarning, match=r"max_sweeps=\d+"):
+        capped = ESTIMATOR.fit(*sharp_table(), max_sweeps=2500, checkpoint=tmp_path, **OPEN)
+    assert "after 1000 warm-up sweeps, seed 1; reached max_sweeps" in repr(capped)
+    with stopped_after(6), pytest.raises(KeyboardInterrupt):
+        ESTIMATOR.fit(*sharp_table(), checkpoint=tmp_path, **OPEN)
+    assert list(tmp_path.glob("from-2000-*/state.npz"))
+    assert_same_draws(ESTIMATOR.fit(*sharp_table(), checkpoint=tmp_path, **OPEN), whole)
+
+
+def test_a_later_stage_is_the_tail_of_one_long_run(whole):
+    run = whole._chains.run
+    same = ESTIMATOR.fit(*sharp_table(), num_warmup=run.num_warmup, thinning=run.thinning, **OPEN)
+    assert_same_draws(same, whole)
+    np.testing.assert_array_equal(same.importance("metropolis"), whole.importance("metropolis"))
+
+
+def test_runs_of_their_own_lengths_save_combine_and_extend(whole, tmp_path):
+    with pytest.warns(bnp.ConvergenceWarning):
+        short = ESTIMATOR.fit(*sharp_table(), num_chains=1, first_chain=4, max_sweeps=1, **OPEN)
+    whole.save(tmp_path / "fit.nc")
+    assert repr(bnp.load(tmp_path / "fit.nc")) == repr(whole)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(convergence, "warn", lambda *_: None)
+        longer = bnp.combine([short, tmp_path / "fit.nc"]).extend(5).idata.posterior["sigma"]
+        np.testing.assert_array_equal(longer[:4], whole.extend(5).idata.posterior["sigma"])
+    np.testing.assert_array_equal(longer[4, :1000], short.idata.posterior["sigma"][0])
+
+
+def test_the_command_line_finds_the_length_and_shows_how_far_it_is(tmp_path, capsys):
+    X, y = sharp_table()
+    X.assign(y=y).to_csv(data := tmp_path / "a.csv", index=False)
+    words = f"fit bart {data} --target y --num-trees 20 --seed 1 --out {tmp_path}/fit.nc"
+    assert cli.main(words.split()) == 0
+    printed = capsys.readouterr()
+    assert "; converged" in printed.out
+    assert "so far R-hat 1.0" in printed.err
+
+
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@given(st.integers(1, 10**7), st.sampled_from([200, 1000, 2500]), st.floats(1, 1e3))
+def test_stages_grow_and_stay_within_the_cap(cap, count, shortfall):
+    run = first = Run(num_samples=count, max_sweeps=cap)
+    while (thinning := next_thinning(run, shortfall)) > run.thinning:
+        run = Run(num_warmup=run.num_sweeps, num_samples=count, thinning=thinning, max_sweeps=cap)
+        assert run.num_warmup > run.num_sweeps / 9
+    assert cap - 2 * count < run.num_sweeps <= max(cap, first.num_sweeps)
+
+
+def verdict(draws, fixed=()):
+    found = convergence.judge(xr.Dataset({"x": (("chain", "draw"), draws)}), fixed)
+    return found[0].shortfall if found else None
+
+
+NOISE = np.random.default_rng(0).normal(size=(4, 1000))
+
+
+@pytest.mark.parametrize("memory", [0, 0.5, 0.8])
+def test_the_ess_is_that_of_arviz(memory):
+    draws = signal.lfilter([1], [1, -memory], NOISE)
+    expected = diagnostics._diagnose("ess", draws, method="bulk")
+    assert diagnostics.bulk_ess(draws) == pytest.approx(expected, rel=0.02)
+
+
+def test_what_falls_short_of_the_standard():
+    is_last = np.arange(4)[:, None] == 3
+    assert verdict(NOISE) < 1 < verdict(NOISE + 0.5 * is_last)
+    assert verdict(NOISE[:, :60]) > 1
+    assert verdict(np.where(is_last, 0, NOISE)) == verdict(0 * NOISE) == np.inf
+    assert verdict(0 * NOISE, fixed={"x"}) is None
+    assert verdict(np.where(is_last, 2, 2 + (NOISE > 3))) < 1  # a count that rests at its mode
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::bayesnp.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["quantile-effects", "scale-usage"])
+def test_models_with_their_own_bookkeeping_go_on_too(name, monkeypatch):
+    case = next(own for own in CASES if own.name == name)
+    monkeypatch.setattr(convergence, "LEAST_ESS", 10**6)
+    with pytest.warns(bnp.ConvergenceWarning, match="max_sweeps"):
+        fit = case.estimator.fit(**case.data(), num_chains=1, max_sweeps=8500, **OPEN)
+    assert fit.idata.posterior.attrs["num_warmup"] > 1000
+    assert fit.estimator._of_driver(fit._chains.run).num_sweeps <= 8500
+    assert np.isfinite(fit.extend(5).summary()["mean"]).all()
