@@ -17,7 +17,7 @@ COUNTS = RNG.poisson(4, 200) * (RNG.random(200) < 0.7)
 NOISE = RNG.normal(size=60)
 LONG = QUICK | {"num_warmup": 500, "num_samples": 1000}
 
-pytestmark = pytest.mark.filterwarnings("error::bayesnp.ConvergenceWarning")
+converges = pytest.mark.filterwarnings("error::bayesnp.ConvergenceWarning")
 
 
 def assert_mean(fit, name, exact):
@@ -25,6 +25,7 @@ def assert_mean(fit, name, exact):
     assert abs(row["mean"] - exact) < 4 * row["mcse_mean"], row
 
 
+@converges
 def test_zero_inflation_by_labels():
     def model(y):
         share = numpyro.sample("share", dist.Uniform())
@@ -53,6 +54,7 @@ def three_means(y, form):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("form", "block"), [("summed", "sticks, by nuts"), ("event", "sticks")])
+@converges
 def test_weights_in_a_summed_mixture_and_labels_under_to_event(form, block):
     y = np.repeat([-4.0, 0, 4], [3, 7, 10]) + 0.3 * NOISE[:20]
     with pytest.warns(bnp.BayesnpWarning, match="max_clusters"):
@@ -69,6 +71,7 @@ def mean_of(y, seen=None):
 
 
 @pytest.mark.thorough
+@converges
 def test_the_unused_entries_of_an_obs_mask_raise_no_warning():
     seen = np.arange(60) % 10 > 0
     fit = bnp.sample(mean_of, NOISE, seen, **LONG)
@@ -103,7 +106,6 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::bayesnp.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("outcome", "seeds"),
     [pytest.param("binomial", 1, marks=pytest.mark.thorough)]

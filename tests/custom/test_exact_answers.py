@@ -1,4 +1,4 @@
-"""Default fits of users' forests against quadrature, under many likelihoods and in many units."""
+"""Users' forests against quadrature, under many likelihoods and in many units."""
 
 import jax
 import jax.numpy as jnp
@@ -38,14 +38,16 @@ LIKELIHOODS = {
     "smoother": lambda f, u: [dist.Normal(SMOOTHER @ f, u)],
 }
 QUICK = "tight total", "Poisson, all zeros in a group"
+THOROUGH = "normal", "logit", "probit", "Cauchy", "step", "centred", "loose mean", "smoother"
 
 
 def cases():
-    """CI runs each likelihood in one of the units, in turn."""
+    """CI runs some likelihoods, each in one of the units."""
     for number, name in enumerate(LIKELIHOODS):
         for place, unit in enumerate(UNITS):
-            in_ci = [pytest.mark.thorough] * (name not in QUICK)
-            yield pytest.param(name, unit, marks=in_ci if place == number % 3 else pytest.mark.slow)
+            in_ci = place == number % 3 and name in QUICK + THOROUGH
+            marks = [pytest.mark.thorough] * (name in THOROUGH) if in_ci else pytest.mark.slow
+            yield pytest.param(name, unit, marks=marks)
 
 
 def check(likelihood, outcomes, scale, unit=1.0, seed=0):
@@ -58,7 +60,9 @@ def check(likelihood, outcomes, scale, unit=1.0, seed=0):
         pairs = zip(likelihood(f, unit), outcomes, strict=True)
         return sum(fn.log_prob(np.asarray(y)).sum() for fn, y in pairs)
 
-    fit = bnp.sample(model, jnp.float32(unit), outcomes, seed=seed, progress_bar=False)
+    fit = bnp.sample(
+        model, jnp.float32(unit), outcomes, num_samples=1000, seed=seed, progress_bar=False
+    )
     exact = quadrature.posterior(log_likelihood, scale * unit)
     found = quadrature.compare(fit.idata.posterior["f"], *exact)
     assert found[["mean", "variance"]].abs().max(axis=None) < LIMIT, found
