@@ -93,7 +93,7 @@ def test_a_learned_scale_passes():
 @pytest.mark.slow
 def test_a_proposal_that_goes_on_tuning_is_caught(monkeypatch):
     def follows_the_chain(own, f, context):
-        return own | {"center": jnp.where(context.num_warmup > 0, f, 0)}
+        return own | {"center": jnp.where(context.num_warmup > 0, 4 * f, 0)}
 
     monkeypatch.setattr(forest_block, "_tracked", follows_the_chain)
     monkeypatch.setattr(newton, "newton_pass", lambda key, state, *_: state)
