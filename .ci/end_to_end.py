@@ -37,8 +37,7 @@ for case in CASES:
     loaded = bnp.load("case.nc")
     assert np.isfinite(loaded.summary()["mean"]).all(), case
     loaded.plot().savefig("case.png")
-    if not hasattr(az, "plot_ppc"):  # the tests do this under ArviZ 0.23
-        draw_usual_plots(loaded)
+    draw_usual_plots(loaded)
 
 draws = np.random.default_rng(0).normal(size=(12, 10))
 assert np.isclose(diagnostics.nested_rhat(draws, 4), diagnostics.own_nested_rhat(draws, 4))

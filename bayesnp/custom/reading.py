@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from bayesnp.custom.bound import Bound, is_latent, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
@@ -25,6 +26,7 @@ from bayesnp.models.custom.label_blocks import UserLabelsBlock, UserSticksBlock
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
 from bayesnp.models.custom.nuts_block import UserNutsBlock
 from bayesnp.models.custom.rescaling import RescalingBlock, forest_scales
+from bayesnp.models.custom.shifting import ShiftBlock
 from bayesnp.models.distributions.sticks import LogStickBreaking
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.runtime.keys import as_key
@@ -35,7 +37,7 @@ _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 @dataclass
 class Reader:
-    """Proves what it can from a model's form. Trial values only ever lead to a refusal."""
+    """Proves what it can from a model's form. No block is exact by trial values alone."""
 
     bound: Bound
     trace: Trace
@@ -109,7 +111,7 @@ class Reader:
         if rest:
             own.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
         tuned = [name for _, sites, label in own if label in METHODS for name in sites]
-        return [*found, *own, *self.rescaling(tuned)]
+        return [*found, *own, *self.rescaling(tuned), *self.shifts(tuned, found)]
 
     def rescaling(self, names: list[str]) -> list[tuple[Block, tuple[str, ...], str]]:
         """A second block for those of the sites that set a forest's scale. No plan lists it."""
@@ -123,6 +125,34 @@ class Reader:
             return []
         found = self.by_form(lambda sites: tuple(k for k in names if sets_a_scale(k, sites)))
         return [(RescalingBlock("forest scales", found, "slice"), (), "")] if found else []
+
+    def shifts(self, names: list[str], found: list) -> list[tuple[Block, tuple[str, ...], str]]:
+        """A further block for each intercept of a forest. Trials tell whether it is of any use."""
+        real = [name for name in names if _is_real(self.trace[name]["fn"])]
+        blocks = []
+        for forest in (block for block, _, _ in found if isinstance(block, UserForestBlock)):
+            for name in real:
+                entered = self.dependents(name)
+                if (
+                    forest.names
+                    and set(forest.names) <= set(entered)
+                    and forest.site not in entered
+                ):
+                    blocks.append(
+                        ShiftBlock(f"{forest.name} and {name}", forest.name, name, entered)
+                    )
+
+        def cancel(_: Array, sites: Sites) -> list[Array]:
+            def outcomes(block: ShiftBlock, shift: float) -> Array:
+                others = tuple(name for name in block.names if name != block.intercept)
+                found = site_terms.terms(self.bound, others, block.shifted(sites, shift), self.data)
+                return ravel_pytree(found)[0]
+
+            pairs = ((outcomes(block, 0), outcomes(block, 1)) for block in blocks)
+            return [jnp.allclose(*pair, 1e-3, 1e-3, equal_nan=True) for pair in pairs]
+
+        verdicts = self.at_trials(cancel) if blocks else []
+        return [(block, (), "") for block, own in zip(blocks, verdicts, strict=True) if own.all()]
 
     def _check_given(self, name: str, block: Block, free: list[str]) -> None:
         if name not in free:
@@ -199,6 +229,10 @@ def coupled_labels(name: str) -> InputError:
         f"The labels of site {name!r} cannot be drawn at once, since a term of the model involves "
         f"several of them. {_OWN_BLOCK}."
     )
+
+
+def _is_real(fn: Any) -> bool:
+    return site_terms.unwrap(fn)[0].support is dist.constraints.real
 
 
 def is_special(site: dict[str, Any]) -> bool:

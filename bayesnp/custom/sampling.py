@@ -41,7 +41,7 @@ class UserModel(Estimator):
         cost = 0.5 * rows * len(plan.sampler.blocks)
         for name, (_, prior) in plan.data["forests"].items():
             is_conjugate = "conjugate" in training.blocks[f"{name}_trees"]
-            cost += prior.num_trees * rows * (0.001 if is_conjugate else 0.04)
+            cost += prior.num_trees * rows * (0.001 if is_conjugate else 0.07)
         return cost
 
     def _tree_priors(self, training: Sampled) -> dict[str, TreePrior]:

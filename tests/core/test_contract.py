@@ -20,7 +20,6 @@ from bayesnp.kernels.sweep import Schedule
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.saving import records
 from bayesnp.trees.estimator import TreeEstimator
-from tests.arviz_plots import draw_usual_plots
 from tests.cases import CASES, Case, fitted, quietly
 from tests.helpers import ROOT, assert_same_draws, compilations, stopped_after
 
@@ -138,12 +137,6 @@ def test_posterior_predictive_draws_are_like_the_observed_data(case):
     else:
         assert 0.4 < (draws > observed).mean() + (draws == observed).mean() / 2 < 0.6
         assert 0.7 < draws.std() / observed.std() < 1.4
-
-
-@pytest.mark.thorough
-@each()
-def test_arviz_draws_its_usual_plots(case):
-    draw_usual_plots(fitted(case))
 
 
 @pytest.mark.thorough

@@ -127,3 +127,16 @@ def test_no_chain_loses_a_learned_scale(outcome, seeds):
         errors += [rmse(chain.mean("draw"), f) / f.std() for chain in draws]
     print(f"\n{outcome}: of {len(errors)} chains, the worst misses {max(errors):.2f} of f's spread")
     assert max(errors) < 0.3
+
+
+@pytest.mark.thorough
+@converges
+def test_an_intercept_beside_a_forest_converges():
+    def model(x, y):
+        f = bnp.forest("f", x, num_trees=10, scale=1.0)
+        mean = numpyro.sample("level", dist.Normal(0, 3)) + f
+        numpyro.sample("y", dist.Normal(mean, 0.1), obs=y)
+
+    x = np.arange(60) % 2
+    fit = bnp.sample(model, x, x + 0.1 * NOISE, **LONG)
+    assert fit.summary().loc["level", "ess_bulk"] > 1000

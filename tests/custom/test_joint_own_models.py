@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 import bayesnp as bnp
 from bayesnp.kernels.forest import newton
-from bayesnp.models.custom import forest_block, rescaling
+from bayesnp.models.custom import forest_block, rescaling, shifting
 from tests.custom.examples import DOCS, FEW, GROUP
 
 
@@ -66,18 +66,22 @@ def test_the_tuned_sampler_passes(name):
 def stretched_scale(X, y=None):
     scale = numpyro.sample("scale", dist.LogNormal(0.0, 0.5))
     f = bnp.forest("f", X, num_trees=3, scale=scale, max_depth=3)
-    numpyro.sample("y", dist.Normal(f, 1.0), obs=y)
+    numpyro.sample("y", dist.Normal(numpyro.sample("level", dist.Normal()) + f, 1.0), obs=y)
 
 
 FAULTS = {
     "Metropolis": (POISSON, forest_block, "approximate", lambda leaves, change: 0.0),
     "Newton": (COUPLED, newton, "log_proposal_ratio", lambda *args: 0.0),
     "rescaling": (stretched_scale, rescaling, "stretch", lambda value, ratio: value),
+    "shift": (stretched_scale, shifting, "new_level", lambda key, spread: 0 * spread),
 }
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("move", FAULTS)
+@pytest.mark.parametrize(
+    "move",
+    [pytest.param(k, marks=pytest.mark.thorough) for k in ("Metropolis", "Newton")]
+    + [pytest.param(k, marks=pytest.mark.slow) for k in ("rescaling", "shift")],
+)
 def test_a_planted_error_is_caught(move, monkeypatch):
     model, *fault = FAULTS[move]
     monkeypatch.setattr(*fault)
@@ -85,7 +89,7 @@ def test_a_planted_error_is_caught(move, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_learned_scale_passes():
+def test_a_learned_scale_and_an_intercept_pass():
     report = bnp.check_sampler(stretched_scale, FEW, **TUNED)
     assert report.passed, report
 
