@@ -11,7 +11,7 @@ def multinomial_sweep(algorithm: str, forests: str) -> dict[str, float]:
     import bayesnp as bnp
 
     table = datasets.three_choices(5000)
-    estimator = bnp.MultinomialBART(algorithm=algorithm, forests=forests)
+    estimator = bnp.MultinomialBART(algorithm=algorithm, forests=forests, prior="paper")
     return {
         "ms": 1e3 * libraries.bayesnp_sweep(table.drop(columns="y"), table["y"], 300, estimator)
     }

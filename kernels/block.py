@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from bayesnp.kernels.arrays import select
 
@@ -88,3 +90,35 @@ class Late(Block):
         own = context._replace(sweep=context.sweep - wait, num_warmup=context.num_warmup - wait)
         moved, info = self.block.step(key, state, own)
         return select(own.sweep >= 0, moved, state), info
+
+
+@dataclass(frozen=True)
+class Seldom(Block):
+    """A costly block, run once in `every` so many sweeps. Its statistics last till the next."""
+
+    block: Block
+    every: int
+
+    @classmethod
+    def of(cls, block: Block, every: int) -> "Seldom":
+        return cls(block.name, block, every)
+
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        own = self.block.init(sites, context)
+        shapes = jax.eval_shape(
+            lambda key: self.block.step(key, State(sites, own), context)[1], jax.random.key(0)
+        )
+        return {"own": own, "info": jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)}
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        turn, turns = context.sweep // self.every, context.num_warmup // self.every
+        own = context._replace(sweep=turn, num_warmup=turns)
+
+        def run() -> State:
+            (sites, private), info = self.block.step(
+                key, State(state.sites, state.private["own"]), own
+            )
+            return State(sites, {"own": private, "info": info})
+
+        new = lax.cond(context.sweep % self.every == 0, run, lambda: state)
+        return new, new.private["info"]

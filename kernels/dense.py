@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _MOST_WORK = 50_000
+_MOST_UNROLLED = 3
+"""Up to this size, sums written out fuse into one loop, where LAPACK takes a call a matrix."""
 
 
 def in_pieces(function: Callable[..., Any], *matrices: Array) -> Array:
@@ -34,10 +36,25 @@ def in_pieces(function: Callable[..., Any], *matrices: Array) -> Array:
 
 def factor(matrix: Array) -> Array:
     """Cholesky's, from the lower triangle."""
-    return in_pieces(partial(jnp.linalg.cholesky, symmetrize_input=False), matrix)
+    if not 0 < (size := matrix.shape[-1]) <= _MOST_UNROLLED:
+        return in_pieces(partial(jnp.linalg.cholesky, symmetrize_input=False), matrix)
+    columns: list[Array] = []
+    for j in range(size):
+        rest = matrix[..., j] - sum(own * own[..., j, None] for own in columns)
+        columns.append(jnp.where(jnp.arange(size) >= j, rest / jnp.sqrt(rest[..., j, None]), 0))
+    return jnp.stack(columns, axis=-1)
 
 
-def solve(lower: Array, right: Array, **how: bool) -> Array:
-    """lower⁻¹ right, unless `how` has other options of `triangular_solve`."""
-    options = {"lower": True, "left_side": True} | how
-    return in_pieces(partial(jax.lax.linalg.triangular_solve, **options), lower, right)
+def solve(lower: Array, right: Array, left_side: bool = True, transpose_a: bool = False) -> Array:
+    """lower⁻¹ right, or right lower⁻¹, and maybe with `lower` transposed."""
+    if not 0 < (size := lower.shape[-1]) <= _MOST_UNROLLED:
+        how = {"lower": True, "left_side": left_side, "transpose_a": transpose_a}
+        return in_pieces(partial(jax.lax.linalg.triangular_solve, **how), lower, right)
+    if not left_side:
+        return solve(lower, right.mT, transpose_a=not transpose_a).mT
+    matrix = lower.mT if transpose_a else lower
+    rows: dict[int, Array] = {}
+    for i in range(size)[:: -1 if transpose_a else 1]:
+        known = sum(matrix[..., i, j, None] * row for j, row in rows.items())
+        rows[i] = (right[..., i, :] - known) / matrix[..., i, i, None]
+    return jnp.stack([rows[i] for i in range(size)], axis=-2)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,21 +78,29 @@ def advance(
 
     # Traced once for both the buffer's shape and the loop. Inline, it keeps no array to itself.
     @partial(jax.jit, inline=True)
-    def step(number: Array, state: State) -> tuple[State, Draw]:
+    def step(number: Array, state: State) -> tuple[State, Info]:
         context = Context(sampler.model, data, number, schedule.num_warmup)
         state, stats = sweep(sampler, jax.random.fold_in(key, number), state, context)
-        return state, Draw(sampler.record(state.sites, data), stats)
+        return state, stats
+
+    record = jax.jit(lambda sites: sampler.record(sites, data), inline=True)
 
     def draws_before(number: Array) -> Array:
         return jnp.maximum(number - schedule.num_warmup, 0) // schedule.thinning
 
     def body(number: Array, carry: tuple[State, Draw]) -> tuple[State, Draw]:
         # A sweep that is not kept is overwritten by the next one.
-        state, draw = step(number, carry[0])
+        state, stats = step(number, carry[0])
+        is_kept = draws_before(number + 1) > draws_before(number)
+        draw = Draw(lax.cond(is_kept, record, lambda _: zeros(kept), state.sites), stats)
         place = draws_before(number) - draws_before(schedule.first)
         put = partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
         return state, jax.tree.map(put, carry[1], draw)
 
-    shapes = jax.eval_shape(step, schedule.first, state)[1]
-    buffer = jax.tree.map(lambda x: jnp.zeros((capacity, *x.shape), x.dtype), shapes)
+    def zeros(shapes: Any, *batch: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((*batch, *x.shape), x.dtype), shapes)
+
+    after, stats = jax.eval_shape(step, schedule.first, state)
+    kept = jax.eval_shape(record, after.sites)
+    buffer = zeros(Draw(kept, stats), capacity)
     return lax.fori_loop(schedule.first, schedule.stop, body, (state, buffer))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.block import Data, Gibbs, Late, Sites
+from bayesnp.kernels.block import Data, Gibbs, Late, Seldom, Sites
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import normal_excess
@@ -21,6 +21,9 @@ from bayesnp.models.trees.multinomial_moves import (
 
 REFLECTION, SLACK = -0.85, 1.5
 """A utility whose mean is `SLACK` standard deviations inside its bound is reflected, not drawn."""
+
+WARP_SWEEPS = 4
+"""The warp costs as much as all else. A learned scale keeps Σ where it is seldom needed."""
 
 
 def innovation(index: Array, precision: Array, sites: Sites, data: Data) -> Array:
@@ -86,12 +89,13 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
     # The covariance starts late, or it would turn singular to make up for unfitted trees.
+    warp = Late.of(WarpBlock("warp", ("covariance",), "random_walk", 4))
     blocks = (
         Gibbs("utility", reflect_utilities),
         forests.normal_block(forest_conditional, passes, batch=True),
         *forests.sparse_blocks(sparse),
         Late.of(CovarianceBlock("covariance")),
-        Late.of(WarpBlock("warp", ("covariance",), "random_walk", 4)),
+        Seldom.of(warp, WARP_SWEEPS) if learns_scale else warp,
         *forests.tightness_blocks(learns_scale),
         *[StretchBlock("stretch")] * learns_scale,
     )

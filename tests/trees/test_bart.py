@@ -123,7 +123,7 @@ def test_chains_that_disagree_give_one_warning_at_the_callers_line(table):
         bnp.BART(num_trees=20).fit(*table, **QUICK | {"num_warmup": 0, "num_samples": 10})
     assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error"):
-        quick_fit(*table, num_samples=1000, thinning=5)
+        bnp.BART(num_trees=20).fit(*table, seed=0, progress_bar=False)
 
 
 def test_draws_that_are_not_finite_are_an_error(table):

@@ -29,11 +29,11 @@ def under_reference_3(covariance, reference):
     return 2 * matrices / np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
 
 
-def simulation(setting, algorithm, reference, forests):
+def simulation(setting, algorithm, reference, forests, prior):
     train, test = (bnp.datasets.three_choices(5000, setting, seed=seed) for seed in (0, 1))
     # KD's utilities grow without bound here, and overflow after about 1,000 sweeps.
     lengths = {"num_warmup": 150, "num_samples": 150} if algorithm == "kd" else {"num_samples": 500}
-    fit = bnp.MultinomialBART(algorithm=algorithm, reference=reference, forests=forests).fit(
+    fit = bnp.MultinomialBART(algorithm=algorithm, reference=reference, forests=forests, prior=prior).fit(
         train.drop(columns="y"), train["y"], num_chains=1, **lengths, **RUN
     )
     covariance = fit.idata.posterior["covariance"].to_numpy()[0]
@@ -51,14 +51,18 @@ def simulation(setting, algorithm, reference, forests):
 
 @pytest.mark.filterwarnings("default:.*depth limit")
 @pytest.mark.parametrize(
-    ("algorithm", "forests"),
-    [("exact", "class"), ("p1", "class"), ("p2", "class"), ("p2", "utility"), ("kd", "utility")],
+    ("algorithm", "forests", "prior"),
+    [("exact", "class", "symmetric")]
+    + [(name, "class", "paper") for name in ("exact", "p1", "p2")]
+    + [(name, "utility", "paper") for name in ("p2", "kd")],
 )
-def test_the_multinomial_papers_simulations(algorithm, forests):
-    table = pd.DataFrame(simulation(s, algorithm, r, forests) for s in (1, 2) for r in (1, 2, 3))
+def test_the_multinomial_papers_simulations(algorithm, forests, prior):
+    cells = [(setting, reference) for setting in (1, 2) for reference in (1, 2, 3)]
+    table = pd.DataFrame(simulation(s, algorithm, r, forests, prior) for s, r in cells)
     (ROOT / "output").mkdir(exist_ok=True)
-    table.round(3).to_csv(ROOT / "output" / f"multinomial_{algorithm}_{forests}.csv", index=False)
-    print(f"\n{algorithm}, {forests}\n{table.round(3).to_string(index=False)}")
+    name = f"multinomial_{algorithm}_{forests}_{prior}"
+    table.round(3).to_csv(ROOT / "output" / f"{name}.csv", index=False)
+    print(f"\n{name}\n{table.round(3).to_string(index=False)}")
     assert np.isfinite(table[["agreement", "mode", "σ12"]]).all(axis=None)
     if forests == "utility":  # the paper's own prior, for comparison
         return
