@@ -4,22 +4,24 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from bayesnp.kernels.arrays import lookup
-from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
+from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Seldom, Sites, State
 from bayesnp.kernels.clusters import normals, split_merge, sticks, urn
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
 from bayesnp.kernels.clusters.normals import Base, Moments, Noise, Normals, bartlett_shapes
 from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock, UrnWeightsBlock
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.models.mixtures import base_moves
 from bayesnp.models.mixtures.atom_priors import NormalInverseWishart
 from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart, mixture
 
 HYPERPARAMETERS = "concentration", "base_mean", "base_weight", "base_scale"
-SPLIT_MERGE_SWEEPS = 8
+SELDOM = 8
+"""The moves that integrate the atoms out cost more than a sweep, and come once in so many."""
 
 
 def base_at(sites: Sites, data: Data) -> Base:
@@ -71,7 +73,7 @@ def draw_urn_labels(key: Array, sites: Sites, data: Data) -> Sites:
 
 @dataclass(frozen=True)
 class SplitMergeBlock(Block):
-    """One try in every few sweeps. The weights and the atoms must be drawn afresh after it.
+    """One try. The weights and the atoms must be drawn afresh after it.
 
     If the slots are `ordered` as sticks, the new partition also gets a new order.
     """
@@ -79,11 +81,8 @@ class SplitMergeBlock(Block):
     ordered: bool
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, is_due = state.sites, context.sweep % SPLIT_MERGE_SWEEPS == 1
-        labels = lax.cond(
-            is_due, lambda: self.labels(key, sites, context.data), lambda: sites["labels"]
-        )
-        return State(sites | {"labels": labels}, {}), {}
+        labels = self.labels(key, state.sites, context.data)
+        return State(state.sites | {"labels": labels}, {}), {}
 
     def labels(self, key: Array, sites: Sites, data: Data) -> Array:
         keys, old, alpha = jax.random.split(key, 3), sites["labels"], sites["concentration"]
@@ -98,6 +97,18 @@ class SplitMergeBlock(Block):
             new = lookup(place, new)
             log_ratio += log_weight - sticks.log_truncation(counts[-1], alpha)
         return jnp.where(jnp.log(open_uniform(keys[2], (), counts.dtype)) < log_ratio, new, old)
+
+
+def move_base(key: Array, sites: Sites, data: Data) -> Sites:
+    """With the atoms integrated out, so those must be drawn next."""
+    if len(data["y"]) > base_moves.MOST_ROWS:
+        return {}
+    stats = moments_at(sites, data)
+    return _base_sites(base_moves.move(key, base_at(sites, data), stats, data["prior"]))
+
+
+def _base_sites(base: Base) -> Sites:
+    return {"base_mean": base.mean, "base_weight": base.weight, "base_scale": base.scale}
 
 
 def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
@@ -124,8 +135,7 @@ def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
     atoms = jax.tree.map(
         lambda old, new: jnp.where(occupied, old.T, new.T).T, atoms, normals.draw(base, of_atoms)
     )
-    hyperparameters = {"base_mean": base.mean, "base_weight": base.weight, "base_scale": base.scale}
-    return {"atoms": atoms} | hyperparameters
+    return {"atoms": atoms} | _base_sites(base)
 
 
 def draw_base(
@@ -197,8 +207,9 @@ def sampler(method: str) -> Sampler:
     # The atoms are drawn afresh given the labels, so they need not follow a new order.
     blocks = (
         Gibbs("labels", LABEL_STEPS[method]),
-        SplitMergeBlock("split_merge", ordered=method != "neal8"),
+        Seldom.of(SplitMergeBlock("split_merge", ordered=method != "neal8"), SELDOM),
         weights("log_weights", "labels", "concentration"),
+        Seldom.of(Gibbs("base", move_base), SELDOM),
         Gibbs("atoms", draw_atoms),
     )
     return Sampler(mixture, blocks, start, record)

@@ -15,7 +15,7 @@ from bayesnp.kernels.clusters import normals, split_merge, sticks, urn
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.kernels.target import draw_sites
-from bayesnp.models.mixtures import mixture, mixture_sampler
+from bayesnp.models.mixtures import base_moves, mixture, mixture_sampler
 from tests.helpers import partitions
 from tests.joint import PRESENT, Fault, JointTest, cases
 
@@ -109,10 +109,14 @@ def splits_and_merges_alone():
 
 
 @pytest.mark.thorough
-def test_splits_and_merges_keep_the_joint_distribution(monkeypatch):
-    monkeypatch.setattr(mixture_sampler, "SPLIT_MERGE_SWEEPS", 2)
+def test_the_moves_without_atoms_keep_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(mixture_sampler, "draw_base", lambda base, *_: base)
+    monkeypatch.setattr(mixture_sampler, "SELDOM", 2)
     faults = {
         "no dealing ratio": Fault(split_merge, "log_dealing", lambda right, *args: 0.0),
+        "no Jacobian of the scale": Fault(
+            base_moves, "log_prior", lambda right, base, half, p: right(base, half, p) - 3 * half
+        ),
         "a wrong weight of the order": Fault(
             sticks, "reorder", lambda right, *a: (right(*a)[0], right(*a)[1].clip(max=0) - 0.5)
         ),
