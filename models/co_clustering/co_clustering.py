@@ -104,6 +104,11 @@ def unit_log_weights(sites: Sites, layout: Layout) -> Array:
     return found.at[layout.featured, : own.shape[1]].set(own)
 
 
+def has_sticks(layout: Layout) -> Array:
+    """By effect: whether its units share one set of weights."""
+    return jnp.ones(len(layout.units), bool).at[layout.featured].set(False)
+
+
 def effect(atoms: Array, labels: Array, zero: Array, units: Array) -> Array:
     """One effect's value in each cell."""
     return (atoms[labels] * (1 - zero[:, None]))[units]

@@ -17,11 +17,11 @@ from bayesnp.kernels.clusters.sticks import SticksBlock, count
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform, polya_gamma
+from bayesnp.models.co_clustering import atom_moves, probit_sticks, start_and_record
 from bayesnp.models.co_clustering import co_clustering as model
-from bayesnp.models.co_clustering import probit_sticks, start_and_record
 
 FAMILIES = {"gaussian": model.gaussian, "logit": model.logit, "probit": model.probit}
-_SHARES = 12
+_SHARES, _IN_TURN = 12, 24
 _STICKS = SticksBlock("log_weights", "labels", "concentration")
 
 
@@ -40,25 +40,6 @@ def _squares(weights: Array, data: Data) -> Array:
     return _by_cell((data["X"] * weights[:, None])[:, None] * data["X"][..., None], data)
 
 
-def draw_atoms(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
-    """The mean and all effects' atoms at once, since the data tells only their sums apart."""
-    effects, size, width = sites["atoms"].shape
-    total, first = 1 + effects * size, 1 + size * jnp.arange(effects)[:, None]
-    slots = jnp.where(sites["zero"], total, first + sites["labels"])  # `total` is dropped
-    slots = jnp.insert(jnp.take_along_axis(slots, data["layout"].units, axis=1), 0, 0, axis=0)
-    precision = (
-        jnp.zeros((total, total, width, width))
-        .at[slots[:, None], slots]
-        .add(sums.precision, mode="drop")
-    )
-    pull = jnp.zeros((total, width)).at[slots].add(sums.pull, mode="drop")
-    variances = jnp.exp(sites["log_variances"]).repeat(size, axis=0)
-    own = jnp.diag(1 / jnp.append(jnp.full(width, data["prior"].mean_variance), variances))
-    whole = precision.swapaxes(1, 2).reshape(own.shape) + own
-    drawn, _ = draw_given_precision(key, whole, pull.ravel())
-    return {"mean": drawn[:width], "atoms": drawn[width:].reshape(effects, size, width)}
-
-
 def log_new_cluster(log_mass: Array, log_variances: Array) -> Array:
     return log_mass - log_variances.sum() / 2
 
@@ -68,12 +49,18 @@ def _fits(atoms: Array, precision: Array, pull: Array) -> Array:
     return jnp.sum(atoms * (pull - jnp.sum(atoms[:, None] * precision, axis=-1) / 2), axis=1)
 
 
-def _draw_share(key: Array, sums: Sums, own: Sites, prior: Array) -> Sites:
+def _all_fits(atoms: Array, sums: Sums) -> Array:
+    """The same by unit and slot."""
+    squares = (atoms[:, None] * atoms[..., None]).reshape(len(atoms), -1)
+    return sums.pull @ atoms.T - sums.precision.reshape(len(sums.pull), -1) @ squares.T / 2
+
+
+def _draw_share(key: Array, fits: Array, own: Sites, prior: Array) -> Sites:
     """π̃ with the labels integrated out, from its old value and random ones. Then all labels.
 
     Given the labels it would creep, wherever a small atom does as well as zero.
     """
-    logs = own["log_weights"] + jax.vmap(_fits, (None, 0, 0))(own["atoms"], *sums)
+    logs = own["log_weights"] + fits
     uniform, choice = jnp.split(open_uniform(key, (_SHARES + len(logs),), float), [_SHARES])
     shares = uniform.at[0].set(own["zero_share"])
     zero, other = jnp.log(shares), jnp.log1p(-shares)
@@ -88,9 +75,12 @@ def _draw_share(key: Array, sums: Sums, own: Sites, prior: Array) -> Sites:
 
 
 def _relabel(key: Array, sums: Sums, own: Sites) -> Sites:
-    """Each unit of one effect in turn, with the empty clusters' atoms integrated out."""
-    keys = jax.random.split(key)
+    """A run of one effect's units in turn, with the empty clusters' atoms integrated out."""
+    keys, size = jax.random.split(key, 3), jnp.count_nonzero(own["present"])
     slots = jnp.arange(len(own["atoms"]), dtype=jnp.int32)
+    units = jnp.arange(min(_IN_TURN, len(own["present"])))
+    units = (units + jax.random.randint(keys[2], (), 0, size)) % size
+    sums = Sums(sums.precision[units], sums.pull[units])
     fresh, log_mass = draw_given_precision(
         keys[0], sums.precision + jnp.diag(jnp.exp(-own["log_variances"])), sums.pull
     )
@@ -98,20 +88,20 @@ def _relabel(key: Array, sums: Sums, own: Sites) -> Sites:
     uniform = open_uniform(keys[1], log_mass.shape, float)
     log_odds = jnp.log(own["zero_share"]) - jnp.log1p(-own["zero_share"])
 
-    def seat(unit: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        counts, atoms, labels = carry
+    def seat(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        (counts, atoms, labels), unit = carry, units[turn]
         counts -= slots == labels[unit]
-        fits = _fits(atoms, sums.precision[unit], sums.pull[unit])
+        fits = _fits(atoms, sums.precision[turn], sums.pull[turn])
         logs = jnp.append(
-            log_odds, own["log_weights"][unit] + jnp.where(counts > 0, fits, log_new[unit])
+            log_odds, own["log_weights"][unit] + jnp.where(counts > 0, fits, log_new[turn])
         )
-        label = pick(jnp.exp(logs - logs.max()), uniform[unit]) - 1
-        atoms = jnp.where(((slots == label) & (counts == 0))[:, None], fresh[unit], atoms)
+        label = pick(jnp.exp(logs - logs.max()), uniform[turn]) - 1
+        atoms = jnp.where(((slots == label) & (counts == 0))[:, None], fresh[turn], atoms)
         return counts + (slots == label), atoms, labels.at[unit].set(label)
 
     counts = count(own["labels"], own["present"] * (1 - own["zero"]), len(slots))
     start = counts, own["atoms"], jnp.where(own["zero"], -1, own["labels"])
-    _, atoms, labels = lax.fori_loop(0, jnp.count_nonzero(own["present"]), seat, start)
+    _, atoms, labels = lax.fori_loop(0, jnp.minimum(size, len(units)), seat, start)
     return {
         "atoms": atoms,
         "labels": labels.clip(0),
@@ -128,7 +118,8 @@ def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
         by_unit = Sums(
             *(segment_sum(part, own["units"], len(own["zero"])) for part in (sums.precision, pull))
         )
-        own = own | _draw_share(own["key"][0], by_unit, own, data["prior"].zero)
+        fits = _all_fits(own["atoms"], by_unit)
+        own = own | _draw_share(own["key"][0], fits, own, data["prior"].zero)
         new = _relabel(own["key"][1], by_unit, own)
         total = rest + model.effect(**new, units=own["units"])
         return total, new | {"zero_share": own["zero_share"]}
@@ -147,9 +138,7 @@ def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
 
 def draw_variances(key: Array, sites: Sites, data: Data) -> Array:
     """Each effect's γ for each coefficient, given the atoms in use."""
-    _, size, width = sites["atoms"].shape
-    members = data["layout"].present * (1 - sites["zero"])
-    used = jax.vmap(count, (0, 0, None))(sites["labels"], members, size) > 0
+    width, used = sites["atoms"].shape[2], atom_moves.counts_at(sites, data) > 0
 
     def move(key: Array, start: Array, rate: Array, number: Array, squares: Array) -> Array:
         def log_density(value: Array) -> Array:
@@ -221,7 +210,8 @@ class EffectsBlock(Block):
         sites["zero"] |= start_and_record.is_interaction(data["layout"]) & waiting
         sites["log_variances"] = draw_variances(keys[2], sites, data)
         sites, info = _draw_weights(jax.random.fold_in(key, 5), sites, context)
-        sites |= draw_atoms(keys[3], sums, sites, data)
+        sites |= atom_moves.draw(keys[3], *sums, sites, data)
+        sites |= atom_moves.trade_zero(jax.random.fold_in(key, 6), sites, data)
         found = model.coefficients(sites, data["layout"])
         precision, pull = own["sums"]
         slope = jnp.sum(precision * found[:, None], -1) - 2 * pull

@@ -8,10 +8,25 @@ import numpy as np
 import pytest
 
 from bayesnp.kernels.clusters.sticks import Gamma
-from bayesnp.models.co_clustering import co_clustering, co_clustering_sampler
+from bayesnp.models.co_clustering import atom_moves, co_clustering, co_clustering_sampler
 from tests.joint import Fault, JointTest, cases
 
 CELLS = np.array([[0, 0, 1, 1, 2], [0, 1, 0, 1, 1], [1, 0, 0, 1, 0]])
+FAULTS = {
+    "new clusters favoured": Fault(
+        co_clustering_sampler, "log_new_cluster", lambda right, *args: right(*args) + 1
+    ),
+    "a trade that favours zeros": Fault(
+        atom_moves, "log_labelling", lambda right, n, zeros, *rest: right(n, zeros, *rest) + zeros
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def _small_steps(monkeypatch):
+    """So that the joint draw changes its size, and only some units are reseated."""
+    monkeypatch.setattr(atom_moves, "_SIZES", (4,))
+    monkeypatch.setattr(co_clustering_sampler, "_IN_TURN", 3)
 
 
 def cell_statistics(sites, data):
@@ -59,11 +74,8 @@ def cells_test(family, num_factors, interactions, features):
         "layout": layout,
         "prior": prior,
     }
-    fault = Fault(co_clustering_sampler, "log_new_cluster", lambda right, *args: right(*args) + 1)
     sampler = co_clustering_sampler.sampler(family)
-    return JointTest(
-        lambda: sampler, data, cell_statistics, {"planted": fault}, 3000, 6, refresh=True
-    )
+    return JointTest(lambda: sampler, data, cell_statistics, FAULTS, 3000, 6, refresh=True)
 
 
 TESTS = {
@@ -87,4 +99,4 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name):
-    assert joint(name).failures("planted")
+    assert all(map(joint(name).failures, FAULTS))
