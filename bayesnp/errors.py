@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Data, a setting or a file cannot be used. The message names the cause and the cure."""
 
 
+class TooLargeError(InputError):
+    """A run would not fit in memory."""
+
+
 class BayesnpWarning(UserWarning):
     """The result may not be what was meant."""
 

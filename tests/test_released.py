@@ -75,6 +75,11 @@ def test_a_saved_file_opens_whole_and_extends(model, more):
         assert np.isfinite(posterior[name]).all()
 
 
+def test_older_files_keep_the_defaults_of_their_time():
+    assert not bnp.load(FIXTURES / "quantile-effects-2.nc").estimator.balance
+    assert bnp.load(FIXTURES / "multiple-elastic-net-2.nc").estimator.copy_chance == 0
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_the_docs_list_the_whole_public_surface(model):
     estimator = MODELS[model].resolve()
@@ -115,6 +120,10 @@ CHANGES = {
     ", text_splits='sets'": "",
     ", max_sweeps=None": "",
     ", prior=None": "",
+    ", balance=True": "",
+    ", copy_chance=0.5": "",
+    "max_clusters=None, concentration=": "max_clusters=50, concentration=",
+    "max_clusters=None, concentration_prior": "max_clusters=20, concentration_prior",
     "PointEstimate.save(path)\n": "",
     "shrinkage=None, forests": "shrinkage=1.0, forests",
     "num_warmup=None, num_samples=None": "num_warmup=1000, num_samples=1000",

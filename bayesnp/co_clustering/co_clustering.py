@@ -8,6 +8,7 @@ import numpy as np
 from bayesnp.co_clustering.cells import Cells
 from bayesnp.co_clustering.result import CoClusteringResult
 from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.room import Room
 from bayesnp.inputs.settings import (
     GAMMA,
     LABEL,
@@ -42,7 +43,12 @@ class CoClustering(Estimator):
         optional(LABEL),
         "The factor by whose levels the noise varies. If not given, that of fewest levels.",
     )
-    max_clusters: int = setting(20, whole(2, 254), "Most clusters of each effect, besides zero.")
+    max_clusters: int | None = setting(
+        None,
+        optional(whole(2, 254)),
+        "Most clusters of each effect, besides zero. If not given, 20, or more if a default run "
+        "needs it.",
+    )
     concentration_prior: Any = setting(
         (1.0, 1.0), GAMMA, "The gamma shape and rate of each effect's α."
     )
@@ -81,8 +87,16 @@ class CoClustering(Estimator):
             return training.place(self.variance_factor, "variance_factor")
         return int(np.argmin([len(factor.labels) for factor in training.factors]))
 
+    @property
+    def _room(self) -> Room:
+        return Room(self.max_clusters or 20, 160, "effects_at_capacity", bool(self.max_clusters))
+
     def _sweep_cost(self, training: Cells) -> float:
-        return 2000 + 0.2 * len(training.matrix)
+        rows, width = training.matrix.shape
+        cells, effects = len(training.occupied[0]), len(training.factors) + self.interactions
+        of_rows = rows * (0.1 + 0.005 * width**2) * (self.family != "gaussian")
+        of_cells = effects * cells * (0.015 * self._room.size + 0.02 * width**2)
+        return 250 * effects + of_cells + of_rows + 0.3 * width**3
 
     def _data(self, training: Cells) -> Data:
         levels, cell = training.occupied
@@ -101,7 +115,7 @@ class CoClustering(Estimator):
                 training.distances(),
             ]
         )
-        numbers = map(np.array, (self.zero_prior, self.mean_variance, [0.0] * self.max_clusters))
+        numbers = map(np.array, (self.zero_prior, self.mean_variance, [0.0] * self._room.size))
         prior = co_clustering.Prior._make([Gamma(*np.array(self.concentration_prior)), *numbers])
         y = (training.outcome.values - training.center[-1]) / training.scale[-1]
         return {"X": training.matrix, "layout": layout, "prior": prior, "y": y}

@@ -239,7 +239,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
 
     def _warn(self) -> None:
         super()._warn()
-        warn_if_full(self._chains.stats["effects_at_capacity"], self.estimator.max_clusters)
+        warn_if_full(self._chains.stats["effects_at_capacity"], self.estimator._room.size)
 
     @property
     def _text_columns(self) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayesnp.core.result import Result
+from bayesnp.core.room import in_one_room
 from bayesnp.driver.chains import Chains
 from bayesnp.errors import InputError
 from bayesnp.saving import fingerprints
@@ -22,8 +23,8 @@ def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
         raise InputError("There is no run to combine. Give results, or the paths of saved ones.")
     named = [_named(number, run, load) for number, run in enumerate(given, 1)]
     named.sort(key=lambda own: own[1]._chains.streams[0])
-    _check(named)
-    fits = [fit for _, fit in named]
+    fits = in_one_room([fit for _, fit in named])
+    _check([(name, fit) for (name, _), fit in zip(named, fits, strict=True)])
     parts, first = [fit._chains for fit in fits], fits[0]
     streams = tuple(tuple(stream) for part in parts for stream in part.streams)
     arrays: Any = (

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypedDict, TypeVar
 
 from bayesnp.core.lengthening import sample_until_converged
+from bayesnp.core.room import Room
 from bayesnp.driver import checkpoint, loop
 from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
 from bayesnp.driver.job import Job
@@ -83,13 +84,25 @@ class Estimator(Settings, ABC):
         return self._as_first_released() if resumes_format_1(options) else self
 
     def _as_first_released(self) -> Self:
-        return self
+        return self._with_room(self._room.size) if self._room else self
+
+    @property
+    def _room(self) -> Room | None:
+        """That of a model whose `max_clusters` can grow."""
+        return None
+
+    def _with_room(self, size: int) -> Self:
+        return replace(self, max_clusters=size)  # type: ignore[call-arg]
+
+    def _lost_a_chain(self, drawn: Chains) -> bool:
+        """Whether a chain is stuck where only a longer search in the warm-up would help."""
+        return False
 
     def _fit(self, training: Any, options: Mapping[str, Any]) -> Any:
-        run = read_run(options, self._run_defaults)
+        run, own = read_run(options, self._run_defaults), self._resuming(options)
         if has_lengths(options):
-            return self._result_type(self, training, self._sample(training, run))._checked()
-        return sample_until_converged(self, training, run)._checked()
+            return self._result_type(own, training, own._sample(training, run))._checked()
+        return sample_until_converged(own, training, run)._checked()
 
     def _of_driver(self, run: Run) -> Run:
         """The run of each of the driver's chains."""

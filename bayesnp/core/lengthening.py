@@ -9,7 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, Run
+from bayesnp.core.room import more_room
+from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, Chains, Run
+from bayesnp.errors import TooLargeError
 from bayesnp.summaries import convergence
 
 WORK = 160e6
@@ -21,12 +23,13 @@ MARGIN = 0.97
 _SPARE, _MOST_GROWTH = 1.3, 3
 """A stage is this much longer than seems needed, and at most so many times all before it."""
 
+_LONGER_SEARCH = 4
+
 
 def sample_until_converged(estimator: Any, training: Any, run: Run) -> Any:
     """The result of the first stage that meets the standard, or of the last within the cap."""
-    cap = run.max_sweeps or int(WORK / (run.num_chains * estimator._sweep_cost(training)))
-    first = run = replace(run, max_sweeps=min(max(cap, 1), MOST_SWEEPS))
-    drawn = estimator._sample(training, run)
+    estimator, first, drawn = _first_stage(estimator, training, run)
+    run = first
     while True:
         fit = estimator._result_type(estimator, training, drawn)
         fit._check_finite()
@@ -37,12 +40,42 @@ def sample_until_converged(estimator: Any, training: Any, run: Run) -> Any:
             fit._stop(CONVERGED if shortfall <= 1 else CAPPED)
             return fit
         run = replace(run, num_warmup=own.num_sweeps, thinning=thinning)
-        if first.checkpoint:
-            folder = Path(first.checkpoint) / f"from-{run.num_warmup}-by-{thinning}"
-            run = replace(run, checkpoint=str(folder))
+        run = replace(run, checkpoint=_inside(first, f"from-{run.num_warmup}-by-{thinning}"))
         note, drawn = convergence.in_brief(fit._verdicts), replace(drawn, sites={}, stats={})
         del fit  # so that two stages' draws are never held at once
         drawn = estimator._sample(training, run, drawn, f"so far {note}")
+
+
+def _first_stage(estimator: Any, training: Any, given: Run) -> tuple[Any, Run, Chains]:
+    """Run it, and again while it lacks room or loses a chain, as far as cap and memory allow."""
+
+    def capped(own: Any, run: Run) -> Run:
+        cap = given.max_sweeps or int(WORK / (given.num_chains * own._sweep_cost(training)))
+        return replace(run, max_sweeps=min(max(cap, 1), MOST_SWEEPS))
+
+    may_grow, run = estimator._room and not estimator._room.is_given, capped(estimator, given)
+    drawn = estimator._sample(training, run)
+    while True:
+        if size := may_grow and more_room(estimator._room, drawn):
+            own, again, name = estimator._with_room(size), run, f"room-{size}"
+        elif estimator._lost_a_chain(drawn):
+            own, again = estimator, replace(run, num_warmup=_LONGER_SEARCH * run.num_warmup)
+            name = f"warm-up-{again.num_warmup}"
+        else:
+            break
+        again = replace(capped(own, again), checkpoint=_inside(given, name))
+        if own._of_driver(again).num_sweeps > again.max_sweeps:
+            break
+        try:
+            drawn = own._sample(training, again, note=f"afresh: {name}")
+        except TooLargeError:
+            break
+        estimator, run = own, again
+    return estimator, run, drawn
+
+
+def _inside(run: Run, name: str) -> str | None:
+    return run.checkpoint and str(Path(run.checkpoint) / name)
 
 
 def next_thinning(run: Run, shortfall: float) -> int:

@@ -7,7 +7,7 @@ import jax
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Job
 from bayesnp.driver.programs import saved_part
-from bayesnp.errors import InputError
+from bayesnp.errors import TooLargeError
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.runtime import memory
 from bayesnp.runtime.memory import in_gb, size_of
@@ -32,7 +32,7 @@ def room_for_chains(job: Job) -> float:
         raise _too_large(job, _COPIES * size_of(state), limit)
     if needed > limit:
         whose = "max_memory, which can be raised," if run.max_memory else "this machine"
-        raise InputError(
+        raise TooLargeError(
             f"The draws need about {in_gb(needed)}, and {whose} allows {in_gb(limit)}. Lower "
             "num_chains, or lower num_samples and raise thinning, or name fewer sites in keep"
             + (f", or lower {' or '.join(job.sizes)}." if job.sizes else ".")
@@ -74,10 +74,10 @@ def _kept_bytes(site: Any) -> float:
     return (size_of(site) + site.rules.high.size) * min(_USUAL_LEAVES / slots, 1)
 
 
-def _too_large(job: Job, needed: float, room: float) -> InputError:
+def _too_large(job: Job, needed: float, room: float) -> TooLargeError:
     lower = f"Lower {' or '.join(job.sizes)}, or use" if job.sizes else "Use"
     more = ", or raise max_memory" if job.run.max_memory else ""
-    return InputError(
+    return TooLargeError(
         f"One chain needs about {in_gb(needed)}, and there is room for {in_gb(room)}. "
         f"{lower} fewer rows, columns or levels{more}."
     )

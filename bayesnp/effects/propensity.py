@@ -84,8 +84,8 @@ def fit_propensity(
         return estimator.fit(X, arms.treated, **vars(own))
 
 
-def scores_at(fit: BinaryBARTResult, X: Any) -> np.ndarray:
-    """The propensity on the scale of the link, by (chain, propensity draw, row)."""
+def scores_at(fit: Any, X: Any) -> np.ndarray:
+    """A forest's values on the scale of its model, by (chain, draw, row)."""
     bins = fit._new_rows(X).bins
     # Chain by chain, so that a sum's rounding does not depend on which other chains ran.
     chains = zip(unstack(fit._recorded["forest"]), fit._chains.streams, strict=True)

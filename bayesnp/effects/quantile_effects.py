@@ -11,10 +11,11 @@ import pandas as pd
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented, has_lengths, read_run
 from bayesnp.core.links import LINKS
+from bayesnp.core.room import Room
 from bayesnp.driver import budget, checkpoint, loop
 from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
 from bayesnp.driver.job import Job
-from bayesnp.effects import propensity
+from bayesnp.effects import balance, propensity
 from bayesnp.effects.propensity import Arms
 from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
 from bayesnp.errors import BayesnpWarning, InputError
@@ -22,7 +23,7 @@ from bayesnp.inputs import table_files
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.outcomes import warn_of_point_mass
-from bayesnp.inputs.settings import LABEL, Kind, either, one_of, optional, setting, whole
+from bayesnp.inputs.settings import LABEL, SWITCH, Kind, either, one_of, optional, setting, whole
 from bayesnp.inputs.tables import Table, as_numbers, as_table, to_numbers
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -75,6 +76,9 @@ class QuantileEffects(Estimator):
     )
     num_propensity_draws: int = setting(5, whole(1), "Draws of the propensity in each chain.")
     propensity_thinning: int = setting(100, whole(1), "Sweeps for each draw of the propensity.")
+    balance: bool = setting(
+        True, SWITCH, "Correct the propensity so that it balances a prediction of the outcome."
+    )
 
     _name = "quantile-effects"
     _training_type = EffectsTraining
@@ -98,7 +102,8 @@ class QuantileEffects(Estimator):
         values = outcome.to_numpy(copy=True)
         own, left_open = self._resuming(run), () if has_lengths(run) else LENGTHS
         saved = own if named else replace(own, population="table")
-        confounders = _digest(table, *[] if named else [as_table(self.population, "population")])
+        tables = [table] if named else [table, as_table(self.population, "population")]
+        confounders = _digest(*tables)
 
         def training(
             scores: np.ndarray, population: np.ndarray, sets: bool = False
@@ -113,22 +118,33 @@ class QuantileEffects(Estimator):
         budget.room_for_chains(self._mixtures_job(training(stand_in, stand_in), plan, plan.streams))
 
         given = {"y": values, "treatment": arms, "confounders": confounders}
-        stages = saved._fingerprint(given, plan), "propensity", "outcome"
+        stages = saved._fingerprint(given, plan), "propensity", "prognosis", "outcome"
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             runs = [replace(plan, checkpoint=path) for path in paths]
             lengths = self.num_propensity_draws, self.propensity_thinning
             first = propensity.fit_propensity(own._propensity, X, arms, runs[0], *lengths)
-            scores = propensity.scores_at(first, X)
-            population = scores if named else propensity.scores_at(first, self.population)
+            scores = [propensity.scores_at(first, k) for k in (X, self.population)[: len(tables)]]
+            if own.balance:
+                prognosis = balance.prognoses(tables, values, arms.treated, runs[1])
+                link = LINKS[own._propensity.link]
+                scores = balance.balanced(scores, prognosis, arms.treated, link)
             sets = first._predictors.binner.in_sets is not None
-            options = {k: v for k, v in vars(runs[1]).items() if k not in left_open}
-            return saved._fit(training(scores, population, sets), options)
+            options = {k: v for k, v in vars(runs[2]).items() if k not in left_open}
+            return saved._fit(training(scores[0], scores[-1], sets), options)
 
     def _as_first_released(self) -> Self:
-        given = self.propensity
-        return (
-            self if isinstance(given, str) else replace(self, propensity=given._as_first_released())
+        first, second = (
+            own if isinstance(own, str) else own._as_first_released()
+            for own in (self.propensity, self.outcome)
         )
+        return replace(self, propensity=first, outcome=second, balance=False)  # type: ignore[arg-type]
+
+    @property
+    def _room(self) -> Room:
+        return self._outcome._room
+
+    def _with_room(self, size: int) -> Self:
+        return replace(self, outcome=self._outcome._with_room(size))
 
     def _check(self, table: Table, arms: Arms, outcome: Any) -> None:
         self._outcome._check_size(2)

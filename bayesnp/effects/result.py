@@ -253,8 +253,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _warn(self) -> None:
         super()._warn()
-        full, most = self._chains.stats["log_weights_at_capacity"], self.estimator._outcome
-        warn_if_full(full, most.max_clusters, "outcome=DensityRegression(max_clusters={})")
+        full, room = self._chains.stats["log_weights_at_capacity"], self.estimator._room
+        warn_if_full(full, room.size, "outcome=DensityRegression(max_clusters={})")
         propensity.warn_of_poor_overlap(self._training.scores, self._training.arms)
 
     def __repr__(self) -> str:

@@ -19,6 +19,7 @@ class LinearTraining:
     """`matrix` has the design's terms that vary, whose places are `used`, in the model's units.
 
     `center` is by task and term, and `scale` by term. In both the outcome is the last term.
+    `copies` has the chains of near copies, if the prior uses them.
     """
 
     design: Design
@@ -29,6 +30,7 @@ class LinearTraining:
     tasks: Groups | None
     center: np.ndarray
     scale: np.ndarray
+    copies: np.ndarray | None = None
 
     @classmethod
     def read(cls, X: Any, y: Any, task: Any, binary: bool, standardize: bool) -> Self:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesnp.core.estimator import Estimator
+from bayesnp.core.room import Room
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import (
     COVARIANCE,
@@ -42,7 +43,11 @@ class MixtureEstimator(Estimator):
     sampler: str = setting(
         "blocked", one_of(*mixture_sampler.LABEL_STEPS), "blocked, neal8 (Pólya urn) or slice."
     )
-    max_clusters: int = setting(50, whole(2, 2000), "Most clusters that a draw can hold.")
+    max_clusters: int | None = setting(
+        None,
+        optional(whole(2, 2000)),
+        "Most clusters that a draw can hold. If not given, 50, or more if a default run needs it.",
+    )
     concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
     concentration_shape: float = setting(10.0, number(0), "The shape of a learned α's gamma prior.")
     concentration_rate: float = setting(1.0, number(0), "The rate of a learned α's gamma prior.")
@@ -70,12 +75,18 @@ class MixtureEstimator(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return mixture_sampler.sampler(self.sampler)
 
+    @property
+    def _room(self) -> Room:
+        return Room(
+            self.max_clusters or 50, 400, "log_weights_at_capacity", bool(self.max_clusters)
+        )
+
     def _sweep_cost(self, training: Any) -> float:
         return self._cost_at(*training.points.shape)
 
     def _cost_at(self, rows: int, columns: int) -> float:
         each = 0.002 + 0.0003 * columns**2 + 0.06 * (self.sampler == "neal8")
-        return self.max_clusters * (1.5 + 0.3 * columns**2 + rows * each)
+        return self._room.size * (1.5 + 0.3 * columns**2 + rows * each)
 
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
         """The model's arguments, with the rows padded to at least `length`."""
@@ -98,7 +109,7 @@ class MixtureEstimator(Estimator):
             base_weight=single(self.base_weight) if self.base_weight else Gamma(*single([3, 2])),
             base_scale=self._base_scale(units.scale),
             base_df=single(self.base_df or size + 2),
-            slots=single(np.zeros(self.max_clusters)),
+            slots=single(np.zeros(self._room.size)),
         )
 
     def _base_mean(self, units: Units) -> Any:

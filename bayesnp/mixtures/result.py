@@ -131,7 +131,7 @@ class MixtureResult(Result[E, Any]):
 
     def _warn(self) -> None:
         super()._warn()
-        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator._room.size)
 
 
 def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:

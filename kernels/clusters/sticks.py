@@ -64,7 +64,7 @@ def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " s
 
 def at_capacity(counts: Counts) -> Array:
     """Whether the last slot is crowded, or every slot is well used."""
-    return (counts[-1] > jnp.maximum(counts.sum() / 100, 1)) | (counts.min() > counts.mean() / 10)
+    return (counts[-1] > jnp.maximum(counts.sum() / 100, 3)) | (counts.min() > counts.mean() / 10)
 
 
 def log_truncation(last: Array, concentration: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from bayesnp.kernels import dense
 from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.linear.links import Links
 
 WIDE = 100.0
 _BLOCK = 64
@@ -88,6 +89,18 @@ class Clusters(NamedTuple):
     log_weights: Array
     means: Array
     spreads: Array
+    links: Links | None = None
+
+    def log_priors(self, labels: Array, first: Array, block: Array) -> Array:
+        """By cluster and predictor from `first` on, whose labels are now those of `block`."""
+        if self.links is None:
+            return self.log_weights[:, None]
+        others = lax.dynamic_slice_in_dim(self.links.neighbours, first, len(block), axis=1)
+        inside = (others >= first) & (others < first + len(block))
+        theirs = jnp.where(inside, block[(others - first) * inside], labels[others])
+        agree = (others >= 0) & (theirs == jnp.arange(len(self.means))[:, None, None])
+        bonus = self.links.log_bonus(self.log_weights)
+        return self.log_weights[:, None] + bonus[:, None] * agree.sum(1)
 
 
 def log_evidence(size: Array, pull: Array, shift: Array, spread: Array, noise: Array) -> Array:
@@ -144,7 +157,7 @@ def relabel(
     only the labels after it are drawn again, with the same uniform numbers.
     """
     total = len(labels)
-    _, means, spreads = clusters
+    means, spreads = clusters.means, clusters.spreads
     width = min(_BLOCK, total)
 
     def of_block(block: Array, carry: tuple[Array, Square, Array]) -> tuple[Array, Square, Array]:
@@ -157,7 +170,7 @@ def relabel(
             size, pull = (scan.size / rest)[:, None], (scan.pull / rest)[:, None]
             shift = means[:, None] - means[scan.labels]
             logs = log_evidence(size, pull, shift, spreads[:, None], noise[:, None, None]).sum(0)
-            drawn = pick_each(clusters.log_weights[:, None] + logs, draws)
+            drawn = pick_each(clusters.log_priors(carry[0], first, scan.labels) + logs, draws)
             pending = (drawn != scan.labels) & (jnp.arange(width) >= scan.cursor)
             cursor = jnp.where(pending, jnp.arange(width), width).min()
             return scan._replace(cursor=cursor), drawn[cursor.clip(max=width - 1)]

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import pick, select
 from bayesnp.kernels.linear.clustered import Change, Clusters, Square, System, apply, log_evidence
+from bayesnp.kernels.linear.links import log_gain
 from bayesnp.kernels.variates.standard import open_uniform
 
 _ATTEMPTS, _MOST_AT_ONCE = 3, 4
@@ -56,21 +57,27 @@ def _switch(
     return ends[0], ends[1], gains.sum()
 
 
+def _gain_by_links(clusters: Clusters, old: Array, new: Array) -> Array | float:
+    links, log_weights = clusters.links, clusters.log_weights
+    return log_gain(links, new, log_weights) - log_gain(links, old, log_weights)
+
+
 def _exchange(uniform: Array, state: Regression, system: System, squares: Array) -> Regression:
     """A predictor hands its cluster to a null one."""
     labels, clusters = state.labels, state.clusters
     giver = _pick_in_rows(1.0 * (labels[None] > 0), uniform[:1])
     forward = _affinity(system, squares, giver)
     taker, label = _pick_in_rows(forward, uniform[1:2]), labels[giver[0]]
-    shifts, growths = (jnp.array([1, -1]) * (part[label] - part[0]) for part in clusters[1:])
+    shifts, growths = (jnp.array([1, -1]) * (part[label] - part[0]) for part in clusters[1:3])
     inverse, solved, gain = _switch(
         system.X[:, jnp.append(taker, giver)], shifts, growths, state, state.solved
     )
     log_ratio = gain + jnp.log(forward.sum() / _affinity(system, squares, taker).sum())
-    accept = (label > 0) & (labels[taker[0]] == 0) & (jnp.log(uniform[2]) < log_ratio)
     new = state._replace(
         labels=labels.at[giver].set(0).at[taker].set(label), inverse=inverse, solved=solved
     )
+    log_ratio += _gain_by_links(clusters, labels, new.labels)
+    accept = (label > 0) & (labels[taker[0]] == 0) & (jnp.log(uniform[2]) < log_ratio)
     return select(accept, new, state)
 
 
@@ -127,6 +134,7 @@ def _resize(
     each = log_proposal_ratio(stays.sum(), active.sum(), of_partner.sum(1), of_moved @ stays)
     each += clusters.log_weights[slot] - clusters.log_weights[0]
     log_ratio = gain + new_mean[0] - old_mean[0] + sign * jnp.where(active, each, 0).sum()
+    log_ratio += _gain_by_links(clusters, labels, new)
     mean = new_mean[1] + jax.random.normal(keys[1]) / jnp.sqrt(new_mean[2])
     clusters = clusters._replace(means=clusters.means.at[slot].set(mean))
     proposed = Regression(new, clusters, inverse, after - mean * apply(inverse, new_total), noise)

@@ -14,15 +14,17 @@ from jax import Array
 from bayesnp.kernels.block import Sites
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.linear.clustered import WIDE
+from bayesnp.kernels.linear.links import Links
 from bayesnp.models.distributions.gamma_family import LogGamma, QuickGamma
 from bayesnp.models.distributions.sticks import LogStickBreaking
+from bayesnp.models.elastic_net.linked_labels import LinkedLabels
 from bayesnp.models.elastic_net.precision_priors import LogPrecision
 
 
 class Prior(NamedTuple):
     """`penalties` is of λ, γ₀ and γ₁, and `noise` of 1 / τ², or None for a logistic outcome.
 
-    `mean_variance` is d₁. Only the length of `slots` matters.
+    `mean_variance` is d₁. Only the length of `slots` matters. `links` join near copies.
     """
 
     penalties: Gamma
@@ -30,6 +32,7 @@ class Prior(NamedTuple):
     mean_variance: Array
     concentration: Array
     slots: Array
+    links: Links | None = None
 
 
 def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | None = None) -> None:
@@ -42,7 +45,10 @@ def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | Non
     log_weights = numpyro.sample("log_weights", LogStickBreaking(concentration, size))
     log_penalties, log_precisions = sample_precisions(prior, jnp.ones(size, bool))
     free = numpyro.sample("means", dist.Normal(0.0, prior.mean_variance**0.5).expand([size - 1]))
-    labels = numpyro.sample("labels", dist.Categorical(jnp.exp(log_weights)).expand([X.shape[1]]))
+    apart = dist.Categorical(jnp.exp(log_weights)).expand([X.shape[1]])
+    labels = numpyro.sample(
+        "labels", LinkedLabels(log_weights, prior.links) if prior.links else apart
+    )
     own = {"means": free, "log_penalties": log_penalties, "log_precisions": log_precisions}
 
     if prior.noise is None:

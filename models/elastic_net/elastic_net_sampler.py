@@ -12,8 +12,8 @@ from bayesnp.kernels.arrays import histogram, pick
 from bayesnp.kernels.blackjax_block import BlackJAXBlock, walk
 from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters.normals import draw_given_precision
-from bayesnp.kernels.clusters.sticks import SticksBlock, draw_weights
-from bayesnp.kernels.linear import clustered, near_copies
+from bayesnp.kernels.clusters.sticks import SticksBlock, count, draw_weights
+from bayesnp.kernels.linear import clustered, links, near_copies
 from bayesnp.kernels.linear.clustered import Clusters, System
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Target, conditional_target
@@ -107,7 +107,7 @@ class RegressionBlock(Block):
         sites, inverse = lax.fori_loop(0, visits, visit, (sites, inverse))
         noise, variance = 1 / sites["sharpness"], data["prior"].mean_variance
         labels, clusters, inverse, *_ = near_copies.move(
-            keys[5], sites["labels"], _clusters(sites), system, inverse, noise, variance
+            keys[5], sites["labels"], _clusters(sites, data), system, inverse, noise, variance
         )
         sites["means"] = clusters.means[1:]
         own = clusters.means[labels], clusters.spreads[labels]
@@ -116,18 +116,25 @@ class RegressionBlock(Block):
         return State(sites, state.private | {"best": best}), {"moved": jnp.sum(labels != old)}
 
 
-def _clusters(sites: Sites) -> Clusters:
-    return Clusters(sites["log_weights"], model.means_at(sites), model.spreads_at(sites))
+def _clusters(sites: Sites, data: Data) -> Clusters:
+    own = model.means_at(sites), model.spreads_at(sites)
+    return Clusters(sites["log_weights"], *own, data["prior"].links)
+
+
+def _fresh(key: Array, sites: Sites, data: Data) -> Array:
+    own = jax.random.fold_in(key, 9)
+    return links.drawn_afresh(own, data["prior"].links, sites["labels"], sites["log_weights"])
 
 
 def _visit(
     key: Array, system: System, sites: Sites, inverse: Array, data: Data
 ) -> tuple[Sites, Array]:
-    keys, counts = jax.random.split(key, 4), start_and_record.counts_at(sites)
+    keys = jax.random.split(key, 4)
+    counts = count(sites["labels"], _fresh(key, sites, data), len(sites["log_weights"]))
     sites = sites | {"sharpness": draw_sharpness(keys[0], system, inverse, sites, data)}
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
-    clusters = _clusters(sites)
+    clusters = _clusters(sites, data)
     uniform = open_uniform(keys[3], sites["labels"].shape, float)
     noise = 1 / sites["sharpness"]
     labels, inverse = clustered.relabel(uniform, sites["labels"], clusters, system, inverse, noise)
@@ -188,12 +195,10 @@ def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
 class NullSticksBlock(SticksBlock):
     """The null cluster keeps the first stick, and has no mean."""
 
-    def counts(self, sites: Sites, data: Data) -> Array:
-        return start_and_record.counts_at(sites)
-
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         own = state._replace(sites=state.sites | {"means": model.means_at(state.sites)})
-        (sites, private), info = super().step(key, own, context)
+        data = context.data | {"present": _fresh(key, state.sites, context.data)}
+        (sites, private), info = super().step(key, own, context._replace(data=data))
         return State(sites | {"means": sites["means"][1:]}, private), info
 
 

@@ -13,6 +13,7 @@ from jax.scipy.special import xlogy
 from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Context, Data, Sites
 from bayesnp.kernels.linear.clustered import System
+from bayesnp.kernels.linear.links import log_gain
 from bayesnp.models.elastic_net import elastic_net as model
 from bayesnp.models.elastic_net.marginal import log_marginal
 from bayesnp.models.elastic_net.start_and_record import counts_at, start
@@ -74,4 +75,5 @@ def _score(sites: Sites, system: System, data: Data) -> Array:
     spread = model.spreads_at(_softened(sites))[0]
     covariance = system.covariance(jnp.full(labels.shape, spread), spread)
     fit = log_marginal(covariance, system.y - system.times(model.means_at(sites)[labels]), data)
+    fit += log_gain(data["prior"].links, labels, jnp.log(counts.clip(1) / len(labels)))
     return fit + jnp.sum(xlogy(counts, counts) - (counts > 0) * jnp.log(len(labels)))

@@ -213,5 +213,5 @@ def test_quantile_effects_resume_from_a_checkpoint_of_format_1(tmp_path):
     case = Case("quantile-effects")
     resumed = case.fit(checkpoint=folder, num_samples=50)
     assert np.isfinite(resumed.effects()).all(axis=None)
-    with pytest.raises(bnp.InputError, match="split_sets"):
+    with pytest.raises(bnp.InputError, match="balance was False"):
         bnp.combine([resumed, case.fit(num_samples=50, first_chain=2)])

@@ -42,6 +42,17 @@ def test_confounding_is_removed(effects, study):
         assert "treated 'drug' less 'placebo'" in repr(table)
 
 
+def test_the_score_balances_what_predicts_the_outcome(effects, study):
+    def left_over(fit):
+        """What the arms differ by in the outcome's mean, at equal scores."""
+        base = 0.8 * study["x1"] + 0.6 * study["x2"] + 0.3 * study["x3"] ** 2
+        scores = fit._training.scores.reshape(-1, len(study))
+        terms = (np.c_[fit._training.arms.treated, np.vander(own, 4)] for own in scores)
+        return np.mean([np.linalg.lstsq(own, base)[0][0] for own in terms])
+
+    assert abs(left_over(effects)) < left_over(fit_to(study, balance=False)) / 2
+
+
 def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
     draws, y = effects.posterior_predictive().to_numpy(), study["y"]
     ranks = pd.Series((draws < y.to_numpy()).mean((0, 1)))

@@ -29,10 +29,11 @@ def test_the_papers_table():
     ("link", "confounded"), [("probit", False), ("logit", False), ("probit", True)]
 )
 def test_replications(link, confounded):
+    count = 60 if confounded else 30
     large = bnp.datasets.treatment_study(2_000_000, confounded, seed=1000)
     true = large["y1"].quantile(PROBS) - large["y0"].quantile(PROBS)
     raw = large.groupby("treated")["y"].quantile(PROBS)
-    tables = (bnp.datasets.treatment_study(2000, confounded, seed=seed) for seed in range(30))
+    tables = (bnp.datasets.treatment_study(2000, confounded, seed=seed) for seed in range(count))
     runs = [effects(table, link, **PAPER_RUN, seed=seed) for seed, table in enumerate(tables)]
     result = (sum(runs) / len(runs)).assign(
         true=true,
@@ -44,6 +45,6 @@ def test_replications(link, confounded):
     result.round(3).to_csv(ROOT / "output" / f"{name}.csv")
     print(f"\n{name}\n{result.round(3)}")
     assert abs(result["mean"] - true).max() < 0.15
-    assert result["coverage"].mean() >= 0.85
+    assert result["coverage"].min() >= (0.92 if confounded else 0.85)
     if confounded:
         assert abs(result["raw"] - true).min() >= 0.8

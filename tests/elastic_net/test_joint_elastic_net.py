@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.linear import clustered, near_copies
+from bayesnp.kernels.linear.links import Links
 from bayesnp.models.elastic_net import elastic_net, elastic_net_sampler
 from bayesnp.models.elastic_net.precision_priors import LogPrecision
 from bayesnp.models.elastic_net.start_and_record import counts_at
@@ -30,6 +31,9 @@ def statistics(sites, data):
     found = {
         "null": counts[0],
         "clusters": jnp.sum(counts[1:] > 0),
+        "agreeing": jnp.sum(
+            sites["labels"][jnp.array([0, 1, 5])] == sites["labels"][jnp.array([4, 3, 6])]
+        ),
         "null weight": sites["log_weights"][0],
         "last mean": means[sites["labels"][-1]],
         "first spread": spreads[first],
@@ -56,8 +60,10 @@ FAULTS = {
         clustered, "log_evidence", lambda f, a, pull, *rest: f(a, pull / 2, *rest)
     ),
 }
+OF_LINKS = {"weak links": Fault(Links, "log_bonus", lambda right, *args: right(*args) / 2)}
 # Tasks, predictors, rows. The logistic one has enough rows to be reduced.
 SHAPES = {"multi-task": (2, 7, 5), "gaussian": (1, 7, 5), "logistic": (1, 5, 9)}
+LINKS = Links(np.array([[-1, 4, -1, 1, 0, -1, 5], [4, 3, -1, -1, 1, 6, -1]]), 0.6)
 NAMES = cases(SHAPES, ["multi-task"])
 
 
@@ -69,9 +75,9 @@ def joint(name):
     X = (rng.normal(size=SHAPES[name]) + rng.normal(size=rows)) * ones[:, None]
     noise = None if name == "logistic" else Gamma(3.0, 2.0)
     penalties = Gamma(np.array([2.0, 2, 3]), np.array([1, 0.1, 0.5]))
-    prior = elastic_net.Prior(penalties, noise, 1.5, 1.2, np.zeros(4))
+    prior = elastic_net.Prior(penalties, noise, 1.5, 1.2, np.zeros(4), LINKS if tasks > 1 else None)
     data = {"X": X, "ones": ones, "rows": rows + np.array([1.5, -1])[:tasks], "prior": prior}
-    return JointTest(elastic_net_sampler.sampler, data, statistics, FAULTS, 3000, 6)
+    return JointTest(elastic_net_sampler.sampler, data, statistics, FAULTS | OF_LINKS, 3000, 6)
 
 
 @pytest.fixture(autouse=True)
@@ -93,6 +99,10 @@ def test_a_planted_error_is_rejected(name, fault):
     assert joint(name).failures(fault)
 
 
+def test_an_error_in_the_links_is_rejected():
+    assert joint("multi-task").failures("weak links")
+
+
 def test_the_noise_feels_the_rows_that_a_rotation_left_out():
     assert joint("multi-task").failures(factors=False)
 
@@ -109,7 +119,10 @@ def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch
         stats.multivariate_normal.logpdf(y, cov=c + np.outer(z, z))
         for c, z in zip(plain, sums, strict=True)
     ]
-    chances = special.softmax(logs + log_weights[every].sum(1))
+    links = Links(np.array([[-1, 0, -1, -1, 3, -1], [1, -1, -1, 4, -1, -1]]), 0.3)
+    priors = np.exp(log_weights)[every]
+    priors[:, [1, 4]] = 0.7 * priors[:, [1, 4]] + 0.3 * (every[:, [1, 4]] == every[:, [0, 3]])
+    chances = special.softmax(logs + np.log(priors).sum(1))
     drawn = rng.choice(64, 40_000, p=chances)
     pulls = np.einsum("ki,kij->kj", sums, inverses)
     precision = 1 + np.sum(pulls * sums, axis=1)
@@ -119,7 +132,7 @@ def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch
 
     def moved(key, labels, mean, inverse):
         clusters = clustered.Clusters(
-            jnp.array(log_weights), jnp.append(0, mean), jnp.array(spreads)
+            jnp.array(log_weights), jnp.append(0, mean), jnp.array(spreads), links
         )
         system = clustered.System(jnp.array(X[None]), jnp.zeros((1, 4)), jnp.array(y[None]), None)
 

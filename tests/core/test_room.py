@@ -1,0 +1,57 @@
+"""A default fit finds the room that its clusters need."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp.core.room import Room
+from bayesnp.mixtures.estimator import MixtureEstimator
+from tests.helpers import assert_same_draws
+
+pytestmark = pytest.mark.thorough
+OPEN = {"num_chains": 1, "max_sweeps": 2000, "progress_bar": False}
+POINTS = np.random.default_rng(0).normal(np.arange(120) % 6, 0.02)[:, None]
+FEW = bnp.DPMixture(concentration=0.3)
+
+
+@pytest.fixture(autouse=True)
+def _small_room(monkeypatch):
+    usual = MixtureEstimator._room.fget
+
+    def room(self) -> Room:
+        return usual(self)._replace(size=self.max_clusters or 6)
+
+    monkeypatch.setattr(MixtureEstimator, "_room", property(room))
+
+
+def test_the_room_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeypatch):
+    grown = FEW.fit(POINTS, seed=0, checkpoint=tmp_path, **OPEN)
+    assert grown.estimator.max_clusters == 12
+    assert grown.partition().nunique() == 6
+    assert_same_draws(FEW.fit(POINTS, seed=0, checkpoint=tmp_path, **OPEN), grown)
+    with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
+        small = FEW.fit(POINTS, seed=1, **OPEN | {"max_sweeps": 1})
+
+    monkeypatch.setattr("bayesnp.mixtures.result.warn_if_full", lambda *_: None)
+    both = bnp.combine([small, grown]).extend(3).idata.posterior
+    for name in "num_clusters", "log_density":
+        np.testing.assert_allclose(both[name][1, :1000], small.idata.posterior[name][0], 1e-4, 1e-4)
+    assert both["num_clusters"][1, 1000:].min() >= 5
+
+
+def test_a_given_limit_or_length_is_kept():
+    with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
+        bnp.DPMixture(concentration=0.3, max_clusters=6).fit(POINTS, seed=0, **OPEN)
+    with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
+        FEW.fit(POINTS, seed=0, num_chains=1, thinning=1, progress_bar=False)
+
+
+@pytest.mark.slow
+def test_co_clustering_finds_room_for_many_distinct_levels():
+    level = np.arange(3000) % 30
+    factors = pd.DataFrame({"level": level, "side": np.arange(3000) // 1500})
+    y = np.random.default_rng(0).normal(level, 0.1)
+    fit = bnp.CoClustering(interactions=False).fit(None, y, factors=factors, seed=0, **OPEN)
+    assert fit.estimator.max_clusters > 20
+    assert fit.idata.posterior["num_clusters"][..., 0].mean() > 25
