@@ -10,6 +10,7 @@ from benchmarks import (
     large,
     linear,
     many_chains,
+    mixing,
     mixtures,
     own_models,
     ratings,
@@ -18,6 +19,7 @@ from benchmarks import (
 
 SUITES = {
     "defaults": defaults.convergence,
+    "mixing": mixing.beside_the_release,
     "sweeps": regression.sweeps,
     "jobs": regression.jobs,
     "rmse": partial(regression.accuracy, 1_000),

@@ -17,7 +17,11 @@ REPEATS = 3
 
 
 def isolated(
-    function: Callable[..., dict], cores: int, *args: Any, cache: str | None = None
+    function: Callable[..., dict],
+    cores: int,
+    *args: Any,
+    cache: str | None = None,
+    cwd: str | None = None,
 ) -> dict[str, float]:
     """The function's figures, with the process's `peak_gb` and the time at which it `began`.
 
@@ -28,7 +32,7 @@ def isolated(
     with tempfile.TemporaryDirectory() as empty:
         env["BAYESNP_CACHE_DIR"], began = cache or empty, time.time()
         done = subprocess.run(
-            [sys.executable, *command], env=env, stdout=subprocess.PIPE, check=True
+            [sys.executable, *command], env=env, cwd=cwd, stdout=subprocess.PIPE, check=True
         )
     return json.loads(done.stdout.splitlines()[-1]) | {"began": began}
 
