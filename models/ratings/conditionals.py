@@ -11,6 +11,7 @@ from bayesnp.kernels.clusters import normals
 from bayesnp.kernels.clusters.normals import Noise, bartlett_shapes
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.models.ratings import common_error
 from bayesnp.models.ratings.scale_usage import sharpness_prior
 
 FAR = 1e5
@@ -37,14 +38,16 @@ def coupling(sites: Sites, data: Data) -> tuple[Array, Array]:
 
 
 def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
-    """Appendix B, but with μ and τ drawn together. Their old values do not matter."""
+    """Appendix B, but μ and a part of Σ are drawn without τ. The old μ and τ do not matter."""
     prior = data["prior"]
     count, size = sites["latent"].shape
-    keys = jax.random.split(key, 3)
+    keys = jax.random.split(key, 4)
     noise = jax.random.normal(keys[0], (size + count,), sites["latent"].dtype)
     mean = _draw_mean(noise[:size], sites, data)
-    sums, kappa = coupling(sites, data)
     errors = sites["latent"] - mean
+    given = sites["precision"], errors, sites["sharpness"], prior
+    sites = sites | {"precision": common_error.draw_precision(keys[3], *given)}
+    sums, kappa = coupling(sites, data)
     location = kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise[size:]
     errors -= location[:, None]
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 from bayesnp.kernels.linear import decomposition
-from bayesnp.models.ratings import scale_usage, scale_usage_sampler
+from bayesnp.models.ratings import common_error, scale_usage, scale_usage_sampler
 from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola
 from tests.joint import Fault, JointTest, cases
 
@@ -72,6 +72,31 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name):
     assert joint(name).failures("planted")
+
+
+@pytest.mark.parametrize("lacking", [0, 1])
+def test_the_draw_without_locations_alone_keeps_the_prior(lacking, monkeypatch):
+    """The draw of all of Σ that follows it would mend its errors."""
+    right, rng, count = common_error.log_prior, np.random.default_rng(0), 20_000
+    monkeypatch.setattr(common_error, "log_prior", lambda v, df, s: right(v, df - lacking, s))
+    scale, sharpness = F([[2, 0.5, -0.4], [0.5, 1, 0.3], [-0.4, 0.3, 3]]), F([0.5, 1, 2, 4])
+    prior = scale_usage.Prior(None, F(6), scale, F(0.5), *[None] * 4)
+    covariance = stats.invwishart.rvs(6, scale, count, rng)
+    errors = rng.normal(size=(count, 4, 3)) @ np.linalg.cholesky(covariance).mT
+    errors = errors / sharpness[:, None] ** 0.5 + rng.normal(0, 0.5**0.5, (count, 4, 1))
+
+    def moved(key, precision, own):
+        def step(number, old):
+            fresh = jax.random.fold_in(key, number)
+            return common_error.draw_precision(fresh, old, own, sharpness, prior)
+
+        return jax.lax.fori_loop(0, 5, step, precision)
+
+    old, keys = np.linalg.inv(covariance), jax.random.split(jax.random.key(0), count)
+    change = np.asarray(jax.jit(jax.vmap(moved))(keys, F(old), F(errors))) - old
+    fits = np.sum(np.sign(errors @ change * errors), axis=(1, 2))
+    found = stats.ttest_1samp(np.c_[change.reshape(count, -1), fits], 0).pvalue
+    assert (found.min() < 1e-4) == bool(lacking)
 
 
 def exchangeable(size, b):

@@ -33,9 +33,9 @@ def simulation(setting, algorithm, reference, forests, prior):
     train, test = (bnp.datasets.three_choices(5000, setting, seed=seed) for seed in (0, 1))
     # KD's utilities grow without bound here, and overflow after about 1,000 sweeps.
     lengths = {"num_warmup": 150, "num_samples": 150} if algorithm == "kd" else {"num_samples": 500}
-    fit = bnp.MultinomialBART(algorithm=algorithm, reference=reference, forests=forests, prior=prior).fit(
-        train.drop(columns="y"), train["y"], num_chains=1, **lengths, **RUN
-    )
+    fit = bnp.MultinomialBART(
+        algorithm=algorithm, reference=reference, forests=forests, prior=prior
+    ).fit(train.drop(columns="y"), train["y"], num_chains=1, **lengths, **RUN)
     covariance = fit.idata.posterior["covariance"].to_numpy()[0]
     paper = PAPER.get((setting, algorithm), [(np.nan, np.nan)] * 3)[reference - 1]
     return {
