@@ -16,11 +16,11 @@ matplotlib.use("Agg")
 def pytest_configure(config):
     # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
     os.environ.setdefault("PJRT_NPROC", "16")
-    # Workers and child processes share what one of them has compiled, for this run only.
+    # Workers and child processes share what one of them has compiled. So do CI's suites.
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["BAYESNP_CACHE_DIR"] = folder.name
+        os.environ["BAYESNP_CACHE_DIR"] = os.environ.get("TESTS_CACHE_DIR", folder.name)
     if config.option.markexpr == "slow":
         return
     # The quick tests mostly wait for the compiler. These flags halve that, and run slower.

@@ -9,11 +9,12 @@ import numpy as np
 import bayesnp as bnp
 
 
-def main(folder: Path, num_samples: int = 1000) -> None:
+def main(folder: Path, length: int | None = None) -> None:
+    run: Any = {"seed": 0} | ({"num_warmup": length, "num_samples": length} if length else {})
     table = bnp.datasets.nhefs()
     X, y = table.drop(columns="wt82_71"), table["wt82_71"]
     print("Weight change in kg over eleven years, for 1,566 smokers in the NHEFS study.\n")
-    fit = bnp.BART().fit(X, y, num_warmup=num_samples, num_samples=num_samples, seed=0)
+    fit = bnp.BART().fit(X, y, **run)
     print(f"\n{fit}\n\n{fit.summary().round(2).to_string()}\n")
 
     gain = (fit.predict_draws(X.assign(qsmk=1)) - fit.predict_draws(X.assign(qsmk=0))).mean("row")
@@ -22,10 +23,8 @@ def main(folder: Path, num_samples: int = 1000) -> None:
         f"With the other columns held fixed, quitting goes with {float(gain.mean()):.1f} kg "
         f"more (90% interval {lower:.1f} to {upper:.1f})."
     )
-    lengths: Any = {"num_warmup": num_samples // 2, "num_samples": num_samples}
-    study = bnp.QuantileEffects().fit(
-        X.drop(columns="qsmk"), y, treatment=X["qsmk"], seed=0, **lengths
-    )
+    effects = bnp.QuantileEffects(num_propensity_draws=2)  # for a shorter wait
+    study = effects.fit(X.drop(columns="qsmk"), y, treatment=X["qsmk"], **run)
     print("\nThe effect of quitting on each quantile of weight change, with 95% intervals:\n")
     print(f"{study.effects().round(1).to_string()}\n")
 

@@ -77,7 +77,7 @@ def test_mixtures(run):
     assert list(as_frame(run("predict fit.nc data.csv"))) == ["mean", "lower", "upper"]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_quantile_effects(run):
     table = bnp.datasets.treatment_study(900, confounded=True)
     table[["x1", "x2", "x3", "treated", "y"]].to_csv("data.csv", index=False)
@@ -148,7 +148,7 @@ def test_help_does_not_import_jax():
     assert "jax" not in done.stderr
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_second_run_finds_its_code_compiled(run, tmp_path):
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
     del env["BAYESNP_CACHE_DIR"]

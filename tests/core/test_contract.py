@@ -28,6 +28,12 @@ def each(wanted=lambda case: True):
     return pytest.mark.parametrize("case", list(filter(wanted, CASES)), ids=lambda case: case.name)
 
 
+def in_ci(*names):
+    """For what all models do through one shared code. The others run under `make reproduce`."""
+    marked = [pytest.param(c, marks=[pytest.mark.slow] * (c.name not in names)) for c in CASES]
+    return pytest.mark.parametrize("case", marked, ids=lambda case: case.name)
+
+
 def assert_same_answers(one, other):
     assert one.keys() == other.keys()
     for name, expected in other.items():
@@ -70,7 +76,7 @@ def test_a_stopped_run_resumes_exactly(case, tmp_path):
         assert_same_draws(resumed, fitted(case).extend(590))
 
 
-@each()
+@in_ci("bart", "dp-mixture", "quantile-effects", "scale-usage")
 def test_saved_runs_combine_into_the_whole(case, tmp_path):
     case.fit(num_chains=1, first_chain=1).save(tmp_path / "second.nc")
     with quietly():
@@ -92,6 +98,7 @@ def test_each_variable_can_be_kept_alone(case):
             lean.log_likelihood()
 
 
+@pytest.mark.thorough
 @each()
 def test_the_vectorized_sweep_lowers_for_cuda_without_a_host_callback(case):
     fit = fitted(case)
@@ -194,7 +201,7 @@ def test_the_same_numbers_in_other_types_give_the_same_draws(case):
         assert_same_draws(case.fit(changed(case, retyped)), fitted(case))
 
 
-@each()
+@in_ci("bart", "multinomial-bart", "density-regression", "quantile-effects", "scale-usage")
 def test_one_chain_one_draw_and_no_warm_up_keep_every_axis(case):
     fit = case.fit(num_chains=1, num_samples=1, num_warmup=0)
     for name, draws in fit.idata.posterior.items():

@@ -12,7 +12,7 @@ from bayesnp import cli
 from bayesnp.core.lengthening import next_thinning
 from bayesnp.driver.chains import Run
 from bayesnp.summaries import convergence, diagnostics
-from tests.cases import CASES
+from tests.cases import CASES, quietly
 from tests.helpers import assert_same_draws, mixed_table, stopped_after
 
 pytestmark = pytest.mark.filterwarnings("error::bayesnp.ConvergenceWarning")
@@ -123,13 +123,13 @@ def test_what_falls_short_of_the_standard():
 
 
 @pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::bayesnp.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["quantile-effects", "scale-usage"])
 def test_models_with_their_own_bookkeeping_go_on_too(name, monkeypatch):
     case = next(own for own in CASES if own.name == name)
     monkeypatch.setattr(convergence, "LEAST_ESS", 10**6)
-    with pytest.warns(bnp.ConvergenceWarning, match="max_sweeps"):
+    with quietly():
         fit = case.estimator.fit(**case.data(), num_chains=1, max_sweeps=8500, **OPEN)
+        assert np.isfinite(fit.extend(5).summary()["mean"]).all()
+    assert fit.idata.posterior.attrs["stopped"] == "reached max_sweeps"
     assert fit.idata.posterior.attrs["num_warmup"] > 1000
     assert fit.estimator._of_driver(fit._chains.run).num_sweeps <= 8500
-    assert np.isfinite(fit.extend(5).summary()["mean"]).all()

@@ -9,7 +9,6 @@ from bayesnp.core.room import Room
 from bayesnp.mixtures.estimator import MixtureEstimator
 from tests.helpers import assert_same_draws
 
-pytestmark = pytest.mark.thorough
 OPEN = {"num_chains": 1, "max_sweeps": 2000, "progress_bar": False}
 POINTS = np.random.default_rng(0).normal(np.arange(120) % 6, 0.02)[:, None]
 FEW = bnp.DPMixture(concentration=0.3)
@@ -25,6 +24,7 @@ def _small_room(monkeypatch):
     monkeypatch.setattr(MixtureEstimator, "_room", property(room))
 
 
+@pytest.mark.thorough
 def test_the_room_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeypatch):
     grown = FEW.fit(POINTS, seed=0, checkpoint=tmp_path, **OPEN)
     assert grown.estimator.max_clusters == 12
@@ -40,6 +40,7 @@ def test_the_room_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeyp
     assert both["num_clusters"][1, 1000:].min() >= 5
 
 
+@pytest.mark.thorough
 def test_a_given_limit_or_length_is_kept():
     with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
         bnp.DPMixture(concentration=0.3, max_clusters=6).fit(POINTS, seed=0, **OPEN)

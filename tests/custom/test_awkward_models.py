@@ -79,7 +79,7 @@ def test_the_unused_entries_of_an_obs_mask_raise_no_warning():
     assert float(fit.idata.posterior["y"][..., 0].std()) == pytest.approx(1.01, abs=0.07)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_numpyros_mcmc_follows_new_data():
     options = {"num_warmup": 100, "num_samples": 100, "progress_bar": False}
     chain = MCMC(bnp.Sweep(mean_of), jit_model_args=True, **options)
@@ -89,7 +89,7 @@ def test_numpyros_mcmc_follows_new_data():
         assert chain.get_samples()["mean"].mean() == pytest.approx(level, abs=0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_forest_that_never_moves_warns():
     def model(x):
         f = bnp.forest("f", x, num_trees=5, scale=1.0)

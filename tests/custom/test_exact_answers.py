@@ -38,7 +38,7 @@ LIKELIHOODS = {
     "smoother": lambda f, u: [dist.Normal(SMOOTHER @ f, u)],
 }
 QUICK = "tight total", "Poisson, all zeros in a group"
-THOROUGH = "normal", "logit", "probit", "Cauchy", "step", "centred", "loose mean", "smoother"
+THOROUGH = "normal", "logit", "probit", "Cauchy", "centred", "loose mean", "smoother"
 
 
 def cases():

@@ -53,11 +53,11 @@ CHECKED = {
 
 
 def in_ci(name):
-    quick = name in ("few Poisson trees", "labels of groups")
+    quick = name == "labels of groups"
     return pytest.param(name, marks=[pytest.mark.thorough] * (not quick))
 
 
-@pytest.mark.parametrize("name", map(in_ci, CHECKED))
+@pytest.mark.parametrize("name", list(map(in_ci, CHECKED)))
 def test_the_tuned_sampler_passes(name):
     report = bnp.check_sampler(*CHECKED[name], **TUNED)
     assert report.passed, report

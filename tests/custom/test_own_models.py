@@ -128,6 +128,7 @@ def counts(X, y=None):
     numpyro.sample("y", dist.Poisson(jnp.exp(bnp.forest("f", X, num_trees=3))), obs=y)
 
 
+@pytest.mark.thorough
 def test_a_file_of_format_2_attaches_and_extends():
     fit = bnp.load(ROOT / "tests" / "fixtures" / "user-model-2.nc")
     longer = fit.attach(counts, np.arange(8.0)[:, None], y=np.arange(8)).extend(2)

@@ -40,6 +40,7 @@ def two_lines(x, y=None, num_terms=100):
     numpyro.sample("y", dist.Normal(x + jnp.array([-3.0, 3.0])[labels], 0.3), obs=y)
 
 
+@pytest.mark.thorough
 def test_new_rows_get_new_labels_whatever_their_number():
     fit = bnp.sample(two_lines, X, X + 6 * TREATED - 3 + 0.3 * NOISE, **QUICK)
 

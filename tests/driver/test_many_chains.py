@@ -175,6 +175,7 @@ def test_a_chain_that_is_too_large_names_the_settings(table):
         bnp.BART(10**5, max_depth=12).fit(*table, **QUICK | FEW, max_memory=1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_huge_jobs_are_refused_under_a_cap_on_memory_and_time():
     done = subprocess.run(

@@ -124,6 +124,7 @@ def test_a_job_keeps_its_draws_when_combined_and_other_populations_are_refused(e
         bnp.combine(fits)
 
 
+@pytest.mark.slow
 def test_extend_gives_the_longer_run(effects, study, tmp_path):
     fit_to(study, {"num_samples": 97}).save(tmp_path / "fit.nc")
     assert_same_draws(bnp.load(tmp_path / "fit.nc").extend(1).extend(2), effects)

@@ -41,7 +41,7 @@ def test_links_help_where_all_copies_matter_and_cost_little_where_one_does(step,
     assert np.mean(ratios) < most
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_default_fit_searches_longer_while_its_chains_are_apart(monkeypatch):
     table = bnp.datasets.grouped_predictors(30, 15)
     monkeypatch.setattr(multiple_elastic_net, "_APART", 0)

@@ -89,7 +89,7 @@ def test_the_point_estimate(net, tmp_path):
         assert not NET.fit_map(X, y, seed=1, max_iterations=2, tolerance=1e-12).converged
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, task = np.random.default_rng(0), np.repeat([100, 7], [300, 5])

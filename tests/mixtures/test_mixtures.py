@@ -123,8 +123,8 @@ def test_fixed_priors_are_in_the_users_units_and_give_the_exact_posterior():
     assert tiny.cluster_counts()[1] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["neal8", "slice"])
-@pytest.mark.thorough
 def test_the_samplers_agree(sampler, curve):
     X, y, new = curve[["x"]], curve["y"], pd.DataFrame({"x": [0.1, 0.5, 0.9]})
     fits = [
@@ -168,6 +168,7 @@ def test_quantiles_invert_the_distribution_function(curve):
         np.testing.assert_allclose(fit.cdf([[x]], found[0])["mean"][0], probs, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_units_and_dtypes_do_not_matter(Z):
     whole = (Z * 64).round()
     with compilations() as compiled:
@@ -181,6 +182,7 @@ def test_units_and_dtypes_do_not_matter(Z):
     assert abs(found - fit.log_density(whole)).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_one_column_with_tight_clusters_duplicates_or_one_row():
     rng = np.random.default_rng(0)
     values = rng.normal(size=120) + 20_000 * (np.arange(120) % 2)
@@ -199,11 +201,13 @@ def test_one_column_with_tight_clusters_duplicates_or_one_row():
     assert alone.log_likelihood().shape == (1, 1, 1)
 
 
+@pytest.mark.slow
 def test_a_regression_without_a_predictor_that_varies(curve):
     fit = REGRESSION.fit(curve[["x"]] * 0, curve["y"], **QUICK)
     np.testing.assert_allclose(fit.predict([0, 1, 2]), [curve["y"].mean()] * 3, atol=0.03)
 
 
+@pytest.mark.slow
 def test_predictors_of_every_type():
     (X, y), new = mixed_table(), mixed_table(200, seed=1)[0]
     fit = REGRESSION.fit(X.assign(fixed=1.0), y, **LONG)

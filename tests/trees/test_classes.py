@@ -142,6 +142,7 @@ def test_numbers_and_categories_as_labels(X, y, multinomial):
     assert MULTINOMIAL.fit(X, categories, **QUICK).classes.tolist() == ["low", "=1+1", "high"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*depth limit")
 @pytest.mark.parametrize("link", ["probit", "logit"])
 def test_rare_ones_with_an_offset_and_separated_classes(X, link):
@@ -158,6 +159,7 @@ def test_rare_ones_with_an_offset_and_separated_classes(X, link):
     assert split.predict_proba(X).min() > 0
 
 
+@pytest.mark.slow
 def test_a_class_seen_twice(X, y):
     y = y.replace("=1+1", "low").mask(y.index < 2, "rare")
     fit = MULTINOMIAL.fit(X, y, **QUICK)
@@ -168,6 +170,7 @@ def test_a_class_seen_twice(X, y):
     assert np.isfinite(fit.log_likelihood()).all()
 
 
+@pytest.mark.slow
 def test_two_classes_make_the_multinomial_a_probit(X, y, binary):
     fit = bnp.MultinomialBART(20, shrinkage=2).fit(X, y == "high", **QUICK)
     assert abs(fit.predict_proba(X) - binary.predict_proba(X)).mean() < 0.03

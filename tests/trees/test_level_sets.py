@@ -92,7 +92,7 @@ def test_five_hundred_levels():
     assert_finds(fit, X[:500], f[:500])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_kernel_in_jax_finds_sixty_levels(monkeypatch):
     monkeypatch.setenv(SWITCH, "1")
     X, y, f = many_levels(signs(60), 500)

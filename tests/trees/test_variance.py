@@ -63,6 +63,7 @@ def test_the_marginal_of_a_variance_keeps_its_digits(count):
     assert found == pytest.approx(exact, abs=1e-5 + 1e-7 * count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", MODELS)
 def test_rows_that_share_one_outcome(command):
     rng = np.random.default_rng(0)
