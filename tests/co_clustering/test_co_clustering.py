@@ -75,7 +75,7 @@ def test_empty_cells_and_new_levels_are_predicted(cells):
     assert cells.log_likelihood().mean() == pytest.approx(-1.42 - np.log(4) * 4 / 11, abs=0.15)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_binary_outcome_with_features_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = bnp.datasets.hospitals(2)

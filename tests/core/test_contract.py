@@ -146,8 +146,7 @@ def test_posterior_predictive_draws_are_like_the_observed_data(case):
         assert 0.7 < draws.std() / observed.std() < 1.4
 
 
-@pytest.mark.thorough
-@each()
+@in_ci("bart", "binary-bart", "dp-mixture", "scale-usage")
 def test_prior_predictive_draws_join_idata(case):
     fit = fitted(case)
     draws = fit.prior_predictive(7)

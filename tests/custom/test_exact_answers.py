@@ -70,7 +70,7 @@ def check(likelihood, outcomes, scale, unit=1.0, seed=0):
     return found
 
 
-@pytest.mark.parametrize(("name", "unit"), cases())
+@pytest.mark.parametrize(("name", "unit"), list(cases()))
 def test_the_posterior_is_that_of_quadrature(name, unit):
     truth = jnp.asarray(unit * np.array([-0.7, 0.8])[X])
     given = LIKELIHOODS[name](truth, unit)

@@ -100,7 +100,7 @@ def test_a_forest_of_a_mixed_table_predicts_saves_and_works_with_numpyro(table, 
     assert_same_draws(loaded.attach(grouped, X, school, y=y + school).extend(2), fit.extend(2))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_mixture_under_numpyros_mcmc():
     y = np.random.default_rng(0).poisson(np.repeat([2, 40], 30))
     options = {"num_warmup": 200, "num_samples": 100, "num_chains": 2, "progress_bar": False}

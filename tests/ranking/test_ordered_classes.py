@@ -78,7 +78,7 @@ def test_the_ranking_has_the_least_risk_of_all(seed):
     assert risk(best) == pytest.approx(min(map(risk, itertools.product(range(4), repeat=4))))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table = bnp.datasets.procedures(8, 60)

@@ -124,7 +124,7 @@ def test_the_parabola_is_rossis():
     np.testing.assert_allclose(np.exp(prior.log_shares(free)), shares, rtol=1e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_no_default_from_the_shell_saved_and_extended(ratings, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (ratings - 3).to_csv("data.csv", index=False)

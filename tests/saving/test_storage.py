@@ -29,7 +29,7 @@ def answers(fit, X):
     }
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_fit_with_no_default_gives_the_same_answers_in_a_new_process(table, tmp_path):
     X, y = table
     estimator = bnp.BART(
