@@ -59,13 +59,11 @@ def fault_number(faults, name):
 class JointTest:
     """`statistics(sites, data)` gives named scalars; `make_sampler()` builds the sampler.
 
-    With `refresh`, the blocks' private states are rebuilt for each new outcome. The model's
-    `factor` sites, which must not involve the outcome, weigh the problems.
+    `how` goes to `one_problem`. The model's `factor` sites, which must not involve the outcome,
+    weigh the problems.
     """
 
-    def __init__(
-        self, make_sampler, data, statistics, faults, problems=4000, sweeps=10, refresh=False
-    ):
+    def __init__(self, make_sampler, data, statistics, faults, problems=4000, sweeps=10, **how):
         self.faults, self.double = faults, make_sampler().double
 
         def with_factors(sites, data):
@@ -76,7 +74,7 @@ class JointTest:
         def one(active, key):
             with planted(faults, active), STAYS_HERE(True):
                 own = jax.device_put(data)
-                return one_problem(key, make_sampler(), own, with_factors, sweeps, refresh=refresh)
+                return one_problem(key, make_sampler(), own, with_factors, sweeps, **how)
 
         keys = jax.random.split(jax.random.key(0), problems)
         self._run = jax.jit(lambda active: jax.vmap(one, (None, 0))(active, keys))

@@ -122,6 +122,7 @@ CHANGES = {
     ", prior=None": "",
     ", balance=True": "",
     ", copy_chance=0.5": "",
+    ", temperatures=8": "",
     "max_clusters=None, concentration=": "max_clusters=50, concentration=",
     "max_clusters=None, concentration_prior": "max_clusters=20, concentration_prior",
     "PointEstimate.save(path)\n": "",

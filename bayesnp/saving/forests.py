@@ -23,7 +23,7 @@ def check(sites: Mapping[str, Any], state: Mapping[str, np.ndarray], priors: Pri
     """
     found = [(name, own) for name, own in sites.items() if isinstance(own, PackedForests)]
     for path in (key.removesuffix(".rules.high") for key in state if key.endswith(".rules.high")):
-        site = path.removeprefix("sites.")
+        site = path.removeprefix("sites.").removeprefix("private.").removesuffix(".hot")
         found.append(
             (site if site in priors else site.removesuffix(".forest"), _packed(state, path))
         )

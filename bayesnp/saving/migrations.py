@@ -24,6 +24,8 @@ def saved_fit(contents: dict[str, Any], version: int) -> dict[str, Any]:
             state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
     if model == "multinomial-bart":
         settings.setdefault("prior", "paper")
+    if model == "mean-variance-tree":
+        settings.setdefault("temperatures", 1)
     if model == "quantile-effects":
         settings.setdefault("balance", False)
     if model == "multiple-elastic-net":
@@ -42,7 +44,7 @@ def first_fingerprint(old: Fingerprint, new: Fingerprint) -> Fingerprint:
     Columns named by a range count as named now, which changes no draw.
     Propensity scores round differently now. The checkpoint round theirs covers what they come from.
     """
-    loose = r".*\.text_splits|settings\.(prior|balance|copy_chance)|.*\.encoder\.named"
+    loose = r".*\.text_splits|settings\.(prior|balance|copy_chance|temperatures)|.*\.encoder\.named"
     if old["model"] == "quantile-effects":
         loose += r"|data\.(scores|population|units\..*|split_sets)"
     return old | {name: value for name, value in new.items() if re.fullmatch(loose, name)}

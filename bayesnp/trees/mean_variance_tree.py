@@ -1,13 +1,13 @@
 """One tree, with a mean and a variance in each leaf."""
 
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack
 
 import numpy as np
 import xarray as xr
 
 from bayesnp.core.estimator import RunOptions, documented
-from bayesnp.inputs.settings import number, redefault, setting
+from bayesnp.inputs.settings import number, redefault, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import mean_variance, mean_variance_sampler
@@ -45,6 +45,9 @@ class MeanVarianceTree(TreeRegression):
     moves: tuple[str, ...] = redefault(TreeRegression, "moves", ("informed", "change", "swap"))
     max_depth: int = redefault(TreeRegression, "max_depth", 8)
     prior_rows: float = setting(1 / 3, number(0), "a: the weight of a leaf mean's prior, in rows.")
+    temperatures: int = setting(
+        8, whole(1, 100), "Copies of the tree for parallel tempering, or 1 for none."
+    )
 
     _name = "mean-variance-tree"
     _result_type = MeanVarianceTreeResult
@@ -57,10 +60,15 @@ class MeanVarianceTree(TreeRegression):
         return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
 
     def _sampler(self, training: Any) -> Sampler:
-        return mean_variance_sampler.sampler(self._passes, self.sparse)
+        return mean_variance_sampler.sampler(self._passes, self.sparse, self.temperatures)
 
     def _sweep_cost(self, training: Any) -> float:
-        return 350 + 0.1 * len(training.y)
+        return (
+            350 + 0.1 * len(training.y) + (self.temperatures - 1) * (130 + 0.03 * len(training.y))
+        )
+
+    def _as_first_released(self) -> Self:
+        return replace(super()._as_first_released(), temperatures=1)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, 1)

@@ -45,12 +45,16 @@ class ForestBlock(Block):
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, own, output = state.sites, state.private, state.sites[self.output]
         start = Backfit(sites[self.name], own["slots"], own["acceptance"], jnp.zeros_like(output))
-        end, by_variable, info = self.update(key, start, own["sorted"], sites, context.data)
+        swept = self.update(key, start, own["sorted"], sites, context.data)
+        return self.settle(state, swept, context)
+
+    def settle(self, state: State, swept: Swept, context: Context) -> tuple[State, Info]:
+        (sites, own), (end, by_variable, info) = state, swept
         counted = context.sweep >= context.num_warmup
         so_far = own["importance"] * (context.sweep != context.num_warmup)  # which may grow
         importance = so_far + counted * metropolis_importance(*by_variable)
         own = own | {"slots": end.slots, "acceptance": end.acceptance, "importance": importance}
-        sites = sites | {self.name: end.forest, self.output: output + end.change}
+        sites = sites | {self.name: end.forest, self.output: sites[self.output] + end.change}
         return State(sites, own), info
 
     def update(self, key: Array, start: Backfit, rows: Any, sites: Sites, data: Data) -> Swept:

@@ -3,7 +3,9 @@
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.forest.backfit import Conditional
+from bayesnp.kernels.forest.backfit import Backfitter, Conditional
+from bayesnp.kernels.forest.block import ForestBlock
+from bayesnp.kernels.forest.tempering import TemperedTreeBlock
 from bayesnp.kernels.forest.variance_leaves import MeanVarianceLeaves
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
@@ -19,9 +21,8 @@ def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     return Conditional(forests.trees_at("forest", sites, data), leaves)
 
 
-def sampler(passes: tuple[str, ...], sparse: bool) -> Sampler:
-    blocks = (
-        forests.general_block("forest", "f", conditional, passes),
-        *forests.sparse_blocks(sparse),
-    )
+def sampler(passes: tuple[str, ...], sparse: bool, temperatures: int = 1) -> Sampler:
+    parts = "forest", "f", forests.TreesOf("forest"), conditional, Backfitter(passes)
+    tree = TemperedTreeBlock(*parts, temperatures) if temperatures > 1 else ForestBlock(*parts)
+    blocks = tree, *forests.sparse_blocks(sparse)
     return Sampler(mean_variance, blocks, forests.Start(mean_variance), forests.record)

@@ -59,6 +59,7 @@ def test_the_cap_ends_a_run_and_a_checkpoint_goes_on_beyond_it(whole, tmp_path):
     assert_same_draws(ESTIMATOR.fit(*sharp_table(), checkpoint=tmp_path, **OPEN), whole)
 
 
+@pytest.mark.thorough
 def test_a_later_stage_is_the_tail_of_one_long_run(whole):
     run = whole._chains.run
     same = ESTIMATOR.fit(*sharp_table(), num_warmup=run.num_warmup, thinning=run.thinning, **OPEN)
@@ -78,6 +79,7 @@ def test_runs_of_their_own_lengths_save_combine_and_extend(whole, tmp_path):
     np.testing.assert_array_equal(longer[4, :1000], short.idata.posterior["sigma"][0])
 
 
+@pytest.mark.thorough
 def test_the_command_line_finds_the_length_and_shows_how_far_it_is(tmp_path, capsys):
     X, y = sharp_table()
     X.assign(y=y).to_csv(data := tmp_path / "a.csv", index=False)

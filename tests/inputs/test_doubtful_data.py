@@ -86,6 +86,7 @@ def test_every_model_of_numbers_names_a_stray_before_it_samples(case):
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c.predicts], ids=lambda case: case.name)
+@pytest.mark.thorough
 def test_every_model_warns_of_new_rows_in_other_units(case):
     X = case.data()["X"]
     case.predict(fitted(case), X.assign(noise=2 * X["noise"]))

@@ -53,6 +53,7 @@ def with_gibbs(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.thorough
 def test_it_keeps_the_joint_distribution_and_a_lost_jacobian_does_not(method):
     faults = {"no Jacobian": Fault(ExpTransform, "log_abs_det_jacobian", lambda *args: 0.0)}
     joint = JointTest(partial(with_gibbs, method), {"unit": 1.0}, statistics, faults, 2000)

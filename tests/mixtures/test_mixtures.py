@@ -100,6 +100,7 @@ def test_likelihoods_agree(density, regression, curve, Z):
     np.testing.assert_allclose(np.diag(heights), pointwise[:4], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_fixed_priors_are_in_the_users_units_and_give_the_exact_posterior():
     points = np.array([[-12, 1], [-8, 5.5], [3, -4], [11, 9], [14, 6]]) + np.array([100, 0])
     mean, scale = [102, 0], np.array([[100.0, 40], [40, 80]])

@@ -10,6 +10,7 @@ from jax.scipy.special import log_ndtr
 
 import bayesnp as bnp
 from bayesnp.kernels.forest import sparse
+from bayesnp.kernels.forest import tempering
 from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.variance_leaves import InverseGamma, MeanVarianceLeaves
 from bayesnp.kernels.variates import warp
@@ -80,15 +81,25 @@ def heteroscedastic_test(faults):
     )
 
 
-def mean_variance_test(faults):
+def mean_variance_test(faults, temperatures=1, **how):
     def statistics(sites, data):
-        return forest_statistics(sites) | noise_statistics(*sites["f"], data)
+        found = forest_statistics(sites) | noise_statistics(*sites["f"], data)
+        if trees.sparse:
+            first = jnp.exp(sites["forest_log_split_prob"][0])
+            found |= {"first": first, "both": first * found["forest splits on the first column"]}
+        return found
 
-    prior = mean_variance.Prior(small_trees(1, in_sets=True), VARIANCE, np.float32(0.5))
+    is_tempered = temperatures > 1
+    trees = small_trees(1, sparse=is_tempered, in_sets=not is_tempered)
+    prior = mean_variance.Prior(trees, VARIANCE, np.float32(0.02 if is_tempered else 0.5))
     data = {"bins": BINS, "weights": WEIGHTS, "prior": prior}
-    return JointTest(
-        lambda: mean_variance_sampler.sampler(tuple(PASSES), False), data, statistics, faults
-    )
+    passes = (*DEFAULT, "swap") if is_tempered else tuple(PASSES)
+    sampler = mean_variance_sampler.sampler(passes, trees.sparse, temperatures)
+    return JointTest(lambda: sampler, data, statistics, faults, **how)
+
+
+def at_full_power(right, copy, rung, leaves):
+    return right(copy, rung._replace(power=1.0), leaves)
 
 
 def multinomial_test(
@@ -168,6 +179,11 @@ SAMPLERS = {
         mean_variance_test,
         {"no factor for each leaf": Fault(MeanVarianceLeaves, "log_marginal", no_mean_normaliser)},
     ),
+    # The hot copies are not sites, so they settle in a warm-up on the outcome.
+    "tempered": (
+        lambda faults: mean_variance_test(faults, 3, num_warmup=40, problems=2000),
+        {"every trade taken": Fault(tempering, "log_density", at_full_power)},
+    ),
     "multinomial": (
         lambda faults: multinomial_test(
             lambda: multinomial_sampler.sampler(DEFAULT, False, True), 3, faults, rate=np.float32(1)
@@ -203,18 +219,28 @@ def joint(name):
     return make(faults)
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+def marks(name):
+    return [pytest.mark.thorough] * (name not in ("sparse probit", "multinomial"))
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in SAMPLERS])
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert joint(name).failures() == {}
 
 
 @pytest.mark.parametrize(
-    ("name", "fault"), [(name, fault) for name in SAMPLERS for fault in SAMPLERS[name][1]]
+    ("name", "fault"),
+    [
+        pytest.param(name, fault, marks=marks(name))
+        for name in SAMPLERS
+        for fault in SAMPLERS[name][1]
+    ],
 )
 def test_a_planted_error_is_rejected(name, fault):
     assert joint(name).failures(fault)
 
 
+@pytest.mark.thorough
 def test_the_variance_trees_feel_the_rounding_factor():
     assert joint("heteroscedastic").failures(factors=False)
 

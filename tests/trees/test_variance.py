@@ -19,6 +19,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("command", MODELS)
+@pytest.mark.thorough
 def test_it_finds_the_mean_and_the_noise(command, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(0, 10, (500, 2)), columns=["a", "b"])
