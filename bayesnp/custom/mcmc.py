@@ -14,6 +14,7 @@ from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.errors import InputError
 from bayesnp.kernels.block import Context, Info, Model, Sites, State
 from bayesnp.kernels.sweep import init_state, sweep
+from bayesnp.runtime.jax_settings import full_precision
 from bayesnp.runtime.native_loop import warn_if_native_is_missing
 
 
@@ -82,10 +83,12 @@ class Sweep(MCMCKernel):
             return first._replace(z=blank.z, stats=blank.stats)
 
         is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
-        return jax.jit(jax.vmap(one) if rng_key.ndim > (not is_typed) else one)(rng_key)
+        with full_precision():
+            return jax.jit(jax.vmap(one) if rng_key.ndim > (not is_typed) else one)(rng_key)
 
     def sample(self, state: SweepState, model_args: tuple, model_kwargs: dict) -> SweepState:
-        return jax.vmap(self._step)(state) if state.i.ndim else self._step(state)
+        with full_precision():
+            return jax.vmap(self._step)(state) if state.i.ndim else self._step(state)
 
     def _step(self, old: SweepState) -> SweepState:
         assert self._plan is not None

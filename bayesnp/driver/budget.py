@@ -63,7 +63,10 @@ def fitted_engine(job: Job, num_chains: int, room: float, begin: str) -> Engine:
 
 
 def _device_room(job: Job) -> float:
-    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", float("inf"))
+    """A device that reports no limit is taken to have this machine's."""
+    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if not own:
+        return memory.limit(job.run.max_memory)
     return min(0.9 * own, 1e9 * job.run.max_memory if job.run.max_memory else own)
 
 

@@ -83,9 +83,15 @@ def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> En
     if version != __version__:
         raise InputError(f"A worker has bayesnp {__version__}. Install {version} on all of them.")
     job, worker = pickle.loads(sent), get_worker()
-    own = job.run.max_memory is None and worker.memory_manager.memory_limit
-    room = (own or memory.limit(job.run.max_memory)) / worker.state.nthreads
-    return fitted_engine(job, num_chains, room, begin)
+    return fitted_engine(job, num_chains, _thread_room(worker, job.run.max_memory), begin)
+
+
+def _thread_room(worker: Any, max_memory: float | None) -> float:
+    """Dask pauses a worker well short of its limit."""
+    manager = worker.memory_manager
+    usable = (manager.memory_limit or 0) * (manager.memory_pause_fraction or 1)
+    room = usable if usable and max_memory is None else memory.limit(max_memory)
+    return room / worker.state.nthreads
 
 
 def _worker_task(engine: Engine, batch: Batch) -> tuple[Batch, Any]:

@@ -1,9 +1,14 @@
 """The JAX settings under which the package's own code runs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import jax
+
+
+def full_precision() -> AbstractContextManager[object]:
+    """A GPU would otherwise multiply matrices in TF32, to three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 @contextmanager
@@ -14,6 +19,6 @@ def own_jax_settings(double: bool = False) -> Iterator[None]:
         jax.threefry_partitionable(True),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest"),
+        full_precision(),
     ):
         yield

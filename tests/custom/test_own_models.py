@@ -199,3 +199,15 @@ def test_an_improper_prior_gives_no_prior_draws():
 
     with pytest.raises(bnp.InputError, match="Make each proper"):
         bnp.sample(flat, np.arange(4.0), **QUICK).prior_predictive()
+
+
+def test_a_sweep_multiplies_matrices_in_full_precision():
+    def model(y):
+        numpyro.sample(
+            "y", dist.Normal(np.eye(2) @ numpyro.sample("b", dist.Normal().expand([2]))), obs=y
+        )
+
+    kernel = bnp.Sweep(model, {"b": "random_walk"})
+    state = kernel.init(jax.random.key(0), 0, None, (np.zeros(2),), {})
+    text = jax.jit(lambda own: kernel.sample(own, (), {})).lower(state).as_text()
+    assert 0 < text.count("dot_general") == text.count("precision = [HIGHEST, HIGHEST]")

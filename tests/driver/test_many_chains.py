@@ -16,6 +16,7 @@ import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.driver import budget, ledger, pools
 from bayesnp.driver.chains import Run
+from bayesnp.runtime import memory
 from bayesnp.summaries import diagnostics
 from tests.helpers import QUICK, ROOT, assert_same_draws, quick_fit
 
@@ -104,6 +105,19 @@ def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, c
     assert_same_draws(bnp.load("all.nc"), fit)
     assert cli.main(["combine", "a.nc", "all.nc", "--out", "twice.nc"]) == 2
     assert "both hold chain 0 of seed 1" in capsys.readouterr().err
+
+
+def test_a_worker_is_filled_only_to_where_dask_pauses_it(client):
+    def share(dask_worker):
+        return pools._thread_room(dask_worker, None) / dask_worker.memory_manager.memory_limit
+
+    assert list(client.run(share).values()) == pytest.approx([0.8, 0.8])
+
+
+def test_a_device_without_memory_figures_has_those_of_the_machine(fit):
+    assert jax.local_devices()[0].memory_stats() is None
+    job = fit.estimator._job(fit._training, Run(), Run().streams)
+    assert budget._device_room(job) == pytest.approx(memory.limit(), rel=0.1)
 
 
 def test_float64_arguments_reach_a_worker_whole(client):
