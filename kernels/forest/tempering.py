@@ -138,7 +138,8 @@ class TemperedTreeBlock(ForestBlock):
             (sites[self.name], own["acceptance"]),
             (own["hot"], own["hot_acceptance"]),
         )
-        copies = lax.map(lambda t: describe(*t, sites[self.output], data["bins"], leaves), trees)
+        given = sites[self.output], data["bins"], leaves
+        copies = lax.map(lambda tree: describe(tree[0], tree[1], *given), trees)
         copies, chance = trade(keys[1], copies, rungs, leaves, context.sweep)
         cold, hot = self._move(keys[2], copies, rungs, data["bins"], conditional)
         pace = (context.sweep < context.num_warmup) / (10.0 + context.sweep) ** 0.6

@@ -9,8 +9,7 @@ import pytest
 from jax.scipy.special import log_ndtr
 
 import bayesnp as bnp
-from bayesnp.kernels.forest import sparse
-from bayesnp.kernels.forest import tempering
+from bayesnp.kernels.forest import sparse, tempering
 from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.variance_leaves import InverseGamma, MeanVarianceLeaves
 from bayesnp.kernels.variates import warp

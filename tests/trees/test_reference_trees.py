@@ -70,9 +70,8 @@ def test_the_multinomial_papers_simulations(algorithm, forests, prior):
     assert table["agreement"].min() >= 0.87
     assert table["σ12 under 3"].min() > 0
     negative = table.loc[table["σ12"] <= 0, ["setting", "reference"]].to_numpy().tolist()
-    assert negative in ([], [[2, 1]])
-    if negative:
-        pytest.xfail("in setting 2, σ12 is negative under reference 1; docs/benchmarks.md says why")
+    # There the paper's prior decides the sign, as docs/benchmarks.md shows.
+    assert negative == [] or (prior, negative) == ("paper", [[2, 1]])
 
 
 @pytest.mark.parametrize("split_prior", ["polynomial", "exponential"])
