@@ -66,7 +66,7 @@ def test_a_seed_repeats_without_compiling_and_chains_differ(case):
     assert_finite(fit)
 
 
-@each()
+@in_ci("bart", "multinomial-bart", "dp-mixture", "multiple-elastic-net", "scale-usage")
 def test_a_stopped_run_resumes_exactly(case, tmp_path):
     for rounds in 1, 4, 2:
         with stopped_after(rounds), pytest.raises(KeyboardInterrupt):

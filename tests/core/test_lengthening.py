@@ -79,7 +79,7 @@ def test_runs_of_their_own_lengths_save_combine_and_extend(whole, tmp_path):
     np.testing.assert_array_equal(longer[4, :1000], short.idata.posterior["sigma"][0])
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_command_line_finds_the_length_and_shows_how_far_it_is(tmp_path, capsys):
     X, y = sharp_table()
     X.assign(y=y).to_csv(data := tmp_path / "a.csv", index=False)

@@ -105,7 +105,7 @@ def test_bins_of_the_score_stand_for_all_rows(study):
     assert found == pytest.approx(median(1) - median(0), abs=0.003)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_populations(effects, study, tmp_path):
     empirical = fit_to(study, population="empirical")
     spread = [fit._quantiles((0.5,)).std((0, 1)).sum() for fit in (effects, empirical)]
@@ -117,7 +117,7 @@ def test_populations(effects, study, tmp_path):
     pd.testing.assert_frame_equal(bnp.load(tmp_path / "fit.nc").effects(), high.effects())
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_job_keeps_its_draws_when_combined_and_other_populations_are_refused(effects, study):
     second = fit_to(study, {"num_chains": 1, "first_chain": 1})
     np.testing.assert_allclose(*(f.idata.posterior["effect"][-1] for f in (second, effects)), 1e-4)

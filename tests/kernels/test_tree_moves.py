@@ -214,6 +214,7 @@ def apply(move, case, fault=None, path=None):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("move", PASSES)
+@pytest.mark.thorough
 def test_a_move_keeps_the_posterior(move, case):
     assert min(apply(move, case)) > LEVEL
 
@@ -231,6 +232,7 @@ def test_a_move_keeps_the_posterior(move, case):
         ("recut", "sets", "sides drawn by fair coins"),
     ],
 )
+@pytest.mark.thorough
 def test_a_planted_error_is_rejected(move, case, fault):
     assert apply(move, case, fault)[0] < LEVEL
 

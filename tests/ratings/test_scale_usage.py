@@ -67,7 +67,7 @@ def test_predictive_checks(survey):
     assert survey.prior_predictive(20).shape == (1, 20, 300, 5)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_likelihood_is_that_of_simulated_respondents(survey):
     sites = {name: draws[:1, :1] for name, draws in survey._recorded.items()}
     rng, count, training = np.random.default_rng(0), 400_000, survey._training

@@ -68,7 +68,7 @@ def test_arviz_runs_on_it(table):
     assert idata.posterior_predictive["y"].shape == (2, 100, len(y))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_prior_is_scaled_to_the_data(fit, table):
     X, y = table
     outcomes = fit.prior_predictive(4000)

@@ -46,7 +46,7 @@ def test_an_unknown_column_is_named(fit):
         fit.partial_dependence("age")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_sparse_forest_finds_five_predictors_among_five_hundred():
     train, test = (bnp.datasets.friedman(500, 500, seed=seed) for seed in (0, 1))
     X, options = (

@@ -82,11 +82,13 @@ def joint(monkeypatch):
     return in_jax()
 
 
+@pytest.mark.thorough
 def test_the_sweep_in_jax_keeps_the_joint_distribution(joint):
     assert joint.failures() == {}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.thorough
 def test_a_planted_error_is_rejected(joint, fault):
     assert joint.failures(fault)
 

@@ -219,6 +219,8 @@ def joint(name):
 
 
 def marks(name):
+    if name == "mean and variance":  # "tempered" is the default, and has the same leaves
+        return [pytest.mark.slow]
     return [pytest.mark.thorough] * (name not in ("sparse probit", "multinomial"))
 
 
