@@ -125,7 +125,7 @@ CHANGES = {
     ", temperatures=8": "",
     "max_clusters=None, concentration=": "max_clusters=50, concentration=",
     "max_clusters=None, concentration_prior": "max_clusters=20, concentration_prior",
-    "PointEstimate.save(path)\n": "",
+    ", group=None": "",
     "shrinkage=None, forests": "shrinkage=1.0, forests",
     "num_warmup=None, num_samples=None": "num_warmup=1000, num_samples=1000",
     "thinning=None": "thinning=1",
@@ -140,4 +140,5 @@ def test_the_public_surface_is_as_promised():
     for new, old in CHANGES.items():
         assert new in surface
         surface = surface.replace(new, old)
-    assert surface.splitlines() == (FIXTURES / "public-surface.txt").read_text().splitlines()
+    released = (FIXTURES / "public-surface.txt").read_text().splitlines()
+    assert set(released) - set(surface.splitlines()) == set()

@@ -14,7 +14,8 @@ from bayesnp.models.trees import bart, bart_sampler, heteroscedastic, heterosced
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.trees.binning import USUAL_CUTS
-from bayesnp.trees.data import Rows
+from bayesnp.trees.data import Rows, is_grouped
+from bayesnp.trees.grouped import GroupedResult
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.trees.scaling import leaf_scale
 
@@ -25,7 +26,7 @@ LEAST_SHRINKAGE = 2.0
 """The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
 
 
-class BARTResult(RegressionResult["BART"]):
+class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
     """A BART fit. Its posterior has the function `f` at ten rows, the noise `sigma`, and
     the `shrinkage` if that is learned.
     """
@@ -38,7 +39,7 @@ class BARTResult(RegressionResult["BART"]):
         else:
             sigma = by_draw(training.to_noise(sites["variance"]))
         f = self._probes(training.to_outcome(sites["f"]))
-        found = {"sigma": sigma, "f": f} | self._sparsity()
+        found = {"sigma": sigma, "f": f} | self._sparsity() | self._group_scales()
         if "tightness" in sites:
             found["shrinkage"] = by_draw(
                 LEAST_SHRINKAGE * np.sqrt(1 + sites["tightness"].astype(float))
@@ -46,7 +47,7 @@ class BARTResult(RegressionResult["BART"]):
         return found
 
     def _sites(self, rows: Rows) -> Sites:
-        f = padded(self._boxes["forest"](rows.bins))
+        f = padded(self._values(rows))
         if self.estimator.variance_trees:
             return {"f": f, "log_variance": padded(self._boxes["variance_forest"](rows.bins))}
         return {"f": f, "variance": self._recorded["variance"]}
@@ -85,11 +86,21 @@ class BART(TreeRegression):
     _result_type = BARTResult
 
     def fit(
-        self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        group: Any = None,
+        **run: Unpack[RunOptions],
     ) -> BARTResult:
-        """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array."""
+        """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array.
+
+        `group` is one or more columns of labels, each of which adds random intercepts.
+        """
         own = self._resuming(run)
-        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
+        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning, group), run)
 
     def _as_first_released(self) -> Self:
         shrinkage, num_cuts = self.shrinkage or LEAST_SHRINKAGE, self.num_cuts or USUAL_CUTS
@@ -97,7 +108,9 @@ class BART(TreeRegression):
 
     def _sampler(self, training: Any) -> Sampler:
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler
-        return module.sampler(self._passes, self.sparse, self.shrinkage is None)
+        return module.sampler(
+            self._passes, self.sparse, self.shrinkage is None, is_grouped(training)
+        )
 
     def _sweep_cost(self, training: Any) -> float:
         of_variance = self._cost_of_trees(self.variance_trees, training, native=False)

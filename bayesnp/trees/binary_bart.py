@@ -16,8 +16,9 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import binary, binary_sampler
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.classes import ClassResult, ClassTraining
-from bayesnp.trees.data import Rows
+from bayesnp.trees.data import Rows, is_grouped
 from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.grouped import GroupedResult
 from bayesnp.trees.scaling import leaf_scale
 
 
@@ -28,20 +29,20 @@ class BinaryTraining(ClassTraining):
     center: float
 
 
-class BinaryBARTResult(ClassResult["BinaryBART"]):
+class BinaryBARTResult(GroupedResult["BinaryBART"], ClassResult["BinaryBART"]):
     """A fit of two classes. Its posterior has the score `f` of the second, at ten rows."""
 
     _training: BinaryTraining
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        sites = self._recorded
-        return {"f": self._probes(self._training.center + sites["f"])} | self._sparsity()
+        f = self._probes(self._training.center + self._recorded["f"])
+        return {"f": f} | self._sparsity() | self._group_scales()
 
     def _sites(self, rows: Rows) -> Sites:
-        return {"f": padded(self._boxes["forest"](rows.bins))}
+        return {"f": padded(self._values(rows))}
 
     def _scores(self, rows: Rows) -> np.ndarray:
-        return self._training.center + rows.offset + self._boxes["forest"](rows.bins)
+        return self._training.center + rows.offset + self._values(rows)
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:
         return LINKS[self.estimator.link].probability(self._scores(rows))
@@ -73,11 +74,14 @@ class BinaryBART(TreeEstimator):
     _result_type = BinaryBARTResult
 
     def fit(
-        self, X: Any, y: Any, *, offset: Any = None, **run: Unpack[RunOptions]
+        self, X: Any, y: Any, *, offset: Any = None, group: Any = None, **run: Unpack[RunOptions]
     ) -> BinaryBARTResult:
-        """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do."""
+        """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do.
+
+        `group` is one or more columns of labels, each of which adds random intercepts.
+        """
         own = self._resuming(run)
-        training = ClassTraining.read(X, y, offset, own._binning)
+        training = ClassTraining.read(X, y, offset, own._binning, group)
         if len(training.classes) > 2:
             raise InputError(
                 f"y has {len(training.classes)} classes: {listing(training.classes)}. "
@@ -94,7 +98,10 @@ class BinaryBART(TreeEstimator):
         return float(optimize.brentq(excess, -offset.max() - 40, -offset.min() + 40))
 
     def _sampler(self, training: Any) -> Sampler:
-        return binary_sampler.sampler(self.link, self._passes, self.sparse)
+        return binary_sampler.sampler(self.link, self._passes, self.sparse, is_grouped(training))
+
+    def _group_spread(self, training: Any) -> float:
+        return LINKS[self.link].reach / 2
 
     def _data_at(self, training: BinaryTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, self.num_trees)

@@ -73,6 +73,19 @@ class Binner:
                 cuts[place, : len(own)], num_cuts[place] = own, len(own)
         return cls(cuts, num_levels, num_cuts, grid, in_sets if in_sets.any() else None)
 
+    def widened(self, values: np.ndarray) -> Self:
+        """With a last numeric column that a model makes for itself, cut among these values."""
+        own = np.full((2, max(self.cuts.shape[1], GRID_SIZE)), [[np.inf], [np.nan]])
+        cuts, typical = _cuts(values, self.cuts.shape[1] - 1), _grid(values)
+        own[0, : len(cuts)], own[1, : len(typical)] = cuts, typical
+        return type(self)(
+            np.vstack([self.cuts, own[0, : self.cuts.shape[1]]]),
+            np.append(self.num_levels, 0),
+            np.append(self.num_cuts, len(cuts)),
+            np.vstack([self.grid, own[1, :GRID_SIZE]]),
+            None if self.in_sets is None else np.append(self.in_sets, False),
+        )
+
     @property
     def num_bins(self) -> int:
         """A bound on the bins that ignores the data where it can, so that code is reused."""

@@ -100,9 +100,7 @@ class Boxes:
     def _evaluate(self, batches: list["_Batch"], bins: np.ndarray) -> np.ndarray:
         total = np.zeros((self.steps.shape[0], bins.shape[1]), np.float32)
         for rules, tests, outputs, steps in batches:
-            right = np.packbits(_sends_right(rules, bins), axis=1)
-            passes = np.stack([~right, right], axis=1).reshape(2 * len(right), -1)
-            inside = np.bitwise_and.reduce(passes[tests])
+            inside = np.bitwise_and.reduce(passed_tests(rules, bins)[tests])
             inside = np.unpackbits(inside, axis=1, count=bins.shape[1])
             total[outputs] += steps @ inside.astype(np.float32)
         return total
@@ -115,6 +113,12 @@ class _Batch(NamedTuple):
     tests: np.ndarray
     outputs: np.ndarray
     steps: sparse.csr_array
+
+
+def passed_tests(rules: Any, bins: np.ndarray) -> np.ndarray:
+    """For each test, a bit for each row that passes it."""
+    right = _sends_right(rules, bins)
+    return np.packbits(np.stack([~right, right], axis=1).reshape(2 * len(right), -1), axis=1)
 
 
 def _sends_right(rules: Any, bins: np.ndarray) -> np.ndarray:
@@ -132,17 +136,17 @@ def _distinct_rules(forests: PackedForests) -> tuple[np.ndarray, Rules]:
     """The number of each record's rule, and the rules by their numbers."""
     spans: Any = forests.variable, forests.low, forests.high
     if forests.levels is None:
-        numbers, first = _number(*spans)
+        numbers, first = number_distinct(*spans)
         return numbers, Rules(*(part[first] for part in spans))
     which = np.zeros(len(forests.slot), np.int64)
-    set_numbers, first_set = _number(*forests.levels.T)
+    set_numbers, first_set = number_distinct(*forests.levels.T)
     which[forests.is_set] = 1 + set_numbers
-    numbers, first = _number(*spans, which)
+    numbers, first = number_distinct(*spans, which)
     levels: Any = np.pad(forests.levels[first_set], ((1, 0), (0, 0))).astype("<u4")[which[first]]
     return numbers, Rules(*(part[first] for part in spans))._replace(levels=levels)
 
 
-def _number(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def number_distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct combinations of the keys, and give a position of each."""
     numbers, bound = np.zeros(len(keys[0]), np.int64), 1
     for key in keys:
@@ -163,7 +167,7 @@ def _boxes(
     box, examples = np.zeros(len(parent), np.int64), [np.zeros(1, np.int64)]
     for level in np.flatnonzero(np.bincount(reach))[:0:-1]:
         nodes = np.flatnonzero(reach == level)
-        numbers, first = _number(box[parent[nodes]], from_parent[nodes] & 1, rule[nodes])
+        numbers, first = number_distinct(box[parent[nodes]], from_parent[nodes] & 1, rule[nodes])
         box[nodes] = sum(map(len, examples)) + numbers
         examples.append(nodes[first])
     return box, np.concatenate(examples)

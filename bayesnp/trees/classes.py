@@ -13,6 +13,7 @@ from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.trees.explain import ExplainedResult
+from bayesnp.trees.groups import Grouping
 from bayesnp.trees.result import E
 
 if TYPE_CHECKING:
@@ -26,15 +27,14 @@ class ClassTraining(TreeTraining):
     classes: tuple[Label, ...]
 
     @classmethod
-    def read(cls, X: Any, y: Any, offset: Any, binning: Binning) -> Self:
+    def read(cls, X: Any, y: Any, offset: Any, binning: Binning, group: Any = None) -> Self:
         table = as_table(X)
         labels = read_labels(y, table)
         classes = sorted_classes(labels)
         offset = optional_numbers(offset, "offset", table)
+        grouping, codes = Grouping.read(group, table), class_codes(labels, classes)
         predictors, _ = Predictors.learn(table, binning)
-        return cls(
-            predictors, str(labels.name), class_codes(labels, classes), None, offset, classes
-        )
+        return cls(predictors, str(labels.name), codes, None, offset, classes, grouping=grouping)
 
     @property
     def model_y(self) -> np.ndarray:
@@ -61,22 +61,22 @@ class ClassResult(ExplainedResult[E]):
         """The labels, in the order of the columns of `predict_proba`."""
         return np.array(self._training.classes)
 
-    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict_proba(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
         """The posterior mean probability of each class, as rows by classes."""
-        return self._proba(self._new_rows(X, offset))
+        return self._proba(self._new_rows(X, offset, group=group))
 
-    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
         """The most probable class of each row."""
-        return self.classes[self.predict_proba(X, offset=offset).argmax(1)]
+        return self.classes[self.predict_proba(X, offset=offset, group=group).argmax(1)]
 
-    def accuracy(self, X: Any, y: Any, *, offset: Any = None) -> pd.Series:
+    def accuracy(self, X: Any, y: Any, *, offset: Any = None, group: Any = None) -> pd.Series:
         """Equations 5 and 6 of Xu and others, with the simulated classes integrated out.
 
         `agreement` is the mean probability of the observed class, and `mode` the share of
         rows whose most probable class is the observed one.
         """
         codes = class_codes(read_labels(y, as_table(X)), self._training.classes)
-        proba = self.predict_proba(X, offset=offset)
+        proba = self.predict_proba(X, offset=offset, group=group)
         agreement = proba[np.arange(len(codes)), codes].mean()
         return pd.Series({"agreement": agreement, "mode": np.mean(proba.argmax(1) == codes)})
 

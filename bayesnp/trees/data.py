@@ -1,7 +1,7 @@
 """Rows as tree models take them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,25 +12,38 @@ from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.binning import Binner, Binning
+from bayesnp.trees.groups import Grouping
 
 
 class Rows(NamedTuple):
-    """Rows to fit or to predict. `bins` is predictors by rows."""
+    """Rows to fit or to predict. In every array the rows are the last axis.
+
+    `groups` has the codes of a `Grouping`, and `own` whatever else a model knows of each row.
+    """
 
     labels: Any
     bins: np.ndarray
     weights: np.ndarray
     offset: np.ndarray
+    groups: np.ndarray | None = None
+    own: np.ndarray | None = None
 
     @classmethod
     def of(
-        cls, labels: Any, bins: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None
+        cls,
+        labels: Any,
+        bins: np.ndarray,
+        weights: np.ndarray | None,
+        offset: np.ndarray | None,
+        groups: np.ndarray | None = None,
     ) -> "Rows":
         weights = np.ones(len(labels)) if weights is None else weights
-        return cls(labels, bins, weights, np.zeros(len(labels)) if offset is None else offset)
+        offset = np.zeros(len(labels)) if offset is None else offset
+        return cls(labels, bins, weights, offset, groups)
 
     def take(self, own: slice | np.ndarray) -> "Rows":
-        return Rows(self.labels[own], self.bins[:, own], self.weights[own], self.offset[own])
+        arrays: Any = (None if part is None else part[..., own] for part in self[1:])
+        return Rows(self.labels[own], *arrays)
 
     def model_data(self, unit_weight: float = 1.0) -> dict[str, Any]:
         return {
@@ -83,15 +96,17 @@ class Predictors:
     def bin(self, table: Table) -> np.ndarray:
         return self.binner.bin_table(table, self.encoder)
 
-    def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
-        """A column's place, with the given values of it or typical ones, and their bins."""
+    def place_of(self, column: str | int) -> int:
         names = self.encoder.names
         if str(column) in names:
-            place = names.index(str(column))
-        elif isinstance(column, int | np.integer) and 0 <= column < len(names):
-            place = int(column)
-        else:
-            raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
+            return names.index(str(column))
+        if isinstance(column, int | np.integer) and 0 <= column < len(names):
+            return int(column)
+        raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
+
+    def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
+        """A column's place, with the given values of it or typical ones, and their bins."""
+        place = self.place_of(column)
         own = self.encoder.columns[place]
         if values is None:
             numbers = np.arange(len(own.levels)) if own.levels else self.binner.typical(place)
@@ -114,7 +129,13 @@ class TreeTraining:
     y: np.ndarray
     weights: np.ndarray | None
     offset: np.ndarray | None
+    grouping: Grouping | None = field(default=None, kw_only=True)
 
     @property
     def rows(self) -> Rows:
-        return Rows.of(self.predictors.row_labels, self.predictors.bins, self.weights, self.offset)
+        own, groups = self.predictors, None if self.grouping is None else self.grouping.codes
+        return Rows.of(own.row_labels, own.bins, self.weights, self.offset, groups)
+
+
+def is_grouped(training: TreeTraining | None) -> bool:
+    return training is not None and training.grouping is not None

@@ -62,7 +62,11 @@ class TreeEstimator(Estimator):
         "A split on a text column parts two sets of levels, or a single level from the rest.",
     )
 
-    _keepable: ClassVar = {"forest": ("forest", "variance_forest")} | dict.fromkeys(
+    _table_roles = ("group",)
+    _keepable: ClassVar = {
+        "forest": tuple(TREES_OF),
+        "group_effect": ("group_effect",),
+    } | dict.fromkeys(
         ("f", "sigma", "shrinkage", "covariance", "concentration", "variance_concentration"), ()
     )
 
@@ -80,11 +84,27 @@ class TreeEstimator(Estimator):
         """The arguments of the NumPyro model for `rows`, padded, and without `y`."""
 
     def _data(self, training: Any) -> Data:
-        y = training.model_y
-        return self._data_at(training, training.rows) | {"y": padded(y, y.dtype)}
+        y, rows = training.model_y, training.rows
+        data = self._data_at(training, rows) | {"y": padded(y, y.dtype)}
+        if training.grouping is not None:
+            bins, spread = data["bins"][:, : len(y)], self._group_spread(training)
+            data["groups"] = training.grouping.model_data(rows.groups, bins, spread)
+        return data
+
+    def _group_spread(self, training: Any) -> float:
+        """The scale of the half-normal prior of a factor's scale: a quarter of y's range."""
+        return 0.25
+
+    def _keepable_in(self, training: Any) -> dict[str, tuple[str, ...]]:
+        if training.grouping is not None:
+            return self._keepable | {"group_scale": ()}
+        return {name: own for name, own in self._keepable.items() if name != "group_effect"}
 
     def _sweep_cost(self, training: Any) -> float:
-        return self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
+        cost = self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
+        for own in training.grouping.factors if training.grouping else ():
+            cost += 80 + 0.01 * len(own.codes) + 0.05 * len(own.labels)
+        return cost
 
     def _cost_of_trees(self, count: int, training: Any, native: bool = True) -> float:
         rows, native = len(training.y), native and library.is_wanted() and library.is_usable()

@@ -1,25 +1,29 @@
-"""What a tree model says of its columns: importance and partial dependence."""
+"""What a tree model says of its columns: importance, partial dependence and Shapley values."""
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayesnp.inputs.settings import whole
-from bayesnp.inputs.tables import some_rows
+from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees import importance
+from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Rows
 from bayesnp.trees.result import E, TreeResult
+from bayesnp.trees.shapley import shapley_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+BACKGROUND_ROWS = 5000
+
 
 class ExplainedResult(TreeResult[E]):
-    _tables = ("importance",)
+    _tables: ClassVar[tuple[str, ...]] = ("importance",)
 
     @abstractmethod
     def _mean_draws(self, rows: Rows) -> np.ndarray:
@@ -36,7 +40,8 @@ class ExplainedResult(TreeResult[E]):
         """
         drawn = replace(self._chains, sites=self._recorded)
         values = importance.measure(kind, drawn, self._predictors.binner)
-        return pd.Series(values, pd.Index(self._predictors.encoder.names, name="column"), name=kind)
+        columns = pd.Index(self._predictors.encoder.names, name="column")
+        return pd.Series(values[: len(columns)], columns, name=kind)
 
     def partial_dependence(
         self, column: str | int, grid: Any = None, *, prob: float = 0.9, max_rows: int = 300
@@ -62,6 +67,24 @@ class ExplainedResult(TreeResult[E]):
         draws = np.stack([average(value) for value in bins], axis=-1)
         return as_frame(band(draws), self._grid_index(values))
 
+    def shap_values(self, X: Any, background: Any = None) -> pd.DataFrame:
+        """Exact interventional Shapley values of the posterior mean, on the link's scale.
+
+        A row's values add up to its forest's value less the mean of that over `background`: a
+        table, or else the training rows, of which a fixed sample of 5,000 stands for more.
+        """
+        return self._shap_at(self._bare_rows(X), background)
+
+    def plot_shap(self, X: Any, background: Any = None, *, most: int = 15) -> "Figure":
+        """Draw a swarm of `shap_values` for the `most` important columns, shaded by value."""
+        from bayesnp.trees import swarm
+
+        rows, most = self._bare_rows(X), whole(1).check("most", most)
+        rows = rows.take(some_rows(len(rows.labels), 2000))
+        is_shaded = (rows.bins > 0) & (self._predictors.binner.num_levels == 0)[:, None]
+        shades = pd.DataFrame(np.where(is_shaded, rows.bins, np.nan).T).rank(pct=True)
+        return swarm.swarms(self._shap_at(rows, background), shades.to_numpy(), most)
+
     def plot_importance(self, kind: str = "inclusion_proportion", *, most: int = 25) -> "Figure":
         """Draw the `most` important columns."""
         from bayesnp.trees import plots
@@ -73,6 +96,33 @@ class ExplainedResult(TreeResult[E]):
         from bayesnp.trees import plots
 
         return plots.dependence(self.partial_dependence(column, **options), self._mean_name)
+
+    def _shap_at(self, rows: Rows, background: Any) -> pd.DataFrame:
+        known = self._predictors.bins
+        if background is None:
+            others = known[:, some_rows(known.shape[1], BACKGROUND_ROWS)]
+        else:
+            others = self._predictors.bin(as_table(background, "background"))
+        values = shapley_values(self._explained, rows.bins, others)
+        values = self._on_link(values.reshape(*values.shape[:-2], -1))
+        columns = self._shap_index(pd.Index(self._predictors.encoder.names, name="column"))
+        return pd.DataFrame(values.reshape(len(columns), -1).T, rows.labels, columns)
+
+    @property
+    def _explained(self) -> Boxes:
+        return self._boxes["forest"].mean
+
+    @property
+    def _link_unit(self) -> float:
+        """A unit of the forest's output, on the link's scale."""
+        return 1.0
+
+    def _on_link(self, values: np.ndarray) -> np.ndarray:
+        """Differences of the forest's outputs, which have the rows last, on the link's scale."""
+        return self._link_unit * values
+
+    def _shap_index(self, columns: pd.Index) -> pd.Index:
+        return columns
 
     @property
     def _mean_name(self) -> str:

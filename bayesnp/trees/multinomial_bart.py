@@ -86,10 +86,10 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         f = padded(self._boxes["forest"](rows.bins))
         return {"f": f, "covariance": self._recorded["covariance"]}
 
-    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
+    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None, group: Any = None) -> Rows:
         if offset is not None:
             raise InputError("MultinomialBART has no offset. Leave it out.")
-        return super()._new_rows(X)
+        return super()._new_rows(X, group=group)
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return self.classes[self._training.order[y]]
@@ -97,6 +97,13 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     def _means(self, f: np.ndarray) -> np.ndarray:
         center = self._training.center
         return center[:, None] + self.estimator._loadings(len(center)) @ f
+
+    def _on_link(self, values: np.ndarray) -> np.ndarray:
+        return self.estimator._loadings(len(self._training.center)) @ values
+
+    def _shap_index(self, columns: pd.Index) -> pd.Index:
+        others = pd.Index(self.classes[self._training.order[1:]], name=self._training.target)
+        return pd.MultiIndex.from_product([others, columns])
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
         return self._means(values)

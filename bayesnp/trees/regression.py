@@ -21,6 +21,7 @@ from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.trees.estimator import TreeEstimator
 from bayesnp.trees.explain import ExplainedResult
+from bayesnp.trees.groups import Grouping
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,11 +40,14 @@ class RegressionTraining(TreeTraining):
     rough_noise: float
 
     @classmethod
-    def read(cls, X: Any, y: Any, weights: Any, offset: Any, binning: Binning) -> Self:
+    def read(
+        cls, X: Any, y: Any, weights: Any, offset: Any, binning: Binning, group: Any = None
+    ) -> Self:
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         weights = optional_numbers(weights, "weights", table, positive=True)
         offset = optional_numbers(offset, "offset", table)
+        grouping = Grouping.read(group, table)
         predictors, matrix = Predictors.learn(table, binning)
         common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
         warn_if_not_continuous(outcome.to_numpy())
@@ -55,7 +59,7 @@ class RegressionTraining(TreeTraining):
         mean_weight = float(rows.weights.mean())
         levels = predictors.binner.num_levels
         rough = scaling.rough_noise(matrix, levels, scaled, rows.weights / mean_weight)
-        return cls(*common, center, scale, mean_weight, rough)
+        return cls(*common, center, scale, mean_weight, rough, grouping=grouping)
 
     @property
     def model_y(self) -> np.ndarray:
@@ -95,9 +99,9 @@ class RegressionResult(ExplainedResult[E]):
 
     _training: RegressionTraining
 
-    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
         """The posterior mean at each row."""
-        return self._posterior_mean(self._new_rows(X, offset))
+        return self._posterior_mean(self._new_rows(X, offset, group=group))
 
     def predict_draws(
         self,
@@ -107,10 +111,11 @@ class RegressionResult(ExplainedResult[E]):
         offset: Any = None,
         weights: Any = None,
         seed: int | None = None,
+        group: Any = None,
     ) -> xr.DataArray:
         """Draws by (chain, draw, row) of the regression function, or of a new observation."""
-        draws = self._collect(self._rows_for(kind, X, offset, weights), self._drawer(kind, seed))
-        return draws.rename(self._training.target)
+        rows = self._rows_for(kind, X, offset, weights, group)
+        return self._collect(rows, self._drawer(kind, seed)).rename(self._training.target)
 
     def predict_interval(
         self,
@@ -122,14 +127,15 @@ class RegressionResult(ExplainedResult[E]):
         weights: Any = None,
         seed: int | None = None,
         band: str = "equal",
+        group: Any = None,
     ) -> pd.DataFrame:
         """`lower` and `upper` bounds on the function, or on a new observation."""
-        rows = self._rows_for(kind, X, offset, weights)
+        rows = self._rows_for(kind, X, offset, weights, group)
         return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
 
     def predict_scale(self, X: Any) -> np.ndarray:
         """The posterior mean of the noise's standard deviation at each row, for weight 1."""
-        rows = self._new_rows(X, offset=0)
+        rows = self._bare_rows(X)
         return self._by_chunk(
             rows, lambda own: self._training.to_noise(self._variance(own)).mean((0, 1))
         )
@@ -161,8 +167,8 @@ class RegressionResult(ExplainedResult[E]):
     def _variance(self, rows: Rows) -> np.ndarray:
         """Draws of the noise variance at each row, in the model's units."""
 
-    def _rows_for(self, kind: str, X: Any, offset: Any, weights: Any) -> Rows:
-        rows = self._new_rows(X, offset, weights)
+    def _rows_for(self, kind: str, X: Any, offset: Any, weights: Any, group: Any = None) -> Rows:
+        rows = self._new_rows(X, offset, weights, group)
         if kind == "observation":
             warn_of_other_weights(self._training.weights, None if weights is None else rows.weights)
         return rows
@@ -171,12 +177,21 @@ class RegressionResult(ExplainedResult[E]):
         """The regression function's part of the forest's output."""
         return values
 
+    @property
+    def _link_unit(self) -> float:
+        return self._training.scale
+
+    def _on_link(self, values: np.ndarray) -> np.ndarray:
+        return super()._on_link(self._function(values))
+
     def _posterior_mean(self, rows: Rows) -> np.ndarray:
         values = self._function(self._boxes["forest"].mean(rows.bins))
+        if rows.groups is not None:
+            values = values + self._intercepts.mean(rows.groups)
         return self._training.to_outcome(values, rows.offset)
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:
-        values = self._function(self._boxes["forest"](rows.bins))
+        values = self._function(self._values(rows))
         return self._training.to_outcome(values, rows.offset)
 
     def _drawer(self, kind: str, seed: int | None) -> Callable[[Rows], np.ndarray]:

@@ -12,17 +12,19 @@ import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
-from bayesnp.errors import warn
+from bayesnp.errors import InputError, warn
 from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
+from bayesnp.models.trees.forest_blocks import TREES_OF
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Predictors, Rows, optional_numbers
 from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.intercepts import Intercepts
 
 E = TypeVar("E", bound=TreeEstimator)
 
@@ -62,6 +64,7 @@ class TreeResult(Result[E, Any]):
         names = {
             "forest_density": "concentration",
             "variance_forest_density": "variance_concentration",
+            "prognostic_forest_density": "prognostic_concentration",
         }
         return {
             name: by_draw(usable * sites[site] / (1 - sites[site].astype(float)))
@@ -75,16 +78,34 @@ class TreeResult(Result[E, Any]):
 
     @property
     def _text_columns(self) -> list[str]:
-        return self._predictors.encoder.text_names
+        grouping = self._training.grouping
+        return self._predictors.encoder.text_names + (grouping.text_names if grouping else [])
 
     @cached_property
     def _boxes(self) -> dict[str, Boxes]:
-        names = ["forest", *self._recorded.keys() & {"variance_forest"}]
+        names = {"forest", *self._recorded.keys() & TREES_OF.keys()}
         binner = self._predictors.binner
         return {name: Boxes.of(binner.completed(self._recorded[name])) for name in names}
 
-    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None) -> Rows:
+    def _values(self, rows: Rows, name: str = "forest") -> np.ndarray:
+        """Draws of a forest's output at `rows`, with their random intercepts."""
+        values = self._boxes[name](rows.bins)
+        return values if rows.groups is None else values + self._intercepts.draws(rows.groups)
+
+    @cached_property
+    def _intercepts(self) -> Intercepts:
+        sites = self._recorded
+        return Intercepts(sites["group_effect"], sites["group_scale"], self._chains.streams)
+
+    def _bare_rows(self, X: Any) -> Rows:
+        """New rows, for what depends on the predictors alone."""
         table = as_table(X)
+        return Rows.of(table.frame.index, self._predictors.bin(table), None, None)
+
+    def _new_rows(self, X: Any, offset: Any = None, weights: Any = None, group: Any = None) -> Rows:
+        table, grouping = as_table(X), self._training.grouping
+        if group is not None and grouping is None:
+            raise InputError("This fit had no group. Leave it out.")
         if offset is None and self._training.offset is not None:
             warn("The fit had an offset and these rows have none. Pass offset, or offset=0.")
         rows = Rows.of(
@@ -92,6 +113,7 @@ class TreeResult(Result[E, Any]):
             self._predictors.bin(table),
             optional_numbers(weights, "weights", table, positive=True),
             optional_numbers(offset, "offset", table),
+            None if grouping is None else grouping.codes_of(group, table),
         )
         if self._training.offset is not None and rows.offset.any():
             warn_of_far_columns(["offset"], self._training.offset[:, None], rows.offset[:, None])

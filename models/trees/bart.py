@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
@@ -26,11 +27,14 @@ class Prior(NamedTuple):
     tightness_rate: Array | None = None
 
 
-def bart(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
+def bart(
+    bins: Bins, weights: Array, prior: Prior, y: Array | None = None, groups: Factors | None = None
+) -> None:
     """y ~ N(f(x), σ² / weight), where f is a sum of trees. A row of weight 0 is left out."""
     forest = forest_sites.sample_normal(prior)
     variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
-    observe(numpyro.deterministic("f", forest(bins)), variance, weights, y)
+    f = numpyro.deterministic("f", forest(bins))
+    observe(forest_sites.with_intercepts(f, groups), variance, weights, y)
 
 
 def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> None:

@@ -11,14 +11,14 @@ from bayesnp.models.trees.bart import bart
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    residual, precision = data["y"] - sites["f"], data["weights"] / sites["variance"]
+    residual, precision = data["y"] - forests.fitted(sites), data["weights"] / sites["variance"]
     return forests.normal_conditional(residual, precision, sites, data)
 
 
 def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
     """Parnell's equation 3."""
     prior, weights = data["prior"].variance, data["weights"]
-    squares = jnp.sum(weights * (data["y"] - sites["f"]) ** 2)
+    squares = jnp.sum(weights * (data["y"] - forests.fitted(sites)) ** 2)
     return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
 
 
@@ -26,11 +26,14 @@ def record(sites: Sites, data: Data) -> Sites:
     return forests.record(sites, data) | {"variance": sites["variance"]}
 
 
-def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
+def sampler(
+    passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
+) -> Sampler:
     blocks = (
         forests.normal_block(forest_conditional, passes),
         Gibbs("variance", draw_variance),
         *forests.sparse_blocks(sparse),
         *forests.tightness_blocks(learns_scale),
+        *forests.group_blocks(grouped, forest_conditional),
     )
     return Sampler(bart, blocks, forests.Start(bart), record)

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.models.trees import forest_sites
@@ -17,20 +18,34 @@ class Prior(NamedTuple):
     leaf_scale: Array
 
 
-def probit(bins: Bins, weights: Array, offset: Array, prior: Prior, y: Array | None = None) -> None:
+def probit(
+    bins: Bins,
+    weights: Array,
+    offset: Array,
+    prior: Prior,
+    y: Array | None = None,
+    groups: Factors | None = None,
+) -> None:
     """P(y = 1) = Φ(offset + f(x)). `weights` is 1, or 0 for a row that is left out."""
-    score = offset + _sum_of_trees(bins, prior)
+    score = offset + _sum_of_trees(bins, prior, groups)
     _observe(log_ndtr(score) - log_ndtr(-score), weights, y)
 
 
-def logit(bins: Bins, weights: Array, offset: Array, prior: Prior, y: Array | None = None) -> None:
+def logit(
+    bins: Bins,
+    weights: Array,
+    offset: Array,
+    prior: Prior,
+    y: Array | None = None,
+    groups: Factors | None = None,
+) -> None:
     """The log odds of y = 1 are offset + f(x)."""
-    _observe(offset + _sum_of_trees(bins, prior), weights, y)
+    _observe(offset + _sum_of_trees(bins, prior, groups), weights, y)
 
 
-def _sum_of_trees(bins: Bins, prior: Prior) -> Array:
+def _sum_of_trees(bins: Bins, prior: Prior, groups: Factors | None) -> Array:
     forest = forest_sites.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale))
-    return numpyro.deterministic("f", forest(bins))
+    return forest_sites.with_intercepts(numpyro.deterministic("f", forest(bins)), groups)
 
 
 def _observe(log_odds: Array, weights: Array, y: Array | None) -> None:

@@ -13,22 +13,26 @@ from bayesnp.models.trees.binary import logit, probit
 def probit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     """Albert and Chib's latent normals, truncated to the side of 0 that y names."""
     sign = 2.0 * data["y"] - 1
-    bound = -sign * (data["offset"] + sites["f"])
+    bound = -sign * (data["offset"] + forests.fitted(sites))
     residual = sign * (bound + normal_excess(key, bound))
     return forests.normal_conditional(residual, data["weights"], sites, data)
 
 
 def logit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     """Given Pólya-Gamma precisions ω, (y - 1/2) / ω is normal about the log odds."""
-    score = data["offset"] + sites["f"]
+    score = data["offset"] + forests.fitted(sites)
     precision = polya_gamma(key, score)
     residual = (data["y"] - 0.5) / precision - score
     return forests.normal_conditional(residual, data["weights"] * precision, sites, data)
 
 
-def sampler(link: str, passes: tuple[str, ...], sparse: bool) -> Sampler:
+def sampler(link: str, passes: tuple[str, ...], sparse: bool, grouped: bool = False) -> Sampler:
     model, conditional = (
         (probit, probit_conditional) if link == "probit" else (logit, logit_conditional)
     )
-    blocks = forests.normal_block(conditional, passes), *forests.sparse_blocks(sparse)
+    blocks = (
+        forests.normal_block(conditional, passes),
+        *forests.sparse_blocks(sparse),
+        *forests.group_blocks(grouped, conditional),
+    )
     return Sampler(model, blocks, forests.Start(model), forests.record)

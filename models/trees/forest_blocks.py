@@ -10,7 +10,9 @@ from jax import Array
 from bayesnp.kernels.block import Block, Data, Gibbs, Late, Model, Sites
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
+from bayesnp.kernels.forest.intercepts import InterceptsBlock
 from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.level_and_scale import LevelAndScaleBlock, Spreads
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import SparseBlock
 from bayesnp.kernels.forest.tightness import draw_tightness
@@ -18,8 +20,24 @@ from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites
 
-TREES_OF = {"forest": "trees", "variance_forest": "variance_trees"}
+TREES_OF = {
+    "forest": "trees",
+    "variance_forest": "variance_trees",
+    "prognostic_forest": "prognostic_trees",
+}
 """The field of `prior` that holds each forest site's `TreePrior`."""
+
+_KEPT_WHOLE = (
+    "tightness",
+    "group_scale",
+    "group_effect",
+    *(f"{name}_{part}" for name in TREES_OF for part in ("level", "scale")),
+)
+
+
+def fitted(sites: Sites, output: str = "f") -> Array:
+    """A forest's output, with any random intercepts."""
+    return sites[output] + sites["intercept"] if "intercept" in sites else sites[output]
 
 
 def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
@@ -27,6 +45,15 @@ def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Da
     leaf_precision = data["prior"].leaf_scale ** -2 * (1 + sites.get("tightness", 0))
     leaves = NormalLeaves(residual, precision, leaf_precision)
     return Conditional(trees_at("forest", sites, data), leaves)
+
+
+def scaled_conditional(
+    name: str, residual: Array, precision: Array, sites: Sites, data: Data
+) -> Conditional:
+    """The same for a forest that `sample_scaled` declared."""
+    trees = trees_at(name, sites, data)
+    leaf_precision = trees.num_trees / sites[f"{name}_scale"] ** 2
+    return Conditional(trees, NormalLeaves(residual, precision, leaf_precision))
 
 
 def move_tightness(key: Array, sites: Sites, data: Data) -> Sites:
@@ -63,6 +90,29 @@ def normal_block(conditional: Callable, passes: tuple[str, ...], batch: bool = F
     return kind("forest", "f", TreesOf("forest"), conditional, backfit)
 
 
+def scaled_blocks(
+    name: str,
+    output: str,
+    conditional: Callable,
+    spreads: Callable[[Data], Spreads],
+    passes: tuple[str, ...],
+    sparse: bool,
+) -> tuple[Block, ...]:
+    """All the blocks of a forest that `sample_scaled` declared."""
+    return (
+        ForestBlock(name, output, TreesOf(name), conditional, Backfitter.of_normal_leaves(passes)),
+        LevelAndScaleBlock(f"{name}_scale", name, output, conditional, spreads),
+        *sparse_blocks(sparse, name),
+    )
+
+
+def group_blocks(
+    grouped: bool, conditional: Callable, name: str = "forest", output: str = "f"
+) -> tuple[Block, ...]:
+    """Those of random intercepts, which add to the output of the forest `name`."""
+    return (InterceptsBlock("group_effect", name, output, conditional),) if grouped else ()
+
+
 def general_block(name: str, output: str, conditional: Callable, passes: tuple[str, ...]) -> Block:
     """The block of a forest with any conjugate leaves, which runs in JAX."""
     return ForestBlock(name, output, TreesOf(name), conditional, Backfitter(passes))
@@ -89,11 +139,10 @@ class Start:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """The forests, their split probabilities, and their output at the probe rows."""
+    """The forests, their own parameters, any random effects, and the output at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
     kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
-    if "tightness" in sites:
-        kept["tightness"] = sites["tightness"]
+    kept |= {name: sites[name] for name in _KEPT_WHOLE if name in sites}
     for name in filter(sites.__contains__, TREES_OF):
         kept[name] = _narrow(sites[name], data["bins"])
         if f"{name}_density" in sites:

@@ -6,10 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
 
+from bayesnp.kernels.forest.intercepts import Factors
+from bayesnp.kernels.forest.level_and_scale import Spreads
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, dirichlet_weights
-from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.forest.trees import Bins, Forest
 from bayesnp.models.distributions.forests import ForestPrior, LogDirichlet
 
 
@@ -31,3 +34,21 @@ def sample_normal(prior: Any, batch: tuple[int, ...] = ()) -> Forest:
     if prior.tightness_rate is not None:
         scale /= jnp.sqrt(1 + numpyro.sample("tightness", dist.Exponential(prior.tightness_rate)))
     return sample("forest", prior.trees, dist.Normal(0.0, scale), batch)
+
+
+def sample_scaled(name: str, output: str, trees: TreePrior, spreads: Spreads, bins: Bins) -> Array:
+    """Declare a forest with a level and a scale of its own. Returns the level plus its output."""
+    level = numpyro.sample(f"{name}_level", dist.Normal(0.0, spreads.level))
+    scale = numpyro.sample(f"{name}_scale", dist.HalfNormal(spreads.scale))
+    forest = sample(name, trees, dist.Normal(0.0, scale / trees.num_trees**0.5))
+    return level + numpyro.deterministic(output, forest(bins))
+
+
+def with_intercepts(score: Array, groups: Factors | None) -> Array:
+    """Add each row's random intercepts, if there are groups. Each factor has its own scale."""
+    if groups is None:
+        return score
+    count = len(groups.codes)
+    scale = numpyro.sample("group_scale", dist.HalfNormal(groups.scale).expand([count]).to_event())
+    effect = numpyro.sample("group_effect", dist.Normal(0.0, scale[groups.factor]).to_event())
+    return score + numpyro.deterministic("intercept", effect[groups.codes].sum(0))

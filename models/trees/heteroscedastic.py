@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpyro
 from jax import Array
 
+from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
@@ -31,7 +32,9 @@ class Prior(NamedTuple):
     tightness_rate: Array | None = None
 
 
-def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
+def heteroscedastic(
+    bins: Bins, weights: Array, prior: Prior, y: Array | None = None, groups: Factors | None = None
+) -> None:
     """y ~ N(f(x), exp(g(x)) / weight), where f and g are sums of trees."""
     forest = forest_sites.sample_normal(prior)
     factors = forest_sites.sample(
@@ -40,4 +43,4 @@ def heteroscedastic(bins: Bins, weights: Array, prior: Prior, y: Array | None = 
     f = numpyro.deterministic("f", forest(bins))
     variance = jnp.exp(numpyro.deterministic("log_variance", factors(bins)))
     numpyro.factor("rounding", -jnp.sum(weights * prior.resolution**2 / variance) / 2)
-    observe(f, variance, weights, y)
+    observe(forest_sites.with_intercepts(f, groups), variance, weights, y)

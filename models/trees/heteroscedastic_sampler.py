@@ -13,23 +13,26 @@ from bayesnp.models.trees.heteroscedastic import heteroscedastic
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     precision = data["weights"] * jnp.exp(-sites["log_variance"])
-    return forests.normal_conditional(data["y"] - sites["f"], precision, sites, data)
+    return forests.normal_conditional(data["y"] - forests.fitted(sites), precision, sites, data)
 
 
 def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     prior = data["prior"]
     precision = data["weights"] * jnp.exp(-sites["log_variance"])
-    squares = precision * ((data["y"] - sites["f"]) ** 2 + prior.resolution**2)
+    squares = precision * ((data["y"] - forests.fitted(sites)) ** 2 + prior.resolution**2)
     leaves = VarianceLeaves(squares, data["weights"] > 0, prior.variance_leaf)
     return Conditional(forests.trees_at("variance_forest", sites, data), leaves)
 
 
-def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:
+def sampler(
+    passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
+) -> Sampler:
     blocks = (
         forests.normal_block(mean_conditional, passes),
         forests.general_block("variance_forest", "log_variance", variance_conditional, passes),
         *forests.sparse_blocks(sparse),
         *forests.sparse_blocks(sparse, "variance_forest"),
         *forests.tightness_blocks(learns_scale),
+        *forests.group_blocks(grouped, mean_conditional),
     )
     return Sampler(heteroscedastic, blocks, forests.Start(heteroscedastic), forests.record)

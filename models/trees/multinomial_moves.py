@@ -1,22 +1,20 @@
 """Moves of multinomial probit BART's covariance, and of its forests' scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from bayesnp.kernels import dense
 from bayesnp.kernels.blackjax_block import BlackJAXBlock, walk
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.forest.level_and_scale import stretched
 from bayesnp.kernels.target import Target
 from bayesnp.kernels.variates import warp
 from bayesnp.kernels.variates.orthant import contrasts
 from bayesnp.models.trees.covariance_prior import TraceInverseWishart, inverse_trace, to_factor
 from bayesnp.models.trees.multinomial import covariance_prior, means
-
-REFRESH_SWEEPS = 256
-"""Stretching magnifies the rounding errors of the cached `f`, so it is computed anew this often."""
 
 
 def errors(sites: Sites, data: Data) -> Array:
@@ -128,10 +126,8 @@ class StretchBlock(Block):
 
         log_ratio = walk(key, jnp.zeros(()), log_density, jnp.full(4, 1.7) / jnp.sqrt(count))
         ratio = jnp.exp(log_ratio)
-        forest = replace(sites["forest"], value=sites["forest"].value * ratio)
-        is_due = context.sweep % REFRESH_SWEEPS == REFRESH_SWEEPS - 1
-        f = lax.cond(is_due, lambda: forest(data["bins"]), lambda: sites["f"] * ratio)
-        moved = {"forest": forest, "f": f, "utility": sites["utility"] * ratio}
+        moved = stretched(sites, "forest", "f", ratio, context)
+        moved["utility"] = sites["utility"] * ratio
         return State(sites | moved | {"tightness": tightness(log_ratio).clip(0)}, {}), {}
 
 

@@ -1,0 +1,38 @@
+"""What a result with random intercepts adds."""
+
+import pandas as pd
+import xarray as xr
+
+from bayesnp.errors import InputError
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.bands import Band, as_frame
+from bayesnp.trees.explain import ExplainedResult
+from bayesnp.trees.result import E
+
+
+class GroupedResult(ExplainedResult[E]):
+    """A fit that may have had `group`."""
+
+    @property
+    def _tables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return super()._tables + ("group_effects",) * (self._training.grouping is not None)
+
+    def group_effects(self, prob: float = 0.9) -> pd.DataFrame:
+        """Each group's intercept, on the link's scale: `mean`, `lower` and `upper`."""
+        if self._training.grouping is None:
+            raise InputError("This fit had no group. Refit with group=.")
+        found = self._link_unit * Band(prob)(self._recorded["group_effect"])
+        return as_frame(found, self._training.grouping.index)
+
+    def _group_scales(self) -> dict[str, xr.DataArray]:
+        if self._training.grouping is None:
+            return {}
+        scales = self._link_unit * self._recorded["group_scale"].astype(float)
+        return {"group_scale": by_draw(scales, factor=self._training.grouping.names)}
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        if "group_effect" not in self._recorded:
+            return super()._judged
+        effects = ("chain", "draw", "level"), self._recorded["group_effect"]
+        return super()._judged.assign({"the groups' effects": effects})

@@ -1,0 +1,112 @@
+"""Random intercepts, as users meet them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp.cli import main
+from tests.helpers import QUICK, assert_same_draws, mixed_table, quick_fit, truth
+
+WARDS = pd.Series(np.random.default_rng(0).normal(0, 2, 12), [f"w{k}" for k in range(12)])
+
+
+@pytest.fixture(scope="module")
+def study():
+    X, y = mixed_table()
+    group = pd.DataFrame({"ward": WARDS.index[X.index % 12], "shift": X.index // 7 % 5})
+    return X, y + WARDS[group["ward"]].to_numpy(), group
+
+
+@pytest.fixture(scope="module")
+def fit(study):
+    return quick_fit(*study[:2], group=study[2])
+
+
+def test_effects_and_scales_are_found_in_the_units_of_y(fit, study):
+    X, _, group = study
+    found = fit.group_effects().loc["ward"].loc[WARDS.index, "mean"]
+    assert abs(found - found.mean() - WARDS + WARDS.mean()).max() < 0.7
+    scales = fit.idata.posterior["group_scale"].median(["chain", "draw"]).to_series()
+    assert 0.7 < scales["ward"] / WARDS.std() < 1.5
+    assert scales["shift"] < 0.5
+    error = fit.predict(X, group=group) - truth(X) - WARDS[group["ward"]].to_numpy()
+    assert error.std() < 0.4
+    assert 0.35 < fit.idata.posterior["sigma"].mean() < 0.7
+    assert fit.log_likelihood().mean() > -1.1
+
+
+def test_a_new_group_gets_one_fresh_draw_and_a_wider_interval(fit, study):
+    X, _, group = (own[:4] for own in study)
+    known = fit.predict_interval(X, group=group).diff(axis=1)["upper"]
+    new = group.assign(ward=["x", "x", "y", "w3"], shift=0)
+    with pytest.warns(bnp.BayesnpWarning, match="new level '[xy]'"):
+        wide = fit.predict_interval(X, group=new).diff(axis=1)["upper"]
+        draws = fit.predict_draws(X.loc[[0] * 4].reset_index(drop=True), group=new)
+        alone = fit.predict_draws(X[:1], group=new[2:3].set_axis([0]))
+    assert (wide[:3] > 3 * known[:3]).all()
+    assert wide[3] < 2 * known[3]
+    np.testing.assert_allclose(draws[..., 0], draws[..., 1], atol=1e-5)
+    np.testing.assert_allclose(draws[..., 2], alone[..., 0], atol=1e-4)
+    assert (draws[..., 0] - draws[..., 2]).std() > 2
+
+
+def test_new_rows_find_their_groups_by_name_or_warn(fit, study):
+    X, _, group = study
+    expected = fit.predict(X, group=group)
+    np.testing.assert_array_equal(fit.predict(X, group=group.iloc[:, ::-1]), expected)
+    np.testing.assert_array_equal(fit.predict(X.join(group)), expected)
+    with pytest.warns(bnp.BayesnpWarning, match="Pass group"):
+        assert abs(fit.predict(X) - expected).max() > 1
+    with pytest.raises(bnp.InputError, match="columns of the fit: 'ward'"):
+        fit.predict(X, group=group["ward"])
+
+
+def test_bad_groups_are_refused(study, table):
+    X, y, group = study
+    for bad, message in [
+        (group["ward"].mask(X.index == 7), "gaps in row 7"),
+        (group[1:], "119"),
+        (group[::-1], "different indexes"),
+        (np.ones(120), "one label only"),
+        (np.arange(120), "a new label in every row"),
+        (["site", "smoker"], "Pass the columns themselves"),
+    ]:
+        with pytest.raises(bnp.InputError, match=message):
+            quick_fit(X, y, group=bad)
+    plain = quick_fit(*table)
+    with pytest.raises(bnp.InputError, match="had no group"):
+        plain.group_effects()
+    with pytest.raises(bnp.InputError, match="had no group"):
+        plain.predict(X, group=group)
+
+
+def test_the_command_line_fits_saves_predicts_and_extends(fit, study, tmp_path, capsys):
+    X, y, group = study
+    X.join(group).join(y.rename("score")).to_parquet(data := str(tmp_path / "data.parquet"))
+    run = ["--num-trees", "20", "--num-chains", "2", "--num-warmup", "100", "--num-samples", "100", "--seed", "1"]
+    out = str(tmp_path / "fit.nc")
+    roles = ["--target", "score", "--group", "ward", "shift", "--out"]
+    assert main(["fit", "bart", data, *roles, out, *run]) == 0
+    assert_same_draws(bnp.load(out).extend(3), fit.extend(3))
+    assert main(["predict", out, data, "--out", str(tmp_path / "new.csv")]) == 0
+    found = pd.read_csv(tmp_path / "new.csv")["mean"]
+    np.testing.assert_allclose(found, fit.predict(X, group=group), atol=1e-4)
+    capsys.readouterr()
+    assert main(["table", out, "group-effects"]) == 0
+    assert capsys.readouterr().out.startswith("factor,level,mean,lower,upper\nward,w0,")
+
+
+@pytest.mark.thorough
+def test_two_classes_take_groups(study):
+    X, y, group = study
+    fit = bnp.BinaryBART(20).fit(X, y > y.median(), group=group["ward"], **QUICK)
+    assert fit.group_effects()["mean"].corr(WARDS) > 0.7
+    chances = [fit.predict_proba(X, group=k)[:, 1] for k in (WARDS.idxmin(), WARDS.idxmax())]
+    assert (chances[0] < chances[1]).all()
+
+
+@pytest.mark.slow
+def test_variance_trees_take_groups(study):
+    fit = bnp.BART(20, variance_trees=5).fit(*study[:2], group=study[2]["ward"], **QUICK)
+    assert fit.group_effects()["mean"].corr(WARDS) > 0.95
