@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayesnp.custom.mcmc import Sweep
     from bayesnp.custom.sampling import plan, sample
     from bayesnp.custom.sites import forest, stick_breaking
+    from bayesnp.effects.causal_bart import CausalBART
     from bayesnp.effects.quantile_effects import QuantileEffects
     from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet
     from bayesnp.mixtures.density_regression import DensityRegression
@@ -30,6 +31,7 @@ __all__ = [
     "BART",
     "BayesnpWarning",
     "BinaryBART",
+    "CausalBART",
     "CoClustering",
     "ConvergenceWarning",
     "DPMixture",

@@ -42,6 +42,9 @@ MODELS = {
     "quantile-effects": Entry(
         "effects.quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
     ),
+    "causal-bart": Entry(
+        "effects.causal_bart", "CausalBART", "the effect of a treatment, and who benefits"
+    ),
     "scale-usage": Entry(
         "ratings.scale_usage", "ScaleUsage", "survey ratings, freed of respondents' habits"
     ),

@@ -4,6 +4,7 @@ from functools import partial
 from importlib.metadata import version
 
 from benchmarks import (
+    causal,
     classes,
     defaults,
     groups,
@@ -30,6 +31,8 @@ SUITES = {
     "probit": classes.probit,
     "multinomial": classes.multinomial,
     "multinomial-memory": classes.memory,
+    "causal": causal.beside_stochtree,
+    "intercepts": causal.groups_and_shapley,
     "mixtures": mixtures.speed,
     "mixture-growth": mixtures.growth,
     "mixture-memory": mixtures.memory,

@@ -24,8 +24,8 @@ def _diamonds(table: pd.DataFrame) -> Any:
     return _of(bnp.BART(), "price")(table.assign(price=np.log(table["price"]))[::11])
 
 
-def _effects(table: pd.DataFrame) -> Any:
-    fit = _of(bnp.QuantileEffects(), "wt82_71", "qsmk")(table)
+def _effects(estimator: Any, table: pd.DataFrame) -> Any:
+    fit = _of(estimator, "wt82_71", "qsmk")(table)
     return partial(fit, treatment=table["qsmk"])
 
 
@@ -46,7 +46,8 @@ JOBS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "MultinomialBART, detergent": _of(bnp.MultinomialBART(), "choice"),
     "DPMixture, faithful": lambda t: partial(bnp.DPMixture().fit, t),
     "DensityRegression, mcycle": _of(bnp.DensityRegression(), "accel"),
-    "QuantileEffects, nhefs": _effects,
+    "QuantileEffects, nhefs": partial(_effects, bnp.QuantileEffects()),
+    "CausalBART, nhefs": partial(_effects, bnp.CausalBART()),
     "ScaleUsage, customer_sat": lambda t: partial(bnp.ScaleUsage().fit, t),
     "MultipleElasticNet, nhefs": _of(bnp.MultipleElasticNet(), "wt82_71"),
     "OrderedClasses, chem97": lambda t: partial(

@@ -16,7 +16,8 @@ from bayesnp.trees.classes import ClassTraining
 from tests.helpers import mixed_table, truth
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 10, "seed": 1, "progress_bar": False}
-_SMALL = {"num_trees": 20, "propensity_thinning": 2}
+_SMALL = {"num_trees": 20, "effect_trees": 20, "propensity_thinning": 2}
+_TABLE_ARGUMENTS = {"factor": "ward", "column": "site"}
 _UNUSUAL = {
     "base_df": 12,
     "base_mean": "data",
@@ -125,7 +126,7 @@ class Case:
         found["posterior_predictive"] = fit.posterior_predictive()
         for name in fit._tables:
             given = inspect.signature(method := getattr(fit, name)).parameters
-            found[name] = method("ward") if "factor" in given else method()
+            found[name] = method(**{k: v for k, v in _TABLE_ARGUMENTS.items() if k in given})
         if self.predicts:
             found["predict"] = self.predict(fit, self.data()["X"])
         return {k: v.to_dataarray() if isinstance(v, xr.Dataset) else v for k, v in found.items()}

@@ -28,7 +28,7 @@ def _short(tmp_path, monkeypatch):
     def shortened(given, *defaults):
         return read_run(given | SHORT | {"max_sweeps": None}, *defaults)
 
-    for module in "core.estimator", "effects.quantile_effects":
+    for module in "core.estimator", "effects.quantile_effects", "effects.causal_bart":
         monkeypatch.setattr(f"bayesnp.{module}.read_run", shortened)
         monkeypatch.setattr(f"bayesnp.{module}.has_lengths", lambda given: True)
     monkeypatch.chdir(tmp_path)

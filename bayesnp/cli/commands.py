@@ -92,7 +92,7 @@ def print_table(args: argparse.Namespace) -> None:
     if (name := args.name.replace("-", "_")) not in fit._tables:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
     method = getattr(fit, name)
-    found = method(**_options(args, ("prob", "probs", "factor"), method, name))
+    found = method(**_options(args, ("prob", "probs", "factor", "column", "among"), method, name))
     if about := getattr(found, "attrs", {}).get("contrast"):
         print(f"bayesnp: {about}", file=sys.stderr)
         found = found if found.ndim > 1 else found.rename_axis(None)

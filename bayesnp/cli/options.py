@@ -48,6 +48,8 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
     table.add_argument("--prob", type=float, help="probability of the intervals")
     table.add_argument("--probs", type=float, nargs="+", metavar="P", help="the quantiles")
     table.add_argument("--factor", help="the factor of a co-clustering")
+    table.add_argument("--column", help="the column whose subgroups effects_by compares")
+    table.add_argument("--among", help="the rows of an average effect: all, treated or control")
 
     extend = _command(choices, "extend", commands.extend)
     extend.add_argument("fit", help="a file written by `bayesnp fit`")

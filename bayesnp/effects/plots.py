@@ -1,11 +1,13 @@
-"""The figure of quantile effects."""
+"""The figures of treatment effects."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesnp.effects.arms import Arms
 from bayesnp.summaries.plot_parts import (
     band,
     finished,
@@ -19,24 +21,47 @@ from bayesnp.summaries.plot_parts import (
 def effects(
     by_quantile: pd.DataFrame,
     densities: xr.Dataset,
-    propensities: list[np.ndarray],
+    propensities: np.ndarray,
     average: xr.DataArray,
-    names: tuple[str, str, str],
+    arms: Arms,
+    outcome: str,
 ) -> Figure:
     figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     first, second, third, fourth = grid.ravel()
-    outcome, treatment, contrast = names
-    first.set_title(plain(contrast), fontsize="medium")
+    first.set_title(plain(arms.contrast), fontsize="medium")
     first.axhline(0, color="0.3", linewidth=1)
     band(first, by_quantile.index, by_quantile, "C2")
     first.set(xlabel="quantile", ylabel=f"effect on {plain(outcome)}, with 95% band")
-    labelled_bands(second, densities, "arm", treatment)
+    labelled_bands(second, densities, "arm", arms.name)
     second.set(xlabel=f"potential {plain(outcome)}", ylabel="density, with 95% band")
-    edges = np.histogram_bin_edges(np.concatenate(propensities), 30)
-    for label, own in zip(densities["arm"].to_numpy(), propensities, strict=True):
-        third.hist(own, edges.tolist(), alpha=0.5, label=plain(label))
-    third.set(xlabel="propensity", ylabel="rows")
-    legend(third, treatment)
-    trace(fourth, average)
-    fourth.set_xlabel("draw, one line for each chain")
+    _overlap_and_chains(third, fourth, propensities, arms, average)
     return finished(figure)
+
+
+def causal(
+    average: xr.DataArray, by_row: pd.DataFrame, propensities: np.ndarray, arms: Arms, name: str
+) -> Figure:
+    figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
+    first, second, third, fourth = grid.ravel()
+    first.set_title(plain(arms.contrast), fontsize="medium")
+    first.hist(average.to_numpy().ravel(), 40, color="C2", density=True)
+    first.axvspan(*average.quantile([0.025, 0.975]), color="C2", alpha=0.2, linewidth=0)
+    first.axvline(0, color="0.3", linewidth=1)
+    first.set(xlabel=f"average {plain(name)}, with 95% interval", ylabel="posterior density")
+    second.axhline(0, color="0.3", linewidth=1)
+    band(second, np.linspace(0, 100, len(by_row)), by_row.sort_values("mean"), "C2")
+    second.set(xlabel="% of rows, in order of their effects", ylabel="effect, with 95% band")
+    _overlap_and_chains(third, fourth, propensities, arms, average)
+    return finished(figure)
+
+
+def _overlap_and_chains(
+    left: Axes, right: Axes, propensities: np.ndarray, arms: Arms, average: xr.DataArray
+) -> None:
+    edges = np.histogram_bin_edges(propensities, 30)
+    for label, mask in zip(arms.labels, arms.masks, strict=True):
+        left.hist(propensities[mask], edges.tolist(), alpha=0.5, label=plain(label))
+    left.set(xlabel="propensity", ylabel="rows")
+    legend(left, arms.name)
+    trace(right, average)
+    right.set_xlabel("draw, one line for each chain")

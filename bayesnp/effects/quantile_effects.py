@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
-import pandas as pd
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented, has_lengths, read_run
 from bayesnp.core.links import LINKS
@@ -16,7 +15,7 @@ from bayesnp.driver import budget, checkpoint, loop
 from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
 from bayesnp.driver.job import Job
 from bayesnp.effects import balance, propensity
-from bayesnp.effects.propensity import Arms
+from bayesnp.effects.arms import Arms
 from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
 from bayesnp.errors import BayesnpWarning, InputError
 from bayesnp.inputs import table_files
@@ -24,7 +23,7 @@ from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import LABEL, SWITCH, Kind, either, one_of, optional, setting, whole
-from bayesnp.inputs.tables import Table, as_numbers, as_table, to_numbers
+from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.density_regression import DensityRegression
@@ -148,10 +147,7 @@ class QuantileEffects(Estimator):
 
     def _check(self, table: Table, arms: Arms, outcome: Any) -> None:
         self._outcome._check_size(2)
-        roles = (arms.name, arms.treated, "treatment"), (str(outcome.name), outcome, "outcome")
-        for name, values, role in roles:
-            if table.named and name in table.frame and _tell_the_same(table.frame[name], values):
-                raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+        arms.check_confounders(table, outcome)
         if not isinstance(self.population, str):
             Encoder.learn(table).match(as_table(self.population, "population"))
         elif self.population == "table":
@@ -216,14 +212,6 @@ class QuantileEffects(Estimator):
 
         units = Units(**joined([own.units for own in trainings], vars(trainings[0].units)))
         return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
-
-
-def _tell_the_same(column: pd.Series, values: Any) -> bool:
-    """Whether two columns are equal, or are the same two classes under other labels."""
-    values = np.asarray(values)
-    if values.dtype == bool:
-        return np.array_equal(pd.factorize(column)[0], pd.factorize(values)[0])
-    return np.array_equal(to_numbers(column), values)
 
 
 def _digest(*tables: Table) -> str:

@@ -13,7 +13,8 @@ from bayesnp.core import predictive
 from bayesnp.core.links import LINKS
 from bayesnp.core.result import Result
 from bayesnp.driver.chains import PREDICTIVE, Chains, Run
-from bayesnp.effects import propensity
+from bayesnp.effects import overlap
+from bayesnp.effects.arms import Arms
 from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.measures import Measures
@@ -40,7 +41,7 @@ class EffectsTraining:
     target: str
     row_labels: np.ndarray
     y: np.ndarray
-    arms: propensity.Arms
+    arms: Arms
     scores: np.ndarray
     population: np.ndarray
     units: Units
@@ -67,13 +68,13 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         """The effect at each quantile: `mean`, `lower` and `upper`."""
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
         found = summarize(np.diff(self._quantiles(levels), axis=2))
-        return self._with_contrast(bands.as_frame(found, pd.Index(levels, name="quantile")))
+        return self._training.arms.named(bands.as_frame(found, pd.Index(levels, name="quantile")))
 
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
         """The effect on the mean: `mean`, `lower` and `upper`."""
         draws = self._groups["posterior"]["average_effect"].to_numpy()
         found = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
-        return self._with_contrast(found)
+        return self._training.arms.named(found)
 
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
@@ -94,12 +95,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def overlap(self) -> pd.DataFrame:
         """Each arm's rows, propensities, and the share `outside` the other arm's range."""
-        arms = self._training.arms
-        index = pd.Index(self.arms, name=self._training.arms.name)
-        spans = [np.quantile(own, [0, 0.05, 0.5, 0.95, 1]) for own in self._propensities]
-        table = pd.DataFrame(spans, index, ["min", "5%", "median", "95%", "max"])
-        table.insert(0, "rows", [mask.sum() for mask in arms.masks])
-        return table.assign(outside=propensity.shares_outside(self._training.scores, arms))
+        return overlap.table(self._propensities, self._training.scores, self._training.arms)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Means, equal-tailed intervals, effective sample sizes and R-hat."""
@@ -119,14 +115,9 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
             bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
             self._propensities,
             self._groups["posterior"]["average_effect"],
-            (training.target, training.arms.name, training.arms.contrast),
+            training.arms,
+            training.target,
         )
-
-    def _with_contrast(self, table: Any) -> Any:
-        """Name the contrast where the table shows it, above `mean`, `lower` and `upper`."""
-        table = table.rename_axis(self._training.arms.contrast, axis=table.ndim - 1)
-        table.attrs["contrast"] = self._training.arms.contrast
-        return table
 
     @property
     def _turns(self) -> np.ndarray:
@@ -145,10 +136,9 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         return self._training.units[0, 0, :, 1:]
 
     @property
-    def _propensities(self) -> list[np.ndarray]:
+    def _propensities(self) -> np.ndarray:
         link = LINKS[self.estimator._propensity.link]
-        chances = link.probability(self._training.scores).mean((0, 1), dtype=float)
-        return [chances[mask] for mask in self._training.arms.masks]
+        return link.probability(self._training.scores).mean((0, 1), dtype=float)
 
     @cached_property
     def _measures(self) -> list[Measures]:
@@ -255,7 +245,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         super()._warn()
         full, room = self._chains.stats["log_weights_at_capacity"], self.estimator._room
         warn_if_full(full, room.size, "outcome=DensityRegression(max_clusters={})")
-        propensity.warn_of_poor_overlap(self._training.scores, self._training.arms)
+        overlap.warn_if_poor(self._training.scores, self._training.arms)
 
     def __repr__(self) -> str:
         arms = self._training.arms

@@ -59,10 +59,7 @@ class ExplainedResult(TreeResult[E]):
         def average(value: int) -> np.ndarray:
             varied = rows._replace(bins=rows.bins.copy())
             varied.bins[place] = value
-            sums = self._by_chunk(
-                varied, lambda chunk: self._mean_draws(chunk).sum(-1, keepdims=True)
-            )
-            return sums.sum(-1) / len(rows.labels)
+            return self._row_mean(varied)
 
         draws = np.stack([average(value) for value in bins], axis=-1)
         return as_frame(band(draws), self._grid_index(values))
@@ -96,6 +93,10 @@ class ExplainedResult(TreeResult[E]):
         from bayesnp.trees import plots
 
         return plots.dependence(self.partial_dependence(column, **options), self._mean_name)
+
+    def _row_mean(self, rows: Rows) -> np.ndarray:
+        sums = self._by_chunk(rows, lambda chunk: self._mean_draws(chunk).sum(-1, keepdims=True))
+        return sums.sum(-1) / len(rows.labels)
 
     def _shap_at(self, rows: Rows, background: Any) -> pd.DataFrame:
         known = self._predictors.bins

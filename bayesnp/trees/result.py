@@ -64,7 +64,6 @@ class TreeResult(Result[E, Any]):
         names = {
             "forest_density": "concentration",
             "variance_forest_density": "variance_concentration",
-            "prognostic_forest_density": "prognostic_concentration",
         }
         return {
             name: by_draw(usable * sites[site] / (1 - sites[site].astype(float)))

@@ -11,6 +11,7 @@ from jax.scipy.special import betaln, logit
 from bayesnp.kernels.block import Block, Context, Data, Info, State
 from bayesnp.kernels.forest.backfit import sum_by_variable
 from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.variates.standard import log_dirichlet
 
 DENSITY_PRIOR = 0.5, 1.0
@@ -33,6 +34,11 @@ def log_evidence(weights: Array, counts: Array) -> Array:
 
     terms = rising(jnp.append(weights, weights.sum()), jnp.append(counts, counts.sum()))
     return terms[:-1].sum() - terms[-1]
+
+
+def draw_log_split_prob(key: Array, trees: TreePrior, forest: Forest, density: Array) -> Array:
+    (counts,) = sum_by_variable(forest.rules, len(trees.variable_prob))
+    return log_dirichlet(key, dirichlet_weights(trees, density) + counts)
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,13 @@ def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
 
 
 def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
+    return variance_given(key, data["y"] - forests.fitted(sites), data)
+
+
+def variance_given(key: Array, residual: Array, data: Data) -> Sites:
     """Parnell's equation 3."""
     prior, weights = data["prior"].variance, data["weights"]
-    squares = jnp.sum(weights * (data["y"] - forests.fitted(sites)) ** 2)
+    squares = jnp.sum(weights * residual**2)
     return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
 
 

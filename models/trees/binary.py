@@ -27,8 +27,7 @@ def probit(
     groups: Factors | None = None,
 ) -> None:
     """P(y = 1) = Φ(offset + f(x)). `weights` is 1, or 0 for a row that is left out."""
-    score = offset + _sum_of_trees(bins, prior, groups)
-    _observe(log_ndtr(score) - log_ndtr(-score), weights, y)
+    observe_probit(offset + _sum_of_trees(bins, prior, groups), weights, y)
 
 
 def logit(
@@ -46,6 +45,10 @@ def logit(
 def _sum_of_trees(bins: Bins, prior: Prior, groups: Factors | None) -> Array:
     forest = forest_sites.sample("forest", prior.trees, dist.Normal(0.0, prior.leaf_scale))
     return forest_sites.with_intercepts(numpyro.deterministic("f", forest(bins)), groups)
+
+
+def observe_probit(score: Array, weights: Array, y: Array | None) -> None:
+    _observe(log_ndtr(score) - log_ndtr(-score), weights, y)
 
 
 def _observe(log_odds: Array, weights: Array, y: Array | None) -> None:

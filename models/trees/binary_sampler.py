@@ -10,11 +10,15 @@ from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.binary import logit, probit
 
 
+def probit_residual(key: Array, score: Array, y: Array) -> Array:
+    """Of Albert and Chib's latent normals, truncated to the side of 0 that y names."""
+    sign = 2.0 * y - 1
+    bound = -sign * score
+    return sign * (bound + normal_excess(key, bound))
+
+
 def probit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    """Albert and Chib's latent normals, truncated to the side of 0 that y names."""
-    sign = 2.0 * data["y"] - 1
-    bound = -sign * (data["offset"] + forests.fitted(sites))
-    residual = sign * (bound + normal_excess(key, bound))
+    residual = probit_residual(key, data["offset"] + forests.fitted(sites), data["y"])
     return forests.normal_conditional(residual, data["weights"], sites, data)
 
 

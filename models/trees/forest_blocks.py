@@ -147,6 +147,7 @@ def record(sites: Sites, data: Data) -> Sites:
         kept[name] = _narrow(sites[name], data["bins"])
         if f"{name}_density" in sites:
             kept[f"{name}_density"] = sites[f"{name}_density"]
+        if f"{name}_log_split_prob" in sites:
             kept[f"{name}_split_prob"] = jnp.exp(sites[f"{name}_log_split_prob"])
     return kept
 

@@ -17,11 +17,19 @@ from bayesnp.models.distributions.forests import ForestPrior, LogDirichlet
 
 
 def sample(
-    name: str, trees: TreePrior, leaf: dist.Distribution, batch: tuple[int, ...] = ()
+    name: str,
+    trees: TreePrior,
+    leaf: dist.Distribution,
+    batch: tuple[int, ...] = (),
+    density: Array | None = None,
 ) -> Forest:
-    """Declare a forest site and, if it is sparse, the sites of its split probabilities."""
+    """Declare a forest site and, if it is sparse, the sites of its split probabilities.
+
+    Their `density` is learned unless it is given.
+    """
     if trees.sparse:
-        density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
+        if density is None:
+            density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
         weights = dirichlet_weights(trees, density)
         log_prob = numpyro.sample(f"{name}_log_split_prob", LogDirichlet(weights))
         trees = replace(trees, variable_prob=jnp.exp(log_prob))
@@ -36,11 +44,18 @@ def sample_normal(prior: Any, batch: tuple[int, ...] = ()) -> Forest:
     return sample("forest", prior.trees, dist.Normal(0.0, scale), batch)
 
 
-def sample_scaled(name: str, output: str, trees: TreePrior, spreads: Spreads, bins: Bins) -> Array:
+def sample_scaled(
+    name: str,
+    output: str,
+    trees: TreePrior,
+    spreads: Spreads,
+    bins: Bins,
+    density: Array | None = None,
+) -> Array:
     """Declare a forest with a level and a scale of its own. Returns the level plus its output."""
     level = numpyro.sample(f"{name}_level", dist.Normal(0.0, spreads.level))
     scale = numpyro.sample(f"{name}_scale", dist.HalfNormal(spreads.scale))
-    forest = sample(name, trees, dist.Normal(0.0, scale / trees.num_trees**0.5))
+    forest = sample(name, trees, dist.Normal(0.0, scale / trees.num_trees**0.5), density=density)
     return level + numpyro.deterministic(output, forest(bins))
 
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import bayesnp as bnp
-from bayesnp.effects.propensity import Arms
+from bayesnp.effects.arms import Arms
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.outcomes import warn_of_strays
 from bayesnp.inputs.tables import as_table

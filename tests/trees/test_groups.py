@@ -6,6 +6,7 @@ import pytest
 
 import bayesnp as bnp
 from bayesnp.cli import main
+from tests.cases import quietly
 from tests.helpers import QUICK, assert_same_draws, mixed_table, quick_fit, truth
 
 WARDS = pd.Series(np.random.default_rng(0).normal(0, 2, 12), [f"w{k}" for k in range(12)])
@@ -40,8 +41,9 @@ def test_a_new_group_gets_one_fresh_draw_and_a_wider_interval(fit, study):
     X, _, group = (own[:4] for own in study)
     known = fit.predict_interval(X, group=group).diff(axis=1)["upper"]
     new = group.assign(ward=["x", "x", "y", "w3"], shift=0)
-    with pytest.warns(bnp.BayesnpWarning, match="new level '[xy]'"):
+    with pytest.warns(bnp.BayesnpWarning, match="new level 'x'"):
         wide = fit.predict_interval(X, group=new).diff(axis=1)["upper"]
+    with quietly():
         draws = fit.predict_draws(X.loc[[0] * 4].reset_index(drop=True), group=new)
         alone = fit.predict_draws(X[:1], group=new[2:3].set_axis([0]))
     assert (wide[:3] > 3 * known[:3]).all()
@@ -84,10 +86,10 @@ def test_bad_groups_are_refused(study, table):
 def test_the_command_line_fits_saves_predicts_and_extends(fit, study, tmp_path, capsys):
     X, y, group = study
     X.join(group).join(y.rename("score")).to_parquet(data := str(tmp_path / "data.parquet"))
-    run = ["--num-trees", "20", "--num-chains", "2", "--num-warmup", "100", "--num-samples", "100", "--seed", "1"]
+    run = [f"--{k.replace('_', '-')}={v}" for k, v in QUICK.items() if k != "progress_bar"]
     out = str(tmp_path / "fit.nc")
     roles = ["--target", "score", "--group", "ward", "shift", "--out"]
-    assert main(["fit", "bart", data, *roles, out, *run]) == 0
+    assert main(["fit", "bart", data, *roles, out, "--num-trees=20", *run]) == 0
     assert_same_draws(bnp.load(out).extend(3), fit.extend(3))
     assert main(["predict", out, data, "--out", str(tmp_path / "new.csv")]) == 0
     found = pd.read_csv(tmp_path / "new.csv")["mean"]

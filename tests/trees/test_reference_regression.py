@@ -45,3 +45,14 @@ def test_diamonds():
     error = rmse(default_fit(X[~held], y[~held]).predict(X[held]), y[held])
     print(f"\ndiamonds: RMSE {error:.4f}, dbarts 0.0997")
     assert error <= 1.03 * 0.0997
+
+
+def test_crossed_schools_reach_the_mixed_model():
+    table = shared_table("scots_sec")
+    X, group = table[["verbal", "sex", "social"]], table[["primary", "second"]]
+    held, y = table.index % 5 == 0, table["attain"]
+    fit = bnp.BART().fit(X[~held], y[~held], group=group[~held], seed=0, progress_bar=False)
+    with pytest.warns(bnp.BayesnpWarning, match="new level"):
+        error = rmse(fit.predict(X[held], group=group[held]), y[held])
+    print(f"\nscots_sec: RMSE {error:.3f}, {fit!r}\n{fit.summary()[-3:]}")
+    assert error <= 2.01

@@ -1,0 +1,92 @@
+"""The two arms of a treatment."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.tables import Table, as_column, to_numbers
+
+LEAST_ROWS = 3
+_CONTROL = "0", "n", "no", "false", "control", "placebo"
+_TREATED = "y", "yes", "true", "treated", "treatment"
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """`labels` is the control's and then the treatment's, and `treated` marks the rows."""
+
+    name: str
+    labels: tuple[Label, ...]
+    treated: np.ndarray
+
+    @classmethod
+    def read(cls, treatment: Any, treated: Label | None, table: Table) -> Self:
+        found = Groups.read(treatment, "treatment", table)
+        labels, counts = found.labels, np.bincount(found.codes)
+        if len(labels) != 2 or counts.min() < LEAST_ROWS:
+            raise InputError(
+                f"treatment has the values {listing(labels)}, in {listing(counts)} rows. "
+                f"Give exactly two, with at least {LEAST_ROWS} rows each."
+            )
+        names = [level_name(label) for label in labels]
+        if treated is not None and level_name(treated) not in names:
+            raise InputError(f"treated is {treated!r}. Choose from {listing(labels)}.")
+        place = 1 if treated is None else names.index(level_name(treated))
+        return cls(found.name, (labels[1 - place], labels[place]), found.codes == place)
+
+    def warn_of_guessed_order(self, treatment: Any, table: Table) -> None:
+        """Unless the user chose the labels' order, or their words agree with it."""
+        if not all(isinstance(label, str) for label in self.labels):
+            return
+        names = list(map(str, self.labels))
+        is_ordered = getattr(as_column(treatment, "treatment", table).dtype, "ordered", False)
+        words_agree = names[0].lower() in _CONTROL or names[1].lower() in _TREATED
+        if not (is_ordered or words_agree or names != sorted(names)):
+            warn(
+                f"{self.labels[1]!r} counts as treated, as the later in order, so effects are "
+                f"{self.contrast}. Name the treated arm with treated=."
+            )
+
+    @property
+    def contrast(self) -> str:
+        return f"{self.name} {self.labels[1]!r} less {self.labels[0]!r}"
+
+    @property
+    def masks(self) -> tuple[np.ndarray, np.ndarray]:
+        return ~self.treated, self.treated
+
+    @property
+    def first(self) -> np.ndarray:
+        """Marks the arm of the first row, whichever is called treated."""
+        return self.treated == self.treated[0]
+
+    @property
+    def sign(self) -> int:
+        """Turns that arm less the other into the treated less the control."""
+        return 1 if self.treated[0] else -1
+
+    def named(self, table: Any) -> Any:
+        """Name the contrast where the table shows it, above `mean`, `lower` and `upper`."""
+        table = table.rename_axis(self.contrast, axis=table.ndim - 1)
+        table.attrs["contrast"] = self.contrast
+        return table
+
+    def check_confounders(self, table: Table, outcome: pd.Series) -> None:
+        roles = (self.name, self.treated, "treatment"), (str(outcome.name), outcome, "outcome")
+        for name, values, role in roles:
+            if table.named and name in table.frame and _tell_the_same(table.frame[name], values):
+                raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+
+
+def _tell_the_same(column: pd.Series, values: Any) -> bool:
+    """Whether two columns are equal, or are the same two classes under other labels."""
+    codes, distinct = pd.factorize(values)
+    if len(distinct) == 2:
+        return np.array_equal(pd.factorize(column)[0], codes)
+    return np.array_equal(to_numbers(column), to_numbers(values))

@@ -1,0 +1,126 @@
+"""The Bayesian causal forest: the average effect of a treatment, and who benefits."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from bayesnp.core.estimator import RunOptions, documented, has_lengths, read_run
+from bayesnp.driver import budget, checkpoint
+from bayesnp.driver.chains import LENGTHS
+from bayesnp.effects.arms import Arms
+from bayesnp.effects.causal_data import CausalTraining, Propensity
+from bayesnp.effects.causal_result import CausalBARTResult
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.settings import LABEL, PROBABILITY, SWITCH, number, optional, setting, whole
+from bayesnp.inputs.tables import as_column, as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import causal, causal_sampler
+from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.trees.binary_bart import BinaryBART
+from bayesnp.trees.classes import ClassTraining
+from bayesnp.trees.data import Rows, is_grouped
+from bayesnp.trees.regression import RegressionTraining, TreeRegression
+
+
+@documented
+@dataclass(frozen=True)
+class CausalBART(TreeRegression):
+    """The effect of a treatment on each row's mean or risk, adjusted for confounders."""
+
+    num_trees: int = setting(200, whole(1), "Trees of the prognosis.")
+    effect_trees: int = setting(100, whole(1), "Trees of the effect.")
+    treated: Label | None = setting(
+        None, optional(LABEL), "The label of the treated arm. If not given, the later in order."
+    )
+
+    _: KW_ONLY
+    effect_split_base: float = setting(0.5, PROBABILITY, "α of the effect's trees.")
+    effect_split_power: float = setting(2.0, number(0, or_equal=True), "β of the effect's trees.")
+    sparse: bool = setting(True, SWITCH, "Learn which columns each forest splits on.")
+    concentration: float = setting(5.0, number(0), "θ of that prior. A smaller one is sparser.")
+
+    _name = "causal-bart"
+    _training_type = CausalTraining
+    _result_type = CausalBARTResult
+    _keepable: ClassVar = {name: own for name, own in TreeRegression._keepable.items() if own}
+    _keepable |= dict.fromkeys(("average_effect", "effect", "effect_scale", "sigma"), ())
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        treatment: Any,
+        propensity: Any = None,
+        group: Any = None,
+        **run: Unpack[RunOptions],
+    ) -> CausalBARTResult:
+        """Sample y given the confounders X and a two-valued treatment. Two values of y are classes.
+
+        `propensity` is each row's probability of treatment, and is fitted if not given. `group`
+        is one or more columns of labels, each of which adds random intercepts.
+        """
+        table, plan = as_table(X), read_run(run)
+        arms, outcome = Arms.read(treatment, self.treated, table), as_column(y, "y", table)
+        arms.check_confounders(table, outcome)
+        known = Propensity.given(0.5 if propensity is None else propensity, table, arms)
+        if outcome.nunique() == 2:
+            read: Any = ClassTraining.read(X, y, None, self._binning, group)
+            own = {"center": 0.0, "scale": 1.0, "mean_weight": 1.0, "rough_noise": 1.0}
+        else:
+            read = RegressionTraining.read(X, y, None, None, self._binning, group)
+            own = {"classes": ()}  # type: ignore[dict-item]
+        training = CausalTraining(**vars(read), **own, arms=arms, propensity=known)  # type: ignore[arg-type]
+        if self.treated is None:
+            arms.warn_of_guessed_order(treatment, table)
+        if propensity is not None:
+            return self._fit(training, run)
+
+        # Sized on a stand-in, so that the run is not refused after its first stage.
+        budget.room_for_chains(self._job(training, plan, plan.streams))
+        stages = self._fingerprint(training, plan), "propensity", "outcome"
+        with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
+            first, second = (replace(plan, checkpoint=path) for path in paths)
+            found = Propensity.fitted(BinaryBART(50), training, arms, first)
+            left_open = () if has_lengths(run) else LENGTHS
+            options = {k: v for k, v in vars(second).items() if k not in left_open}
+            return self._fit(replace(training, propensity=found), options)
+
+    def _sampler(self, training: Any) -> Sampler:
+        probit = training is not None and bool(training.classes)
+        return causal_sampler.sampler(self._passes, self.sparse, probit, is_grouped(training))
+
+    def _group_spread(self, training: CausalTraining) -> float:
+        return 1.5 if training.classes else super()._group_spread(training)
+
+    def _sweep_cost(self, training: CausalTraining) -> float:
+        of_latents = 0.05 * len(training.y) * bool(training.classes)
+        of_effect = self._cost_of_trees(self.effect_trees, training)
+        return super()._sweep_cost(training) + of_effect + of_latents
+
+    def _data_at(self, training: CausalTraining, rows: Rows) -> Data:
+        assert rows.own is not None
+        dose, scores = rows.own
+        data = rows._replace(bins=training.with_propensity(rows.bins, scores)).model_data()
+        return data | {"dose": padded(dose), "prior": self._prior(training)}
+
+    def _prior(self, training: CausalTraining) -> causal.Prior:
+        """In standard deviations of y, or of the probit's error."""
+        unit = 1.0 if training.classes else float(training.model_y.std()) or 0.01
+        largest_effect = unit / training.arms.first.std()
+        binner = training.binner
+        without = replace(binner, num_cuts=np.append(binner.num_cuts[:-1], 0))
+        tighter = replace(
+            self, split_base=self.effect_split_base, split_power=self.effect_split_power
+        )
+        return causal.Prior(
+            tighter._tree_prior(without, self.effect_trees),
+            Spreads(single(largest_effect), single(unit)),
+            self._tree_prior(binner, self.num_trees),
+            Spreads(single(2.0 if training.classes else 0.5), single(2 * unit)),
+            None if training.classes else self._variance_prior(training),
+            single(self.concentration / (self.concentration + np.count_nonzero(binner.num_cuts))),
+        )

@@ -1,0 +1,109 @@
+"""The training data of a causal forest, with the propensity that its prognosis sees."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from bayesnp.driver.chains import Run
+from bayesnp.effects.arms import Arms
+from bayesnp.errors import BayesnpWarning
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.tables import Table, as_numbers, refuse
+from bayesnp.runtime.model_arrays import single
+from bayesnp.saving.kept_draws import PackedForests
+from bayesnp.trees.binary_bart import BinaryBART, BinaryTraining
+from bayesnp.trees.binning import Binner
+from bayesnp.trees.boxes import Boxes
+from bayesnp.trees.data import Rows, TreeTraining
+from bayesnp.trees.regression import RegressionTraining
+
+_RUN = {"num_chains": 2, "num_warmup": 500, "num_samples": 100, "thinning": 5, "seed": 0}
+"""The same in every fit of a table, so that runs of different chains can be combined."""
+
+
+def center_of(scores: np.ndarray) -> np.ndarray:
+    """What a row's arm is measured from. The effect's trees divide by the difference."""
+    return special.ndtr(scores.astype(float)).clip(0.01, 0.99)
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    """Probit `scores` of being in the first row's arm: given in the column `name`, or fitted.
+
+    A fitted one is `center` plus the mean of `forests`.
+    """
+
+    scores: np.ndarray
+    name: str | None = None
+    center: float = 0.0
+    forests: PackedForests | None = None
+
+    @classmethod
+    def given(cls, values: Any, table: Table, arms: Arms) -> Self:
+        if np.isscalar(values) and not isinstance(values, str):
+            values = np.full(len(table.frame), values)
+        chances = as_numbers(values, "propensity", table)
+        cure = (
+            "Give each row's probability of treatment, and drop rows that could be in one arm only"
+        )
+        refuse((chances <= 0) | (chances >= 1), "propensity", "is not between 0 and 1", cure)
+        return cls(single(arms.sign * special.ndtri(chances.to_numpy())), str(chances.name))
+
+    @classmethod
+    def fitted(cls, model: BinaryBART, training: TreeTraining, arms: Arms, run: Run) -> Self:
+        center, y = float(special.ndtri(arms.first.mean())), arms.first.astype(np.int32)
+        rows = training.predictors, arms.name, y, None, None, (0, 1), center
+        where = "checkpoint", "executor", "progress_bar", "max_memory"
+        with warnings.catch_warnings():
+            # Any function of X is a valid column, so this one need not have converged.
+            warnings.simplefilter("ignore", BayesnpWarning)
+            fit = model._fit(BinaryTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
+        forests = training.predictors.binner.completed(fit._recorded["forest"])
+        found = cls(np.zeros(0), None, center, forests)
+        return replace(found, scores=found.at(training.rows))
+
+    def at(self, rows: Rows) -> np.ndarray:
+        """The scores of any rows. Those that were given come with them."""
+        if self.forests is None:
+            return rows.own[1]  # type: ignore[index]
+        return single(self.center + self._mean(rows.bins))
+
+    @cached_property
+    def _mean(self) -> Boxes:
+        assert self.forests is not None
+        return Boxes.of(self.forests).mean
+
+
+@dataclass(frozen=True, eq=False)
+class CausalTraining(RegressionTraining):
+    """With two `classes`, `y` is 0 or 1 and the model is a probit, which needs no scaling.
+
+    The model's arm 1 is that of the first row, so that naming the other one treated changes
+    only signs. A row's `own` are its dose and its propensity score.
+    """
+
+    classes: tuple[Label, ...]
+    arms: Arms
+    propensity: Propensity
+
+    @property
+    def rows(self) -> Rows:
+        dose = self.arms.first - center_of(self.propensity.scores)
+        return super().rows._replace(own=np.stack([dose, self.propensity.scores]))
+
+    @property
+    def model_y(self) -> np.ndarray:
+        return self.y if self.classes else super().model_y
+
+    @cached_property
+    def binner(self) -> Binner:
+        """That of the predictors and the propensity."""
+        return self.predictors.binner.widened(self.propensity.scores.astype(float))
+
+    def with_propensity(self, bins: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        last = self.binner.bin_column(len(bins), scores)
+        return np.vstack([bins, last.astype(bins.dtype)])

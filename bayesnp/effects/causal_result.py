@@ -1,0 +1,210 @@
+"""What a causal forest says of the effect."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesnp.effects import group_bias, overlap
+from bayesnp.effects.causal_data import CausalTraining, Propensity, center_of
+from bayesnp.effects.subgroups import subgroups
+from bayesnp.errors import InputError
+from bayesnp.inputs.settings import one_of
+from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.kernels.block import Sites
+from bayesnp.runtime.model_arrays import padded
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.bands import COLUMNS, Band, as_frame
+from bayesnp.trees.data import Rows
+from bayesnp.trees.grouped import GroupedResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_AMONG = one_of("all", "treated", "control")
+
+
+class CausalBARTResult(GroupedResult[Any]):
+    """Effects are the treated arm less the control. For two classes, they are differences in the
+    probability of the second. Importance, partial dependence and SHAP values are of the effect.
+    """
+
+    _training: CausalTraining
+
+    @property
+    def _tables(self) -> tuple[str, ...]:  # type: ignore[override]
+        return "average_effect", "conditional_effects", "effects_by", "overlap", *super()._tables
+
+    @property
+    def arms(self) -> np.ndarray:
+        """The labels of the control and of the treatment."""
+        return np.array(self._training.arms.labels)
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The two values of a binary outcome, and otherwise none."""
+        return np.array(self._training.classes)
+
+    def average_effect(self, prob: float = 0.95, among: str = "all") -> pd.Series:
+        """Over "all" training rows, the "treated" or the "control": `mean`, `lower`, `upper`."""
+        found = Band(prob)(self._average(_AMONG.check("among", among)))
+        return self._training.arms.named(pd.Series(found, COLUMNS, name="average_effect"))
+
+    def conditional_effects(
+        self, X: Any = None, prob: float = 0.95, *, propensity: Any = None, group: Any = None
+    ) -> pd.DataFrame:
+        """Each row's effect: `mean`, `lower` and `upper`. Without X, those of the training rows.
+
+        Only a risk difference depends on `propensity` and `group`, if the fit was given them.
+        """
+        rows = self._effect_rows(X, propensity, group)
+        return self._training.arms.named(self._bands(rows, Band(prob), self._mean_draws))
+
+    def effect_draws(
+        self, X: Any = None, *, propensity: Any = None, group: Any = None
+    ) -> xr.DataArray:
+        """The draws of the same, by (chain, draw, row)."""
+        rows = self._effect_rows(X, propensity, group)
+        self._check_room(8 * len(rows.labels), "The effects' draws")
+        return self._collect(rows, self._mean_draws).rename("effect")
+
+    def effects_by(self, column: Any, prob: float = 0.95) -> pd.DataFrame:
+        """The average effect in subgroups of the training rows: `rows`, `mean`, `lower`, `upper`.
+
+        `column` names one of X, or is a label for each row. Many numbers are cut at quartiles.
+        """
+        band, rows = Band(prob), self._training.rows
+        codes, index = subgroups(column, self._predictors)
+        draws = [self._row_mean(rows.take(codes == code)) for code in range(len(index))]
+        table = as_frame(band(np.stack(draws, -1)), index)
+        table.insert(0, "rows", np.bincount(codes))
+        return self._training.arms.named(table)
+
+    def overlap(self) -> pd.DataFrame:
+        """Each arm's rows, propensities, and the share `outside` the other arm's range."""
+        return overlap.table(self._propensities, self._scores, self._training.arms)
+
+    def plot(self) -> "Figure":
+        """Draw the average effect, the rows' effects in order, the overlap, and the chains."""
+        from bayesnp.effects import plots
+
+        training = self._training
+        rows = training.rows.take(some_rows(len(training.y), 1000))
+        return plots.causal(
+            self._groups["posterior"]["average_effect"],
+            self._bands(rows, Band(0.95), self._mean_draws),
+            self._propensities,
+            training.arms,
+            self._mean_name,
+        )
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.95) -> pd.DataFrame:
+        return self.conditional_effects(X, prob).rename_axis(None, axis=1)
+
+    def _effect_rows(self, X: Any, propensity: Any, group: Any) -> Rows:
+        training = self._training
+        if X is None and (propensity is not None or group is not None):
+            raise InputError("propensity and group describe the rows of X. Give X too.")
+        if X is None or not training.classes:
+            return training.rows if X is None else self._bare_rows(X)
+        rows, name, table = self._new_rows(X, group=group), training.propensity.name, as_table(X)
+        if name is None and propensity is not None:
+            raise InputError("This fit estimates the propensity itself. Leave it out.")
+        if name is None:
+            return rows
+        if propensity is None and np.ptp(training.propensity.scores) == 0:
+            propensity = special.ndtr(self._scores[0])
+        if propensity is None and name not in table.frame:
+            raise InputError(
+                f"The fit was given a propensity, on which risks depend. Pass propensity, or add "
+                f"the column {name!r}."
+            )
+        given = table.frame[name] if propensity is None else propensity
+        scores = Propensity.given(given, table, training.arms).scores
+        return rows._replace(own=np.stack([0 * scores, scores]))
+
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        training = self._training
+        effect = self._recorded["forest_level"][..., None] + self._boxes["forest"](rows.bins)
+        if training.classes:
+            scores = training.propensity.at(rows)
+            untreated = self._prognosis(rows, scores) - center_of(scores) * effect
+            untreated += self._recorded["prognostic_forest_level"][..., None]
+            effect = special.ndtr(untreated + effect) - special.ndtr(untreated)
+        return self._on_link(effect)
+
+    def _prognosis(self, rows: Rows, scores: np.ndarray) -> np.ndarray:
+        """Draws of the prognostic forest and the intercepts, at these propensity scores."""
+        bins = self._training.with_propensity(rows.bins, scores)
+        return self._values(rows._replace(bins=bins), "prognostic_forest")
+
+    def _average(self, among: str) -> np.ndarray:
+        arms = self._training.arms
+        chosen = {"all": True, "treated": arms.treated, "control": ~arms.treated}[among]
+        counts = np.array([np.sum(chosen & ~arms.first), np.sum(chosen & arms.first)])
+        return self._on_link(self._recorded["mean_effects"] @ (counts / counts.sum()))
+
+    @property
+    def _scores(self) -> np.ndarray:
+        return self._training.arms.sign * self._training.propensity.scores.astype(float)
+
+    @property
+    def _propensities(self) -> np.ndarray:
+        return special.ndtr(self._scores)
+
+    @property
+    def _link_unit(self) -> float:
+        return self._training.scale
+
+    def _on_link(self, values: np.ndarray) -> np.ndarray:
+        return self._training.arms.sign * super()._on_link(values.astype(float))
+
+    def _identified(self, values: np.ndarray) -> np.ndarray:
+        return self._recorded["forest_level"][..., None] + values
+
+    @property
+    def _mean_name(self) -> str:
+        target, classes = self._training.target, self._training.classes
+        return "effect on " + (f"P({target} is {classes[1]!r})" if classes else target)
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        sites, unit = self._recorded, self._link_unit
+        found = {
+            "average_effect": by_draw(self._average("all")),
+            "effect": self._probes(self._on_link(sites["effect"])),
+            "effect_scale": by_draw(unit * sites["forest_scale"].astype(float)),
+        }
+        if not self._training.classes:
+            found["sigma"] = by_draw(self._training.to_noise(sites["variance"]))
+        return found | self._group_scales()
+
+    def _stats(self) -> dict[str, xr.DataArray]:
+        scale = self._link_unit * self._recorded["prognostic_forest_scale"].astype(float)
+        return super()._stats() | {"prognostic_scale": by_draw(scale)}
+
+    def _sites(self, rows: Rows) -> Sites:
+        names = {"forest_level", "prognostic_forest_level", "variance"} & self._recorded.keys()
+        prognosis = self._prognosis(rows, self._training.propensity.at(rows))
+        outputs = {"f": self._boxes["forest"](rows.bins), "prognosis": prognosis}
+        return {k: self._recorded[k] for k in names} | {k: padded(v) for k, v in outputs.items()}
+
+    def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
+        return self.classes[y] if self._training.classes else self._training.to_outcome(y)
+
+    def _observed(self) -> xr.DataArray:
+        found = super()._observed()
+        return found.copy(data=self.classes[self._training.y]) if self._training.classes else found
+
+    def _log_likelihood(self) -> xr.DataArray:
+        return super()._log_likelihood() - np.log(self._training.scale)
+
+    def _warn(self) -> None:
+        super()._warn()
+        overlap.warn_if_poor(self._scores, self._training.arms)
+        if "group_effect" in self._recorded:
+            group_bias.warn_if_confounded(self._training, self._recorded)
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}; {self._mean_name} of {self._training.arms.contrast}"

@@ -1,0 +1,83 @@
+"""The causal forest beside stochtree's, random intercepts' memory, and Shapley values' time."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayesnp as bnp
+from bayesnp.summaries import diagnostics
+from bayesnp.summaries.arrays import by_draw
+from benchmarks.defaults import DATA
+from benchmarks.harness import isolated, seconds, show
+
+RUN = {"seed": 0, "progress_bar": False}
+
+
+def _study(name: str) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    if name == "nhefs":
+        table = bnp.datasets.nhefs()
+        return table.drop(columns=["qsmk", "wt82_71"]), table["wt82_71"], table["qsmk"]
+    table = pd.read_csv(DATA / f"{name}.csv")
+    return pd.read_csv(DATA / "acic_x.csv"), table["y"], table["treated"]
+
+
+def _figures(draws: np.ndarray, took: float) -> dict[str, float]:
+    row = diagnostics.summarize(by_draw(draws).to_dataset(name="effect"), 0.9).iloc[0]
+    return {"effect": row["mean"], "ess": row["ess_bulk"], "seconds": took}
+
+
+def ours(name: str) -> dict[str, float]:
+    warnings.simplefilter("ignore")
+    X, y, treated = _study(name)
+    bnp.CausalBART().fit(X, y, treatment=treated, num_warmup=0, num_chains=1, **RUN)
+    began = time.perf_counter()
+    fit = bnp.CausalBART().fit(X, y, treatment=treated, num_warmup=500, num_samples=500, **RUN)
+    return _figures(fit.idata.posterior["average_effect"].to_numpy(), time.perf_counter() - began)
+
+
+def stochtree(name: str) -> dict[str, float]:
+    from stochtree import BCFModel
+
+    warnings.simplefilter("ignore")
+    X, y, treated = _study(name)
+    X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
+    fit, began = BCFModel(), time.perf_counter()
+    general = {"num_chains": 4, "random_seed": 0}
+    run = {"num_gfr": 10, "num_burnin": 500, "num_mcmc": 500, "general_params": general}
+    fit.sample(X, treated.to_numpy(float), y.to_numpy(), **run)
+    return _figures(fit.tau_hat_train.mean(0).reshape(4, 500), time.perf_counter() - began)
+
+
+def beside_stochtree() -> None:
+    rows: list[dict[str, Any]] = []
+    for name in ["nhefs", "acic_4"][: 1 + DATA.exists()]:
+        peer, own = (isolated(job, 2, name) for job in (stochtree, ours))
+        ratio = own["ess"] / own["seconds"] / (peer["ess"] / peer["seconds"])
+        rows += [{"table": name, "library": "stochtree", **peer}]
+        rows += [{"library": "bayesnp", **own, "ratio": ratio}]
+    show("The average effect, from 4 chains of 500 + 500 sweeps on two cores", rows)
+
+
+def schools() -> dict[str, Any]:
+    table, began = pd.read_csv(DATA / "chem97.csv"), time.perf_counter()
+    X = table[["gender", "age", "gcsescore"]]
+    fit = bnp.BART().fit(X, table["score"], group=table["school"], **RUN)
+    took, worst = time.perf_counter() - began, fit._verdicts[0]
+    fit.group_effects(), fit.predict(X, group=table["school"])
+    return {"seconds": took, "slowest": worst.name, "r_hat": f"{worst.rhat:.3f}", "ess": worst.ess}
+
+
+def shapley() -> dict[str, float]:
+    table, began = bnp.datasets.friedman(1000), time.perf_counter()
+    fit = bnp.BART().fit(X := table.filter(like="x"), table["y"], **RUN)
+    took = time.perf_counter() - began
+    return {"fit": took, "shap_values": seconds(lambda: fit.shap_values(X))}
+
+
+def groups_and_shapley() -> None:
+    show("Seconds of a default fit of 1,000 rows, and of their values", [isolated(shapley, 2)])
+    if DATA.exists():
+        show("A default fit of chem97, with a group for each school", [isolated(schools, 2)])

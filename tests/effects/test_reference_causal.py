@@ -1,0 +1,67 @@
+"""Causal forests beside stochtree's, and their intervals' coverage. `make reproduce` runs them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import bayesnp as bnp
+from tests.cases import quietly
+from tests.helpers import rmse, shared_table
+
+pytestmark = pytest.mark.slow
+STOCHTREE = {1: 0.43, 2: 0.21, 3: 0.11, 4: 1.05}
+
+
+def test_the_acic_files():
+    X, rows = shared_table("acic_x"), {}
+    for number in STOCHTREE:
+        table = shared_table(f"acic_{number}")
+        with quietly():  # three of the four have poor overlap by design
+            fit = bnp.CausalBART().fit(
+                X, table["y"], treatment=table["treated"], seed=0, progress_bar=False
+            )
+        found, worst = fit.conditional_effects(), fit._verdicts[0]
+        rows[number] = {
+            "rmse": rmse(found["mean"], table["effect"]),
+            "coverage": table["effect"].between(found["lower"], found["upper"]).mean(),
+            "sweeps": fit._chains.run.num_sweeps,
+        } | worst._asdict()
+    result = pd.DataFrame(rows).T
+    print(f"\n{result}")
+    assert result["rmse"].mean() <= 0.9 * np.mean(list(STOCHTREE.values()))
+    assert np.mean(result["rmse"] / list(STOCHTREE.values())) <= 0.9
+    assert result["coverage"].min() >= 0.85
+
+
+def targeted_study(seed, num_rows=500):
+    """Those with a poor prognosis are treated, which misleads a forest without the propensity."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(10, num_rows))
+    prognosis = x[0] + np.abs(x[1]) + 0.7 * x[2] * (x[3] > 0) - 0.8
+    treated = rng.random(num_rows) < 0.05 + 0.9 * expit(-1.2 * prognosis)
+    effect = 1 + (seed % 2) * 0.5 * x[4] * (1 + (x[0] > 0))
+    return x.T, 1.5 * prognosis + treated * effect + rng.normal(size=num_rows), treated, effect
+
+
+def test_the_average_effect_is_covered():
+    rows, run = [], {"num_chains": 2, "num_warmup": 500, "num_samples": 500, "progress_bar": False}
+    for seed in range(100):
+        X, y, treated, effect = targeted_study(seed)
+        with quietly():
+            fit = bnp.CausalBART().fit(X, y, treatment=treated, seed=seed, **run)
+        raw, outside = y[treated].mean() - y[~treated].mean(), fit.overlap()["outside"].max()
+        rows.append([*(fit.average_effect() - effect.mean()), raw - effect.mean(), outside])
+    errors = pd.DataFrame(rows, columns=["mean", "lower", "upper", "raw", "outside"])
+    coverage = np.mean((errors["lower"] < 0) & (errors["upper"] > 0))
+    print(f"\ncoverage {coverage}\n{errors.agg(['mean', 'std']).round(3)}")
+    assert errors["raw"].mean() < -1
+    assert coverage >= 0.92
+
+
+def test_nhefs_agrees_with_the_weighted_estimate():
+    table = bnp.datasets.nhefs()
+    X, y = table.drop(columns=["qsmk", "wt82_71"]), table["wt82_71"]
+    fit = bnp.CausalBART().fit(X, y, treatment=table["qsmk"], seed=0, progress_bar=False)
+    print(f"\n{fit!r}\n{fit.average_effect()}")
+    assert abs(fit.average_effect()["mean"] - 3.4) < 0.3
