@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -82,7 +82,7 @@ class TreeRegression(TreeEstimator):
         0.9, PROBABILITY, "q: the prior chance that the noise is below that of a linear fit."
     )
 
-    _training_type = RegressionTraining
+    _training_type: ClassVar[type] = RegressionTraining
 
     def _variance_prior(self, training: RegressionTraining, factors: int = 1) -> InverseGamma:
         """The prior of the variance, or of each of its `factors`."""
