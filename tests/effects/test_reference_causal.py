@@ -44,19 +44,27 @@ def targeted_study(seed, num_rows=500):
     return x.T, 1.5 * prognosis + treated * effect + rng.normal(size=num_rows), treated, effect
 
 
-def test_the_average_effect_is_covered():
-    rows, run = [], {"num_chains": 2, "num_warmup": 500, "num_samples": 500, "progress_bar": False}
-    for seed in range(100):
-        X, y, treated, effect = targeted_study(seed)
+def skewed_study(seed):
+    table = bnp.datasets.treatment_study(500, confounded=True, seed=seed)
+    return table.filter(like="x"), table["y"], table["treated"] == 1, np.full(500, 0.9)
+
+
+# A hundred studies measure a coverage to ±0.025 only, so the harder design gets three hundred.
+@pytest.mark.parametrize(("study", "count"), [(skewed_study, 100), (targeted_study, 300)])
+def test_the_average_effect_is_covered(study, count):
+    rows, run = [], {"num_chains": 1, "num_warmup": 500, "num_samples": 500, "progress_bar": False}
+    for seed in range(count):
+        X, y, treated, effect = study(seed)
         with quietly():
             fit = bnp.CausalBART().fit(X, y, treatment=treated, seed=seed, **run)
         raw, outside = y[treated].mean() - y[~treated].mean(), fit.overlap()["outside"].max()
         rows.append([*(fit.average_effect() - effect.mean()), raw - effect.mean(), outside])
     errors = pd.DataFrame(rows, columns=["mean", "lower", "upper", "raw", "outside"])
-    coverage = np.mean((errors["lower"] < 0) & (errors["upper"] > 0))
-    print(f"\ncoverage {coverage}\n{errors.agg(['mean', 'std']).round(3)}")
-    assert errors["raw"].mean() < -1
-    assert coverage >= 0.92
+    covered = (errors["lower"] < 0) & (errors["upper"] > 0)
+    print(f"\ncoverage by hundreds: {covered.to_numpy().reshape(-1, 100).mean(1)}")
+    print(f"{errors.agg(['mean', 'std']).round(3)}")
+    assert abs(errors["raw"].mean()) > 0.8
+    assert covered.mean() >= 0.92
 
 
 def test_nhefs_agrees_with_the_weighted_estimate():
