@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,63 @@ from jaxtyping import Float, Integer
 
 T = TypeVar("T")
 
+AS_ON_GPU = jax.make_user_context(False)
+"""While set, a CPU traces the forms that are meant for a GPU, so that they can be tested."""
+
+_MOST_MASKED = 512
+"""The longest running sum that a GPU takes as one masked sum for each element."""
+
+_MOST_FUSED, _MANY_ROWS = 32, 1 << 16
+
+_ROWS_PER_COPY, _MOST_COPIES, _MOST_CELLS = 2048, 128, 1 << 16
+"""A GPU's additions to one cell wait for each other, so many rows get copies of a histogram."""
+
+
+def by_device(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """One of two forms of a function, which differ in speed and in rounding alone."""
+    if AS_ON_GPU.value:
+        return default(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=default)
+
+
+def for_cpu() -> bool:
+    """For a choice between forms that would be slow to trace both of."""
+    return not AS_ON_GPU.value and jax.default_backend() == "cpu"
+
+
+def saves_bytes(num_rows: int) -> bool:
+    """Whether to move fewer bytes at the price of a longer compile: on a GPU, with many rows."""
+    return AS_ON_GPU.value or (num_rows >= _MANY_ROWS and not for_cpu())
+
+
+def fold(step: Callable[[T, Any], T], start: T, inputs: Any) -> T:
+    """A loop of element-wise steps, which a GPU takes many to a launch."""
+    unroll = 1 if for_cpu() else _MOST_FUSED
+    return lax.scan(lambda *args: (step(*args), None), start, inputs, unroll=unroll)[0]
+
+
+def map_each(function: Callable[[Any], T], inputs: Any) -> T:
+    """Map over the first axis: in turn on a CPU, and all in the same launches on a GPU."""
+    return lax.map(function, inputs) if for_cpu() else jax.vmap(function)(inputs)
+
 
 def running_sum(arrays: T) -> T:
     """The cumulative sum of a vector, or of each in a tuple.
 
     On a CPU a short scan compiles to one native loop, where `cumsum` takes several calls.
+    On a GPU masked sums take one launch, and a term of 0 leaves the sum exactly as it was.
     """
 
     def scanned(arrays: T) -> T:
         zero = jax.tree.map(lambda x: jnp.zeros((), x.dtype), arrays)
         return lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, x),) * 2, zero, arrays)[1]
 
-    return lax.platform_dependent(arrays, cpu=scanned, default=partial(jax.tree.map, jnp.cumsum))
+    def masked(x: Array) -> Array:
+        if len(x) > _MOST_MASKED:
+            return jnp.cumsum(x)
+        return jnp.where(jnp.tri(len(x), dtype=bool), x, 0).sum(-1, dtype=x.dtype)
+
+    return by_device(arrays, cpu=scanned, default=partial(jax.tree.map, masked))
 
 
 def reduce_together(
@@ -46,6 +91,37 @@ def pick(
     return jnp.sum(totals <= (uniform * totals[-1])[..., None], axis=-1, dtype=jnp.int32)
 
 
+def pick_of_pairs(first: Array, second: Array, uniform: Array, key: Array) -> Array:
+    """Draw 2i with a chance in proportion to exp(first[i]), or 2i + 1 to exp(second[i]).
+
+    A CPU inverts the running sum at `uniform`. A GPU runs a race of Gumbel variates from `key`,
+    which is one launch for five.
+    """
+    return by_device(first, second, uniform, key, cpu=_by_inversion, default=_by_race)
+
+
+def _by_inversion(first: Array, second: Array, uniform: Array, key: Array) -> Array:
+    top = jnp.maximum(*reduce_together(lax.max, -jnp.inf, [first, second]))
+    odd = jnp.exp(second - top)
+    totals = running_sum(jnp.exp(first - top) + odd)
+    aim = uniform * totals[-1]
+    pair = lax.argmax(totals > aim, 0, jnp.int32)
+    return 2 * pair + (totals[pair] - aim < odd[pair])
+
+
+def _by_race(first: Array, second: Array, uniform: Array, key: Array) -> Array:
+    def winner(a: tuple, b: tuple) -> tuple:
+        # Added to a large log weight, the noise would lose its digits.
+        ahead = a[0] - b[0] > b[1] - a[1]
+        return tuple(jnp.where(ahead, *both) for both in zip(a, b, strict=True))
+
+    places = jnp.arange(2 * len(first), dtype=jnp.int32).reshape(-1, 2)
+    logs = jnp.where(places % 2 == 0, first[:, None], second[:, None])
+    runners = logs, jax.random.gumbel(key, logs.shape, logs.dtype), places
+    nobody = jnp.full((), -jnp.inf, logs.dtype), jnp.zeros((), logs.dtype), jnp.int32(0)
+    return lax.reduce(runners, nobody, winner, (0, 1))[2]
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     """One of two whole states. A leaf that both share is passed on as it is."""
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
@@ -56,19 +132,44 @@ def lookup(table: Array, index: Array) -> Array:
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def put_rows(table: Array, index: Array | tuple[Array, ...], rows: Array) -> Array:
+    """Set places that all differ. Not knowing that, a GPU may compare and swap in a loop."""
+    return table.at[index].set(rows, unique_indices=True)
+
+
+def prepend(first: Array | float, rest: Array, axis: int = 0) -> Array:
+    """`jnp.insert` at 0, without its scatter, which in float64 makes a GPU compare and swap."""
+    moved = jnp.moveaxis(rest, axis, 0)
+    head = jnp.full((1, *moved.shape[1:]), first, rest.dtype)
+    return jnp.moveaxis(jnp.concatenate([head, moved]), 0, axis)
+
+
 def histogram(
     columns: tuple[Float[Array, " rows"], ...], index: Integer[Array, " rows"], size: int
 ) -> tuple[Float[Array, " size"], ...]:
-    """Sum each column by `index`.
+    """Sum each column by `index`."""
+    forms = {"cpu": partial(_in_pairs, size), "default": partial(_side_by_side, size)}
+    return by_device(columns, index, **forms)
 
-    Columns go two at a time as complex numbers, which costs little more than one.
-    """
 
-    def add(values: Array) -> Array:
-        cells = jnp.zeros(size, values.dtype).at[index]
-        return cells.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+def _add_at(cells: Array, index: Any, values: Array) -> Array:
+    return cells.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
+
+def _in_pairs(size: int, columns: tuple[Array, ...], index: Array) -> tuple[Array, ...]:
+    """Two columns as one of complex numbers cost a CPU little more than one."""
     if len(columns) < 2:
-        return tuple(map(add, columns))
-    pair = add(lax.complex(*columns[:2]))
-    return (pair.real, pair.imag, *histogram(columns[2:], index, size))
+        return tuple(_add_at(jnp.zeros(size, own.dtype), index, own) for own in columns)
+    values = lax.complex(*columns[:2])
+    pair = _add_at(jnp.zeros(size, values.dtype), index, values)
+    return (pair.real, pair.imag, *_in_pairs(size, columns[2:], index))
+
+
+def _side_by_side(size: int, columns: tuple[Array, ...], index: Array) -> tuple[Array, ...]:
+    """One launch for all columns. A GPU would add complex numbers by compare and swap."""
+    values = jnp.stack(columns, axis=-1)
+    copies = max(min(len(index) // _ROWS_PER_COPY, _MOST_COPIES, _MOST_CELLS // size), 1)
+    places = jnp.arange(len(index), dtype=jnp.int32) % copies * size + index.astype(jnp.int32)
+    cells = _add_at(jnp.zeros((copies * size, len(columns)), values.dtype), places, values)
+    sums = cells.reshape(copies, size, -1).sum(0)
+    return tuple(sums[:, k].astype(own.dtype) for k, own in enumerate(columns))

@@ -1,5 +1,6 @@
 import os
 import tempfile
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 
@@ -7,13 +8,23 @@ import matplotlib
 import pytest
 
 import bayesnp as bnp
+from bayesnp.kernels.arrays import AS_ON_GPU
 from bayesnp.kernels.forest.native import library
 from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--as-on-gpu", action="store_true", help="run the forms meant for a GPU")
+
+
 def pytest_configure(config):
+    if config.option.as_on_gpu:
+        stack = ExitStack()
+        config.add_cleanup(stack.close)
+        stack.enter_context(AS_ON_GPU(True))
+        os.environ[library.SWITCH] = "1"
     # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
     os.environ.setdefault("PJRT_NPROC", "16")
     # Workers and child processes share what one of them has compiled. So do CI's suites.
@@ -40,6 +51,12 @@ def table():
 @pytest.fixture(scope="session")
 def fit(table):
     return bnp.BART(num_trees=20).fit(*table, **QUICK)
+
+
+@pytest.fixture
+def one_batch(monkeypatch):
+    """Two vectorized chains then share a vmap, as they would not on two cores."""
+    monkeypatch.setattr("bayesnp.driver.pools.num_cores", lambda: 1)
 
 
 @pytest.fixture(autouse=True)

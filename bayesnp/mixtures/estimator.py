@@ -41,7 +41,9 @@ _SMALL = (
 @dataclass(frozen=True, kw_only=True)
 class MixtureEstimator(Estimator):
     sampler: str = setting(
-        "blocked", one_of(*mixture_sampler.LABEL_STEPS), "blocked, neal8 (Pólya urn) or slice."
+        "blocked",
+        one_of(*mixture_sampler.LABEL_STEPS),
+        "blocked, neal8 (a Pólya urn, which goes row by row and so suits a CPU) or slice.",
     )
     max_clusters: int | None = setting(
         None,

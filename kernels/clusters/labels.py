@@ -1,15 +1,19 @@
 """Cluster labels for all rows at once."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Integer
 
+from bayesnp.kernels.arrays import fold, for_cpu
+
 ROWS_AT_ONCE = 1024
 """Slots by this many rows stay in a CPU's cache, which keeps the cost linear in the rows."""
+
+GPU_ROWS_AT_ONCE = 32_768
+"""Each block costs a GPU its launches, so there only memory limits the size."""
 
 
 def pick_each(
@@ -18,19 +22,19 @@ def pick_each(
     """A slot for each row. Rounding never picks one of weight 0."""
     weights = jnp.exp(log_weights - log_weights.max(0))
 
-    def step(carry: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Any, None]:
+    def step(carry: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Array, Array]:
         left, label = carry
         number, weight = slot
-        return (left - weight, jnp.where((left > 0) & (weight > 0), number, label)), None
+        return left - weight, jnp.where((left > 0) & (weight > 0), number, label)
 
     start = uniform * weights.sum(0), jnp.zeros(uniform.shape, jnp.int32)
-    return lax.scan(step, start, (jnp.arange(len(weights), dtype=jnp.int32), weights))[0][1]
+    return fold(step, start, (jnp.arange(len(weights), dtype=jnp.int32), weights))[1]
 
 
 def by_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     """Apply a row-wise function to blocks of the last axis, which is the row."""
     rows = arrays[0].shape[-1]
-    blocks = -(-rows // ROWS_AT_ONCE)
+    blocks = -(-rows // (ROWS_AT_ONCE if for_cpu() else GPU_ROWS_AT_ONCE))
     if blocks == 1:
         return function(*arrays)
 

@@ -70,8 +70,10 @@ def draw_steps(key: Array, steps: Array, precision: Array, sums: Array, base: Ba
         whole = jnp.where(alone, most * (pull - weight * most / 2), -jnp.inf)
         kind = pick_each(jnp.stack([0 * pull, log_slab(base, *slab), whole]), choice)
         new = jnp.where(kind == 1, _slab(place, *slab), most * (kind == 2)).clip(max=most)
-        others = steps.at[after].set(jnp.where(alone, most - new, steps[after]))
-        return others.at[0].add((way == 1) * (steps[k] - new)).at[k].set(new), None
+        # Masks fuse into one pass, where each indexed update would be a call.
+        others = jnp.where(alone & (numbers == after), most - new, steps)
+        others += jnp.where((way == 1) & (numbers == 0), steps[k] - new, 0)
+        return jnp.where(numbers == k, new, others), None
 
     ks, ways = (part.ravel()[:-1] for part in jnp.meshgrid(jnp.arange(1, size), jnp.arange(3)))
     uniform = open_uniform(keys[0], (len(ks), 2, steps.shape[1]), steps.dtype)

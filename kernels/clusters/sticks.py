@@ -168,4 +168,6 @@ def _within_capacity(place: Array, occupied: Array) -> tuple[Array, Array]:
 
 
 def _moved(values: Array, place: Array) -> Array:
-    return jnp.zeros_like(values).at[place].set(values, mode="promise_in_bounds")
+    return (
+        jnp.zeros_like(values).at[place].set(values, mode="promise_in_bounds", unique_indices=True)
+    )

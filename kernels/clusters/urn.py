@@ -23,7 +23,8 @@ def reseat(
     """Give each row in turn a cluster, or a new one with the atom that it is offered.
 
     There is one auxiliary atom, m = 1. A row that is alone is offered its own atom instead.
-    While every slot is taken, no cluster can open.
+    While every slot is taken, no cluster can open. This suits a CPU: on a GPU, every row
+    costs several launches.
     """
     size, width = atoms.mean.shape
     slots = jnp.arange(size, dtype=jnp.int32)

@@ -58,7 +58,7 @@ class NormalLeaves(NamedTuple):
         """Parnell's equation 1, with the residuals taken about `value`."""
         slope, curvature = self._posterior(stats, value)
         fit = slope**2 / curvature - self.leaf_precision * value**2
-        return (fit - jnp.log(curvature) + jnp.log(self.leaf_precision)) / 2
+        return (fit - jnp.log(curvature / self.leaf_precision)) / 2
 
     def noise(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.normal(key, shape, self.residual.dtype)

@@ -13,9 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import histogram, lookup, reduce_together, running_sum
+from bayesnp.kernels.arrays import (
+    histogram,
+    lookup,
+    pick_of_pairs,
+    reduce_together,
+    running_sum,
+    saves_bytes,
+)
 from bayesnp.kernels.forest.leaves import Leaves, Stats
-from bayesnp.kernels.forest.plan import Plan, make_plans
+from bayesnp.kernels.forest.plan import Plan, make_plans, option_of
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import (
     Backfit,
@@ -52,15 +59,37 @@ Chooser = Callable[[Plan, NodeRows], tuple[Array, Stats, Stats]]
 
 
 class Move(NamedTuple):
-    """What one tree's move chose, its new leaves, and the children's statistics stacked."""
+    """What one tree's move chose, its new `with_children` values, and the children's statistics."""
 
     option: Array
     value: Array
     stats: Array
 
+    def packed(self) -> Array:
+        """One vector, since each output of a loop costs a call on every turn."""
+        return jnp.concatenate([part.astype(self.value.dtype).ravel() for part in self])
 
-def leaf_at(value: Array, slot: Array) -> Array:
-    return lax.dynamic_slice_in_dim(value, slot, 1, -1, allow_negative_indices=False)
+    @classmethod
+    def unpacked(cls, packed: Array, like: Array) -> "Move":
+        option, value, stats = jnp.split(packed, [1, 1 + like.size])
+        return cls(option[0].astype(jnp.int32), value.reshape(like.shape), stats)
+
+
+def with_children(plan: Plan, value: Array) -> Array:
+    """A tree's values, and then those of the picked node's two sides, at places that are fixed."""
+    right_slot = jnp.where(plan.current.is_split, plan.node, plan.left_slot)
+    return jnp.concatenate([value, lookup(value, jnp.stack([plan.left_slot, right_slot]))], -1)
+
+
+def children(value: Array) -> tuple[Array, Array]:
+    return value[..., -2:-1], value[..., -1:]
+
+
+def in_slots(plan: Plan, value: Array) -> Array:
+    """The inverse of `with_children`."""
+    slots, (left, right) = jnp.arange(value.shape[-1] - 2), children(value)
+    others = jnp.where(slots == plan.node, right, value[..., :-2])
+    return jnp.where(slots == plan.left_slot, left, others)
 
 
 def log_split_gain(leaves: Leaves, left: Stats, right: Stats, value: Array) -> Array:
@@ -78,8 +107,9 @@ def grow_or_prune(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     joining = rows.leaves.shift(right, rows.left - rows.right)
     log_odds = plan.log_odds + log_split_gain(rows.leaves, left, joining, rows.left)
     split = was_split ^ (plan.log_uniform < jnp.where(was_split, -log_odds, log_odds))
+    split = lax.optimization_barrier(split)  # two kernels that each decided could round apart
     left = tuple(jnp.where(split, a, a + b) for a, b in zip(left, joining, strict=True))
-    return split * (2 * rule.high + (rule.low > 0)), left, tuple(split * part for part in right)
+    return split * option_of(rule), left, tuple(split * part for part in right)
 
 
 def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
@@ -104,13 +134,7 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
         stay = jnp.where((cuts == 0) & (gaps_right == 0), jnp.minimum(-log_odds, 0), -jnp.inf)
         return jnp.where(is_open, jnp.minimum(log_odds, 0) + gain, stay)
 
-    gaps_left, gaps_right = log_weights(0), log_weights(1)
-    top = jnp.maximum(*reduce_together(lax.max, -jnp.inf, [gaps_left, gaps_right]))
-    second = jnp.exp(gaps_right - top)
-    totals = running_sum(jnp.exp(gaps_left - top) + second)
-    aim = plan.uniform * totals[-1]
-    cut = lax.argmax(totals > aim, 0, jnp.int32)
-    option = 2 * cut + (totals[cut] - aim < second[cut])
+    option = pick_of_pairs(log_weights(0), log_weights(1), plan.uniform, plan.key)
     if plan.proposed.levels is not None:
         option = jnp.where(plan.proposed.is_set, grow_or_prune(plan, rows)[0], option)
     return option, *rows.sides(plan.rule(option))
@@ -120,39 +144,28 @@ def update_tree(
     choose: Chooser, leaves: Leaves, sums: Stats, plan: Plan, value: Array, noise: Array
 ) -> tuple[Array, Move]:
     """From a tree's statistics by cell, move it, and find each cell's change in value."""
-    num_slots = value.shape[-1]
-    slots, bins = jnp.arange(num_slots), jnp.arange(len(sums[0]) - num_slots)
-    left_slot, right_slot = plan.left_slot, plan.node
+    num_slots = value.shape[-1] - 2
+    bins = jnp.arange(len(sums[0]) - num_slots)
 
     def by_side(rule: Rules, value: Array) -> Array:
-        return jnp.where(
-            rule.sends_right(bins), leaf_at(value, right_slot), leaf_at(value, left_slot)
-        )
+        left, right = children(value)
+        return jnp.where(rule.sends_right(bins), right, left)
 
-    own = jnp.where(
-        (slots == right_slot) & ~plan.current.is_split, leaf_at(value, left_slot), value
-    )
     before = by_side(plan.current, value)
-    by_bin = tuple(part[num_slots:] for part in sums)
-    rows = NodeRows(leaves, by_bin, before, leaf_at(own, left_slot), leaf_at(own, right_slot))
+    rows = NodeRows(leaves, tuple(part[num_slots:] for part in sums), before, *children(value))
     option, left, right = choose(plan, rows)
-
-    def by_slot(outside: Array, left: Array, right: Array) -> Array:
-        return jnp.where(
-            slots == left_slot, left, jnp.where(slots == right_slot, right, outside[:num_slots])
-        )
-
-    new = leaves.draw(noise, tuple(map(by_slot, sums, left, right)), own)
-    steps = jnp.concatenate([new - value, by_side(plan.rule(option), new) - before], axis=-1)
-    return steps, Move(option, new, jnp.stack([*left, *right]))
+    outside = (part[:num_slots] for part in sums)
+    stats = tuple(map(jnp.concatenate, zip(outside, left, right, strict=True)))
+    new = leaves.draw(noise, stats, value)
+    steps = (new - value)[..., :num_slots], by_side(plan.rule(option), new) - before
+    return jnp.concatenate(steps, axis=-1), Move(option, new, jnp.stack([*left, *right]))
 
 
 def grow_acceptance(leaves: Leaves, plan: Plan, value: Array, move: Move) -> Array:
     """The chance that a grow move accepts the rule that the node now has."""
     left, right = map(tuple, move.stats.reshape(2, -1, 1))
-    base = leaf_at(value, plan.left_slot)
-    right = leaves.shift(right, plan.current.is_split * (base - leaf_at(value, plan.node)))
-    gain = log_split_gain(leaves, left, right, base)
+    base, other = children(value)
+    gain = log_split_gain(leaves, left, leaves.shift(right, base - other), base)
     return jnp.exp(jnp.fmin(plan.log_odds + gain, 0))
 
 
@@ -170,21 +183,35 @@ def local_pass(
     If `leaves` only approximates the likelihood, `log_weight(change)` is the log of the exact one
     over it. A move is reversible, so that ratio decides it. The share is then of accepted moves.
     """
-    rules, value = state.forest.rules, state.forest.value
-    num_slots, num_cells = prior.num_slots, prior.num_slots + prior.num_bins
+    rules, num_slots = state.forest.rules, prior.num_slots
     plan, noise_key = make_plans(key, prior, rules), jax.random.split(key)[1]
+    value = jax.vmap(with_children)(plan, state.forest.value)
 
-    # A row's cell is its slot, or num_slots plus its bin if it is in the picked node.
+    # Growing and pruning need to know only a row's side of one rule, and not its bin.
+    seen = plan.on_two_bins() if choose is grow_or_prune else plan
+    num_cells = num_slots + (prior.num_bins if seen is plan else 3)
     right = plan.node[:, None].astype(state.slots.dtype)
     left = plan.left_slot[:, None].astype(state.slots.dtype)
-    own_bins = bins[plan.proposed.variable].astype(np.min_scalar_type(num_cells - 1))
-    in_node = (state.slots == left) | (state.slots == right)
-    cells = jnp.where(in_node, own_bins + num_slots, state.slots)
+
+    def cells_of(rule: Rules, slots: Array, left: Array, right: Array) -> Array:
+        """A row's cell is its slot, or num_slots plus its bin if it is in the picked node."""
+        own = bins[rule.variable] if seen is plan else 1 + rule.sends_right(bins[rule.variable])
+        own = own.astype(np.min_scalar_type(num_cells - 1))
+        return jnp.where((slots == left) | (slots == right), own + num_slots, slots)
+
+    by_tree = plan.proposed, state.slots, left, right
+    cells = jax.vmap(cells_of)(*by_tree)
+    lean = saves_bytes(bins.shape[1])
+
+    def cells_at(number: Array) -> Array:
+        if lean and seen is plan:  # stored, they take as many bytes as what they are made of
+            return cells_of(*jax.tree.map(lambda x: x[number], by_tree))
+        return cells[number]
 
     thresholds = jnp.log(jax.random.uniform(jax.random.fold_in(key, 2), (prior.num_trees,)))
 
     def settle(number: Array, change: Array, steps: Array, weight: Any) -> tuple[Array, Any, Any]:
-        proposed = change + lookup(steps, cells[number])
+        proposed = change + lookup(steps, cells_at(number))
         if log_weight is None:
             return proposed, None, None
         new = log_weight(proposed)
@@ -196,29 +223,32 @@ def local_pass(
         # fuse their computation into the lookup and repeat it for every row.
         number, *inputs = tree
         change, weight, accept = settle(jnp.maximum(number, 1) - 1, *carry)
-        sums = histogram(leaves.row_stats(change), cells[number], num_cells)
+        sums = histogram(leaves.row_stats(change), cells_at(number), num_cells)
         steps, move = update_tree(choose, leaves, sums, *inputs)
-        return (change, steps, weight), (move, accept)
+        return (change, steps, weight), (move.packed(), accept)
 
     numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
-    trees = numbers, plan, value, leaves.noise(noise_key, rules.high.shape)
+    trees = numbers, seen, value, leaves.noise(noise_key, (prior.num_trees, num_slots + 2))
     start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
-    last, (move, accepted) = lax.scan(
-        step, (*start, log_weight and log_weight(state.change)), trees
+    # With two trees to a turn, XLA writes the rows' changes once for both.
+    last, (packed, accepted) = lax.scan(
+        step, (*start, log_weight and log_weight(state.change)), trees, unroll=1 + lean
     )
     change, _, accept = settle(numbers[-1], *last)
+    move = jax.vmap(Move.unpacked)(packed, value)
+    option, new = move.option, jax.vmap(in_slots)(plan, move.value)
     if log_weight is not None:
         accepted = jnp.append(accepted[1:], accept)
-        option = jnp.where(accepted, move.option, 2 * plan.current.high + (plan.current.low > 0))
-        move = move._replace(option=option, value=jnp.where(accepted[:, None], move.value, value))
+        option = jnp.where(accepted, option, option_of(seen.current))
+        new = jnp.where(accepted[:, None], new, state.forest.value)
 
-    rule = plan.rule(move.option)
+    inside = jnp.where(seen.rule(option).column().sends_right(cells - num_slots), right, left)
+    rule = plan.rule(option if seen is plan else (option > 0) * option_of(plan.proposed))
     picked = jnp.arange(num_slots) == plan.node[:, None]
     rules = rules.put(picked, rule.column())
-    inside = jnp.where(rule.column().sends_right(cells - num_slots), right, left)
     chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, move)
     end = Backfit(
-        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, move.value, 0.0)),
+        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, new, 0.0)),
         slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
         acceptance=jnp.where(picked, chance[:, None], state.acceptance),
         change=change,

@@ -5,6 +5,7 @@ the twig's own, or a draw from the prior. Given that pair, the node is either un
 split by one of the predictor's rules, and the chance of having picked it enters the odds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ class Plan(NamedTuple):
     log_num_rules: Array
     uniform: Array
     log_uniform: Array
+    key: Array
 
     def rule(self, option: Array) -> Rules:
         """Option 2c + s is cut c with the gaps on side s. Option 0 is no split.
@@ -49,6 +51,17 @@ class Plan(NamedTuple):
             return Rules(own.variable * (cut > 0), low, cut)
         low = jnp.where(own.is_set & (cut > 0), own.low, low)
         return Rules(own.variable * (cut > 0), low, cut, own.levels * (cut > 0)[..., None])
+
+    def on_two_bins(self) -> "Plan":
+        """The plan for rows that have bin 1 on the left of `proposed`, and bin 2 on its right."""
+        zero, was_split = jnp.zeros_like(self.node), self.current.is_split.astype(self.node.dtype)
+        current, proposed = Rules(zero, zero, was_split), Rules(zero, zero, zero + 1)
+        return self._replace(current=current, proposed=proposed, unordered=zero > 0)
+
+
+def option_of(rule: Rules) -> Array:
+    """The inverse of `Plan.rule`."""
+    return 2 * rule.high + (rule.low > 0)
 
 
 def pick_weights(rules: Rules) -> Float[Array, " slots"]:
@@ -75,7 +88,12 @@ def log_split_odds(prior: TreePrior, node: Array) -> Array:
 
 
 def make_plan(
-    prior: TreePrior, rules: Rules, variable: Array, uniform: Array, levels: Array | None
+    prior: TreePrior,
+    rules: Rules,
+    variable: Array,
+    uniform: Array,
+    levels: Array | None,
+    key: Array,
 ) -> Plan:
     weights = pick_weights(rules)
     node = pick(weights, uniform[0], jnp.cumsum)
@@ -96,6 +114,7 @@ def make_plan(
         log_num_rules=jnp.log(2 * (last - first + 1)),
         uniform=uniform[2],
         log_uniform=jnp.log(uniform[2]),
+        key=key,
     )
 
 
@@ -106,4 +125,5 @@ def make_plans(key: Array, prior: TreePrior, rules: Rules) -> Plan:
     variables = prior.draw_variables(uniform[:, 3])
     set_keys = jax.random.split(jax.random.fold_in(key, 3), count)
     levels = jax.vmap(prior.draw_set)(set_keys, variables)
-    return jax.vmap(make_plan, (None, 0, 0, 0, 0))(prior, rules, variables, uniform, levels)
+    keys = jax.random.split(jax.random.fold_in(key, 4), count)
+    return jax.vmap(partial(make_plan, prior))(rules, variables, uniform, levels, keys)

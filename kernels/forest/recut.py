@@ -8,12 +8,13 @@ The same gains redraw the side of every level of a set, wherever in the tree it 
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import histogram, lookup, pick, running_sum
+from bayesnp.kernels.arrays import histogram, lookup, pick, pick_of_pairs, put_rows, running_sum
 from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.leaves import Leaves
 from bayesnp.kernels.forest.prior import TreePrior
@@ -23,22 +24,36 @@ TREES_PER_VISIT, TREES_PER_VISIT_WITH_SETS = 8, 3
 """A pass visits one tree in this many. Most trees have no split above the edge."""
 
 
-def draw_cut(
-    prior: TreePrior, rules: Rules, node: Array, gains: Array, uniform: Array, noise: Array | None
-) -> Rules:
+class Visit(NamedTuple):
+    """The part of one tree's move that needs no residuals."""
+
+    tree: Forest
+    node: Array
+    current: Rules
+    open_cuts: tuple[Array, Array]
+    unordered: Array
+    uniform: Array
+    key: Array
+    threshold: Array
+    noise: Array | None
+
+
+def draw_cut(prior: TreePrior, visit: Visit, gains: Array) -> Rules:
     """Draw the node's rule, given each bin's gain in log likelihood from changing sides."""
-    current, cuts = rules.at(node), jnp.arange(prior.num_bins)
+    current, cuts, (first, last) = visit.current, jnp.arange(prior.num_bins), visit.open_cuts
     going_left = jnp.where(current.sends_right(cuts), gains, -gains)
     below = running_sum(going_left)
-    unordered = jnp.asarray(prior.unordered)[current.variable]
-    log_weights = jnp.where(unordered, going_left, jnp.stack([below, below - going_left[0]]))
-    first, last = prior.open_cuts(rules, node, current.variable)
-    log_weights = jnp.where((first <= cuts) & (cuts <= last), log_weights, -jnp.inf).ravel()
-    side, cut = jnp.divmod(pick(jnp.exp(log_weights - log_weights.max()), uniform), prior.num_bins)
-    rule = prior.rule(current.variable, cut, side)
-    if current.levels is None or noise is None:
+    gaps_left, gaps_right = (
+        jnp.where(
+            (first <= cuts) & (cuts <= last), jnp.where(visit.unordered, going_left, own), -jnp.inf
+        )
+        for own in (below, below - going_left[0])
+    )
+    option = pick_of_pairs(gaps_left, gaps_right, visit.uniform, visit.key)
+    rule = prior.rule(current.variable, option >> 1, option & 1)
+    if current.levels is None or visit.noise is None:
         return rule
-    return prior.or_set(rule, sets.redraw(current.levels, last, going_left, noise))
+    return prior.or_set(rule, sets.redraw(current.levels, last, going_left, visit.noise))
 
 
 def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Array:
@@ -77,18 +92,18 @@ def recut_pass(
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
     own_bins = bins[current.variable]
-    threshold, noise = jnp.log(uniform[:count, 2]), None
+    noise = None
     if current.levels is not None:
         num_levels = jnp.asarray(prior.num_cuts)[current.variable]
         noise = sets.side_noise(jax.random.fold_in(key, 1), current.levels, num_levels)
 
     def step(change: Array, inputs: tuple) -> tuple[Array, Rules]:
-        tree, node, slots, crossed, own_bins, uniform, threshold, noise = inputs
+        visit, slots, crossed, own_bins = inputs
+        tree, node, current = visit[:3]
         other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
         by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)
         (gains,) = histogram((by_row,), own_bins, prior.num_bins)
-        current = tree.rules.at(node)
-        rule = draw_cut(prior, tree.rules, node, gains, uniform, noise)
+        rule = draw_cut(prior, visit, gains)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
 
         def change_under(rule: Rules) -> Array:
@@ -98,13 +113,25 @@ def recut_pass(
         log_ratio = log_prior_ratio(prior, tree.rules, proposed, node)
         if log_weight is not None:
             log_ratio += log_weight(change_under(rule)) - log_weight(change)
-        rule = current.put((node > 0) & (threshold < log_ratio), rule)
+        rule = current.put((node > 0) & (visit.threshold < log_ratio), rule)
         return change_under(rule), rule
 
-    inputs = trees, node, slots, crossed, own_bins, uniform[:count, 1], threshold, noise
-    change, rule = lax.scan(step, state.change, inputs)
+    visits = Visit(
+        tree=trees,
+        node=node,
+        current=current,
+        open_cuts=jax.vmap(prior.open_cuts)(trees.rules, node, current.variable),
+        unordered=jnp.asarray(prior.unordered)[current.variable],
+        uniform=uniform[:count, 1],
+        key=jax.random.split(jax.random.fold_in(key, 2), count),
+        threshold=jnp.log(uniform[:count, 2]),
+        noise=noise,
+    )
+    change, rule = lax.scan(step, state.change, (visits, slots, crossed, own_bins))
     crosses = rule.column().sends_right(own_bins) != current.column().sends_right(own_bins)
-    rules = jax.tree.map(lambda old, new: old.at[visited, node].set(new), state.forest.rules, rule)
-    slots = state.slots.at[visited].set(jnp.where(crosses, crossed, slots))
+    rules = jax.tree.map(
+        lambda old, new: put_rows(old, (visited, node), new), state.forest.rules, rule
+    )
+    slots = put_rows(state.slots, visited, jnp.where(crosses, crossed, slots))
     end = Backfit(Forest(rules, state.forest.value), slots, state.acceptance, change)
     return end, 1 - rule.same_cut(current).mean()

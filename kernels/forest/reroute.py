@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import histogram, lookup, pick
+from bayesnp.kernels.arrays import histogram, lookup, pick, put_rows
 from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, parent, route
@@ -91,7 +91,7 @@ def reroute_pass(
     inputs = trees, slots, proposed, threshold, noise
     moved, (trees, slots, accepted) = lax.scan(step, state.change, inputs)
     forest, slots = jax.tree.map(
-        lambda old, new: old.at[visited].set(new), (state.forest, state.slots), (trees, slots)
+        lambda old, new: put_rows(old, visited, new), (state.forest, state.slots), (trees, slots)
     )
     # A split on a new predictor was not grown. It counts as sure, having been accepted.
     same = forest.rules.variable == state.forest.rules.variable

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from bayesnp.kernels.arrays import histogram, lookup
+from bayesnp.kernels.arrays import histogram, lookup, map_each
 from bayesnp.kernels.block import Context, Info, Sites, State
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional, Swept, find_slots
 from bayesnp.kernels.forest.block import ForestBlock
@@ -139,7 +139,7 @@ class TemperedTreeBlock(ForestBlock):
             (own["hot"], own["hot_acceptance"]),
         )
         given = sites[self.output], data["bins"], leaves
-        copies = lax.map(lambda tree: describe(tree[0], tree[1], *given), trees)
+        copies = map_each(lambda tree: describe(tree[0], tree[1], *given), trees)
         copies, chance = trade(keys[1], copies, rungs, leaves, context.sweep)
         cold, hot = self._move(keys[2], copies, rungs, data["bins"], conditional)
         pace = (context.sweep < context.num_warmup) / (10.0 + context.sweep) ** 0.6
@@ -164,7 +164,7 @@ class TemperedTreeBlock(ForestBlock):
 
         key, cold_key = jax.random.split(key)
         keys = jax.random.split(key, (self.count, 1 + len(shared.passes)))
-        swept = lax.map(move, (keys, copies, rungs))
+        swept = map_each(move, (keys, copies, rungs))
         first, hot = jax.tree.map(lambda x: x[0], swept), jax.tree.map(lambda x: x[1:], swept.end)
         keys = jax.random.split(cold_key, len(further.passes))
         cold = further(keys, first.end, bins, None, conditional)

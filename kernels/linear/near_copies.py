@@ -97,12 +97,12 @@ def _resize(
     labels, clusters, *_, noise = state
     keys = jax.random.split(key)
     choices, firsts, seconds = open_uniform(keys[0], (3, _MOST_AT_ONCE), float)
-    occupied = jnp.zeros(len(clusters.means)).at[labels].set(1).at[0].set(0)
+    occupied = jnp.zeros(len(clusters.means)).at[labels].add(1).clip(max=1).at[0].set(0)
     slot, adds = pick(occupied, choices[0]) % len(occupied), choices[1] < 0.5
     active = jnp.arange(_MOST_AT_ONCE) < choices[2] * _MOST_AT_ONCE
     inside = labels == slot
     first = pick(1.0 * inside, firsts) % len(labels)
-    stays = inside.at[jnp.where(active & ~adds, first, len(labels))].set(False, mode="drop")
+    stays = inside & ~jnp.any(active & ~adds & (jnp.arange(len(labels))[:, None] == first), 1)
     of_first = _affinity(system, squares, first)
     second = _pick_in_rows(of_first * (adds | stays), seconds)
     of_second = _affinity(system, squares, second)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betaln
 
-from bayesnp.kernels.arrays import running_sum, select
+from bayesnp.kernels.arrays import prepend, running_sum, select
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.normals import draw_given_precision
 from bayesnp.kernels.clusters.sticks import count, draw_weights
@@ -29,15 +29,16 @@ def draw(key: Array, precision: Array, pull: Array, sites: Sites, data: Data) ->
     effects, slots, width = sites["atoms"].shape
     used = jnp.append(True, counts_at(sites, data) > 0)
     variances = jnp.exp(sites["log_variances"]).repeat(slots, axis=0)
-    variances = jnp.insert(variances, 0, data["prior"].mean_variance, axis=0)
+    variances = prepend(data["prior"].mean_variance, variances)
     place = jnp.where(used, jnp.cumsum(used) - 1, len(used))  # one beyond the end is dropped
     own = place[1 + slots * jnp.arange(effects)[:, None] + sites["labels"]]
     by_cell = jnp.take_along_axis(jnp.where(sites["zero"], len(used), own), data["layout"].units, 1)
-    by_cell, keys = jnp.insert(by_cell, 0, 0, axis=0), jax.random.split(key)
+    by_cell, keys = prepend(0, by_cell), jax.random.split(key)
 
     def jointly(size: int) -> Array:
         blocks = jnp.zeros((size, size, width, width)).at[by_cell[:, None], by_cell]
-        prior = jnp.ones((size, width)).at[place].set(1 / variances, mode="drop").ravel()
+        prior = jnp.zeros((size, width)).at[place].add(1 / variances, mode="drop")
+        prior = jnp.where(jnp.arange(size)[:, None] < used.sum(), prior, 1).ravel()
         whole = blocks.add(precision, mode="drop").swapaxes(1, 2).reshape(len(prior), -1)
         total = jnp.zeros((size, width)).at[by_cell].add(pull, mode="drop")
         drawn, _ = draw_given_precision(keys[0], whole + jnp.diag(prior), total.ravel())

@@ -101,12 +101,12 @@ def unit_log_weights(sites: Sites, layout: Layout) -> Array:
     if not len(layout.featured):
         return found
     own = probit_sticks.log_weights(sites, layout.distances)
-    return found.at[layout.featured, : own.shape[1]].set(own)
+    return found.at[layout.featured, : own.shape[1]].set(own, unique_indices=True)
 
 
 def has_sticks(layout: Layout) -> Array:
     """By effect: whether its units share one set of weights."""
-    return jnp.ones(len(layout.units), bool).at[layout.featured].set(False)
+    return jnp.all(jnp.arange(len(layout.units))[:, None] != layout.featured, axis=1)
 
 
 def effect(atoms: Array, labels: Array, zero: Array, units: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
 
-from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.arrays import pick, prepend
 from bayesnp.kernels.blackjax_block import walk
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.clusters.labels import pick_each
@@ -70,7 +70,7 @@ def _draw_share(key: Array, fits: Array, own: Sites, prior: Array) -> Sites:
     )
     totals += (prior[0] - 1) * zero + (prior[1] - 1) * other
     chosen = pick(jnp.exp(totals - totals.max()), uniform[0])
-    labels = pick_each(jnp.insert(other[chosen] + logs.T, 0, zero[chosen], axis=0), choice)
+    labels = pick_each(prepend(zero[chosen], other[chosen] + logs.T), choice)
     return {"zero_share": shares[chosen], "labels": (labels - 1).clip(0), "zero": labels == 0}
 
 

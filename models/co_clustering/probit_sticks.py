@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bayesnp.kernels.arrays import prepend
 from bayesnp.kernels.block import Sites
 from bayesnp.kernels.clusters.normals import draw_given_precision
 from bayesnp.kernels.variates import truncated
@@ -40,7 +41,7 @@ def start(distances: Array, size: int) -> Sites:
 
 
 def _with_intercept(values: Array) -> Array:
-    return jnp.insert(values, 0, 1.0, axis=-1)
+    return prepend(1.0, values, axis=-1)
 
 
 def _basis(widths: Array, distances: Array) -> Array:
@@ -56,7 +57,7 @@ def log_weights(sites: Sites, distances: Array) -> Array:
     """By factor, level and slot."""
     scores = _scores(_basis(sites["widths"], distances), sites["heights"]).mT
     kept, passed = truncated.log_cdf(jnp.stack([scores, -scores]))
-    return jnp.insert(jnp.cumsum(passed, axis=-1), 0, 0.0, axis=-1).at[..., :-1].add(kept)
+    return prepend(0.0, jnp.cumsum(passed, axis=-1), axis=-1).at[..., :-1].add(kept)
 
 
 def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:

@@ -37,9 +37,12 @@ def trade_strengths(key: Array, table: Array, sites: Sites, data: Data) -> Sites
     def trade(old: Any, own: Any) -> tuple[Any, None]:
         log_strengths, slopes, before = old
         k, share, (turn, test) = own
-        pair = k + jnp.arange(2)
-        log_strengths = log_strengths.at[pair].set(jax.nn.logsumexp(log_strengths[pair]) + share)
-        slopes = slopes.at[pair].set(slopes[jnp.where(turn < 0.5, pair, pair[::-1])])
+        places = jnp.arange(size)
+        in_pair = (places == k) | (places == k + 1)
+        total = jnp.logaddexp(log_strengths[k], log_strengths[k + 1])
+        divided = total + jnp.where(places == k, share[0], share[1])
+        log_strengths = jnp.where(in_pair, divided, log_strengths)
+        slopes = slopes[jnp.where(in_pair & (turn >= 0.5), 2 * k + 1 - places, places)]
         new = log_strengths, slopes, log_likelihood(log_strengths, slopes)
         return select(jnp.log(test) < new[2] - before, new, old), None
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import histogram
+from bayesnp.kernels.arrays import fold, histogram
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
@@ -32,11 +32,11 @@ def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data
     """Groups by classes: the log likelihood over that of the group's present class."""
 
     def of_rows(value: Array, precision: Array, own: Array) -> Array:
-        def add(total: Array, atom: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + jnp.exp(atom[1] - precision / 2 * (value - atom[0][:, None]) ** 2), None
+        def add(total: Array, atom: tuple[Array, Array]) -> Array:
+            return total + jnp.exp(atom[1] - precision / 2 * (value - atom[0][:, None]) ** 2)
 
         start = jnp.full((len(atoms), len(value)), 1e-37)
-        logs = jnp.log(lax.scan(add, start, (atoms.T, sites["atom_log_weights"]))[0])
+        logs = jnp.log(fold(add, start, (atoms.T, sites["atom_log_weights"])))
         return logs - jnp.take_along_axis(logs, own[None], axis=0)
 
     logs = by_rows(of_rows, value, precision, sites["classes"][data["group"]])
