@@ -13,7 +13,7 @@ from bayesnp.runtime import memory
 from bayesnp.runtime.memory import in_gb, size_of
 
 CPU_WIDTH = 16
-"""The widest vmap on a CPU, so that many chains form batches for all of its cores."""
+"""The widest vmap on a CPU, so that many chains form batches that take turns."""
 
 _COPIES = 3
 """Forests are joined from pieces, and arrays put in the user's units, beside the first copy."""
@@ -40,8 +40,11 @@ def room_for_chains(job: Job) -> float:
     return limit - needed
 
 
-def fitted_engine(job: Job, num_chains: int, room: float, begin: str) -> Engine:
-    """The widest engine for `num_chains` that fits `room`, with `begin` and its sweeps compiled."""
+def fitted_engine(job: Job, num_chains: int, room: float, begin: str, cores: int = 1) -> Engine:
+    """The widest engine for `num_chains` that fits `room`, with `begin` and its sweeps compiled.
+
+    On a CPU it is narrow enough to give each of the `cores` a batch.
+    """
     on_cpu, method = jax.default_backend() == "cpu", job.run.chain_method
     vectorized = method == "vectorized" or (method == "auto" and not on_cpu)
     devices = min(jax.local_device_count(), num_chains) if vectorized else 1
@@ -49,7 +52,8 @@ def fitted_engine(job: Job, num_chains: int, room: float, begin: str) -> Engine:
     least = 2 * size_of(Engine(job).shapes[0])
     if least > room:
         raise _too_large(job, least, room)
-    most = int(min(room // least, CPU_WIDTH if on_cpu else num_chains)) if vectorized else 1
+    widest = min(-(-num_chains // max(cores, devices)), CPU_WIDTH) if on_cpu else num_chains
+    most = int(min(room // least, widest)) if vectorized else 1
     while True:
         num_batches = -(-num_chains // (most * devices))
         each = -(-num_chains // (num_batches * devices))

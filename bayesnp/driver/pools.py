@@ -35,7 +35,7 @@ class Pool(NamedTuple):
 
 @contextmanager
 def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
-    engine = fitted_engine(job, len(job.streams), room, begin)
+    engine = fitted_engine(job, len(job.streams), room, begin, num_cores())
     on_cpu = jax.default_backend() == "cpu"
     fitting = room // max(engine.working_bytes * engine.num_devices, 1) if on_cpu else 1
     # Batches that take turns end together, so no core waits for the last one.
@@ -83,7 +83,8 @@ def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> En
     if version != __version__:
         raise InputError(f"A worker has bayesnp {__version__}. Install {version} on all of them.")
     job, worker = pickle.loads(sent), get_worker()
-    return fitted_engine(job, num_chains, _thread_room(worker, job.run.max_memory), begin)
+    room = _thread_room(worker, job.run.max_memory)
+    return fitted_engine(job, num_chains, room, begin, worker.state.nthreads)
 
 
 def _thread_room(worker: Any, max_memory: float | None) -> float:

@@ -15,6 +15,7 @@ def sigma(fit):
 
 
 @pytest.mark.parametrize("method", ["auto", "threads", "vectorized"])
+@pytest.mark.usefixtures("one_batch")
 def test_a_seed_repeats_and_chains_differ(table, fit, method):
     one, other = (quick_fit(*table, chain_method=method) for _ in range(2))
     assert_same_draws(one, other)

@@ -60,7 +60,7 @@ def begun(table, tmp_path):
         pytest.param(20, {"num_warmup": 700, "num_samples": 10_000}, marks=pytest.mark.slow),
         pytest.param(
             4,
-            {"num_warmup": 500, "num_samples": 3000, "chain_method": "vectorized"},
+            {"num_warmup": 500, "num_samples": 3000, "chain_method": "vectorized", "num_chains": 6},
             marks=pytest.mark.slow,
         ),
     ],

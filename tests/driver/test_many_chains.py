@@ -47,6 +47,19 @@ def test_batches_fit_the_budget_and_every_chain_arrives_once(table, fit):
     assert_close_at_first(sigma(found), sigma(quick_fit(*table, num_chains=5, **FEW)))
 
 
+@pytest.mark.parametrize(
+    ("cores", "chains", "width"),
+    [(2, 2, 1), (2, 16, 8), (2, 7, 4), (8, 16, 2), (1, 16, 16), (2, 64, 16)],
+)
+@pytest.mark.thorough
+def test_vectorized_chains_form_a_batch_for_each_core(fit, monkeypatch, cores, chains, width):
+    monkeypatch.setattr(pools, "num_cores", lambda: cores)
+    monkeypatch.setattr(budget.Engine, "compile", lambda *_: None)  # the width comes from shapes
+    run = Run(num_chains=chains, chain_method="vectorized")
+    with pools.local(fit.estimator._job(fit._training, run, run.streams), 1e9, "start") as pool:
+        assert (pool.width, pool.live >= cores) == (width, True)
+
+
 @pytest.mark.thorough
 def test_chains_are_sharded_over_four_devices(table, tmp_path):
     script = (
