@@ -20,6 +20,7 @@ from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Context, Data, Sites, State
 from bayesnp.kernels.sweep import Sampler, init_state, sweep
 from bayesnp.kernels.target import draw_sites
+from bayesnp.runtime.jit import Jit
 
 FALSE_ALARM = 0.001
 Statistics = dict[Any, Array]
@@ -65,6 +66,20 @@ def one_problem(
         step, (init_state(sampler, sites, first), first["y"]), jnp.arange(sweeps)
     )
     return statistics(sites, first), statistics(end.sites, data | {"y": y})
+
+
+def all_problems(one: Callable[[Array, Data], Any], keys: Array, data: Data) -> Any:
+    """`one(key, data)` for each key: all at once, or in turn if they call LAPACK.
+
+    At once, their matrices would form the large batches on which jaxlib can hang, as
+    `kernels/dense.py` explains.
+    """
+
+    def in_turn(keys: Array, data: Data) -> Any:
+        return lax.map(lambda key: one(key, data), keys)
+
+    program = Jit(jax.vmap(one, (0, None))).lower(keys, data)
+    return jax.device_get((Jit(in_turn) if program.calls_lapack else program)(keys, data))
 
 
 def _tuned_sweeps(

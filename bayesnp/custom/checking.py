@@ -18,7 +18,6 @@ from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.keys import as_key, key_data
 
 _STILL = 0.02
@@ -109,7 +108,7 @@ def check_sampler(
             )
 
         keys = jax.random.split(as_key(key_data(SEED.check("seed", seed))), count)  # type: ignore[arg-type]
-        found = jax.device_get(Jit(jax.vmap(one, (0, None)))(keys, plan.data))
+        found = joint_test.all_problems(one, keys, plan.data)
     return Report(joint_test.compare(*found).rename_axis(["site", "statistic"]))
 
 

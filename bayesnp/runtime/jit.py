@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
@@ -27,6 +27,9 @@ Options = Mapping[str, Any]
 
 HASTY = {"xla_backend_optimization_level": 0}
 """For what runs once, which compiles three times as fast without LLVM's optimiser."""
+
+SWAPS_FLOATS = (0, 10, 2) <= jaxlib.version.__version_info__[:3] <= (0, 11, 0)
+"""These add float32 to a GPU's cell in a compare-and-swap loop, so as to keep subnormals."""
 
 _MOST_IN_MEMORY = 256
 
@@ -41,6 +44,11 @@ def light_options() -> Options:
         return {}
     older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
     return {"xla_backend_optimization_level": 1} | older
+
+
+def device_options(device: Any) -> Options:
+    """Flushing subnormals, as XLA does on a CPU anyway, gives back the GPU's own addition."""
+    return {"xla_gpu_ftz": True} if SWAPS_FLOATS and device.platform == "gpu" else {}
 
 
 class Jit:
@@ -72,27 +80,33 @@ class Jit:
             if (code := _by_trace.get(traced.jaxpr)) is None:
                 lowered = _lower(traced, jax.tree.leaves(args[self._num_static :]))
                 code = _by_trace[traced.jaxpr] = _Code(lowered, options or self._options)
-        return Program(code, traced.jaxpr.consts, traced.out_tree)
+        return Program(code, traced.jaxpr, traced.out_tree)
 
 
 class Program:
     """Takes the arguments that are not static. It is compiled by `compile`, or its first call."""
 
-    def __init__(self, code: "_Code", constants: Any, out_tree: Any) -> None:
-        self._code, self._constants, self._out_tree = code, constants, out_tree
+    def __init__(self, code: "_Code", jaxpr: Any, out_tree: Any) -> None:
+        self._code, self.jaxpr, self._out_tree = code, jaxpr, out_tree
+
+    @property
+    def calls_lapack(self) -> bool:
+        return self._code.calls_lapack
 
     def compile(self) -> Compiled:
         return self._code.compiled()
 
     def __call__(self, *args: Any) -> Any:
-        found = self.compile()(*jax.tree.leaves(args), *self._constants)
+        found = self.compile()(*jax.tree.leaves(args), *self.jaxpr.consts)
         return self._out_tree.unflatten(found)
 
 
 class _Code:
     def __init__(self, lowered: Lowered, options: Options) -> None:
         self._lowered: Any = lowered
-        self._options, self._name = dict(options), _name(lowered, options)
+        self._options = {**device_options(_devices(lowered)[0]), **options}
+        text = lowered.as_text()
+        self._name, self.calls_lapack = _name(lowered, text, self._options), "@lapack_" in text
         self._compiled: Compiled | None = None
         self._compiling = threading.Lock()
 
@@ -146,9 +160,8 @@ def _devices(lowered: Any) -> list[Any]:
     return list(lowered._lowering._device_list)
 
 
-def _name(lowered: Lowered, options: Options) -> str | None:
+def _name(lowered: Lowered, text: str, options: Options) -> str | None:
     """A digest of all that decides the machine code, or None if the text is not the whole."""
-    text = lowered.as_text()
     if "callback" in text or "jax.const" in text:
         return None
     devices = _devices(lowered)
