@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NATIVE := $(wildcard kernels/forest/native/*.h kernels/forest/native/*.cc)
 BUILD := pyproject.toml hatch_build.py kernels/forest/native/build.py $(NATIVE)
 
-.PHONY: demo test thorough sanitize lint reproduce bench notebooks examples
+.PHONY: demo test thorough sanitize gpu-compile cuda-compiler lint reproduce bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -19,6 +19,19 @@ thorough: $(VENV)/.installed-test
 sanitize: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m sanitized -n 2
 
+gpu-compile: $(VENV)/.installed-test cuda-compiler
+	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu XLA_FLAGS= $(BIN)/python -m pytest -q -m gpu tests/gpu
+
+# In a folder of its own, since JAX would look for a GPU in every process that could import it.
+cuda-compiler: $(VENV)/.installed-test
+	@version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	if [ ! -e $(VENV)/cuda/for-$$version ]; then \
+		rm -rf $(VENV)/cuda && \
+		$(BIN)/python -m pip install --quiet --no-deps --target $(VENV)/cuda \
+			jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12 && \
+		touch $(VENV)/cuda/for-$$version; \
+	fi
+
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -28,6 +41,7 @@ lint: $(VENV)/.installed-lint
 
 reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 	$(BIN)/python -m pytest -m slow -s
+	$(BIN)/python -m pytest --as-on-gpu -m thorough tests/kernels/test_tree_moves.py -k "not variants"
 
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py
@@ -35,7 +49,7 @@ notebooks: $(VENV)/.installed-notebooks
 examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
 	$(BIN)/python -m pytest -m examples -n 2
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench cuda-compiler
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

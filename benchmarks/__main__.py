@@ -17,6 +17,7 @@ from benchmarks import (
     ratings,
     regression,
 )
+from benchmarks.gpu import beside_bartz
 
 SUITES = {
     "defaults": defaults.convergence,
@@ -47,6 +48,7 @@ SUITES = {
     "chains": many_chains.growth,
     "checkpoint": many_chains.checkpointing,
     "cores": many_chains.cores,
+    "gpu-counts": beside_bartz.counts,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

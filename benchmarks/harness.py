@@ -22,13 +22,14 @@ def isolated(
     *args: Any,
     cache: str | None = None,
     cwd: str | None = None,
+    env: dict[str, str] | None = None,
 ) -> dict[str, float]:
     """The function's figures, with the process's `peak_gb` and the time at which it `began`.
 
     The process finds no compiled program, unless it is given the folder of a `cache`.
     """
     command = ["-m", __name__, function.__module__, function.__name__, json.dumps([cores, *args])]
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | (env or {})
     with tempfile.TemporaryDirectory() as empty:
         env["BAYESNP_CACHE_DIR"], began = cache or empty, time.time()
         done = subprocess.run(

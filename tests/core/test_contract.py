@@ -3,7 +3,6 @@
 import inspect
 import json
 import os
-import re
 import subprocess
 import sys
 
@@ -13,11 +12,7 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
-from bayesnp.driver import programs
 from bayesnp.driver.chains import Run
-from bayesnp.driver.engine import Engine
-from bayesnp.kernels.sweep import Schedule
-from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.saving import records
 from bayesnp.trees.estimator import TreeEstimator
 from tests.cases import CASES, Case, fitted, quietly
@@ -96,29 +91,6 @@ def test_each_variable_can_be_kept_alone(case):
     if lean._recorded.keys() < fitted(case)._recorded.keys():
         with pytest.raises(bnp.InputError, match=r"not kept. Refit with '\w+' in keep"):
             lean.log_likelihood()
-
-
-@pytest.mark.thorough
-@each()
-def test_the_vectorized_sweep_lowers_for_cuda_without_a_host_callback(case):
-    fit = fitted(case)
-    run = Run(num_chains=2)
-    engine = Engine(job := fit.estimator._job(fit._training, run, run.streams), 2)
-    args = np.zeros((2, 2), np.uint32), engine.shapes[0], engine._host_data([0, 1])
-    leaves, form = jax.tree.flatten((*args, Schedule(*np.int32([0, 4, 0, 1]))))
-
-    def sweeps(*leaves):
-        return jax.tree.leaves(programs.advance(job.sampler, None, 4, *form.unflatten(leaves)))
-
-    with own_jax_settings(job.sampler.double):
-        text = jax.export.export(jax.jit(sweeps), platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback", text)
-
-
-def test_the_export_would_refuse_a_host_callback():
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|backend cpu"):
-        jax.export.export(jax.jit(lambda x: jax.debug.print("{}", x)), platforms=["cuda"])(1.0)
 
 
 @each()
@@ -322,6 +294,7 @@ def test_a_new_process_gives_the_same_answers_with_every_option_off_its_default(
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("one_batch")
 @each()
 def test_a_seed_repeats_under_one_vmap(case):
     fit = case.fit(chain_method="vectorized")
