@@ -16,6 +16,10 @@ class TooLargeError(InputError):
     """A run would not fit in memory."""
 
 
+class DeviceError(RuntimeError):
+    """A device fails `bayesnp check-device`."""
+
+
 class BayesnpWarning(UserWarning):
     """The result may not be what was meant."""
 

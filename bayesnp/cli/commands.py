@@ -120,6 +120,13 @@ def combine(args: argparse.Namespace) -> None:
     print(_report(fit))
 
 
+def check_device(args: argparse.Namespace) -> None:
+    """Test and time the samplers on this machine's GPU or CPU, and print a report."""
+    from bayesnp.cli import device_report
+
+    device_report.report(args.seed, args.num_rows, args.num_chains)
+
+
 def _read(args: argparse.Namespace, text: Collection[str]) -> Any:
     from bayesnp.inputs import table_files
 

@@ -62,6 +62,13 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
     combine = _command(choices, "combine", commands.combine)
     combine.add_argument("fits", nargs="+", metavar="FIT", help="files written by `bayesnp fit`")
     combine.add_argument("--out", required=True, metavar="FILE", help="where to save the whole")
+
+    check = _command(choices, "check-device", commands.check_device)
+    check.add_argument("--seed", type=int, default=0, help="of the tests (default: 0)")
+    check.add_argument("--num-rows", type=int, default=1000, help="to time (default: 1000)")
+    check.add_argument(
+        "--num-chains", type=int, help="to time (default: 256, or on a CPU one for each core)"
+    )
     return parser
 
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from bayesnp.cli.options import make_parser
-from bayesnp.errors import BayesnpWarning, InputError
+from bayesnp.errors import BayesnpWarning, DeviceError, InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (OSError, FloatingPointError, MemoryError) as error:
+    except (OSError, FloatingPointError, MemoryError, DeviceError) as error:
         _tell("error", error)
         return FAILED
     except KeyboardInterrupt:
