@@ -42,6 +42,8 @@ FAULTS = {
         "prior.value_at(problem.random.normal())",
         "prior.pull / prior.weight",
     ),
+    "counts' proposal has no width": ("count_moves.h", "std::log(narrowing) / 2", "0.0"),
+    "counts' recut is blind": ("count_moves.h", "std::isfinite(gain) ? gain : -1e30", "0.0"),
 }
 
 

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Info
-from bayesnp.kernels.forest import local, recut, reroute
+from bayesnp.kernels.forest import counts, local, recut, reroute
+from bayesnp.kernels.forest.counts import CountLeaves
 from bayesnp.kernels.forest.leaves import Leaves, NormalLeaves
 from bayesnp.kernels.forest.native import calls, library
 from bayesnp.kernels.forest.prior import TreePrior
@@ -67,7 +68,7 @@ class Swept(NamedTuple):
 
 @dataclass(frozen=True)
 class Backfitter:
-    """Makes the `passes` over one forest. If `native`, its leaves must be `NormalLeaves`.
+    """Makes the `passes` over one forest. If `native`, its leaves are normal or of counts.
 
     Both kernels have one posterior and one saved state, so a chain can go on under either.
     """
@@ -107,7 +108,7 @@ class Backfitter:
         self, key: Array, start: Backfit, bins: Bins, rows: Any, conditional: Conditional
     ) -> Swept:
         prior, leaves = conditional
-        assert isinstance(leaves, NormalLeaves)
+        assert isinstance(leaves, NormalLeaves | CountLeaves)
         numbers = tuple(map(list(PASSES).index, self.passes))
         end, by_variable, values = calls.sweep(key, start, bins, rows, prior, leaves, numbers)
         names = *(f"{name}_rate" for name in self.passes), *SHAPE_STATISTICS
@@ -116,8 +117,9 @@ class Backfitter:
 
     def _in_jax(self, keys: Array, state: Backfit, bins: Bins, conditional: Conditional) -> Swept:
         info = {}
+        passes = counts.PASSES if isinstance(conditional.leaves, CountLeaves) else PASSES
         for name, key in zip(self.passes, keys, strict=True):
-            state, info[f"{name}_rate"] = PASSES[name](key, state, bins, *conditional)
+            state, info[f"{name}_rate"] = passes[name](key, state, bins, *conditional)
         rules = state.forest.rules
         by_variable = jnp.stack(sum_by_variable(rules, len(bins), state.acceptance))
         info = {k: v.astype(jnp.float32) for k, v in (info | shape_statistics(rules)).items()}

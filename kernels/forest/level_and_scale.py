@@ -62,9 +62,15 @@ def stretched(sites: Sites, name: str, output: str, ratio: Array, context: Conte
 
 
 def scale_given_leaves(key: Array, old: Array, forest: Forest, spread: Array) -> Array:
-    """A Metropolis step, from the conditional under a prior that is flat in the log."""
-    keys, count = jax.random.split(key), forest.rules.is_leaf.sum().astype(old.dtype)
     squares = len(forest.value) * jnp.sum(forest.value**2)
+    return scale_given_squares(key, old, squares, forest.rules.is_leaf.sum(), spread)
+
+
+def scale_given_squares(
+    key: Array, old: Array, squares: Array, count: Array, spread: Array
+) -> Array:
+    """A Metropolis step, from the conditional under a prior that is flat in the log."""
+    keys, count = jax.random.split(key), count.astype(old.dtype)
     new = jnp.sqrt(squares / 2 * jnp.exp(-log_gamma(keys[0], count / 2)))
     log_ratio = log_prior(new, spread) - log_prior(old, spread)
     return jnp.where(jnp.log(jax.random.uniform(keys[1])) < log_ratio, new, old)

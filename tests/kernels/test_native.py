@@ -22,6 +22,7 @@ from scipy import stats
 
 import bayesnp as bnp
 from bayesnp.kernels.forest.backfit import PASSES
+from bayesnp.kernels.forest.counts import CountLeaves
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native import build, calls, library
 from bayesnp.kernels.forest.prior import TreePrior
@@ -39,7 +40,8 @@ EVERY_PASS = tuple(range(len(PASSES)))
 class Problem:
     """A random table, with a column of each kind, and a forest that starts as stumps."""
 
-    def __init__(self, seed, num_rows=50, num_trees=6, depth=4, most=12):
+    def __init__(self, seed, num_rows=50, num_trees=6, depth=4, most=12, dispersion=None):
+        self.dispersion = dispersion
         rng = self.rng = np.random.default_rng(seed)
         num_cuts = np.int32([most, rng.integers(1, most + 1), 0, max(most, 2), rng.integers(2, 6)])
         unordered, in_sets = np.array([[0, 0, 0, 1, 1], [0, 0, 0, seed % 3 > 0, seed % 2]], bool)
@@ -60,6 +62,9 @@ class Problem:
     def sweep(self, forest, f, passes=EVERY_PASS):
         start = Backfit(forest, None, np.ones_like(forest.value), np.zeros_like(self.y))
         leaves = NormalLeaves(np.float32(self.y - f), self.weights, np.float32(2))
+        if self.dispersion is not None:
+            y, mean = np.exp(self.y / 3).round(), np.exp(f)
+            leaves, passes = CountLeaves(y, mean, *np.float32([self.dispersion, 2]), False), (1, 2)
         key = jax.random.key(self.rng.integers(2**31))
         given = self.bins, self.sorted, self.prior, leaves, passes
         return jax.device_get(calls.sweep(key, start, *given))
@@ -72,16 +77,19 @@ class Problem:
         return end, f, *found
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=25)
+@settings(derandomize=True, database=None, deadline=None, max_examples=32)
 @given(
     st.integers(0, 2**31),
     st.sampled_from([1, 7, 64, 333, calls.BLOCK_ROWS, 2 * calls.BLOCK_ROWS + 5]),
     st.sampled_from([1, 3, 20]),
     st.sampled_from([1, 3, 6, 12]),
     st.sampled_from([1, 9, 31, 32, 254, 255, 1001]),
+    st.sampled_from([None, None, None, 0.0, 0.5]),
 )
-def test_the_loop_keeps_its_caches_equal_to_a_recomputation(seed, rows, trees, depth, most):
-    problem = Problem(seed, rows, trees, depth, most)
+def test_the_loop_keeps_its_caches_equal_to_a_recomputation(
+    seed, rows, trees, depth, most, dispersion
+):
+    problem = Problem(seed, rows, trees, depth, most, dispersion)
     end, f, by_variable, statistics = problem.run(25)
     packed = PackedForests.pack(end.forest)
     forests.check({"forest": packed}, {}, {"forest": problem.prior})
@@ -105,9 +113,9 @@ def test_the_loop_keeps_its_caches_equal_to_a_recomputation(seed, rows, trees, d
         np.testing.assert_array_equal(np.diff(starts[:, block]), counts)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_loop_refuses_or_survives_any_damage(seed):
-    problem = Problem(seed, most=40)
+    problem = Problem(seed, most=40, dispersion=0.5 if seed == 4 else None)
     end, f, *_ = problem.run(30)
     rng, refused = problem.rng, 0
     wild = [-(2**31), -1, 0, 1, 2, 3, 5, 41, 64, 255, 70_000, 2**31 - 1]

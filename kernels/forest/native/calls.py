@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jaxtyping import UInt16
 
+from bayesnp.kernels.forest.counts import CountLeaves
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native import library
 from bayesnp.kernels.forest.prior import TreePrior
@@ -38,15 +39,20 @@ def sweep(
     bins: Bins,
     rows: SortedRows,
     prior: TreePrior,
-    leaves: NormalLeaves,
+    leaves: NormalLeaves | CountLeaves,
     passes: tuple[int, ...],
 ) -> tuple[Backfit, Array, Array]:
     """The new state, the sums by predictor, and each pass's rate with the trees' mean shape."""
     rules, value = state.forest.rules, state.forest.value
     levels = jnp.zeros((*value.shape, 0), jnp.uint32) if rules.levels is None else rules.levels
     in_sets = jnp.zeros(len(bins), bool) if prior.in_sets is None else prior.in_sets
-    unit = _unit(leaves, value)
-    pull, precision = leaves.row_stats(state.change)
+    if isinstance(leaves, CountLeaves):
+        own = leaves.moved(state.change)
+        unit: Array | float = 1.0
+        pull, precision, of_counts = own.y, own.mean, jnp.stack([own.dispersion, own.searching])
+    else:
+        unit, of_counts = _unit(leaves, value), jnp.zeros(0)
+        pull, precision = leaves.row_stats(state.change)
     forest = *rules[:3], levels, *_single(value / unit, state.acceptance)
     sizes = pull.shape, (2, len(bins)), (len(passes) + 3,)
     shapes = [ShapeDtypeStruct(part.shape, part.dtype) for part in forest]
@@ -67,6 +73,7 @@ def sweep(
         prior.unordered,
         in_sets,
         np.array(passes, np.int32),
+        *_single(of_counts),
     )
     end = Backfit(
         Forest(Rules(variable, low, high, None if rules.levels is None else levels), new * unit),

@@ -61,7 +61,7 @@ class EdgeMove {
     return moved;
   }
 
- private:
+ protected:
   static constexpr int kLeastWindow = 8, kWindowPercent = 8;
 
   Range cuts_to_weigh(const Tree& tree, int node, const Rule& rule) {
@@ -93,6 +93,18 @@ class EdgeMove {
   // Draws among no split and the rules in the window. An unsplit node reaches a window as often
   // as the prior gives one of its rules, so their mean likelihood stands against no split.
   Rule draw_among(const Range& cuts, int variable, double odds) {
+    const double log_factor = weigh_cuts(cuts, variable);
+    const bool has_gaps = static_cast<int>(weights_.size()) > cuts.size();
+    const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
+    odds *= bounded_exp(log_factor) * total / weights_.size();
+    if (!(p_.random.uniform() * (1 + 1 / odds) < 1)) return {};
+    const int option = p_.draw_option(weights_, total);
+    const bool gaps_right = has_gaps ? option < cuts.size() : p_.random.coin();
+    return p_.prior.rule(variable, cuts.first + option % cuts.size(), gaps_right);
+  }
+
+  // `weigh_splits` of the rules in the window.
+  double weigh_cuts(const Range& cuts, int variable) {
     const bool unordered = p_.prior.unordered[variable];
     const bool has_gaps = !unordered && !sums_[0].is_empty();
     const Sums whole = std::accumulate(sums_.begin(), sums_.end(), Sums{});
@@ -102,13 +114,7 @@ class EdgeMove {
       lefts_[k] = unordered ? sums_[k + 2] : below += sums_[k + 1];
       if (has_gaps) lefts_[cuts.size() + k] = below + sums_[0];
     }
-    const double log_factor = weigh_splits(whole);
-    const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
-    odds *= bounded_exp(log_factor) * total / weights_.size();
-    if (!(p_.random.uniform() * (1 + 1 / odds) < 1)) return {};
-    const int option = p_.draw_option(weights_, total);
-    const bool gaps_right = has_gaps ? option < cuts.size() : p_.random.coin();
-    return p_.prior.rule(variable, cuts.first + option % cuts.size(), gaps_right);
+    return weigh_splits(whole);
   }
 
   // `Leaves::split_gain` of each of `lefts_`, as `weights_` and the log of their factor.

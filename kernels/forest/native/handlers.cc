@@ -5,6 +5,7 @@
 #include <exception>
 #include <string>
 
+#include "count_moves.h"
 #include "sweep.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -93,14 +94,16 @@ ffi::Error sort(ffi::AnyBuffer bins, Out<U16, 2> order, Out<U16, 3> starts) {
   });
 }
 
+// For counts, `of_counts` has their dispersion and whether to search. Otherwise it is empty.
 ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3> levels,
                  In<F32, 2> value, In<F32, 2> acceptance, In<U32, 1> key, ffi::AnyBuffer bins,
                  In<U16, 2> order, In<U16, 3> starts, In<F32, 1> pull, In<F32, 1> precision,
                  In<F32, 0> leaf_precision, In<F32, 1> split_prob, In<F32, 1> variable_prob,
                  In<S32, 1> num_cuts, In<PRED, 1> unordered, In<PRED, 1> in_sets, In<S32, 1> passes,
-                 Out<S32, 2> new_variable, Out<S32, 2> new_low, Out<S32, 2> new_high,
-                 Out<U32, 3> new_levels, Out<F32, 2> new_value, Out<F32, 2> new_acceptance,
-                 Out<F32, 1> change, Out<F32, 2> by_variable, Out<F32, 1> statistics) {
+                 In<F32, 1> of_counts, Out<S32, 2> new_variable, Out<S32, 2> new_low,
+                 Out<S32, 2> new_high, Out<U32, 3> new_levels, Out<F32, 2> new_value,
+                 Out<F32, 2> new_acceptance, Out<F32, 1> change, Out<F32, 2> by_variable,
+                 Out<F32, 1> statistics) {
   return reporting([&] {
     const Table table = table_of(bins, order, starts);
     const int num_trees = value.dimensions()[0], words = levels.dimensions()[2];
@@ -122,6 +125,11 @@ ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3
                   num_trees};
 
     std::fill_n(change->typed_data(), table.num_rows, 0.0f);
+    if (of_counts.element_count()) {
+      require_size(2, of_counts, passes);
+      return backfit_counts(problem, forest, of_counts.typed_data()[0], of_counts.typed_data()[1],
+                            statistics->typed_data(), by_variable->typed_data());
+    }
     backfit(problem, forest, passes.typed_data(), passes.element_count(), statistics->typed_data(),
             by_variable->typed_data());
   });

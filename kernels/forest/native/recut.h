@@ -42,11 +42,11 @@ class Recut {
     return true;
   }
 
- private:
+ protected:
   static constexpr int kWindowPercent = 10;
 
   // A split with a split below it, or 0.
-  int pick(const Tree& tree) {
+  virtual int pick(const Tree& tree) {
     if (tree.splits.size < 2) return 0;
     while (true) {
       const int node = tree.splits.nodes[p_.random.below(tree.splits.size - 1)];
@@ -71,7 +71,7 @@ class Recut {
     });
   }
 
-  void add_gains(const Tree& tree, int node, int64_t start, Range bins, double* gains) {
+  virtual void add_gains(const Tree& tree, int node, int64_t start, Range bins, double* gains) {
     const Rule rule = tree.rule(node);
     const Sorted sorted = p_.table.sorted(rule.variable, start);
     const int first = sorted.begin(bins), count = sorted.end(bins) - first;

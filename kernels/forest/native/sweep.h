@@ -23,15 +23,19 @@ constexpr int kTreesPerReroute = 8;
 // Fewer moves than this at the roots of one predictor do not pay for its histogram.
 constexpr int kLeastForHistogram = 3;
 
+inline void check_rules(const Prior& prior, const Forest& forest) {
+  for (const Tree& tree : forest.trees) {
+    for (int node : tree.splits) {
+      if (!prior.allows(tree.rule(node))) throw std::invalid_argument("a rule is unfit");
+    }
+  }
+}
+
 class Sweep {
  public:
   Sweep(Problem& problem, Forest& forest)
       : p_(problem), forest_(forest), histogram_(problem), rows_(problem.table, problem.fit) {
-    for (const Tree& tree : forest.trees) {
-      for (int node : tree.splits) {
-        if (!p_.prior.allows(tree.rule(node))) throw std::invalid_argument("a rule is unfit");
-      }
-    }
+    check_rules(problem.prior, forest);
   }
 
   // Returns the share of the visited trees whose rules changed.

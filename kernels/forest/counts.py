@@ -1,0 +1,80 @@
+"""Normal leaves under a negative binomial or Poisson likelihood with a log link.
+
+No augmentation makes these leaves conjugate at every size of count. So a normal approximation
+about the present means proposes each move, and Metropolis's ratio makes it exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from bayesnp.kernels.forest.newton import newton_pass
+from bayesnp.kernels.forest.prior import TreePrior
+from bayesnp.kernels.forest.recut import recut_pass
+from bayesnp.kernels.forest.trees import Backfit, Bins
+from bayesnp.kernels.langevin import Local, langevin_step
+
+
+class CountLeaves(NamedTuple):
+    """The variance is mean + `dispersion` mean². A row whose count and mean are 0 is left out.
+
+    While `searching`, moves also climb, and are no Markov steps.
+    """
+
+    y: Float[Array, " rows"]
+    mean: Float[Array, " rows"]
+    dispersion: Float[Array, ""]
+    leaf_precision: Float[Array, ""]
+    searching: Bool[Array, ""] | bool = False
+
+    def moved(self, change: Array) -> "CountLeaves":
+        return self._replace(mean=self.mean * jnp.exp(change))
+
+    def row_log_likelihood(self, change: Array) -> Array:
+        """Its gain. A large mean mirrors the form for a small one, so no large terms cancel."""
+        size = 1 / jnp.maximum(self.dispersion, 1e-20)
+        is_large = self.mean > size
+        step = jnp.where(is_large, -change, change)
+        share = jnp.minimum(self.mean, size) / (self.mean + size)
+        bend = (self.y + size) * jnp.log1p(share * jnp.expm1(step))
+        return jnp.where(is_large, size, self.y) * step - bend
+
+    def approximation(self) -> tuple[Array, Array]:
+        """Each row's slope, and a curvature: Fisher's on average, but no step can exceed 2."""
+        damping = 1 / (1 + self.dispersion * self.mean)
+        return (self.y - self.mean) * damping, (self.y + self.mean) * damping / 2
+
+
+def regress(key: Array, old: Array, columns: Array, spreads: Array, leaves: CountLeaves) -> Array:
+    """Move the coefficients of some `columns` in the log mean. Their priors are normal about 0."""
+
+    def local(new: Array) -> Local:
+        change = jnp.sum((new - old)[:, None] * columns, 0)
+        slope, curvature = leaves.moved(change).approximation()
+        return Local(
+            jnp.append(leaves.row_log_likelihood(change), -((new / spreads) ** 2) / 2),
+            jnp.sum(columns * slope, -1) - new / spreads**2,
+            jnp.sum(columns[:, None] * columns * curvature, -1) + jnp.diag(spreads**-2),
+        )
+
+    return langevin_step(key, old, local, leaves.searching)
+
+
+def _edge_pass(
+    key: Array, state: Backfit, bins: Bins, prior: TreePrior, leaves: CountLeaves
+) -> tuple[Backfit, Array]:
+    likelihood = leaves.leaf_precision, leaves.row_log_likelihood
+    end = newton_pass(
+        key, state, bins, prior, *likelihood, prior.num_trees, jnp.asarray(leaves.searching)
+    )
+    return end, 1 - end.forest.rules.same_cut(state.forest.rules).all(-1).mean()
+
+
+PASSES: dict[str, Callable[..., tuple[Backfit, Array]]] = {
+    "informed": _edge_pass,
+    "recut": recut_pass,
+}
+"""What JAX does for the two passes of native/count_moves.h."""
