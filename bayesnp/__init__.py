@@ -24,8 +24,11 @@ if TYPE_CHECKING:
     from bayesnp.registry import combine, load
     from bayesnp.trees.bart import BART
     from bayesnp.trees.binary_bart import BinaryBART
+    from bayesnp.trees.count_bart import CountBART
     from bayesnp.trees.mean_variance_tree import MeanVarianceTree
     from bayesnp.trees.multinomial_bart import MultinomialBART
+    from bayesnp.trees.ordinal_bart import OrdinalBART
+    from bayesnp.trees.survival_bart import SurvivalBART
 
 __all__ = [
     "BART",
@@ -34,6 +37,7 @@ __all__ = [
     "CausalBART",
     "CoClustering",
     "ConvergenceWarning",
+    "CountBART",
     "DPMixture",
     "DensityRegression",
     "InputError",
@@ -41,8 +45,10 @@ __all__ = [
     "MultinomialBART",
     "MultipleElasticNet",
     "OrderedClasses",
+    "OrdinalBART",
     "QuantileEffects",
     "ScaleUsage",
+    "SurvivalBART",
     "Sweep",
     "check_sampler",
     "combine",

@@ -28,6 +28,13 @@ MODELS = {
         "MultinomialBART",
         "any number of classes, by multinomial probit BART",
     ),
+    "ordinal-bart": Entry(
+        "trees.ordinal_bart", "OrdinalBART", "ordered classes, by a cumulative probit"
+    ),
+    "count-bart": Entry("trees.count_bart", "CountBART", "counts, negative binomial or Poisson"),
+    "survival-bart": Entry(
+        "trees.survival_bart", "SurvivalBART", "times to an event, some of them censored"
+    ),
     "mean-variance-tree": Entry(
         "trees.mean_variance_tree",
         "MeanVarianceTree",

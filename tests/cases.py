@@ -32,6 +32,7 @@ _UNUSUAL = {
     "moves": ["grow", "prune", "change"],
     "null_prior": (0.5, 0.1),
     "num_cuts": 101,
+    "num_intervals": 5,
     "outcome": bnp.DensityRegression(max_clusters=9),
     "population": "empirical",
     "prior": "paper",
@@ -44,8 +45,10 @@ _UNUSUAL = {
 }
 
 
-def _unusual(spec):
+def _unusual(spec, model):
     """A value for a setting that is not its default."""
+    if (model, spec.name) == ("ordinal-bart", "levels"):
+        return ["low", "mid", "unused", "high"]
     usual = _SMALL.get(spec.name, spec.default)
     if usual is None or spec.name in _UNUSUAL:
         return _UNUSUAL[spec.name]
@@ -75,7 +78,7 @@ class Case:
     def estimator(self):
         kind = MODELS[self.name].resolve()
         if self.unusual:
-            return kind(**{spec.name: _unusual(spec) for spec in fields(kind)})
+            return kind(**{spec.name: _unusual(spec, self.name) for spec in fields(kind)})
         return kind(**{s.name: _SMALL[s.name] for s in fields(kind) if s.name in _SMALL})
 
     @property
@@ -97,7 +100,11 @@ class Case:
         X, y, turn = X.assign(noise=(64 * X["noise"]).round()), (64 * y).round(), X.index
         three = pd.qcut(y, 3, ["low", "mid", "high"]).astype(str)
         labels = three == "high" if "binary" in self.name else three
-        if getattr(self.estimator, "family", "gaussian") != "gaussian":
+        if "ordinal" in self.name:
+            labels = pd.qcut(y, 3, ["low", "mid", "high"])
+        if self.name in ("count-bart", "survival-bart"):
+            y = ((y - y.min()) / 16).round()
+        elif getattr(self.estimator, "family", "gaussian") != "gaussian":
             y = three == "high"
         known = {
             "X": X,
@@ -105,6 +112,7 @@ class Case:
             "Z": X[["dose", "noise"]],
             "Y": y.to_frame(),
             "ratings": pd.DataFrame({k: 1.0 + (truth(X).round() + turn // k) % 5 for k in (2, 3)}),
+            "event": pd.Series(turn % 4 > 0, name="died"),
             "treatment": pd.Series(np.where(turn % 2, "drug", "placebo"), name="arm"),
             "group": pd.Series(np.array([7, 100, 3])[turn % 3], name="ward"),
             "factors": pd.DataFrame({"ward": turn % 3, "shift": np.where(turn % 2, "day", "=1+1")}),

@@ -61,8 +61,9 @@ def predict(args: argparse.Namespace) -> None:
     if not hasattr(fit, "_prediction_table"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
     table = _read(args, fit._text_columns)
-    given = _options(args, ("prob", "kind", "offset", "weights"), fit._prediction_table, model)
-    for role in given.keys() & {"offset", "weights"}:
+    roles = "offset", "weights", "exposure"
+    given = _options(args, ("prob", "kind", "times", *roles), fit._prediction_table, model)
+    for role in given.keys() & set(roles):
         _check_columns(args.data, table, [given[role]])
         given[role] = table[given[role]]
     text = csv_files.to_text(fit._prediction_table(table, **given))

@@ -37,6 +37,8 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
         "--offset", metavar="COLUMN", help="the column of offsets, if the fit had one"
     )
     predict.add_argument("--weights", metavar="COLUMN", help="the weights of new observations")
+    predict.add_argument("--exposure", metavar="COLUMN", help="the exposures of new counts")
+    predict.add_argument("--times", type=float, nargs="+", metavar="T", help="those of survival")
 
     summary = _command(choices, "summary", commands.summary)
     summary.add_argument("fit", help="a file written by `bayesnp fit`")

@@ -5,12 +5,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnp.errors import InputError, listing
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
+from bayesnp.inputs.settings import Kind
 from bayesnp.inputs.tables import Table, as_column, refuse
 
 Label = str | int | float | bool
-MOST_CLASSES = 1000
+MOST_CLASSES, MOST_LEVELS = 1000, 201
+
+
+def _as_levels(given: Any) -> tuple[Label, ...]:
+    if isinstance(given, int | np.integer):
+        return tuple(range(1, min(int(given), MOST_LEVELS + 1) + 1))
+    values = np.asarray(given, object).tolist()
+    if not isinstance(values, list):
+        return ()
+    return tuple(x.item() if isinstance(x, np.generic) else x for x in values)
+
+
+def _is_scale(given: Any) -> bool:
+    levels = _as_levels(given)
+    plain = all(isinstance(x, str | int | float) and x == x for x in levels)
+    return plain and 3 <= len(set(map(level_name, levels))) == len(levels) <= MOST_LEVELS
+
+
+def _parse(text: str) -> Any:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.removeprefix("-").isdecimal() for part in parts):
+        return parts
+    return int(text) if len(parts) == 1 else list(map(int, parts))
+
+
+LEVELS = Kind(
+    f"a list of 3 to {MOST_LEVELS} different answers in order, or K for 1 to K",
+    _is_scale,
+    _as_levels,
+    _parse,
+)
 
 
 def read_labels(y: Any, table: Table) -> pd.Series:
@@ -39,6 +70,34 @@ def sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
             "Use BART for a continuous outcome, or merge rare classes."
         )
     return tuple(found if isinstance(labels.dtype, pd.CategoricalDtype) else sorted(found))
+
+
+def ordered_classes(labels: pd.Series, levels: tuple[Label, ...] | None) -> tuple[Label, ...]:
+    """The `levels`, or else ordered categories, or else numbers. Unused ones keep their places."""
+    if levels is not None:
+        is_known = labels.astype(object).map(level_name).isin(list(map(level_name, levels)))
+        refuse(~is_known, "y", "is not among the levels", "Add it to levels, in its place", labels)
+    found: Any = sorted_classes(labels)
+    if levels is not None:
+        return levels
+    if getattr(labels.dtype, "ordered", False):
+        return tuple(labels.cat.categories.tolist())
+    if isinstance(found[0], str):
+        raise InputError(
+            f"y has the labels {listing(found)}, which are text and have no order. Give them in "
+            "order as levels, or make y an ordered categorical."
+        )
+    found = sorted(found)
+    steps = np.diff(np.array(found, float))
+    if steps.min() != 1 or steps.max() == 1 or any(x % 1 for x in found):
+        return tuple(found)
+    if steps.max() > 2:
+        warn(
+            f"y jumps from {found[steps.argmax()]} to {found[steps.argmax() + 1]}. If either is a "
+            "code for no answer, drop its rows. If not, give the whole scale as levels."
+        )
+    is_scale = steps.sum() < 2 * len(found)
+    return tuple(range(int(found[0]), int(found[-1]) + 1) if is_scale else found)
 
 
 def class_codes(labels: pd.Series, classes: tuple[Label, ...]) -> np.ndarray:

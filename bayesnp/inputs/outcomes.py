@@ -8,9 +8,10 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
-from bayesnp.inputs.tables import Table, as_numbers
+from bayesnp.inputs.tables import Table, as_numbers, refuse
 
 HEAVY_SHARE = 0.1
+MOST_COUNT = 1e12
 _CODE_FACTOR, _STRAY_FACTOR, _SKEWED_STRAY_FACTOR = 15, 40, 200
 """How many times as far from the median as all the rest a stray lies. Codes are whole numbers."""
 
@@ -41,6 +42,15 @@ class Outcome:
         if not self.classes:
             raise AttributeError("Only a fit of a binary outcome has classes. Use predict.")
         return np.array(self.classes)
+
+
+def read_counts(y: Any, table: Table) -> pd.Series:
+    counts = as_numbers(y, "y", table)
+    refuse(counts < 0, "y", "is negative", "Counts are 0 or more: correct or drop those", counts)
+    cure = "For a rate, pass the count as y and its denominator as exposure"
+    refuse(counts % 1 > 0, "y", "is not a whole number", cure, counts)
+    refuse(counts > MOST_COUNT, "y", f"is above {MOST_COUNT:g}", "Use BART on its log", counts)
+    return counts
 
 
 def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:

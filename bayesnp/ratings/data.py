@@ -8,43 +8,12 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
-from bayesnp.inputs.labels import Label
-from bayesnp.inputs.settings import Kind
+from bayesnp.inputs.labels import LEVELS, MOST_LEVELS, Label
 from bayesnp.inputs.tables import as_table, refuse, to_numbers
 
-MOST_LEVELS, MOST_QUESTIONS = 201, 2000
+MOST_QUESTIONS = 2000
 _UNUSED = 3
 """This many unused values in a row part the scale from a code, such as 9 or 99."""
-
-
-def _as_levels(given: Any) -> tuple[Label, ...]:
-    if isinstance(given, int | np.integer):
-        return tuple(range(1, min(int(given), MOST_LEVELS + 1) + 1))
-    values = np.asarray(given, object).tolist()
-    if not isinstance(values, list):
-        return ()
-    return tuple(x.item() if isinstance(x, np.generic) else x for x in values)
-
-
-def _is_scale(given: Any) -> bool:
-    levels = _as_levels(given)
-    plain = all(isinstance(x, str | int | float) and x == x for x in levels)
-    return plain and 3 <= len(set(map(level_name, levels))) == len(levels) <= MOST_LEVELS
-
-
-def _parse(text: str) -> Any:
-    parts = [part.strip() for part in text.split(",")]
-    if not all(part.removeprefix("-").isdecimal() for part in parts):
-        return parts
-    return int(text) if len(parts) == 1 else list(map(int, parts))
-
-
-LEVELS = Kind(
-    f"a list of 3 to {MOST_LEVELS} different answers in order, or K for 1 to K",
-    _is_scale,
-    _as_levels,
-    _parse,
-)
 
 
 @dataclass(frozen=True, eq=False)

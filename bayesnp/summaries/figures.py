@@ -69,12 +69,21 @@ def _name(axis: Axis, names: pd.Index, rotation: int) -> None:
     axis.set_ticks(range(0, len(names), step), labels, rotation=rotation, fontsize="small")
 
 
-def regression(observed: pd.Series, bands: pd.DataFrame, posterior: xr.Dataset) -> Figure:
+def regression(
+    observed: pd.Series, bands: pd.DataFrame, posterior: xr.Dataset, are_counts: bool = False
+) -> Figure:
     figure, axes = beside_traces(posterior)
     axes.hlines(observed, bands["lower"], bands["upper"], color="C0", alpha=0.15, linewidth=1)
     axes.plot(bands["mean"].to_numpy(), observed.to_numpy(), ".", color="C0", markersize=3)
-    middle = bands["mean"].median()
-    axes.axline((middle, middle), slope=1, color="0.3", linewidth=1)
+    if are_counts:
+        line = np.geomspace(bands["lower"].min(), bands["upper"].max())
+        axes.plot(line, line, color="0.3", linewidth=1)
+        axes.set_xscale("log")
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_ylim(bottom=-0.2)
+    else:
+        middle = bands["mean"].median()
+        axes.axline((middle, middle), slope=1, color="0.3", linewidth=1)
     name = plain(observed.name)
     axes.set(xlabel=f"fitted {name}, with 90% interval", ylabel=f"observed {name}")
     return finished(figure)

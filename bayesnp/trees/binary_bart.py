@@ -11,7 +11,7 @@ from bayesnp.core.estimator import RunOptions, documented
 from bayesnp.core.links import LINKS
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import number, one_of, setting, whole
-from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import binary, binary_sampler
 from bayesnp.runtime.model_arrays import padded
@@ -37,9 +37,6 @@ class BinaryBARTResult(GroupedResult["BinaryBART"], ClassResult["BinaryBART"]):
     def _variables(self) -> dict[str, xr.DataArray]:
         f = self._probes(self._training.center + self._recorded["f"])
         return {"f": f} | self._sparsity() | self._group_scales()
-
-    def _sites(self, rows: Rows) -> Sites:
-        return {"f": padded(self._values(rows))}
 
     def _scores(self, rows: Rows) -> np.ndarray:
         return self._training.center + rows.offset + self._values(rows)

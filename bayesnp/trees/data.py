@@ -84,12 +84,14 @@ class Predictors:
             raise ValueError("a bin is out of range")
 
     @classmethod
-    def learn(cls, table: Table, binning: Binning) -> tuple[Self, np.ndarray]:
+    def learn(
+        cls, table: Table, binning: Binning, quietly: bool = False
+    ) -> tuple[Self, np.ndarray]:
         """Also return the encoded matrix, which is not kept."""
         encoder = Encoder.learn(table)
         matrix = encoder.encode(table)
         binner = Binner.learn(matrix, encoder, binning)
-        if not binner.num_cuts.any():
+        if not (quietly or binner.num_cuts.any()):
             warn("No column of X varies, so the fit is a constant. Add rows or columns that do.")
         return cls(encoder, binner, binner.bin(matrix), table.row_labels), matrix
 

@@ -39,7 +39,7 @@ class ExplainedResult(TreeResult[E]):
         "split_probability": the posterior mean of its weight under `sparse=True`.
         """
         drawn = replace(self._chains, sites=self._recorded)
-        values = importance.measure(kind, drawn, self._predictors.binner)
+        values = importance.measure(kind, drawn, self._binner)
         columns = pd.Index(self._predictors.encoder.names, name="column")
         return pd.Series(values[: len(columns)], columns, name=kind)
 

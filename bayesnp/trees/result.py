@@ -1,7 +1,6 @@
 """What the results of all tree models share."""
 
 import itertools
-from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
@@ -21,6 +20,7 @@ from bayesnp.models.trees.forest_blocks import TREES_OF
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.summaries.bands import Band, as_frame
+from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Predictors, Rows, optional_numbers
 from bayesnp.trees.estimator import TreeEstimator
@@ -40,13 +40,13 @@ DEPTH_PRESSURE = 0.05
 class TreeResult(Result[E, Any]):
     """A fit whose training data is a `TreeTraining`."""
 
-    @abstractmethod
     def _sites(self, rows: Rows) -> Sites:
         """The draws of the sites that the outcome of `rows` depends on, padded."""
+        return {"f": padded(self._values(rows))}
 
-    @abstractmethod
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         """Values of the model's site `y`, as the user knows them."""
+        return y
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         return self._collect(self._training.rows, self._simulator(seed))
@@ -60,7 +60,7 @@ class TreeResult(Result[E, Any]):
     def _sparsity(self) -> dict[str, xr.DataArray]:
         """The concentration θ of each sparse forest."""
         sites = self._recorded
-        usable = max(np.count_nonzero(self._predictors.binner.num_cuts), 1)
+        usable = max(np.count_nonzero(self._binner.num_cuts), 1)
         names = {
             "forest_density": "concentration",
             "variance_forest_density": "variance_concentration",
@@ -74,6 +74,11 @@ class TreeResult(Result[E, Any]):
     @property
     def _predictors(self) -> Predictors:
         return self._training.predictors
+
+    @property
+    def _binner(self) -> Binner:
+        """That of all the columns that the trees split on."""
+        return self._predictors.binner
 
     @property
     def _text_columns(self) -> list[str]:
@@ -124,10 +129,15 @@ class TreeResult(Result[E, Any]):
         rows, first = np.unique(probe_rows(len(labels)), return_index=True)
         return by_draw(draws[..., first], **coords, probe_row=labels[rows])
 
+    @property
+    def _values_per_row(self) -> int:
+        """How many a computation holds for each of the forest's."""
+        return 1
+
     def _by_chunk(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """Join a computation over chunks of rows, which are the last axis of its output."""
         outputs = max(boxes.steps.shape[0] for boxes in self._boxes.values())
-        size = max(VALUES_AT_ONCE // outputs // 128, 1) * 128
+        size = max(VALUES_AT_ONCE // (outputs * self._values_per_row) // 128, 1) * 128
         return np.concatenate([compute(chunk) for chunk in rows.chunks(size)], axis=-1)
 
     def _collect(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> xr.DataArray:
@@ -157,17 +167,19 @@ class TreeResult(Result[E, Any]):
         return simulate
 
     def _log_likelihood(self) -> xr.DataArray:
-        model = self.estimator._sampler(self._training).model
         rows = self._training.rows
-        y = self._training.model_y
+        return by_draw(self._pointwise(rows, self._training.model_y), row=rows.labels)
+
+    def _pointwise(self, rows: Rows, y: np.ndarray, reduce: Callable = np.asarray) -> np.ndarray:
+        """The log density of each `y` in each draw, which `reduce` gets a chunk at a time."""
+        model = self.estimator._sampler(self._training).model
 
         def compute(chunk: Rows) -> np.ndarray:
             data = self._data_at(chunk) | {"y": padded(y[chunk.labels], y.dtype)}
             values = predictive.log_likelihood(model, self._sites(chunk), data)
-            return values[..., : len(chunk.labels)].astype(float)
+            return reduce(values[..., : len(chunk.labels)].astype(float))
 
-        values = self._by_chunk(rows._replace(labels=np.arange(len(rows.labels))), compute)
-        return by_draw(values, row=rows.labels)
+        return self._by_chunk(rows._replace(labels=np.arange(len(rows.labels))), compute)
 
     @property
     def _judged(self) -> xr.Dataset:
@@ -175,9 +187,12 @@ class TreeResult(Result[E, Any]):
         posterior, rows = self._groups["posterior"], self._training.rows
         if self._chains.run.max_sweeps is None or "forest" not in self._recorded:
             return posterior
-        values = self._boxes["forest"](rows.take(some_rows(len(rows.labels), JUDGED_ROWS)).bins)
-        values = self._identified(values).reshape(*values.shape[:2], -1)
+        values = self._judged_at(rows.take(some_rows(len(rows.labels), JUDGED_ROWS)))
+        values = values.reshape(*values.shape[:2], -1)
         return posterior.assign({"the predictions": (("chain", "draw", "value"), values)})
+
+    def _judged_at(self, rows: Rows) -> np.ndarray:
+        return self._identified(self._boxes["forest"](rows.bins))
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
         """What predictions take from the forests' values."""

@@ -187,8 +187,10 @@ def test_other_units_give_the_same_chain(case):
         return table.assign(**{name: table[name] * 1e4 + 1e9})
 
     data, shift = changed(case, moved), np.log(1e4)
-    if case.has_classes:
+    if case.has_classes or case.name == "count-bart":
         shift = 0
+    elif "event" in data:  # whose likelihood is a probability, and no density
+        data["y"], shift = data["y"] * 1e4 + 1e9, 0
     elif "y" in data:
         data["y"] = data["y"] * 1e4 + 1e9
     # After one sweep, rounding has had no time to part the chains.

@@ -1,0 +1,133 @@
+"""A survival fit's chances by subject and interval, and the likelihood and draws that they give."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.special import log_ndtr, ndtr
+
+from bayesnp.core import predictive
+from bayesnp.driver.chains import Chains, Run
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.trees.binning import Binner
+from bayesnp.trees.boxes import Boxes, passed_tests
+from bayesnp.trees.data import Rows
+from bayesnp.trees.follow_up import Cells, SurvivalTraining
+from bayesnp.trees.scaled import ScaledResult
+
+
+class HazardResult(ScaledResult[Any]):
+    """Its rows are subjects, where the model's are subjects in intervals."""
+
+    _training: SurvivalTraining
+
+    @property
+    def _binner(self) -> Binner:
+        return self._training.binner
+
+    @property
+    def _values_per_row(self) -> int:
+        return len(self._training.clock.center)
+
+    def _scores(self, rows: Rows, intervals: np.ndarray) -> np.ndarray:
+        own = self._training
+        baseline = own.clock.center + self._recorded["baseline"]
+        rows = rows._replace(bins=own.with_intervals(rows.bins, intervals))
+        return baseline[..., intervals] + self._values(rows)
+
+    def _judged_at(self, rows: Rows) -> np.ndarray:
+        intervals = np.arange(len(rows.labels)) % self._values_per_row
+        return self._scores(rows._replace(groups=None), intervals)
+
+    def _grid_scores(self, rows: Rows) -> np.ndarray:
+        """By (chain, draw, interval, row)."""
+        intervals, places = np.indices((self._values_per_row, len(rows.labels)))
+        scores = self._scores(rows.take(places.ravel()), intervals.ravel())
+        return scores.reshape(*scores.shape[:2], *places.shape)
+
+    def _chances(self, rows: Rows) -> np.ndarray:
+        return ndtr(self._grid_scores(rows).clip(-30, 8))
+
+    def _time_of(self, chances: np.ndarray, left: Any) -> np.ndarray:
+        """When survival first falls to `left`."""
+        ends = np.cumprod(1 - chances, 2)
+        drops = np.maximum(ends / (1 - chances) * chances, 1e-300)
+        gone = ((ends + drops - left) / drops).clip(0, 1).sum(2)
+        return self._training.clock.time_at(gone + np.all(ends > left, 2))
+
+    @cached_property
+    def _explained(self) -> Boxes:
+        """The score's mean over the intervals: a box counts by the share that its tests pass."""
+        boxes, count = self._boxes["forest"].mean, self._values_per_row
+        others = self._predictors.bins[:, :1].repeat(count, 1)
+        bits = passed_tests(boxes.rules, self._training.with_intervals(others, np.arange(count)))
+        is_of_time = boxes.rules.variable[boxes.tests >> 1] == len(others)
+        passed = np.bitwise_and.reduce(bits[boxes.tests * is_of_time], 1)
+        shares = sparse.diags_array(np.unpackbits(passed, axis=1, count=count).mean(1))
+        return replace(boxes, tests=boxes.tests * ~is_of_time, steps=(boxes.steps @ shares).tocsc())
+
+    def _by_subject(self, compute: Callable[[np.ndarray, Rows], np.ndarray]) -> xr.DataArray:
+        rows = self._training.rows
+        numbered = rows._replace(labels=np.arange(len(rows.labels)))
+        values = self._by_chunk(numbered, lambda chunk: compute(chunk.labels, chunk))
+        return by_draw(values, row=rows.labels)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        """Of a subject's whole follow-up. An event counts by the chance of its very time."""
+        own, first = self._training, self._training.first_places
+
+        def compute(numbers: np.ndarray, rows: Rows) -> np.ndarray:
+            last, event = own.clock(own.y[numbers]), own.event[numbers]
+            cells = Cells.between(first[numbers], last, event)
+            if not len(cells.y):  # all left before any event
+                return np.zeros((*self._recorded["baseline"].shape[:2], len(numbers)))
+            scores = self._scores(rows.take(cells.subject), cells.interval)
+            log_chance = log_ndtr(scores)
+            none = np.exp(log_ndtr(-scores)) + cells.after * np.exp(log_chance)
+            terms = np.where(cells.y, log_chance, np.log(none.clip(1e-300)))
+            terms -= np.log1p(-cells.before * np.exp(log_chance))
+            totals = np.zeros((len(numbers), *terms.shape[:2]))
+            np.add.at(totals, cells.subject, np.moveaxis(terms, -1, 0))
+            steps = np.where(event, last - own.clock(own.y[numbers], "left"), 1)
+            return np.moveaxis(totals, 0, -1) + np.log(steps.clip(1e-300))
+
+        return self._by_subject(compute)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        rng, own = np.random.default_rng(self._key(seed)), self._training
+        first = own.first_places
+
+        def compute(numbers: np.ndarray, rows: Rows) -> np.ndarray:
+            chances = self._chances(rows)
+            entered = np.prod(1 - own.clock.shares(first[numbers]) * chances, 2)
+            uniform: Any = 1 - rng.random((2, *entered.shape))
+            times = self._time_of(chances, (entered * uniform[0])[:, :, None])
+            return own.censored(times, numbers, uniform[1])
+
+        return self._by_subject(compute)
+
+    @cached_property
+    def _uncensored(self) -> Cells:
+        first = self._training.first_places
+        last = np.full(len(first), float(self._values_per_row))
+        return Cells.between(first, last, np.zeros(len(first), bool))
+
+    def _under_prior(self, run: Run, key: np.ndarray) -> Self:
+        estimator, own = self.estimator, self._training
+        data = estimator._data_of(own, self._uncensored)
+        sites = predictive.prior(estimator._sampler(own), key, run.num_samples, data)
+        return type(self)(estimator, own, Chains(run, sites, {}, {}))
+
+    def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
+        rng, own, cells = np.random.default_rng(self._key(seed)), self._training, self._uncensored
+        draws, places = np.nonzero(self._recorded["y"][0, :, : len(cells.y)])
+        inside = 1 - rng.random(len(places)) * (1 - cells.before[places])
+        first = np.full(self._recorded["y"].shape[1:2] + own.y.shape, np.inf)
+        np.minimum.at(first, (draws, cells.subject[places]), cells.interval[places] + inside)
+        uniform: Any = 1 - rng.random(first.shape)
+        times = own.censored(own.clock.time_at(first), np.arange(len(own.y)), uniform)
+        return by_draw(times[None], row=own.rows.labels)

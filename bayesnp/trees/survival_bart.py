@@ -1,0 +1,100 @@
+"""Survival BART."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.inputs.events import read_entry, read_events, read_times
+from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.settings import optional, setting, whole
+from bayesnp.inputs.tables import Table, as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import survival_sampler
+from bayesnp.runtime.model_arrays import padded
+from bayesnp.trees.data import Predictors, Rows, is_grouped
+from bayesnp.trees.follow_up import Cells, Clock, SurvivalTraining, risk_table
+from bayesnp.trees.groups import Grouping
+from bayesnp.trees.scaled import ScaledTrees
+from bayesnp.trees.survival_result import SurvivalBARTResult, has_no_columns
+
+BASELINE_SPREAD = 1.0
+MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
+
+
+@documented
+@dataclass(frozen=True)
+class SurvivalBART(ScaledTrees):
+    """Times to an event, some of them censored, by a hazard that is a sum of trees."""
+
+    num_trees: int = setting(50, whole(1), "Number of trees.")
+    num_intervals: int | None = setting(
+        None,
+        optional(whole(1, 200)),
+        "Most intervals of time, each with its own hazard. If not given, up to 12, of 10 events.",
+    )
+
+    _name = "survival-bart"
+    _training_type = SurvivalTraining
+    _result_type = SurvivalBARTResult
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        event: Any,
+        entry: Any = None,
+        group: Any = None,
+        **run: Unpack[RunOptions],
+    ) -> SurvivalBARTResult:
+        """Sample the hazard of times y, which end in an `event` or are censored. X may be None.
+
+        `event` is True or 1 for an event; of the codes 1 and 2 it is 2. `entry` is when each row
+        came under observation. `group` is columns of labels, each of which adds random intercepts.
+        """
+        is_bare = has_no_columns(X)
+        table = _constant_table(X, y) if is_bare else as_table(X)
+        times, happened = read_times(y, "y", table), read_events(event, table)
+        entry, grouping = read_entry(entry, times, table), Grouping.read(group, table)
+        warn_of_strays(times)
+        usual = int(np.clip(happened.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
+        ends = times.to_numpy(copy=True)
+        clock = Clock.learn(*risk_table(ends, happened, entry), self.num_intervals or usual)
+        own = Predictors.learn(table, self._binning, is_bare)[0], str(times.name), ends, None, None
+        training = SurvivalTraining(*own, happened, entry, clock, not is_bare, grouping=grouping)
+        return self._fit(training, run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return survival_sampler.sampler(self._passes, self.sparse, is_grouped(training))
+
+    def _sweep_cost(self, training: Any) -> float:
+        count, factors = (
+            len(training.cells.y),
+            training.grouping.factors if training.grouping else (),
+        )
+        of_trees = self._cost_of_trees(self.num_trees, training.cells)
+        return of_trees + 0.02 * count + len(factors) * (80 + 0.025 * count)
+
+    def _data(self, training: Any) -> Data:
+        return self._data_of(training, training.cells) | {"y": padded(training.cells.y, np.int32)}
+
+    def _data_of(self, training: SurvivalTraining, cells: Cells) -> Data:
+        rows = training.rows.take(cells.subject)
+        rows = rows._replace(bins=training.with_intervals(rows.bins, cells.interval))
+        data = self._data_at(training, rows) | {"spells": cells.spells(training.clock)}
+        if training.grouping is not None and rows.groups is not None:
+            spread = self._group_spread(training)
+            data["groups"] = training.grouping.model_data(rows.groups, rows.bins, spread)
+        return data
+
+    def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:
+        return rows.model_data() | {"prior": self._prior(training.binner, BASELINE_SPREAD)}
+
+
+def _constant_table(X: Any, y: Any) -> Table:
+    like = Table(X, True, True) if isinstance(X, pd.DataFrame) and len(X) else as_table(y, "y")
+    return Table(pd.DataFrame({"(none)": 0.0}, like.frame.index), False, like.indexed)

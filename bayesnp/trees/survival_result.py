@@ -1,0 +1,194 @@
+"""The curves of a survival fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr
+
+from bayesnp.errors import InputError, warn
+from bayesnp.inputs.settings import PROBABILITIES, number, several
+from bayesnp.inputs.tables import some_rows
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.bands import Band, as_dataset, as_frame
+from bayesnp.trees.data import Rows
+from bayesnp.trees.follow_up import risk_table
+from bayesnp.trees.hazards import HazardResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TIMES = several(number(0, or_equal=True), "a time of at least 0, or a list of them")
+
+
+def has_no_columns(X: Any) -> bool:
+    return X is None or getattr(X, "shape", ())[1:] == (0,)
+
+
+class SurvivalBARTResult(HazardResult):
+    """A survival fit. Its posterior has the forest's `scale`, and each interval's `hazard`: the
+    chance of an event in it, at the mean score of those at risk.
+    """
+
+    def survival(
+        self, X: Any = None, times: Any = None, *, prob: float = 0.9, group: Any = None
+    ) -> xr.Dataset:
+        """The chance of no event up to each time: `mean`, `lower` and `upper`, by (row, time).
+
+        Without `times`, they are the ends of the intervals.
+        """
+        times = self._times(times)
+        return self._curves(X, group, prob, "time", times, self._survival_at)
+
+    def hazard(
+        self, X: Any = None, times: Any = None, *, prob: float = 0.9, group: Any = None
+    ) -> xr.Dataset:
+        """The same for the rate of events in a unit of time, averaged over the time's interval."""
+        ends = self._training.clock.ends
+        widths = np.diff(np.append(ends[:-1], self._training.y.max()), prepend=self._origin)
+        if widths[0] == 0:
+            widths[0] = widths[1] if len(widths) > 1 else 1  # its events are all at time 0
+
+        def rate(chances: np.ndarray, time: float) -> np.ndarray:
+            k = np.searchsorted(ends[:-1], time)
+            return -np.log1p(-chances[:, :, k]) / widths[k]
+
+        return self._curves(X, group, prob, "time", self._times(times), rate)
+
+    def quantile(
+        self, X: Any = None, probs: Any = 0.5, *, prob: float = 0.9, group: Any = None
+    ) -> xr.Dataset:
+        """When the chance of an event reaches each of `probs`, by (row, quantile).
+
+        A draw that never does counts as the end of follow-up, so `mean` is a restricted one.
+        `reached` is the share of the draws that do, and a bound beyond follow-up is infinite.
+        """
+        probs = np.array(PROBABILITIES.check("probs", probs))
+        return self._quantiles(self._subjects(X, group), probs, Band(prob))
+
+    def restricted_mean(
+        self, X: Any = None, horizon: float | None = None, *, prob: float = 0.9, group: Any = None
+    ) -> pd.DataFrame:
+        """The mean time without an event up to `horizon`, or else up to the last event."""
+        if horizon is not None:
+            (horizon,) = self._times(number(0).check("horizon", horizon))
+        rows = self._subjects(X, group)
+        return self._bands(rows, Band(prob), lambda own: self._mean_draws(own, horizon))
+
+    def plot(self) -> "Figure":
+        """Draw the fitted curves of the rows, in thirds by risk, beside Kaplan-Meier's."""
+        from bayesnp.trees import plots
+
+        own = self._training
+        shown = some_rows(len(own.y), 900)
+        rows, last = own.rows.take(shown), own.y.max()
+        means = self._by_chunk(rows, lambda chunk: self._mean_draws(chunk).mean((0, 1)))
+        edges: Any = np.quantile(means, [1 / 3, 2 / 3]) if np.ptp(means) > 1e-6 * last else []
+        thirds = np.searchsorted(edges, means, "right")
+        times = np.unique([0, *np.quantile(own.clock.times, np.linspace(0, 1, 101)), last])
+        shares, curves = own.clock.shares(own.clock(times)), {}
+        for third in np.unique(thirds):
+            chosen = shown[thirds == third] if len(edges) else np.arange(len(own.y))
+            drops = self._by_chunk(
+                rows.take(thirds == third), lambda part: self._drops(part).sum(-1, keepdims=True)
+            )
+            bands = Band(0.9)(1 - drops.sum(-1) @ shares / np.sum(thirds == third))
+            entry = None if own.entry is None else own.entry[chosen]
+            steps, counts, at_risk = risk_table(own.y[chosen], own.event[chosen], entry)
+            left = np.append(1, np.cumprod(1 - counts / at_risk))
+            observed = pd.Series(np.append(left, left[-1]), [0, *steps, own.y[chosen].max()])
+            name = ("high risk", "middle", "low risk")[third] if len(edges) else "all rows"
+            curves[name] = as_frame(bands, pd.Index(times, name=own.target)), observed
+        return plots.survival(curves, self._groups["posterior"])
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        chances = ndtr(self._recorded["mean_score"].astype(float))
+        return {"hazard": by_draw(chances, until=self._training.clock.ends)} | self._scales()
+
+    @property
+    def _origin(self) -> float:
+        entry = self._training.entry
+        return 0.0 if entry is None else max(entry.min(), 0.0)
+
+    def _subjects(self, X: Any, group: Any) -> Rows:
+        if self._training.has_columns and has_no_columns(X):
+            raise InputError("This fit had predictors. Pass X, the rows to predict.")
+        if not self._training.has_columns:
+            like = X if X is not None else [0] if np.ndim(group) == 0 else group
+            index = like.index if isinstance(like, pd.DataFrame | pd.Series) else range(len(like))
+            X = pd.DataFrame(X, index) if isinstance(X, pd.DataFrame) else pd.DataFrame(index=index)
+            X = X.assign(**{self._predictors.encoder.names[0]: 0.0})
+        return self._new_rows(X, group=group)
+
+    def _times(self, times: Any) -> np.ndarray:
+        own = self._training
+        times = own.clock.ends if times is None else np.array(_TIMES.check("times", times))
+        if times.max() > own.y.max():
+            warn(
+                f"Follow-up ends at {own.y.max():g}, so the data say nothing of {times.max():g}. "
+                "Survival and the hazard keep their last values. Ask for earlier times."
+            )
+        return times
+
+    def _drops(self, rows: Rows) -> np.ndarray:
+        """How far survival falls in each interval."""
+        return -np.diff(np.cumprod(1 - self._chances(rows), 2), axis=2, prepend=1)
+
+    def _survival_at(self, chances: np.ndarray, time: float) -> np.ndarray:
+        clock = self._training.clock
+        return np.prod(1 - clock.shares(clock(time)) * chances, 2)
+
+    def _curves(
+        self, X: Any, group: Any, prob: float, name: str, grid: np.ndarray, at: Callable
+    ) -> xr.Dataset:
+        rows, band = self._subjects(X, group), Band(prob)
+
+        def compute(chunk: Rows) -> np.ndarray:
+            chances = self._chances(chunk)
+            return np.stack([band(at(chances, value)) for value in grid], 1)
+
+        found = self._by_chunk(rows, compute).swapaxes(1, 2)
+        return as_dataset(found, row=np.asarray(rows.labels), **{name: grid})
+
+    def _quantiles(self, rows: Rows, probs: np.ndarray, band: Band) -> xr.Dataset:
+        last = self._training.y.max()
+
+        def one(times: np.ndarray) -> np.ndarray:
+            bounds = band(np.minimum(times, 1e30 * (1 + last)))[1:]
+            mean, reached = np.minimum(times, last).mean((0, 1)), (times <= last).mean((0, 1))
+            return np.stack([mean, *np.where(bounds > last, np.inf, bounds), reached])
+
+        def compute(chunk: Rows) -> np.ndarray:
+            chances = self._chances(chunk)
+            return np.stack([one(self._time_of(chances, 1 - own)) for own in probs], 1)
+
+        found = self._by_chunk(rows, compute).swapaxes(1, 2)
+        bands = as_dataset(found[:3], row=np.asarray(rows.labels), quantile=probs)
+        return bands.assign(reached=(("row", "quantile"), found[3]))
+
+    def _mean_draws(self, rows: Rows, horizon: float | None = None) -> np.ndarray:
+        clock = self._training.clock
+        horizon = clock.times[-1] if horizon is None else horizon
+        lost = np.diff(clock.places, prepend=0) * (horizon - clock.times).clip(0)
+        return horizon - np.bincount(np.ceil(clock.places).astype(int) - 1, lost) @ self._drops(
+            rows
+        )
+
+    @property
+    def _mean_name(self) -> str:
+        return f"mean {self._training.target}, up to {self._training.clock.times[-1]:g}"
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9, times: Any = None) -> pd.DataFrame:
+        own = self._training
+        usual = np.unique(np.quantile(own.y[own.event], [0.25, 0.5, 0.75], method="nearest"))
+        curves = self.survival(X, usual if times is None else times, prob=prob)
+        names = {"mean": "survival", "lower": "lower", "upper": "upper"}
+        return pd.DataFrame(
+            {
+                f"{name}({time:.10g})": curves[part][:, k]
+                for k, time in enumerate(curves["time"].to_numpy())
+                for part, name in names.items()
+            }
+        )

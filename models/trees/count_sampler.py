@@ -1,0 +1,85 @@
+"""The sampler of count BART. Newton's steps propose each move, and the likelihood decides it."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesnp.kernels.blackjax_block import BlackJAXBlock
+from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.forest.backfit import Backfitter, Conditional
+from bayesnp.kernels.forest.block import ForestBlock
+from bayesnp.kernels.forest.count_intercepts import CountInterceptsBlock
+from bayesnp.kernels.forest.counts import CountLeaves, regress
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees.count import negative_binomial, poisson
+from bayesnp.models.trees.offsets import OffsetsBlock, leaf_precision
+
+
+def leaves_at(sites: Sites, context: Context) -> CountLeaves:
+    """A far start would trap Newton's steps, so they search in the first half of warm-up."""
+    data, searching = context.data, context.sweep < context.num_warmup // 2
+    mean = jnp.exp(data["offset"] + sites["forest_level"] + forests.fitted(sites))
+    y, mean = (jnp.where(data["weights"] > 0, own, 0) for own in (data["y"], mean))
+    dispersion = sites.get("variation", jnp.zeros((), mean.dtype)) ** 2
+    return CountLeaves(y, mean, dispersion, leaf_precision(sites), searching)
+
+
+def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    return Conditional(forests.trees_at("forest", sites, data), data["leaves"])
+
+
+@dataclass(frozen=True)
+class CountForestBlock(ForestBlock):
+    """Hands its `conditional` the leaves, which depend on the sweep's number."""
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        data = context.data | {"leaves": leaves_at(state.sites, context)}
+        return super().step(key, state, context._replace(data=data))
+
+
+@dataclass(frozen=True)
+class LevelBlock(OffsetsBlock):
+    def regress(self, key: Array, sites: Sites, context: Context) -> tuple[Array, Array]:
+        prior, scale, f = context.data["prior"], sites["forest_scale"], sites["f"]
+        old = jnp.stack([sites["forest_level"], scale])
+        spreads = jnp.stack([prior.offset_spread, prior.scale_spread])
+        columns = jnp.stack([jnp.ones_like(f), f / scale])
+        new = regress(key, old, columns, spreads, leaves_at(sites, context))
+        return new[0], new[1] / scale
+
+
+@dataclass(frozen=True)
+class Start:
+    """A forest from the prior, but a small one: the likelihood of large counts is steep."""
+
+    sampler: forests.Start
+
+    def __call__(self, key: Array, data: Data) -> Sites:
+        keys = jax.random.split(key)
+        level, scale, variation, groups = jax.random.uniform(keys[0], (4,), minval=0.1, maxval=0.5)
+        given = {"forest_level": level - 0.3, "forest_scale": scale, "variation": 3 * variation}
+        if "groups" in data:
+            given["group_scale"] = jnp.full(len(data["groups"].codes), groups)
+        return self.sampler(keys[1], data, given)
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    return forests.record(sites, data) | {k: sites[k] for k in sites.keys() & {"variation"}}
+
+
+def sampler(family: str, sparse: bool, grouped: bool = False) -> Sampler:
+    backfit = Backfitter.of_normal_leaves(("informed", "recut"))
+    blocks: list[Block] = [
+        CountForestBlock("forest", "f", forests.TreesOf("forest"), conditional, backfit),
+        LevelBlock("forest_level"),
+        *forests.sparse_blocks(sparse),
+    ]
+    if grouped:
+        blocks.append(CountInterceptsBlock("group_effect", leaves_at))
+    if family != "poisson":
+        blocks.append(BlackJAXBlock("variation", ("variation",), "random_walk"))
+    model = poisson if family == "poisson" else negative_binomial
+    return Sampler(model, tuple(blocks), Start(forests.Start(model)), record)

@@ -1,0 +1,156 @@
+"""The joint tests of ordinal, count and survival BART, with planted errors."""
+
+from dataclasses import replace
+from functools import cache
+from unittest.mock import patch
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesnp.kernels import langevin
+from bayesnp.kernels.forest import count_intercepts, newton
+from bayesnp.kernels.forest.native import library
+from bayesnp.models.trees import count_sampler, offsets, ordinal_sampler, survival_sampler
+from bayesnp.models.trees.forest_blocks import fitted
+from bayesnp.models.trees.survival import Spells
+from tests import native
+from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
+from tests.trees.test_joint_groups import factors, group_statistics, looser
+
+PASSES = "informed", "recut"
+
+
+def data_of(spread, num_factors, in_sets=False, **own):
+    trees = replace(small_trees(3, in_sets=in_sets), variable_prob=np.float32([0.4, 0.3, 0.3]))
+    prior = offsets.Prior(trees, np.float32(1), np.float32(spread))
+    groups = {"groups": factors(num_factors)} if num_factors else {}
+    return {"bins": BINS, "weights": PRESENT, "prior": prior} | groups | own
+
+
+def shared_statistics(sites, data):
+    scale, values = sites["forest_scale"], sites["forest"].value
+    found = {"scale": scale, "scores": jnp.sum(values**2) / scale**2}
+    groups = group_statistics(sites, data) if "groups" in data else {}
+    return forest_statistics(sites) | found | groups
+
+
+@cache
+def ordinal(num_factors):
+    def statistics(sites, data):
+        own = sites["cutpoints"]
+        low, high = ordinal_sampler.intervals(own, fitted(sites), data["y"])
+        found = {"first": own[0], "last": own[-1], "gap": own[1] - own[0], "top": own[2] - own[1]}
+        fit = PRESENT @ ordinal_sampler.log_mass(low, high)
+        return shared_statistics(sites, data) | found | {"fit": fit}
+
+    faults = {
+        "no Jacobian of the gaps": Fault(ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x),
+        "no determinant": Fault(langevin, "log_narrowing", lambda *_: jnp.zeros(())),
+        "a level traded under the wrong prior": Fault(offsets, "trade_level", looser(3)),
+    }
+    data = data_of([1.2] * 3, num_factors)
+    return JointTest(
+        lambda: ordinal_sampler.sampler(PASSES, False, num_factors > 0), data, statistics, faults
+    )
+
+
+@cache
+def survival(num_factors):
+    def statistics(sites, data):
+        score, own = survival_sampler.scores(sites, data), sites["baseline"]
+        found = {"first": own[0], "contrast": own[1] - own[0], "late": score[:3].sum()}
+        found |= {"censored": score[2:6].sum(), "fit": PRESENT @ ((2 * data["y"] - 1) * score)}
+        return shared_statistics(sites, data) | found
+
+    faults = {
+        "no ghosts": Fault(survival_sampler, "ghosts", lambda _, key, x, __: (0 * x, 0 * x)),
+        "censored at the interval's end": Fault(
+            survival_sampler, "errors", lambda right, *args: right(*args[:3], 0 * args[3])
+        ),
+    }
+    spells = Spells(
+        np.int32([0, 1, 0, 1, 0, 1, 0, 1, 0]),
+        np.float32([-0.3, 0.4]),
+        np.float32([0.7, 0.5, 0.3, 0]),
+        np.float32([0, 0, 0.3, 0.6, 0.5, 0.2, 0, 0, 0]),
+    )
+    data = data_of(0.8, num_factors, spells=spells)
+    return JointTest(
+        lambda: survival_sampler.sampler(PASSES, False, num_factors > 0), data, statistics, faults
+    )
+
+
+@cache
+def counts(family, num_factors=0, lift=0.0, in_jax=False, **how):
+    def statistics(sites, data):
+        score = data["offset"] + sites["forest_level"] + fitted(sites)
+        found = {"level": sites["forest_level"], "rate": score[2]}
+        found["fit"] = PRESENT @ (jnp.log(data["y"] + 0.5) - score) ** 2
+        found |= {name: sites[name] for name in sites.keys() & {"variation"}}
+        return shared_statistics(sites, data) | found
+
+    def sampler():
+        with patch.object(library, "is_wanted", lambda: not in_jax):
+            return count_sampler.sampler(family, False, num_factors > 0)
+
+    faults = {
+        "leaves of the wrong prior": Fault(
+            count_sampler, "leaf_precision", lambda right, sites: 2 * right(sites)
+        )
+    }
+    if num_factors:
+        faults["effects of the wrong prior"] = Fault(count_intercepts, "move_effects", looser(3))
+    if in_jax:
+        faults["no proposal ratio"] = Fault(newton, "log_proposal_ratio", lambda *_: jnp.zeros(()))
+    offset = lift + np.float32([-1, 2, 0, 1, -2, 3, 0.5, 1.5, 0])
+    return JointTest(
+        sampler, data_of(0.7, num_factors, True, offset=offset), statistics, faults, **how
+    )
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def thorough(*values):
+    return pytest.param(*values, marks=pytest.mark.thorough)
+
+
+@pytest.mark.parametrize(
+    ("make", "args"),
+    [
+        thorough(ordinal, (0,)),
+        thorough(survival, (0,)),
+        thorough(counts, ("negative_binomial",)),
+        slow(ordinal, (2,)),
+        slow(survival, (2,)),
+        slow(counts, ("negative_binomial", 3)),
+        slow(counts, ("poisson", 1)),
+        slow(counts, ("poisson", 0, -2.0)),
+        slow(counts, ("poisson", 0, 9.0)),
+        slow(counts, ("negative_binomial", 0, 11.0)),
+        slow(counts, ("negative_binomial", 0, 0.0, True)),
+    ],
+    ids=lambda own: getattr(own, "__name__", None) or "-".join(map(str, own)),
+)
+def test_the_sampler_keeps_the_joint_distribution_and_its_faulty_twins_do_not(make, args):
+    test = make(*args)
+    assert test.failures() == {}
+    assert [fault for fault in test.faults if not test.failures(fault)] == []
+
+
+@pytest.mark.slow
+@native.needs_native
+def test_errors_planted_in_the_native_moves_of_counts_are_rejected():
+    with native.using(native.faulty_library()):
+        test = counts("poisson", problems=10_000, sweeps=30)
+        assert test.failures() == {}
+        for fault in "counts' proposal has no width", "counts' recut is blind":
+            with native.planted(fault):
+                assert test.failures(), fault
+
+
+@pytest.mark.slow
+def test_the_tuned_sampler_of_counts_keeps_the_joint_distribution():
+    assert counts("negative_binomial", num_warmup=40).failures() == {}
