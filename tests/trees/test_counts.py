@@ -90,6 +90,7 @@ def test_a_bad_count_or_exposure_is_named_by_its_row(y, exposure, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("means", [(0.002, 0.1), (3, 4), (1e6, 1.0002e6), (0.05, 1e6)])
+@pytest.mark.filterwarnings("ignore:.*depth limit")
 def test_two_poisson_groups_have_the_posterior_of_quadrature(means):
     """With one tree of one split at most, the two log rates are normal given the scale."""
     side = np.arange(120) % 2
