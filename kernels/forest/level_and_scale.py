@@ -18,9 +18,6 @@ from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.variates.standard import log_gamma
 
-REFRESH_SWEEPS = 256
-"""Stretching magnifies the rounding errors of a cached output, so it is renewed this often."""
-
 
 class Spreads(NamedTuple):
     """The standard deviations of the level's prior, and of the half-normal one of the scale."""
@@ -56,7 +53,9 @@ class LevelAndScaleBlock(Block):
 def stretched(sites: Sites, name: str, output: str, ratio: Array, context: Context) -> Sites:
     """A forest and its cached output, times `ratio`."""
     forest = replace(sites[name], value=sites[name].value * ratio)
-    is_due = context.sweep % REFRESH_SWEEPS == REFRESH_SWEEPS - 1
+    # Stretching magnifies the cache's rounding errors, and the fewer the trees, the faster.
+    period = min(1 + forest.value.shape[-2] ** 2 // 16, 256)
+    is_due = context.sweep % period == period - 1
     values = lax.cond(is_due, lambda: forest(context.data["bins"]), lambda: sites[output] * ratio)
     return {name: forest, output: values}
 
