@@ -47,7 +47,7 @@ def stochtree(name: str) -> dict[str, float]:
     fit, began = BCFModel(), time.perf_counter()
     general = {"num_chains": 4, "random_seed": 0}
     run = {"num_gfr": 10, "num_burnin": 500, "num_mcmc": 500, "general_params": general}
-    fit.sample(X, treated.to_numpy(float), y.to_numpy(), **run)
+    fit.sample(X, np.array(treated, float), np.array(y), **run)
     return _figures(fit.tau_hat_train.mean(0).reshape(4, 500), time.perf_counter() - began)
 
 

@@ -19,7 +19,6 @@ from bayesnp.kernels.forest.level_and_scale import Spreads
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import causal, causal_sampler
 from bayesnp.runtime.model_arrays import padded, single
-from bayesnp.trees.binary_bart import BinaryBART
 from bayesnp.trees.classes import ClassTraining
 from bayesnp.trees.data import Rows, is_grouped
 from bayesnp.trees.regression import RegressionTraining, TreeRegression
@@ -84,7 +83,7 @@ class CausalBART(TreeRegression):
         stages = self._fingerprint(training, plan), "propensity", "outcome"
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             first, second = (replace(plan, checkpoint=path) for path in paths)
-            found = Propensity.fitted(BinaryBART(50), training, arms, first)
+            found = Propensity.fitted(training, arms, first)
             left_open = () if has_lengths(run) else LENGTHS
             options = {k: v for k, v in vars(second).items() if k not in left_open}
             return self._fit(replace(training, propensity=found), options)

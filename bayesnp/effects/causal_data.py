@@ -15,13 +15,17 @@ from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table, as_numbers, refuse
 from bayesnp.runtime.model_arrays import single
 from bayesnp.saving.kept_draws import PackedForests
-from bayesnp.trees.binary_bart import BinaryBART, BinaryTraining
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
+from bayesnp.trees.classes import ClassTraining
 from bayesnp.trees.data import Rows, TreeTraining
+from bayesnp.trees.ordinal_bart import OrdinalBART
 from bayesnp.trees.regression import RegressionTraining
 
-_RUN = {"num_chains": 2, "num_warmup": 500, "num_samples": 100, "thinning": 5, "seed": 0}
+_PROBIT = OrdinalBART(num_trees=50, sparse=True)
+"""Of two classes. Unlike `BinaryBART` it learns its scale, and so fits less of the arms' noise."""
+
+_RUN = {"num_chains": 2, "num_warmup": 500, "num_samples": 50, "thinning": 10, "seed": 0}
 """The same in every fit of a table, so that runs of different chains can be combined."""
 
 
@@ -34,13 +38,15 @@ def center_of(scores: np.ndarray) -> np.ndarray:
 class Propensity:
     """Probit `scores` of being in the first row's arm: given in the column `name`, or fitted.
 
-    A fitted one is `center` plus the mean of `forests`.
+    A fitted one is `center` plus the mean of `forests`. Overlap is judged on a few `draws`,
+    whose ranges a mean would understate.
     """
 
     scores: np.ndarray
     name: str | None = None
     center: float = 0.0
     forests: PackedForests | None = None
+    draws: np.ndarray | None = None
 
     @classmethod
     def given(cls, values: Any, table: Table, arms: Arms) -> Self:
@@ -54,17 +60,18 @@ class Propensity:
         return cls(single(arms.sign * special.ndtri(chances.to_numpy())), str(chances.name))
 
     @classmethod
-    def fitted(cls, model: BinaryBART, training: TreeTraining, arms: Arms, run: Run) -> Self:
-        center, y = float(special.ndtri(arms.first.mean())), arms.first.astype(np.int32)
-        rows = training.predictors, arms.name, y, None, None, (0, 1), center
+    def fitted(cls, training: TreeTraining, arms: Arms, run: Run) -> Self:
+        rows = training.predictors, arms.name, arms.first.astype(np.int32), None, None, (0, 1)
         where = "checkpoint", "executor", "progress_bar", "max_memory"
         with warnings.catch_warnings():
             # Any function of X is a valid column, so this one need not have converged.
             warnings.simplefilter("ignore", BayesnpWarning)
-            fit = model._fit(BinaryTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
+            fit = _PROBIT._fit(ClassTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
         forests = training.predictors.binner.completed(fit._recorded["forest"])
-        found = cls(np.zeros(0), None, center, forests)
-        return replace(found, scores=found.at(training.rows))
+        found = cls(np.zeros(0), None, -float(fit._recorded["cutpoints"].mean()), forests)
+        boxes = fit._boxes["forest"]
+        draws = fit._by_chunk(training.rows, lambda own: single(boxes(own.bins)[:, ::10]))
+        return replace(found, scores=found.at(training.rows), draws=draws)
 
     def at(self, rows: Rows) -> np.ndarray:
         """The scores of any rows. Those that were given come with them."""

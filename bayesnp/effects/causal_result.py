@@ -84,7 +84,7 @@ class CausalBARTResult(GroupedResult[Any]):
 
     def overlap(self) -> pd.DataFrame:
         """Each arm's rows, propensities, and the share `outside` the other arm's range."""
-        return overlap.table(self._propensities, self._scores, self._training.arms)
+        return overlap.table(self._propensities, self._overlap_scores, self._training.arms)
 
     def plot(self) -> "Figure":
         """Draw the average effect, the rows' effects in order, the overlap, and the chains."""
@@ -151,6 +151,11 @@ class CausalBARTResult(GroupedResult[Any]):
         return self._training.arms.sign * self._training.propensity.scores.astype(float)
 
     @property
+    def _overlap_scores(self) -> np.ndarray:
+        draws = self._training.propensity.draws
+        return self._scores if draws is None else draws
+
+    @property
     def _propensities(self) -> np.ndarray:
         return special.ndtr(self._scores)
 
@@ -202,7 +207,7 @@ class CausalBARTResult(GroupedResult[Any]):
 
     def _warn(self) -> None:
         super()._warn()
-        overlap.warn_if_poor(self._scores, self._training.arms)
+        overlap.warn_if_poor(self._overlap_scores, self._training.arms)
         if "group_effect" in self._recorded:
             group_bias.warn_if_confounded(self._training, self._recorded)
 
