@@ -16,12 +16,9 @@ from benchmarks.harness import isolated, seconds, show
 RUN = {"seed": 0, "progress_bar": False}
 
 
-def _study(name: str) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
-    if name == "nhefs":
-        table = bnp.datasets.nhefs()
-        return table.drop(columns=["qsmk", "wt82_71"]), table["wt82_71"], table["qsmk"]
-    table = pd.read_csv(DATA / f"{name}.csv")
-    return pd.read_csv(DATA / "acic_x.csv"), table["y"], table["treated"]
+def _study() -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    table = bnp.datasets.nhefs()
+    return table.drop(columns=["qsmk", "wt82_71"]), table["wt82_71"], table["qsmk"]
 
 
 def _figures(draws: np.ndarray, took: float) -> dict[str, float]:
@@ -29,21 +26,20 @@ def _figures(draws: np.ndarray, took: float) -> dict[str, float]:
     return {"effect": row["mean"], "ess": row["ess_bulk"], "seconds": took}
 
 
-def ours(name: str) -> dict[str, float]:
+def ours() -> dict[str, float]:
     warnings.simplefilter("ignore")
-    X, y, treated = _study(name)
+    X, y, treated = _study()
     bnp.CausalBART().fit(X, y, treatment=treated, num_warmup=0, num_chains=1, **RUN)
     began = time.perf_counter()
     fit = bnp.CausalBART().fit(X, y, treatment=treated, num_warmup=500, num_samples=500, **RUN)
     return _figures(fit.idata.posterior["average_effect"].to_numpy(), time.perf_counter() - began)
 
 
-def stochtree(name: str) -> dict[str, float]:
+def stochtree() -> dict[str, float]:
     from stochtree import BCFModel
 
     warnings.simplefilter("ignore")
-    X, y, treated = _study(name)
-    X = X.astype(dict.fromkeys(X.select_dtypes(exclude="number"), "category"))
+    X, y, treated = _study()
     fit, began = BCFModel(), time.perf_counter()
     general = {"num_chains": 4, "random_seed": 0}
     run = {"num_gfr": 10, "num_burnin": 500, "num_mcmc": 500, "general_params": general}
@@ -52,13 +48,10 @@ def stochtree(name: str) -> dict[str, float]:
 
 
 def beside_stochtree() -> None:
-    rows: list[dict[str, Any]] = []
-    for name in ["nhefs", "acic_4"][: 1 + DATA.exists()]:
-        peer, own = (isolated(job, 2, name) for job in (stochtree, ours))
-        ratio = own["ess"] / own["seconds"] / (peer["ess"] / peer["seconds"])
-        rows += [{"table": name, "library": "stochtree", **peer}]
-        rows += [{"library": "bayesnp", **own, "ratio": ratio}]
-    show("The average effect, from 4 chains of 500 + 500 sweeps on two cores", rows)
+    peer, own = (isolated(job, 2) for job in (stochtree, ours))
+    ratio = own["ess"] / own["seconds"] / (peer["ess"] / peer["seconds"])
+    rows = [{"library": "stochtree", **peer}, {"library": "bayesnp", **own, "ratio": ratio}]
+    show("The average effect on nhefs, from 4 chains of 500 + 500 sweeps on two cores", rows)
 
 
 def schools() -> dict[str, Any]:
