@@ -57,7 +57,7 @@ def beside_stochtree() -> None:
 def schools() -> dict[str, Any]:
     table, began = pd.read_csv(DATA / "chem97.csv"), time.perf_counter()
     X = table[["gender", "age", "gcsescore"]]
-    fit = bnp.BART().fit(X, table["score"], group=table["school"], **RUN)
+    fit = bnp.BART().fit(X, table["score"], group=table["school"], max_sweeps=4000, **RUN)
     took, worst = time.perf_counter() - began, fit._verdicts[0]
     fit.group_effects(), fit.predict(X, group=table["school"])
     return {"seconds": took, "slowest": worst.name, "r_hat": f"{worst.rhat:.3f}", "ess": worst.ess}
@@ -73,4 +73,4 @@ def shapley() -> dict[str, float]:
 def groups_and_shapley() -> None:
     show("Seconds of a default fit of 1,000 rows, and of their values", [isolated(shapley, 2)])
     if DATA.exists():
-        show("A default fit of chem97, with a group for each school", [isolated(schools, 2)])
+        show("chem97, with a group for each school", [isolated(schools, 2)])

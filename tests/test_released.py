@@ -136,9 +136,11 @@ CHANGES = {
 
 
 def test_the_public_surface_is_as_promised():
-    surface = "\n".join(public_surface())
+    """The names that came with format 4 are listed as they are."""
+    added = set((FIXTURES / "public-surface-4.txt").read_text().splitlines())
+    assert added <= set(lines := public_surface())
+    surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():
         assert new in surface
         surface = surface.replace(new, old)
-    released = (FIXTURES / "public-surface.txt").read_text().splitlines()
-    assert set(released) - set(surface.splitlines()) == set()
+    assert surface.splitlines() == (FIXTURES / "public-surface.txt").read_text().splitlines()

@@ -12,14 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import logit
 from jaxtyping import Bool, Float, Integer
 
 from bayesnp.kernels.arrays import histogram
-from bayesnp.kernels.blackjax_block import walk
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Bins, Forest
+from bayesnp.kernels.variates.standard import open_uniform
 
 TRADED_TREES = 8
 
@@ -100,7 +101,15 @@ def move_scale(key: Array, scale: Array, pull: Array, weight: Array, prior_scale
         return log_marginal(variance, pull, weight) + log_scale - variance / prior_scale**2 / 2
 
     sizes = 2 * jnp.sum(weight > 0).clip(1) ** -jnp.linspace(0, 0.5, 4)
-    return jnp.exp(walk(key, jnp.log(scale), log_density, sizes))
+
+    # Not by BlackJAX, whose import and compiling every forest would then pay for.
+    def step(old: Array, inputs: Array) -> tuple[Array, None]:
+        new = old + inputs[0]
+        return jnp.where(inputs[1] < log_density(new) - log_density(old), new, old), None
+
+    places, tests = open_uniform(key, (2, len(sizes)), scale.dtype)
+    inputs = jnp.stack([sizes * logit(places) / 2, jnp.log(tests)], 1)
+    return jnp.exp(lax.scan(step, jnp.log(scale), inputs)[0])
 
 
 def log_marginal(variance: Array, pull: Array, weight: Array) -> Array:

@@ -40,4 +40,5 @@ def sampler(
         *forests.tightness_blocks(learns_scale),
         *forests.group_blocks(grouped, forest_conditional),
     )
-    return Sampler(bart, blocks, forests.Start(bart), record)
+    # Intercepts are scatters and gathers, for which a full compile only takes memory.
+    return Sampler(bart, blocks, forests.Start(bart), record, light=grouped)
