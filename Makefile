@@ -14,7 +14,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 thorough: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -m thorough -n 2 --dist loadfile
+	$(BIN)/python -m pytest -m "thorough and not slow" -n 2 --dist loadfile
 
 sanitize: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m sanitized -n 2

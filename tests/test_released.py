@@ -138,7 +138,8 @@ CHANGES = {
 def test_the_public_surface_is_as_promised():
     """The names that came with format 4 are listed as they are."""
     added = set((FIXTURES / "public-surface-4.txt").read_text().splitlines())
-    assert added <= set(lines := public_surface())
+    lines = public_surface()
+    assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():
         assert new in surface

@@ -93,11 +93,13 @@ def joint(name):
     return TESTS[name]()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert joint(name).failures() == {}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name):
     assert joint(name).failures("planted")

@@ -63,9 +63,10 @@ def test_the_rate_and_the_dispersion_are_found_at_any_size(level):
     np.testing.assert_allclose(fit.predict(X, exposure=exposure), rate * exposure)
     # Beside the dispersion that these counts show about their true means.
     grid = np.linspace(0.01, 1, 100)
-    best = grid[np.argmax([exact(exposure * np.exp(f), own).logpmf(y).sum() for own in grid])]
-    found = fit.summary().loc["dispersion"]
-    assert abs(found["mean"] - best) < 3 * found["sd"] < 0.15
+    likelihood = special.softmax([exact(exposure * np.exp(f), k).logpmf(y).sum() for k in grid])
+    best, found = grid[likelihood.argmax()], fit.summary().loc["dispersion"]
+    assert abs(found["mean"] - best) < 3 * found["sd"]
+    assert 1 / 1.5 < found["sd"] / np.cov(grid, aweights=likelihood, ddof=0) ** 0.5 < 1.5
 
     each = special.logsumexp(fit.log_likelihood(), (0, 1)) - np.log(400)
     np.testing.assert_allclose(fit.log_density(X, y, exposure=exposure), each)
