@@ -14,6 +14,8 @@ from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
 
+TOO_LONG = Path(__file__).with_name("too_long_for_ci.txt").read_text().splitlines()
+
 
 def pytest_addoption(parser):
     parser.addoption("--as-on-gpu", action="store_true", help="run the forms meant for a GPU")
@@ -41,6 +43,13 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", flags)
     if sanitized := os.environ.get("SANITIZED_LIBRARY"):
         library.runnable = lambda: [Path(sanitized)]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_itemcollected(item):
+    """CI has no time for some thorough cases, which `make reproduce` runs."""
+    if item.nodeid in TOO_LONG:
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
