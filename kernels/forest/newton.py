@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bayesnp.kernels.arrays import select
+from bayesnp.kernels.arrays import put_rows, select
 from bayesnp.kernels.forest.plan import Plan, make_plans
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest
@@ -138,7 +138,7 @@ def newton_pass(
     rule = plans.rule(splits * (2 * plans.proposed.high + (plans.proposed.low > 0)))
     rules = forest.rules.put(jnp.arange(prior.num_slots) == plans.node[:, None], rule.column())
     forest, slots = jax.tree.map(
-        lambda whole, part: whole.at[numbers].set(part),
+        lambda whole, part: put_rows(whole, numbers, part),
         (state.forest, state.slots),
         (Forest(rules, value), slots),
     )
