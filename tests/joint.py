@@ -1,6 +1,7 @@
 """The joint test of `bayesnp.core.joint_test`, with planted errors and chosen statistics."""
 
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -12,6 +13,7 @@ from numpyro.distributions import Unit
 
 from bayesnp.core.joint_test import compare, one_problem
 from bayesnp.kernels.forest import sets
+from bayesnp.kernels.forest.joint import ScaledForestBlock
 from bayesnp.kernels.forest.native.library import STAYS_HERE
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
@@ -93,6 +95,15 @@ BINS = np.uint8(
     [[0, 1, 2, 3, 4, 2, 0, 4, 0], [1, 2, 3, 1, 2, 3, 1, 0, 0], [1, 1, 2, 2, 1, 2, 2, 1, 0]]
 )
 PRESENT = np.float32([1] * 8 + [0])
+
+
+def always_jointly(sampler):
+    """With the joint move of leaves and scale in every sweep, though the table is short."""
+    blocks = (
+        replace(own, least_rows=0, share=np.inf) if isinstance(own, ScaledForestBlock) else own
+        for own in sampler.blocks
+    )
+    return replace(sampler, blocks=tuple(blocks))
 
 
 def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False, in_sets=False):

@@ -42,6 +42,17 @@ FAULTS = {
         "prior.value_at(problem.random.normal())",
         "prior.pull / prior.weight",
     ),
+    "a coefficient too few": (
+        "joint.h",
+        "factor.size * std::log(ratio)",
+        "(factor.size - 1) * std::log(ratio)",
+    ),
+    "imagined rows without noise": ("joint.h", "std::sqrt(lack)", "0.0"),
+    "the constant has no share of the steps": (
+        "columns.h",
+        "shares[i] * shares[j] / variance",
+        "!i / variance",
+    ),
     "counts' proposal has no width": ("count_moves.h", "std::log(narrowing) / 2", "0.0"),
     "counts' recut is blind": ("count_moves.h", "std::isfinite(gain) ? gain : -1e30", "0.0"),
 }

@@ -59,11 +59,15 @@ def shape_statistics(rules: Rules) -> Info:
 
 
 class Swept(NamedTuple):
-    """`by_variable` counts each predictor's splits, and then sums their `acceptance`."""
+    """`by_variable` counts each predictor's splits, and then sums their `acceptance`.
+
+    The leaves' precision is to be multiplied by `ratio`, which only the joint move changes.
+    """
 
     end: Backfit
     by_variable: Array
     info: Info
+    ratio: Array
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,13 @@ class Backfitter:
         return {"slots": find_slots(forest, bins), "sorted": None}
 
     def __call__(
-        self, keys: Array, start: Backfit, bins: Bins, rows: Any, conditional: Conditional
+        self,
+        keys: Array,
+        start: Backfit,
+        bins: Bins,
+        rows: Any,
+        conditional: Conditional,
+        joint: calls.Joint | None = None,
     ) -> Swept:
         """`keys` has one for each pass, and `rows` is the cache `sorted`."""
         if not self.runs_natively(bins):
@@ -101,19 +111,28 @@ class Backfitter:
             swept = self._in_jax(keys, own, bins, conditional)
             return swept._replace(end=swept.end._replace(slots=None))
 
-        native = partial(self._natively, keys[0], start, bins, rows, conditional)
+        native = partial(self._natively, keys[0], start, bins, rows, conditional, joint)
         return library.on_cpu(native, exported)
 
     def _natively(
-        self, key: Array, start: Backfit, bins: Bins, rows: Any, conditional: Conditional
+        self,
+        key: Array,
+        start: Backfit,
+        bins: Bins,
+        rows: Any,
+        conditional: Conditional,
+        joint: calls.Joint | None,
     ) -> Swept:
         prior, leaves = conditional
         assert isinstance(leaves, NormalLeaves | CountLeaves)
         numbers = tuple(map(list(PASSES).index, self.passes))
-        end, by_variable, values = calls.sweep(key, start, bins, rows, prior, leaves, numbers)
+        end, by_variable, values = calls.sweep(
+            key, start, bins, rows, prior, leaves, numbers, joint
+        )
         names = *(f"{name}_rate" for name in self.passes), *SHAPE_STATISTICS
-        info = dict(zip(names, values, strict=True))
-        return Swept(end, by_variable, info | {"native": jnp.bool(True)})
+        info = dict(zip(names, values[: len(names)], strict=True))
+        ratio = values[-1] if joint else jnp.float32(1)
+        return Swept(end, by_variable, info | {"native": jnp.bool(True)}, ratio)
 
     def _in_jax(self, keys: Array, state: Backfit, bins: Bins, conditional: Conditional) -> Swept:
         info = {}
@@ -123,4 +142,5 @@ class Backfitter:
         rules = state.forest.rules
         by_variable = jnp.stack(sum_by_variable(rules, len(bins), state.acceptance))
         info = {k: v.astype(jnp.float32) for k, v in (info | shape_statistics(rules)).items()}
-        return Swept(state, by_variable.astype(jnp.float32), info | {"native": jnp.bool(False)})
+        info["native"] = jnp.bool(False)
+        return Swept(state, by_variable.astype(jnp.float32), info, jnp.float32(1))

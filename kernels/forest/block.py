@@ -49,7 +49,7 @@ class ForestBlock(Block):
         return self.settle(state, swept, context)
 
     def settle(self, state: State, swept: Swept, context: Context) -> tuple[State, Info]:
-        (sites, own), (end, by_variable, info) = state, swept
+        (sites, own), (end, by_variable, info, _) = state, swept
         counted = context.sweep >= context.num_warmup
         so_far = own["importance"] * (context.sweep != context.num_warmup)  # which may grow
         importance = so_far + counted * metropolis_importance(*by_variable)
@@ -76,6 +76,6 @@ class ForestsBlock(ForestBlock):
 
         count = len(start.change)
         inputs = jnp.arange(count), jax.random.split(key, (count, len(self.backfit.passes))), start
-        end, by_variable, info = lax.scan(one, sites[self.output], inputs)[1]
+        end, by_variable, info, ratio = lax.scan(one, sites[self.output], inputs)[1]
         means = {name: own.mean().astype(own.dtype) for name, own in info.items()}
-        return Swept(end, by_variable.sum(0), means)
+        return Swept(end, by_variable.sum(0), means, ratio.prod())

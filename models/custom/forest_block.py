@@ -68,7 +68,7 @@ class UserForestBlock(Block):
         if self.kind in KINDS:
             leaves = _Pulls(*likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2)
             conditional = Conditional(prior, leaves)
-            end, _, found = self.backfit(keys[1:], start, bins, own["sorted"], conditional)
+            end, _, found, _ = self.backfit(keys[1:], start, bins, own["sorted"], conditional)
             info = {name: value for name, value in found.items() if not name.endswith("_rate")}
         else:
             own = _tracked(own, f, context)

@@ -8,6 +8,7 @@ from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.bart import bart
+from bayesnp.models.trees.scales import Tightness
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -34,7 +35,7 @@ def sampler(
     passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
 ) -> Sampler:
     blocks = (
-        forests.normal_block(forest_conditional, passes),
+        forests.normal_block(forest_conditional, passes, Tightness() if learns_scale else None),
         Gibbs("variance", draw_variance),
         *forests.sparse_blocks(sparse),
         *forests.tightness_blocks(learns_scale),

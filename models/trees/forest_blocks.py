@@ -11,6 +11,7 @@ from bayesnp.kernels.block import Block, Data, Gibbs, Late, Model, Sites
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
 from bayesnp.kernels.forest.intercepts import InterceptsBlock
+from bayesnp.kernels.forest.joint import Scale, ScaledForestBlock
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.level_and_scale import LevelAndScaleBlock, Spreads
 from bayesnp.kernels.forest.prior import TreePrior
@@ -19,6 +20,7 @@ from bayesnp.kernels.forest.tightness import draw_tightness
 from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites
+from bayesnp.models.trees.scales import HalfNormalScale
 
 TREES_OF = {
     "forest": "trees",
@@ -84,10 +86,24 @@ class TreesOf:
         return getattr(data["prior"], TREES_OF[self.name])
 
 
-def normal_block(conditional: Callable, passes: tuple[str, ...], batch: bool = False) -> Block:
-    """The block of the site `forest`, whose `conditional` has normal leaves."""
-    kind, backfit = ForestsBlock if batch else ForestBlock, Backfitter.of_normal_leaves(passes)
-    return kind("forest", "f", TreesOf("forest"), conditional, backfit)
+def normal_block(
+    conditional: Callable,
+    passes: tuple[str, ...],
+    scale: Scale | None = None,
+    name: str = "forest",
+    output: str = "f",
+) -> Block:
+    """The block of a forest whose `conditional` has normal leaves, maybe of a learned `scale`."""
+    given = name, output, TreesOf(name), conditional, Backfitter.of_normal_leaves(passes)
+    if scale is None or "informed" not in passes:
+        return ForestBlock(*given)
+    return ScaledForestBlock(*given, scale)
+
+
+def batch_block(conditional: Callable, passes: tuple[str, ...]) -> Block:
+    """The same for a batch of forests."""
+    backfit = Backfitter.of_normal_leaves(passes)
+    return ForestsBlock("forest", "f", TreesOf("forest"), conditional, backfit)
 
 
 def scaled_blocks(
@@ -99,8 +115,9 @@ def scaled_blocks(
     sparse: bool,
 ) -> tuple[Block, ...]:
     """All the blocks of a forest that `sample_scaled` declared."""
+    scale = HalfNormalScale(f"{name}_scale", spreads)
     return (
-        ForestBlock(name, output, TreesOf(name), conditional, Backfitter.of_normal_leaves(passes)),
+        normal_block(conditional, passes, scale, name, output),
         LevelAndScaleBlock(f"{name}_scale", name, output, conditional, spreads),
         *sparse_blocks(sparse, name),
     )

@@ -65,7 +65,7 @@ def sampler(algorithm: str, passes: tuple[str, ...], sparse: bool) -> Sampler:
     blocks = (
         Gibbs("utility", multinomial_sampler.draw_utilities),
         Gibbs("expansion", expansion),
-        forests.normal_block(conditional, passes, batch=True),
+        forests.batch_block(conditional, passes),
         *forests.sparse_blocks(sparse),
         Gibbs("covariance", draw_covariance),
     )

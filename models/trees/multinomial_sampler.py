@@ -92,7 +92,7 @@ def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -
     warp = Late.of(WarpBlock("warp", ("covariance",), "random_walk", 4))
     blocks = (
         Gibbs("utility", reflect_utilities),
-        forests.normal_block(forest_conditional, passes, batch=True),
+        forests.batch_block(forest_conditional, passes),
         *forests.sparse_blocks(sparse),
         Late.of(CovarianceBlock("covariance")),
         Seldom.of(warp, WARP_SWEEPS) if learns_scale else warp,

@@ -15,10 +15,11 @@ from jax import Array
 
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.forest.intercepts import Factors, trade_level
-from bayesnp.kernels.forest.level_and_scale import scale_given_leaves, stretched
+from bayesnp.kernels.forest.level_and_scale import Spreads, scale_given_leaves, stretched
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.models.trees import forest_sites
+from bayesnp.models.trees.scales import HalfNormalScale
 
 
 class Prior(NamedTuple):
@@ -27,6 +28,13 @@ class Prior(NamedTuple):
     trees: TreePrior
     scale_spread: Array
     offset_spread: Array
+
+
+def spreads(data: Data) -> Spreads:
+    return Spreads(data["prior"].offset_spread, data["prior"].scale_spread)
+
+
+SCALE = HalfNormalScale("forest_scale", spreads)
 
 
 def sum_of_trees(bins: Bins, prior: Prior, groups: Factors | None) -> Array:

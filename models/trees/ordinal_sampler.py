@@ -20,7 +20,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.kernels.variates.truncated import log_mass, quantile
 from bayesnp.models.trees import forest_blocks as forests
-from bayesnp.models.trees.offsets import OffsetsBlock
+from bayesnp.models.trees.offsets import SCALE, OffsetsBlock
 from bayesnp.models.trees.ordinal import bounds_of, ordinal
 
 _LEAST_GAP = 1e-7
@@ -119,7 +119,7 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler(passes: tuple[str, ...], sparse: bool, grouped: bool = False) -> Sampler:
     blocks = (
-        forests.normal_block(conditional, passes),
+        forests.normal_block(conditional, passes, SCALE),
         CutpointsBlock("cutpoints"),
         *forests.sparse_blocks(sparse),
         *forests.group_blocks(grouped, conditional),

@@ -18,7 +18,7 @@ from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.trees import forest_blocks as forests
-from bayesnp.models.trees.offsets import OffsetsBlock
+from bayesnp.models.trees.offsets import SCALE, OffsetsBlock
 from bayesnp.models.trees.survival import survival
 
 
@@ -102,7 +102,7 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler(passes: tuple[str, ...], sparse: bool, grouped: bool = False) -> Sampler:
     blocks = (
-        forests.normal_block(conditional, passes),
+        forests.normal_block(conditional, passes, SCALE),
         BaselineBlock("baseline"),
         *forests.sparse_blocks(sparse),
         *forests.group_blocks(grouped, conditional),

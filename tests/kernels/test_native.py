@@ -62,11 +62,13 @@ class Problem:
     def sweep(self, forest, f, passes=EVERY_PASS):
         start = Backfit(forest, None, np.ones_like(forest.value), np.zeros_like(self.y))
         leaves = NormalLeaves(np.float32(self.y - f), self.weights, np.float32(2))
+        joint = calls.Joint(np.inf, calls.RatioPrior(2.0, 2.0)) if passes == EVERY_PASS else None
         if self.dispersion is not None:
+            joint = None
             y, mean = np.exp(self.y / 3).round(), np.exp(f)
             leaves, passes = CountLeaves(y, mean, *np.float32([self.dispersion, 2]), False), (1, 2)
         key = jax.random.key(self.rng.integers(2**31))
-        given = self.bins, self.sorted, self.prior, leaves, passes
+        given = self.bins, self.sorted, self.prior, leaves, passes, joint
         return jax.device_get(calls.sweep(key, start, *given))
 
     def run(self, count):
@@ -103,7 +105,9 @@ def test_the_loop_keeps_its_caches_equal_to_a_recomputation(
     nodes = np.arange(2**depth)
     depths = (split * (depth - np.log2((nodes & -nodes).clip(1)))).max(1)
     shape = packed.num_leaves.mean(), depths.mean(), np.mean(depths == depth)
-    np.testing.assert_allclose(statistics[-3:], shape, rtol=1e-6)
+    np.testing.assert_allclose(
+        statistics[2 if dispersion is not None else len(PASSES) :][:3], shape, rtol=1e-6
+    )
 
     order, starts = jax.device_get(problem.sorted)
     for block, start in enumerate(range(0, rows, calls.BLOCK_ROWS)):

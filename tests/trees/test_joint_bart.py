@@ -1,5 +1,6 @@
 """The joint test of BART regression under both kernels, with its leaves' scale learned."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -14,7 +15,15 @@ from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.trees import bart, bart_sampler
 from tests import native
-from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
+from tests.joint import (
+    BINS,
+    PRESENT,
+    Fault,
+    JointTest,
+    always_jointly,
+    forest_statistics,
+    small_trees,
+)
 
 FAULTS = {
     "no proposal ratio": Fault(plan, "log_pick_odds", lambda right, *args: 0.0),
@@ -47,10 +56,12 @@ def statistics(sites, data):
     return forest_statistics(sites, bins=data["bins"]) | own
 
 
-def joint_test(passes, bins, weights, trees, faults):
+def joint_test(passes, bins, weights, trees, faults, change=lambda sampler: sampler):
     prior = bart.Prior(trees, np.float32(0.6), InverseGamma(*np.float32([3, 1.5])), np.float32(1))
     data = {"bins": bins, "weights": weights, "prior": prior}
-    return JointTest(lambda: bart_sampler.sampler(passes, False, True), data, statistics, faults)
+    return JointTest(
+        lambda: change(bart_sampler.sampler(passes, False, True)), data, statistics, faults
+    )
 
 
 @cache
@@ -59,7 +70,7 @@ def in_jax():
     return joint_test(tuple(PASSES), BINS, weights, small_trees(3, in_sets=True), FAULTS)
 
 
-def natively(passes=("informed", "recut")):
+def natively(passes=("informed", "recut"), **how):
     """Enough trees for histograms, cuts for windows, levels for two words and rows for vectors.
 
     The first column has gaps, and so no staircase. The last row is padding.
@@ -73,7 +84,7 @@ def natively(passes=("informed", "recut")):
     bins[:, -1], weights[-1] = 0, 0
     probs = np.float32([0.85, 0.4, 0.3]), np.float32([0.2, 0.2, 0.5, 0.1])
     trees = TreePrior(*probs, num_cuts, unordered, 8, 40, False, num_cuts == 35, 2)
-    return joint_test(passes, bins, weights, trees, {})
+    return joint_test(passes, bins, weights, trees, {}, **how)
 
 
 @pytest.fixture
@@ -108,6 +119,23 @@ def test_errors_planted_in_the_native_sweep_are_rejected():
             "no proposal ratio",
             "stairs forget their height",
             "level shared without noise",
+        ):
+            with native.planted(fault):
+                assert test.failures(), fault
+
+
+@native.needs_native
+def test_the_joint_move_alone_keeps_the_scale_and_its_faulty_twins_do_not():
+    def without_the_gibbs_step(sampler):
+        return always_jointly(replace(sampler, blocks=sampler.blocks[:-1]))
+
+    with native.using(native.faulty_library()):
+        test = natively(change=without_the_gibbs_step)
+        assert test.failures() == {}
+        for fault in (
+            "a coefficient too few",
+            "imagined rows without noise",
+            "the constant has no share of the steps",
         ):
             with native.planted(fault):
                 assert test.failures(), fault

@@ -13,9 +13,18 @@ from bayesnp.kernels.forest import count_intercepts, newton
 from bayesnp.kernels.forest.native import library
 from bayesnp.models.trees import count_sampler, offsets, ordinal_sampler, survival_sampler
 from bayesnp.models.trees.forest_blocks import fitted
+from bayesnp.models.trees.scales import HalfNormalScale
 from bayesnp.models.trees.survival import Spells
 from tests import native
-from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
+from tests.joint import (
+    BINS,
+    PRESENT,
+    Fault,
+    JointTest,
+    always_jointly,
+    forest_statistics,
+    small_trees,
+)
 from tests.trees.test_joint_groups import factors, group_statistics, looser
 
 PASSES = "informed", "recut"
@@ -36,13 +45,13 @@ def shared_statistics(sites, data):
 
 
 @cache
-def ordinal(num_factors):
+def ordinal(num_factors, jointly=False):
     def statistics(sites, data):
         own = sites["cutpoints"]
         low, high = ordinal_sampler.intervals(own, fitted(sites), data["y"])
         found = {"first": own[0], "last": own[-1], "gap": own[1] - own[0], "top": own[2] - own[1]}
         fit = PRESENT @ ordinal_sampler.log_mass(low, high)
-        return shared_statistics(sites, data) | found | {"fit": fit}
+        return shared_statistics(sites, data) | ({} if jointly else found) | {"fit": fit}
 
     faults = {
         "no Jacobian of the gaps": Fault(ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x),
@@ -50,9 +59,16 @@ def ordinal(num_factors):
         "a level traded under the wrong prior": Fault(offsets, "trade_level", looser(3)),
     }
     data = data_of([1.2] * 3, num_factors)
-    return JointTest(
-        lambda: ordinal_sampler.sampler(PASSES, False, num_factors > 0), data, statistics, faults
-    )
+    if jointly:
+        flat = lambda right, *args: right(*args)._replace(power=0.0)  # noqa: E731
+        faults = {"no Jacobian of the scale": Fault(HalfNormalScale, "prior", flat)}
+
+    def sampler():
+        own = ordinal_sampler.sampler(PASSES, False, num_factors > 0)
+        # The forest's block alone, so that no other move of the scale makes up for a fault.
+        return always_jointly(replace(own, blocks=own.blocks[:1])) if jointly else own
+
+    return JointTest(sampler, data, statistics, faults)
 
 
 @cache
@@ -123,6 +139,7 @@ def thorough(*values):
         thorough(ordinal, (0,)),
         thorough(survival, (0,)),
         thorough(counts, ("negative_binomial",)),
+        pytest.param(ordinal, (0, True), marks=[pytest.mark.thorough, native.needs_native]),
         slow(ordinal, (2,)),
         slow(survival, (2,)),
         slow(counts, ("negative_binomial", 3)),

@@ -25,6 +25,25 @@ class SortedRows(NamedTuple):
     starts: UInt16[Array, "predictors blocks bins+1"]
 
 
+class RatioPrior(NamedTuple):
+    """Of a factor r ≥ `least` of the leaves' precision.
+
+    The log density of log r is `power` log r − `rate` r − `inverse_rate` / r.
+    """
+
+    power: Array | float
+    rate: Array | float = 0.0
+    inverse_rate: Array | float = 0.0
+    least: Array | float = 0.0
+
+
+class Joint(NamedTuple):
+    """Asks for the move of joint.h, in about this `share` of the passes' time."""
+
+    share: float
+    prior: RatioPrior
+
+
 def sort_rows(bins: Bins, num_bins: int) -> SortedRows:
     sizes = bins.shape, (len(bins), -(-bins.shape[1] // BLOCK_ROWS), num_bins + 1)
     shapes = [ShapeDtypeStruct(size, jnp.uint16) for size in sizes]
@@ -41,8 +60,12 @@ def sweep(
     prior: TreePrior,
     leaves: NormalLeaves | CountLeaves,
     passes: tuple[int, ...],
+    joint: Joint | None = None,
 ) -> tuple[Backfit, Array, Array]:
-    """The new state, the sums by predictor, and each pass's rate with the trees' mean shape."""
+    """The new state, the sums by predictor, and each pass's rate with the trees' mean shape.
+
+    With `joint`, those statistics end with the factor of the leaves' precision.
+    """
     rules, value = state.forest.rules, state.forest.value
     levels = jnp.zeros((*value.shape, 0), jnp.uint32) if rules.levels is None else rules.levels
     in_sets = jnp.zeros(len(bins), bool) if prior.in_sets is None else prior.in_sets
@@ -54,7 +77,7 @@ def sweep(
         unit, of_counts = _unit(leaves, value), jnp.zeros(0)
         pull, precision = leaves.row_stats(state.change)
     forest = *rules[:3], levels, *_single(value / unit, state.acceptance)
-    sizes = pull.shape, (2, len(bins)), (len(passes) + 3,)
+    sizes = pull.shape, (2, len(bins)), (len(passes) + 3 + (joint is not None),)
     shapes = [ShapeDtypeStruct(part.shape, part.dtype) for part in forest]
     call = jax.ffi.ffi_call(
         library.target("sweep"),
@@ -73,7 +96,7 @@ def sweep(
         prior.unordered,
         in_sets,
         np.array(passes, np.int32),
-        *_single(of_counts),
+        *_single(of_counts, jnp.array(jax.tree.leaves(joint))),
     )
     end = Backfit(
         Forest(Rules(variable, low, high, None if rules.levels is None else levels), new * unit),

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "count_moves.h"
+#include "joint.h"
 #include "sweep.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -94,16 +95,17 @@ ffi::Error sort(ffi::AnyBuffer bins, Out<U16, 2> order, Out<U16, 3> starts) {
   });
 }
 
-// For counts, `of_counts` has their dispersion and whether to search. Otherwise it is empty.
+// For counts, `of_counts` has their dispersion and whether to search. Otherwise it is empty, as
+// is `joint` without that move. With it, the last statistic is its result.
 ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3> levels,
                  In<F32, 2> value, In<F32, 2> acceptance, In<U32, 1> key, ffi::AnyBuffer bins,
                  In<U16, 2> order, In<U16, 3> starts, In<F32, 1> pull, In<F32, 1> precision,
                  In<F32, 0> leaf_precision, In<F32, 1> split_prob, In<F32, 1> variable_prob,
                  In<S32, 1> num_cuts, In<PRED, 1> unordered, In<PRED, 1> in_sets, In<S32, 1> passes,
-                 In<F32, 1> of_counts, Out<S32, 2> new_variable, Out<S32, 2> new_low,
-                 Out<S32, 2> new_high, Out<U32, 3> new_levels, Out<F32, 2> new_value,
-                 Out<F32, 2> new_acceptance, Out<F32, 1> change, Out<F32, 2> by_variable,
-                 Out<F32, 1> statistics) {
+                 In<F32, 1> of_counts, In<F32, 1> joint, Out<S32, 2> new_variable,
+                 Out<S32, 2> new_low, Out<S32, 2> new_high, Out<U32, 3> new_levels,
+                 Out<F32, 2> new_value, Out<F32, 2> new_acceptance, Out<F32, 1> change,
+                 Out<F32, 2> by_variable, Out<F32, 1> statistics) {
   return reporting([&] {
     const Table table = table_of(bins, order, starts);
     const int num_trees = value.dimensions()[0], words = levels.dimensions()[2];
@@ -117,7 +119,9 @@ ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3
     require(num_trees > 0, "it has no tree");
     require_size(table.num_rows, pull, precision, *change);
     require_size(2 * table.num_variables, *by_variable);
-    require_size(passes.element_count() + 3, *statistics);
+    const bool is_joint = joint.element_count() > 0;
+    require_size(5 * is_joint, joint);
+    require_size(passes.element_count() + 3 + is_joint, *statistics);
     Forest forest{{updated(size, variable, new_variable), updated(size, low, new_low),
                    updated(size, high, new_high), updated(size * words, levels, new_levels),
                    updated(size, value, new_value), updated(size, acceptance, new_acceptance),
@@ -132,6 +136,10 @@ ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3
     }
     backfit(problem, forest, passes.typed_data(), passes.element_count(), statistics->typed_data(),
             by_variable->typed_data());
+    if (is_joint) {
+      statistics->typed_data()[passes.element_count() + 3] =
+          move_jointly(problem, forest, joint.typed_data());
+    }
   });
 }
 

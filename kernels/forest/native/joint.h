@@ -1,0 +1,160 @@
+// The leaves' precision with all leaves integrated out, and then all leaves at once.
+//
+// In a long table a leaf can take only small steps, even where other trees would make up for a
+// large one. The precision, which is tied to the leaves' squares, then creeps.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <memory>
+#include <vector>
+
+#include "columns.h"
+#include "together.h"
+
+namespace bayesnp {
+
+// `RatioPrior` in calls.py.
+struct RatioPrior {
+  float power, rate, inverse_rate, least;
+
+  double log_density(double ratio) const {
+    return power * std::log(ratio) - rate * ratio - inverse_rate / ratio;
+  }
+};
+
+class JointMove {
+ public:
+  // Whether to move now, so as to take this `share` of the sweeps' time. That depends on the rules
+  // alone, which the move keeps. The costs are nanoseconds.
+  static bool is_due(Problem& problem, const Forest& forest, double share) {
+    const double size = count_columns(forest), rows = problem.table.num_rows;
+    const double sweep = forest.trees.size() * (900 + 0.7 * rows);
+    const double own =
+        size * rows * (0.7 + size / 500) + (1 + kProposals) * size * size * size / 35;
+    return size <= kMostColumns && problem.random.uniform() * own < share * sweep;
+  }
+
+  JointMove(Problem& problem, const Forest& forest)
+      : p_(problem),
+        forest_(forest),
+        columns_(problem.table, forest),
+        old_(coefficients(forest)),
+        prior_(prior_precision(forest)),
+        data_(prior_.size),
+        pulls_(prior_.size) {
+    add_rows();
+  }
+
+  // Returns the new precision over the old.
+  double operator()(const RatioPrior& prior) {
+    std::unique_ptr<Posterior> held = posterior(1, prior);
+    for (int k = 0; k < kProposals; ++k) {
+      // From a tenth to a half: the posterior's width if the data fix from 200 to 8 coefficients.
+      const double step = 0.1 * std::pow(5, p_.random.uniform());
+      const double ratio = held->ratio * std::exp(p_.random.coin() ? step : -step);
+      if (ratio < prior.least) continue;
+      std::unique_ptr<Posterior> other = posterior(ratio, prior);
+      if (p_.random.accepts(other->log_marginal - held->log_marginal)) held = std::move(other);
+    }
+    if (!std::isfinite(held->log_marginal)) return 1;
+    p_.leaves.precision *= held->ratio;
+    draw_leaves(*held);
+    return held->ratio;
+  }
+
+ private:
+  static constexpr int kProposals = 2, kMostColumns = 1500;
+
+  // The coefficients' precision is F F', and their mean solves F' mean = scores.
+  struct Posterior {
+    Square factor;
+    std::vector<double> scores;
+    double ratio, log_marginal;
+  };
+
+  // Counting bits needs equal weights. So each row gets an imagined observation of the forest's
+  // output, which fills its precision up to the greatest.
+  void add_rows() {
+    const float* weights = p_.fit.precision;
+    const double most = *std::max_element(weights, weights + p_.table.num_rows);
+    std::vector<double> pulls(p_.table.block_rows());
+    p_.table.each_block([&](int64_t start, int count) {
+      for (int row = 0; row < count; ++row) {
+        const double lack = most - weights[start + row];
+        pulls[row] = p_.fit.pull(start + row) + (lack ? std::sqrt(lack) * p_.random.normal() : 0);
+      }
+      columns_.open(start, count, weights, false);
+      columns_.add_shared(data_);
+      for (int k = 0; k < data_.size; ++k) {
+        double total = 0;
+        columns_.each_row(k, [&](int row) { total += pulls[row]; });
+        pulls_[k] += total;
+      }
+    });
+    for (int i = 0; i < data_.size; ++i) {
+      for (int j = 0; j <= i; ++j) data_[i][j] *= most;
+    }
+  }
+
+  // In steps from the old coefficients, which keeps the digits.
+  std::unique_ptr<Posterior> posterior(double ratio, const RatioPrior& prior) const {
+    auto own = std::make_unique<Posterior>(Posterior{data_, pulls_, ratio, 0});
+    auto& [factor, scores, unused, total] = *own;
+    const double precision = ratio * p_.leaves.precision;
+    total = prior.log_density(ratio) + factor.size * std::log(ratio) / 2;
+    for (int i = 0; i < factor.size; ++i) {
+      double before = 0;
+      for (int j = 0; j < i; ++j) {
+        const double entry = precision * prior_[i][j];
+        factor[i][j] += entry, scores[j] -= entry * old_[i], before += entry * old_[j];
+      }
+      const double entry = precision * prior_[i][i];
+      factor[i][i] += entry, scores[i] -= before + entry * old_[i];
+      total -= old_[i] * (before + entry * old_[i] / 2);
+    }
+    factor.factor();
+    for (int i = 0; i < factor.size; ++i) {
+      double rest = scores[i];
+      for (int j = 0; j < i; ++j) rest -= factor[i][j] * scores[j];
+      scores[i] = rest / factor[i][i];
+      total += scores[i] * scores[i] / 2 - std::log(factor[i][i]);
+    }
+    return own;
+  }
+
+  void draw_leaves(Posterior& held) {
+    std::vector<double>& steps = held.scores;
+    for (double& own : steps) own += p_.random.normal();
+    for (int i = held.factor.size - 1; i >= 0; --i) {
+      steps[i] /= held.factor[i][i];
+      for (int j = 0; j < i; ++j) steps[j] -= held.factor[i][j] * steps[i];
+    }
+    p_.table.each_block([&](int64_t start, int count) {
+      columns_.open(start, count, p_.fit.precision, true);
+      std::vector<double> moved(count);
+      for (int k = 0; k < held.factor.size; ++k) {
+        columns_.each_row(k, [&, step = steps[k]](int row) { moved[row] += step; });
+      }
+      for (int row = 0; row < count; ++row) p_.fit.change[start + row] += moved[row];
+    });
+    for (int k = 0; k < held.factor.size; ++k) steps[k] += old_[k];
+    put_coefficients(steps.data(), forest_);
+    share_level(p_, forest_);
+  }
+
+  Problem& p_;
+  const Forest& forest_;
+  Columns columns_;
+  std::vector<double> old_;
+  Square prior_, data_;
+  std::vector<double> pulls_;
+};
+
+// `joint` holds the share of the time, and then the prior. Returns the precision's ratio.
+inline float move_jointly(Problem& problem, const Forest& forest, const float* joint) {
+  if (!JointMove::is_due(problem, forest, joint[0])) return 1;
+  return JointMove(problem, forest)({joint[1], joint[2], joint[3], joint[4]});
+}
+
+}  // namespace bayesnp
