@@ -1,5 +1,7 @@
-"""Run the notebooks from top to bottom, and save them with their outputs."""
+"""Run the notebooks from top to bottom, and save them and the manual's pictures."""
 
+import base64
+import io
 import re
 import sys
 import time
@@ -8,8 +10,10 @@ from typing import Any
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
+PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 
 
 def execute(path: Path, folder: Path, **run: int) -> Any:
@@ -31,10 +35,20 @@ def without_paths(notebook: Any) -> Any:
     return notebook
 
 
+def save_pictures(notebook: Any) -> None:
+    """A cell whose metadata names a `picture` gives its figure to the manual."""
+    for cell in notebook.cells:
+        if name := cell.metadata.get("picture"):
+            found = next(own for own in cell.outputs if "image/png" in own.get("data", {}))
+            image = Image.open(io.BytesIO(base64.b64decode(found.data["image/png"])))
+            image.convert("RGB").quantize().save(PICTURES / f"{name}.png", optimize=True)
+
+
 if __name__ == "__main__":
     scratch = Path("output")
     scratch.mkdir(exist_ok=True)
     for path in map(Path, sys.argv[1:] or NOTEBOOKS):
         began = time.perf_counter()
-        nbformat.write(without_paths(execute(path, scratch)), path)
+        nbformat.write(notebook := without_paths(execute(path, scratch)), path)
+        save_pictures(notebook)
         print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
