@@ -17,8 +17,12 @@ if TYPE_CHECKING:
     from bayesnp.effects.causal_bart import CausalBART
     from bayesnp.effects.quantile_effects import QuantileEffects
     from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet
+    from bayesnp.features.indian_buffet import IndianBuffet
     from bayesnp.mixtures.density_regression import DensityRegression
     from bayesnp.mixtures.dp_mixture import DPMixture
+    from bayesnp.mixtures.ordered_dp_mixture import OrderedDPMixture
+    from bayesnp.mixtures.polya_tree import PolyaTree
+    from bayesnp.mixtures.probit_stick_regression import ProbitStickRegression
     from bayesnp.ranking.ordered_classes import OrderedClasses
     from bayesnp.ratings.scale_usage import ScaleUsage
     from bayesnp.registry import combine, load
@@ -40,12 +44,16 @@ __all__ = [
     "CountBART",
     "DPMixture",
     "DensityRegression",
+    "IndianBuffet",
     "InputError",
     "MeanVarianceTree",
     "MultinomialBART",
     "MultipleElasticNet",
     "OrderedClasses",
+    "OrderedDPMixture",
     "OrdinalBART",
+    "PolyaTree",
+    "ProbitStickRegression",
     "QuantileEffects",
     "ScaleUsage",
     "SurvivalBART",

@@ -46,6 +46,20 @@ MODELS = {
     "density-regression": Entry(
         "mixtures.density_regression", "DensityRegression", "the whole distribution of an outcome"
     ),
+    "probit-stick-regression": Entry(
+        "mixtures.probit_stick_regression",
+        "ProbitStickRegression",
+        "the whole distribution of an outcome, and the columns that shape it",
+    ),
+    "ordered-dp-mixture": Entry(
+        "mixtures.ordered_dp_mixture",
+        "OrderedDPMixture",
+        "distributions that rise over ordered groups, with tests of equality",
+    ),
+    "polya-tree": Entry("mixtures.polya_tree", "PolyaTree", "the density of one column"),
+    "indian-buffet": Entry(
+        "features.indian_buffet", "IndianBuffet", "rows as sums of latent binary features"
+    ),
     "quantile-effects": Entry(
         "effects.quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
     ),

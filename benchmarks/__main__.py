@@ -15,6 +15,7 @@ from benchmarks import (
     mixtures,
     outcomes,
     own_models,
+    processes,
     ratings,
     regression,
 )
@@ -38,6 +39,8 @@ SUITES = {
     "mixtures": mixtures.speed,
     "mixture-growth": mixtures.growth,
     "mixture-memory": mixtures.memory,
+    "processes": processes.defaults,
+    "processes-growth": processes.growth,
     "ratings": ratings.speed,
     "ratings-growth": ratings.growth,
     "elastic-net": linear.speed,

@@ -23,9 +23,13 @@ _UNUSUAL = {
     "base_mean": "data",
     "base_scale": "data",
     "base_weight": 0.5,
+    "center": 100.0,
     "concentration": 0.7,
     "covariance_df": 8,
     "covariance_scale": [[2, 0.5], [0.5, 1]],
+    "feature_scale": 1.5,
+    "growth": 3.0,
+    "inclusion_prob": 0.3,
     "levels": 6,
     "max_clusters": 21,
     "mean_variance": 2.0,
@@ -40,6 +44,7 @@ _UNUSUAL = {
     "reference": "mid",
     "shrinkage": 1.8,
     "split_base": 0.8,
+    "spread": 150.0,
     "treated": "drug",
     "variance_factor": "ward",
 }
@@ -117,6 +122,8 @@ class Case:
             "group": pd.Series(np.array([7, 100, 3])[turn % 3], name="ward"),
             "factors": pd.DataFrame({"ward": turn % 3, "shift": np.where(turn % 2, "day", "=1+1")}),
         }
+        if self.roles[0] == "y":  # which is then the table
+            known["y"] = y.to_frame()
         return {role: known[role] for role in self.roles}
 
     def fit(self, data=None, **run):

@@ -21,7 +21,8 @@ def roles_of(estimator: Any) -> dict[str, bool]:
     """The arguments of `fit` that are columns of the table, and whether each is required."""
     from bayesnp.core.estimator import RunOptions
 
-    _, _, *others = inspect.signature(estimator.fit).parameters.values()
+    _, first, *others = inspect.signature(estimator.fit).parameters.values()
+    others = [first] * (first.name == "y") + others
     return {
         p.name: p.default is p.empty for p in others if p.name not in RunOptions.__annotations__
     }
@@ -44,7 +45,8 @@ def fit_model(args: argparse.Namespace) -> None:
     with _client(args.scheduler) as executor:
         columns = {role: table[name] for role, name in roles.items()}
         given = {name: value for name, value in values(Run).items() if value is not None}
-        fit = estimator.fit(X, **columns, **given | {"executor": executor})
+        first = next(iter(inspect.signature(estimator.fit).parameters))
+        fit = estimator.fit(**{first: X} | columns, **given | {"executor": executor})
     fit.save(args.out)
     print(_report(fit))
 

@@ -191,7 +191,7 @@ def test_other_units_give_the_same_chain(case):
         shift = 0
     elif "event" in data:  # whose likelihood is a probability, and no density
         data["y"], shift = data["y"] * 1e4 + 1e9, 0
-    elif "y" in data:
+    elif "y" in case.roles[1:]:
         data["y"] = data["y"] * 1e4 + 1e9
     # After one sweep, rounding has had no time to part the chains.
     one, other = (case.fit(own, num_warmup=0, num_samples=1) for own in (data, None))
@@ -240,7 +240,7 @@ def bad_data(case):
         yield data | {role: data[role].drop(7).reindex(table.index)}, "gaps in row 7"
     if case.has_classes:
         yield data | {"y": pd.Series(["yes"] * 120)}, "one class"
-    elif "y" in data:
+    elif "y" in case.roles[1:]:
         yield data | {"y": data["y"].mask(table.index == 7, np.inf)}, "infinite in row 7"
 
 
@@ -273,7 +273,7 @@ def test_a_cut_off_file_is_refused(case, tmp_path):
 @each()
 def test_labels_stay_text_in_the_notebook_view(case):
     data = changed(case, lambda table: table.rename(columns={table.columns[0]: "<b>"}))
-    if "y" in data:
+    if "y" in case.roles[1:]:
         data["y"] = data["y"].rename("<b>y")
     assert "<b>" not in case.fit(data)._repr_html_()
 

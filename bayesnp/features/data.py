@@ -1,0 +1,64 @@
+"""A table of numbers with gaps."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.rounding import rounding_variance
+from bayesnp.inputs.tables import as_table
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureTraining:
+    """`values` is rows by the columns `names`, in the user's units, with NaN at the gaps."""
+
+    names: tuple[str, ...]
+    row_labels: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def read(cls, Z: Any) -> Self:
+        table = as_table(Z, "Z")
+        encoder = Encoder.learn(table)
+        values = encoder.encode(table)
+        frame = pd.DataFrame(values, table.frame.index, encoder.names)
+        if others := [c.name for c in encoder.columns if c.kind != "number"]:
+            raise InputError(
+                f"Features add up to numbers, unlike those of column {listing(others)}. "
+                "Drop them, or convert them."
+            )
+        if still := list(frame.columns[frame.nunique() < 2]):
+            raise InputError(
+                f"Column {listing(still)} has no two different values, so it has no noise and "
+                "shows no feature. Drop it."
+            )
+        for name in frame:
+            warn_of_strays(frame[name])
+        return cls(tuple(encoder.names), table.row_labels, values)
+
+    @property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    @property
+    def center(self) -> np.ndarray:
+        return np.nanmean(self.values, axis=0)
+
+    @property
+    def scale(self) -> np.ndarray:
+        return np.nanstd(self.values, axis=0)
+
+    @property
+    def standard(self) -> np.ndarray:
+        return (self.values - self.center) / self.scale
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """Each standard column's variance of error, summed over its cells."""
+        columns = (own[~np.isnan(own)] for own in self.standard.T)
+        return np.array([len(x) * rounding_variance(np.unique(x), len(x), False) for x in columns])

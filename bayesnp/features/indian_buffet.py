@@ -1,0 +1,74 @@
+"""Latent binary features, by the Indian buffet process."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.features.data import FeatureTraining
+from bayesnp.features.result import IndianBuffetResult
+from bayesnp.inputs.settings import number, optional, setting, whole
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.models.features import indian_buffet_sampler
+from bayesnp.models.features.indian_buffet import Prior
+from bayesnp.runtime.model_arrays import padded
+
+_SMALL = "num_features", "concentration", "feature_scale", "noise", "mean_log_density"
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class IndianBuffet(Estimator):
+    """Rows as sums of features that each has or lacks, of a number that is learned."""
+
+    max_features: int = setting(20, whole(1, 200), "Most features that a draw can hold.")
+    concentration: float | None = setting(
+        None, optional(number(0)), "α: the features that a row can expect. Learned if not given."
+    )
+    feature_scale: float | None = setting(
+        None,
+        optional(number(0, 1e4)),
+        "The prior scale of what a feature adds to a column, over its noise. Learned if not given.",
+    )
+
+    _name = "indian-buffet"
+    _training_type = FeatureTraining
+    _result_type = IndianBuffetResult
+    _keepable: ClassVar = dict.fromkeys(
+        ("features", "log_density"), ("assignments", "weights")
+    ) | dict.fromkeys(_SMALL, ())
+
+    def fit(self, Z: Any, **run: Unpack[RunOptions]) -> IndianBuffetResult:
+        """Sample the features of the rows of Z, whose columns are numbers and may have gaps."""
+        return self._fit(FeatureTraining.read(Z), run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return indian_buffet_sampler.sampler()
+
+    def _data(self, training: FeatureTraining) -> Data:
+        def gamma(shape: float, rate: float) -> Any:
+            return Gamma(*np.array([shape, rate], float))
+
+        prior = Prior(
+            concentration=np.array(self.concentration) if self.concentration else gamma(1, 1),
+            tightness=np.array(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
+            precision=gamma(1, 0.01),
+            slots=np.zeros(self.max_features),
+        )
+        return {
+            "present": padded(np.ones(len(training.values)), float),
+            "seen": None if training.seen.all() else padded(training.seen.T, float).T,
+            "rounding": training.rounding,
+            "prior": prior,
+            "y": padded(np.nan_to_num(training.standard).T, float).T,
+        }
+
+    def _sweep_cost(self, training: FeatureTraining) -> float:
+        rows, columns = training.values.shape
+        each = (
+            0.4 + 0.0006 * self.max_features * columns + 0.01 * columns * (not training.seen.all())
+        )
+        return 200 + 0.2 * self.max_features * columns + rows * each

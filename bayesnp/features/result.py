@@ -1,0 +1,143 @@
+"""The result of `IndianBuffet`."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.result import Result
+from bayesnp.errors import listing
+from bayesnp.features import alignment
+from bayesnp.features.alignment import Features
+from bayesnp.features.data import FeatureTraining
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.summaries import diagnostics
+from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.capacity import warn_if_full
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_DRAWS = 500
+"""Of a summary that visits every row."""
+
+
+class IndianBuffetResult(Result[Any, FeatureTraining]):
+    """Latent features, the rows that have them, and the table without its gaps."""
+
+    _tables = ("features", "assignments", "feature_counts", "impute")
+
+    def features(self) -> pd.DataFrame:
+        """What each lasting feature adds to each column, in its units. 0 is the commonest."""
+        weights, names = self._features.weights * self._training.scale, self._training.names
+        return pd.DataFrame(weights, pd.RangeIndex(len(weights), name="feature"), list(names))
+
+    def assignments(self) -> pd.DataFrame:
+        """The probability that each row has each of `features()`."""
+        return pd.DataFrame(self._features.held.T, self._rows).rename_axis(columns="feature")
+
+    def feature_counts(self) -> pd.Series:
+        """The posterior probability of each number of features, even those of a single row."""
+        return diagnostics.shares(self._groups["posterior"]["num_features"])
+
+    def impute(self) -> pd.DataFrame:
+        """The table, with the posterior mean in each gap."""
+        training, some = self._training, self._some_draws
+        mean = training.center + training.scale * sum(map(self._mean, some)) / len(some)
+        values = np.where(training.seen, training.values, mean)
+        return pd.DataFrame(values, self._rows, list(training.names))
+
+    def plot(self) -> "Figure":
+        """Draw the chains, and what each feature adds to each column."""
+        from bayesnp.features import plots
+
+        traces = self._groups["posterior"][["num_features", "mean_log_density", "noise"]]
+        return plots.features(
+            self.features() / self._training.scale, self.assignments().mean(), traces
+        )
+
+    @property
+    def _rows(self) -> pd.Index:
+        return pd.Index(self._training.row_labels, name="row")
+
+    @property
+    def _draws(self) -> list[tuple[int, ...]]:
+        return list(np.ndindex(self._recorded["num_features"].shape))
+
+    @property
+    def _some_draws(self) -> list[tuple[int, ...]]:
+        return self._draws[:: -(-len(self._draws) // _MOST_DRAWS)]
+
+    def _at(self, draw: tuple[int, ...], rows: Any = slice(None)) -> Features:
+        bits = np.unpackbits(self._recorded["assignments"][draw], 1, len(self._training.values))
+        return Features(bits[:, rows].astype(float), self._recorded["weights"][draw][1:])
+
+    def _mean(self, draw: tuple[int, ...], rows: Any = slice(None)) -> np.ndarray:
+        held, weights = self._at(draw, rows)
+        return self._recorded["weights"][draw][0] + held.T @ weights
+
+    @cached_property
+    def _features(self) -> Features:
+        best = self._draws[self._recorded["merit"].argmax()]
+        return alignment.averaged(self._at(best), map(self._at, self._some_draws))
+
+    def _each_draw(self, rows: Any = slice(None)) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The cells' means and the columns' noise, in the user's units."""
+        center, scale = self._training.center, self._training.scale
+        for draw in self._draws:
+            yield (
+                center + scale * self._mean(draw, rows),
+                scale / self._recorded["precision"][draw] ** 0.5,
+            )
+
+    def _by_draw(self, parts: list[np.ndarray], **coords: Any) -> xr.DataArray:
+        shape = self._recorded["num_features"].shape
+        return by_draw(np.reshape(parts, (*shape, *parts[0].shape)), **coords)
+
+    def _log_densities(self, rows: Any) -> list[np.ndarray]:
+        values = self._training.values[rows]
+        return [
+            -np.nansum(((values - mean) / noise) ** 2 + np.log(2 * np.pi * noise**2), axis=1) / 2
+            for mean, noise in self._each_draw(rows)
+        ]
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        sites, training = self._recorded, self._training
+        return {
+            "num_features": by_draw(sites["num_features"]),
+            "concentration": by_draw(sites["concentration"]),
+            "feature_scale": by_draw(sites["tightness"] ** -0.5),
+            "noise": by_draw(
+                training.scale / sites["precision"] ** 0.5, measure=list(training.names)
+            ),
+        }
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        training, found = self._training, self._prior_variables()
+        total = self._recorded["log_likelihood"] - training.seen.sum(0) @ np.log(training.scale)
+        if "weights" in self._recorded:
+            rows = np.unique(probe_rows(len(training.values)))
+            found["log_density"] = self._by_draw(
+                self._log_densities(rows), probe_row=training.row_labels[rows]
+            )
+        return found | {"mean_log_density": by_draw(total / len(training.values))}
+
+    def _log_likelihood(self) -> xr.DataArray:
+        return self._by_draw(self._log_densities(slice(None)), row=self._training.row_labels)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        rng, training = np.random.default_rng(self._key(seed)), self._training
+        parts = [rng.normal(mean, noise) for mean, noise in self._each_draw()]
+        return self._by_draw(parts, row=training.row_labels, measure=list(training.names))
+
+    def _observed(self) -> xr.DataArray:
+        training, names = self._training, list(self._training.names)
+        return labelled(training.values, listing(names), row=training.row_labels, measure=names)
+
+    def _warn(self) -> None:
+        super()._warn()
+        full, most = self._chains.stats["features_at_capacity"], self.estimator.max_features
+        warn_if_full(full, most, "max_features={}", "features")

@@ -1,0 +1,73 @@
+"""Draws of distributions on the line, which are read as those of a mixing measure are."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import logsumexp
+
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.measures import Conditional, Measure, Measures, Reader
+
+
+class CurveDraws(NamedTuple):
+    """`draws` is a named tuple of arrays by (chain, draw), whose `curves(x)` is like `Curves`."""
+
+    draws: Any
+
+    def read(self, reader: Reader, *args: Any, **options: Any) -> np.ndarray:
+        """As `Measures.read`, for its readers of a last column given the others."""
+        own = (
+            _Method(reader.method)
+            if isinstance(reader, Conditional)
+            else _READERS.get(reader, reader)
+        )
+        blank = np.zeros((*jax.tree.leaves(self.draws)[0].shape[:2], 1), np.float32)
+        return Measures(blank, blank, blank, self.draws).read(own, *args, **options)
+
+
+@dataclass(frozen=True)
+class _Method:
+    name: str
+
+    def __call__(self, draw: Measure, x: Array, grid: Array | None = None) -> Array:
+        method = getattr(draw.own.curves(x), self.name)
+        return method() if grid is None else lax.map(method, grid)
+
+
+@dataclass(frozen=True)
+class AtLast:
+    """A reader: the method of this name, at each point's last column given the others."""
+
+    name: str
+
+    def __call__(self, draw: Measure, points: Array) -> Array:
+        return getattr(draw.own.curves(points[:-1]), self.name)(points[-1])
+
+
+def _outcome(draw: Measure, x: Array) -> Array:
+    return draw.own.curves(x).sample(draw.key)
+
+
+def _labels(draw: Measure, points: Array, rounding: Array) -> Array:
+    weights, mean, sharpness = draw.own.curves(points[:-1])
+    squares = ((points[-1] - mean) ** 2 + rounding[-1]) * sharpness**2
+    uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
+    return pick_each(jnp.log(weights * sharpness) - squares / 2, uniform).astype(np.int16)
+
+
+_READERS: dict[Reader, Reader] = {
+    measures.conditional_log_density: AtLast("log_pdf"),
+    measures.outcome: _outcome,
+    measures.labels: _labels,
+}
+
+
+def log_mean(draws: np.ndarray) -> np.ndarray:
+    """The log of the mean over (chain, draw), from logs."""
+    return logsumexp(draws.astype(float), axis=(0, 1)) - np.log(draws[..., 0].size)

@@ -1,0 +1,98 @@
+"""What the models of one column share: reading it, and reading their draws at its values."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import Estimator
+from bayesnp.core.result import Result
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.tables import Table, as_numbers, as_table
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.curve_draws import AtLast, CurveDraws, log_mean
+from bayesnp.mixtures.units import Units
+from bayesnp.runtime.model_arrays import single
+from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.bands import Band
+
+E = TypeVar("E", bound=Estimator)
+
+
+def read_column(values: Any, name: str, known: str | None = None) -> tuple[Table, pd.Series]:
+    """One column of numbers. Of a wider table, that with the `known` name."""
+    table = as_table(values, name)
+    frame = table.frame[[known]] if known in table.frame else table.frame
+    if frame.shape[1] != 1:
+        wanted = "one" if known is None else f"one, or a table with the column {known!r}"
+        raise InputError(f"{name} has the columns {listing(frame)}. Pass {wanted}.")
+    numbers = as_numbers(frame, name, table)
+    return table, numbers if table.named else numbers.rename(name)
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnTraining:
+    """`values` are in the user's units. `codes` are each row's group, or all 0."""
+
+    name: str
+    row_labels: np.ndarray
+    values: np.ndarray
+    codes: np.ndarray
+    units: Units
+
+
+class ColumnResult(Result[E, Any]):
+    """Its private readers take the user's values with their `codes`, and answer in those units."""
+
+    _training: ColumnTraining
+
+    @property
+    @abstractmethod
+    def _draws(self) -> CurveDraws: ...
+
+    def _read(self, method: str, codes: Any, at: np.ndarray, reduce: Any) -> np.ndarray:
+        """`codes` and `at` broadcast, and their shape ends that of the answer."""
+        pairs = np.stack(np.broadcast_arrays(single(codes), single(at)), axis=-1)
+        found = self._draws.read(AtLast(method), pairs.reshape(-1, 2), reduce=reduce)
+        return found.reshape(*found.shape[:-1], *pairs.shape[:-1])
+
+    def _log_densities(self, codes: Any, values: np.ndarray, reduce: Any = log_mean) -> np.ndarray:
+        units = self._training.units
+
+        def in_units(logs: np.ndarray) -> np.ndarray:
+            return reduce(logs.astype(float) - np.log(units.scale))
+
+        return self._read("log_pdf", codes, units.to_model(values), in_units)
+
+    def _densities(self, codes: Any, values: np.ndarray, band: Band) -> np.ndarray:
+        return self._log_densities(codes, values, lambda logs: band(np.exp(logs)))
+
+    def _shares_below(self, codes: Any, values: np.ndarray, band: Band) -> np.ndarray:
+        return self._read("cdf", codes, self._training.units.to_model(values), band)
+
+    def _quantiles(self, codes: Any, levels: np.ndarray, band: Band) -> np.ndarray:
+        return self._training.units.to_user(self._read("quantile", codes, levels, band))
+
+    def _probes(self) -> xr.DataArray:
+        training = self._training
+        rows = np.unique(probe_rows(len(training.values)))
+        found = self._log_densities(training.codes[rows], training.values[rows], np.asarray)
+        return by_draw(found, probe_row=training.row_labels[rows])
+
+    def _log_likelihood(self) -> xr.DataArray:
+        training = self._training
+        found = self._log_densities(training.codes, training.values, np.asarray)
+        return by_draw(found, row=training.row_labels)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        training, key = self._training, self._key(seed, 1)
+        draws = self._draws.read(measures.outcome, single(training.codes)[:, None], key=key)
+        return by_draw(training.units.to_user(draws.astype(float)), row=training.row_labels)
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        return labelled(training.values, training.name, row=training.row_labels)

@@ -1,0 +1,246 @@
+"""Distributions that rise over ordered groups, such as doses, with tests of equality."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.settings import (
+    PROBABILITIES,
+    PROBABILITY,
+    SWITCH,
+    number,
+    optional,
+    setting,
+    whole,
+)
+from bayesnp.inputs.tables import Table, as_column, refuse
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.curve_draws import CurveDraws
+from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining, read_column
+from bayesnp.mixtures.units import Units
+from bayesnp.models.mixtures import ordered_mixture_sampler
+from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
+from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries import bands, diagnostics
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
+from bayesnp.summaries.capacity import warn_if_full
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_GROUPS = 50
+_CONTRARY = 4.0
+"""The z-score of a step against the order at which a fit warns."""
+
+
+@dataclass(frozen=True, eq=False)
+class OrderedTraining(ColumnTraining):
+    groups: Groups
+
+
+class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
+    """Each group's distribution. Each `band` is "equal" (equal-tailed) or "hdi"."""
+
+    _training: OrderedTraining
+    _tables = ("prob_equal", "shifts", "quantile", "cdf", "cluster_counts")
+
+    def prob_equal(self, tolerance: float = 0.05) -> pd.Series:
+        """For each group but the first, the chance that it is as the one before.
+
+        That is, the clusters that move between them have a weight below `tolerance` in all.
+        """
+        same = self._recorded["moved"] < PROBABILITY.check("tolerance", tolerance)
+        return pd.Series(same.mean((0, 1)), self._training.groups.index[1:], name="prob_equal")
+
+    def shifts(self, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
+        """Each later group's mean less that of the one before: `mean`, `lower` and `upper`."""
+        found = Band(prob, band)(self._groups["posterior"]["shift"].to_numpy())
+        return bands.as_frame(found, self._training.groups.index[1:])
+
+    def log_density(self, points: Any, *, group: Any) -> np.ndarray:
+        """The log of the posterior mean density at each point. One label may serve them all."""
+        return self._log_densities(*self._points(points, group)[1:])
+
+    def density(
+        self, points: Any, prob: float = 0.9, band: str = "equal", *, group: Any
+    ) -> pd.DataFrame:
+        """The density at each point, in its group: `mean`, `lower` and `upper`."""
+        labels, codes, values = self._points(points, group)
+        return bands.as_frame(self._densities(codes, values, Band(prob, band)), labels)
+
+    def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
+        """The distribution function by (group, y): `mean`, `lower` and `upper`."""
+        y, labels = outcome_grid(grid, self._training.values), list(self._training.groups.labels)
+        found = self._shares_below(np.arange(len(labels))[:, None], y, Band(prob, band))
+        return bands.as_dataset(found, group=labels, y=y)
+
+    def quantile(
+        self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
+    ) -> xr.Dataset:
+        """The quantiles by (group, quantile): `mean`, `lower` and `upper`."""
+        levels, labels = (
+            np.array(PROBABILITIES.check("probs", probs)),
+            list(self._training.groups.labels),
+        )
+        found = self._quantiles(np.arange(len(labels))[:, None], levels, Band(prob, band))
+        return bands.as_dataset(found, group=labels, quantile=levels)
+
+    def cluster_counts(self) -> pd.Series:
+        """The posterior probability of each number of occupied clusters."""
+        return diagnostics.shares(self._groups["posterior"]["num_clusters"])
+
+    def plot(self) -> "Figure":
+        """Draw the chains, and each group's distribution function over that of its rows."""
+        from bayesnp.mixtures import ordered_plots
+
+        training, traces = (
+            self._training,
+            self._groups["posterior"][["num_clusters", "shift", "log_density"]],
+        )
+        rows = pd.Series(training.values, training.groups.index[training.codes], name=training.name)
+        return ordered_plots.distributions(self.cdf(), rows, traces)
+
+    @property
+    def _draws(self) -> CurveDraws:
+        return CurveDraws(Mixtures(*(self._recorded[name] for name in Mixtures._fields)))
+
+    def _points(self, points: Any, group: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        table, values = read_column(points, "points", self._training.name)
+        groups = self._training.groups
+        codes, labels = groups.places(group, "group", table)
+        cure = f"The groups are {listing(groups.labels, 20)}"
+        refuse(pd.Series(codes < 0, labels.index), "group", "was not in training", cure, labels)
+        return table.frame.index, codes, values.to_numpy()
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        sites, training = self._recorded, self._training
+        later = list(training.groups.labels[1:])
+        return {
+            "shift": by_draw(training.units.scale * sites["shift"].astype(float), group=later),
+            "num_clusters": by_draw(sites["num_clusters"]),
+            "concentration": by_draw(sites["concentration"].astype(float)),
+        }
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        probes = {"log_density": self._probes()} if "means" in self._recorded else {}
+        return self._prior_variables() | probes
+
+    @property
+    def _fixed(self) -> set[str]:
+        return super()._fixed | {"shift"}  # which is exactly 0 between equal groups
+
+    @property
+    def _text_columns(self) -> list[str]:
+        return [self._training.groups.name] * self._training.groups.is_text
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        if (name := self._training.groups.name) not in X:
+            raise InputError(f"The table has no column {name!r}. Add each row's group.")
+        logs = self.log_density(X, group=X[name])
+        return self.density(X, prob, group=X[name]).assign(log_density=logs)
+
+    def _warn(self) -> None:
+        super()._warn()
+        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator.max_clusters)
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class OrderedDPMixture(Estimator):
+    """An outcome's distribution in ordered groups, which can only rise from one to the next."""
+
+    decreasing: bool = setting(False, SWITCH, "The outcome can only fall.")
+    equal_prob: float = setting(
+        0.5, PROBABILITY, "The prior chance that no cluster may move between two neighbours."
+    )
+    local_prob: float = setting(0.75, PROBABILITY, "Otherwise, each cluster's chance to move.")
+    step_scale: float = setting(
+        1.0, number(0), "The scale of a move's half-normal prior, in quarters of y's range."
+    )
+    concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
+    max_clusters: int = setting(25, whole(2, 2000), "Most clusters that a draw can hold.")
+
+    _name = "ordered-dp-mixture"
+    _training_type = OrderedTraining
+    _result_type = OrderedDPMixtureResult
+    _keepable: ClassVar = {"log_density": Mixtures._fields} | dict.fromkeys(
+        ("shift", "num_clusters", "concentration"), ()
+    )
+
+    def fit(self, y: Any, *, group: Any, **run: Unpack[RunOptions]) -> OrderedDPMixtureResult:
+        """Sample each group's distribution. `group` is numbers, or an ordered categorical."""
+        table, outcome = read_column(y, "y")
+        groups, values = _ordered_groups(group, table), outcome.to_numpy(copy=True)
+        warn_of_point_mass(outcome)
+        _warn_if_contrary(values, groups, self.decreasing)
+        rows = table.row_labels, values, groups.codes, Units.learn(values[:, None])
+        return self._fit(OrderedTraining(str(outcome.name), *rows, groups), run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return ordered_mixture_sampler.sampler()
+
+    def _data(self, training: OrderedTraining) -> Data:
+        prior = Prior(
+            single(self.concentration) if self.concentration else Gamma(*single([2, 2])),
+            single(np.full(len(training.groups.labels) - 1, 1 - self.equal_prob)),
+            *single([self.local_prob, -1 if self.decreasing else 1, 1.5, self.step_scale, 2]),
+            noise_rate=Gamma(*single([0.5, 1])),
+            slots=single(np.zeros(self.max_clusters)),
+        )
+        return {
+            "group": padded(training.codes, np.int32),
+            "present": padded(np.ones(len(training.values))),
+            "rounding": single(training.units.rounding[0]),
+            "prior": prior,
+            "y": padded(training.units.to_model(training.values)),
+        }
+
+    def _sweep_cost(self, training: OrderedTraining) -> float:
+        groups = len(training.groups.labels)
+        return 50 + 10 * groups + self.max_clusters * (2 + 0.006 * len(training.values))
+
+
+def _ordered_groups(group: Any, table: Table) -> Groups:
+    groups = Groups.read(group, "group", table)
+    if groups.is_text and not _has_order(as_column(group, "group", table)):
+        raise InputError(
+            f"group has the labels {listing(groups.labels)}, which are text and have no order. "
+            "Give numbers, or an ordered categorical."
+        )
+    if len(groups.labels) == 1:
+        raise InputError("group has one label only. Add another group, or use DPMixture.")
+    if len(groups.labels) > MOST_GROUPS:
+        raise InputError(
+            f"group has {len(groups.labels):,} labels, and the limit is {MOST_GROUPS}. "
+            "Merge neighbours, or use DensityRegression."
+        )
+    return groups
+
+
+def _has_order(column: pd.Series) -> bool:
+    return column.dtype.kind in "mM" or getattr(column.dtype, "ordered", False)
+
+
+def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> None:
+    """Groups that go the wrong way would be called equal. Ranks keep strays from deciding."""
+    ranks = pd.Series(-values if decreasing else values).rank()
+    means, sizes = (ranks.groupby(groups.codes).agg(how).to_numpy() for how in ("mean", "size"))
+    errors = (ranks.std() or 1) * np.sqrt(1 / sizes + 1 / sizes[:, None])
+    scores = np.triu((means[:, None] - means) / errors)
+    if scores.max() > _CONTRARY:
+        first, later = (groups.labels[k] for k in divmod(scores.argmax(), len(means)))
+        warn(
+            f"y plainly {'rises' if decreasing else 'falls'} from group {first!r} to {later!r}, "
+            "which this model cannot follow. Check the groups' order, set "
+            f"decreasing={not decreasing}, or use DensityRegression."
+        )

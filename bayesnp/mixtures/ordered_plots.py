@@ -1,0 +1,17 @@
+"""The figure of ordered groups' distributions."""
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesnp.summaries.plot_parts import beside_traces, finished, labelled_bands, plain
+
+
+def distributions(bands: xr.Dataset, rows: pd.Series, posterior: xr.Dataset) -> Figure:
+    """`rows` are the outcomes, indexed by their groups."""
+    figure, axes = beside_traces(posterior)
+    labelled_bands(axes, bands, "group", str(rows.index.name))
+    for number, label in enumerate(bands["group"].to_numpy()):
+        axes.ecdf(rows[rows.index == label], color=f"C{number}", linewidth=0.6)
+    axes.set(xlabel=plain(rows.name), ylabel="probability, with 90% band and the rows' own steps")
+    return finished(figure)

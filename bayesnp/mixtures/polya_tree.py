@@ -1,0 +1,153 @@
+"""The density of one column, by a mixture of Pólya trees."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.errors import InputError
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.curve_draws import CurveDraws
+from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining, read_column
+from bayesnp.mixtures.units import Units
+from bayesnp.models.mixtures import polya_tree_sampler
+from bayesnp.models.mixtures.polya_tree import Prior, Tree
+from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PARAMETERS = "center", "spread", "concentration", "growth"
+_PRIOR_SCALES = 0.25, 0.25, 2.0, 0.4
+"""Of the centre, in standard deviations of y, and of the logs of the others."""
+
+
+class PolyaTreeResult(ColumnResult["PolyaTree"]):
+    """A fitted density. Each `band` is "equal" (equal-tailed) or "hdi"."""
+
+    _tables = ("quantile", "cdf")
+    _text_columns = ()
+
+    def log_density(self, points: Any) -> np.ndarray:
+        """The log of the posterior mean density at each point."""
+        values = read_column(points, "points", self._training.name)[1]
+        return self._log_densities(0, values.to_numpy())
+
+    def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
+        """The density at each point: `mean`, `lower` and `upper`."""
+        values = read_column(points, "points", self._training.name)[1]
+        return bands.as_frame(self._densities(0, values.to_numpy(), Band(prob, band)), values.index)
+
+    def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
+        """The distribution function by y: `mean`, `lower` and `upper`."""
+        y = outcome_grid(grid, self._training.values)
+        return bands.as_dataset(self._shares_below(0, y, Band(prob, band)), y=y)
+
+    def quantile(
+        self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
+    ) -> xr.Dataset:
+        """The quantiles: `mean`, `lower` and `upper`."""
+        levels = np.array(PROBABILITIES.check("probs", probs))
+        return bands.as_dataset(self._quantiles(0, levels, Band(prob, band)), quantile=levels)
+
+    def plot(self) -> "Figure":
+        """Draw the chains, and the density over a histogram."""
+        from bayesnp.mixtures import plots
+
+        values = self._training.values
+        grid = values.min() + np.ptp(values) * np.linspace(-0.1, 1.1, 400)
+        curve = self.density(grid).set_axis(pd.Index(grid, name=self._training.name))
+        return plots.density(curve, values[:, None], self._groups["posterior"])
+
+    @property
+    def _draws(self) -> CurveDraws:
+        return CurveDraws(Tree(*(single(self._recorded[name]) for name in Tree._fields[:3])))
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        units, found = self._training.units, {name: self._recorded[name] for name in _PARAMETERS}
+        found |= {"center": units.to_user(found["center"]), "spread": units.scale * found["spread"]}
+        return {name: by_draw(own) for name, own in found.items()}
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        probes = {"log_density": self._probes()} if "log_masses" in self._recorded else {}
+        return self._prior_variables() | probes
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        return self.density(X, prob).assign(log_density=self.log_density(X))
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class PolyaTree(Estimator):
+    """The density of one column, as a normal that the data may reshape at every scale."""
+
+    depth: int = setting(7, whole(1, 14), "Times that the normal's quantiles are halved.")
+    concentration: float | None = setting(
+        None, optional(number(0)), "c. The larger, the nearer to the normal. Learned if not given."
+    )
+    growth: float | None = setting(
+        None,
+        optional(number(0, 8)),
+        "r of c mʳ at level m. The larger, the smoother. Learned if not given.",
+    )
+    center: float | None = setting(
+        None, optional(number(-math.inf)), "The normal's mean, in y's units. Learned if not given."
+    )
+    spread: float | None = setting(
+        None, optional(number(0)), "Its standard deviation, in y's units. Learned if not given."
+    )
+
+    _name = "polya-tree"
+    _training_type = ColumnTraining
+    _result_type = PolyaTreeResult
+    _keepable: ClassVar = {"log_density": ("log_masses",)} | dict.fromkeys(_PARAMETERS, ())
+
+    def fit(self, y: Any, **run: Unpack[RunOptions]) -> PolyaTreeResult:
+        """Sample the density of y."""
+        table, outcome = read_column(y, "y")
+        if np.ptp(values := outcome.to_numpy(copy=True)) == 0:
+            raise InputError("y has one value only, so it has no density. Check the column.")
+        warn_of_point_mass(outcome)
+        units = replace(Units.learn(values[:, None]), scale=values.std(keepdims=True))
+        codes = np.zeros(len(values), np.int8)
+        return self._fit(
+            ColumnTraining(str(outcome.name), table.row_labels, values, codes, units), run
+        )
+
+    def _sampler(self, training: Any) -> Sampler:
+        return polya_tree_sampler.sampler()
+
+    def _data(self, training: ColumnTraining) -> Data:
+        center, scale = training.units.center[0], training.units.scale[0]
+        means = [
+            0 if self.center is None else (self.center - center) / scale,
+            np.log((self.spread or scale) / scale),
+            np.log(self.concentration or 1),
+            np.log(self.growth or 2),
+        ]
+        learned = np.array([getattr(self, name) is None for name in _PARAMETERS])
+        return {
+            "present": padded(np.ones(len(training.values)), float),
+            "prior": Prior(np.array(means), learned * _PRIOR_SCALES, np.zeros(2**self.depth)),
+            "y": padded((untied(training.values) - center) / scale, float),
+        }
+
+    def _sweep_cost(self, training: ColumnTraining) -> float:
+        return 100 + 2**self.depth * (5 + 0.15 * np.log2(len(training.values)))
+
+
+def untied(values: np.ndarray) -> np.ndarray:
+    """Equal values spread evenly over the usual gap, since deep cells would make spikes of them."""
+    distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    turn = pd.Series(place).groupby(place).cumcount().to_numpy()
+    return values + np.median(np.diff(distinct)) * ((turn + 0.5) / counts[place] - 0.5)

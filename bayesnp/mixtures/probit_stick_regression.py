@@ -1,0 +1,162 @@
+"""Conditional distributions with selection of predictors, by probit stick-breaking."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.result import Result
+from bayesnp.errors import InputError
+from bayesnp.inputs.design import Design
+from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.settings import PROBABILITY, number, optional, setting, whole
+from bayesnp.inputs.tables import as_numbers, as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures import measures
+from bayesnp.mixtures.curve_draws import CurveDraws, log_mean
+from bayesnp.mixtures.density_regression import DensityRegressionResult, DensityTraining
+from bayesnp.mixtures.units import Units
+from bayesnp.models.mixtures import probit_stick_sampler
+from bayesnp.models.mixtures.probit_stick import Prior, Sticks
+from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.capacity import warn_if_full
+
+MOST_TERMS = 500
+_LEAST_VARIANCE = 1e-8
+"""Of the noise, in the model's units, below which float32 cannot follow an exact line."""
+
+
+class ProbitStickResult(DensityRegressionResult):
+    """A fitted conditional distribution, and the columns that shape it."""
+
+    estimator: Any
+    _tables = ("inclusion", *DensityRegressionResult._tables)
+
+    def inclusion(self) -> pd.Series:
+        """The probability that each column acts on a cluster's weight or on its mean."""
+        names = pd.Index(self._training.design.encoder.names, name="column")
+        return pd.Series(self._in_use.mean((0, 1)), names, name="inclusion")
+
+    def log_density(self, X: Any, y: Any) -> np.ndarray:
+        """The log of the posterior mean density of each row's y."""
+        outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
+        points = np.column_stack([self._rows(X)[1], outcome])
+        found = self._measures.read(measures.conditional_log_density, points, reduce=log_mean)
+        return found - np.log(self._outcome.scale)
+
+    @cached_property
+    def _measures(self) -> Any:
+        return CurveDraws(Sticks.of(self._recorded))
+
+    @property
+    def _in_use(self) -> np.ndarray:
+        """By (chain, draw, column). A text column is in use if any of its levels is."""
+        design = self._training.design
+        sources = np.array([column for column, _ in design._terms])[self._training.used]
+        return self._recorded["in_use"] @ (sources[:, None] == range(len(design.encoder.names)))
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        return {
+            "num_clusters": by_draw(np.count_nonzero(self._recorded["counts"], axis=-1)),
+            "num_columns": by_draw(self._in_use.sum(-1)),
+        }
+
+    def _variables(self) -> dict[str, xr.DataArray]:
+        training, found = self._training, self._prior_variables()
+        if "height" in self._recorded:
+            rows = np.unique(probe_rows(len(training.points)))
+            probes = self._log_densities(self._measures, rows)
+            found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
+        total = self._recorded["log_likelihood"].astype(float) / len(training.points)
+        return found | {"mean_log_density": by_draw(total - np.log(self._outcome.scale))}
+
+    @property
+    def _traces(self) -> xr.Dataset:
+        return self._groups["posterior"][["num_clusters", "num_columns", "mean_log_density"]]
+
+    def _warn(self) -> None:
+        Result._warn(self)
+        warn_if_full(self._chains.stats["labels_at_capacity"], self.estimator.max_clusters)
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class ProbitStickRegression(Estimator):
+    """The whole distribution of an outcome, and which of many predictors shape it."""
+
+    max_clusters: int = setting(10, whole(2, 200), "Number of sticks, each a linear regression.")
+    inclusion_prob: float | None = setting(
+        None, optional(PROBABILITY), "A term's prior chance to be included. Learned if not given."
+    )
+    local_prob: float = setting(
+        0.5, PROBABILITY, "An included term's chance to act on a stick's weight, and on its mean."
+    )
+    decay_scale: float = setting(
+        3.0, number(0), "The scale of ψ's half-normal prior, per quarter of a term's range."
+    )
+
+    _name = "probit-stick-regression"
+    _training_type = DensityTraining
+    _result_type = ProbitStickResult
+    _keepable: ClassVar = dict.fromkeys(
+        ("clusters", "log_density"), Sticks._fields
+    ) | dict.fromkeys(("num_clusters", "num_columns", "mean_log_density"), ())
+
+    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> ProbitStickResult:
+        """Sample the distribution of y given X."""
+        table = as_table(X)
+        outcome = as_numbers(y, "y", table)
+        design, matrix = Design.learn(table)
+        used, terms = np.flatnonzero(np.ptp(matrix, axis=0)), design.names
+        _check_terms(len(used))
+        warn_of_point_mass(outcome)
+        points, target = np.column_stack([matrix[:, used], outcome]), str(outcome.name)
+        names = *(terms[j] for j in used), f"{target} (outcome)" if target in terms else target
+        middle = np.append((points.min(0) + points.max(0))[:-1] / 2, outcome.mean())
+        units = replace(Units.learn(points, len(used)), center=middle)
+        return self._fit(DensityTraining(design, names, table.row_labels, points, units, used), run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return probit_stick_sampler.sampler()
+
+    def _data(self, training: DensityTraining) -> Data:
+        points = padded(training.units.to_model(training.points).T)
+        prior = Prior(
+            self.inclusion_prob and single(self.inclusion_prob),
+            *single([self.local_prob, 1, 2, self.decay_scale]),
+            tightness=Gamma(*single([1, 1])),
+            noise_shape=single(2),
+            noise_rate=Gamma(*single([0.5, 1])),
+            slots=single(np.zeros(self.max_clusters)),
+        )
+        return {
+            "x": points[:-1],
+            "present": padded(np.ones(len(training.points))),
+            "rounding": single(max(training.units.rounding[-1], _LEAST_VARIANCE)),
+            "prior": prior,
+            "y": points[-1],
+        }
+
+    def _sweep_cost(self, training: DensityTraining) -> float:
+        rows, terms = len(training.points), len(training.used)
+        return self.max_clusters * (
+            18 + 2 * terms + rows * (0.09 + 0.005 * terms + 5e-5 * terms**2)
+        )
+
+
+def _check_terms(count: int) -> None:
+    if count == 0:
+        raise InputError("No column of X varies. Add one that does, or use DPMixture on y alone.")
+    if count > MOST_TERMS:
+        raise InputError(
+            f"X has {count:,} terms, counting each level of text, and the limit is {MOST_TERMS}. "
+            "Drop columns, or merge levels."
+        )

@@ -1,0 +1,71 @@
+"""The Indian buffet process, as a Poisson number of independent features.
+
+Griffiths and Ghahramani, The Indian buffet process: an introduction and review. Row i is the first
+to take Poisson(α / i) features, and each of those has a Beta(1, i) chance in the later rows.
+Padding comes after the rows that are `present`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln, logsumexp
+
+from bayesnp.kernels.arrays import pick
+from bayesnp.kernels.variates.standard import open_uniform
+
+
+def novelty(present: Array) -> Array:
+    """1 / i for each row. They sum to the harmonic number Hₙ."""
+    return present / jnp.arange(1, len(present) + 1)
+
+
+def draw_features(key: Array, present: Array, count: int) -> Array:
+    """Which rows have each of `count` features."""
+    uniform = open_uniform(key, (count, len(present) + 2), present.dtype)
+    first, rows = pick(novelty(present), uniform[:, :1], jnp.cumsum), jnp.arange(len(present))
+    chance = 1 - uniform[:, 1:2] ** (1 / (first + 1))
+    return present * ((rows == first) | ((rows > first) & (uniform[:, 2:] < chance)))
+
+
+def log_feature(size: Array, num_rows: Array) -> Array:
+    """Hₙ times the probability of one feature that so many rows have, in logs."""
+    return gammaln(size) + gammaln(num_rows - size + 1) - gammaln(num_rows + 1)
+
+
+def log_counts(rate: Array, most: int) -> Array:
+    """The Poisson log probabilities of 0 to `most`."""
+    counts = jnp.arange(most + 1.0)
+    return counts * jnp.log(rate) - rate - gammaln(counts + 1)
+
+
+class Buffet(dist.Distribution):
+    """Slots by rows of 0 and 1, given that the features fit. They take slots at random."""
+
+    support = dist.constraints.independent(dist.constraints.boolean, 2)
+    pytree_data_fields = ("concentration", "present")
+
+    def __init__(self, concentration: Array, present: Array, size: int) -> None:
+        self.concentration, self.present = concentration, present
+        super().__init__((), (size, len(present)), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        if sample_shape:
+            keys = jax.random.split(key, sample_shape[0])
+            return jax.vmap(lambda own: self.sample(own, sample_shape[1:]))(keys)
+        keys, size = jax.random.split(key, 3), self.event_shape[0]
+        logs = log_counts(self.concentration * novelty(self.present).sum(), size)
+        order = jax.random.uniform(keys[0], (size,))
+        used = jnp.sum(order < order[:, None], axis=1) < jax.random.categorical(keys[1], logs)
+        return used[:, None] * draw_features(keys[2], self.present, size)
+
+    def log_prob(self, value: Any) -> Array:
+        sizes, most = value.sum(-1), self.event_shape[0]
+        count, rate = jnp.sum(sizes > 0, axis=-1), self.concentration * novelty(self.present).sum()
+        each = jnp.log(self.concentration) + log_feature(sizes.clip(1), self.present.sum())
+        places = gammaln(most - count + 1.0) - gammaln(most + 1.0)
+        return (
+            jnp.sum((sizes > 0) * each, axis=-1) + places - rate - logsumexp(log_counts(rate, most))
+        )

@@ -1,0 +1,101 @@
+"""IndianBuffet as users meet it. The quick tests share the contract's compiled shape."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.features import alignment
+from bayesnp.features.alignment import Features
+from tests.cases import Case, fitted
+
+CASE = Case("indian-buffet")
+IMAGES = np.zeros((4, 6, 6))
+IMAGES[0, :4, :3] = IMAGES[1, 2:5, 1:5] = IMAGES[3, :, 4] = IMAGES[3, 4] = 1
+IMAGES[2] = np.eye(6) + np.eye(6, k=1)
+IMAGES = IMAGES.reshape(4, 36)
+
+
+def noisy_sums(num_rows, seed):
+    """Each row has each image by the toss of a coin. Also the sums without their noise."""
+    rng = np.random.default_rng(seed)
+    sums = (rng.random((num_rows, 4)) < 0.5) @ IMAGES
+    return rng.normal(sums, 0.5), sums
+
+
+def recovers(fit):
+    """Whether four features are common, and they round to the images."""
+    common = fit.features()[fit.assignments().mean() > 0.1].to_numpy()
+    return sorted((common.round() + 0).tolist()) == sorted(IMAGES.tolist())
+
+
+def test_two_features_are_found_in_the_users_units():
+    rng, truth = np.random.default_rng(0), np.array([[4000, 1.0], [0, -3.0]])
+    held = rng.random((120, 2)) < [0.5, 0.2]
+    Z = pd.DataFrame(rng.normal(held @ truth + 1e6, [300, 0.3]), columns=["mass", "ph"])
+    fit = CASE.fit({"Z": Z}, num_warmup=400, thinning=10)
+    np.testing.assert_allclose((fit.features()[:2] - truth) / [300, 0.3], 0, atol=1)
+    assert np.mean((fit.assignments().iloc[:, :2] > 0.5) == held) > 0.98
+
+
+def test_summaries_ignore_the_order_and_the_sides_of_features_and_drop_passing_ones():
+    rng = np.random.default_rng(0)
+    truth = Features(1.0 * (rng.random((3, 200)) < [[0.5], [0.25], [0.1]]), rng.random((3, 5)))
+
+    def disguised():
+        extra = np.eye(200)[rng.integers(200, size=1)], rng.random((1, 5))
+        own = Features(*map(np.concatenate, zip(truth, extra, strict=True)))
+        return own.turned(rng.random(4) < 0.5).take(rng.permutation(4))
+
+    found = alignment.averaged(disguised(), [disguised() for _ in range(9)])
+    for own, expected in zip(found, truth, strict=True):
+        np.testing.assert_allclose(own, expected)
+
+
+def test_without_gaps_the_table_is_its_own_imputation():
+    np.testing.assert_array_equal(fitted(CASE).impute(), CASE.data()["Z"])
+
+
+def test_text_and_columns_of_one_value_are_refused():
+    Z = CASE.data()["Z"]
+    for own, message in [
+        (["a", "b"] * 60, "numbers, unlike"),
+        (1.0, "no two different"),
+        (np.nan, "'extra'"),
+    ]:
+        with pytest.raises(bnp.InputError, match=message):
+            CASE.estimator.fit(Z.assign(extra=own))
+
+
+def test_the_command_line_fits_and_prints_every_table(tmp_path, capsys):
+    data, out = str(tmp_path / "data.csv"), str(tmp_path / "fit.nc")
+    CASE.data()["Z"].to_csv(data, index=False)
+    short = ["--num-chains", "2", "--num-warmup", "20", "--num-samples", "10", "--out", out]
+    assert cli.main(["fit", CASE.name, data, *short]) == 0
+    assert [cli.main(["table", out, name]) for name in fitted(CASE)._tables] == [0] * 4
+    assert "feature,dose,noise\n" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_four_overlapping_images_are_recovered_in_19_of_20_runs():
+    run = {"num_chains": 1, "num_samples": 200, "progress_bar": False}
+    fits = (bnp.IndianBuffet().fit(noisy_sums(120, k)[0], seed=k, **run) for k in range(20))
+    print(found := sum(map(recovers, fits)))
+    assert found >= 19
+
+
+@pytest.mark.slow
+def test_gaps_are_filled_from_the_features():
+    values, sums = noisy_sums(120, 0)
+    gaps = np.random.default_rng(1).random(values.shape) < 0.2
+    gaps[5] = True
+    run = {"num_chains": 2, "num_samples": 200, "seed": 0, "progress_bar": False}
+    fit = bnp.IndianBuffet().fit(np.where(gaps, np.nan, values), **run)
+    filled = fit.impute().to_numpy()
+    errors = [np.sqrt(np.mean((own - sums)[gaps] ** 2)) for own in (filled, sums.mean(0))]
+    print(errors)
+    assert errors[0] < errors[1] / 2
+    np.testing.assert_array_equal(filled[~gaps], values[~gaps])
+    assert np.isfinite(fit.log_likelihood()).all()
+    assert np.isfinite(fit.prior_predictive(5)).all()

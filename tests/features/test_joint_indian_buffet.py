@@ -1,0 +1,99 @@
+"""The buffet's prior against the process, and its sampler against the joint distribution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.models.features import assignments, feature_moves, indian_buffet_sampler, rare_features
+from bayesnp.models.features.buffet_prior import Buffet
+from bayesnp.models.features.indian_buffet import Prior
+from tests.joint import PRESENT, Fault, JointTest
+
+SEEN = np.outer(PRESENT, [1.0, 1.0])
+SEEN[[0, 3], [1, 0]] = 0
+DATA = {
+    "present": PRESENT.astype(float),
+    "seen": SEEN,
+    "rounding": np.array([0.1, 0.2]),
+    "prior": Prior(Gamma(3.0, 4.0), Gamma(3.0, 4.0), Gamma(3.0, 2.0), np.zeros(3)),
+}
+
+
+def test_the_prior_has_poisson_numbers_of_features_in_all_and_in_each_row():
+    """A right prior fails with a chance of 0.001."""
+    draws = np.asarray(
+        jax.jit(lambda key: Buffet(1.5, PRESENT, 20).sample(key, (5000,)))(jax.random.key(0))
+    )
+    harmonic, shared = sum(1 / np.arange(1, 9)), draws[..., 2] * draws[..., 6]
+    rates = [
+        (draws.any(2), 1.5 * harmonic),
+        (draws[..., 0], 1.5),
+        (draws[..., 7], 1.5),
+        (shared, 0.75),
+    ]
+    for has, rate in rates:
+        top = int(stats.poisson.isf(0.005, rate))
+        chances = np.diff(stats.poisson.cdf([-1, *range(top), np.inf], rate))
+        found = np.bincount(has.sum(1).astype(int).clip(max=top), minlength=top + 1)
+        assert stats.chisquare(found, 5000 * chances).pvalue > 0.001 / 4
+    assert not draws[..., 8].any()
+
+
+def test_the_priors_probabilities_sum_to_1():
+    every = np.unpackbits(np.arange(64, dtype=np.uint8)[:, None], axis=1)[:, 2:].reshape(-1, 2, 3)
+    logs = jax.jit(lambda own: Buffet(1.5, jnp.ones(3), 2).log_prob(own))(every.astype(np.float32))
+    assert abs(special.logsumexp(logs)) < 1e-5
+
+
+def statistics(sites, data):
+    own, weights = sites["assignments"], sites["weights"]
+    sizes = own.sum(1)
+    return {
+        "features": jnp.sum(sizes > 0),
+        "single features": jnp.sum(sizes == 1),
+        "ones": sizes.sum(),
+        "largest": sizes.max(),
+        "overlap": jnp.triu(own @ own.T, 1).sum(),
+        "first row's": own[:, 0].sum(),
+        "concentration": sites["concentration"],
+        "tightness": sites["tightness"],
+        "precision": sites["precision"][0],
+        "baseline": weights[0, 1],
+        "weights": sites["tightness"] * jnp.sum(weights**2 * sites["precision"]),
+        "a gap's mean": indian_buffet_sampler.fitted(sites, data)[0, 1],
+        "fit": indian_buffet_sampler.log_likelihood(sites, data),
+    }
+
+
+@pytest.mark.thorough
+def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not(monkeypatch):
+    monkeypatch.setattr(rare_features, "MOST_ROWS", 3)  # so that eight rows can exceed it
+    faults = {
+        "births at twice the rate": Fault(
+            feature_moves, "log_birth", lambda right, a, b: right(2 * a, b)
+        )
+    }
+    joint = JointTest(indian_buffet_sampler.sampler, DATA, statistics, faults, 1500, 5)
+    assert joint.failures() == {}
+    assert all(map(joint.failures, faults))
+
+
+@pytest.mark.slow
+def test_so_it_does_in_many_more_problems_against_errors_in_each_move(monkeypatch):
+    monkeypatch.setattr(rare_features, "MOST_ROWS", 3)
+
+    def always_chosen(right, others, *args):
+        return right(others + 1e6, *args) + jnp.log(1e6)
+
+    faults = {
+        "the choice of a rare feature": Fault(rare_features, "log_sizes", always_chosen),
+        "no overlap": Fault(
+            assignments, "draw_pair", lambda right, u, gains, _: right(u, gains, 0.0)
+        ),
+    }
+    joint = JointTest(indian_buffet_sampler.sampler, DATA, statistics, faults, 10_000, 10)
+    assert joint.failures() == {}
+    assert all(map(joint.failures, faults))

@@ -1,0 +1,52 @@
+"""The sampler of ordered mixtures against the joint distribution."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.linear import spike_slab
+from bayesnp.models.mixtures import ordered_mixture_sampler
+from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
+from tests.joint import PRESENT, Fault, JointTest
+
+pytestmark = pytest.mark.thorough
+
+F = np.float32
+GAMMA = Gamma(F(4), F(3))
+DATA = {
+    "group": np.int32([0, 0, 0, 1, 1, 2, 2, 2, 0]),
+    "present": PRESENT,
+    "rounding": F(0.02),
+    "prior": Prior(GAMMA, F([0.6, 0.4]), *F([0.7, -1, 1.2, 1.5, 3]), GAMMA, np.zeros(3, F)),
+}
+
+
+def statistics(sites, data):
+    kept, labels = ordered_mixture_sampler.record(sites, data), sites["labels"]
+    curves = Mixtures.of(sites, data["prior"]).curves(data["group"][None])
+    return {
+        "clusters": kept["num_clusters"],
+        "concentration": sites["concentration"],
+        "first row's weight": sites["log_weights"][labels[0]],
+        "differs": sites["differs"].sum(),
+        "steps in use": jnp.sum(sites["steps"] > 0),
+        "moved": kept["moved"][0],
+        "shift": kept["shift"][1],
+        "first row's level": sites["level"][labels[0]],
+        "last row's mean": kept["means"][labels[7], 2],
+        "precision": sites["precision"][labels[0]],
+        "all precisions": sites["precision"].sum() * sites["noise_rate"],
+        "noise rate": sites["noise_rate"],
+        "fit": curves.log_pdf(data["y"])[:8].sum(),
+    }
+
+
+def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
+    def whole_normal(right, odds, chance, gains, *uniform):
+        return right(odds, chance, gains - np.log(2), *uniform)
+
+    faults = {"the half-normal's 2 left out": Fault(spike_slab, "switch", whole_normal)}
+    joint = JointTest(ordered_mixture_sampler.sampler, DATA, statistics, faults)
+    assert joint.failures() == {}
+    assert all(map(joint.failures, faults))

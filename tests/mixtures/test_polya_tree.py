@@ -1,0 +1,107 @@
+"""PolyaTree against its closed form and the joint distribution, and as users meet it."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.models.mixtures import polya_tree_sampler
+from bayesnp.models.mixtures.polya_tree import Prior
+from tests.cases import SHORT, Case, fitted
+from tests.helpers import shared_table
+from tests.joint import PRESENT, Fault, JointTest
+
+CASE = Case("polya-tree")
+
+
+def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
+    """Draws are then independent. A right sampler fails with a chance of 0.001."""
+    y, cuts = np.random.default_rng(0).gamma(2, 3, 120), stats.norm(5, 4).ppf(np.arange(129) / 128)
+    tree = bnp.PolyaTree(center=5, spread=4, concentration=0.5, growth=2)
+    fit = tree.fit(y, **SHORT | {"num_samples": 1000})
+    masses, scores = np.exp(fit._recorded["log_masses"]).reshape(2000, -1), []
+    for level in range(1, 8):
+        counts = np.histogram(y, cuts[:: 128 >> level])[0].reshape(-1, 2) + 0.5 * level**2
+        halves = masses.reshape(2000, -1, 2, 128 >> level).sum(-1)
+        scores.extend(stats.beta(*counts.T).cdf(halves[..., 0] / halves.sum(-1)).T)
+    assert min(stats.kstest(own, "uniform").pvalue for own in scores) > 0.001 / 127
+
+
+def test_the_density_integrates_to_1_and_agrees_with_the_cdf_and_quantiles():
+    fit, grid = fitted(CASE), np.linspace(-1500, 1500, 20_000)
+    density = fit.density(grid)["mean"].to_numpy()
+    below = np.cumsum(density) * (grid[1] - grid[0])
+    np.testing.assert_allclose(below[-1], 1, atol=1e-3)
+    np.testing.assert_allclose(np.exp(fit.log_density(grid)), density, rtol=1e-5)
+    np.testing.assert_allclose(fit.cdf(grid)["mean"], below, atol=1e-3)
+    # In each draw, the quantile is below a point just when the cdf there is above its level.
+    quantiles = fit._read("quantile", 0, np.array([0.3]), np.asarray)
+    shares = fit._read("cdf", 0, quantiles.ravel(), np.asarray).reshape(20, 20)
+    np.testing.assert_allclose(np.diagonal(shares), 0.3, atol=1e-4)
+
+
+def test_rounded_values_make_no_spikes():
+    y = np.random.default_rng(0).normal(0, 4, 120).round()
+    fit = CASE.fit({"y": y}, num_warmup=100, thinning=10)
+    on, between = (fit.log_density(np.arange(-5, 5) + shift).mean() for shift in (0, 0.5))
+    assert abs(on - between) < 0.1
+
+
+def test_a_constant_and_a_table_without_the_column_are_refused():
+    with pytest.raises(bnp.InputError, match="one value only"):
+        CASE.estimator.fit(np.ones(9))
+    with pytest.raises(bnp.InputError, match="with the column 'score'"):
+        fitted(CASE).density(pd.DataFrame({"a": [1], "b": [2]}))
+
+
+def test_the_command_line_fits_and_gives_quantiles(tmp_path, capsys):
+    data, out = str(tmp_path / "data.csv"), str(tmp_path / "fit.nc")
+    CASE.data()["y"].assign(note="a").to_csv(data, index=False)
+    short = ["--num-chains", "2", "--num-warmup", "20", "--num-samples", "10", "--out", out]
+    assert cli.main(["fit", CASE.name, data, "--target", "score", *short]) == 0
+    assert (
+        cli.main(["predict", out, data])
+        == cli.main(["table", out, "quantile", "--probs", "0.3"])
+        == 0
+    )
+    assert "quantile,mean,lower,upper\n0.3," in capsys.readouterr().out
+
+
+@pytest.mark.thorough
+def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
+    prior = Prior(np.array([0.5, 0.2, -0.5, 0.3]), np.array([0.7, 0.4, 1, 0.4]), np.zeros(8))
+
+    def statistics(sites, data):
+        kept = polya_tree_sampler.record(sites, data)
+        logs = kept.pop("log_masses")
+        score = (data["y"][0] - kept["center"]) / kept["spread"]
+        return kept | {
+            "first cell": logs[0],
+            "evenness": logs.sum(),
+            "deep split": abs(logs[2] - logs[3]),
+            "score": score,
+        }
+
+    faults = {"no evidence": Fault(polya_tree_sampler, "log_evidence", lambda *_: jnp.zeros(()))}
+    data = {"present": PRESENT.astype(float), "prior": prior}
+    joint = JointTest(polya_tree_sampler.sampler, data, statistics, faults, sweeps=4, refresh=True)
+    assert joint.failures() == {}
+    assert joint.failures("no evidence")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["eruptions", "waiting"])
+def test_the_held_out_score_is_near_that_of_a_dp_mixture(column):
+    """Near is within a tenth of a nat a row, in five folds."""
+    y, scores = shared_table("faithful")[column], []
+    run = {"num_chains": 2, "num_warmup": 500, "num_samples": 500, "seed": 0, "progress_bar": False}
+    for fold in range(5):
+        out = y.index % 5 == fold
+        fits = (kind().fit(y[~out], **run) for kind in (bnp.PolyaTree, bnp.DPMixture))
+        scores.append([fit.log_density(y[out]) for fit in fits])
+    tree, mixture = np.concatenate(scores, axis=1)
+    print(column, tree.mean(), mixture.mean(), stats.sem(tree - mixture))
+    assert tree.mean() > mixture.mean() - 0.1

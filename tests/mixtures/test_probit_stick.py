@@ -1,0 +1,115 @@
+"""ProbitStickRegression as users meet it. The quick tests share the contract's compiled shape."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.mixtures import measures
+from bayesnp.models.mixtures import probit_stick_moves
+from tests.cases import Case, fitted, quietly
+from tests.helpers import mixed_table, shared_table
+
+CASE = Case("probit-stick-regression")
+RUN = {"seed": 0, "progress_bar": False}
+
+
+def two_of_fifteen(num_rows, seed):
+    """x0 sets the chance of each of two modes, and x1 parts them."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.random((num_rows, 15))).add_prefix("x")
+    upper = rng.random(num_rows) < special.expit(5 * (X["x0"] - 0.5))
+    return X, np.where(upper, rng.normal(1 + 2 * X["x1"], 0.3), rng.normal(-1 - X["x1"], 0.5))
+
+
+def held_out(fit, X, y):
+    """The mean log density of a `DensityRegression`, which has no method for it."""
+    points = fit._training.units.to_model(np.column_stack([X, y]))
+    reader = measures.conditional_log_density
+    logs = fit._measures.read(reader, points, reduce=lambda v: special.logsumexp(v, (0, 1)))
+    return logs - np.log(fit._measures.log_weights[..., 0].size * fit._outcome.scale)
+
+
+def test_it_includes_the_columns_that_matter_by_their_names():
+    found = CASE.fit(num_warmup=400, thinning=10).inclusion()
+    assert list(found.index) == ["dose", "site", "smoker", "seen", "noise"]
+    assert found[:3].min() > 0.95
+    assert found[3:].max() < 0.5
+
+
+def test_a_density_integrates_to_1_and_agrees_with_log_density():
+    fit, X = fitted(CASE), CASE.data()["X"][:4]
+    grid = np.linspace(-6000, 6000, 3001)
+    density = fit.pdf(X, grid)["mean"]
+    np.testing.assert_allclose(density.integrate("y"), 1, atol=2e-3)
+    expected = np.log(density.sel(y=grid[1520]))
+    np.testing.assert_allclose(fit.log_density(X, [grid[1520]] * 4), expected, atol=1e-3)
+
+
+def test_a_constant_column_is_never_included():
+    X, y = mixed_table()
+    assert CASE.fit({"X": X.assign(fixed=2.0), "y": y}).inclusion()["fixed"] == 0
+    with pytest.raises(bnp.InputError, match="No column of X varies"):
+        CASE.fit({"X": np.ones(120), "y": y})
+
+
+def test_an_exact_line_on_collinear_columns_is_found():
+    X = mixed_table()[0].assign(noise=lambda table: 2 * table["dose"])
+    fit = CASE.fit({"X": X, "y": np.sqrt(2) * X["dose"]}, num_warmup=500)
+    np.testing.assert_allclose(fit.predict(X), np.sqrt(2) * X["dose"], atol=0.5)
+
+
+def test_sticks_are_judged_by_the_likelihood_that_the_later_ones_leave():
+    rng = np.random.default_rng(0)
+    old, new = rng.uniform(0.1, 0.9, (2, 2, 12, 7)).astype(np.float32)
+    bars, now, expected = rng.normal(0, 0.01, 12), old.copy(), []
+
+    def likelihood(adds, passed):
+        return np.log(np.sum(adds * np.cumprod(passed, 0) / passed, 0)).sum()
+
+    for stick in range(11, -1, -1):
+        tried = now.copy()
+        tried[:, stick] = new[:, stick]
+        expected.insert(0, likelihood(*tried) - likelihood(*now) > bars[stick])
+        now = tried if expected[0] else now
+    judge = jax.jit(probit_stick_moves.judge_in_turn)
+    assert judge(tuple(old), tuple(new), bars, np.ones(7, np.float32)).tolist() == expected
+
+
+def test_the_command_line_fits_and_lists_the_columns(tmp_path, capsys):
+    X, y = mixed_table()
+    X.assign(score=y).to_csv(data := str(tmp_path / "data.csv"), index=False)
+    short = ["--num-chains", "2", "--num-warmup", "20", "--num-samples", "10"]
+    out = str(tmp_path / "fit.nc")
+    assert cli.main(["fit", CASE.name, data, "--target", "score", "--out", out, *short]) == 0
+    capsys.readouterr()
+    assert cli.main(["table", out, "inclusion"]) == 0
+    assert capsys.readouterr().out.startswith("column,inclusion\ndose,")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::bayesnp.ConvergenceWarning")
+def test_it_finds_two_columns_of_fifteen_and_beats_density_regression():
+    train, new = two_of_fifteen(1000, 1), two_of_fifteen(1000, 2)
+    fit = bnp.ProbitStickRegression().fit(*train, **RUN)
+    with quietly():
+        other = bnp.DensityRegression().fit(*train, num_warmup=500, num_samples=250, **RUN)
+    gain = fit.log_density(*new) - held_out(other, *new)
+    print(fit, fit.inclusion(), fit.log_density(*new).mean(), gain.mean(), stats.sem(gain))
+    assert fit.inclusion()[:2].min() > 0.95
+    assert fit.inclusion()[2:].max() < 0.5
+    assert gain.mean() > 3 * stats.sem(gain)
+
+
+@pytest.mark.slow
+def test_it_is_as_good_as_density_regression_on_dunsons_table():
+    table, new = shared_table("dunson"), bnp.datasets.dunson(2000, seed=1)
+    fit = bnp.ProbitStickRegression().fit(table[["x"]], table["y"], **RUN)
+    other = bnp.DensityRegression().fit(table[["x"]], table["y"], num_samples=2000, **RUN)
+    own = fit.log_density(new[["x"]], new["y"])
+    gain = own - held_out(other, new[["x"]], new["y"])
+    print(fit, own.mean(), gain.mean(), stats.sem(gain))
+    assert gain.mean() > -2 * stats.sem(gain)
