@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from bayesnp.elastic_net.multiple_elastic_net import MultipleElasticNet
     from bayesnp.features.indian_buffet import IndianBuffet
     from bayesnp.mixtures.density_regression import DensityRegression
+    from bayesnp.mixtures.distance_crp import DistanceCRPMixture
     from bayesnp.mixtures.dp_mixture import DPMixture
+    from bayesnp.mixtures.hierarchical import HierarchicalDPMixture
+    from bayesnp.mixtures.nested import NestedDPMixture
     from bayesnp.mixtures.ordered_dp_mixture import OrderedDPMixture
     from bayesnp.mixtures.polya_tree import PolyaTree
     from bayesnp.mixtures.probit_stick_regression import ProbitStickRegression
@@ -44,11 +47,14 @@ __all__ = [
     "CountBART",
     "DPMixture",
     "DensityRegression",
+    "DistanceCRPMixture",
+    "HierarchicalDPMixture",
     "IndianBuffet",
     "InputError",
     "MeanVarianceTree",
     "MultinomialBART",
     "MultipleElasticNet",
+    "NestedDPMixture",
     "OrderedClasses",
     "OrderedDPMixture",
     "OrdinalBART",

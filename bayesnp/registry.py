@@ -60,6 +60,17 @@ MODELS = {
     "indian-buffet": Entry(
         "features.indian_buffet", "IndianBuffet", "rows as sums of latent binary features"
     ),
+    "hierarchical-dp-mixture": Entry(
+        "mixtures.hierarchical",
+        "HierarchicalDPMixture",
+        "a density for each group, from shared clusters",
+    ),
+    "nested-dp-mixture": Entry(
+        "mixtures.nested", "NestedDPMixture", "groups, clustered by their whole distributions"
+    ),
+    "distance-crp-mixture": Entry(
+        "mixtures.distance_crp", "DistanceCRPMixture", "clusters of rows near in time or space"
+    ),
     "quantile-effects": Entry(
         "effects.quantile_effects", "QuantileEffects", "the effects of a treatment on quantiles"
     ),

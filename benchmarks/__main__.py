@@ -18,6 +18,7 @@ from benchmarks import (
     processes,
     ratings,
     regression,
+    related_rows,
 )
 from benchmarks.gpu import beside_bartz
 
@@ -41,6 +42,8 @@ SUITES = {
     "mixture-memory": mixtures.memory,
     "processes": processes.defaults,
     "processes-growth": processes.growth,
+    "related-rows": related_rows.defaults,
+    "related-rows-growth": related_rows.growth,
     "ratings": ratings.speed,
     "ratings-growth": ratings.growth,
     "elastic-net": linear.speed,

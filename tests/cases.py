@@ -30,6 +30,7 @@ _UNUSUAL = {
     "feature_scale": 1.5,
     "growth": 3.0,
     "inclusion_prob": 0.3,
+    "group_concentration": 0.6,
     "levels": 6,
     "max_clusters": 21,
     "mean_variance": 2.0,
@@ -43,10 +44,12 @@ _UNUSUAL = {
     "propensity": bnp.BinaryBART(7, link="logit"),
     "reference": "mid",
     "shrinkage": 1.8,
+    "similarity": 3.0,
     "split_base": 0.8,
     "spread": 150.0,
     "treated": "drug",
     "variance_factor": "ward",
+    "width": 7.0,
 }
 
 
@@ -54,6 +57,8 @@ def _unusual(spec, model):
     """A value for a setting that is not its default."""
     if (model, spec.name) == ("ordinal-bart", "levels"):
         return ["low", "mid", "unused", "high"]
+    if (model, spec.name) == ("distance-crp-mixture", "concentration_rate"):
+        return 4.0
     usual = _SMALL.get(spec.name, spec.default)
     if usual is None or spec.name in _UNUSUAL:
         return _UNUSUAL[spec.name]
@@ -120,6 +125,7 @@ class Case:
             "event": pd.Series(turn % 4 > 0, name="died"),
             "treatment": pd.Series(np.where(turn % 2, "drug", "placebo"), name="arm"),
             "group": pd.Series(np.array([7, 100, 3])[turn % 3], name="ward"),
+            "positions": pd.Series(1.0 * turn, name="day"),
             "factors": pd.DataFrame({"ward": turn % 3, "shift": np.where(turn % 2, "day", "=1+1")}),
         }
         if self.roles[0] == "y":  # which is then the table

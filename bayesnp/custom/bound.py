@@ -168,7 +168,9 @@ def state_sites(trace: Trace) -> Sites:
 def num_labels(fn: Any) -> int | None:
     """The number of values of a categorical or Bernoulli distribution."""
     base = unwrap(fn)[0]
-    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
+    if isinstance(base, dist.CategoricalLogits):  # whose `probs` would compute on a spent tracer
+        return jnp.shape(base.logits)[-1]
+    if isinstance(base, dist.CategoricalProbs):
         return jnp.shape(base.probs)[-1]
     return 2 if isinstance(base, dist.BernoulliProbs | dist.BernoulliLogits) else None
 

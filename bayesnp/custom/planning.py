@@ -51,8 +51,12 @@ def make_plan(
     double: bool = False,
     outcome: bool = False,
     text_splits: str = "sets",
+    hierarchies: bool = True,
 ) -> Plan:
-    """With `outcome`, a model without data takes its last site for the outcome."""
+    """With `outcome`, a model without data takes its last site for the outcome.
+
+    Without `hierarchies`, Dirichlet weights about sticks are left to NUTS, as in older fits.
+    """
     with own_jax_settings(double):
         trace = (bound := Bound(model, args, kwargs, text_splits=text_splits)).survey()
         _check_sites(trace)
@@ -64,7 +68,7 @@ def make_plan(
             own.name: (own.scheme.bin(own.table), own.prior(own.scheme)) for own in forests.values()
         }
         reader = Reader(bound, trace, {"y": observed, "forests": each, "owners": {}})
-        chosen = reader.blocks(blocks or {})
+        chosen = reader.blocks(blocks or {}, hierarchies)
         start = Start(bound, tuple(block for block, _, how in chosen if how == "labels"))
         densities = reader.start_densities(start)
     sampler = Sampler(bound, tuple(block for block, _, _ in chosen), start, bound.record, double)

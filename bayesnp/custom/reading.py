@@ -1,7 +1,6 @@
 """Reads the form of a user's model: a block for each site, or an error that says why not."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,23 +10,23 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from bayesnp.custom.bound import Bound, is_latent, num_labels, sources
+from bayesnp.custom.bound import is_latent, num_labels, sources
 from bayesnp.custom.given_blocks import GivenGibbs, given_block
 from bayesnp.custom.sites import Source
 from bayesnp.custom.starting import Start
+from bayesnp.custom.structure import Structure
+from bayesnp.custom.weights import Chosen, WeightsReader, is_sticks
 from bayesnp.errors import InputError, listing
 from bayesnp.kernels.blackjax_block import METHODS
-from bayesnp.kernels.block import Block, Context, Data, Sites, State
-from bayesnp.kernels.target import Trace, run_model
+from bayesnp.kernels.block import Block, Context, Sites, State
+from bayesnp.kernels.target import run_model
 from bayesnp.models.custom import site_terms
 from bayesnp.models.custom.forest_block import UserForestBlock
-from bayesnp.models.custom.form import Degree, Program
-from bayesnp.models.custom.label_blocks import UserLabelsBlock, UserSticksBlock
+from bayesnp.models.custom.label_blocks import UserLabelsBlock
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
 from bayesnp.models.custom.nuts_block import UserNutsBlock
 from bayesnp.models.custom.rescaling import RescalingBlock, forest_scales
 from bayesnp.models.custom.shifting import ShiftBlock
-from bayesnp.models.distributions.sticks import LogStickBreaking
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.runtime.keys import as_key
 
@@ -35,13 +34,8 @@ _TRIALS, _MOST_SCALES = 6, 10
 _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 
-@dataclass
-class Reader:
+class Reader(Structure):
     """Proves what it can from a model's form. No block is exact by trial values alone."""
-
-    bound: Bound
-    trace: Trace
-    data: Data
 
     def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
         def one(key: Array) -> Any:
@@ -56,16 +50,6 @@ class Reader:
             name: jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
             for number, name in enumerate(self.data["forests"])
         }
-
-    def by_form(self, function: Callable[[Sites], Any]) -> Any:
-        found = []
-        jax.eval_shape(
-            lambda key: found.append(function(self.bound.trial(key, self.data))), jax.random.key(0)
-        )
-        return found[0]
-
-    def dependents(self, name: str) -> tuple[str, ...]:
-        return self.by_form(lambda sites: site_terms.dependents(self.bound, name, sites, self.data))
 
     def start_densities(self, start: Start) -> dict[str, float]:
         """Refuse a model that has no start, and return numbers that tell it from other models."""
@@ -88,7 +72,7 @@ class Reader:
                 )
         return {name: float(mark) for name, mark in marks.items()}
 
-    def blocks(self, given: Mapping) -> list[tuple[Block, tuple[str, ...], str]]:
+    def blocks(self, given: Mapping, hierarchies: bool = True) -> list[Chosen]:
         latent = [name for name, site in self.trace.items() if is_latent(site)]
         own, forests, found, rest = [], sources(self.trace), [], []
         for key, how in given.items():
@@ -98,12 +82,14 @@ class Reader:
                 self._check_given(name, block, [site for site in latent if site not in forests])
                 latent.remove(name)
             own.append((block, sites, label))
-        for name in latent:
+        weights = WeightsReader(self.bound, self.trace, self.data)
+        shared = weights.hierarchies(latent) if hierarchies else []
+        for name in (k for k in latent if not any(k in sites for _, sites, _ in shared)):
             site = self.trace[name]
             if name in forests:
                 found.append(self.forest(name, forests[name]))
-            elif is_special(site) and (sticks := self.sticks(name)):
-                found.append(sticks)
+            elif is_special(site) and (sticks := weights.sticks(name)):
+                found.append((sticks, (name,), "sticks"))
             elif site["fn"].support.is_discrete:
                 found.append(self.labels(name))
             else:
@@ -111,7 +97,7 @@ class Reader:
         if rest:
             own.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
         tuned = [name for _, sites, label in own if label in METHODS for name in sites]
-        return [*found, *own, *self.rescaling(tuned), *self.shifts(tuned, found)]
+        return [*found, *shared, *own, *self.rescaling(tuned), *self.shifts(tuned, found)]
 
     def rescaling(self, names: list[str]) -> list[tuple[Block, tuple[str, ...], str]]:
         """A second block for those of the sites that set a forest's scale. No plan lists it."""
@@ -177,37 +163,6 @@ class Reader:
         label = f"forest, conjugate {kind}" if kind in KINDS else "forest, Metropolis"
         return UserForestBlock.of(source.name, site, kind, names), (site,), label
 
-    def sticks(self, name: str) -> tuple[Block, tuple[str, ...], str] | None:
-        """The conjugate block, if the weights are only ever the probabilities of labels."""
-        names = tuple(other for other in self.dependents(name) if other != name)
-        like = self.trace[name]["like"]
-        if like.ndim > 1:
-            raise InputError(f"Site {name!r} holds several sets of weights. Declare each apart.")
-
-        def labels_only(other: str, sites: Sites) -> bool:
-            def parts(weights: Array) -> tuple[Any, ...]:
-                given = sites | {name.removesuffix("_log"): weights}
-                site = run_model(self.bound, given, self.data)[other]
-                fn, mask = site_terms.unwrap(site["fn"])
-                return fn.logits if by_logits else fn.probs, mask, site["value"]
-
-            site = self.trace[other]
-            kind = type(site_terms.unwrap(site["fn"])[0])
-            by_logits = kind is dist.CategoricalLogits
-            if site["scale"] is not None or not (by_logits or kind is dist.CategoricalProbs):
-                return False
-            chances, *rest = Program(parts, like).outputs
-            if by_logits:
-                if chances.operation != "log":
-                    return False
-                (chances,) = chances.inputs
-            is_copy = chances.degree == Degree.COPY and chances.is_in_order(like.size)
-            return is_copy and all(own.owners is None for own in rest)
-
-        if not self.by_form(lambda sites: all(labels_only(other, sites) for other in names)):
-            return None
-        return UserSticksBlock(name, names), (name,), "sticks"
-
     def labels(self, name: str) -> tuple[Block, tuple[str, ...], str]:
         if not (size := num_labels(self.trace[name]["fn"])):
             raise InputError(
@@ -236,6 +191,4 @@ def _is_real(fn: Any) -> bool:
 
 
 def is_special(site: dict[str, Any]) -> bool:
-    return hasattr(site["fn"], "source") or isinstance(
-        site_terms.unwrap(site["fn"])[0], LogStickBreaking
-    )
+    return hasattr(site["fn"], "source") or is_sticks(site)

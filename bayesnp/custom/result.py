@@ -17,6 +17,7 @@ from bayesnp.custom import new_rows, warning_signs
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
 from bayesnp.custom.planning import FREE_STICKS, Plan, make_plan
 from bayesnp.custom.sites import Trees
+from bayesnp.custom.weights import DIRICHLET
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.settings import whole
 from bayesnp.kernels.block import Model, Sites
@@ -80,7 +81,8 @@ class SampledResult(Result[Any, Sampled]):
     ) -> Self:
         """A loaded fit with its model and arguments again, so that it can predict and extend."""
         own = self._training
-        plan = make_plan(model, args, kwargs, blocks, own.double, text_splits=own.text_splits)
+        as_fitted = own.text_splits, DIRICHLET in own.blocks.values()
+        plan = make_plan(model, args, kwargs, blocks, own.double, False, *as_fitted)
         found = Sampled.of(plan)
         # A later version may prove more or less of a forest, and its state serves any block.
         if _kinds(found.blocks) != _kinds(own.blocks) or not all(

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -163,10 +164,14 @@ def forest(
 def stick_breaking(name: str, concentration: Any, max_clusters: int = 20) -> Array:
     """Declare a Dirichlet process's weights, to give to `Categorical`. The last takes the rest.
 
-    Their logs are the site `{name}_log`.
+    Their logs are the site `{name}_log`. In a plate, or with an array of concentrations, there is
+    a set of weights for each element.
     """
     size = whole(2).check("max_clusters", max_clusters)
     if not isinstance(concentration, Array):
-        concentration = number(0).check("concentration", concentration)
+        check = partial(number(0).check, "concentration")
+        concentration = (
+            np.vectorize(check)(concentration) if np.ndim(concentration) else check(concentration)
+        )
     logs = numpyro.sample(f"{name}_log", LogStickBreaking(concentration, size))
     return numpyro.deterministic(name, jnp.exp(logs))

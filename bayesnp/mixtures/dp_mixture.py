@@ -14,7 +14,7 @@ from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.outcomes import warn_of_strays
 from bayesnp.inputs.settings import whole
-from bayesnp.inputs.tables import as_table
+from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.estimator import MixtureEstimator
@@ -23,7 +23,7 @@ from bayesnp.mixtures.result import MixtureResult, MixtureTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands
-from bayesnp.summaries.arrays import by_draw, labelled, thinned
+from bayesnp.summaries.arrays import thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,10 +80,6 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
             raise InputError(f"columns is {columns!r}. Choose one or two of {listing(names, 20)}.")
         return [names.index(name) for name in given]
 
-    @property
-    def _log_volume(self) -> float:
-        return np.log(self._training.units.scale).sum()
-
     def _points(self, points: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(points, "points"), self._training
         return table.frame.index, training.units.to_model(training.design.matrix(table))
@@ -103,14 +99,7 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return draws.read(measures.log_density, points).astype(float) - self._log_volume
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
-        training = self._training
-        values = training.units.to_user(self._simulate(len(training.points), seed))
-        return by_draw(values, row=training.row_labels, feature=list(training.names))
-
-    def _observed(self) -> xr.DataArray:
-        training = self._training
-        names = list(training.names)
-        return labelled(training.points, listing(names), row=training.row_labels, feature=names)
+        return self._as_rows(self._simulate(len(self._training.points), seed))
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))
@@ -121,6 +110,25 @@ def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units
         return band(np.exp(logs.astype(float) - np.log(units.scale).sum()))
 
     return draws.read(measures.log_density, points, reduce=summarize)
+
+
+def read_points(table: Table) -> MixtureTraining:
+    """A table whose columns must all be numbers."""
+    design, points = Design.learn(table)
+    for name, values in zip(design.names, points.T, strict=True):
+        warn_of_strays(pd.Series(values, table.frame.index, name=name))
+    if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
+        raise InputError(
+            f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "
+            "Drop them, or convert them."
+        )
+    names = design.names
+    if constant := [n for n, size in zip(names, np.ptp(points, 0), strict=True) if size == 0]:
+        warn(
+            f"Column {listing(constant)} has one value only, so its spread is a guess. "
+            "Drop it, or add rows."
+        )
+    return MixtureTraining(design, tuple(names), table.row_labels, points, Units.learn(points))
 
 
 @documented
@@ -134,25 +142,7 @@ class DPMixture(MixtureEstimator):
 
     def fit(self, Z: Any, **run: Unpack[RunOptions]) -> DPMixtureResult:
         """Sample the density of the rows of Z, whose columns are numbers."""
-        table = as_table(Z, "Z")
-        design, points = Design.learn(table)
-        for name, values in zip(design.names, points.T, strict=True):
-            warn_of_strays(pd.Series(values, table.frame.index, name=name))
-        if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
-            raise InputError(
-                f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "
-                "Drop them, or convert them."
-            )
-        names = design.names
-        if constant := [n for n, size in zip(names, np.ptp(points, 0), strict=True) if size == 0]:
-            warn(
-                f"Column {listing(constant)} has one value only, so its spread is a guess. "
-                "Drop it, or add rows."
-            )
-        units = Units.learn(points)
-        return self._fit(
-            MixtureTraining(design, tuple(names), table.row_labels, points, units), run
-        )
+        return self._fit(read_points(as_table(Z, "Z")), run)
 
     def _data(self, training: MixtureTraining) -> Data:
         return self._data_at(training.points, training.units)

@@ -39,17 +39,9 @@ _SMALL = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureEstimator(Estimator):
-    sampler: str = setting(
-        "blocked",
-        one_of(*mixture_sampler.LABEL_STEPS),
-        "blocked, neal8 (a Pólya urn, which goes row by row and so suits a CPU) or slice.",
-    )
-    max_clusters: int | None = setting(
-        None,
-        optional(whole(2, 2000)),
-        "Most clusters that a draw can hold. If not given, 50, or more if a default run needs it.",
-    )
+class NormalsEstimator(Estimator):
+    """The concentration and the base, which all mixtures of normals have."""
+
     concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
     concentration_shape: float = setting(10.0, number(0), "The shape of a learned α's gamma prior.")
     concentration_rate: float = setting(1.0, number(0), "The rate of a learned α's gamma prior.")
@@ -69,26 +61,6 @@ class MixtureEstimator(Estimator):
         optional(either(one_of("data"), COVARIANCE)),
         "Ψ: a matrix, or data for the squared quarter ranges. Learned if not given.",
     )
-
-    _keepable: ClassVar = dict.fromkeys(
-        ("clusters", "log_density"), ("log_weights", "mean", "root")
-    ) | dict.fromkeys(_SMALL, ())
-
-    def _sampler(self, training: Any) -> Sampler:
-        return mixture_sampler.sampler(self.sampler)
-
-    @property
-    def _room(self) -> Room:
-        return Room(
-            self.max_clusters or 50, 400, "log_weights_at_capacity", bool(self.max_clusters)
-        )
-
-    def _sweep_cost(self, training: Any) -> float:
-        return self._cost_at(*training.points.shape)
-
-    def _cost_at(self, rows: int, columns: int) -> float:
-        each = 0.002 + 0.0003 * columns**2 + 0.06 * (self.sampler == "neal8")
-        return self._room.size * (1.5 + 0.3 * columns**2 + rows * each)
 
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
         """The model's arguments, with the rows padded to at least `length`."""
@@ -111,7 +83,7 @@ class MixtureEstimator(Estimator):
             base_weight=single(self.base_weight) if self.base_weight else Gamma(*single([3, 2])),
             base_scale=self._base_scale(units.scale),
             base_df=single(self.base_df or size + 2),
-            slots=single(np.zeros(self._room.size)),
+            slots=single(np.zeros(self._room.size if self._room else 0)),
         )
 
     def _base_mean(self, units: Units) -> Any:
@@ -144,3 +116,40 @@ class MixtureEstimator(Estimator):
                     f"{name} has length {len(value)}, and the mixture has {size} columns. "
                     "Give an entry for each, with any outcome last."
                 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LabelSettings(Estimator):
+    sampler: str = setting(
+        "blocked",
+        one_of(*mixture_sampler.LABEL_STEPS),
+        "blocked, neal8 (a Pólya urn, which goes row by row and so suits a CPU) or slice.",
+    )
+    max_clusters: int | None = setting(
+        None,
+        optional(whole(2, 2000)),
+        "Most clusters that a draw can hold. If not given, 50, or more if a default run needs it.",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureEstimator(NormalsEstimator, _LabelSettings):
+    _keepable: ClassVar = dict.fromkeys(
+        ("clusters", "log_density"), ("log_weights", "mean", "root")
+    ) | dict.fromkeys(_SMALL, ())
+
+    def _sampler(self, training: Any) -> Sampler:
+        return mixture_sampler.sampler(self.sampler)
+
+    @property
+    def _room(self) -> Room:
+        return Room(
+            self.max_clusters or 50, 400, "log_weights_at_capacity", bool(self.max_clusters)
+        )
+
+    def _sweep_cost(self, training: Any) -> float:
+        return self._cost_at(*training.points.shape)
+
+    def _cost_at(self, rows: int, columns: int) -> float:
+        each = 0.002 + 0.0003 * columns**2 + 0.06 * (self.sampler == "neal8")
+        return self._room.size * (1.5 + 0.3 * columns**2 + rows * each)

@@ -82,7 +82,7 @@ class Measures(NamedTuple):
     log_weights: np.ndarray
     mean: np.ndarray
     root: np.ndarray
-    own: np.ndarray | None = None
+    own: Any = None
 
     @classmethod
     def of(cls, sites: dict[str, Any]) -> Self:

@@ -12,6 +12,7 @@ from bayesnp.summaries.plot_parts import (
     beside_traces,
     finished,
     labelled_bands,
+    legend,
     plain,
 )
 
@@ -30,6 +31,32 @@ def density(bands: pd.DataFrame, points: np.ndarray, posterior: xr.Dataset) -> F
     lines = axes.contour(surface.index, surface.columns, surface.to_numpy().T, levels=8)
     figure.colorbar(lines, ax=axes, label="density")
     axes.set(xlabel=names[0], ylabel=names[1])
+    return finished(figure)
+
+
+def group_densities(
+    curves: pd.DataFrame, kinds: pd.Series, shared: np.ndarray, posterior: xr.Dataset
+) -> Figure:
+    """A line for each column of `curves`, in a colour for its kind, beside a new group's."""
+    figure, axes = beside_traces(posterior)
+    codes, names = pd.factorize(kinds, sort=True)
+    is_few, alpha = len(names) <= 10, 1 if len(codes) <= 20 else 0.4
+    for code, name in enumerate(names):
+        own, color = curves.to_numpy()[:, codes == code], f"C{code * is_few}"
+        lines = axes.plot(curves.index, own, color=color, alpha=alpha, linewidth=1)
+        lines[0].set_label(plain(name) if is_few else None)
+    axes.plot(curves.index, shared, "k--", label="a new group")
+    axes.set(xlabel=plain(curves.index.name), ylabel="density")
+    legend(axes, kinds.name)
+    return finished(figure)
+
+
+def clusters(points: pd.DataFrame, labels: np.ndarray, posterior: xr.Dataset) -> Figure:
+    """Two columns, in a colour for each cluster. Beyond ten, the colours repeat."""
+    figure, axes = beside_traces(posterior)
+    x, y = points.to_numpy().T
+    axes.scatter(x, y, 10, labels % 10, cmap="tab10", vmin=0, vmax=10)
+    axes.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
     return finished(figure)
 
 

@@ -1,9 +1,9 @@
-"""What the results of a density and of a density regression share."""
+"""What the results of all mixtures of normals share."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,19 @@ import xarray as xr
 from scipy.special import gammaln
 
 from bayesnp.core.result import Result
-from bayesnp.errors import InputError
+from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.mixtures import measures
-from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.estimator import NormalsEstimator
 from bayesnp.mixtures.measures import Measures
 from bayesnp.mixtures.units import Units
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import diagnostics, partitions
-from bayesnp.summaries.arrays import by_draw, by_pair, thinned
+from bayesnp.summaries.arrays import by_draw, by_pair, labelled, thinned
 from bayesnp.summaries.capacity import warn_if_full
 
-E = TypeVar("E", bound=MixtureEstimator)
+E = TypeVar("E", bound=NormalsEstimator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class MixtureResult(Result[E, Any]):
     """A fit of one mixture, whose training data is a `MixtureTraining`."""
 
     _training: MixtureTraining
-    _tables = ("cluster_counts", "partition", "coclustering")
+    _tables: ClassVar[tuple[str, ...]] = ("cluster_counts", "partition", "coclustering")
 
     @abstractmethod
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
@@ -97,24 +97,51 @@ class MixtureResult(Result[E, Any]):
             "base_scale": by_draw(units.scale**2 * variances, feature=names),
         }
         return {
-            "num_clusters": by_draw(np.count_nonzero(sites["counts"], axis=-1)),
+            "num_clusters": by_draw(self._num_clusters),
             "concentration": by_draw(sites["concentration"].astype(float)),
         } | {name: draws for name, draws in base.items() if getattr(self.estimator, name) is None}
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        sites = self._recorded
-        training = self._training
+        sites, training = self._recorded, self._training
         rows = np.unique(probe_rows(len(training.points)))
         jacobian = len(training.points) * np.log(training.units.scale).sum()
-        of_partition = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
         found = self._prior_variables()
-        if "root" in sites:
-            probes = self._log_densities(self._measures, rows)
+        if (probes := self._probes(rows)) is not None:
             found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
-        return found | {
-            "cluster_log_likelihood": by_draw(sites["log_likelihood"].astype(float) - jacobian),
-            "log_partition_posterior": by_draw(of_partition + sites["log_evidence"] - jacobian),
-        }
+        found["cluster_log_likelihood"] = by_draw(sites["log_likelihood"].astype(float) - jacobian)
+        if "log_evidence" in sites:
+            prior = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
+            found["log_partition_posterior"] = by_draw(prior + sites["log_evidence"] - jacobian)
+        return found
+
+    def _probes(self, rows: np.ndarray) -> np.ndarray | None:
+        """The log density at these rows, if the draws that it needs were kept."""
+        return self._log_densities(self._measures, rows) if "root" in self._recorded else None
+
+    @property
+    def _num_clusters(self) -> np.ndarray:
+        return np.count_nonzero(self._recorded["counts"], axis=-1)
+
+    @property
+    def _log_volume(self) -> float:
+        return np.log(self._training.units.scale).sum()
+
+    def _observed(self) -> xr.DataArray:
+        training = self._training
+        names = list(training.names)
+        return labelled(training.points, listing(names), row=training.row_labels, feature=names)
+
+    def _as_rows(self, points: np.ndarray) -> xr.DataArray:
+        """Draws of the training rows, from the model's units."""
+        training = self._training
+        values = training.units.to_user(points)
+        return by_draw(values, row=training.row_labels, feature=list(training.names))
+
+    def _place(self, column: Any) -> int:
+        names = self._training.names
+        if column is not None and str(column) not in names:
+            raise InputError(f"column is {column!r}. Choose one of {listing(names, 20)}.")
+        return 0 if column is None else names.index(str(column))
 
     def _log_likelihood(self) -> xr.DataArray:
         values = self._log_densities(self._measures, slice(None))
@@ -131,7 +158,8 @@ class MixtureResult(Result[E, Any]):
 
     def _warn(self) -> None:
         super()._warn()
-        warn_if_full(self._chains.stats["log_weights_at_capacity"], self.estimator._room.size)
+        if room := self.estimator._room:
+            warn_if_full(self._chains.stats[room.statistic], room.size)
 
 
 def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ class Node:
     """An array in the program. `owners` is None if it does not involve the function's argument.
 
     Otherwise it has each element's row. Where indices pick that row, it has a number of its own.
+    It is `in_sets` if each vector along its last axis is a multiple of one of the argument's.
     """
 
     operation: str
@@ -34,6 +35,7 @@ class Node:
     literal: Any = None
     owners: np.ndarray | None = None
     degree: Degree = Degree.COPY
+    in_sets: bool = False
 
     @property
     def keeps_rows_apart(self) -> bool:
@@ -91,7 +93,9 @@ class Program:
     def __init__(self, function: Callable[[Array], Any], x: Any) -> None:
         self.nodes: list[Node] = []
         self._num_owners = x.size
-        self.argument = Node("argument", owners=np.arange(x.size).reshape(x.shape))
+        self.argument = Node(
+            "argument", owners=np.arange(x.size).reshape(x.shape), in_sets=x.ndim > 0
+        )
         self.outputs = self._walk(jax.make_jaxpr(function)(x).jaxpr, [self.argument])
 
     def _walk(self, jaxpr: Any, arguments: list[Node]) -> list[Node]:
@@ -122,6 +126,7 @@ class Program:
                     node.owners = self._owners(node, places, equation, result.aval.shape)
                     own_degree = _degree(name, places, result.aval.dtype)
                     node.degree = max(own_degree, *(inputs[k].degree for k in places))
+                    node.in_sets = _keeps_sets(node, places, equation)
                 yield node
 
     def _owners(self, node: Node, places: set[int], equation: Any, shape: tuple) -> np.ndarray:
@@ -174,6 +179,24 @@ def _degree(name: str, places: set[int], dtype: Any) -> Degree:
         or (name == "select_n" and 0 not in places)
     )
     return Degree.AFFINE if is_affine else Degree.ANY
+
+
+def _keeps_sets(node: Node, places: set[int], equation: Any) -> bool:
+    name, params, place = node.operation, equation.params, min(places)
+    given, own = node.inputs[place], node.owners
+    if len(places) > 1 or not given.in_sets or node.degree == Degree.ANY:
+        return False
+    if own is None or given.owners is None or own.shape[-1:] != given.owners.shape[-1:]:
+        return False
+    if name == "mul":
+        return equation.invars[1 - place].aval.shape[-1:] in ((), (1,))
+    if name == "gather":
+        is_last = params["dimension_numbers"].offset_dims[-1:] == (own.ndim - 1,)
+        return is_last and params["slice_sizes"][-1] == own.shape[-1] > 1
+    if name in (*_SHAPINGS, "convert_element_type", "copy"):
+        is_run = (own - own[..., :1] == np.arange(own.shape[-1])).all()
+        return bool(is_run and np.isin(own[..., 0], given.owners[..., 0]).all())
+    return name == "dynamic_slice"
 
 
 def _joined(owners: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

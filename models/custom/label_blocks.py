@@ -1,4 +1,4 @@
-"""Cluster labels and their stick-breaking weights, in any NumPyro model."""
+"""Cluster labels, in any NumPyro model."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,6 @@ from jax.flatten_util import ravel_pytree
 
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.clusters.labels import pick_each
-from bayesnp.kernels.clusters.sticks import at_capacity, count, draw_weights
-from bayesnp.kernels.target import run_model
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.custom import site_terms
 
@@ -78,21 +76,3 @@ def _gap(one: Array, other: Array) -> Array:
     """Their difference, where NaN counts as an impossible value and two of those are equal."""
     one, other = (jnp.where(jnp.isnan(own), -jnp.inf, own) for own in (one, other))
     return jnp.where(one == other, 0, one - other)
-
-
-@dataclass(frozen=True)
-class UserSticksBlock(Block):
-    """Draws the log weights `name`, which enter the categorical sites `names` only."""
-
-    names: tuple[str, ...]
-
-    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        trace = run_model(context.model, state.sites, context.data)
-        counts = jnp.zeros_like(state.sites[self.name])
-        for name in self.names:
-            labels, mask = jnp.broadcast_arrays(
-                trace[name]["value"], site_terms.unwrap(trace[name]["fn"])[1]
-            )
-            counts += count(labels.ravel(), mask.ravel().astype(counts.dtype), len(counts))
-        new = {self.name: draw_weights(key, counts, trace[self.name]["fn"].concentration)}
-        return State(state.sites | new, {}), {"at_capacity": at_capacity(counts)}

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
+from jax.scipy.special import gammaln
 from numpyro.distributions import biject_to, constraints, transforms
 
 from bayesnp.kernels.clusters.sticks import Gamma, break_sticks
-from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.kernels.variates.standard import log_dirichlet, open_uniform
 from bayesnp.models.distributions.gamma_family import QuickGamma
 
 
@@ -74,6 +75,28 @@ class LogStickBreaking(dist.Distribution):
     def log_prob(self, value: Any) -> Array:
         sticks = self.event_shape[0] - 1
         return sticks * jnp.log(self.concentration) + (self.concentration - 1) * value[..., -1]
+
+
+class LogDirichlet(dist.Distribution):
+    """The logs of Dirichlet weights, which tiny parameters would underflow.
+
+    The density is that of the sticks which they break.
+    """
+
+    support = _LogWeights()
+    pytree_data_fields = ("parameters",)
+
+    def __init__(self, parameters: Array) -> None:
+        self.parameters = parameters
+        super().__init__(parameters.shape[:-1], parameters.shape[-1:], validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return log_dirichlet(key, jnp.broadcast_to(self.parameters, self.shape(sample_shape)))
+
+    def log_prob(self, value: Any) -> Array:
+        left = lax.cumlogsumexp(value, value.ndim - 1, reverse=True)[..., :-1]
+        terms = (self.parameters - 1) * value - gammaln(self.parameters)
+        return terms.sum(-1) + gammaln(self.parameters.sum(-1)) + left.sum(-1)
 
 
 def gamma_or_fixed(name: str, prior: Gamma | Array) -> Array:

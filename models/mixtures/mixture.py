@@ -43,7 +43,7 @@ def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = Non
     """
     concentration = gamma_or_fixed("concentration", prior.concentration)
     log_weights = numpyro.sample("log_weights", LogStickBreaking(concentration, len(prior.slots)))
-    base = NormalInverseWishart(_sample_base(prior))
+    base = NormalInverseWishart(sample_base(prior))
     atoms = numpyro.sample("atoms", base, sample_shape=prior.slots.shape)
     with numpyro.plate("row", len(present)):
         labels = numpyro.sample("labels", dist.Categorical(jnp.exp(log_weights)).mask(present > 0))
@@ -51,7 +51,7 @@ def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = Non
         numpyro.factor("rounding", -present * atoms.blur(rounding)[labels])
 
 
-def _sample_base(prior: Prior) -> Base:
+def sample_base(prior: Prior) -> Base:
     if isinstance(prior.base_mean, Normal):
         mean = numpyro.sample("base_mean", dist.Normal(*prior.base_mean).to_event(1))
     else:

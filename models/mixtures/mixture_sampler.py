@@ -174,11 +174,11 @@ def start(key: Array, data: Data) -> Sites:
     atoms = Normals(data["y"][rows], jnp.broadcast_to(4 * jnp.eye(width), (size, width, width)))
     log_weights = jnp.where(used, -jnp.log(used.sum()), -jnp.inf)
     labels = by_rows(lambda own: (log_weights[:, None] - atoms.squares(own)).argmax(0), points)
-    sites = {name: _typical(getattr(prior, name), uniform[-2]) for name in HYPERPARAMETERS}
+    sites = {name: typical(getattr(prior, name), uniform[-2]) for name in HYPERPARAMETERS}
     return sites | {"atoms": atoms, "log_weights": log_weights, "labels": labels}
 
 
-def _typical(prior: Gamma | Normal | Wishart | Array, uniform: Array) -> Array:
+def typical(prior: Gamma | Normal | Wishart | Array, uniform: Array) -> Array:
     if isinstance(prior, Gamma):
         return prior.shape / prior.rate * 4 ** (uniform - 1)
     if isinstance(prior, Wishart):

@@ -1,0 +1,120 @@
+"""Reads how a user's model uses its stick-breaking weights, and proves which are conjugate."""
+
+from typing import Any
+
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesnp.custom.bound import is_latent
+from bayesnp.custom.structure import Structure
+from bayesnp.kernels.block import Block, Sites
+from bayesnp.kernels.target import run_model
+from bayesnp.models.custom.form import Degree, Program
+from bayesnp.models.custom.site_terms import unwrap
+from bayesnp.models.custom.weight_blocks import (
+    CollapsedBlock,
+    UserDirichletBlock,
+    UserSticksBlock,
+    Weights,
+)
+from bayesnp.models.distributions.sticks import LogStickBreaking
+
+DIRICHLET, COLLAPSED = "Dirichlet", "slice, collapsed"
+
+Chosen = tuple[Block, tuple[str, ...], str]
+
+
+def is_sticks(site: dict[str, Any]) -> bool:
+    return isinstance(unwrap(site["fn"])[0], LogStickBreaking)
+
+
+class WeightsReader(Structure):
+    def sticks(self, name: str, with_children: bool = False) -> UserSticksBlock | None:
+        """The conjugate block, if the weights are only ever the probabilities of labels.
+
+        `with_children`, they may also be the means of Dirichlet weights of which that is true.
+        """
+        names = self._entered(name)
+        children = [own for k in names if with_children and (own := self._child(name, k))]
+        labels = tuple(k for k in names if k not in dict(children))
+        if not all(self._are_chances(name, other) for other in labels):
+            return None
+        return UserSticksBlock(name, labels, tuple(children))
+
+    def hierarchies(self, free: list[str]) -> list[Chosen]:
+        """The blocks of hierarchical processes among the `free` sites. They must run in a row."""
+        trace = self.trace
+        if not any(isinstance(unwrap(trace[k]["fn"])[0], dist.Dirichlet) for k in free):
+            return []
+        found = (self.sticks(name, with_children=True) for name in free if is_sticks(trace[name]))
+        shared = [block for block in found if block and block.children]
+        children = tuple(child for block in shared for child in block.children)
+        own, labels = dict(children), {name for child in children for name in child.labels}
+        taken = {*own, *(block.name for block in shared)}
+        others = [k for k, site in trace.items() if is_latent(site) and k not in taken]
+        setters = tuple(k for k in others if own and own.keys() & self._entered(k))
+        is_plain = all(self._is_plain(k) and not labels & {*self._entered(k)} for k in setters)
+        if not (is_plain and {*own, *setters} <= set(free) and len(own) == len(children)):
+            return []
+        collapsed = CollapsedBlock("collapsed", setters, "slice", children=children)
+        return [
+            *((block, (block.name,), "sticks") for block in shared),
+            *([(collapsed, setters, COLLAPSED)] if setters else []),
+            *((UserDirichletBlock(*child), (child.site,), DIRICHLET) for child in children),
+        ]
+
+    def _entered(self, name: str) -> tuple[str, ...]:
+        return tuple(other for other in self.dependents(name) if other != name)
+
+    def _is_plain(self, name: str) -> bool:
+        site = self.trace[name]
+        return not (site["fn"].support.is_discrete or is_sticks(site))
+
+    def _child(self, sticks: str, name: str) -> Weights | None:
+        """The site, if it is Dirichlet(a number × the weights) and only gives labels' chances."""
+        site = self.trace[name]
+        if not is_latent(site) or site["scale"] is not None or not _is_dirichlet(site["fn"]):
+            return None
+        (parameters,) = self._outputs(sticks, name, lambda fn, *_: [fn.concentration])
+        labels = self._entered(name)
+        if parameters.in_sets and all(self._are_chances(name, other) for other in labels):
+            return Weights(name, labels)
+        return None
+
+    def _are_chances(self, name: str, other: str) -> bool:
+        site, like = self.trace[other], self.trace[name]["like"]
+        kind = type(unwrap(site["fn"])[0])
+        by_logits = kind is dist.CategoricalLogits
+        if site["scale"] is not None or not (by_logits or kind is dist.CategoricalProbs):
+            return False
+        chances, *rest = self._outputs(
+            name, other, lambda fn, *rest: (fn.logits if by_logits else fn.probs, *rest)
+        )
+        if by_logits:
+            if chances.operation != "log":
+                return False
+            (chances,) = chances.inputs
+        is_whole = chances.in_sets if like.ndim > 1 else chances.is_in_order(like.size)
+        is_copy = chances.degree == Degree.COPY and is_whole
+        return is_copy and all(own.owners is None for own in rest)
+
+    def _outputs(self, name: str, other: str, read: Any) -> list:
+        """`read(fn, mask, value)` of the site `other`, as a program of the weights of `name`."""
+        own = self.trace[name]
+
+        def outputs(sites: Sites) -> list:
+            def parts(weights: Array) -> Any:
+                given = sites | {name.removesuffix("_log") if is_sticks(own) else name: weights}
+                site = run_model(self.bound, given, self.data)[other]
+                return read(*unwrap(site["fn"]), site["value"])
+
+            return Program(parts, own["like"]).outputs
+
+        return self.by_form(outputs)
+
+
+def _is_dirichlet(fn: Any) -> bool:
+    """With no mask."""
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return type(fn) is dist.Dirichlet

@@ -1,0 +1,170 @@
+"""Clusters of rows that are near in time or space."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.errors import warn
+from bayesnp.inputs.settings import number, one_of, optional, redefault, setting
+from bayesnp.inputs.tables import as_table
+from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.probes import probe_rows
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.dp_mixture import read_points
+from bayesnp.mixtures.estimator import NormalsEstimator
+from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, read_positions
+from bayesnp.mixtures.result import MixtureResult, MixtureTraining
+from bayesnp.models.mixtures import distance_crp_sampler
+from bayesnp.models.mixtures.mixture_sampler import HYPERPARAMETERS
+from bayesnp.runtime.jax_settings import own_jax_settings
+from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.keys import as_key
+from bayesnp.summaries.arrays import by_draw, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LONE = 0.1
+"""The share of rows with no earlier row in reach above which a fit warns."""
+
+
+@dataclass(frozen=True, eq=False)
+class PositionedTraining(MixtureTraining):
+    nearness: Nearness
+    axes: tuple[str, ...]
+
+
+class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
+    """Clusters of near rows. Its posterior has `num_clusters`, `concentration` and the base."""
+
+    _training: PositionedTraining
+
+    @property
+    def width(self) -> float:
+        """The decay's width, in the units of the positions, or in days."""
+        return self._training.nearness.width
+
+    def plot(self, column: Any = None) -> "Figure":
+        """Draw the chains, and the clusters: on a map, or as a series of one column."""
+        from bayesnp.mixtures import plots
+
+        training, place = self._training, self._place(column)
+        table = pd.DataFrame(training.nearness.positions, columns=training.axes)
+        series = pd.DataFrame({training.names[place]: training.points[:, place]})
+        shown = pd.concat([table, series], axis=1).iloc[:, :2]
+        return plots.clusters(shown, self.partition().to_numpy(), self._traces)
+
+    @property
+    def _num_clusters(self) -> np.ndarray:
+        return self._recorded["num_clusters"]
+
+    def _probes(self, rows: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(probe_rows(len(self._training.points)), rows)
+        return self._recorded["log_density"][..., places] - self._log_volume
+
+    def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
+        labels = np.concatenate(thinned(self._recorded["labels"], most))
+        return labels[:, : len(self._training.points)][:, rows]
+
+    def _with_atoms(self, simulate: bool, seed: int | None) -> np.ndarray:
+        """Atoms are not kept, since each draw of the clusters gives their distribution."""
+        kept = {name: self._recorded[name] for name in (*HYPERPARAMETERS, "labels")}
+        data = self.estimator._data(self._training)
+        del data["near"]
+        with own_jax_settings(double=True):
+            found = np.asarray(_each_draw(simulate, self._key(seed), kept, data))
+        return found[:, :, : len(self._training.points)]
+
+    def _log_densities(self, draws: Any, rows: Any) -> np.ndarray:
+        return self._with_atoms(False, None)[..., rows] - self._log_volume
+
+    def _log_likelihood(self) -> xr.DataArray:
+        return by_draw(self._log_densities(None, slice(None)), row=self._training.row_labels)
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        return self._as_rows(self._with_atoms(True, seed))
+
+    def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
+        return self._as_rows(self._recorded["y"][:, :, : len(self._training.points)])
+
+
+@partial(Jit, num_static=1)
+def _each_draw(simulate: bool, key: Array, kept: Sites, data: Data) -> Array:
+    def one(own: tuple[Array, Sites]) -> Array:
+        keys = jax.random.split(own[0])
+        rows = distance_crp_sampler.rows_given(keys[0], own[1], data)
+        return rows.sample(keys[1]) if simulate else rows.log_prob(data["y"])
+
+    keys = jax.random.split(as_key(key), kept["labels"].shape[:2])
+    return lax.map(partial(lax.map, one), (keys, kept))
+
+
+@documented
+@dataclass(frozen=True)
+class DistanceCRPMixture(NormalsEstimator):
+    """Normal clusters of rows that link to rows nearby: segments of a series, or regions."""
+
+    decay: str = setting(
+        "window", one_of(*LOG_DECAYS), "How a link's weight falls: window, exponential or logistic."
+    )
+    _: KW_ONLY
+    width: float | None = setting(
+        None,
+        optional(number(0)),
+        "The decay's width, in days for dates. If not given, it holds about ten other positions.",
+    )
+    concentration_shape: float = redefault(NormalsEstimator, "concentration_shape", 2.0)
+    concentration_rate: float | None = setting(  # type: ignore[assignment]
+        None,
+        optional(number(0)),
+        "The rate of a learned α's gamma prior. If not given, it expects log(rows) new clusters.",
+    )
+
+    _name = "distance-crp-mixture"
+    _training_type = PositionedTraining
+    _result_type = DistanceCRPMixtureResult
+    _table_roles = ("positions",)
+    _keepable: ClassVar = {"clusters": ("labels",)} | dict.fromkeys(
+        (*HYPERPARAMETERS, "num_clusters", "log_density", "cluster_log_likelihood"), ()
+    )
+
+    def fit(self, Z: Any, *, positions: Any, **run: Unpack[RunOptions]) -> DistanceCRPMixtureResult:
+        """Cluster the rows of Z, which are numbers. `positions` has their times, or coordinates."""
+        table = as_table(Z, "Z")
+        axes, places = read_positions(positions, table)
+        points, nearness = read_points(table), Nearness.learn(places, self.decay, self.width)
+        lone = np.sum(nearness.neighbours.reach[: len(places)] == 0)
+        if lone - 1 > _MOST_LONE * len(places):
+            warn(
+                f"{lone:,} of {len(places):,} rows have no earlier row within the width of "
+                f"{nearness.width:.3g}, so each must begin a cluster. Give a larger width."
+            )
+        return self._fit(PositionedTraining(**vars(points), nearness=nearness, axes=axes), run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return distance_crp_sampler.sampler()
+
+    def _data(self, training: PositionedTraining) -> Data:
+        data, near = self._data_at(training.points, training.units), training.nearness.neighbours
+        prior = data["prior"]._replace(slots=0 * data["present"])
+        if self.concentration is None and self.concentration_rate is None:
+            # A small α begins about α / reach clusters at each row.
+            begun = np.sum(1 / np.maximum(near.reach[near.reach > 0], 1)) or 1.0
+            rate = self.concentration_shape * begun / np.log(len(training.points) + 1)
+            prior = prior._replace(concentration=Gamma(prior.concentration.shape, rate))
+        return jax.tree.map(lambda x: np.asarray(x, float), data | {"prior": prior}) | {
+            "near": near
+        }
+
+    def _sweep_cost(self, training: PositionedTraining) -> float:
+        rows, columns = training.points.shape
+        choices = min(training.nearness.neighbours.rows.shape[1], 20)
+        return 200 + rows * (1.5 + 0.1 * columns**2 + 0.03 * choices * columns**2)

@@ -1,0 +1,39 @@
+"""Readers of a measure whose weights differ by group.
+
+A draw's `own` has sets of log weights, and each group's set. The last of a point's columns is
+its group's place. At -1, a new group, it takes the draw's `log_weights`.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from bayesnp.kernels import dense
+from bayesnp.kernels.clusters.labels import pick_each
+from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.mixtures.measures import Measure
+
+
+def _log_weights(draw: Measure, points: Array) -> Array:
+    """Slots by rows."""
+    (table, sets), places = draw.own, points[-1].astype(jnp.int32)
+    return jnp.where(places < 0, draw.log_weights[:, None], table[sets[places]].T)
+
+
+def log_density(draw: Measure, points: Array) -> Array:
+    return logsumexp(_log_weights(draw, points) + draw.atoms.log_density(points[:-1]), axis=0)
+
+
+def labels(draw: Measure, points: Array, rounding: Array) -> Array:
+    fits = draw.atoms.log_density(points[:-1]) - draw.atoms.blur(rounding)[:, None]
+    uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
+    return pick_each(_log_weights(draw, points) + fits, uniform).astype(jnp.int16)
+
+
+def new_points(draw: Measure, points: Array) -> Array:
+    label_key, key = jax.random.split(draw.key)
+    uniform = open_uniform(label_key, points.shape[1:], points.dtype)
+    atoms = draw.atoms.at(pick_each(_log_weights(draw, points), uniform))
+    noise = jax.random.normal(key, (*atoms.mean.shape, 1), points.dtype)
+    return (atoms.mean + dense.solve(atoms.root, noise)[..., 0]).T

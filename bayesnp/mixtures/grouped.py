@@ -1,0 +1,91 @@
+"""What the mixtures of grouped rows share: their training data and their settings."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayesnp.core.room import Room
+from bayesnp.errors import InputError
+from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.settings import number, optional, setting, whole
+from bayesnp.inputs.tables import as_table
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.mixtures.dp_mixture import read_points
+from bayesnp.mixtures.estimator import NormalsEstimator
+from bayesnp.mixtures.result import MixtureTraining
+from bayesnp.models.mixtures import hierarchical
+from bayesnp.runtime.model_arrays import padded, single
+
+_SMALL = (
+    "num_clusters",
+    "concentration",
+    "similarity",
+    "base_mean",
+    "base_weight",
+    "base_scale",
+    "cluster_log_likelihood",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedTraining(MixtureTraining):
+    groups: Groups
+
+    @classmethod
+    def read(cls, Z: Any, group: Any) -> Self:
+        table = as_table(Z, "Z")
+        groups = Groups.read(group, "group", table)
+        name, count = groups.name, len(groups.labels)
+        if name in table.frame and groups.is_constant(table.frame[name]):
+            raise InputError(f"Z holds the groups' own column {name!r}. Drop it from Z.")
+        points = read_points(table)
+        if count in (1, len(groups.codes)):
+            found = "one label only" if count == 1 else "a new label in every row"
+            raise InputError(f"group has {found}. Pass labels that rows share, or use DPMixture.")
+        return cls(**vars(points), groups=groups)
+
+
+def fixed_or_gamma(value: float | None, shape: float, rate: float) -> Any:
+    return Gamma(*single([shape, rate])) if value is None else single(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupedEstimator(NormalsEstimator):
+    concentration: float | None = setting(
+        None, optional(number(0)), "γ, of the shared weights. Learned if not given."
+    )
+    concentration_shape: float = setting(10.0, number(0), "The shape of a learned γ's gamma prior.")
+    concentration_rate: float = setting(5.0, number(0), "The rate of a learned γ's gamma prior.")
+    similarity: float | None = setting(
+        None,
+        optional(number(0)),
+        "α: the rows that the shared weights are worth to a group. Learned if not given.",
+    )
+    similarity_shape: float = setting(1.0, number(0), "The shape of a learned α's gamma prior.")
+    similarity_rate: float = setting(0.02, number(0), "The rate of a learned α's gamma prior.")
+    max_clusters: int | None = setting(
+        None,
+        optional(whole(2, 2000)),
+        "Most clusters that a draw can hold. If not given, 25, or more if a default run needs it.",
+    )
+
+    _training_type = GroupedTraining
+    _keepable: ClassVar = dict.fromkeys(
+        ("clusters", "log_density"), ("log_weights", "own_log_weights", "mean", "root")
+    ) | dict.fromkeys(_SMALL, ())
+
+    @property
+    def _room(self) -> Room:
+        return Room(
+            self.max_clusters or 25, 400, "log_weights_at_capacity", bool(self.max_clusters)
+        )
+
+    def _data(self, training: GroupedTraining) -> Data:
+        groups = hierarchical.Groups(
+            codes=padded(training.groups.codes, np.int32),  # type: ignore[arg-type]
+            slots=single(np.zeros(len(training.groups.labels))),
+            similarity=fixed_or_gamma(self.similarity, self.similarity_shape, self.similarity_rate),
+        )
+        return self._data_at(training.points, training.units) | {"groups": groups}

@@ -1,0 +1,127 @@
+"""A density for each group, and one for a new group."""
+
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesnp.errors import listing, warn
+from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.mixtures import group_measures
+from bayesnp.mixtures.grouped import GroupedEstimator, GroupedTraining
+from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.result import MixtureResult
+from bayesnp.runtime.model_arrays import single
+from bayesnp.summaries import bands
+from bayesnp.summaries.arrays import by_draw, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+E = TypeVar("E", bound=GroupedEstimator)
+
+_MOST_CURVES = 150
+
+
+class GroupedResult(MixtureResult[E]):
+    """Its `_measures` are those that `group_measures` reads."""
+
+    _training: GroupedTraining
+
+    def log_density(self, points: Any, group: Any = None) -> np.ndarray:
+        """The log of the posterior mean density at each point.
+
+        `group` is a label for each point, or one for all. Without it, they are of a new group.
+        """
+        return self._log_mean(self._measures, self._points(points, group)[1]) - self._log_volume
+
+    def density(
+        self, points: Any, group: Any = None, prob: float = 0.9, band: str = "equal"
+    ) -> pd.DataFrame:
+        """The density at each point, in its `group`: `mean`, `lower`, `upper`."""
+        return self._density(*self._points(points, group), bands.Band(prob, band))
+
+    def plot(self, column: Any = None) -> "Figure":
+        """Draw the chains, and each group's density of one column: by default the first."""
+        from bayesnp.mixtures import plots
+
+        training, place = self._training, [self._place(column)]
+        name, shown = training.names[place[0]], some_rows(len(training.groups.labels), _MOST_CURVES)
+        units, draws = training.units[place], thinned(self._measures, 400)
+        grid = training.points[:, place].min() + 4 * units.scale * np.linspace(-0.1, 1.1, 200)
+        pairs = np.stack(np.meshgrid(units.to_model(grid), [*shown, -1]), -1).reshape(-1, 2)
+        logs = self._log_mean(draws.marginal(place)._replace(own=draws.own), single(pairs))
+        *curves, shared = np.exp(logs).reshape(-1, len(grid)) / units.scale
+        frame = pd.DataFrame(np.transpose(curves), pd.Index(grid, name=name))
+        return plots.group_densities(frame, self._kinds.iloc[shown], shared, self._traces)
+
+    @property
+    def _kinds(self) -> pd.Series:
+        """What the colour of each group's curve stands for."""
+        return self._training.groups.index.to_series()
+
+    @staticmethod
+    def _log_mean(draws: Measures, points: np.ndarray) -> np.ndarray:
+        def log_mean(logs: np.ndarray) -> np.ndarray:
+            return logsumexp(logs, axis=(0, 1)).astype(float) - np.log(logs[..., 0].size)
+
+        return draws.read(group_measures.log_density, points, reduce=log_mean)
+
+    def _density(self, index: pd.Index, points: np.ndarray, band: bands.Band) -> pd.DataFrame:
+        def summarize(logs: np.ndarray) -> np.ndarray:
+            return band(np.exp(logs.astype(float) - self._log_volume))
+
+        found = self._measures.read(group_measures.log_density, points, reduce=summarize)
+        return bands.as_frame(found, index)
+
+    def _points(self, points: Any, group: Any) -> tuple[pd.Index, np.ndarray]:
+        table, training = as_table(points, "points"), self._training
+        places = np.full(len(table.frame), -1)
+        if group is not None:
+            places, labels = training.groups.places(group, "group", table)
+            if len(unseen := labels[places < 0].unique().tolist()):
+                warn(
+                    f"Group {training.groups.name!r} has the new label {listing(unseen)}, which "
+                    "gets a new group's density. To ask for that, leave out group."
+                )
+        return table.frame.index, self._placed(training.design.matrix(table), places)
+
+    def _placed(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return single(np.column_stack([self._training.units.to_model(points), places]))
+
+    def _own_points(self, rows: Any) -> np.ndarray:
+        return self._placed(self._training.points[rows], self._training.groups.codes[rows])
+
+    def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
+        points, rounding = self._own_points(rows), single(self._training.units.rounding)
+        draws = thinned(self._measures, most)
+        found = draws.read(group_measures.labels, points, rounding, key=self._key(seed))
+        return found.reshape(-1, len(points))
+
+    def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
+        found = draws.read(group_measures.log_density, self._own_points(rows))
+        return found.astype(float) - self._log_volume
+
+    def _simulated(self, seed: int | None) -> xr.DataArray:
+        training, points = self._training, self._own_points(slice(None))
+        how: dict[str, Any] = {"width": len(training.names), "key": self._key(seed)}
+        found = self._measures.read(group_measures.new_points, points, **how).swapaxes(-1, -2)
+        return self._as_rows(found)
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        similarity = by_draw(self._recorded["similarity"].astype(float))
+        return super()._prior_variables() | {"similarity": similarity}
+
+    @property
+    def _text_columns(self) -> list[str]:
+        groups = self._training.groups
+        return [groups.name] * groups.is_text
+
+    def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
+        if (name := self._training.groups.name) not in X:
+            warn(f"The table has no column {name!r}, so its rows get a new group's density.")
+        index, points = self._points(X, X.get(name))
+        logs = self._log_mean(self._measures, points) - self._log_volume
+        return self._density(index, points, bands.Band(prob)).assign(log_density=logs)

@@ -1,0 +1,120 @@
+"""Rows' positions in time or space, and which earlier rows each may link to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import log_expit
+
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.encoder import Encoder
+from bayesnp.inputs.tables import Table, as_column, as_table, refuse
+from bayesnp.kernels.clusters.links import Neighbours
+from bayesnp.runtime.model_arrays import padded
+
+MOST_ROWS = 4000
+"""Without a window. With one, the table of neighbours may have as many entries as theirs."""
+
+LOG_DECAYS = {
+    "window": lambda widths: np.where(widths <= 1, 0.0, -np.inf),
+    "exponential": lambda widths: -widths,
+    "logistic": lambda widths: log_expit(5 * (1 - widths)),
+}
+_NEAREST, _SHARE = 10, 0.9
+"""The default width holds so many other positions, for this share of the positions."""
+
+_DIGITS, _DAY = 5, 86_400
+"""Distances are rounded, in widths, so that other units leave ties and a window's edge alone."""
+
+
+def read_positions(positions: Any, table: Table) -> tuple[tuple[str, ...], np.ndarray]:
+    """The axes' names, and rows by axes. Dates and durations are in days."""
+    if isinstance(positions, str):
+        as_column(positions, "positions", table)
+    own = as_table(positions, "positions")
+    for _, values in own.frame.items():
+        column = as_column(values if own.indexed else values.array, "positions", table)
+        refuse(column.isna(), "positions", "has gaps", "Drop those rows or fill them in")
+    encoder = Encoder.learn(own)
+    kinds = {column.name: column.kind for column in encoder.columns}
+    if text := [name for name, kind in kinds.items() if kind == "text"]:
+        raise InputError(
+            f"positions has text in column {listing(text)}. Pass numbers or dates, or for labels "
+            "of groups use HierarchicalDPMixture."
+        )
+    units = [_DAY if kind in ("date", "duration") else 1 for kind in kinds.values()]
+    return tuple(kinds), encoder.encode(own) / units
+
+
+def default_width(positions: np.ndarray) -> float:
+    """Five steps of an evenly spaced series."""
+    distinct = np.unique(positions, axis=0)
+    if len(distinct) == 1:
+        return 1.0
+    distances = KDTree(distinct).query(distinct, [min(_NEAREST + 1, len(distinct))])[0]
+    return float(np.quantile(distances, _SHARE, method="lower"))
+
+
+@dataclass(frozen=True, eq=False)
+class Nearness:
+    positions: np.ndarray
+    decay: str
+    width: float
+
+    @classmethod
+    def learn(cls, positions: np.ndarray, decay: str, width: float | None) -> Self:
+        return cls(positions, decay, width or default_width(positions))
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """Along one axis, or outward from the centre of several. Ties keep the table's order."""
+        own = self._in_widths
+        turn = own[:, 0] if own.shape[1] == 1 else np.linalg.norm(own, axis=1).round(_DIGITS)
+        return np.argsort(turn, kind="stable")
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """With rows of padding, which link to themselves."""
+        rows, log_decay = self._earlier()
+        size = len(padded(self.order))
+        spare, own = (0, size - len(rows)), np.arange(size, dtype=np.int32)
+        log_decay = np.pad(log_decay, [spare, (1, 0)], constant_values=-np.inf)
+        rows = np.where(np.isfinite(log_decay), np.pad(rows, [spare, (1, 0)]), own[:, None])
+        order = np.append(self.order, own[len(self.order) :]).astype(np.int32)
+        return Neighbours(order, rows, log_decay, np.exp(log_decay).sum(1))  # type: ignore[arg-type]
+
+    @cached_property
+    def _in_widths(self) -> np.ndarray:
+        return (self.positions - self.positions.mean(0)) / self.width
+
+    def _earlier(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the earlier ones from near to far, and their log decay."""
+        rank, own = np.argsort(self.order).astype(np.int32), self._in_widths
+        rows = self.order.astype(np.int32)[-np.sort(-rank[self._candidates()])]
+        widths = np.sqrt(sum((axis[rows] - axis[:, None]) ** 2 for axis in own.T)).round(_DIGITS)
+        widths[rank[rows] >= rank[:, None]] = np.inf
+        nearest = np.argsort(widths, kind="stable")
+        log_decay = LOG_DECAYS[self.decay](np.take_along_axis(widths, nearest, 1))
+        most = max(np.isfinite(log_decay).sum(1).max(), 1)
+        return np.take_along_axis(rows, nearest[:, :most], 1), log_decay[:, :most]
+
+    def _candidates(self) -> np.ndarray:
+        own, count = self._in_widths, len(self.positions)
+        if self.decay != "window":
+            if count > MOST_ROWS:
+                raise InputError(
+                    f"With {self.decay} decay every pair of rows may link, so the limit is "
+                    f"{MOST_ROWS:,} rows, and there are {count:,}. Use decay='window'."
+                )
+            return np.broadcast_to(np.arange(count), (count, count))
+        tree = KDTree(own)
+        most = int(tree.query_ball_point(own, 1 + 10.0**-_DIGITS, return_length=True).max())
+        if count * most > MOST_ROWS**2:
+            raise InputError(
+                f"A window of width {self.width:.3g} holds up to {most:,} rows, and the limit for "
+                f"{count:,} rows is {MOST_ROWS**2 // count:,}. Give a smaller width, or fewer rows "
+                "of one position."
+            )
+        return tree.query(own, most)[1].reshape(count, most)

@@ -1,0 +1,112 @@
+"""Groups, clustered by their whole distributions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.errors import InputError
+from bayesnp.inputs.settings import number, optional, redefault, setting
+from bayesnp.kernels.block import Data
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures.grouped import GroupedEstimator, GroupedTraining, fixed_or_gamma
+from bayesnp.mixtures.grouped_result import GroupedResult
+from bayesnp.mixtures.measures import Measures
+from bayesnp.models.mixtures import nested_sampler
+from bayesnp.summaries import diagnostics, partitions
+from bayesnp.summaries.arrays import by_draw, by_pair, thinned
+
+
+class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
+    """Clusters of groups, and their densities. Its posterior has `num_group_clusters`."""
+
+    _tables = (
+        *GroupedResult._tables,
+        "group_cluster_counts",
+        "group_partition",
+        "group_coclustering",
+    )
+
+    def group_cluster_counts(self) -> pd.Series:
+        """The posterior probability of each number of distinct distributions."""
+        return diagnostics.shares(self._groups["posterior"]["num_group_clusters"])
+
+    def group_partition(self, loss: str = "vi") -> pd.Series:
+        """Each group's cluster of groups, 0 the largest. `loss` is as for `partition`."""
+        clusters = partitions.least_loss(self._classes(1000), loss)
+        return pd.Series(clusters, self._training.groups.index, name="group_cluster")
+
+    def group_coclustering(self) -> pd.DataFrame:
+        """The chance that two groups have the same distribution."""
+        index = self._training.groups.index
+        if len(index) > partitions.MOST_ITEMS:
+            raise InputError(f"{len(index):,} groups make too many pairs. Use group_partition().")
+        return by_pair(partitions.together(self._classes(4000)), index)
+
+    def _classes(self, most: int) -> np.ndarray:
+        return np.concatenate(thinned(self._recorded["classes"], most))
+
+    @cached_property
+    def _measures(self) -> Measures:
+        """A new group may join any class."""
+        sites = self._recorded
+        table, shares = sites["own_log_weights"], np.exp(sites["class_log_weights"])
+        of_new = (shares[..., None, :] @ np.exp(table))[..., 0, :]
+        log_weights = np.log(of_new.clip(np.finfo(table.dtype).tiny))
+        return Measures(log_weights, sites["mean"], sites["root"], (table, sites["classes"]))
+
+    def _prior_variables(self) -> dict[str, xr.DataArray]:
+        steps = np.diff(np.sort(self._recorded["classes"]))
+        return super()._prior_variables() | {
+            "num_group_clusters": by_draw(1 + np.count_nonzero(steps, axis=-1)),
+            "group_concentration": by_draw(self._recorded["group_concentration"].astype(float)),
+        }
+
+    @property
+    def _kinds(self) -> pd.Series:
+        return self.group_partition().rename("cluster of groups")
+
+    @property
+    def _traces(self) -> xr.Dataset:
+        return self._groups["posterior"][["num_group_clusters", "log_density"]]
+
+
+@documented
+@dataclass(frozen=True, kw_only=True)
+class NestedDPMixture(GroupedEstimator):
+    """Clusters of groups that have one distribution, which is a mixture of normals."""
+
+    similarity_shape: float = redefault(GroupedEstimator, "similarity_shape", 10.0)
+    similarity_rate: float = redefault(GroupedEstimator, "similarity_rate", 5.0)
+    group_concentration: float | None = setting(
+        None, optional(number(0)), "κ, of the clusters of groups. Learned if not given."
+    )
+    group_concentration_shape: float = setting(2.0, number(0), "The shape of κ's gamma prior.")
+    group_concentration_rate: float = setting(2.0, number(0), "The rate of κ's gamma prior.")
+
+    _name = "nested-dp-mixture"
+    _result_type = NestedDPMixtureResult
+    _keepable: ClassVar = GroupedEstimator._keepable | dict.fromkeys(
+        ("num_group_clusters", "group_concentration"), ()
+    )
+
+    def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> NestedDPMixtureResult:
+        """Cluster the groups of the rows of Z, which are numbers. `group` has a label a row."""
+        return self._fit(GroupedTraining.read(Z, group), run)
+
+    def _sampler(self, training: Any) -> Sampler:
+        return nested_sampler.sampler()
+
+    def _data(self, training: GroupedTraining) -> Data:
+        prior = self.group_concentration_shape, self.group_concentration_rate
+        own = fixed_or_gamma(self.group_concentration, *prior)
+        return super()._data(training) | {"group_concentration": own}
+
+    def _sweep_cost(self, training: GroupedTraining) -> float:
+        (rows, columns), size = training.points.shape, self._room.size
+        each = 6 + 0.3 * columns**2 + 0.1 * size + rows * (0.006 + 0.0006 * columns**2)
+        return size * (each + 0.02 * len(training.groups.labels)) + 0.05 * rows

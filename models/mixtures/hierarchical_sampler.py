@@ -1,0 +1,136 @@
+"""A blocked sampler of the hierarchical mixture. The nested one's classes can be its groups."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from bayesnp.kernels.arrays import lookup, select
+from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
+from bayesnp.kernels.clusters import franchise, split_merge, sticks
+from bayesnp.kernels.clusters.franchise import Queue
+from bayesnp.kernels.clusters.labels import by_rows, pick_each
+from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.variates.standard import log_dirichlet, open_uniform
+from bayesnp.models.mixtures import mixture_sampler
+from bayesnp.models.mixtures.hierarchical import hierarchical
+from bayesnp.models.mixtures.mixture_sampler import SELDOM
+
+
+def owners(sites: Sites, data: Data) -> Array:
+    """For each row, its set of weights: that of its group, or of its group's class."""
+    codes = data["groups"].codes
+    return lookup(sites["classes"], codes) if "classes" in sites else codes
+
+
+def counts_at(sites: Sites, data: Data) -> franchise.Counts:
+    shape = sites["own_log_weights"].shape
+    return franchise.count(owners(sites, data), sites["labels"], data["present"], shape)
+
+
+def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
+    atoms, points = sites["atoms"], data["y"].T
+    table = (sites["own_log_weights"] - atoms.blur(data["rounding"])).T
+
+    def draw(points: Array, owner: Array, uniform: Array) -> Array:
+        return pick_each(lookup(table, owner) + atoms.log_density(points), uniform)
+
+    uniform = open_uniform(key, points.shape[1:], points.dtype)
+    return {"labels": by_rows(draw, points, owners(sites, data), uniform)}
+
+
+@dataclass(frozen=True)
+class SharedWeightsBlock(SticksBlock):
+    """Moves α, and draws the shared sticks from the tables. The own weights must be drawn next."""
+
+    def counts(self, sites: Sites, data: Data) -> Array:
+        return sites["tables"]
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        sites, data, keys = dict(state.sites), context.data, jax.random.split(key, 4)
+        queue = Queue.of(counts_at(sites, data), len(data["present"]))
+        if isinstance(prior := data["groups"].similarity, Gamma):
+            old = sites["similarity"], queue, sites[self.name]
+            sites["similarity"] = franchise.move_similarity(keys[0], *old, prior)
+        parameters = franchise.parameters(sites["similarity"], sites[self.name])
+        sites["tables"] = franchise.draw_tables(keys[1], queue, parameters)
+        sites["labels"], sites["tables"] = lax.cond(
+            context.sweep % SELDOM == 0,
+            lambda: split_or_merge(keys[2], sites, data),
+            lambda: (sites["labels"], sites["tables"]),
+        )
+        (sites, _), info = super().step(keys[3], State(sites, {}), context)
+        return State({name: sites[name] for name in state.sites}, {}), info
+
+
+def split_or_merge(key: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
+    """New labels and tables, with all weights and atoms integrated out.
+
+    The proposal is reversible under endless sticks: the occupied clusters' weights, a jump, then
+    tables and an order given those. So truncation adds only its own weight to the ratio.
+    """
+    keys, tables, concentration = jax.random.split(key, 5), sites["tables"], sites["concentration"]
+    log_weights = log_dirichlet(keys[0], jnp.append(tables, concentration))[:-1]
+    parameters = franchise.parameters(sites["similarity"], log_weights)
+    labels, counts, parameters, log_ratio = _jump(keys[1], sites, data, parameters)
+    new = franchise.draw_tables(keys[2], Queue.of(counts, len(labels)), parameters)
+    place, log_weight = sticks.reorder(keys[3], new, concentration)
+    log_ratio += log_weight - sticks.log_truncation(tables[-1], concentration)
+    accept = jnp.log(open_uniform(keys[4], (), tables.dtype)) < log_ratio
+    proposed = lookup(place, labels), sticks.count(place, new, len(new))
+    return select(accept, proposed, (sites["labels"], tables))
+
+
+def _jump(key: Array, sites: Sites, data: Data, parameters: Array) -> tuple[Array, ...]:
+    """The plain mixture's proposal, with the groups' prior in place of Ewens's formula."""
+    keys, old, before = jax.random.split(key), sites["labels"], counts_at(sites, data)
+    rows = split_merge.Rows(data["y"].T, data["present"], data["rounding"])
+    given = before.sum(0), rows, mixture_sampler.base_at(sites, data), sites["concentration"]
+    new, log_ratio = split_merge.propose(keys[0], old, *given)
+    after, moved = counts_at(sites | {"labels": new}, data), jnp.argmax(new != old)
+    pair, splits = jnp.stack([old[moved], new[moved]]), before[:, new[moved]].sum() == 0
+    parts, own = jnp.where(splits, after, before)[:, pair], parameters[pair]
+    log_odds, gain = franchise.weigh_split(
+        keys[1], parts, own.sum(), jnp.log(own[0] / own[1]), splits
+    )
+    gain -= gammaln(parts.sum(0)).sum() - gammaln(parts.sum())
+    shares = jnp.where(splits, jax.nn.sigmoid(jnp.stack([log_odds, -log_odds])), 1)
+    parameters = parameters.at[pair].set(own.sum() * shares)
+    return new, after, parameters, log_ratio + jnp.where(splits, gain, -gain)
+
+
+def draw_own_weights(key: Array, sites: Sites, data: Data) -> Sites:
+    parameters = franchise.parameters(sites["similarity"], sites["log_weights"])
+    return {"own_log_weights": log_dirichlet(key, parameters + counts_at(sites, data))}
+
+
+def start(key: Array, data: Data) -> Sites:
+    """The plain mixture's start, with the same weights in every group."""
+    sites, groups = mixture_sampler.start(key, data), data["groups"]
+    uniform = open_uniform(jax.random.fold_in(key, 1), (), data["present"].dtype)
+    return sites | {
+        "similarity": mixture_sampler.typical(groups.similarity, uniform),
+        "own_log_weights": jnp.tile(sites["log_weights"], (len(groups.slots), 1)),
+    }
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    kept = mixture_sampler.record(sites, data)
+    del kept["log_evidence"]
+    return kept | {name: sites[name] for name in ("similarity", "own_log_weights")}
+
+
+GIVEN_LABELS = (
+    Gibbs("own_weights", draw_own_weights),
+    Seldom.of(Gibbs("base", mixture_sampler.move_base), SELDOM),
+    Gibbs("atoms", mixture_sampler.draw_atoms),
+)
+
+
+def sampler() -> Sampler:
+    shared = SharedWeightsBlock("log_weights", "labels", "concentration")
+    blocks = Gibbs("labels", draw_labels), shared, *GIVEN_LABELS
+    return Sampler(hierarchical, blocks, start, record)

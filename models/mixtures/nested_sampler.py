@@ -1,0 +1,109 @@
+"""The hierarchical mixture's sampler, with moves of the groups between classes."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayesnp.kernels.arrays import lookup
+from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
+from bayesnp.kernels.clusters import franchise, group_splits, sticks
+from bayesnp.kernels.clusters.labels import by_rows, pick_each
+from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock
+from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.variates.standard import open_uniform
+from bayesnp.models.mixtures import hierarchical_sampler, mixture_sampler
+from bayesnp.models.mixtures.hierarchical_sampler import SharedWeightsBlock
+from bayesnp.models.mixtures.nested import nested
+
+CLASSES_EVERY = 4
+"""Their draw costs as much as the rest of a sweep, and they mix faster than the clusters."""
+
+
+def class_sizes(classes: Array, data: Data) -> Array:
+    return sticks.count(classes, jnp.ones_like(data["groups"].slots), len(data["prior"].slots))
+
+
+def group_log_likelihoods(sites: Sites, data: Data) -> Array:
+    """Classes by groups, up to a constant for each group, with the rows' labels summed out."""
+    atoms, groups, weights = sites["atoms"], data["groups"], jnp.exp(sites["own_log_weights"])
+
+    def of_rows(points: Array, present: Array) -> Array:
+        fits = atoms.log_density(points) - atoms.blur(data["rounding"])[:, None]
+        densities = weights @ jnp.exp(fits - fits.max(0))
+        return present * jnp.log(densities.clip(jnp.finfo(fits.dtype).tiny))
+
+    logs = by_rows(of_rows, data["y"].T, data["present"])
+    return jax.ops.segment_sum(logs.T, groups.codes, len(groups.slots)).T
+
+
+def draw_classes(key: Array, sites: Sites, data: Data) -> Sites:
+    """The labels must be drawn next. Given those, a large group could never change its class."""
+    logs = sites["class_log_weights"][:, None] + group_log_likelihoods(sites, data)
+    return {"classes": pick_each(logs, open_uniform(key, logs.shape[1:], logs.dtype))}
+
+
+def split_or_merge_classes(key: Array, sites: Sites, data: Data) -> Sites:
+    """One try, with a new order. The classes' sticks and own weights must be drawn afresh."""
+    keys, old, groups = jax.random.split(key, 3), sites["classes"], data["groups"]
+    shape, concentration = (len(old), len(data["prior"].slots)), sites["group_concentration"]
+    counts = franchise.count(groups.codes, sites["labels"], data["present"], shape)
+    parameters = franchise.parameters(sites["similarity"], sites["log_weights"])
+    sizes = class_sizes(old, data)
+    new, log_ratio = group_splits.propose(keys[0], old, sizes, counts, parameters, concentration)
+    place, log_weight = sticks.reorder(keys[1], class_sizes(new, data), concentration)
+    log_ratio += log_weight - sticks.log_truncation(sizes[-1], concentration)
+    accept = jnp.log(open_uniform(keys[2], (), sizes.dtype)) < log_ratio
+    return {"classes": jnp.where(accept, lookup(place, new), old)}
+
+
+@dataclass(frozen=True)
+class ClassSticksBlock(SticksBlock):
+    def prior(self, data: Data) -> Gamma | Array:
+        return data["group_concentration"]
+
+    def counts(self, sites: Sites, data: Data) -> Array:
+        return class_sizes(sites["classes"], data)
+
+
+@dataclass(frozen=True)
+class OneRoomBlock(SharedWeightsBlock):
+    """Classes and clusters have one room, and one statistic says whether either lacks it."""
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        is_full = sticks.at_capacity(class_sizes(state.sites["classes"], context.data))
+        state, info = super().step(key, state, context)
+        return state, {"at_capacity": info["at_capacity"] | is_full}
+
+
+def start(key: Array, data: Data) -> Sites:
+    """The groups at random in one to eight classes."""
+    sites, size = hierarchical_sampler.start(key, data), len(data["prior"].slots)
+    shape, dtype = (len(data["groups"].slots) + 2,), data["present"].dtype
+    uniform = open_uniform(jax.random.fold_in(key, 2), shape, dtype)
+    used = jnp.ceil(min(8, size) * uniform[-1])
+    return sites | {
+        "classes": (used * uniform[:-2]).astype(jnp.int32).clip(max=size - 1),
+        "class_log_weights": jnp.where(jnp.arange(size) < used, -jnp.log(used), -jnp.inf),
+        "own_log_weights": jnp.tile(sites["log_weights"], (size, 1)),
+        "group_concentration": mixture_sampler.typical(data["group_concentration"], uniform[-2]),
+    }
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    own = {name: sites[name] for name in ("classes", "class_log_weights", "group_concentration")}
+    return hierarchical_sampler.record(sites, data) | own
+
+
+def sampler() -> Sampler:
+    # The own weights are drawn afresh given the labels, so they need not follow a new order.
+    blocks = (
+        Seldom.of(Gibbs("classes", draw_classes), CLASSES_EVERY),
+        Gibbs("labels", hierarchical_sampler.draw_labels),
+        Gibbs("class_split_merge", split_or_merge_classes),
+        ClassSticksBlock("class_log_weights", "classes", "group_concentration"),
+        OneRoomBlock("log_weights", "labels", "concentration"),
+        *hierarchical_sampler.GIVEN_LABELS,
+    )
+    return Sampler(nested, blocks, start, record)

@@ -1,0 +1,168 @@
+"""The distance CRP's sampler against the joint distribution and enumerated posteriors."""
+
+import itertools
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from bayesnp.kernels.block import Context
+from bayesnp.kernels.clusters import links, normals
+from bayesnp.kernels.clusters.links import Neighbours
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.sweep import init_state, sweep
+from bayesnp.mixtures.nearness import Nearness
+from bayesnp.models.mixtures import distance_crp_sampler, mixture, mixture_sampler
+from tests.helpers import partitions
+from tests.joint import PRESENT, Fault, JointTest
+from tests.mixtures.test_joint_mixture import FIXED, POINTS, ROUNDING, log_posterior
+
+
+def small_data(positions, decay, width, prior, rounding):
+    """With one row of padding."""
+    size = len(positions) + 1
+    near = Nearness(np.array(positions, float)[:, None], decay, width).neighbours
+    data = {
+        "present": PRESENT[-size:],
+        "rounding": np.array(rounding),
+        "prior": prior._replace(slots=np.zeros(size)),
+    }
+    data = jax.tree.map(lambda x: np.asarray(x, float), data)
+    return data | {"near": Neighbours(*(part[:size] for part in near))}
+
+
+def statistics(sites, data):
+    moments, labels = mixture_sampler.moments_at(sites, data), sites["labels"]
+    clusters = jnp.sum(moments.counts > 0)
+    return {
+        "clusters": clusters,
+        "largest": moments.counts.max(),
+        "roots' rows": jnp.arange(9) @ (moments.counts > 0),
+        "roots' reach": data["near"].reach @ (moments.counts > 0),
+        "lengths": sites["links"].sum(),
+        "the last one's link": sites["links"][2],
+        "two rows together": labels[2] == labels[4],
+        "concentration": sites["concentration"],
+        "clusters by concentration": clusters / sites["concentration"],
+        "base weight": sites["base_weight"],
+        "fit": normals.log_likelihood(sites["atoms"], moments),
+    }
+
+
+FAULTS = {
+    "runs that count once": Fault(
+        links, "shortlist", lambda right, *args: (right(*args)[0], 0 * right(*args)[1])
+    ),
+    "half the reach": Fault(
+        links, "draw_concentration", lambda right, *a: right(*a[:3], a[3] / 2, a[4])
+    ),
+}
+
+
+def joint(faults, without=None, **how):
+    def chosen(sites, data):
+        return {k: v for k, v in statistics(sites, data).items() if k != without}
+
+    prior = mixture.Prior(Gamma(3, 4), np.ones(1), Gamma(3, 6), np.ones((1, 1)), 4, None)
+    data = small_data([1, 0, 9, 1, 5, 4.5, 2, 8], "exponential", 3, prior, [0.02])
+    return JointTest(distance_crp_sampler.sampler, data, chosen, faults, **how)
+
+
+@pytest.mark.thorough
+def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
+    monkeypatch.setattr(links, "_SINGLY", 2)  # so that eight rows have runs
+    monkeypatch.setattr(links, "HANDOVERS", 4)
+    test = joint(FAULTS, sweeps=6)
+    assert test.failures() == {}
+    assert [fault for fault in FAULTS if not test.failures(fault)] == []
+
+
+@pytest.mark.slow
+def test_handovers_alone_keep_the_joint_distribution(monkeypatch):
+    """Draws of the links would mend their errors. They alone keep the number of clusters."""
+    monkeypatch.setattr(links, "relink", lambda key, old, *_: old)
+    fault = Fault(links, "log_proposal_ratio", lambda right, *args: 0.0)
+    test = joint({"no sums of the decay": fault}, without="clusters", problems=10_000, sweeps=5)
+    assert test.failures() == {}
+    assert test.failures("no sums of the decay")
+
+
+POSITIONS = np.array([0, 1, 1.5, 3, 3.4])
+DECAYS = {
+    "window": lambda gap: 1.0 * (gap <= 2),
+    "exponential": lambda gap: np.exp(-gap / 2),
+    "logistic": lambda gap: 1 / (1 + np.exp(5 * (gap - 2) / 2)),
+}
+
+
+def canonical(labels):
+    return tuple(map(list(dict.fromkeys(labels)).index, labels))
+
+
+def by_links(decay, concentration):
+    """Each partition's posterior, summed over all 120 sets of links."""
+    prior = Counter()
+    for parents in itertools.product(*(range(row + 1) for row in range(5))):
+        labels = list(parents)
+        for row in range(5):
+            labels[row] = labels[labels[row]]
+        gaps, is_root = POSITIONS - POSITIONS[list(parents)], np.arange(5) == parents
+        prior[canonical(labels)] += np.where(is_root, concentration, decay(gaps)).prod()
+
+    def evidence(labels):
+        whole = log_posterior(labels, POINTS, FIXED._replace(concentration=1), ROUNDING)
+        return np.exp(whole - special.gammaln(np.bincount(labels)).sum())
+
+    return np.array([prior[tuple(own)] * evidence(own) for own in partitions(5)])
+
+
+@jax.jit
+def last_labels(data):
+    sampler = distance_crp_sampler.sampler()
+
+    def one(key):
+        def step(number, state):
+            context = Context(sampler.model, data, number, jnp.int32(0))
+            return sweep(sampler, jax.random.fold_in(key, number), state, context)[0]
+
+        start = init_state(sampler, sampler.start(key, data), data)
+        return jax.lax.fori_loop(1, 16, step, start).sites["labels"][:5]
+
+    return jax.vmap(one)(jax.random.split(jax.random.key(0), 4000))
+
+
+def sampled_partitions(decay, width):
+    data = small_data(POSITIONS, decay, width, FIXED, ROUNDING)
+    with jax.enable_x64(True):
+        labels = last_labels(data | {"y": np.vstack([POINTS, [[9, 9]]]).astype(float)})
+    found = Counter(map(canonical, np.asarray(labels).tolist()))
+    return np.array([found[tuple(own)] for own in partitions(5)])
+
+
+def p_value(counts, weights):
+    """Rare partitions are pooled with the commonest."""
+    expected = weights / weights.sum() * counts.sum()
+    cells = np.where(expected < 5, expected.argmax(), np.arange(len(counts)))
+    seen, expected = (np.bincount(cells, own)[np.unique(cells)] for own in (counts, expected))
+    return stats.chisquare(seen, expected).pvalue
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decay", DECAYS)
+def test_the_posterior_over_partitions_of_five_rows(decay):
+    counts, exact = sampled_partitions(decay, 2), by_links(DECAYS[decay], FIXED.concentration)
+    assert p_value(counts, exact) > 1e-4
+    assert counts[exact == 0].sum() == 0
+    assert p_value(counts, by_links(DECAYS[decay], 1.1)) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_window_that_holds_all_rows_gives_the_ordinary_process():
+    ordinary = special.softmax(
+        [log_posterior(own, POINTS, FIXED, ROUNDING) for own in partitions(5)]
+    )
+    assert p_value(sampled_partitions("window", 10), ordinary) > 1e-4
+    assert p_value(sampled_partitions("window", 2), ordinary) < 1e-4

@@ -1,0 +1,129 @@
+"""The samplers of the grouped mixtures against their joint distributions."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from bayesnp.kernels.clusters import franchise, group_splits, normals
+from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.models.mixtures import hierarchical_sampler, mixture, mixture_sampler, nested_sampler
+from bayesnp.models.mixtures.hierarchical import Groups
+from tests.joint import PRESENT, Fault, JointTest
+
+F = np.float32
+
+
+def small_data(codes):
+    """One column and a fixed base, whose moves the plain mixture tests. Truncation matters."""
+    prior = mixture.Prior(Gamma(F(3), F(2)), F([0.5]), F(0.5), F([[1]]), F(4), np.zeros(4, F))
+    groups = Groups(np.int32(codes), np.zeros(max(codes) + 1, F), Gamma(F(3), F(1)))
+    return {"present": PRESENT, "rounding": F([0.02]), "prior": prior, "groups": groups}
+
+
+def statistics(sites, data):
+    counts, labels = hierarchical_sampler.counts_at(sites, data), sites["labels"]
+    own = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)[0]]
+    cells, clusters = jnp.sum(counts > 0), jnp.sum(counts.sum(0) > 0)
+    return {
+        "clusters": clusters,
+        "cells": cells,
+        "largest": counts.sum(0).max(),
+        "first row's slot": labels[0],
+        "concentration": sites["concentration"],
+        "clusters by concentration": clusters / sites["concentration"],
+        "similarity": sites["similarity"],
+        "cells by similarity": cells / sites["similarity"],
+        "first row's shared weight": sites["log_weights"][labels[0]],
+        "first row's own weight": own[labels[0]],
+        "its weight of the last row's cluster": own[labels[7]],
+        "empty weight": jnp.exp(sites["log_weights"]) @ (counts.sum(0) == 0),
+        "fit": normals.log_likelihood(sites["atoms"], mixture_sampler.moments_at(sites, data)),
+    }
+
+
+def a_table_for_each_row(right, key, queue, parameters):
+    return right(key, queue._replace(in_cell=0 * queue.in_cell), parameters)
+
+
+def no_jacobian(right, key, similarity, queue, log_weights, prior):
+    return right(key, similarity, queue, log_weights, prior._replace(shape=prior.shape - 1))
+
+
+FAULTS = {
+    "a table for each row": Fault(franchise, "draw_tables", a_table_for_each_row),
+    "no Jacobian of the similarity": Fault(franchise, "move_similarity", no_jacobian),
+    "splits that gain too much": Fault(
+        franchise, "weigh_split", lambda right, *args: (right(*args)[0], right(*args)[1] + 1)
+    ),
+}
+CODES = [0, 0, 0, 0, 1, 1, 1, 2, 0]
+
+
+@pytest.mark.thorough
+def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
+    monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
+    test = JointTest(hierarchical_sampler.sampler, small_data(CODES), statistics, FAULTS, sweeps=6)
+    assert test.failures() == {}
+    assert [fault for fault in FAULTS if not test.failures(fault)] == []
+
+
+@pytest.mark.slow
+def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monkeypatch):
+    """Other draws of the labels would mend this move's errors."""
+
+    def without_labels():
+        whole = hierarchical_sampler.sampler()
+        return replace(whole, blocks=whole.blocks[1:])
+
+    monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
+    slightly = Fault(franchise, "weigh_split", lambda f, *args: (f(*args)[0], f(*args)[1] + 0.15))
+    data, faults = small_data(CODES), {"slightly": slightly}
+    test = JointTest(without_labels, data, statistics, faults, problems=20_000, sweeps=25)
+    assert test.failures() == {}
+    assert test.failures("slightly")
+
+
+def nested_statistics(sites, data):
+    classes = sites["classes"]
+    sizes = nested_sampler.class_sizes(classes, data)
+    return statistics(sites, data) | {
+        "classes": jnp.sum(sizes > 0),
+        "largest class": sizes.max(),
+        "first two groups together": classes[0] == classes[1],
+        "first group's slot": classes[0],
+        "its weight": sites["class_log_weights"][classes[0]],
+        "group concentration": sites["group_concentration"],
+        "classes by concentration": jnp.sum(sizes > 0) / sites["group_concentration"],
+    }
+
+
+NESTED_DATA = small_data([0, 0, 0, 1, 1, 2, 3, 4, 0]) | {"group_concentration": Gamma(F(3), F(2))}
+NESTED_FAULTS = {
+    "classes blind to the rows": Fault(
+        nested_sampler, "group_log_likelihoods", lambda right, *args: 0 * right(*args)
+    ),
+    "no dealing ratio": Fault(group_splits, "log_dealing", lambda right, *args: 0.0),
+}
+
+
+@pytest.mark.parametrize(
+    ("whole", "problems"),
+    [
+        pytest.param(False, 4000, marks=pytest.mark.thorough),
+        pytest.param(True, 16_000, marks=pytest.mark.slow),
+    ],
+)
+def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(
+    whole, problems, monkeypatch
+):
+    """The rows' split and merge is the hierarchical sampler's, and slow to compile."""
+    monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
+    if not whole:
+        unmoved = lambda key, sites, data: (sites["labels"], sites["tables"])  # noqa: E731
+        monkeypatch.setattr(hierarchical_sampler, "split_or_merge", unmoved)
+    given = nested_sampler.sampler, NESTED_DATA, nested_statistics, NESTED_FAULTS
+    test = JointTest(*given, problems=problems, sweeps=6)
+    assert test.failures() == {}
+    assert [fault for fault in NESTED_FAULTS if not test.failures(fault)] == []
