@@ -11,7 +11,7 @@ namespace bayesnp {
 // A square matrix of zeros. Its rows are padded to a multiple of 4, as is their number.
 class Square {
  public:
-  explicit Square(int size) : size(size), stride_((size + 3) & ~3), values_(stride_ * stride_) {}
+  explicit Square(int side) : size(side), stride_((side + 3) & ~3), values_(stride_ * stride_) {}
 
   double* operator[](int row) { return &values_[row * stride_]; }
   const double* operator[](int row) const { return &values_[row * stride_]; }
