@@ -1,13 +1,12 @@
 """Reads the form of a user's model: a block for each site, or an error that says why not."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bayesnp.custom.bound import is_latent, num_labels, sources
@@ -30,26 +29,12 @@ from bayesnp.models.custom.shifting import ShiftBlock
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.runtime.keys import as_key
 
-_TRIALS, _MOST_SCALES = 6, 10
+_MOST_SCALES = 10
 _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 
 class Reader(Structure):
     """Proves what it can from a model's form. No block is exact by trial values alone."""
-
-    def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
-        def one(key: Array) -> Any:
-            sites = self.bound.trial(key, self.data)
-            return function(key, sites | self.scattered_forests(key, sites))
-
-        keys = jax.random.split(jax.random.key(0), _TRIALS)
-        return jax.device_get(Jit(lambda keys: lax.map(one, keys), options=HASTY)(keys))
-
-    def scattered_forests(self, key: Array, sites: Sites) -> Sites:
-        return {
-            name: jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
-            for number, name in enumerate(self.data["forests"])
-        }
 
     def start_densities(self, start: Start) -> dict[str, float]:
         """Refuse a model that has no start, and return numbers that tell it from other models."""
@@ -94,6 +79,9 @@ class Reader(Structure):
                 found.append(self.labels(name))
             else:
                 rest.append(name)
+        weights.check_indices([block for block, _, _ in (*found, *shared)])
+        if hierarchies:
+            weights.warn_of_underflow(rest)
         if rest:
             own.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
         tuned = [name for _, sites, label in own if label in METHODS for name in sites]

@@ -1,15 +1,19 @@
-"""What a user's model shows when it is traced, and nothing in it is computed."""
+"""What a user's model shows by its form, and at trial values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+from jax import Array, lax
 
 from bayesnp.custom.bound import Bound
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.target import Trace
 from bayesnp.models.custom import site_terms
+from bayesnp.runtime.jit import HASTY, Jit
+
+_TRIALS = 6
 
 
 @dataclass
@@ -24,6 +28,20 @@ class Structure:
             lambda key: found.append(function(self.bound.trial(key, self.data))), jax.random.key(0)
         )
         return found[0]
+
+    def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
+        def one(key: Array) -> Any:
+            sites = self.bound.trial(key, self.data)
+            return function(key, sites | self.scattered_forests(key, sites))
+
+        keys = jax.random.split(jax.random.key(0), _TRIALS)
+        return jax.device_get(Jit(lambda keys: lax.map(one, keys), options=HASTY)(keys))
+
+    def scattered_forests(self, key: Array, sites: Sites) -> Sites:
+        return {
+            name: jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
+            for number, name in enumerate(self.data["forests"])
+        }
 
     def dependents(self, name: str) -> tuple[str, ...]:
         return self.by_form(lambda sites: site_terms.dependents(self.bound, name, sites, self.data))

@@ -1,13 +1,16 @@
 """Reads how a user's model uses its stick-breaking weights, and proves which are conjugate."""
 
+import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.custom.bound import is_latent
+from bayesnp.custom.bound import is_latent, sources
 from bayesnp.custom.structure import Structure
-from bayesnp.kernels.block import Block, Sites
+from bayesnp.errors import InputError, warn
+from bayesnp.kernels.block import Block, Context, Sites
 from bayesnp.kernels.target import run_model
 from bayesnp.models.custom.form import Degree, Program
 from bayesnp.models.custom.site_terms import unwrap
@@ -20,6 +23,9 @@ from bayesnp.models.custom.weight_blocks import (
 from bayesnp.models.distributions.sticks import LogStickBreaking
 
 DIRICHLET, COLLAPSED = "Dirichlet", "slice, collapsed"
+
+_LEAST_PARAMETER = 0.05
+"""Below it, over 1% of a Dirichlet weight's distribution lies under the least float32."""
 
 Chosen = tuple[Block, tuple[str, ...], str]
 
@@ -63,12 +69,66 @@ class WeightsReader(Structure):
             *((UserDirichletBlock(*child), (child.site,), DIRICHLET) for child in children),
         ]
 
+    def check_indices(self, blocks: list[Block]) -> None:
+        """JAX takes an index past the end for the last, which would silently join two groups."""
+        sets = [
+            Weights(self._of_weights(own.name), own.names)
+            for own in blocks
+            if isinstance(own, UserSticksBlock | UserDirichletBlock)
+            and self.trace[own.name]["like"].ndim > 1
+        ]
+        likes = {own.site: self.trace[own.site]["like"] for own in sets}
+
+        def lost(_: Array, sites: Sites) -> dict[str, Array]:
+            context = Context(self.bound, self.data, jnp.int32(0), jnp.int32(0))
+            return {own.site: own.uncounted(likes[own.site], sites, context) for own in sets}
+
+        for name, found in (self.at_trials(lost) if sets else {}).items():
+            if found.any():
+                count = math.prod(likes[name].shape[:-1])
+                raise InputError(
+                    f"Site {name!r} has {count} sets of weights, and an index goes past the last. "
+                    "Number the groups from 0, as pandas.factorize does, and give each a set."
+                )
+
+    def warn_of_underflow(self, by_nuts: list[str]) -> None:
+        """Of Dirichlet weights whose parameters vanish with some sticks."""
+        names = [k for k in by_nuts if isinstance(unwrap(self.trace[k]["fn"])[0], dist.Dirichlet)]
+        sticks = [k for k, site in self.trace.items() if is_latent(site) and is_sticks(site)]
+        pairs = [
+            (self._of_weights(k), own) for own in names for k in sticks if own in self._entered(k)
+        ]
+        if not pairs:
+            return
+
+        def least(_: Array, sites: Sites) -> list[Array]:
+            def without(shared: str, name: str) -> Array:
+                given = sites | {shared: jnp.zeros_like(self.trace[shared]["like"])}
+                return unwrap(run_model(self.bound, given, self.data)[name]["fn"])[0].concentration
+
+            return [without(*pair).min() for pair in pairs]
+
+        for (shared, name), found in zip(pairs, self.at_trials(least), strict=True):
+            if found.max() < _LEAST_PARAMETER:
+                warn(
+                    f"Site {name!r} is left to NUTS, which cannot reach the tiny weights that "
+                    f"{shared!r} gives unused clusters, so the draws may be biased. Write "
+                    f"Dirichlet(a number * {shared}), with nothing added, and use its weights only "
+                    "as the probabilities of Categorical labels."
+                )
+
+    def _of_weights(self, name: str) -> str:
+        """The site that has the weights themselves, where `name` may have their logs."""
+        return name.removesuffix("_log") if is_sticks(self.trace[name]) else name
+
     def _entered(self, name: str) -> tuple[str, ...]:
         return tuple(other for other in self.dependents(name) if other != name)
 
     def _is_plain(self, name: str) -> bool:
         site = self.trace[name]
-        return not (site["fn"].support.is_discrete or is_sticks(site))
+        return not (
+            site["fn"].support.is_discrete or is_sticks(site) or name in sources(self.trace)
+        )
 
     def _child(self, sticks: str, name: str) -> Weights | None:
         """The site, if it is Dirichlet(a number × the weights) and only gives labels' chances."""
@@ -104,7 +164,7 @@ class WeightsReader(Structure):
 
         def outputs(sites: Sites) -> list:
             def parts(weights: Array) -> Any:
-                given = sites | {name.removesuffix("_log") if is_sticks(own) else name: weights}
+                given = sites | {self._of_weights(name): weights}
                 site = run_model(self.bound, given, self.data)[other]
                 return read(*unwrap(site["fn"]), site["value"])
 

@@ -188,7 +188,7 @@ def _keeps_sets(node: Node, places: set[int], equation: Any) -> bool:
         return False
     if own is None or given.owners is None or own.shape[-1:] != given.owners.shape[-1:]:
         return False
-    if name == "mul":
+    if name in ("mul", "div"):
         return equation.invars[1 - place].aval.shape[-1:] in ((), (1,))
     if name == "gather":
         is_last = params["dimension_numbers"].offset_dims[-1:] == (own.ndim - 1,)
@@ -196,7 +196,7 @@ def _keeps_sets(node: Node, places: set[int], equation: Any) -> bool:
     if name in (*_SHAPINGS, "convert_element_type", "copy"):
         is_run = (own - own[..., :1] == np.arange(own.shape[-1])).all()
         return bool(is_run and np.isin(own[..., 0], given.owners[..., 0]).all())
-    return name == "dynamic_slice"
+    return name in ("dynamic_slice", "tile")
 
 
 def _joined(owners: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

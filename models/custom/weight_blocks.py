@@ -27,12 +27,17 @@ class Weights(NamedTuple):
 
     def counts(self, like: Array, sites: Sites, context: Context) -> Array:
         """How often each weight is chosen: the slope of the chosen ones' sum, where all are 1."""
+        return jax.grad(self._chosen)(jnp.ones_like(like), sites, context)
 
-        def chosen(weights: Array) -> Array:
-            trace = run_model(context.model, sites | {self.site: weights}, context.data)
-            return sum((_chosen(trace[name]) for name in self.labels), jnp.zeros(()))
+    def uncounted(self, like: Array, sites: Sites, context: Context) -> Array:
+        """Whether a label's set is out of bounds. It then has a weight, and that has no slope."""
+        ones = jnp.ones_like(like)
+        total = jax.jvp(lambda own: self._chosen(own, sites, context), [ones], [ones])[1]
+        return total - self.counts(like, sites, context).sum() > 0.5 + 1e-6 * total
 
-        return jax.grad(chosen)(jnp.ones_like(like))
+    def _chosen(self, weights: Array, sites: Sites, context: Context) -> Array:
+        trace = run_model(context.model, sites | {self.site: weights}, context.data)
+        return sum((_chosen(trace[name]) for name in self.labels), jnp.zeros(()))
 
     def parameters(self, sites: Sites, context: Context) -> Array:
         """Those of a Dirichlet site, for each weight."""

@@ -1,7 +1,5 @@
 """Users' mixtures of grouped rows: sticks for each group, and hierarchical processes."""
 
-import re
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,11 +14,6 @@ from bayesnp.models.custom import weight_blocks
 from bayesnp.models.custom.form import Program
 from tests.cases import SHORT, quietly
 from tests.custom.examples import DOCS
-from tests.helpers import ROOT
-
-for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-models.md").read_text(), re.S):
-    if "num_wards" in code:
-        exec(code, DOCS)
 
 WARD = np.array([0, 0, 0, 1, 1, 2, 0, 1])
 
@@ -55,6 +48,10 @@ WHOLE_SETS = {
     "indexed": (lambda w: w[WARD], True),
     "one set": (lambda w: w[1], True),
     "indexed twice, and scaled": (lambda w: w[WARD][WARD[:, None]] * WARD[:, None, None], True),
+    "divided": (lambda w: w / WARD[:3, None], True),
+    "tiled": (lambda w: jnp.tile(w, (2, 1)), True),
+    "tiled within sets": (lambda w: jnp.tile(w, 2), False),
+    "inverted": (lambda w: 2 / w, False),
     "transposed": (lambda w: w.T[WARD], False),
     "a column of each": (lambda w: w[:, WARD[:3]], False),
     "reversed": (lambda w: w[WARD, ::-1], False),
@@ -79,6 +76,26 @@ def test_parameters_that_are_no_multiple_of_the_sticks_are_left_to_nuts():
     assert found[["shared_log", "weights"]].tolist() == ["sticks, by nuts", "nuts"]
 
 
+def test_a_hierarchy_whose_weights_would_underflow_under_nuts_warns():
+    def summed_out(ward, y):
+        chances = dist.Categorical(**about_sticks(ward, lambda own, shared: own * shared + 1e-6))
+        numpyro.sample("y", dist.MixtureSameFamily(chances, dist.Normal(jnp.arange(4.0))), obs=y)
+
+    with pytest.warns(bnp.BayesnpWarning, match="'weights' is left to NUTS.*nothing added"):
+        bnp.plan(summed_out, WARD, y=1.0 * WARD)
+
+
+@pytest.mark.parametrize(
+    "declare", [own_sticks, pytest.param(about_sticks, marks=pytest.mark.slow)]
+)
+def test_groups_that_are_numbered_from_one_are_refused(declare):
+    def observed(ward):
+        numpyro.sample("y", dist.Categorical(**declare(ward)), obs=WARD)
+
+    with pytest.raises(bnp.InputError, match=r"3 sets of weights.*from 0"):
+        bnp.plan(observed, WARD + 1)
+
+
 CHECKED = {
     "own sticks": with_weights(own_sticks),
     "hierarchical": with_weights(about_sticks),
@@ -88,14 +105,8 @@ CHECKED = {
 }
 
 
-def in_ci(names, thorough):
-    return [
-        pytest.param(k, marks=pytest.mark.thorough if k in thorough else pytest.mark.slow)
-        for k in names
-    ]
-
-
-@pytest.mark.parametrize("name", in_ci(CHECKED, ["own sticks", "hierarchical"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHECKED)
 def test_the_conjugate_blocks_pass(name, monkeypatch):
     plans = []
     spy = lambda *args, **how: plans.append(make_plan(*args, **how)) or plans[0]  # noqa: E731
@@ -130,7 +141,8 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", in_ci(FAULTS, ["own sticks"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_error_is_caught(fault, monkeypatch):
     name, *planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
