@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtr
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented
-from bayesnp.errors import InputError
+from bayesnp.errors import InputError, warn
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
 from bayesnp.kernels.block import Data
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 _PARAMETERS = "center", "spread", "concentration", "growth"
 _PRIOR_SCALES = 0.25, 0.25, 2.0, 0.4
 """Of the centre, in standard deviations of y, and of the logs of the others."""
+
+_CROWDED_ROWS, _CROWDED_SHARE = 15, 0.1
 
 
 class PolyaTreeResult(ColumnResult["PolyaTree"]):
@@ -82,6 +85,10 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
         probes = {"log_density": self._probes()} if "log_masses" in self._recorded else {}
         return self._prior_variables() | probes
 
+    @property
+    def _fixed(self) -> set[str]:
+        return super()._fixed | set(_PARAMETERS)  # one point of a grid may hold the posterior
+
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))
 
@@ -91,7 +98,7 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
 class PolyaTree(Estimator):
     """The density of one column, as a normal that the data may reshape at every scale."""
 
-    depth: int = setting(7, whole(1, 14), "Times that the normal's quantiles are halved.")
+    depth: int = setting(7, whole(1, 12), "Times that the normal's quantiles are halved.")
     concentration: float | None = setting(
         None, optional(number(0)), "c. The larger, the nearer to the normal. Learned if not given."
     )
@@ -118,11 +125,26 @@ class PolyaTree(Estimator):
         if np.ptp(values := outcome.to_numpy(copy=True)) == 0:
             raise InputError("y has one value only, so it has no density. Check the column.")
         warn_of_point_mass(outcome)
+        self._warn_if_coarse(values)
         units = replace(Units.learn(values[:, None]), scale=values.std(keepdims=True))
         codes = np.zeros(len(values), np.int8)
         return self._fit(
             ColumnTraining(str(outcome.name), table.row_labels, values, codes, units), run
         )
+
+    def _warn_if_coarse(self, values: np.ndarray) -> None:
+        """Within a last cell, the data cannot shape the density."""
+        center, size = values.mean() if self.center is None else self.center, 2**self.depth
+        places = size * ndtr((untied(values) - center) / (self.spread or values.std()))
+        most = np.bincount(places.astype(int).clip(max=size - 1)).max()
+        if most >= max(_CROWDED_ROWS, len(values) * max(_CROWDED_SHARE, 8 / size)):
+            is_fixed = self.center is not None or self.spread is not None
+            warn(
+                f"{most / len(values):.0%} of y falls in one of the tree's {size} cells, where the "
+                "density cannot follow it. "
+                + "Check that center and spread are in y's units. " * is_fixed
+                + "Fit the log of a skewed y, raise depth, or use DPMixture."
+            )
 
     def _sampler(self, training: Any) -> Sampler:
         return polya_tree_sampler.sampler()
@@ -143,7 +165,7 @@ class PolyaTree(Estimator):
         }
 
     def _sweep_cost(self, training: ColumnTraining) -> float:
-        return 100 + 2**self.depth * (5 + 0.15 * np.log2(len(training.values)))
+        return 30 + 0.6 * 2**self.depth
 
 
 def untied(values: np.ndarray) -> np.ndarray:

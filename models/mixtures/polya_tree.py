@@ -19,7 +19,10 @@ from bayesnp.kernels.arrays import prepend
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 
 BOUND = 2.0
-"""On the priors' scores. A far normal whose cuts chance to suit the data would trap a chain."""
+"""Each parameter's prior is on a grid, which ends so many standard deviations from its mean."""
+
+GRID = 33, 33, 13, 7
+"""Its points for each parameter. Being odd, they include the mean."""
 
 
 class Parameters(NamedTuple):
@@ -41,7 +44,7 @@ class Parameters(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Normal priors of the centre and of the other parameters' logs. A scale of 0 fixes one.
+    """The means and scales of the centre and of the others' logs. A scale of 0 fixes one.
 
     Only the length of `cells` matters, which is 2 to the depth.
     """
@@ -50,9 +53,20 @@ class Prior(NamedTuple):
     scale: Array
     cells: Array
 
-    def at(self, scores: Array) -> Parameters:
-        values = self.mean + self.scale * scores
+    def at(self, places: Array) -> Parameters:
+        values = self.mean + self.scale * scores_at(places)
         return Parameters(values[0], *jnp.exp(values[1:]))
+
+
+def scores_at(places: Any) -> Any:
+    """The last axis has a place on each parameter's grid."""
+    return BOUND * (2 * places / (np.array(GRID) - 1) - 1)
+
+
+def log_chances() -> np.ndarray:
+    """By parameter and place, in proportion to a normal's."""
+    scores = scores_at(np.arange(max(GRID))[:, None]).T
+    return np.where(scores <= BOUND, -(scores**2) / 2, -np.inf)
 
 
 def log_masses(log_branches: Array) -> Array:
@@ -139,9 +153,9 @@ class TreeRows(dist.Distribution):
 
 
 def polya_tree(present: Array, prior: Prior, y: Array | None = None) -> None:
-    """`scores` are the parameters' under their priors. `present` is 0 for a row left out."""
-    scores = dist.TruncatedNormal(0 * prior.mean, low=-BOUND, high=BOUND).to_event(1)
-    own = prior.at(numpyro.sample("scores", scores))
+    """`places` are the parameters' on their grids. `present` is 0 for a row left out."""
+    places = dist.Categorical(logits=jnp.asarray(log_chances())).to_event(1)
+    own = prior.at(numpyro.sample("places", places))
     branches = numpyro.sample("log_branches", LogBranches(own.branch_shapes(len(prior.cells))))
     tree = Tree(own.center, own.spread, log_masses(branches))
     with numpyro.plate("row", len(present)):

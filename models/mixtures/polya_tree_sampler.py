@@ -1,127 +1,124 @@
-"""Metropolis steps on a Pólya tree's parameters, with the branches integrated out.
+"""Independent draws of a Pólya tree, from the enumerated posterior of its parameters.
 
-The rows are sorted once, so a step finds the cells' counts by bisection, whatever their number.
+That posterior jumps whenever a cut passes a row, so it has narrow peaks that would trap a walk.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, ndtri
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy import special
+from jax.scipy.special import gammaln
+from scipy.special import ndtri
 
-from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.polya_tree import (
-    BOUND,
+    GRID,
     LogBranches,
     Parameters,
     Prior,
+    log_chances,
     log_masses,
     polya_tree,
 )
 
-STEPS = 24
-"""In a sweep. The draw of the branches, which ends it, costs as much as a few."""
+
+def count_cells(own: Parameters, ordered: Array, num_cells: int) -> Array:
+    """The rows in each cell of each level, from the root's halves. The padding is infinite."""
+    cuts = own.center + own.spread * ndtri(np.arange(num_cells + 1) / num_cells)
+    below, (levels, places) = jnp.searchsorted(ordered, cuts), _cells(num_cells)
+    widths = num_cells >> levels
+    return below[(places + 1) * widths] - below[places * widths]
 
 
-class Rows(NamedTuple):
-    """The values in order, with the padding last, and the sums of their powers from 0 to 2."""
-
-    ordered: Array
-    sums: Array
-
-    def halves(self, own: Parameters, num_cells: int) -> Array:
-        """The rows in the two halves of each split."""
-        cuts = own.center + own.spread * special.ndtri(np.arange(1, num_cells) / num_cells)
-        inner = jnp.searchsorted(self.ordered, cuts).astype(cuts.dtype)
-        below = jnp.concatenate([jnp.zeros(1), inner, self.sums[:1]])
-        strides = (num_cells >> level for level in range(1, num_cells.bit_length()))
-        ends = np.concatenate(
-            [sliding_window_view(np.arange(0, num_cells + 1, k), 2) for k in strides]
-        )
-        return (below[ends[:, 1]] - below[ends[:, 0]]).reshape(-1, 2)
+def _cells(num_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's level, and its place in that."""
+    nodes = np.arange(2, 2 * num_cells)
+    levels = np.frexp(nodes)[1] - 1
+    return levels, nodes - 2**levels
 
 
-def log_evidence(halves: Array, own: Parameters) -> Array:
-    """Of the counts, up to a constant: each split's beta function over that of its prior."""
-    after, before = own.branch_shapes(len(halves) + 1) + halves, own.shapes(len(halves) + 1)
-    of_prior = 2 ** np.arange(len(before)) * (2 * gammaln(before) - gammaln(2 * before))
-    return gammaln(after).sum() - gammaln(after.sum(1)).sum() - of_prior.sum()
+def log_evidence(counts: Array, shapes: Array, most: int) -> Array:
+    """For each normal's `counts`: the splits' beta functions over those of their priors.
 
-
-def log_posterior(scores: Array, rows: Rows, prior: Prior) -> Array:
-    own, (count, total, squares) = prior.at(scores), rows.sums
-    squares += own.center * (count * own.center - 2 * total)
-    normal = -count * jnp.log(own.spread) - squares / own.spread**2 / 2
-    of_prior = jnp.where(abs(scores).max() < BOUND, -scores @ scores / 2, -jnp.inf)
-    return normal + log_evidence(rows.halves(own, len(prior.cells)), own) + of_prior
-
-
-def draw_steps(uniform: Array) -> tuple[Array, Array]:
-    """Steps of the scores, and for half of them a pivot: a coarse cut's normal score, or NaN.
-
-    The target jumps whenever a cut passes a row, so it has peaks of every width, and ridges along
-    which one cut stays at an edge of the data. `uniform` is by (9, step).
+    A cell is a half of one split and the whole of the next, and both terms come from one table.
     """
-    of_normal, of_shapes = 1.5 * 200 ** -(uniform[0] ** 2), 30 ** -uniform[1]
-    steps = jnp.stack([of_normal, of_normal, of_shapes, of_shapes]) * ndtri(uniform[2:6])
-    parts = 2 ** jnp.ceil(4 * uniform[6])
-    return steps.T, jnp.where(
-        uniform[7] < 0.5, ndtri(jnp.ceil((parts - 1) * uniform[8]) / parts), jnp.nan
+    both = jnp.stack([shapes, 2 * jnp.roll(shapes, -1)])
+    rising = gammaln(both[..., None] + jnp.arange(most + 1.0)) - gammaln(both)[..., None]
+    table = rising[0] - (jnp.arange(len(shapes)) < len(shapes) - 1)[:, None] * rising[1]
+    root = rising[1, -1, counts[0, 0] + counts[0, 1]]
+    starts = (_cells(2 ** len(shapes))[0] - 1) * (most + 1)
+    return table.ravel()[starts + counts].sum(1) - root
+
+
+def log_posterior(ordered: Array, prior: Prior) -> Array:
+    """On the whole grid, with the branches integrated out, up to a constant."""
+    size, is_real = len(prior.cells), jnp.isfinite(ordered)
+    normals, trees = (
+        jax.vmap(prior.at)(np.array(list(np.ndindex(own))))
+        for own in ((*GRID[:2], 1, 1), (1, 1, *GRID[2:]))
     )
+    counts = jax.vmap(lambda own: count_cells(own, ordered, size))(normals)
+    of_tree = lax.map(lambda own: log_evidence(counts, own.shapes(size), len(ordered)), trees)
+    y, rows = jnp.where(is_real, ordered, 0.0), is_real.sum()
+    squares = y @ y + normals.center * (rows * normals.center - 2 * y.sum())
+    of_normal = -rows * jnp.log(normals.spread) - squares / normals.spread**2 / 2
+    of_prior = np.ix_(*(own[:count] for own, count in zip(log_chances(), GRID, strict=True)))
+    return sum(map(jnp.asarray, of_prior), (of_normal + of_tree).T.reshape(GRID))
 
 
-def stepped(scores: Array, step: Array, pivot: Array, prior: Prior) -> Array:
-    """With a pivot, the centre follows the spread. That is a shear, whose Jacobian is 1."""
-    shift = pivot * (prior.at(scores).spread - prior.at(scores + step).spread) / prior.scale[0]
-    return scores + jnp.where((jnp.arange(len(step)) == 0) & jnp.isfinite(shift), shift, step)
+def enumerated(cumulative: Array, ordered: Array, prior: Prior) -> Array:
+    """The grid's cumulative chances, which are worked out if they are still 0.
+
+    Under `vmap`, a `cond` would do the work in every sweep. So might the compiler, if the loop's
+    body did not depend on its carry.
+    """
+
+    def fill(zeros: Array) -> Array:
+        return jnp.cumsum(jax.nn.softmax(log_posterior(ordered + zeros[-1], prior).ravel()))
+
+    return lax.while_loop(lambda own: own[-1] == 0, fill, cumulative)
 
 
 @dataclass(frozen=True)
 class TreeBlock(Block):
-    caches: ClassVar = Rows._fields
+    """Its first sweep enumerates, since `init` is compiled without optimisation."""
+
+    caches: ClassVar = "ordered", "cumulative"
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        y, present = context.data["y"], context.data["present"]
-        sums = jnp.stack([present.sum(), present @ y, present @ y**2])
-        return Rows(jnp.sort(jnp.where(present > 0, y, jnp.inf)), sums)._asdict()
+        data = context.data
+        ordered = jnp.sort(jnp.where(data["present"] > 0, data["y"], jnp.inf))
+        return {"ordered": ordered, "cumulative": jnp.zeros(np.prod(GRID))}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        rows, prior, old = Rows(**state.private), context.data["prior"], state.sites["scores"]
-        walk_key, key = jax.random.split(key)
-        uniform = open_uniform(walk_key, (10, STEPS), old.dtype)
-
-        def visit(now: tuple, turn: tuple) -> tuple:
-            height = log_posterior(scores := stepped(now[0], turn[1], turn[2], prior), rows, prior)
-            accept = jnp.log(turn[0]) < height - now[1]
-            return select(accept, (scores, height), now), accept
-
-        first = old, log_posterior(old, rows, prior)
-        (scores, _), accepted = lax.scan(visit, first, (uniform[0], *draw_steps(uniform[1:])))
-        own, size = prior.at(scores), len(prior.cells)
-        branches = LogBranches(own.branch_shapes(size) + rows.halves(own, size)).sample(key)
-        sites = {"scores": scores, "log_branches": branches}
-        return State(sites, state.private), {"acceptance": accepted.mean()}
+        prior, ordered = context.data["prior"], state.private["ordered"]
+        cumulative = enumerated(state.private["cumulative"], ordered, prior)
+        place_key, key = jax.random.split(key)
+        aim = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
+        places = jnp.stack(jnp.unravel_index(jnp.searchsorted(cumulative, aim), GRID))
+        own, size = prior.at(places), len(prior.cells)
+        halves = count_cells(own, ordered, size).reshape(-1, 2)
+        branches = LogBranches(own.branch_shapes(size) + halves).sample(key)
+        sites = {"places": places.astype(jnp.int32), "log_branches": branches}
+        return State(sites, {"ordered": ordered, "cumulative": cumulative}), {}
 
 
 def start(key: Array, data: Data) -> Sites:
+    """The first sweep forgets it."""
     branches = jnp.full((len(data["prior"].cells) - 1, 2), -np.log(2))
-    scores = jax.random.uniform(key, data["prior"].mean.shape, minval=-BOUND, maxval=BOUND)
-    return {"scores": scores, "log_branches": branches}
+    return {"places": jnp.array(GRID, jnp.int32) // 2, "log_branches": branches}
 
 
 def record(sites: Sites, data: Data) -> Sites:
     masses = log_masses(sites["log_branches"]).astype(jnp.float32)
-    return data["prior"].at(sites["scores"])._asdict() | {"log_masses": masses}
+    return data["prior"].at(sites["places"])._asdict() | {"log_masses": masses}
 
 
 def sampler() -> Sampler:
     """In float64, since the evidence is a small difference of large gamma functions."""
-    return Sampler(polya_tree, (TreeBlock("tree"),), start, record, double=True)
+    return Sampler(polya_tree, (TreeBlock("tree"),), start, record, double=True, light=True)

@@ -1,14 +1,13 @@
 """PolyaTree against its closed form and the joint distribution, and as users meet it."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.models.mixtures import polya_tree_sampler
+from bayesnp.models.mixtures import polya_tree, polya_tree_sampler
 from bayesnp.models.mixtures.polya_tree import Prior
 from tests.cases import SHORT, Case, fitted
 from tests.helpers import shared_table
@@ -18,7 +17,7 @@ CASE = Case("polya-tree")
 
 
 def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
-    """Draws are then independent. A right sampler fails with a chance of 0.001."""
+    """A right sampler fails with a chance of 0.001."""
     y, cuts = np.random.default_rng(0).gamma(2, 3, 120), stats.norm(5, 4).ppf(np.arange(129) / 128)
     tree = bnp.PolyaTree(center=5, spread=4, concentration=0.5, growth=2)
     fit = tree.fit(y, **SHORT | {"num_samples": 1000})
@@ -28,6 +27,32 @@ def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
         halves = masses.reshape(2000, -1, 2, 128 >> level).sum(-1)
         scores.extend(stats.beta(*counts.T).cdf(halves[..., 0] / halves.sum(-1)).T)
     assert min(stats.kstest(own, "uniform").pvalue for own in scores) > 0.001 / 127
+
+
+def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
+    """A right sampler fails with a chance of 0.001."""
+    y = np.random.default_rng(0).gamma(4, 3, 120)
+    tree = bnp.PolyaTree(spread=7, concentration=2, growth=2)
+    draws = tree.fit(y, **SHORT | {"num_samples": 1000}).idata.posterior["center"].to_numpy()
+    scores = np.linspace(-2, 2, 33)
+    centers, logs = y.mean() + y.std() * scores / 4, -(scores**2) / 2
+    for k, center in enumerate(centers):
+        normal = stats.norm(center, 7)
+        logs[k] += normal.logpdf(y).sum()
+        for level in range(1, 8):
+            halves = np.histogram(normal.cdf(y), 2**level, (0, 1))[0].reshape(-1, 2)
+            logs[k] += special.betaln(*(halves + 2 * level**2).T).sum()
+    found = np.mean(draws.reshape(-1, 1) < centers + 1e-6, axis=0)
+    assert abs(found - np.cumsum(special.softmax(logs))).max() < stats.kstwo.isf(0.001, 2000)
+
+
+def test_rows_that_crowd_into_one_cell_get_a_warning():
+    y = np.random.default_rng(0).lognormal(0, 2, 120)
+    with pytest.warns(bnp.BayesnpWarning, match="one of the tree's 128 cells.*Fit the log"):
+        bnp.PolyaTree().fit(y, **SHORT)
+    with pytest.warns(bnp.BayesnpWarning, match="100% of y.*in y's units"):
+        bnp.PolyaTree(center=0, spread=1).fit(100 + np.log(y), **SHORT)
+    bnp.PolyaTree().fit(np.log(y), **SHORT)
 
 
 def test_the_density_integrates_to_1_and_agrees_with_the_cdf_and_quantiles():
@@ -45,7 +70,7 @@ def test_the_density_integrates_to_1_and_agrees_with_the_cdf_and_quantiles():
 
 def test_rounded_values_make_no_spikes():
     y = np.random.default_rng(0).normal(0, 4, 120).round()
-    fit = CASE.fit({"y": y}, num_warmup=100, thinning=10)
+    fit = CASE.fit({"y": y}, num_samples=100)
     on, between = (fit.log_density(np.arange(-5, 5) + shift).mean() for shift in (0, 0.5))
     assert abs(on - between) < 0.1
 
@@ -71,7 +96,9 @@ def test_the_command_line_fits_and_gives_quantiles(tmp_path, capsys):
 
 
 @pytest.mark.thorough
-def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
+def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not(monkeypatch):
+    for module in polya_tree, polya_tree_sampler:
+        monkeypatch.setattr(module, "GRID", (7, 5, 3, 3))
     prior = Prior(np.array([0.5, 0.2, -0.5, 0.3]), np.array([0.7, 0.4, 1, 0.4]), np.zeros(8))
 
     def statistics(sites, data):
@@ -85,11 +112,14 @@ def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
             "score": score,
         }
 
-    faults = {"no evidence": Fault(polya_tree_sampler, "log_evidence", lambda *_: jnp.zeros(()))}
+    def twice(right, *args):
+        return 2 * right(*args)
+
+    faults = {"squared evidence": Fault(polya_tree_sampler, "log_evidence", twice)}
     data = {"present": PRESENT.astype(float), "prior": prior}
     joint = JointTest(polya_tree_sampler.sampler, data, statistics, faults, sweeps=4, refresh=True)
     assert joint.failures() == {}
-    assert joint.failures("no evidence")
+    assert joint.failures("squared evidence")
 
 
 @pytest.mark.slow
@@ -97,10 +127,11 @@ def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 def test_the_held_out_score_is_near_that_of_a_dp_mixture(column):
     """Near is within a tenth of a nat a row, in five folds."""
     y, scores = shared_table("faithful")[column], []
-    run = {"num_chains": 2, "num_warmup": 500, "num_samples": 500, "seed": 0, "progress_bar": False}
+    run = {"seed": 0, "progress_bar": False}
+    brief = {"num_chains": 2, "num_warmup": 500, "num_samples": 500}
     for fold in range(5):
         out = y.index % 5 == fold
-        fits = (kind().fit(y[~out], **run) for kind in (bnp.PolyaTree, bnp.DPMixture))
+        fits = bnp.PolyaTree().fit(y[~out], **run), bnp.DPMixture().fit(y[~out], **run, **brief)
         scores.append([fit.log_density(y[out]) for fit in fits])
     tree, mixture = np.concatenate(scores, axis=1)
     print(column, tree.mean(), mixture.mean(), stats.sem(tree - mixture))
