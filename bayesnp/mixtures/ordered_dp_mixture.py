@@ -1,11 +1,13 @@
 """Distributions that rise over ordered groups, such as doses, with tests of equality."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import log_ndtr
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented
 from bayesnp.errors import InputError, listing, warn
@@ -39,8 +41,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_GROUPS = 50
-_CONTRARY = 4.0
-"""The z-score of a step against the order at which a fit warns."""
+_FALSE_ALARM = 0.005
+"""At most, the chance that groups which are in order are said not to be."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,15 +234,32 @@ def _has_order(column: pd.Series) -> bool:
 
 
 def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> None:
-    """Groups that go the wrong way would be called equal. Ranks keep strays from deciding."""
-    ranks = pd.Series(-values if decreasing else values).rank()
-    means, sizes = (ranks.groupby(groups.codes).agg(how).to_numpy() for how in ("mean", "size"))
-    errors = (ranks.std() or 1) * np.sqrt(1 / sizes + 1 / sizes[:, None])
-    scores = np.triu((means[:, None] - means) / errors)
-    if scores.max() > _CONTRARY:
-        first, later = (groups.labels[k] for k in divmod(scores.argmax(), len(means)))
+    """Groups that go the wrong way, wholly or in one tail, could be called equal."""
+    rising = -values if decreasing else values
+    parts = [np.sort(rising[groups.codes == k]) for k in range(len(groups.labels))]
+    pairs = list(combinations(range(len(parts)), 2))
+    logs = [_log_chances_of_fall(parts[first], parts[later]) for first, later in pairs]
+    limit, worst = np.log(_FALSE_ALARM / np.size(logs)), np.min(logs, axis=1).argmin()
+    if min(logs[worst]) > limit:
+        return
+    first, later = (groups.labels[k] for k in pairs[worst])
+    fault = f"{'rises' if decreasing else 'falls'} from group {first!r} to {later!r}"
+    if logs[worst][0] <= limit:
         warn(
-            f"y plainly {'rises' if decreasing else 'falls'} from group {first!r} to {later!r}, "
-            "which this model cannot follow. Check the groups' order, set "
+            f"y plainly {fault}, which this model cannot follow. Check the groups' order, set "
             f"decreasing={not decreasing}, or use DensityRegression."
         )
+    else:
+        warn(
+            f"Part of y's distribution plainly {fault}, as when its spread changes. This model "
+            "cannot follow that. Use DensityRegression."
+        )
+
+
+def _log_chances_of_fall(first: np.ndarray, later: np.ndarray) -> tuple[float, float]:
+    """Of two sorted samples, by Mann and Whitney's one-sided test and by Smirnov's."""
+    m, n = len(first), len(later)
+    below, up_to = (np.searchsorted(first, later, side) / m for side in ("left", "right"))
+    score = (np.mean(below + up_to) - 1) / 2 * np.sqrt(12 * m * n / (m + n + 1))
+    gap = np.max(np.arange(1, n + 1) / n - up_to)
+    return log_ndtr(score), -2 * gap**2 * m * n / (m + n)

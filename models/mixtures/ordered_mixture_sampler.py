@@ -113,4 +113,4 @@ def sampler() -> Sampler:
         Gibbs("means", draw_means),
         Gibbs("precisions", draw_precisions),
     )
-    return Sampler(ordered_mixture, blocks, start, record)
+    return Sampler(ordered_mixture, blocks, start, record, light=True)
