@@ -148,7 +148,7 @@ class ProbitStickRegression(Estimator):
     def _sweep_cost(self, training: DensityTraining) -> float:
         rows, terms = len(training.points), len(training.used)
         return self.max_clusters * (
-            18 + 2 * terms + rows * (0.09 + 0.005 * terms + 5e-5 * terms**2)
+            24 + 3 * terms + rows * (0.12 + 0.007 * terms + 5e-5 * terms**2)
         )
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.scipy.special import logit, ndtri
 
+from bayesnp.kernels.arrays import pick
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.probit_stick import REACH, Prior, Sticks, shares
@@ -20,6 +21,10 @@ T = TypeVar("T")
 
 KERNEL = "height", "decay", "center"
 REGRESSION = "intercept", "slopes", "precision", "tightness"
+
+WALK, TRADE, RESHAPE = range(3)
+TURNS = WALK, RESHAPE, RESHAPE, TRADE, RESHAPE, RESHAPE
+"""The moves of a sweep."""
 
 
 class Rows(NamedTuple):
@@ -70,6 +75,36 @@ def trade(uniform: Array, partner: Array, sites: Sites) -> tuple[Sites, Array]:
     return _where(stays & (partner > place), turned, own), 0 * span
 
 
+def log_birth(decay: Array, size: Array, prior: Prior) -> Array:
+    """What `log_prior` leaves out, for a decay that is drawn at `size` times its prior's scale."""
+    return logit(prior.local_chance) + jnp.log(size) + (decay / prior.decay_scale / size) ** 2 / 2
+
+
+def reshape(uniform: Array, included: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
+    """One included term of each kernel comes or goes, or changes its decay or its centre.
+
+    The height follows so as to keep the rows' mean score. That is a shear, whose Jacobian is 1.
+    """
+    kind, size, step, prior = uniform[0] * 3, 30 ** -uniform[1], ndtri(uniform[2]), data["prior"]
+    term = pick(included.astype(step.dtype), uniform[3][:, None], jnp.cumsum)
+    is_own = (jnp.arange(len(included)) == term) & (included > 0)
+    decay, center = (jnp.sum(is_own * sites[name], axis=1) for name in ("decay", "center"))
+    is_on, switches = decay > 0, (kind < 1) & is_own.any(1)
+    stepped = jnp.maximum(abs(decay + prior.decay_scale * size * step), 1e-12)  # 0 means off
+    new = jnp.where(switches, ~is_on * stepped, jnp.where(is_on & (kind < 2), stepped, decay))
+    shifted = jnp.where(kind < 2, center, wrapped(center + 2 * size * step))
+    values = data["x"][term[:, 0].clip(max=len(included) - 1)]
+    change = new[:, None] * abs(values - shifted[:, None])
+    change -= decay[:, None] * abs(values - center[:, None])
+    moved = {
+        "height": sites["height"] + change @ data["present"] / data["present"].sum(),
+        "decay": jnp.where(is_own, new[:, None], sites["decay"]),
+        "center": jnp.where(is_own, shifted[:, None], sites["center"]),
+    }
+    gain = jnp.where(is_on, -1, 1) * log_birth(new + decay, size, prior)
+    return moved, jnp.where(switches, gain, 0.0)
+
+
 def log_prior(sites: Sites, prior: Prior) -> Array:
     """Of each kernel, less what no move changes."""
     height = (sites["height"] - prior.height_mean) / prior.height_scale
@@ -101,12 +136,13 @@ def partners(size: int, in_pairs: Array, offset: Array) -> Array:
 
 
 def move(
-    uniform: Array, in_pairs: Array, sites: Sites, rows: Rows, data: Data
+    uniform: Array, kind: Array, sites: Sites, rows: Rows, included: Array, data: Data
 ) -> tuple[Sites, Rows]:
     """One proposal for each stick or pair. `uniform` is by (terms + 5, stick)."""
     place = jnp.arange(uniform.shape[1])
-    partner = partners(len(place), in_pairs, uniform[0, 0] < 0.5)
-    new, gain = lax.cond(in_pairs, trade, walk, uniform[2:], partner, sites)
+    partner = partners(len(place), kind == TRADE, uniform[0, 0] < 0.5)
+    kinds = walk, trade, lambda own, _, sites: reshape(own, included, sites, data)
+    new, gain = lax.switch(kind, kinds, uniform[2:], partner, sites)
     new |= {name: sites[name][partner] for name in REGRESSION}
     gain += log_prior(new, data["prior"]) - log_prior(sites, data["prior"])
     gain += jnp.where(partner != place, gain[partner], 0.0)
@@ -118,12 +154,13 @@ def move(
 
 
 def move_sticks(key: Array, sites: Sites, fit: Array, data: Data) -> tuple[Sites, Rows]:
-    """A walk, a trade and a walk."""
+    def visit(state: tuple, turn: tuple) -> tuple:
+        return move(turn[0], turn[1], state[0], state[1], sites["included"], data), None
+
     own = {name: sites[name] for name in (*KERNEL, *REGRESSION)}
     rows = Rows(*shares(Sticks.of(sites).scores(data["x"])), fit)
-    uniform = open_uniform(key, (3, len(data["x"]) + 5, len(fit)), fit.dtype)
-    turns = uniform, jnp.array([False, True, False])
-    return lax.scan(lambda state, turn: (move(*turn, *state, data), None), (own, rows), turns)[0]
+    uniform = open_uniform(key, (len(TURNS), len(data["x"]) + 5, len(fit)), fit.dtype)
+    return lax.scan(visit, (own, rows), (uniform, jnp.array(TURNS)))[0]
 
 
 def _where(by_stick: Array, yes: T, no: T) -> T:

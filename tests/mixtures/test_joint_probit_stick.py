@@ -83,14 +83,13 @@ def test_the_moves_of_sticks_do_so_alone():
     faults = {
         "walk": Fault(probit_stick_moves, "walk", no_jacobian),
         "trade": Fault(probit_stick_moves, "trade", never_turned_back),
+        "birth": Fault(probit_stick_moves, "log_birth", lambda right, *args: right(*args) + 0.3),
     }
 
     def moving(sites, data):
         found = statistics(sites, data)
         return {
-            k: v
-            for k, v in found.items()
-            if k.startswith(("first", "second", "cen", "dec", "fit")) and "use" not in k
+            k: v for k, v in found.items() if k.startswith(("first", "second", "cen", "dec", "fit"))
         }
 
     joint = JointTest(

@@ -40,6 +40,14 @@ def test_it_includes_the_columns_that_matter_by_their_names():
     assert found[3:].max() < 0.5
 
 
+@pytest.mark.slow
+def test_no_column_is_included_for_an_outcome_that_ignores_them():
+    y = np.random.default_rng(0).gamma(2, size=120)
+    found = CASE.fit(CASE.data() | {"y": y}, num_warmup=500, num_samples=1000).inclusion()
+    print(found)
+    assert found.max() < 0.5
+
+
 def test_a_density_integrates_to_1_and_agrees_with_log_density():
     fit, X = fitted(CASE), CASE.data()["X"][:4]
     grid = np.linspace(-6000, 6000, 3001)
