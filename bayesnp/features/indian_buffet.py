@@ -68,7 +68,5 @@ class IndianBuffet(Estimator):
 
     def _sweep_cost(self, training: FeatureTraining) -> float:
         rows, columns = training.values.shape
-        each = (
-            0.4 + 0.0006 * self.max_features * columns + 0.01 * columns * (not training.seen.all())
-        )
+        each = 1 + columns * (0.002 * self.max_features + 0.02 * (not training.seen.all()))
         return 200 + 0.2 * self.max_features * columns + rows * each

@@ -144,4 +144,5 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler() -> Sampler:
     """In float64, since the evidence is a small difference of large sums of squares."""
-    return Sampler(indian_buffet, (BuffetBlock("features"),), start, record, double=True)
+    blocks = (BuffetBlock("features"),)
+    return Sampler(indian_buffet, blocks, start, record, double=True, light=True)
