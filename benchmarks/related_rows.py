@@ -20,14 +20,14 @@ def simulated(model: str, num_rows: int) -> dict[str, Any]:
     return {"Z": Z, "positions": np.arange(num_rows)} if "CRP" in model else {"Z": Z, "group": run}
 
 
-def sweep(model: str, settings: dict[str, Any], sizes: list[int]) -> dict[str, float]:
+def sweep(model: str, sizes: list[int]) -> dict[str, float]:
     """The CPU time of a sweep, and the peak memory so far, at each size in turn."""
     import bayesnp as bnp
 
     warnings.simplefilter("ignore", bnp.BayesnpWarning)
-    found, estimator = {}, getattr(bnp, model)(**settings)
+    found, estimator = {}, getattr(bnp, model)()
     for size in sizes:
-        lengths = {"num_chains": 1, "num_warmup": 1_000_000 // size, "num_samples": 1}
+        lengths = {"num_chains": 1, "num_warmup": 500_000 // size, "num_samples": 1}
         fit = estimator.fit(**simulated(model, size), **lengths, **RUN)
         began, run = time.process_time(), fit._chains.run
         estimator._sample(fit._training, run)
@@ -37,11 +37,8 @@ def sweep(model: str, settings: dict[str, Any], sizes: list[int]) -> dict[str, f
 
 
 def growth() -> None:
-    cases = [(model, {}, [1000, 10_000]) for model in MODELS]
-    cases.append((MODELS[2], {"decay": "exponential"}, [1000, 4000]))
-    for model, settings, sizes in cases:
-        row = {"model": model, **settings, **isolated(sweep, 1, model, settings, sizes)}
-        show("A sweep as the rows grow, one core", [row])
+    rows = [{"model": model, **isolated(sweep, 1, model, [1000, 10_000])} for model in MODELS]
+    show("A sweep as the rows grow, one core", rows)
 
 
 def real(model: str) -> dict[str, Any]:

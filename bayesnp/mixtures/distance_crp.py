@@ -40,6 +40,7 @@ _MOST_LONE = 0.1
 class PositionedTraining(MixtureTraining):
     nearness: Nearness
     axes: tuple[str, ...]
+    is_dated: bool
 
 
 class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
@@ -58,6 +59,8 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
 
         training, place = self._training, self._place(column)
         table = pd.DataFrame(training.nearness.positions, columns=training.axes)
+        if training.is_dated:
+            table = table.apply(pd.to_datetime, unit="D")
         series = pd.DataFrame({training.names[place]: training.points[:, place]})
         shown = pd.concat([table, series], axis=1).iloc[:, :2]
         return plots.clusters(shown, self.partition().to_numpy(), self._traces)
@@ -139,7 +142,7 @@ class DistanceCRPMixture(NormalsEstimator):
     def fit(self, Z: Any, *, positions: Any, **run: Unpack[RunOptions]) -> DistanceCRPMixtureResult:
         """Cluster the rows of Z, which are numbers. `positions` has their times, or coordinates."""
         table = as_table(Z, "Z")
-        axes, places = read_positions(positions, table)
+        kinds, places = read_positions(positions, table)
         points, nearness = read_points(table), Nearness.learn(places, self.decay, self.width)
         lone = np.sum(nearness.neighbours.reach[: len(places)] == 0)
         if lone - 1 > _MOST_LONE * len(places):
@@ -147,7 +150,11 @@ class DistanceCRPMixture(NormalsEstimator):
                 f"{lone:,} of {len(places):,} rows have no earlier row within the width of "
                 f"{nearness.width:.3g}, so each must begin a cluster. Give a larger width."
             )
-        return self._fit(PositionedTraining(**vars(points), nearness=nearness, axes=axes), run)
+        axes, is_dated = tuple(kinds), set(kinds.values()) == {"date"}
+        training = PositionedTraining(
+            **vars(points), nearness=nearness, axes=axes, is_dated=is_dated
+        )
+        return self._fit(training, run)
 
     def _sampler(self, training: Any) -> Sampler:
         return distance_crp_sampler.sampler()

@@ -86,6 +86,11 @@ class GroupedResult(MixtureResult[E]):
                     f"Group {training.groups.name!r} has the new label {listing(unseen)}, which "
                     "gets a new group's density. To ask for that, leave out group."
                 )
+        elif (name := training.groups.name) in table.frame and name not in training.names:
+            warn(
+                f"points has the column {name!r}, but without group= its rows get a new group's "
+                "density. Pass the column as group, or drop it."
+            )
         return table.frame.index, self._placed(training.design.matrix(table), places)
 
     def _placed(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 from scipy.special import log_expit
 
-from bayesnp.errors import InputError, listing
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_column, as_table, refuse
 from bayesnp.kernels.clusters.links import Neighbours
@@ -29,8 +30,8 @@ _DIGITS, _DAY = 5, 86_400
 """Distances are rounded, in widths, so that other units leave ties and a window's edge alone."""
 
 
-def read_positions(positions: Any, table: Table) -> tuple[tuple[str, ...], np.ndarray]:
-    """The axes' names, and rows by axes. Dates and durations are in days."""
+def read_positions(positions: Any, table: Table) -> tuple[dict[str, str], np.ndarray]:
+    """The axes' kinds by name, and rows by axes. Dates and durations are in days."""
     if isinstance(positions, str):
         as_column(positions, "positions", table)
     own = as_table(positions, "positions")
@@ -44,8 +45,22 @@ def read_positions(positions: Any, table: Table) -> tuple[tuple[str, ...], np.nd
             f"positions has text in column {listing(text)}. Pass numbers or dates, or for labels "
             "of groups use HierarchicalDPMixture."
         )
-    units = [_DAY if kind in ("date", "duration") else 1 for kind in kinds.values()]
-    return tuple(kinds), encoder.encode(own) / units
+    in_days = [kind in ("date", "duration") for kind in kinds.values()]
+    if any(in_days) and not all(in_days):
+        raise InputError(
+            "positions has both times and numbers, so a distance has no unit. Convert the times "
+            "to numbers, on a scale at which a step counts as much as one in the other columns."
+        )
+    if both := [k for k in kinds if k in table.frame and _are_equal(table.frame[k], own.frame[k])]:
+        warn(
+            f"Z also holds the positions' column {listing(both)}, so the clusters will be "
+            "normal in that too, which cuts long ones up. Drop it from Z."
+        )
+    return kinds, encoder.encode(own) / (_DAY if all(in_days) else 1)
+
+
+def _are_equal(one: pd.Series, other: pd.Series) -> bool:
+    return np.array_equal(one.to_numpy(), other.to_numpy())
 
 
 def default_width(positions: np.ndarray) -> float:

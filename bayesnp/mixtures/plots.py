@@ -54,7 +54,7 @@ def group_densities(
 def clusters(points: pd.DataFrame, labels: np.ndarray, posterior: xr.Dataset) -> Figure:
     """Two columns, in a colour for each cluster. Beyond ten, the colours repeat."""
     figure, axes = beside_traces(posterior)
-    x, y = points.to_numpy().T
+    x, y = (own.to_numpy() for _, own in points.items())
     axes.scatter(x, y, 10, labels % 10, cmap="tab10", vmin=0, vmax=10)
     axes.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
     return finished(figure)

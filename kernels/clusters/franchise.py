@@ -24,6 +24,9 @@ Counts = Float[Array, "groups slots"]
 _LEAST = 1e-30
 """A smaller Dirichlet parameter would overflow the log of its weight."""
 
+_STIRLING = 100.0
+"""From here on, the rest of Stirling's series is below 10⁻⁸."""
+
 _STEP_SIZES = 1.5, 0.5, 0.15
 """Of log α, whose spread given the labels goes from its prior's to very little."""
 
@@ -38,7 +41,12 @@ def parameters(similarity: Array, log_weights: Array) -> Array:
 
 
 def log_rising(start: Array, steps: Array) -> Array:
-    return jnp.where(steps > 0, gammaln(start + steps) - gammaln(start), 0)
+    """log Γ(start + steps) − log Γ(start). From a large start, that would lose its digits."""
+    large = jnp.maximum(start, _STIRLING)
+    series = steps * (jnp.log(large + steps) - 1 - 1 / (12 * large * (large + steps)))
+    series += (large - 0.5) * jnp.log1p(steps / large)
+    plain = jnp.where(steps > 0, gammaln(start + steps) - gammaln(start), 0)
+    return jnp.where(start > _STIRLING, series, plain)
 
 
 def log_evidence(counts: Counts, parameters: Array) -> Array:

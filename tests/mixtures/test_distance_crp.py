@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import DateLocator, num2date
 from scipy.spatial import distance_matrix
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, default_width
+from bayesnp.inputs.tables import as_table
+from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, default_width, read_positions
 from tests.cases import SHORT, Case, fitted
 from tests.helpers import assert_same_draws
 
@@ -38,6 +40,14 @@ def test_the_units_of_the_positions_change_the_width_alone(positions, width):
     assert_same_draws(fit, fitted(CASE))
 
 
+def test_dates_are_plotted_as_dates_after_loading(tmp_path):
+    days = pd.date_range("2020", periods=120)
+    CASE.fit({"Z": Z, "positions": days}).save(tmp_path / "fit.nc")
+    (axes,) = (own for own in bnp.load(tmp_path / "fit.nc").plot().axes if own.collections)
+    assert isinstance(axes.xaxis.get_major_locator(), DateLocator)
+    assert num2date(axes.collections[0].get_offsets()[0, 0]).date() == days[0].date()
+
+
 @pytest.mark.parametrize("decay", LOG_DECAYS)
 @pytest.mark.parametrize("axes", [1, 2])
 def test_the_table_of_neighbours_has_every_earlier_row_in_reach(decay, axes):
@@ -59,13 +69,20 @@ def test_the_default_width_counts_each_position_once():
 def test_too_many_pairs_and_text_are_refused():
     many = np.arange(4001.0)
     with pytest.raises(bnp.InputError, match=r"4,000 rows.*decay='window'"):
-        bnp.DistanceCRPMixture("exponential").fit(many, positions=many)
+        bnp.DistanceCRPMixture("exponential").fit(many % 7, positions=many)
     with pytest.raises(bnp.InputError, match="Give a smaller width"):
-        bnp.DistanceCRPMixture(width=1e4).fit(many, positions=many)
+        bnp.DistanceCRPMixture(width=1e4).fit(many % 7, positions=many)
     with pytest.raises(bnp.InputError, match="text in column 'day'"):
         CASE.fit({"Z": Z, "positions": DAY.mod(2).map({0: "north", 1: "south"})})
+    with pytest.raises(bnp.InputError, match="both times and numbers"):
+        CASE.fit({"Z": Z, "positions": DAY.to_frame().assign(at=pd.to_datetime(DAY, unit="D"))})
     with pytest.raises(bnp.InputError, match="row 7"):
         CASE.fit({"Z": Z, "positions": DAY.mask(DAY == 7, np.inf)})
+
+
+def test_positions_that_are_also_in_the_table_warn():
+    with pytest.warns(bnp.BayesnpWarning, match="positions' column 'day'.*Drop it"):
+        read_positions(DAY, as_table(Z.assign(day=DAY)))
 
 
 def test_a_width_that_strands_many_rows_warns():

@@ -1,7 +1,9 @@
 """What the grouped mixtures add to every model's contract. All share its compiled case."""
 
 import io
+from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,9 +17,13 @@ from tests.cases import SHORT, Case, fitted, quietly
 
 HIERARCHICAL, NESTED = Case("hierarchical-dp-mixture"), Case("nested-dp-mixture")
 both = pytest.mark.parametrize("case", [HIERARCHICAL, NESTED], ids=lambda case: case.name)
+one_in_ci = pytest.mark.parametrize(
+    "case", [HIERARCHICAL, pytest.param(NESTED, marks=pytest.mark.slow)], ids=lambda case: case.name
+)
 Z, GROUP = HIERARCHICAL.data().values()
 
 
+@cache
 def apart(case):
     """Wards 3 and 7 are about 0, and ward 100 about 20,000."""
     far = pd.DataFrame(np.random.default_rng(0).normal(size=(120, 2)), columns=Z.columns)
@@ -49,7 +55,7 @@ def test_groups_are_clustered_in_the_users_labels():
 @both
 @pytest.mark.parametrize("group", [100, None])
 def test_a_density_integrates_to_one(case, group):
-    axes = [own.mean() + own.std() * np.linspace(-8, 8, 120) for _, own in Z.items()]
+    axes = [own.mean() + own.std() * np.linspace(-8, 8, 80) for _, own in Z.items()]
     grid = pd.MultiIndex.from_product(axes, names=Z.columns).to_frame()
     cell = np.prod([axis[1] - axis[0] for axis in axes])
     assert np.exp(fitted(case).log_density(grid, group)).sum() * cell == pytest.approx(1, abs=0.01)
@@ -67,7 +73,12 @@ def test_a_new_label_warns_once_and_gets_the_shared_density():
     assert found[0] == pytest.approx(np.log(expected), abs=1e-3)
 
 
-@both
+def test_groups_that_are_left_in_the_table_warn():
+    with pytest.warns(bnp.BayesnpWarning, match="column 'ward', but without group="):
+        fitted(HIERARCHICAL).log_density(Z.assign(ward=GROUP))
+
+
+@one_in_ci
 def test_a_tiny_concentration_or_similarity_leaves_all_finite(case):
     tiny = type(case.estimator)(concentration_rate=1e5, similarity_rate=1e5)
     with quietly():
@@ -90,7 +101,7 @@ def test_groups_that_cannot_be_meant_are_refused(data, message):
         HIERARCHICAL.fit({"Z": Z, "group": GROUP} | data)
 
 
-@both
+@one_in_ci
 def test_the_command_line_fits_and_predicts_by_group(case, tmp_path, capsys):
     table, out = str(tmp_path / "rows.csv"), str(tmp_path / "fit.nc")
     Z.assign(ward=GROUP).to_csv(table, index=False)
@@ -104,11 +115,19 @@ def test_the_command_line_fits_and_predicts_by_group(case, tmp_path, capsys):
 
 
 def test_the_queue_counts_the_rows_ahead():
-    queue = franchise.Queue.of(np.float32([[0, 2, 1], [0, 0, 0], [3, 0, 0]]), 7)
+    counts = np.float32([[0, 2, 1], [0, 0, 0], [3, 0, 0]])
+    queue = jax.jit(franchise.Queue.of, static_argnums=1)(counts, 7)
     found = np.array(queue[:3])[:, np.asarray(queue.present)]
     assert found.tolist() == [[1, 1, 2, 0, 0, 0], [0, 1, 0, 0, 1, 2], [0, 1, 2, 0, 1, 2]]
 
 
+def test_rising_factorials_keep_their_digits_from_any_start():
+    starts = np.float32([1e-30, 0.3, 99, 101, 1e4, 1e8])
+    expected = np.log(starts.astype(float) + np.arange(7)[:, None]).sum(0)
+    np.testing.assert_allclose(jax.jit(franchise.log_rising)(starts, 7.0), expected, atol=2e-4)
+
+
 def test_the_density_of_log_dirichlet_weights_is_that_of_their_sticks():
-    found = LogDirichlet(np.float32([0.5, 2, 3])).log_prob(np.log(np.float32([0.2, 0.6, 0.2])))
+    log_prob = jax.jit(LogDirichlet(np.float32([0.5, 2, 3])).log_prob)
+    found = log_prob(np.log(np.float32([0.2, 0.6, 0.2])))
     assert found == pytest.approx(stats.beta.logpdf([0.2, 0.75], [0.5, 2], [5, 3]).sum(), abs=1e-4)

@@ -71,7 +71,7 @@ def joint(faults, without=None, **how):
     return JointTest(distance_crp_sampler.sampler, data, chosen, faults, **how)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(links, "_SINGLY", 2)  # so that eight rows have runs
     monkeypatch.setattr(links, "HANDOVERS", 4)
@@ -154,6 +154,7 @@ def p_value(counts, weights):
 @pytest.mark.parametrize("decay", DECAYS)
 def test_the_posterior_over_partitions_of_five_rows(decay):
     counts, exact = sampled_partitions(decay, 2), by_links(DECAYS[decay], FIXED.concentration)
+    print(p_value(counts, exact))
     assert p_value(counts, exact) > 1e-4
     assert counts[exact == 0].sum() == 0
     assert p_value(counts, by_links(DECAYS[decay], 1.1)) < 1e-4

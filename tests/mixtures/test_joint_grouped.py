@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import logsumexp
 
 from bayesnp.kernels.clusters import franchise, group_splits, normals
 from bayesnp.kernels.clusters.sticks import Gamma
@@ -61,7 +62,7 @@ FAULTS = {
 CODES = [0, 0, 0, 0, 1, 1, 1, 2, 0]
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     test = JointTest(hierarchical_sampler.sampler, small_data(CODES), statistics, FAULTS, sweeps=6)
@@ -88,7 +89,10 @@ def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monk
 def nested_statistics(sites, data):
     classes = sites["classes"]
     sizes = nested_sampler.class_sizes(classes, data)
+    own = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)].T
+    densities = logsumexp(own + sites["atoms"].log_density(data["y"].T), axis=0)
     return statistics(sites, data) | {
+        "fit without labels": densities @ data["present"],
         "classes": jnp.sum(sizes > 0),
         "largest class": sizes.max(),
         "first two groups together": classes[0] == classes[1],
@@ -108,18 +112,14 @@ NESTED_FAULTS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("whole", "problems"),
-    [
-        pytest.param(False, 4000, marks=pytest.mark.thorough),
-        pytest.param(True, 16_000, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("whole", "problems"), [(False, 4000), (True, 16_000)])
 def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(
     whole, problems, monkeypatch
 ):
     """The rows' split and merge is the hierarchical sampler's, and slow to compile."""
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
+    monkeypatch.setattr(nested_sampler, "CLASSES_EVERY", 1)
     if not whole:
         unmoved = lambda key, sites, data: (sites["labels"], sites["tables"])  # noqa: E731
         monkeypatch.setattr(hierarchical_sampler, "split_or_merge", unmoved)
