@@ -105,7 +105,9 @@ def test_it_finds_two_columns_of_fifteen_and_beats_density_regression():
     with quietly():
         other = bnp.DensityRegression().fit(*train, **RUN | {"num_warmup": 300, "num_samples": 100})
     gain = fit.log_density(*new) - held_out(other, *new)
-    print(fit._verdicts, fit.inclusion(), fit.log_density(*new).mean(), gain.mean(), stats.sem(gain))
+    print(
+        fit._verdicts, fit.inclusion(), fit.log_density(*new).mean(), gain.mean(), stats.sem(gain)
+    )
     assert fit.inclusion()[:2].min() > 0.95
     assert fit.inclusion()[2:].max() < 0.5
     assert gain.mean() > 3 * stats.sem(gain)
