@@ -49,14 +49,17 @@ class IndianBuffet(Estimator):
         return indian_buffet_sampler.sampler()
 
     def _data(self, training: FeatureTraining) -> Data:
-        def gamma(shape: float, rate: float) -> Any:
-            return Gamma(*np.array([shape, rate], float))
+        def double(values: Any) -> Any:
+            return np.array(values, float)
+
+        def gamma(shape: float, rate: float) -> Gamma:
+            return Gamma(*double([shape, rate]))
 
         prior = Prior(
-            concentration=np.array(self.concentration) if self.concentration else gamma(1, 1),
-            tightness=np.array(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
+            concentration=double(self.concentration) if self.concentration else gamma(1, 1),
+            tightness=double(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
             precision=gamma(1, 0.01),
-            slots=np.zeros(self.max_features),
+            slots=double(np.zeros(self.max_features)),
         )
         return {
             "present": padded(np.ones(len(training.values)), float),

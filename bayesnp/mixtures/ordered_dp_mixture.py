@@ -195,7 +195,11 @@ class OrderedDPMixture(Estimator):
         prior = Prior(
             single(self.concentration) if self.concentration else Gamma(*single([2, 2])),
             single(np.full(len(training.groups.labels) - 1, 1 - self.equal_prob)),
-            *single([self.local_prob, -1 if self.decreasing else 1, 1.5, self.step_scale, 2]),
+            local_chance=single(self.local_prob),
+            direction=single(-1 if self.decreasing else 1),
+            level_scale=single(1.5),
+            step_scale=single(self.step_scale),
+            noise_shape=single(2),
             noise_rate=Gamma(*single([0.5, 1])),
             slots=single(np.zeros(self.max_clusters)),
         )

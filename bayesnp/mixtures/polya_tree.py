@@ -158,9 +158,10 @@ class PolyaTree(Estimator):
             np.log(self.growth or 2),
         ]
         learned = np.array([getattr(self, name) is None for name in _PARAMETERS])
+        prior: Any = np.array(means), learned * _PRIOR_SCALES, np.zeros(2**self.depth)
         return {
             "present": padded(np.ones(len(training.values)), float),
-            "prior": Prior(np.array(means), learned * _PRIOR_SCALES, np.zeros(2**self.depth)),
+            "prior": Prior(*prior),
             "y": padded((untied(training.values) - center) / scale, float),
         }
 

@@ -130,8 +130,11 @@ class ProbitStickRegression(Estimator):
     def _data(self, training: DensityTraining) -> Data:
         points = padded(training.units.to_model(training.points).T)
         prior = Prior(
-            self.inclusion_prob and single(self.inclusion_prob),
-            *single([self.local_prob, 1, 2, self.decay_scale]),
+            share=None if self.inclusion_prob is None else single(self.inclusion_prob),
+            local_chance=single(self.local_prob),
+            height_mean=single(1),
+            height_scale=single(2),
+            decay_scale=single(self.decay_scale),
             tightness=Gamma(*single([1, 1])),
             noise_shape=single(2),
             noise_rate=Gamma(*single([0.5, 1])),

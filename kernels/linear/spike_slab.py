@@ -17,7 +17,7 @@ from bayesnp.kernels.variates import truncated
 class Sums(NamedTuple):
     """Of 1, u, u², r and u r, for the term u and the residuals r, times the noise's precision."""
 
-    count: Array
+    weight: Array
     term: Array
     square: Array
     residual: Array
@@ -32,7 +32,7 @@ class Level(NamedTuple):
 
     def step(self, sums: Sums, change: Array, uniform: Array) -> Array:
         """How far a fresh draw moves it, once the coefficient has moved by `change`."""
-        precision = sums.count + self.precision
+        precision = sums.weight + self.precision
         pull = sums.residual - self.precision * self.offset - sums.term * change
         return pull / precision + ndtri(uniform) / jnp.sqrt(precision)
 
@@ -47,7 +47,7 @@ class Slab(NamedTuple):
     @classmethod
     def given(cls, sums: Sums, level: Level, current: Array | float, prior: Array) -> "Slab":
         """The residuals are those under the `current` coefficient. `prior` is a precision."""
-        middle = sums.term / (sums.count + level.precision)
+        middle = sums.term / (sums.weight + level.precision)
         spread = jnp.maximum(sums.square - middle * sums.term, 0)
         pull = sums.cross - middle * (sums.residual - level.precision * level.offset)
         precision = spread + prior

@@ -59,7 +59,7 @@ def log_posterior(ordered: Array, prior: Prior) -> Array:
     """On the whole grid, with the branches integrated out, up to a constant."""
     size, is_real = len(prior.cells), jnp.isfinite(ordered)
     normals, trees = (
-        jax.vmap(prior.at)(np.array(list(np.ndindex(own))))
+        jax.vmap(prior.at)(jnp.array(list(np.ndindex(own))))
         for own in ((*GRID[:2], 1, 1), (1, 1, *GRID[2:]))
     )
     counts = jax.vmap(lambda own: count_cells(own, ordered, size))(normals)

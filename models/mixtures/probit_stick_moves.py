@@ -125,7 +125,7 @@ def judge_in_turn(old: tuple, new: tuple, bars: Array, present: Array) -> Array:
         return jnp.where(accept, tails[1], tails[0]), accept
 
     zero = jnp.zeros_like(present)
-    heads = lax.scan(ahead, (zero, zero + 1), old)[1]
+    heads: tuple = lax.scan(ahead, (zero, zero + 1), old)[1]
     return lax.scan(judge, zero, (heads, old, new, bars), reverse=True)[1]
 
 

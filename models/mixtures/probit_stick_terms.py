@@ -114,7 +114,9 @@ def draw_terms(
     first = (uniform[0, 3, 1] * len(data["x"])).astype(jnp.int32)  # a number that no term uses
     turns = uniform, (first + jnp.arange(count)) % len(data["x"])
     state = sites, Latents.draw(latent_key, sites, data), fits
-    sites, _, fits = lax.scan(lambda own, turn: (draw_term(*turn, *own, data), None), state, turns)[
-        0
-    ]
+
+    def visit(own: tuple, turn: tuple) -> tuple:
+        return draw_term(turn[0], turn[1], own[0], own[1], own[2], data), None
+
+    sites, _, fits = lax.scan(visit, state, turns)[0]
     return sites, fits
