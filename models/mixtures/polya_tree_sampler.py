@@ -100,12 +100,14 @@ class TreeBlock(Block):
         cumulative = enumerated(state.private["cumulative"], ordered, prior)
         place_key, key = jax.random.split(key)
         aim = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
-        places = jnp.stack(jnp.unravel_index(jnp.searchsorted(cumulative, aim), GRID))
+        point = jnp.searchsorted(cumulative, aim)
+        places = jnp.stack(jnp.unravel_index(point, GRID))
+        info = {"chance": cumulative[point] - (point > 0) * cumulative[point - 1]}
         own, size = prior.at(places), len(prior.cells)
         halves = count_cells(own, ordered, size).reshape(-1, 2)
         branches = LogBranches(own.branch_shapes(size) + halves).sample(key)
         sites = {"places": places.astype(jnp.int32), "log_branches": branches}
-        return State(sites, {"ordered": ordered, "cumulative": cumulative}), {}
+        return State(sites, {"ordered": ordered, "cumulative": cumulative}), info
 
 
 def start(key: Array, data: Data) -> Sites:
