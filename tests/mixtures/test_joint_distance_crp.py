@@ -71,7 +71,7 @@ def joint(faults, without=None, **how):
     return JointTest(distance_crp_sampler.sampler, data, chosen, faults, **how)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(links, "_SINGLY", 2)  # so that eight rows have runs
     monkeypatch.setattr(links, "HANDOVERS", 4)

@@ -62,7 +62,7 @@ FAULTS = {
 CODES = [0, 0, 0, 0, 1, 1, 1, 2, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     test = JointTest(hierarchical_sampler.sampler, small_data(CODES), statistics, FAULTS, sweeps=6)
@@ -112,8 +112,10 @@ NESTED_FAULTS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("whole", "problems"), [(False, 4000), (True, 16_000)])
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("whole", "problems"), [(False, 4000), pytest.param(True, 16_000, marks=pytest.mark.slow)]
+)
 def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(
     whole, problems, monkeypatch
 ):
