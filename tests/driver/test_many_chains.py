@@ -197,6 +197,7 @@ def test_nested_r_hat_has_the_expected_size():
     )
 
 
+@pytest.mark.thorough
 def test_a_chain_that_is_too_large_names_the_settings(table):
     with pytest.raises(bnp.InputError, match=r"One chain needs .* GB.*max_depth or num_trees"):
         bnp.BART(10**5, max_depth=12).fit(*table, **QUICK | FEW, max_memory=1)

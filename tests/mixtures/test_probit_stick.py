@@ -65,8 +65,9 @@ def test_a_constant_column_is_never_included():
 
 
 def test_an_exact_line_on_collinear_columns_is_found():
+    """Empty sticks have wild lines from the prior, which take many draws to average out."""
     X = mixed_table()[0].assign(noise=lambda table: 2 * table["dose"])
-    fit = CASE.fit({"X": X, "y": np.sqrt(2) * X["dose"]}, num_warmup=500)
+    fit = CASE.fit({"X": X, "y": np.sqrt(2) * X["dose"]}, num_warmup=500, num_samples=500)
     np.testing.assert_allclose(fit.predict(X), np.sqrt(2) * X["dose"], atol=0.5)
 
 
