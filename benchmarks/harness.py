@@ -16,6 +16,19 @@ import pandas as pd
 REPEATS = 3
 
 
+def default_figures(fit: Callable[[], Any]) -> dict[str, float]:
+    """The time that a default fit takes, and how far it gets."""
+    began = time.perf_counter(), time.process_time()
+    found = fit()
+    return {
+        "seconds": time.perf_counter() - began[0],
+        "cpu_seconds": time.process_time() - began[1],
+        "sweeps": found._chains.run.num_sweeps,
+        "rhat": max(own.rhat for own in found._verdicts),
+        "ess": min(own.ess for own in found._verdicts),
+    }
+
+
 def isolated(
     function: Callable[..., dict],
     cores: int,

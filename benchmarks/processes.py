@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import isolated, show
+from benchmarks.harness import default_figures, isolated, show
 
 MODELS = "ProbitStickRegression", "OrderedDPMixture", "IndianBuffet", "PolyaTree"
 RUN: dict[str, Any] = {"seed": 0, "progress_bar": False}
@@ -28,15 +28,7 @@ def table(model: str, num_rows: int) -> dict[str, np.ndarray]:
 def default_fit(model: str) -> dict[str, Any]:
     import bayesnp as bnp
 
-    began = time.perf_counter(), time.process_time()
-    fit = getattr(bnp, model)().fit(**table(model, 1000), **RUN)
-    return {
-        "seconds": time.perf_counter() - began[0],
-        "cpu_seconds": time.process_time() - began[1],
-        "sweeps": fit._chains.run.num_sweeps,
-        "rhat": max(own.rhat for own in fit._verdicts),
-        "ess": min(own.ess for own in fit._verdicts),
-    }
+    return default_figures(lambda: getattr(bnp, model)().fit(**table(model, 1000), **RUN))
 
 
 def sweep(model: str, num_rows: int, count: int) -> dict[str, float]:

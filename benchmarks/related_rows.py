@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import isolated, show
+from benchmarks.harness import default_figures, isolated, show
 
 MODELS = "HierarchicalDPMixture", "NestedDPMixture", "DistanceCRPMixture"
 RUN: dict[str, Any] = {"seed": 0, "progress_bar": False}
@@ -59,15 +59,8 @@ def real(model: str) -> dict[str, Any]:
 def default_fit(model: str) -> dict[str, float]:
     import bayesnp as bnp
 
-    data, began = real(model), (time.perf_counter(), time.process_time())
-    fit = getattr(bnp, model)().fit(**data, **RUN)
-    return {
-        "s": time.perf_counter() - began[0],
-        "cpu_s": time.process_time() - began[1],
-        "sweeps": fit._chains.run.num_sweeps,
-        "rhat": max(own.rhat for own in fit._verdicts),
-        "ess": min(own.ess for own in fit._verdicts),
-    }
+    data = real(model)
+    return default_figures(lambda: getattr(bnp, model)().fit(**data, **RUN))
 
 
 def defaults() -> None:

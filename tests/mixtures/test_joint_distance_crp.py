@@ -9,16 +9,20 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesnp.kernels.block import Context
 from bayesnp.kernels.clusters import links, normals
 from bayesnp.kernels.clusters.links import Neighbours
 from bayesnp.kernels.clusters.sticks import Gamma
-from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.mixtures.nearness import Nearness
 from bayesnp.models.mixtures import distance_crp_sampler, mixture, mixture_sampler
 from tests.helpers import partitions
 from tests.joint import PRESENT, Fault, JointTest
-from tests.mixtures.test_joint_mixture import FIXED, POINTS, ROUNDING, log_posterior
+from tests.mixtures.test_joint_mixture import (
+    FIXED,
+    POINTS,
+    ROUNDING,
+    first_five_labels,
+    log_posterior,
+)
 
 
 def small_data(positions, decay, width, prior, rounding):
@@ -121,17 +125,7 @@ def by_links(decay, concentration):
 
 @jax.jit
 def last_labels(data):
-    sampler = distance_crp_sampler.sampler()
-
-    def one(key):
-        def step(number, state):
-            context = Context(sampler.model, data, number, jnp.int32(0))
-            return sweep(sampler, jax.random.fold_in(key, number), state, context)[0]
-
-        start = init_state(sampler, sampler.start(key, data), data)
-        return jax.lax.fori_loop(1, 16, step, start).sites["labels"][:5]
-
-    return jax.vmap(one)(jax.random.split(jax.random.key(0), 4000))
+    return first_five_labels(distance_crp_sampler.sampler(), data, 15, 4000)
 
 
 def sampled_partitions(decay, width):

@@ -145,20 +145,26 @@ def log_posterior(labels, points, prior, rounding):
     return total
 
 
-@pytest.mark.parametrize("method", cases(CASES, ["neal8", "slice"]))
-def test_the_posterior_over_partitions_of_five_points(method):
-    sampler, y = mixture_sampler.sampler(method), np.vstack([POINTS, F([[9, 9]])])
-    data = jax.device_put({"present": PRESENT[3:], "rounding": ROUNDING, "prior": FIXED, "y": y})
+def first_five_labels(sampler, data, sweeps, chains):
+    """Those at the end of each chain."""
 
-    def last_labels(key):
+    def one(key):
         def step(number, state):
             context = Context(sampler.model, data, number, jnp.int32(0))
             return sweep(sampler, jax.random.fold_in(key, number), state, context)[0]
 
         start = init_state(sampler, sampler.start(key, data), data)
-        return jax.lax.fori_loop(1, 31, step, start).sites["labels"][:5]
+        return jax.lax.fori_loop(1, sweeps + 1, step, start).sites["labels"][:5]
 
-    labels = np.asarray(jax.jit(jax.vmap(last_labels))(jax.random.split(jax.random.key(0), 3000)))
+    return jax.vmap(one)(jax.random.split(jax.random.key(0), chains))
+
+
+@pytest.mark.parametrize("method", cases(CASES, ["neal8", "slice"]))
+def test_the_posterior_over_partitions_of_five_points(method):
+    sampler, y = mixture_sampler.sampler(method), np.vstack([POINTS, F([[9, 9]])])
+    data = jax.device_put({"present": PRESENT[3:], "rounding": ROUNDING, "prior": FIXED, "y": y})
+
+    labels = np.asarray(jax.jit(lambda: first_five_labels(sampler, data, 30, 3000))())
     every = partitions(5)
     pairs, known = (own[:, None] == own[..., None] for own in (labels, every))
     counts = (pairs[:, None] == known).all((2, 3)).sum(0)
