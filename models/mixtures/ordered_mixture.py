@@ -12,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesnp.kernels.arrays import prepend, running_sum
+from bayesnp.kernels.arrays import lookup, prepend, running_sum
 from bayesnp.kernels.block import Sites
 from bayesnp.kernels.clusters.curves import Curves
 from bayesnp.kernels.clusters.sticks import Gamma
@@ -47,6 +47,13 @@ class Mixtures(NamedTuple):
         rises = jax.vmap(running_sum)(prepend(0.0, sites["steps"], axis=1))
         means = sites["level"][:, None] + prior.direction * rises
         return cls(sites["log_weights"], means, sites["precision"])
+
+    def log_fits(self, y: Array, group: Array, rounding: Array) -> Array:
+        """Each cluster's weight times its density, by slot and row, up to a constant."""
+        constant = self.log_weights + (jnp.log(self.precision) - self.precision * rounding) / 2
+        return (
+            constant[:, None] - self.precision[:, None] * (y - lookup(self.means, group)) ** 2 / 2
+        )
 
     def curves(self, x: Array) -> Curves:
         """`x[0]` holds the rows' groups."""

@@ -11,7 +11,6 @@ from jax import Array
 from jax.lax import rsqrt
 from jax.scipy.special import logsumexp
 
-from bayesnp.kernels.arrays import lookup
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters import glide, sticks
 from bayesnp.kernels.variates.standard import log_gamma
@@ -28,11 +27,7 @@ class Place(NamedTuple):
 
 
 def log_fits(sites: Sites, data: Data) -> Array:
-    """Each cluster's weight times its density, by slot and row."""
-    own = Mixtures.of(sites, data["prior"])
-    squares = (data["y"] - lookup(own.means, data["group"])) ** 2 + data["rounding"]
-    constant = own.log_weights + jnp.log(own.precision) / 2
-    return constant[:, None] - own.precision[:, None] * squares / 2
+    return Mixtures.of(sites, data["prior"]).log_fits(data["y"], data["group"], data["rounding"])
 
 
 def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:

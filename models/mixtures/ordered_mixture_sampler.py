@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from bayesnp.kernels.arrays import histogram
-from bayesnp.kernels.block import Data, Gibbs, Sites
+from bayesnp.kernels.block import Data, Gibbs, Seldom, Sites
 from bayesnp.kernels.clusters.glide import GlideBlock
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
 from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock, count
@@ -13,19 +13,17 @@ from bayesnp.kernels.linear import spike_slab
 from bayesnp.kernels.linear.spike_slab import Level, Slab, Sums
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.mixtures import cluster_noise, ordered_mixture_glide
+from bayesnp.models.mixtures import cluster_noise, ordered_mixture_glide, ordered_mixture_paths
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior, ordered_mixture
 
 
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
     own = Mixtures.of(sites, data["prior"])
-    log_weights = own.log_weights + (jnp.log(own.precision) - own.precision * data["rounding"]) / 2
 
     def draw(y: Array, group: Array, uniform: Array) -> Array:
-        squares = own.precision[:, None] * (y - own.means[:, group]) ** 2
-        return pick_each(log_weights[:, None] - squares / 2, uniform)
+        return pick_each(own.log_fits(y, group, data["rounding"]), uniform)
 
-    uniform = open_uniform(key, data["y"].shape, log_weights.dtype)
+    uniform = open_uniform(key, data["y"].shape, own.log_weights.dtype)
     return {"labels": by_rows(draw, data["y"], data["group"], uniform)}
 
 
@@ -110,6 +108,7 @@ def record(sites: Sites, data: Data) -> Sites:
 def sampler() -> Sampler:
     blocks = (
         GlideBlock("glide", ordered_mixture_glide.move),
+        Seldom.of(Gibbs("paths", ordered_mixture_paths.move), 2),
         Gibbs("labels", draw_labels),
         SticksBlock("log_weights", "labels", "concentration", ("level", "steps", "precision")),
         Gibbs("means", draw_means),

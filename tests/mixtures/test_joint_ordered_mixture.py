@@ -9,7 +9,7 @@ import pytest
 from bayesnp.kernels.clusters import glide
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.linear import spike_slab
-from bayesnp.models.mixtures import ordered_mixture_sampler
+from bayesnp.models.mixtures import ordered_mixture_paths, ordered_mixture_sampler
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
 from tests.joint import PRESENT, Fault, JointTest, no_slope
 
@@ -55,12 +55,35 @@ def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     assert all(map(joint.failures, faults))
 
 
+def with_labels(name):
+    whole = ordered_mixture_sampler.sampler()
+    blocks = tuple(own for own in whole.blocks if own.name in (name, "labels"))
+    return lambda: replace(whole, blocks=blocks)
+
+
+def test_the_paths_alone_keep_the_joint_distribution_and_wrong_ones_do_not(monkeypatch):
+    """In a small pool, where it matters how many of its values a path takes."""
+
+    def own_statistics(sites, data):
+        found = statistics(sites, data)
+        names = "steps in use", "moved", "shift", "first row's level", "last row's mean", "fit"
+        return {name: found[name] for name in names} | {"level": sites["level"].sum()}
+
+    def unweighted(right, uniform, pool, fits, worth, *rest):
+        return right(uniform, pool, fits, 0 * worth + worth.mean(), *rest)
+
+    monkeypatch.setattr(ordered_mixture_paths, "FRESH", 1)
+    faults = {
+        "always accepted": Fault(ordered_mixture_paths, "log_left_out", lambda *_: 0.0),
+        "the pool's density left out": Fault(ordered_mixture_paths, "draw_path", unweighted),
+    }
+    joint = JointTest(with_labels("paths"), DATA, own_statistics, faults, sweeps=40)
+    assert joint.failures() == {}
+    assert [name for name in faults if not joint.failures(name)] == []
+
+
 @pytest.mark.slow
 def test_the_glide_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not():
-    def with_labels():
-        whole = ordered_mixture_sampler.sampler()
-        return replace(whole, blocks=whole.blocks[:2])
-
     def own_statistics(sites, data):
         fixed = "concentration", "differs", "steps in use", "noise rate"
         found = {name: own for name, own in statistics(sites, data).items() if name not in fixed}
@@ -71,6 +94,6 @@ def test_the_glide_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not()
         "no Jacobian": Fault(glide, "unevened", no_slope),
         "unordered sticks": Fault(glide, "log_sticks", lambda right, logs, rest: logs),
     }
-    joint = JointTest(with_labels, data, own_statistics, faults, problems=8000)
+    joint = JointTest(with_labels("glide"), data, own_statistics, faults, problems=8000)
     assert joint.failures() == {}
     assert all(map(joint.failures, faults))
