@@ -26,7 +26,7 @@ def log_density(draw: Measure, points: Array) -> Array:
 
 
 def labels(draw: Measure, points: Array, rounding: Array) -> Array:
-    fits = draw.atoms.log_density(points[:-1]) - draw.atoms.blur(rounding)[:, None]
+    fits = draw.atoms.log_fit(points[:-1], rounding)
     uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
     return pick_each(_log_weights(draw, points) + fits, uniform).astype(jnp.int16)
 

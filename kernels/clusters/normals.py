@@ -62,6 +62,10 @@ class Normals:
     def log_density(self, points: Points) -> Float[Array, "*batch rows"]:
         return self.log_constant[..., None] - self.squares(points) / 2
 
+    def log_fit(self, points: Points, rounding: Array) -> Float[Array, "slots rows"]:
+        """The log density of rounded points."""
+        return self.log_density(points) - self.blur(rounding)[:, None]
+
     def blur(self, rounding: Float[Array, " columns"]) -> Array:
         """The log density that a row loses, on average, to errors of variance `rounding`."""
         return jnp.sum(self.root**2 * rounding, axis=(-2, -1)) / 2

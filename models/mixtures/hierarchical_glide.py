@@ -67,9 +67,7 @@ def move(key: Array, sites: Sites, owners: Array, data: Data, num_steps: int) ->
     log_first, log_rest = logsumexp(shared[:size]), logsumexp(shared[size:])
 
     def log_fits(own: Array, atoms: Normals, points: Array, owners: Array) -> Array:
-        return lookup(own, owners) + (
-            atoms.log_density(points) - atoms.blur(data["rounding"])[:, None]
-        )
+        return lookup(own, owners) + atoms.log_fit(points, data["rounding"])
 
     def at_start(points: Array, owners: Array) -> Array:
         return glide.whole_and_rest(log_fits(own, atoms, points, owners), size)

@@ -63,7 +63,7 @@ def move_cells(key: Array, sites: Sites, data: Data) -> Sites:
     is_old, moves = jnp.arange(len(counts))[:, None] == old, labels == lookup(old, owner)
 
     def log_fits(points: Array, present: Array) -> Array:
-        return present * (atoms.log_density(points) - atoms.blur(data["rounding"])[:, None])
+        return present * atoms.log_fit(points, data["rounding"])
 
     fits = by_rows(log_fits, data["y"].T, data["present"] * moves)
     logs = jax.ops.segment_sum(fits.T, owner, counts.shape[1]).T

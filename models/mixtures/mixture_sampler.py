@@ -52,7 +52,7 @@ def draw_sliced_labels(key: Array, sites: Sites, data: Data) -> Sites:
     log_slices = lookup(log_weights, sites["labels"]) + jnp.log(height)
 
     def draw(points: Array, log_slices: Array, uniform: Array) -> Array:
-        fits = atoms.log_density(points) - atoms.blur(data["rounding"])[:, None]
+        fits = atoms.log_fit(points, data["rounding"])
         return pick_each(jnp.where(log_weights[:, None] >= log_slices, fits, -jnp.inf), uniform)
 
     return {"labels": by_rows(draw, points, log_slices, uniform)}

@@ -30,7 +30,7 @@ def group_log_likelihoods(sites: Sites, data: Data) -> Array:
     atoms, groups, weights = sites["atoms"], data["groups"], jnp.exp(sites["own_log_weights"])
 
     def of_rows(points: Array, present: Array) -> Array:
-        fits = atoms.log_density(points) - atoms.blur(data["rounding"])[:, None]
+        fits = atoms.log_fit(points, data["rounding"])
         densities = weights @ jnp.exp(fits - fits.max(0))
         return present * jnp.log(densities.clip(jnp.finfo(fits.dtype).tiny))
 
