@@ -9,8 +9,8 @@ import numpy as np
 from bayesnp.driver.chains import Chains
 from bayesnp.summaries.capacity import CAPACITY_PRESSURE
 
-_EMPTY = {"counts": 0, "weights": 0, "log_weights": -1e3} | dict.fromkeys(
-    ("own_log_weights", "class_log_weights"), -1e3
+_EMPTY = {"counts": 0, "weights": 0, "assignments": 0} | dict.fromkeys(
+    ("log_weights", "own_log_weights", "class_log_weights"), -1e3
 )
 """What these sites hold in a slot that no row can reach. Others repeat their last slot."""
 

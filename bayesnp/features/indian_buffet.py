@@ -1,11 +1,12 @@
 """Latent binary features, by the Indian buffet process."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Unpack
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.room import Room
 from bayesnp.features.data import FeatureTraining
 from bayesnp.features.result import IndianBuffetResult
 from bayesnp.inputs.settings import number, optional, setting, whole
@@ -24,7 +25,11 @@ _SMALL = "num_features", "concentration", "feature_scale", "noise", "mean_log_de
 class IndianBuffet(Estimator):
     """Rows as sums of features that each has or lacks, of a number that is learned."""
 
-    max_features: int = setting(20, whole(1, 200), "Most features that a draw can hold.")
+    max_features: int | None = setting(
+        None,
+        optional(whole(1, 200)),
+        "Most features that a draw can hold. If not given, 20, or more if a default run needs it.",
+    )
     concentration: float | None = setting(
         None, optional(number(0)), "α: the features that a row can expect. Learned if not given."
     )
@@ -48,6 +53,13 @@ class IndianBuffet(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return indian_buffet_sampler.sampler()
 
+    @property
+    def _room(self) -> Room:
+        return Room(self.max_features or 20, 80, "features_at_capacity", bool(self.max_features))
+
+    def _with_room(self, size: int) -> Self:
+        return replace(self, max_features=size)
+
     def _data(self, training: FeatureTraining) -> Data:
         def double(values: Any) -> Any:
             return np.array(values, float)
@@ -60,7 +72,7 @@ class IndianBuffet(Estimator):
             tightness=double(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
             precision=gamma(1, 0.01),
             baseline=double(1e-3),
-            slots=double(np.zeros(self.max_features)),
+            slots=double(np.zeros(self._room.size)),
         )
         return {
             "present": padded(np.ones(len(training.values)), float),
@@ -72,6 +84,6 @@ class IndianBuffet(Estimator):
 
     def _sweep_cost(self, training: FeatureTraining) -> float:
         rows, columns = training.values.shape
-        each = 0.04 * self.max_features + columns * (0.001 * self.max_features)
+        each = 0.04 * self._room.size + columns * (0.001 * self._room.size)
         each += columns * 0.03 * (not training.seen.all())
-        return 350 + 0.2 * self.max_features * columns + rows * each
+        return 350 + 0.2 * self._room.size * columns + rows * each

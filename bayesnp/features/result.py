@@ -139,5 +139,5 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
 
     def _warn(self) -> None:
         super()._warn()
-        full, most = self._chains.stats["features_at_capacity"], self.estimator.max_features
-        warn_if_full(full, most, "max_features={}", "features")
+        room = self.estimator._room
+        warn_if_full(self._chains.stats[room.statistic], room.size, "max_features={}", "features")

@@ -11,6 +11,7 @@ from scipy import stats
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented
 from bayesnp.core.result import Result
+from bayesnp.core.room import Room
 from bayesnp.errors import InputError
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.outcomes import warn_of_point_mass
@@ -88,7 +89,8 @@ class ProbitStickResult(DensityRegressionResult):
 
     def _warn(self) -> None:
         Result._warn(self)
-        warn_if_full(self._chains.stats["labels_at_capacity"], self.estimator.max_clusters)
+        room = self.estimator._room
+        warn_if_full(self._chains.stats[room.statistic], room.size)
 
 
 @documented
@@ -96,12 +98,18 @@ class ProbitStickResult(DensityRegressionResult):
 class ProbitStickRegression(Estimator):
     """The whole distribution of an outcome, and which of many predictors shape it."""
 
-    max_clusters: int = setting(10, whole(2, 200), "Most sticks, each a linear regression.")
+    max_clusters: int | None = setting(
+        None,
+        optional(whole(2, 200)),
+        "Most sticks, each a regression. If not given, 10, or more if a default run needs it.",
+    )
     inclusion_prob: float | None = setting(
         None, optional(PROBABILITY), "A term's prior chance to be included. Learned if not given."
     )
-    local_prob: float = setting(
-        0.5, PROBABILITY, "An included term's chance to act on a stick's weight, and on its mean."
+    local_prob: float | None = setting(
+        None,
+        optional(PROBABILITY),
+        "An included term's chance to act on a stick's weight, or mean. Learned if not given.",
     )
     decay_scale: float = setting(
         3.0, number(0), "The scale of ψ's half-normal prior, per quarter of a term's range."
@@ -131,18 +139,22 @@ class ProbitStickRegression(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return probit_stick_sampler.sampler()
 
+    @property
+    def _room(self) -> Room:
+        return Room(self.max_clusters or 10, 40, "labels_at_capacity", bool(self.max_clusters))
+
     def _data(self, training: DensityTraining) -> Data:
         points = padded(training.units.to_model(training.points).T)
         prior = Prior(
             share=None if self.inclusion_prob is None else single(self.inclusion_prob),
-            local_chance=single(self.local_prob),
+            local_share=None if self.local_prob is None else single(self.local_prob),
             height_mean=single(1),
             height_scale=single(2),
             decay_scale=single(self.decay_scale),
             tightness=Gamma(*single([1, 1])),
             noise_shape=single(2),
             noise_rate=Gamma(*single([0.5, 1])),
-            log_sizes=single(stats.poisson.logpmf(np.arange(self.max_clusters), _MEAN_BREAKS)),
+            log_sizes=single(stats.poisson.logpmf(np.arange(self._room.size), _MEAN_BREAKS)),
         )
         return {
             "x": points[:-1],

@@ -29,15 +29,19 @@ REACH = 2.5
 KEEPS_ALL = 40.0
 """A score at which nothing is passed on."""
 
+SHARES = {"share": (1.0, 1.0), "local_share": (2.0, 0.5)}
+"""Their beta priors. An included term that acts nowhere would pass for one that is left out."""
+
 
 class Prior(NamedTuple):
-    """`share` is a term's chance to be included, or None to learn it.
+    """`share` is a term's chance to be included, and `local_share` then its chance to act on a
+    kernel or a regression. Each is learned if it is None.
 
     `log_sizes` has the log chances of 1, 2, … sticks, up to the number of slots.
     """
 
     share: Array | None
-    local_chance: Array
+    local_share: Array | None
     height_mean: Array
     height_scale: Array
     decay_scale: Array
@@ -126,13 +130,15 @@ def probit_stick(
     x: Array, present: Array, rounding: Array, prior: Prior, y: Array | None = None
 ) -> None:
     """`x` is terms by rows. `present` and `rounding` are those of `mixture`, for y alone."""
-    if prior.share is None:
-        share = numpyro.sample("share", QuickBeta(1.0, 1.0))
-    else:
-        share = numpyro.deterministic("share", prior.share)
-    included = numpyro.sample("included", dist.Bernoulli(share).expand(x.shape[:1]))
+    shared = {
+        name: numpyro.sample(name, QuickBeta(*shapes))
+        if getattr(prior, name) is None
+        else numpyro.deterministic(name, getattr(prior, name))
+        for name, shapes in SHARES.items()
+    }
+    included = numpyro.sample("included", dist.Bernoulli(shared["share"]).expand(x.shape[:1]))
     size = 1 + numpyro.sample("breaks", dist.Categorical(logits=prior.log_sizes))
-    sticks = _sample_sticks(prior, included * prior.local_chance).ending_at(size)
+    sticks = _sample_sticks(prior, included * shared["local_share"]).ending_at(size)
     curves = sticks.curves(x)
     with numpyro.plate("row", len(present)):
         labels = numpyro.sample("labels", dist.Categorical(curves.weights.T).mask(present > 0))

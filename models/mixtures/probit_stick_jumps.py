@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.stats import norm
 
 from bayesnp.kernels.arrays import pick, select
 from bayesnp.kernels.block import Sites
@@ -23,7 +24,6 @@ from bayesnp.models.mixtures.probit_stick_table import (
     Rows,
     Table,
     below,
-    log_normal,
     log_regression_prior,
     packed,
 )
@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
     @classmethod
     def like_prior(cls, sites: Sites, prior: Prior) -> "Proposal":
         shape, spread = prior.noise_shape, sites["tightness"] ** -0.5
-        chance = sites["included"] * prior.local_chance
+        chance = sites["included"] * sites["local_share"]
         mean = jnp.stack([jnp.log(shape / sites["noise_rate"]) - 0.5 / shape, 0.0])
         zero = jnp.zeros_like(chance)
         return cls(mean, jnp.stack([1.2 * shape**-0.5, spread]), Law(chance, zero, spread), zero)
@@ -66,7 +66,9 @@ class Proposal(NamedTuple):
 
     def log_weight(self, stick: Array, sites: Sites, prior: Prior) -> Array:
         """The prior's density over this one."""
-        own = log_normal(jnp.stack([stick[1, 0], _level(stick, self.pivot)]), self.mean, self.scale)
+        own = norm.logpdf(
+            jnp.stack([stick[1, 0], _level(stick, self.pivot)]), self.mean, self.scale
+        )
         slopes = self.slopes.log_density(stick[2, 1:])
         return log_regression_prior(stick, sites, prior) - own.sum() - slopes
 
@@ -81,7 +83,7 @@ def _by_term(numbers: Array) -> Array:
 
 def prior_kernel(uniform: Array, normal: Array, sites: Sites, prior: Prior) -> Array:
     """A stick whose regression is yet to be drawn."""
-    is_on = _by_term(uniform)[0] < sites["included"] * prior.local_chance
+    is_on = _by_term(uniform)[0] < sites["included"] * sites["local_share"]
     decay = is_on * jnp.maximum(prior.decay_scale * abs(_by_term(normal)[1]), 1e-12)
     center = REACH * (2 * _by_term(uniform)[2] - 1)
     height = prior.height_mean + prior.height_scale * normal[4]

@@ -49,9 +49,9 @@ def log_stretch(stick: Array, log_factor: Array) -> Array:
     return log_factor * (1 + jnp.count_nonzero(stick[0, 1:]))
 
 
-def log_switch(decay: Array, size: Array, prior: Prior) -> Array:
+def log_switch(decay: Array, size: Array, chance: Array, prior: Prior) -> Array:
     """What the kernel's prior leaves out, for a decay that is drawn at `size` times its scale."""
-    return logit(prior.local_chance) + jnp.log(size) + (decay / prior.decay_scale / size) ** 2 / 2
+    return logit(chance) + jnp.log(size) + (decay / prior.decay_scale / size) ** 2 / 2
 
 
 def reshape(old: Array, noise: Noise, sites: Sites, prior: Prior) -> tuple[Array, Array]:
@@ -69,7 +69,8 @@ def reshape(old: Array, noise: Noise, sites: Sites, prior: Prior) -> tuple[Array
     shifted = jnp.where(switches, REACH * (2 * noise.uniform[5] - 1), shifted)
     height = old[0, 0] + moved * abs(value - shifted) - decay * abs(value - center)
     new = _changed(old, (0, 0, height), (0, column, moved), (1, column, shifted))
-    gain = jnp.where(switches, jnp.where(is_on, -1, 1) * log_switch(moved + decay, size, prior), 0)
+    of_switch = log_switch(moved + decay, size, sites["local_share"], prior)
+    gain = jnp.where(switches, jnp.where(is_on, -of_switch, of_switch), 0)
     gain += log_kernel_prior(new, prior) - log_kernel_prior(old, prior)
     return new, jnp.where((switches | is_on) & (noise.terms.used > 0), gain, -jnp.inf)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
@@ -14,21 +15,24 @@ from bayesnp.kernels.clusters.sticks import count
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.mixtures import cluster_noise, probit_stick_labels, probit_stick_terms
-from bayesnp.models.mixtures.probit_stick import Sticks, each_stick, probit_stick
+from bayesnp.models.mixtures.probit_stick import SHARES, Prior, Sticks, each_stick, probit_stick
 from bayesnp.models.mixtures.probit_stick_terms import Regressions
 
 _ANCHOR = 1e-5
 """Relative to the diagonal, the ridge that lets float32 factor the products of collinear terms."""
 
+_RAREST = 1e-6
+"""A share stays so far from 0 and 1, to which float32 would round it."""
+
 
 @dataclass(frozen=True)
 class LabelsBlock(Block):
-    """It also says whether every stick is well used."""
+    """It also says whether every slot holds rows."""
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites = state.sites | probit_stick_labels.draw_labels(key, state.sites, context.data)
         counts = count(sites["labels"], context.data["present"], len(sites["height"]))
-        return State(sites, {}), {"at_capacity": counts.min() > counts.mean() / 10}
+        return State(sites, {}), {"at_capacity": counts.min() > 0}
 
 
 def residuals(sites: Sites, data: Data) -> Array:
@@ -72,21 +76,35 @@ def draw_regressions(key: Array, sites: Sites, data: Data) -> Sites:
     return sites | draw_coefficients(key, sites, fits)
 
 
+def share_shapes(sites: Sites) -> Array:
+    """Those of the two shares' beta conditionals, given the sticks that exist."""
+    slot, included = jnp.arange(len(sites["height"]))[:, None], sites["included"].sum()
+    on = jnp.sum((slot <= sites["breaks"]) & (sites["slopes"] != 0))
+    on += jnp.sum((slot < sites["breaks"]) & (sites["decay"] > 0))
+    off = included * (2 * sites["breaks"] + 1) - on
+    counts = jnp.stack([included, len(sites["included"]) - included, on, off])
+    return counts.astype(jnp.float32) + np.array([*SHARES.values()], np.float32).ravel()
+
+
+def _unless_given(shares: Array, prior: Prior) -> Sites:
+    given = {name: getattr(prior, name) for name in SHARES}
+    return {name: shares[k] if own is None else own for k, (name, own) in enumerate(given.items())}
+
+
 def draw_scales(key: Array, sites: Sites, data: Data) -> Sites:
-    """The precisions, and the share of terms. One call makes all the gamma variates."""
-    prior, present, included = data["prior"], data["present"], sites["included"].sum()
+    """The precisions, and the shares of terms. One call makes all the gamma variates."""
+    prior, present = data["prior"], data["present"]
     squares = present * (residuals(sites, data) ** 2 + data["rounding"])
     counts, squares = histogram((present, squares), sites["labels"], len(prior.log_sizes))
     exists = jnp.arange(len(counts)) <= sites["breaks"]
     coefficients = exists[:, None] * jnp.column_stack([sites["intercept"], sites["slopes"]])
-    used = jnp.count_nonzero(coefficients)[None]
-    of_share = jnp.stack([1.0 + included, 1.0 + len(data["x"]) - included])
-    shapes = prior.tightness.shape + used / 2, of_share, cluster_noise.shapes(counts, prior)
-    tight, share, own = jnp.split(log_gamma(key, jnp.concatenate(shapes)), [1, 3])
-    return cluster_noise.draw(own, counts, squares, sites, prior) | {
-        "tightness": jnp.exp(tight[0]) / (prior.tightness.rate + jnp.sum(coefficients**2) / 2),
-        "share": jax.nn.softmax(share)[0] if prior.share is None else prior.share,
-    }
+    of_tightness = prior.tightness.shape + jnp.count_nonzero(coefficients)[None] / 2
+    shapes = of_tightness, share_shapes(sites), cluster_noise.shapes(counts, prior)
+    tight, shares, own = jnp.split(log_gamma(key, jnp.concatenate(shapes)), [1, 5])
+    shares = jax.nn.sigmoid(shares[::2] - shares[1::2]).clip(_RAREST, 1 - _RAREST)
+    tightness = jnp.exp(tight[0]) / (prior.tightness.rate + jnp.sum(coefficients**2) / 2)
+    noise = cluster_noise.draw(own, counts, squares, sites, prior)
+    return noise | _unless_given(shares, prior) | {"tightness": tightness}
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -97,7 +115,7 @@ def start(key: Array, data: Data) -> Sites:
     level = data["y"][(uniform * data["present"].sum()).astype(jnp.int32)]  # padding comes last
     height = ndtri(1 / (size + 1.0 - jnp.arange(size)))
     return Sticks(height, zero, zero, level, zero, jnp.full(size, 4.0))._asdict() | {
-        "share": jnp.float32(0.5) if prior.share is None else prior.share,
+        **_unless_given(jnp.full(2, 0.5, jnp.float32), prior),
         "included": jnp.ones(terms, jnp.int32),
         "noise_rate": jnp.float32(0.5),
         "tightness": jnp.float32(1),

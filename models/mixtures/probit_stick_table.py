@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
 
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.mixtures.probit_stick import KEEPS_ALL, REACH, Prior, Sticks, shares
@@ -75,10 +76,6 @@ def below(uniform: Array, count: Array | int) -> Array:
     return jnp.minimum(uniform * count, count - 1).astype(jnp.int32).clip(0)
 
 
-def log_normal(value: Array, mean: Array | float, scale: Array | float) -> Array:
-    return -(((value - mean) / scale) ** 2) / 2 - jnp.log(scale * (2 * jnp.pi) ** 0.5)
-
-
 def log_kernel_prior(stick: Array, prior: Prior) -> Array:
     """Less a constant, which no move needs: new kernels come from the prior."""
     height = (stick[0, 0] - prior.height_mean) / prior.height_scale
@@ -96,16 +93,16 @@ class Law(NamedTuple):
         return jnp.where(uniform < self.chance, self.mean + self.scale * normal, 0.0)
 
     def log_density(self, slopes: Array) -> Array:
-        on = jnp.log(self.chance) + log_normal(slopes, self.mean, self.scale)
+        on = jnp.log(self.chance) + norm.logpdf(slopes, self.mean, self.scale)
         return jnp.sum(jnp.where(slopes != 0, on, jnp.log1p(-self.chance)), axis=-1)
 
 
 def log_regression_prior(stick: Array, sites: Sites, prior: Prior) -> Array:
     scale = sites["tightness"] ** -0.5
-    slopes = Law(sites["included"] * prior.local_chance, jnp.zeros(()), scale)
+    slopes = Law(sites["included"] * sites["local_share"], jnp.zeros(()), scale)
     log_gamma = stick[..., 1, 0] + jnp.log(sites["noise_rate"])
     noise = prior.noise_shape * log_gamma - jnp.exp(log_gamma) - gammaln(prior.noise_shape)
-    return noise + log_normal(stick[..., 2, 0], 0.0, scale) + slopes.log_density(stick[..., 2, 1:])
+    return noise + norm.logpdf(stick[..., 2, 0], 0.0, scale) + slopes.log_density(stick[..., 2, 1:])
 
 
 class Terms(NamedTuple):

@@ -97,7 +97,7 @@ def draw_term(
     of_fit, intercept = fits.sums(j + 1), Level(sites["intercept"], sites["tightness"])
     slopes = Slab.given(of_fit, intercept, old, sites["tightness"])
     gains = jnp.stack([decays.log_gain(positive=True), slopes.log_gain()])
-    odds = logit(sites["share"]), prior.local_chance
+    odds = logit(sites["share"]), sites["local_share"]
     included, on = spike_slab.switch(*odds, gains, uniform[3, 0], uniform[4:6])
     decay, slope = on[0] * decays.draw(uniform[6], positive=True), on[1] * slopes.draw(uniform[7])
     lift, rise = (

@@ -8,7 +8,7 @@ import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.features import alignment
 from bayesnp.features.alignment import Features
-from tests.cases import Case, fitted
+from tests.cases import Case, fitted, quietly
 
 CASE = Case("indian-buffet")
 IMAGES = np.zeros((4, 6, 6))
@@ -99,3 +99,20 @@ def test_gaps_are_filled_from_the_features():
     np.testing.assert_array_equal(filled[~gaps], values[~gaps])
     assert np.isfinite(fit.log_likelihood()).all()
     assert np.isfinite(fit.prior_predictive(5)).all()
+
+
+@pytest.mark.slow
+def test_the_room_grows_and_joins_a_run_that_kept_less(monkeypatch):
+    usual, values = bnp.IndianBuffet._room.fget, noisy_sums(120, 0)[0]
+    small = property(lambda self: usual(self)._replace(size=self.max_features or 3))
+    monkeypatch.setattr(bnp.IndianBuffet, "_room", small)
+    run = {"num_chains": 1, "progress_bar": False}
+    with quietly():
+        grown = bnp.IndianBuffet().fit(values, seed=0, max_sweeps=2000, **run)
+        full = bnp.IndianBuffet().fit(values, seed=1, max_sweeps=1, **run)
+        both = bnp.combine([grown, full]).extend(3).idata.posterior
+    assert grown.estimator.max_features > 4
+    assert recovers(grown)
+    for name in "num_features", "log_density":
+        np.testing.assert_allclose(both[name][1, :1000], full.idata.posterior[name][0])
+    assert 3 <= both["num_features"][1, 1000] < 6

@@ -23,7 +23,8 @@ DATA = {
     "rounding": F(0.02),
     "prior": Prior(
         None,
-        *F([0.7, 0.5, 1.5, 0.8]),
+        None,
+        *F([0.5, 1.5, 0.8]),
         Gamma(F(3), F(2)),
         F(3),
         Gamma(F(4), F(3)),
@@ -73,15 +74,18 @@ def statistics(sites, data):
 
 
 def with_shared(sites, data):
-    shared = {name: sites[name].sum() for name in ("share", "included", "tightness", "noise_rate")}
-    return statistics(sites, data) | shared
+    names = "share", "local_share", "included", "tightness", "noise_rate"
+    return statistics(sites, data) | {name: sites[name].sum() for name in names}
 
 
 def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
-    faults = {"halved": Fault(spike_slab, "switch", halved_bayes_factors)}
+    faults = {
+        "halved": Fault(spike_slab, "switch", halved_bayes_factors),
+        "flat": Fault(probit_stick_sampler, "share_shapes", lambda right, own: right(own) + 0.5),
+    }
     joint = JointTest(probit_stick_sampler.sampler, DATA, with_shared, faults, 3000, 4)
     assert joint.failures() == {}
-    assert joint.failures("halved")
+    assert [name for name in faults if not joint.failures(name)] == []
 
 
 @pytest.mark.slow

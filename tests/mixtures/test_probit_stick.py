@@ -116,7 +116,6 @@ def test_it_finds_two_columns_of_fifteen_and_beats_density_regression():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="it is 0.010 ± 0.003 below", raises=AssertionError, strict=True)
 def test_it_is_as_good_as_density_regression_on_dunsons_table():
     table, new = shared_table("dunson"), bnp.datasets.dunson(2000, seed=1)
     fit = bnp.ProbitStickRegression().fit(table[["x"]], table["y"], **RUN)
@@ -125,3 +124,18 @@ def test_it_is_as_good_as_density_regression_on_dunsons_table():
     gain = own - held_out(other, new[["x"]], new["y"])
     print(fit._verdicts, own.mean(), gain.mean(), stats.sem(gain))
     assert gain.mean() > -2 * stats.sem(gain)
+
+
+@pytest.mark.slow
+def test_a_default_fit_takes_more_room_if_it_needs_it(monkeypatch):
+    """Four parallel lines, and room for three at first."""
+    usual, rng = bnp.ProbitStickRegression._room.fget, np.random.default_rng(0)
+    small = property(lambda self: usual(self)._replace(size=self.max_clusters or 3))
+    monkeypatch.setattr(bnp.ProbitStickRegression, "_room", small)
+    x = rng.random(120)
+    y = rng.normal(np.arange(120) % 4 + x, 0.05)
+    run = {"num_chains": 2, "max_sweeps": 2000, "seed": 0, "progress_bar": False}
+    with quietly():
+        fit = bnp.ProbitStickRegression().fit(x, y, **run)
+    assert fit.estimator.max_clusters == 6
+    assert fit.cluster_counts().idxmax() == 4
