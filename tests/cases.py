@@ -33,6 +33,8 @@ _UNUSUAL = {
     "group_concentration": 0.6,
     "levels": 6,
     "max_clusters": 21,
+    "max_features": 21,
+    "local_prob": 0.4,
     "mean_variance": 2.0,
     "moves": ["grow", "prune", "change"],
     "null_prior": (0.5, 0.1),
