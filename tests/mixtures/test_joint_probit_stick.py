@@ -102,8 +102,9 @@ def test_the_moves_of_sticks_do_so_alone(monkeypatch, births):
     }
     if births:
         faults = {"birth": Fault(jumps, "log_mean", lambda right, logs: right(logs) + 0.15)}
+    data = DATA | {"prior": DATA["prior"]._replace(local_share=F(0.7))}  # which they do not move
     joint = JointTest(
-        lambda: replace(whole, blocks=whole.blocks[:1]), DATA, statistics, faults, 8000, 8 - births
+        lambda: replace(whole, blocks=whole.blocks[:1]), data, statistics, faults, 8000, 8 - births
     )
     assert joint.failures() == {}
     assert [name for name in faults if not joint.failures(name)] == []
