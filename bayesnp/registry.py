@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from bayesnp.errors import InputError
+from bayesnp.runtime.collector import import_quickly
 
 
 class Entry(NamedTuple):
@@ -17,7 +18,7 @@ class Entry(NamedTuple):
     summary: str
 
     def resolve(self) -> Any:
-        return getattr(import_module(f"bayesnp.{self.module}"), self.estimator)
+        return getattr(import_quickly(f"bayesnp.{self.module}"), self.estimator)
 
 
 MODELS = {

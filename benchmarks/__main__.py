@@ -7,6 +7,7 @@ from benchmarks import (
     causal,
     classes,
     defaults,
+    first_results,
     groups,
     large,
     linear,
@@ -23,6 +24,8 @@ from benchmarks.gpu import beside_bartz
 
 SUITES = {
     "defaults": defaults.convergence,
+    "first-results": first_results.beside_the_release,
+    "first-results-large": partial(first_results.beside_the_release, 3000),
     "mixing": mixing.beside_the_release,
     "sweeps": regression.sweeps,
     "jobs": regression.jobs,

@@ -1,19 +1,23 @@
 """Run a function in a new process on a set number of cores, and print tables."""
 
+import io
 import json
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-REPEATS = 3
+REPEATS, ROOT = 3, Path(__file__).parents[1]
 
 
 def default_figures(fit: Callable[[], Any]) -> dict[str, float]:
@@ -49,6 +53,17 @@ def isolated(
             [sys.executable, *command], env=env, cwd=cwd, stdout=subprocess.PIPE, check=True
         )
     return json.loads(done.stdout.splitlines()[-1]) | {"began": began}
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at a commit, and today's benchmarks."""
+    command = ["git", "-C", str(ROOT), "archive", commit, "bayesnp", "models", "kernels"]
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
+            archive.extractall(folder, filter="data")
+        Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
+        yield Path(folder)
 
 
 def seconds(action: Callable[[], Any]) -> float:

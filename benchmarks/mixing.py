@@ -1,9 +1,5 @@
 """The slowest variable's effective draws a second, beside the release, which git supplies."""
 
-import io
-import subprocess
-import tarfile
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -14,9 +10,9 @@ import pandas as pd
 from scipy.special import expit
 
 import bayesnp as bnp
-from benchmarks.harness import isolated, show
+from benchmarks.harness import ROOT, checked_out, isolated, show
 
-RELEASE, ROOT = "ecf444b", Path(__file__).parents[1]
+RELEASE = "ecf444b"
 THINNING = {"multinomial": 6, "mixture": 15, "density regression": 15, "elastic net": 16}
 
 
@@ -54,12 +50,8 @@ def beside_the_release() -> None:
     if not (data := ROOT.parent / "shared" / "data").exists():
         print("The suite mixing needs the tables in ../shared/data.")
         return
-    command = ["git", "-C", str(ROOT), "archive", RELEASE, "bayesnp", "models", "kernels"]
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
-            archive.extractall(folder, filter="data")
-        Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
+    with checked_out(RELEASE) as folder:
         for name in THINNING:
             old, new = (isolated(slowest, 2, name, str(data), cwd=own) for own in (folder, None))
             ratio = new["ess"] / new["seconds"] / (old["ess"] / old["seconds"])

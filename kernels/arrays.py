@@ -14,6 +14,9 @@ T = TypeVar("T")
 AS_ON_GPU = jax.make_user_context(False)
 """While set, a CPU traces the forms that are meant for a GPU, so that they can be tested."""
 
+HAS_QUICK_EMITTERS = jax.__version_info__ < (0, 11)
+"""Whether XLA still has its older code generator for a CPU, which compiles in half the time."""
+
 _MOST_MASKED = 512
 """The longest running sum that a GPU takes as one masked sum for each element."""
 
@@ -42,8 +45,17 @@ def saves_bytes(num_rows: int) -> bool:
 
 def fold(step: Callable[[T, Any], T], start: T, inputs: Any) -> T:
     """A loop of element-wise steps, which a GPU takes many to a launch."""
-    unroll = 1 if for_cpu() else _MOST_FUSED
-    return lax.scan(lambda *args: (step(*args), None), start, inputs, unroll=unroll)[0]
+
+    def loop(start: T, inputs: Any) -> T:
+        unroll = 1 if for_cpu() else _MOST_FUSED
+        return lax.scan(lambda *args: (step(*args), None), start, inputs, unroll=unroll)[0]
+
+    if not (for_cpu() and HAS_QUICK_EMITTERS):
+        return loop(start, inputs)
+    # Those emitters vectorise an update in place only if the whole loop is one kernel.
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)
 
 
 def map_each(function: Callable[[Any], T], inputs: Any) -> T:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from bayesnp.core.links import LINKS
 from bayesnp.core.result import E, Result, T
@@ -95,4 +94,5 @@ class LinearResult(Result[E, T]):
         if self._training.outcome.classes:
             return by_draw(LINKS[self._link].log_probability((2 * y - 1) * scores), row=rows[0])
         sigma = self._over(rows, lambda own, where: np.broadcast_to(self._sigma(where), own.shape))
-        return by_draw(stats.norm.logpdf(y, scores, sigma), row=rows[0])
+        squares = ((y - scores) / sigma) ** 2
+        return by_draw(-(squares + np.log(2 * np.pi)) / 2 - np.log(sigma), row=rows[0])

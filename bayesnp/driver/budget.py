@@ -58,7 +58,7 @@ def fitted_engine(job: Job, num_chains: int, room: float, begin: str, cores: int
         num_batches = -(-num_chains // (most * devices))
         each = -(-num_chains // (num_batches * devices))
         engine = Engine(job, each * devices, devices)
-        engine.compile("advance", begin)
+        engine.compile(begin, "advance")
         if (needed := engine.working_bytes) <= room:
             return engine
         if each == 1:

@@ -14,12 +14,12 @@ from jax.sharding import Mesh, NamedSharding
 from bayesnp.driver import programs
 from bayesnp.driver.chains import START, SWEEPS
 from bayesnp.driver.job import Batch, Job, SavedState
-from bayesnp.driver.programs import BY_CHAIN, SHARED, TRACING, PerChain, path_name, saved_part
+from bayesnp.driver.programs import BY_CHAIN, SHARED, PerChain, path_name, saved_part
 from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
 from bayesnp.runtime import memory
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import Program, light_options
+from bayesnp.runtime.jit import TRACING, Program
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.memory import size_of
 from bayesnp.saving.kept_draws import pack, unstack
@@ -60,11 +60,13 @@ class Engine:
         return int(np.clip(room // max(size_of(self.shapes[1]), 1), 1, 1024))
 
     def compile(self, *names: str) -> None:
-        """Compile some of "advance", "start" and "resume", side by side."""
+        """Compile some of "start", "resume" and "advance", each while the next is traced."""
         with self._compiling:
-            lowered = {name: self._lower(name) for name in names if name not in self._compiled}
-            pool = ThreadPoolExecutor()
-            futures = [pool.submit(self._compile, own) for own in lowered.values()]
+            pool, lowered, futures = ThreadPoolExecutor(), {}, []
+            for name in names:
+                if name not in self._compiled:
+                    lowered[name] = self._lower(name)
+                    futures.append(pool.submit(self._compile, lowered[name]))
             pool.shutdown(wait=False)  # Ctrl-C must not wait for the compiler
             for future in futures:
                 future.result()
@@ -113,7 +115,7 @@ class Engine:
 
     def _begin(self, batch: Batch) -> tuple[State, Any, np.ndarray]:
         name = "resume" if batch.saved else "start"
-        self.compile("advance", name)
+        self.compile(name, "advance")
         data = self._data(self._filled(batch.chains))
         seed = self._stacked(batch.saved) if batch.saved else self._keys(batch.chains, START)
         state = self._compiled[name](self._placed(seed), data)
@@ -130,8 +132,7 @@ class Engine:
             data = self._data([0] * self.width)
             if name == "advance":
                 args = self.capacity, keys, state, data, self._schedule(0, 0)
-                options = light_options() if sampler.light else None
-                return programs.advance.lower(sampler, self._mesh, *args, options=options)
+                return programs.advance.lower(sampler, self._mesh, *args)
             seed = keys if name == "start" else saved_part(sampler, state)
             return getattr(programs, name).lower(sampler, self._mesh, seed, data)
 

@@ -3,7 +3,6 @@
 NumPyro's handlers are global, so trace these only while holding `TRACING`.
 """
 
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +17,6 @@ from bayesnp.kernels.sweep import Draw, Sampler, Schedule, init_state
 from bayesnp.runtime.jit import HASTY, Jit
 from bayesnp.runtime.keys import as_key
 
-TRACING = threading.RLock()
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
 
 

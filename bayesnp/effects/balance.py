@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+import pandas as pd
+from scipy import optimize, special
 
 from bayesnp.core.links import Link
 from bayesnp.driver.chains import STAGE, Run
@@ -37,7 +38,7 @@ def prognoses(tables: list[Table], y: np.ndarray, treated: np.ndarray, run: Run)
     own = replace(
         run, num_samples=_DRAWS, thinning=_THINNING, seed=seed, keep=None, max_sweeps=None
     )
-    ranks = special.ndtri(stats.rankdata(y) / (len(y) + 1))
+    ranks = special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
     with warnings.catch_warnings():
         # The propensity warns of the tables. Any prognosis is valid, and a good one helps.
         warnings.simplefilter("ignore", BayesnpWarning)

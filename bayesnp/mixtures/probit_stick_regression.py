@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy.special import gammaln
 
 from bayesnp.core.estimator import Estimator, RunOptions, documented
 from bayesnp.core.result import Result
@@ -145,6 +145,7 @@ class ProbitStickRegression(Estimator):
 
     def _data(self, training: DensityTraining) -> Data:
         points = padded(training.units.to_model(training.points).T)
+        breaks = np.arange(self._room.size)
         prior = Prior(
             share=None if self.inclusion_prob is None else single(self.inclusion_prob),
             local_share=None if self.local_prob is None else single(self.local_prob),
@@ -154,7 +155,7 @@ class ProbitStickRegression(Estimator):
             tightness=Gamma(*single([1, 1])),
             noise_shape=single(2),
             noise_rate=Gamma(*single([0.5, 1])),
-            log_sizes=single(stats.poisson.logpmf(np.arange(self._room.size), _MEAN_BREAKS)),
+            log_sizes=single(breaks * np.log(_MEAN_BREAKS) - gammaln(breaks + 1) - _MEAN_BREAKS),
         )
         return {
             "x": points[:-1],

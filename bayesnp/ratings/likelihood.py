@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
-from scipy.stats import qmc
 
 from bayesnp.kernels import dense
 from bayesnp.kernels.block import Data, Sites
@@ -25,6 +24,8 @@ from bayesnp.runtime.model_arrays import single
 
 def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:
     """Logs by (chain, draw, respondent), with τ, σ and the latents integrated out."""
+    from scipy.stats import qmc  # slow to import, and a fit does not need it
+
     half = float(data["prior"].scale_df) / 2
     points = qmc.Sobol(1 + data["y"].shape[1], seed=0).random(num_points).clip(1e-6, 1 - 1e-6)
     ranks = (points[:, 0].argsort().argsort() + 0.5) / num_points

@@ -20,8 +20,10 @@ import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
+from bayesnp.kernels.arrays import HAS_QUICK_EMITTERS, for_cpu
 from bayesnp.kernels.forest.native.library import STAYS_HERE
-from bayesnp.runtime import program_cache
+from bayesnp.runtime import collector, program_cache, random_bits
+from bayesnp.runtime.cores import num_cores
 
 Options = Mapping[str, Any]
 
@@ -37,17 +39,22 @@ _by_trace: weakref.WeakKeyDictionary[Any, "_Code"] = weakref.WeakKeyDictionary()
 _by_name: OrderedDict[str, Compiled] = OrderedDict()
 _lock = threading.Lock()
 
-
-def light_options() -> Options:
-    """Compiler options that take half the time or less on a CPU, and vectorise less."""
-    if jax.default_backend() != "cpu":
-        return {}
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 1} | older
+TRACING = threading.RLock()
+"""NumPyro's handlers are global. And two threads that traced one function would both compile it."""
 
 
 def device_options(device: Any) -> Options:
-    """Flushing subnormals, as XLA does on a CPU anyway, gives back the GPU's own addition."""
+    """A CPU's halve the time to compile. Unless XLA_FLAGS sets them, they replace XLA's own.
+
+    On a GPU, flushing subnormals, as XLA does on a CPU anyway, gives back its own addition.
+    """
+    if device.platform == "cpu":
+        quick = {
+            "xla_backend_optimization_level": 1,
+            "xla_llvm_disable_expensive_passes": True,
+            "xla_cpu_parallel_codegen_split_count": min(num_cores(), 32),
+        } | ({"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS else {})
+        return {k: v for k, v in quick.items() if k not in os.environ.get("XLA_FLAGS", "")}
     return {"xla_gpu_ftz": True} if SWAPS_FLOATS and device.platform == "gpu" else {}
 
 
@@ -71,11 +78,11 @@ class Jit:
         return self.lower(*args)(*dynamic)
 
     def eval_shape(self, *args: Any) -> Any:
-        with _arrays_as_constants(), STAYS_HERE(True):
+        with _arrays_as_constants(), STAYS_HERE(True), collector.paused():
             return self._jitted.eval_shape(*args)
 
     def lower(self, *args: Any, options: Options | None = None) -> "Program":
-        with _arrays_as_constants(), STAYS_HERE(True):
+        with _arrays_as_constants(), STAYS_HERE(True), collector.paused(), TRACING:
             traced = self._jitted.trace(*args)
             if (code := _by_trace.get(traced.jaxpr)) is None:
                 lowered = _lower(traced, jax.tree.leaves(args[self._num_static :]))
@@ -107,6 +114,7 @@ class _Code:
         self._options = {**device_options(_devices(lowered)[0]), **options}
         text = lowered.as_text()
         self._name, self.calls_lapack = _name(lowered, text, self._options), "@lapack_" in text
+        self._is_on_one_cpu = for_cpu() and len(_devices(lowered)) == 1 and "sdy." not in text
         self._compiled: Compiled | None = None
         self._compiling = threading.Lock()
 
@@ -127,7 +135,8 @@ class _Code:
         return compiled
 
     def _compile(self) -> Compiled:
-        return self._lowered.compile(self._options or None)
+        with _without_partitioner() if self._is_on_one_cpu else nullcontext():
+            return self._lowered.compile(self._options or None)
 
     def _load(self, name: str) -> Compiled | None:
         if content := program_cache.read(name):
@@ -153,7 +162,8 @@ def _lower(traced: Any, leaves: list[Any]) -> Lowered:
 
     flat.__name__ = traced.fun_name
     jitted = jax.jit(flat, donate_argnums=traced.donate_argnums, keep_unused=True)
-    return jitted.lower(*leaves, *closed.consts)
+    how = {"_private_parameters": random_bits.lowering_parameters()} if for_cpu() else {}
+    return jitted.trace(*leaves, *closed.consts).lower(**how)
 
 
 def _devices(lowered: Any) -> list[Any]:
@@ -187,6 +197,11 @@ def _machine() -> tuple[Any, ...]:
         processor = {own for own in lines if own.startswith(("flags", "Features", "model name"))}
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
     return *versions, platform.machine(), sorted(processor)
+
+
+def _without_partitioner() -> AbstractContextManager[Any]:
+    """Its passes take a twentieth of the time, even where there is nothing to partition."""
+    return jax._src.config.use_shardy_partitioner(False) if HAS_QUICK_EMITTERS else nullcontext()
 
 
 def _arrays_as_constants() -> AbstractContextManager[Any]:

@@ -39,7 +39,8 @@ def write(name: str, content: bytes) -> None:
     limit = _limit()
     with suppress(OSError, InputError):
         if (folder := _folder()) and len(content) + _DIGEST_BYTES <= limit:
-            write_atomically(folder / f"{name}{_SUFFIX}", _digest(name, content) + content)
+            entry = _digest(name, content) + content
+            write_atomically(folder / f"{name}{_SUFFIX}", entry, durable=False)
             _trim(folder, limit)
 
 

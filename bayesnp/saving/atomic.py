@@ -21,8 +21,11 @@ def check_writable(path: PathLike) -> Path:
     return target
 
 
-def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
-    """Replace the file in one step, so that a failure leaves what was there."""
+def write_atomically(path: PathLike, content: bytes | memoryview, durable: bool = True) -> None:
+    """Replace the file in one step, so that a failure leaves what was there.
+
+    A `durable` file also outlasts a power cut, which means waiting for the disk.
+    """
     target = check_writable(path)
     if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
         target.write_bytes(content)
@@ -31,10 +34,12 @@ def write_atomically(path: PathLike, content: bytes | memoryview) -> None:
     try:
         with draft.open("wb") as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(target)
-        _sync(target.parent)
+        if durable:
+            _sync(target.parent)
     finally:
         draft.unlink(missing_ok=True)
 

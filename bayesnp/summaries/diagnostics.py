@@ -12,6 +12,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special
 
 from bayesnp.inputs.settings import tail_probabilities
+from bayesnp.summaries.sample_sizes import effective_size
 
 _LEAST_DRAWS = 4
 
@@ -63,7 +64,9 @@ def nested_rhat(draws: np.ndarray, size: int) -> float:
     if groups[-1] == 0 or np.ptp(draws) == 0:
         return np.nan
     if not _undefined(draws) and hasattr(_arviz(), "rhat_nested"):
-        return _diagnose("rhat_nested", draws, superchain_ids=groups)
+        dataset = xr.Dataset({"x": (("chain", "draw"), draws)})
+        with np.errstate(all="ignore"):
+            return float(_arviz().rhat_nested(dataset, superchain_ids=groups)["x"])
     return own_nested_rhat(draws, size)
 
 
@@ -101,12 +104,17 @@ def _undefined(draws: np.ndarray) -> bool:
     return draws.shape[1] < _LEAST_DRAWS or np.ptp(draws) == 0
 
 
-def _diagnose(function: str, draws: np.ndarray, **options: Any) -> float:
-    if _undefined(draws):
-        return np.nan
-    dataset = xr.Dataset({"x": (("chain", "draw"), draws)})
-    with np.errstate(all="ignore"):
-        return float(getattr(_arviz(), function)(dataset, **options)["x"])
+def _precision(draws: np.ndarray) -> dict[str, float]:
+    """The Monte Carlo error of the mean, and the effective sizes of the bulk and the tails."""
+    if _undefined(draws) or not np.isfinite(draws).all():
+        return dict.fromkeys(("mcse_mean", "ess_bulk", "ess_tail"), np.nan)
+    halves = _halves(draws)
+    tails = ((halves <= edge).astype(float) for edge in np.quantile(draws, [0.05, 0.95]))
+    return {
+        "mcse_mean": draws.std(ddof=1) / effective_size(halves) ** 0.5,
+        "ess_bulk": effective_size(_normal_scores(halves)),
+        "ess_tail": min(map(effective_size, tails)),
+    }
 
 
 def _scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
@@ -129,9 +137,7 @@ def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
             "sd": draws.std(ddof=1) if draws.size > 1 else np.nan,
             "lower": np.quantile(draws, lower),
             "upper": np.quantile(draws, upper),
-            "mcse_mean": _diagnose("mcse", draws, method="mean"),
-            "ess_bulk": _diagnose("ess", draws, method="bulk"),
-            "ess_tail": _diagnose("ess", draws, method="tail", prob=(0.05, 0.95)),
+            **_precision(draws),
             "r_hat": rhat(draws),
         }
         | ({"nested_r_hat": nested_rhat(draws, size)} if size > 1 else {})

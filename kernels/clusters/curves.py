@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import erfc, logsumexp, ndtri
+from jax.scipy.special import erfc, logsumexp
 from jaxtyping import Float
 
 from bayesnp.kernels.clusters.labels import pick_each
 from bayesnp.kernels.clusters.normals import Normals, Points
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 
 ByRow = Float[Array, " rows"]

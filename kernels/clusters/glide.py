@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import logsumexp
 
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 
 T = TypeVar("T")

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from bayesnp.kernels.variates import truncated
+from bayesnp.kernels.variates.normal_quantile import ndtri
 
 
 class Sums(NamedTuple):

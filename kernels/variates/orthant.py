@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import log_ndtr, logsumexp, ndtri
+from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Float, Int
+
+from bayesnp.kernels.variates.normal_quantile import ndtri
 
 _FAR = -11.0
 """Below this bound a normal probability times a uniform number may underflow in float32."""

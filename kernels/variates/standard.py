@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
 from bayesnp.kernels.arrays import for_cpu
+from bayesnp.kernels.variates.normal_quantile import ndtri
 
 _MANY = 500
 

@@ -4,8 +4,9 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc
 
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 
 _FAR = 9.0

@@ -10,8 +10,10 @@ whether it arises at the present state or at the proposed one.
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc
 from jaxtyping import Float
+
+from bayesnp.kernels.variates.normal_quantile import ndtri
 
 Vectors = Float[Array, "size rows"]
 Factors = Float[Array, "size size rows"]

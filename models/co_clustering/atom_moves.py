@@ -54,8 +54,10 @@ def draw(key: Array, precision: Array, pull: Array, sites: Sites, data: Data) ->
 def log_labelling(counts: Array, zeros: Array, concentration: Array, zero_prior: Array) -> Array:
     """The chance of an effect's labels, with its weights and its share of zeros integrated out."""
     beyond = counts.sum() - running_sum(counts)
-    sticks = betaln(1 + counts, concentration + beyond)[:-1].sum()
-    return sticks + betaln(zero_prior[0] + zeros, zero_prior[1] + counts.sum())
+    # The sticks, and then the share of zeros. One call, since betaln is slow to compile.
+    first = jnp.append(1 + counts[:-1], zero_prior[0] + zeros)
+    second = jnp.append(concentration + beyond[:-1], zero_prior[1] + counts.sum())
+    return betaln(first, second).sum()
 
 
 def trade_zero(key: Array, sites: Sites, data: Data) -> Sites:
@@ -79,7 +81,8 @@ def trade_zero(key: Array, sites: Sites, data: Data) -> Sites:
         old = mean, atoms, counts, jnp.sum(own["present"] * is_zero)
         shifted = (atoms - atoms[slot] * (counts > 0)[:, None]).at[slot].set(-atoms[slot])
         new = mean + atoms[slot], shifted, counts.at[slot].set(old[3]), counts[slot]
-        accept = own["has_sticks"] & (jnp.log(threshold) < log_density(*new) - log_density(*old))
+        before, after = jax.vmap(log_density)(*map(jnp.stack, zip(old, new, strict=True)))
+        accept = own["has_sticks"] & (jnp.log(threshold) < after - before)
         mean, atoms, counts, _ = select(accept, new, old)
         return mean, {
             "atoms": atoms,

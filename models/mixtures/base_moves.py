@@ -1,6 +1,5 @@
 """Metropolis steps on the mixture's base, with every cluster's atom integrated out."""
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax
@@ -9,6 +8,7 @@ from bayesnp.kernels.arrays import select
 from bayesnp.kernels.clusters import normals
 from bayesnp.kernels.clusters.normals import Base, Moments, log_diagonal
 from bayesnp.kernels.clusters.sticks import Gamma
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart
 
@@ -47,7 +47,7 @@ def move(key: Array, base: Base, stats: Moments, prior: Prior) -> Base:
         return base
     size, used = len(base.mean), jnp.sum(stats.counts > 0, dtype=base.mean.dtype)
     uniform = open_uniform(key, (len(learned), size + 1), base.mean.dtype)
-    noise = 2.4 * jax.scipy.special.ndtri(uniform[:, 1:]) * lax.rsqrt(used * size)
+    noise = 2.4 * ndtri(uniform[:, 1:]) * lax.rsqrt(used * size)
 
     def step(carry: tuple[Base, Array], own: tuple[Array, ...]) -> tuple[tuple[Base, Array], None]:
         (old, before), (kind, z, threshold) = carry, own

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp, ndtri
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 from bayesnp.kernels.arrays import pick, select
 from bayesnp.kernels.block import Sites
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.models.mixtures.probit_stick import KEEPS_ALL, REACH, Prior, shares, weights_of
 from bayesnp.models.mixtures.probit_stick_table import (
     Law,

@@ -12,10 +12,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from bayesnp.kernels.arrays import select
 from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.probit_stick_jumps import birth, num_uniforms, split
 from bayesnp.models.mixtures.probit_stick_moves import refit, reshape, trade, walk

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from bayesnp.kernels import dense
 from bayesnp.kernels.arrays import fold, histogram, lookup, prepend
 from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters.sticks import count
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.mixtures import cluster_noise, probit_stick_labels, probit_stick_terms
 from bayesnp.models.mixtures.probit_stick import SHARES, Prior, Sticks, each_stick, probit_stick

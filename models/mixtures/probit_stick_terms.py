@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logit, ndtri
+from jax.scipy.special import logit
 
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.linear import spike_slab
 from bayesnp.kernels.linear.spike_slab import Level, Slab, Sums
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.kernels.variates.truncated import probit_latent
 from bayesnp.models.mixtures.probit_stick import REACH, each_stick

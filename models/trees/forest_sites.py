@@ -14,6 +14,7 @@ from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, dirichlet_weights
 from bayesnp.kernels.forest.trees import Bins, Forest
 from bayesnp.models.distributions.forests import ForestPrior, LogDirichlet
+from bayesnp.models.distributions.gamma_family import QuickBeta
 
 
 def sample(
@@ -29,7 +30,7 @@ def sample(
     """
     if trees.sparse:
         if density is None:
-            density = numpyro.sample(f"{name}_density", dist.Beta(*DENSITY_PRIOR))
+            density = numpyro.sample(f"{name}_density", QuickBeta(*DENSITY_PRIOR))
         weights = dirichlet_weights(trees, density)
         log_prob = numpyro.sample(f"{name}_log_split_prob", LogDirichlet(weights))
         trees = replace(trees, variable_prob=jnp.exp(log_prob))

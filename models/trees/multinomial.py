@@ -41,7 +41,8 @@ def multinomial(bins: Bins, weights: Array, prior: Prior, y: Array | None = None
     factor = sample_factor(prior)
     f = numpyro.deterministic("f", forest(bins))
     with numpyro.plate("row", len(weights)):
-        normal = dist.MultivariateNormal(means(f, prior).T, scale_tril=factor)
+        # Validating the factor would compile seventeen small programs.
+        normal = dist.MultivariateNormal(means(f, prior).T, scale_tril=factor, validate_args=False)
         utility = numpyro.sample("utility", normal.mask(weights > 0))
         chosen = jax.nn.one_hot(choice(utility), size + 1)
         numpyro.sample("y", dist.CategoricalLogits(jnp.log(chosen)).mask(weights > 0), obs=y)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
 from bayesnp.kernels.arrays import histogram, lookup
@@ -17,6 +16,7 @@ from bayesnp.kernels.block import Context, Data, Sites
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.langevin import Local, langevin_step
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.kernels.variates.truncated import log_mass, quantile
 from bayesnp.models.trees import forest_blocks as forests

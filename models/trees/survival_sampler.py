@@ -9,13 +9,14 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc
 
 from bayesnp.kernels.arrays import histogram, lookup
 from bayesnp.kernels.block import Context, Data, Sites
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.offsets import SCALE, OffsetsBlock

@@ -1,5 +1,6 @@
 """A fit that is given no run lengths, and the standard that it runs to."""
 
+import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
@@ -111,7 +112,7 @@ NOISE = np.random.default_rng(0).normal(size=(4, 1000))
 @pytest.mark.parametrize("memory", [0, 0.5, 0.8])
 def test_the_ess_is_that_of_arviz(memory):
     draws = signal.lfilter([1], [1, -memory], NOISE)
-    expected = diagnostics._diagnose("ess", draws, method="bulk")
+    expected = az.ess(draws, method="bulk")
     assert diagnostics.bulk_ess(draws) == pytest.approx(expected, rel=0.02)
 
 

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from bayesnp.kernels import dense
 from bayesnp.kernels.variates import standard, truncated
+from bayesnp.kernels.variates.normal_quantile import ndtri
 
 LEVEL, DRAWS = 1e-4, 200_000
 
@@ -108,3 +109,13 @@ def test_inverse_wishart():
     draws = jax.jit(jax.vmap(lambda key: standard.inverse_wishart(key, 5.5, scale)))(keys)
     exact = stats.invgamma((5.5 - 2) / 2, scale=direction @ scale @ direction / 2)
     assert stats.kstest(direction @ np.asarray(draws) @ direction, exact.cdf).pvalue > LEVEL
+
+
+def test_the_normal_quantile_and_its_slope_are_right_to_float32():
+    probs = np.float32([*np.logspace(-37, -0.31, 2000), *(1 - np.logspace(-7.2, -0.31, 500))])
+    exact = stats.norm.ppf(probs.astype(float))
+    np.testing.assert_allclose(ndtri(probs), exact, rtol=1e-6)
+    slopes = jax.jit(jax.vmap(jax.grad(ndtri)))(probs)
+    np.testing.assert_allclose(slopes, 1 / stats.norm.pdf(exact), rtol=2e-4)
+    ends = ndtri(np.float32([0, 0.5, 1, -1, 2, np.nan]))
+    np.testing.assert_array_equal(ends, [-np.inf, 0, np.inf, np.nan, np.nan, np.nan])

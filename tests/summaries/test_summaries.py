@@ -1,12 +1,14 @@
 """Bands and summary partitions, against direct computations."""
 
+import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
-from bayesnp.summaries import partitions
+from bayesnp.summaries import diagnostics, partitions
 from bayesnp.summaries.bands import Band
 from tests.helpers import partitions as every_partition
 
@@ -47,3 +49,14 @@ def test_the_summary_partition_has_the_least_loss_of_all(loss, seed):
     assert (np.diff(np.bincount(found)) <= 0).all()
     pairs = labels[:, None] == labels[..., None]
     np.testing.assert_allclose(partitions.together(labels), pairs.mean(0))
+
+
+@SEEDED
+@given(st.integers(1, 4), st.integers(4, 300), st.floats(-0.9, 0.999), st.booleans())
+def test_the_summarys_errors_and_sizes_are_those_of_arviz(chains, length, memory, is_count):
+    noise = np.random.default_rng(length).normal(size=(chains, length))
+    draws = signal.lfilter([1], [1, -memory], noise)
+    draws = (3 * draws).round() if is_count else draws
+    found = diagnostics.summarize(xr.Dataset({"x": (("chain", "draw"), draws)}), 0.9).loc["x"]
+    expected = az.mcse(draws), az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(found[["mcse_mean", "ess_bulk", "ess_tail"]], np.hstack(expected))

@@ -1,0 +1,95 @@
+"""The wait for each estimator's first result, and its sweeps, beside a release.
+
+Each runs in a new process with an empty cache. Both processes then stay, and time their sweeps in
+turns, so that a drift in the machine's speed touches both alike.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import geometric_mean, median
+
+from bayesnp.registry import MODELS
+
+RELEASE = "7b7766c"
+_RUN = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "seed": 0, "progress_bar": False}
+_TURNS, _TURN_SECONDS = 9, 0.15
+
+
+def beside_the_release(num_rows: int = 200, names: Sequence[str] = tuple(MODELS)) -> None:
+    from benchmarks.harness import ROOT, checked_out, show
+
+    with checked_out(RELEASE) as old:
+        shutil.copy(ROOT / "bayesnp/cli/device_problems.py", old / "bayesnp/cli")
+        # A library's name has a digest of its sources, so the release finds only its own.
+        for library in ROOT.glob("kernels/forest/native/*.so"):
+            shutil.copy(library, old / "kernels/forest/native")
+        rows = [{"model": name} | _compared(name, num_rows, (old, ROOT)) for name in names]
+    means = {k: geometric_mean(row[k] for row in rows) for k in rows[0] if k != "model"}
+    title = f"Seconds to a first result on {num_rows:,} rows, and the ratio of a sweep's time"
+    show(title, [*rows, {"model": "geometric mean"} | means])
+
+
+def _compared(name: str, num_rows: int, folders: tuple[Path, Path]) -> dict[str, float]:
+    with ExitStack() as stack:
+        workers, waits = [], []
+        for folder in folders:
+            cache = stack.enter_context(tempfile.TemporaryDirectory())
+            command = [sys.executable, "-B", "-m", __name__, name, str(num_rows)]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+            env, began = os.environ | {"BAYESNP_CACHE_DIR": cache}, time.time()
+            worker = stack.enter_context(subprocess.Popen(command, cwd=folder, env=env, **pipes))
+            waits.append(float(worker.stdout.readline()) - began)
+            workers.append(worker)
+
+        def timed(count: int) -> Iterator[float]:
+            for worker in workers:
+                worker.stdin.write(b"%d\n" % count)
+                yield float(worker.stdout.readline())
+
+        count = max(round(50 * _TURN_SECONDS / min(timed(50))), 50)
+        ratios = [new / old for old, new in (timed(count) for _ in range(_TURNS))]
+    return {
+        RELEASE: waits[0],
+        "now": waits[1],
+        "ratio": waits[1] / waits[0],
+        "sweep": median(ratios),
+    }
+
+
+def _serve(name: str, num_rows: int) -> None:
+    """Print the time of the first result. Then, for each count read, the seconds of its sweeps."""
+    warnings.simplefilter("ignore")
+    warnings.filterwarnings("error", ".*native forest loop is missing")
+    estimator = MODELS[name].resolve()()
+    from bayesnp.cli import device_problems
+    from bayesnp.driver import loop
+
+    given = device_problems.arguments(name, estimator, num_rows)
+    fit = estimator.fit(**given, **_RUN)
+    fit.summary()
+    device_problems.main_answer(name, fit, given)
+    print(time.time(), flush=True)
+
+    hand_out = loop._hand_out
+
+    def timed(*args: object) -> None:
+        began = time.perf_counter()
+        hand_out(*args)
+        elapsed.append(time.perf_counter() - began)
+
+    loop._hand_out, elapsed = timed, []
+    for line in sys.stdin:
+        fit.extend(int(line))
+        print(elapsed.pop(), flush=True)
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1], int(sys.argv[2]))
