@@ -139,6 +139,18 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
 
 
+@jax.custom_batching.custom_vmap
+def largest_in_batch(index: Array) -> Array:
+    """The index or, under `vmap`, the largest of all chains' indices.
+
+    A `switch` on that runs one branch. On each chain's own index it would run them all.
+    """
+    return index
+
+
+largest_in_batch.def_vmap(lambda _, __, index: (largest_in_batch(index.max(0)), False))
+
+
 def lookup(table: Array, index: Array) -> Array:
     """`table[..., index]` for indices known to be in range."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -18,7 +18,8 @@ class Sampler:
 
     `start(key, data)` draws a starting point that agrees with the data.
     `record(sites, data)` picks what is kept of each draw. With `double`, it runs in float64.
-    A `light` sweep is library calls and small operations, which a thorough compiler does not speed.
+    A `light` sweep is library calls and small operations, for which a CPU's quicker code generator
+    is as good. If that is None, it is so on small tables.
     """
 
     model: Model
@@ -26,7 +27,7 @@ class Sampler:
     start: Callable[[Array, Data], Sites]
     record: Callable[[Sites, Data], Sites]
     double: bool = False
-    light: bool = False
+    light: bool | None = None
 
     def __post_init__(self) -> None:
         names = [block.name for block in self.blocks]

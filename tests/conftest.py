@@ -40,6 +40,7 @@ def pytest_configure(config):
     flags = "--xla_backend_optimization_level=0"
     if version("jaxlib").startswith("0.10."):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    flags += " --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
     if sanitized := os.environ.get("SANITIZED_LIBRARY"):
         library.runnable = lambda: [Path(sanitized)]

@@ -14,10 +14,10 @@ from numpyro.distributions import Unit
 from bayesnp.core.joint_test import compare, one_problem
 from bayesnp.kernels.forest import sets
 from bayesnp.kernels.forest.joint import ScaledForestBlock
-from bayesnp.kernels.forest.native.library import STAYS_HERE
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
 from bayesnp.kernels.target import run_model
+from bayesnp.runtime.jit import Jit
 
 
 class Fault(NamedTuple):
@@ -79,16 +79,16 @@ class JointTest:
             return statistics(sites, data) | {"factors": sum(logs, jnp.zeros(()))}
 
         def one(active, key):
-            with planted(faults, active), STAYS_HERE(True):
+            with planted(faults, active):
                 own = jax.device_put(data)
                 return one_problem(key, make_sampler(), own, with_factors, sweeps, **how)
 
         keys = jax.random.split(jax.random.key(0), problems)
-        self._run = jax.jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
+        self._run = Jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
 
     def failures(self, fault=None, factors=True):
         with jax.enable_x64(self.double):
-            before, after = jax.device_get(self._run(fault_number(self.faults, fault)))
+            before, after = jax.device_get(self._run(np.int32(fault_number(self.faults, fault))))
         table = compare(before, after, np.exp(factors * before.pop("factors")))
         assert table["finite"].all(), table
         assert table["moved"].min() > 0.05, table

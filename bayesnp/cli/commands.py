@@ -127,7 +127,9 @@ def check_device(args: argparse.Namespace) -> None:
     """Test and time the samplers on this machine's GPU or CPU, and print a report."""
     from bayesnp.cli import device_report
 
-    device_report.report(args.seed, args.num_rows, args.num_chains)
+    device_report.report(
+        args.seed, args.num_rows, args.num_chains, args.models or [*registry.MODELS] * args.all
+    )
 
 
 def _read(args: argparse.Namespace, text: Collection[str]) -> Any:

@@ -100,7 +100,7 @@ def resume(fitter: Fitter, seed: int) -> Verdict:
         resumed = registry.load(path).extend(2)
     found, expected = (
         np.column_stack(
-            [own.to_numpy().reshape(len(own), -1) for own in fit.idata.posterior.values()]
+            [own.to_numpy().reshape(len(own), -1) for own in fit._groups["posterior"].values()]
         )
         for fit in (resumed, fitter(seed, 4))
     )

@@ -67,9 +67,17 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
 
     check = _command(choices, "check-device", commands.check_device)
     check.add_argument("--seed", type=int, default=0, help="of the tests (default: 0)")
-    check.add_argument("--num-rows", type=int, default=1000, help="to time (default: 1000)")
+    check.add_argument("--num-rows", type=int, default=1000, help="to time BART (default: 1000)")
     check.add_argument(
-        "--num-chains", type=int, help="to time (default: 256, or on a CPU one for each core)"
+        "--num-chains",
+        type=int,
+        help="to time (default: 256; on a CPU one for each core, or 16 with --all)",
+    )
+    check.add_argument(
+        "--all", action="store_true", help="also compare every model with the CPU, and time it"
+    )
+    check.add_argument(
+        "--models", nargs="+", choices=MODELS, metavar="MODEL", help="as --all, for these alone"
     )
     return parser
 

@@ -19,13 +19,16 @@ from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
 from bayesnp.runtime import memory
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import TRACING, Program
+from bayesnp.runtime.jit import LIGHT, TRACING, Program
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.memory import size_of
 from bayesnp.saving.kept_draws import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
 """How much of a chain's draws, and of a device's, may gather before they move to the host."""
+
+FEW_ROWS = 256
+"""Up to so many rows in a batch, a sweep's time is mostly that of calling its kernels."""
 
 ROUND_SECONDS = 0.5
 """How long a batch runs between two looks at the progress bar and at Ctrl-C."""
@@ -132,9 +135,17 @@ class Engine:
             data = self._data([0] * self.width)
             if name == "advance":
                 args = self.capacity, keys, state, data, self._schedule(0, 0)
-                return programs.advance.lower(sampler, self._mesh, *args)
+                options = LIGHT if self._is_light else None
+                return programs.advance.lower(sampler, self._mesh, *args, options=options)
             seed = keys if name == "start" else saved_part(sampler, state)
             return getattr(programs, name).lower(sampler, self._mesh, seed, data)
+
+    @property
+    def _is_light(self) -> bool:
+        if self.job.sampler.light is not None:
+            return self.job.sampler.light
+        sides = (max(np.shape(leaf), default=1) for leaf in jax.tree.leaves(self._host_data([0])))
+        return self.width * max(sides, default=1) <= FEW_ROWS
 
     def _compile(self, program: Program) -> None:
         with own_jax_settings(self.job.sampler.double):

@@ -27,7 +27,10 @@ from bayesnp.runtime.cores import num_cores
 
 Options = Mapping[str, Any]
 
-HASTY = {"xla_backend_optimization_level": 0}
+LIGHT = {"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS else {}
+"""XLA's older code generator is a third quicker, but does not vectorise an update in place."""
+
+HASTY = LIGHT | {"xla_backend_optimization_level": 0}
 """For what runs once, which compiles three times as fast without LLVM's optimiser."""
 
 SWAPS_FLOATS = (0, 10, 2) <= jaxlib.version.__version_info__[:3] <= (0, 11, 0)
@@ -44,7 +47,7 @@ TRACING = threading.RLock()
 
 
 def device_options(device: Any) -> Options:
-    """A CPU's halve the time to compile. Unless XLA_FLAGS sets them, they replace XLA's own.
+    """A CPU's shorten compiling and do not slow a sweep. XLA_FLAGS overrides them.
 
     On a GPU, flushing subnormals, as XLA does on a CPU anyway, gives back its own addition.
     """
@@ -53,7 +56,7 @@ def device_options(device: Any) -> Options:
             "xla_backend_optimization_level": 1,
             "xla_llvm_disable_expensive_passes": True,
             "xla_cpu_parallel_codegen_split_count": min(num_cores(), 32),
-        } | ({"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS else {})
+        }
         return {k: v for k, v in quick.items() if k not in os.environ.get("XLA_FLAGS", "")}
     return {"xla_gpu_ftz": True} if SWAPS_FLOATS and device.platform == "gpu" else {}
 

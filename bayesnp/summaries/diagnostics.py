@@ -117,7 +117,7 @@ def _precision(draws: np.ndarray) -> dict[str, float]:
     }
 
 
-def _scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
+def scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
     """The (chain, draw) arrays of a variable, by names such as `f[3]`."""
     found = {}
     for index in np.ndindex(variable.shape[2:]):
@@ -142,7 +142,7 @@ def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
         }
         | ({"nested_r_hat": nested_rhat(draws, size)} if size > 1 else {})
         for variable in posterior.data_vars.values()
-        for name, draws in _scalars(variable).items()
+        for name, draws in scalars(variable).items()
     }
     return pd.DataFrame.from_dict(rows, orient="index")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betaln
 
-from bayesnp.kernels.arrays import prepend, running_sum, select
+from bayesnp.kernels.arrays import largest_in_batch, prepend, running_sum, select
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.normals import draw_given_precision
 from bayesnp.kernels.clusters.sticks import count, draw_weights
@@ -44,8 +44,10 @@ def draw(key: Array, precision: Array, pull: Array, sites: Sites, data: Data) ->
         drawn, _ = draw_given_precision(keys[0], whole + jnp.diag(prior), total.ravel())
         return drawn.reshape(size, width).at[place].get(mode="clip")
 
-    sizes = [size for size in _SIZES if size < len(used)] + [len(used)]
-    drawn = lax.switch(jnp.sum(used.sum() > jnp.array(sizes)), [partial(jointly, k) for k in sizes])
+    most = 1 + effects * min(slots, sites["labels"].shape[1])  # a cluster in use has a unit
+    sizes = [size for size in _SIZES if size < most] + [most]
+    least = largest_in_batch(jnp.sum(used.sum() > jnp.array(sizes)))
+    drawn = lax.switch(least, [partial(jointly, size) for size in sizes])
     fresh = jnp.sqrt(variances) * jax.random.normal(keys[1], variances.shape)
     drawn = jnp.where(used[:, None], drawn, fresh)
     return {"mean": drawn[0], "atoms": drawn[1:].reshape(effects, slots, width)}

@@ -260,5 +260,5 @@ def sampler(family: str) -> Sampler:
         start_and_record.start,
         start_and_record.record,
         double=True,
-        light=family == "gaussian",
+        light=family == "gaussian" or None,
     )

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 from scipy.special import ndtri
 
+from bayesnp.kernels.arrays import for_cpu
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import open_uniform
@@ -71,6 +72,10 @@ def log_posterior(ordered: Array, prior: Prior) -> Array:
     return sum(map(jnp.asarray, of_prior), (of_normal + of_tree).T.reshape(GRID))
 
 
+def cumulative_chances(ordered: Array, prior: Prior) -> Array:
+    return jnp.cumsum(jax.nn.softmax(log_posterior(ordered, prior).ravel()))
+
+
 def enumerated(cumulative: Array, ordered: Array, prior: Prior) -> Array:
     """The grid's cumulative chances, which are worked out if they are still 0.
 
@@ -79,25 +84,32 @@ def enumerated(cumulative: Array, ordered: Array, prior: Prior) -> Array:
     """
 
     def fill(zeros: Array) -> Array:
-        return jnp.cumsum(jax.nn.softmax(log_posterior(ordered + zeros[-1], prior).ravel()))
+        return cumulative_chances(ordered + zeros[-1], prior)
 
     return lax.while_loop(lambda own: own[-1] == 0, fill, cumulative)
 
 
 @dataclass(frozen=True)
 class TreeBlock(Block):
-    """Its first sweep enumerates, since `init` is compiled without optimisation."""
+    """A GPU enumerates the grid in `init`, once for all chains that share their data.
+
+    A CPU does so in its first sweep, since `init` is compiled without optimisation.
+    """
 
     caches: ClassVar = "ordered", "cumulative"
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         data = context.data
         ordered = jnp.sort(jnp.where(data["present"] > 0, data["y"], jnp.inf))
-        return {"ordered": ordered, "cumulative": jnp.zeros(np.prod(GRID))}
+        if for_cpu():
+            return {"ordered": ordered, "cumulative": jnp.zeros(np.prod(GRID))}
+        return {"ordered": ordered, "cumulative": cumulative_chances(ordered, data["prior"])}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         prior, ordered = context.data["prior"], state.private["ordered"]
-        cumulative = enumerated(state.private["cumulative"], ordered, prior)
+        cumulative = state.private["cumulative"]
+        if for_cpu():
+            cumulative = enumerated(cumulative, ordered, prior)
         place_key, key = jax.random.split(key)
         aim = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
         point = jnp.searchsorted(cumulative, aim)

@@ -190,6 +190,5 @@ def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampl
         tally.Moments("habits", start_and_record.habits),
         tally.Frequencies("answers", start_and_record.answers),
     )
-    return Sampler(
-        model.scale_usage, blocks + tallies, start_and_record.start, start_and_record.record
-    )
+    ends = start_and_record.start, start_and_record.record
+    return Sampler(model.scale_usage, blocks + tallies, *ends, light=False)

@@ -42,4 +42,4 @@ def sampler(
         *forests.group_blocks(grouped, forest_conditional),
     )
     # Intercepts are scatters and gathers, for which a full compile only takes memory.
-    return Sampler(bart, blocks, forests.Start(bart), record, light=grouped)
+    return Sampler(bart, blocks, forests.Start(bart), record, light=True)

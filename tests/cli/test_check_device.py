@@ -1,12 +1,16 @@
 """`bayesnp check-device` passes on this machine, and each of its checks can fail."""
 
+import re
+
+import numpy as np
 import pytest
 
 from bayesnp import cli
-from bayesnp.cli import device_checks, device_report
+from bayesnp.cli import device_checks, device_models, device_report, device_timing
 from bayesnp.driver.engine import Engine
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.mixtures import mixture_sampler
+from bayesnp.registry import MODELS
 from tests.cases import quietly
 from tests.helpers import quick_fit
 
@@ -24,8 +28,8 @@ def check(capsys):
 def quick(monkeypatch):
     """Without the joint tests, and with the forest that other tests have compiled."""
     monkeypatch.setattr(device_checks, "FITTERS", {})
-    monkeypatch.setattr(device_report, "TIMED_SECONDS", 0.05)
-    monkeypatch.setattr(device_report, "BART", lambda: device_checks.BART(5))
+    monkeypatch.setattr(device_timing, "TIMED_SECONDS", 0.05)
+    monkeypatch.setattr(device_timing, "BART", lambda: device_checks.BART(5))
 
 
 @pytest.mark.thorough
@@ -76,11 +80,56 @@ def test_resuming_fails_if_the_saved_state_is_lost(table, monkeypatch):
     assert resume() == (False, "0 of 2 chains agree, up to rounding")
 
 
+@pytest.mark.thorough
+def test_a_model_is_compared_with_the_cpu_even_after_another_fails(check, monkeypatch):
+    start = device_models._in_new_process
+
+    def crashing(name, *job):
+        return (
+            start(name, "device", "no seed", 4) if name == "ordered-classes" else start(name, *job)
+        )
+
+    monkeypatch.setattr(device_models, "_in_new_process", crashing)
+    code, lines, err = check("--all", "--models", "ordered-classes", "polya-tree")
+    assert (code, "These failed: OrderedClasses." in err) == (1, True)
+    assert "ended with code 1" in lines["OrderedClasses"]
+    assert "'no seed'" in lines["OrderedClasses"]
+    assert re.match(
+        r"ok: of \d+ scalars.* ms a sweep of 4 chains, and .* of 16", lines["PolyaTree"]
+    )
+    assert not [name for name in lines if "BART" in name]
+
+
+def test_all_means_every_model_and_bart_beside_bartz(check, monkeypatch):
+    monkeypatch.setattr(device_report, "_passes", lambda name, _: print(name) or True)
+    monkeypatch.setattr(device_report, "find_spec", lambda name: True)
+    lines = check("--all", "--num-chains", "256")[1]
+    assert lines.keys() >= {entry.estimator for entry in MODELS.values()}
+    assert lines.keys() >= {f"timing, {k} × {n}" for k in ("BART", "bartz") for n in (4, 256)}
+
+
+def slow_chains(rng, num_chains):
+    """Skewed draws of thirty scalars that stay near their starts, and a constant."""
+    walks = rng.normal(size=(30, num_chains, 1)) / 4 + rng.normal(size=(30, num_chains, 50))
+    return {f"x[{k}]": np.exp(walk) for k, walk in enumerate(walks)} | {"k": 0 * walks[0]}
+
+
+def test_posteriors_agree_within_monte_carlo_error_and_no_further():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        device, cpu = slow_chains(rng, 64), slow_chains(rng, 16)
+        assert device_models.agreement(device, cpu).passed
+    x = device["x[3]"]
+    for name, wrong in [("x[3]", 2 * x), ("x[3]", x**2), ("x[3]", np.nan * x), ("k", 1 + 0 * x)]:
+        passed, detail = device_models.agreement(device | {name: wrong}, cpu)
+        assert (passed, name in detail) == (False, True)
+
+
 @pytest.mark.slow
 def test_all_of_it_passes_here(check):
-    code, lines, err = check()
+    code, lines, err = check("--models", "bart", "dp-mixture", "--num-chains", "8")
     assert code == 0, err
-    assert sum(line.startswith("ok:") for line in lines.values()) == 6
+    assert sum(line.startswith("ok:") for line in lines.values()) == 11
 
 
 @pytest.mark.slow
