@@ -11,10 +11,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m bayesnp.cli.demo output
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 thorough: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -m "thorough and not slow" -n 2 --dist loadfile
+	$(BIN)/python -m pytest -m "thorough and not slow" -n 2 --dist loadgroup
 
 sanitize: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -m sanitized -n 2

@@ -1,4 +1,4 @@
-"""A short run of the installed package, from outside the checkout."""
+"""A short run of the installed package, from outside the checkout. It takes ArviZ's line."""
 
 import subprocess
 import sys
@@ -19,11 +19,12 @@ from tests.arviz_plots import draw_usual_plots
 from tests.cases import CASES
 
 assert Path(bnp.__file__).is_relative_to(sys.prefix), bnp.__file__
+assert az.__version__.startswith(f"{sys.argv[1]}."), az.__version__
 assert find_spec("models") is None
 assert find_spec("kernels") is None
 warnings.simplefilter("ignore", bnp.ConvergenceWarning)
 
-demo.main(Path("output"), 50)
+demo.main(Path("output"), num_warmup=50, num_samples=50)
 fit = bnp.load("output/nhefs.nc").extend(10, progress_bar=False)
 assert 6 < fit.summary().loc["sigma", "mean"] < 8
 assert "sigma" in az.summary(fit.idata).index
@@ -32,8 +33,7 @@ fit.log_likelihood()
 assert np.isfinite(az.loo(fit.idata, pointwise=True).pareto_k).any()
 assert fit.posterior_predictive().shape == (4, 60, 1566)
 
-# The tests fit every model under ArviZ 0.23 already, so a few stand for its plots.
-for case in CASES[::5] if az.__version__.startswith("0.") else CASES:
+for case in CASES:
     case.fit().save("case.nc")
     loaded = bnp.load("case.nc")
     assert np.isfinite(loaded.summary()["mean"]).all(), case

@@ -5,8 +5,10 @@ import warnings
 
 import jaxlib
 
+import bayesnp
 from tests.helpers import mixed_table, quick_fit, rmse, truth
 
+assert bayesnp.__file__.startswith(sys.prefix), bayesnp.__file__
 expected, source = sys.argv[1:]
 X, y = mixed_table()
 with warnings.catch_warnings(record=True) as caught:

@@ -1,20 +1,22 @@
+import gc
 import os
 import tempfile
 from contextlib import ExitStack
-from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 import bayesnp as bnp
-from bayesnp.kernels.arrays import AS_ON_GPU
+from bayesnp.kernels.arrays import AS_ON_GPU, HAS_QUICK_EMITTERS
 from bayesnp.kernels.forest.native import library
+from bayesnp.registry import MODELS
+from tests.cases import Case
 from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
 
-TOO_LONG = Path(__file__).with_name("too_long_for_ci.txt").read_text().splitlines()
+FAMILIES = {entry.module.partition(".")[0] for entry in MODELS.values()}
 
 
 def pytest_addoption(parser):
@@ -36,11 +38,9 @@ def pytest_configure(config):
         os.environ["BAYESNP_CACHE_DIR"] = os.environ.get("TESTS_CACHE_DIR", folder.name)
     if config.option.markexpr == "slow":
         return
-    # The quick tests mostly wait for the compiler. These flags halve that, and run slower.
-    flags = "--xla_backend_optimization_level=0"
-    if version("jaxlib").startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    flags += " --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    # Short chains mostly wait for the compiler. These flags halve that, and run slower.
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    flags += " --xla_cpu_use_fusion_emitters=false" * HAS_QUICK_EMITTERS
     os.environ.setdefault("XLA_FLAGS", flags)
     if sanitized := os.environ.get("SANITIZED_LIBRARY"):
         library.runnable = lambda: [Path(sanitized)]
@@ -48,9 +48,21 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_itemcollected(item):
-    """CI has no time for some thorough cases, which `make reproduce` runs."""
-    if item.nodeid in TOO_LONG:
-        item.add_marker(pytest.mark.slow)
+    """Tests that share compiled programs go to one worker: a family's, or else a file's."""
+    case = getattr(item, "callspec", None) and item.callspec.params.get("case")
+    group = item.path.stem
+    if isinstance(case, Case):
+        group = MODELS[case.name].module.partition(".")[0]
+    elif item.path.parent.name in FAMILIES and not group.startswith("test_joint"):
+        group = item.path.parent.name
+    if not item.get_closest_marker("examples") and not item.get_closest_marker("sanitized"):
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_collection_finish():
+    """Or the collector would scan every module and trace again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,9 @@ from bayesnp.driver.ledger import Ledger
 ROOT = Path(__file__).parents[1]
 QUICK = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "seed": 1, "progress_bar": False}
 
+OPTIMISED = {"xla_backend_optimization_level": 1}
+"""For a program that runs thousands of problems. The tests' others compile at level 0."""
+
 
 def mixed_table(num_rows=120, seed=0):
     rng = np.random.default_rng(seed)

@@ -18,6 +18,7 @@ from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import tree_depths
 from bayesnp.kernels.target import run_model
 from bayesnp.runtime.jit import Jit
+from tests.helpers import OPTIMISED
 
 
 class Fault(NamedTuple):
@@ -54,9 +55,10 @@ def no_slope(right, value):
     return right(value)[0], 0 * value
 
 
-def cases(names, quick):
-    """The names as test parameters. Those not `quick` run under `make reproduce`."""
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+def cases(names, quick, thorough=()):
+    """The names as test parameters. Those in neither list run under `make reproduce`."""
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(thorough, pytest.mark.thorough)
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in names]
 
 
 def fault_number(faults, name):
@@ -84,7 +86,7 @@ class JointTest:
                 return one_problem(key, make_sampler(), own, with_factors, sweeps, **how)
 
         keys = jax.random.split(jax.random.key(0), problems)
-        self._run = Jit(lambda active: jax.vmap(one, (None, 0))(active, keys))
+        self._run = Jit(lambda active: jax.vmap(one, (None, 0))(active, keys), options=OPTIMISED)
 
     def failures(self, fault=None, factors=True):
         with jax.enable_x64(self.double):

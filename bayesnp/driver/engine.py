@@ -81,12 +81,7 @@ class Engine:
     @cached_property
     def working_bytes(self) -> int:
         """The most that the compiled programs hold on each device, by the compiler's own count."""
-        counts = filter(None, (own.compile().memory_analysis() for own in self._compiled.values()))
-        totals = [
-            own.argument_size_in_bytes + own.output_size_in_bytes + own.temp_size_in_bytes
-            for own in counts
-        ]
-        return max(totals, default=0)
+        return max((own.working_bytes for own in self._compiled.values()), default=0)
 
     def advance(self, batch: Batch, seconds: float = 0) -> tuple[Batch, list[list[Draw]]]:
         """Run one round, and more until `seconds` have passed. Returns each chain's new draws."""

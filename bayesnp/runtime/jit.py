@@ -11,7 +11,7 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -106,6 +106,11 @@ class Program:
     def compile(self) -> Compiled:
         return self._code.compiled()
 
+    @property
+    def working_bytes(self) -> int:
+        """The most that it holds on each device, by the compiler's own count."""
+        return self._code.working_bytes
+
     def __call__(self, *args: Any) -> Any:
         found = self.compile()(*jax.tree.leaves(args), *self.jaxpr.consts)
         return self._out_tree.unflatten(found)
@@ -127,6 +132,12 @@ class _Code:
                 self._compiled = self._find(self._name) if self._name else self._compile()
                 self._lowered = None
             return self._compiled
+
+    @cached_property
+    def working_bytes(self) -> int:
+        if (sizes := self.compiled().memory_analysis()) is None:
+            return 0
+        return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
     def _find(self, name: str) -> Compiled:
         compiled = _by_name.get(name) or self._load(name) or self._keep(name, self._compile())

@@ -84,7 +84,7 @@ TESTS = {
     "logit MCCI of three factors": lambda: cells_test("logit", 3, True, False),
     "probit MCC": lambda: cells_test("probit", 2, False, False),
 }
-NAMES = cases(TESTS, ["gaussian PMCCI"])
+NAMES = cases(TESTS, ["gaussian MCCI"], thorough=["gaussian PMCCI"])
 
 
 @cache
@@ -92,13 +92,11 @@ def joint(name):
     return TESTS[name]()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert joint(name).failures() == {}
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name):
     assert all(map(joint(name).failures, FAULTS))

@@ -84,8 +84,12 @@ def test_saved_runs_combine_into_the_whole(case, tmp_path):
 @each()
 def test_each_variable_can_be_kept_alone(case):
     posterior = fitted(case).idata.posterior
+    estimator, training = fitted(case).estimator, fitted(case)._training
+    kept = {}  # names that drop the same sites share a fit
     for name, draws in posterior.items():
-        np.testing.assert_array_equal(case.fit(keep=name).idata.posterior[name], draws)
+        if (dropped := estimator._dropped(training, (name,))) not in kept:
+            kept[dropped] = case.fit(keep=name).idata.posterior
+        np.testing.assert_array_equal(kept[dropped][name], draws)
     lean = case.fit(keep=[])
     assert len(lean.summary())
     if lean._recorded.keys() < fitted(case)._recorded.keys():
@@ -263,8 +267,9 @@ def test_a_run_too_large_for_memory_is_refused_before_anything_compiles(case):
 
 
 @each()
-def test_a_cut_off_file_is_refused(case, tmp_path):
+def test_a_saved_fit_loads_and_a_cut_off_file_is_refused(case, tmp_path):
     fitted(case).save(path := tmp_path / "fit.nc")
+    assert_same_draws(bnp.load(path), fitted(case))
     os.truncate(path, path.stat().st_size - 100)
     with pytest.raises(bnp.InputError, match="not a whole bayesnp file"):
         bnp.load(path)

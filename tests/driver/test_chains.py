@@ -7,6 +7,7 @@ import pytest
 
 import bayesnp as bnp
 from bayesnp.driver import programs
+from bayesnp.driver.engine import Engine
 from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick_fit
 
 
@@ -111,3 +112,16 @@ def test_the_progress_bar(table, capsys):
     assert capsys.readouterr() == ("", "")
     quick_fit(*table, progress_bar=True)
     assert "200/200" in capsys.readouterr().err
+
+
+def test_the_progress_bar_says_compiling_until_the_programs_are_ready(table, capsys, monkeypatch):
+    shown, compile_programs = [], Engine.compile
+
+    def watched(*args):
+        shown.append(capsys.readouterr().err)
+        compile_programs(*args)
+
+    monkeypatch.setattr(Engine, "compile", watched)
+    quick_fit(*table, progress_bar=True)
+    assert shown[0].split("\r")[-1].startswith("compiling")
+    assert capsys.readouterr().err.split("\r")[-1].startswith("sampling: 100%")

@@ -81,12 +81,10 @@ def joint_test(probit):
     )
 
 
-@pytest.mark.thorough
 def test_the_sweep_keeps_the_joint_distribution():
     assert joint_test(False).failures() == {}
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_error_is_rejected(fault):
     assert joint_test(False).failures(fault)

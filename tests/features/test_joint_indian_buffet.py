@@ -91,7 +91,6 @@ def statistics(sites, data):
     }
 
 
-@pytest.mark.thorough
 def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not(monkeypatch):
     monkeypatch.setattr(rare_features, "MOST_ROWS", 3)  # so that eight rows can exceed it
     faults = {

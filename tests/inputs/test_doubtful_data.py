@@ -72,11 +72,13 @@ def test_a_skewed_outcome_is_no_stray(size, recwarn):
     assert len(recwarn) <= 1
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+OF_NUMBERS = [case for case in CASES if not case.has_classes and "ratings" not in case.roles]
+
+
+@pytest.mark.parametrize("case", OF_NUMBERS, ids=lambda case: case.name)
 def test_every_model_of_numbers_names_a_stray_before_it_samples(case):
     data = case.data()
-    if case.has_classes or not (role := next(iter({"y", "Y", "Z"} & data.keys()), None)):
-        return pytest.skip("its outcome is not a number")
+    (role,) = {"y", "Y", "Z"} & data.keys()
     data[role] = data[role].copy()
     data[role].iloc[7] = 9_999_999
     with pytest.raises(bnp.BayesnpWarning, match="in row 7"):

@@ -21,7 +21,9 @@ from bayesnp.kernels.forest.native import library
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Forest, Rules
 from bayesnp.models.distributions.forests import ForestPrior
+from bayesnp.runtime.jit import Jit
 from tests import native
+from tests.helpers import OPTIMISED
 from tests.joint import Fault, fault_number, planted
 
 LEVEL, DRAWS, STEPS, SLOTS, LEAF_SCALE = 1e-4, 40_000, 4, 8, 0.8
@@ -178,7 +180,7 @@ def compiled(move, path):
         agree = bool(path) or jnp.array_equal(end.slots, find_slots(end.forest, bins))
         return end.forest, drift, agree
 
-    return jax.jit(jax.vmap(run, (None, None, 0, 0)))
+    return Jit(jax.vmap(run, (None, None, 0, 0)), options=OPTIMISED)
 
 
 def moves(move, natively, key, forest, bins, prior, leaves, count):
@@ -201,7 +203,7 @@ def apply(move, case, fault=None, path=None):
     forests = exact.forests(start, rng.normal(exact.mean[start], exact.sd[start]))
     keys = jax.random.split(jax.random.key(0), DRAWS)
     moved, drift, slots_agree = compiled(move, path)(
-        fault_number(FAULTS, fault), exact.tree_prior, keys, forests
+        np.int32(fault_number(FAULTS, fault)), exact.tree_prior, keys, forests
     )
     assert drift.max() < 1e-5
     assert slots_agree.all()

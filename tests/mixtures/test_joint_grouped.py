@@ -164,17 +164,9 @@ NESTED_FAULTS = {
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("whole", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(
-    whole, monkeypatch
-):
-    """The rows' glide, split and merge are the hierarchical sampler's, and slow to compile."""
+def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     monkeypatch.setattr(nested_sampler, "CLASSES_EVERY", 1)
-    if not whole:
-        unmoved = lambda key, sites, data: (sites["labels"], sites["tables"])  # noqa: E731
-        monkeypatch.setattr(hierarchical_sampler, "split_or_merge", unmoved)
-        monkeypatch.setattr(hierarchical_glide, "MOST_COLUMNS", 0)
     given = nested_sampler.sampler, NESTED_DATA, nested_statistics, NESTED_FAULTS
     test = JointTest(*given, problems=16_000, sweeps=6)
     assert test.failures() == {}

@@ -16,7 +16,8 @@ from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import init_state, sweep
 from bayesnp.kernels.target import draw_sites
 from bayesnp.models.mixtures import base_moves, mixture, mixture_sampler
-from tests.helpers import partitions
+from bayesnp.runtime.jit import Jit
+from tests.helpers import OPTIMISED, partitions
 from tests.joint import PRESENT, Fault, JointTest, cases
 
 F = np.float32
@@ -145,7 +146,7 @@ def log_posterior(labels, points, prior, rounding):
     return total
 
 
-def first_five_labels(sampler, data, sweeps, chains):
+def first_five_labels(sampler, sweeps, chains, data):
     """Those at the end of each chain."""
 
     def one(key):
@@ -159,12 +160,12 @@ def first_five_labels(sampler, data, sweeps, chains):
     return jax.vmap(one)(jax.random.split(jax.random.key(0), chains))
 
 
-@pytest.mark.parametrize("method", cases(CASES, ["neal8", "slice"]))
+@pytest.mark.parametrize("method", cases(CASES, [], thorough=["neal8", "slice"]))
 def test_the_posterior_over_partitions_of_five_points(method):
     sampler, y = mixture_sampler.sampler(method), np.vstack([POINTS, F([[9, 9]])])
     data = jax.device_put({"present": PRESENT[3:], "rounding": ROUNDING, "prior": FIXED, "y": y})
 
-    labels = np.asarray(jax.jit(lambda: first_five_labels(sampler, data, 30, 3000))())
+    labels = np.asarray(Jit(first_five_labels, 3, OPTIMISED)(sampler, 30, 3000, data))
     every = partitions(5)
     pairs, known = (own[:, None] == own[..., None] for own in (labels, every))
     counts = (pairs[:, None] == known).all((2, 3)).sum(0)

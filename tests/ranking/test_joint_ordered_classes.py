@@ -85,7 +85,7 @@ TESTS = {
     "factor model": lambda: ordered_test(True, False),
     "factor model with predictors": lambda: ordered_test(True, True),
 }
-NAMES = cases(TESTS, ["factor model with predictors"])
+NAMES = cases(TESTS, ["one outcome"], thorough=["factor model with predictors"])
 
 
 @cache
@@ -93,13 +93,11 @@ def joint(name):
     return TESTS[name]()
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_the_sweep_keeps_the_joint_distribution(name):
     assert joint(name).failures() == {}
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("name", NAMES)
 def test_a_planted_error_is_rejected(name):
     assert joint(name).failures("planted")

@@ -127,3 +127,20 @@ def test_two_processes_fill_one_cache_for_a_third(tmp_path):
     counts, answers = zip(*runs, start().communicate()[0].split(), strict=True)
     assert max(counts[:2]) > counts[2] == "0"
     assert len(set(answers)) == 1
+
+
+def modules_after(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    return set(found.splitlines()[-1].split())
+
+
+def test_the_import_and_the_help_load_only_the_standard_library():
+    code = "import bayesnp.cli\ntry: bayesnp.cli.main(['--help'])\nexcept SystemExit: pass"
+    added = {name.partition(".")[0] for name in modules_after(code) - modules_after("")}
+    assert added - sys.stdlib_module_names == {"bayesnp"}
+
+
+def test_a_fit_and_its_summary_load_no_library_that_they_do_not_use(fit):
+    code = "from tests.helpers import *; quick_fit(*mixed_table()).summary()"
+    assert not modules_after(code) & {"arviz", "matplotlib", "scipy.stats", "blackjax", "h5py"}
