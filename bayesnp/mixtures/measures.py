@@ -17,7 +17,7 @@ from bayesnp.kernels.clusters.normals import Normals
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.runtime.cores import num_cores
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import Jit
+from bayesnp.runtime.jit import LIGHT, Jit
 from bayesnp.runtime.keys import as_key
 from bayesnp.runtime.model_arrays import single
 
@@ -25,6 +25,9 @@ VALUES_AT_ONCE = 1 << 23
 """How many draws × grid points × rows are held while an evaluation works through its rows."""
 
 ROWS_AT_ONCE = 256
+
+_FEW_VALUES = 1 << 14
+"""Up to so many of a chain's draws × rows, compiling takes longer than the evaluation."""
 
 
 class Measure(NamedTuple):
@@ -115,6 +118,7 @@ class Measures(NamedTuple):
         size = min(1 << (len(points) - 1).bit_length(), ROWS_AT_ONCE)
         size = min(size, 1 << max(room.bit_length() - 1, 3))
         key = np.zeros(2, np.uint32) if key is None else key
+        options = LIGHT if self.log_weights.shape[1] * size <= _FEW_VALUES else None
         with own_jax_settings():
             chains = [jax.tree.map(lambda a, c=c: jax.device_put(a[c]), self) for c in self._chains]
 
@@ -123,7 +127,8 @@ class Measures(NamedTuple):
             whole = np.pad(own, [(0, 0), (0, size - own.shape[1])])
             stream = np.array([start, chain], np.uint32)
             with own_jax_settings():
-                values = _each_draw(reader, chains[chain], key, stream, whole, *shared)
+                args = chains[chain], key, stream, whole, *shared
+                values = _each_draw.lower(reader, *args, options=options)(*args)
             return np.asarray(values)[..., : own.shape[1]]
 
         with ThreadPoolExecutor(num_cores()) as pool:

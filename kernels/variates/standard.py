@@ -28,15 +28,26 @@ def rejection_sample(
     """Repeat `attempt(key) -> (values, rejected)`, keeping each element's first success.
 
     A comparison with NaN is false, so a NaN parameter gives NaN and not an endless loop.
+    An attempt that itself rejects must split its key first.
     """
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, values, pending = carry
-        new, rejected = attempt(jax.random.fold_in(key, count))
+        new, rejected = attempt(_neighbour(key, count))
         return count + 1, jnp.where(pending, new, values), pending & rejected
 
-    start = jnp.int32(0), jnp.zeros_like(like), jnp.ones(like.shape, bool)
+    start = jnp.uint32(1), jnp.zeros_like(like), jnp.ones(like.shape, bool)
     return lax.while_loop(lambda carry: carry[2].any(), retry, start)[1]
+
+
+def _neighbour(key: Array, distance: Array) -> Array:
+    """Another key, without the hash that `fold_in` would compile.
+
+    A counter-based generator gives independent streams under any two keys, however close (Salmon
+    and others, Parallel random numbers). A neighbour's neighbours would repeat the key's own.
+    """
+    words = jax.random.key_data(key) + distance
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
 def log_gamma(key: Array, shape: Array) -> Array:

@@ -1,4 +1,5 @@
 import gc
+import re
 import threading
 
 import jax
@@ -107,14 +108,9 @@ def test_the_callers_jax_settings_neither_change_nor_matter(table, fit):
     assert_same_draws(again, fit)
 
 
-def test_the_progress_bar(table, capsys):
+def test_the_progress_bar_says_compiling_until_the_programs_are_ready(table, capsys, monkeypatch):
     quick_fit(*table)
     assert capsys.readouterr() == ("", "")
-    quick_fit(*table, progress_bar=True)
-    assert "200/200" in capsys.readouterr().err
-
-
-def test_the_progress_bar_says_compiling_until_the_programs_are_ready(table, capsys, monkeypatch):
     shown, compile_programs = [], Engine.compile
 
     def watched(*args):
@@ -124,4 +120,4 @@ def test_the_progress_bar_says_compiling_until_the_programs_are_ready(table, cap
     monkeypatch.setattr(Engine, "compile", watched)
     quick_fit(*table, progress_bar=True)
     assert shown[0].split("\r")[-1].startswith("compiling")
-    assert capsys.readouterr().err.split("\r")[-1].startswith("sampling: 100%")
+    assert re.match("sampling.*200/200", capsys.readouterr().err.split("\r")[-1])
