@@ -27,6 +27,8 @@ pytestmark = pytest.mark.gpu
 
 CHAINS, ROWS = 256, 1000
 WHOLE = os.environ.get("WHOLE", " ".join(MODELS)).split()
+MOST_BYTES = {"polya-tree": 1e9, "co-clustering": 1e9}
+"""Under `vmap`, a loop or a branch in these can do a seldom needed step in every sweep."""
 ADVICE = "These compare and swap in a loop: {}. Use `histogram` or `put_rows` of kernels/arrays.py."
 
 
@@ -59,6 +61,7 @@ def test_a_model_compiles(name, capsys):
     screened(job)
     if name in WHOLE:
         found, memory = checked(job)
+        assert found.num_bytes < MOST_BYTES.get(name, np.inf) or case.unusual
         line = (
             f"{found.launches:7,} launches a sweep{found.open_loops:5} open loops"
             f"{found.num_bytes / 1e6:9,.0f} MB moved{memory / 1e6:8,.0f} MB of memory"

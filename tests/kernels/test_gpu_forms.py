@@ -11,6 +11,7 @@ from scipy import special, stats
 
 from bayesnp.kernels import arrays
 from bayesnp.kernels.clusters import labels
+from tests.cases import Case, fitted
 
 pytestmark = pytest.mark.thorough
 both_forms = pytest.mark.parametrize("on_gpu", [False, True], ids=["cpu", "gpu"])
@@ -70,3 +71,21 @@ def test_the_switch_changes_the_program():
             return two.lower(np.ones(3, np.float32)).as_text()
 
     assert ("complex" in text(False), "complex" in text(True)) == (True, False)
+
+
+def test_under_vmap_a_switch_on_the_largest_index_stays_a_branch():
+    def one(index, x):
+        return jax.lax.switch(arrays.largest_in_batch(index), [jnp.negative, jnp.square, abs], x)
+
+    index, x = np.int32([[0, 1], [0, 0]]), np.float32([[2, 3], [4, 5]])
+    assert one(index[0, 0], x[0, 0]) == -2
+    np.testing.assert_array_equal(jax.vmap(jax.vmap(one))(index, x), x**2)
+    assert "cond[" in str(jax.make_jaxpr(jax.vmap(one))(index[0], x[0]))
+
+
+def test_a_polya_tree_that_enumerates_at_its_start_gives_the_same_draws():
+    case = Case("polya-tree")
+    with arrays.AS_ON_GPU(True):
+        found = case.fit().idata.posterior
+    for name, draws in fitted(case).idata.posterior.items():
+        np.testing.assert_allclose(found[name], draws, rtol=1e-4)
