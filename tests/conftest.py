@@ -16,6 +16,7 @@ from tests.helpers import QUICK, mixed_table
 
 matplotlib.use("Agg")
 
+UNOPTIMISED = "--xla_backend_optimization_level=0"
 FAMILIES = {entry.module.partition(".")[0] for entry in MODELS.values()}
 
 
@@ -39,7 +40,7 @@ def pytest_configure(config):
     if config.option.markexpr == "slow":
         return
     # Short chains mostly wait for the compiler. These flags halve that, and run slower.
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    flags = f"{UNOPTIMISED} --xla_cpu_parallel_codegen_split_count=1"
     flags += " --xla_cpu_use_fusion_emitters=false" * HAS_QUICK_EMITTERS
     os.environ.setdefault("XLA_FLAGS", flags)
     if sanitized := os.environ.get("SANITIZED_LIBRARY"):
@@ -57,6 +58,15 @@ def pytest_itemcollected(item):
         group = item.path.parent.name
     if not item.get_closest_marker("examples") and not item.get_closest_marker("sanitized"):
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A test that runs long gets bayesnp's own optimisation level, and so do its fixtures."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.get_closest_marker("optimised"):
+            patch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "").replace(UNOPTIMISED, ""))
+        return (yield)
 
 
 def pytest_collection_finish():

@@ -73,7 +73,7 @@ def _p_values(one: np.ndarray, other: np.ndarray) -> Iterator[float]:
 
 def _in_new_process(name: str, where: str, seed: int, num_chains: int) -> Draws:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "draws.npz")
+        path = str(Path(folder, "draws.npz"))
         command = [sys.executable, "-m", __name__, name, where, f"{seed}", f"{num_chains}", path]
         done = subprocess.run(command, capture_output=True, errors="replace", timeout=MOST_SECONDS)
         if done.returncode:
@@ -96,7 +96,7 @@ def _draws(name: str, where: str, seed: int, num_chains: int) -> Draws:
 
     fit = fitted(num_chains, _RUN)
     device_problems.main_answer(name, fit, given)
-    found = {}
+    found: Draws = {}
     for variable in fit._groups["posterior"].values():  # `idata` would need ArviZ
         found |= scalars(variable)
     if where == "device":

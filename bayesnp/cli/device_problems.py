@@ -67,7 +67,7 @@ def arguments(name: str, estimator: Any, num_rows: int) -> dict[str, Any]:
 def main_answer(name: str, fit: Any, given: dict[str, Any]) -> Any:
     """Call the result's main method, at the first twenty of the `given` rows if it takes rows."""
     method = getattr(fit, MAIN_METHODS[name])
-    rows = given | {"points": given.get("Z", given.get("y"))}
+    rows: dict[str, Any] = given | {"points": given.get("Z", given.get("y"))}
     roles = ["X"] if name == "survival-bart" else _required(method)
     return method(**{role: rows[role][:20] for role in roles})
 

@@ -25,7 +25,7 @@ def sweep_seconds(fit: Any) -> float:
 
 
 def bart_fit(seed: int, num_rows: int, num_chains: int) -> Any:
-    run = SHORT_RUN | {"num_chains": num_chains, "seed": seed, "progress_bar": False}
+    run: Any = SHORT_RUN | {"num_chains": num_chains, "seed": seed, "progress_bar": False}
     return BART().fit(*_friedman(num_rows), **run)
 
 

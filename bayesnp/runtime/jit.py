@@ -38,7 +38,7 @@ SWAPS_FLOATS = (0, 10, 2) <= jaxlib.version.__version_info__[:3] <= (0, 11, 0)
 
 _MOST_IN_MEMORY = 256
 
-_by_trace: weakref.WeakKeyDictionary[Any, "_Code"] = weakref.WeakKeyDictionary()
+_by_trace: weakref.WeakKeyDictionary[Any, dict[str | None, "_Code"]] = weakref.WeakKeyDictionary()
 _by_name: OrderedDict[str, Compiled] = OrderedDict()
 _lock = threading.Lock()
 
@@ -87,10 +87,11 @@ class Jit:
     def lower(self, *args: Any, options: Options | None = None) -> "Program":
         with _arrays_as_constants(), STAYS_HERE(True), collector.paused(), TRACING:
             traced = self._jitted.trace(*args)
-            if (code := _by_trace.get(traced.jaxpr)) is None:
+            codes, flags = _by_trace.setdefault(traced.jaxpr, {}), os.environ.get("XLA_FLAGS")
+            if flags not in codes:
                 lowered = _lower(traced, jax.tree.leaves(args[self._num_static :]))
-                code = _by_trace[traced.jaxpr] = _Code(lowered, options or self._options)
-        return Program(code, traced.jaxpr, traced.out_tree)
+                codes[flags] = _Code(lowered, options or self._options)
+        return Program(codes[flags], traced.jaxpr, traced.out_tree)
 
 
 class Program:

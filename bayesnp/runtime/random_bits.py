@@ -42,7 +42,7 @@ def _lower(primitive: Any, form: Callable, context: Any, *operands: Any, **param
     if (
         any(name not in _USUAL or value != _USUAL[name] for name, value in extras.items())
         or keys.dtype._impl is not threefry_prng_impl
-        or not jax.config.jax_threefry_partitionable
+        or not jax.threefry_partitionable.value
         or params.get("bit_width", 32) < 32
         or not 0 < result.size < 2**32
     ):

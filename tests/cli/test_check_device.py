@@ -80,6 +80,7 @@ def test_resuming_fails_if_the_saved_state_is_lost(table, monkeypatch):
     assert resume() == (False, "0 of 2 chains agree, up to rounding")
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_a_model_is_compared_with_the_cpu_even_after_another_fails(check, monkeypatch):
     start = device_models._in_new_process

@@ -13,6 +13,7 @@ from tests.cases import Case
 RUN = "--num-trees 20 --num-chains 2 --num-warmup 20 --num-samples 10 --seed 1 --no-progress-bar"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "to_fit", "to_predict", "column", "expected"),
     [

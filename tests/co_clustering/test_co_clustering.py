@@ -31,6 +31,7 @@ def cells():
     return bnp.CoClustering().fit(X[kept], y[kept], factors=factors[kept], **LONG)
 
 
+@pytest.mark.thorough
 def test_coefficients_and_clusters_are_found_and_named(cells):
     table = cells.coefficients().reset_index()
     slopes, intercepts = (table[table["term"] == term] for term in ("age", "(intercept)"))
@@ -50,6 +51,7 @@ def test_coefficients_and_clusters_are_found_and_named(cells):
     assert "age" in cells.plot_coefficients("age").axes[0].get_xlabel()
 
 
+@pytest.mark.thorough
 def test_the_risk_ratio_is_that_of_predictions(cells):
     X, _, factors, _ = simulated()
     own = factors["site"] == "a"
@@ -60,6 +62,7 @@ def test_the_risk_ratio_is_that_of_predictions(cells):
     assert cells.risk_ratio("site").loc["a", "mean"] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_empty_cells_and_new_levels_are_predicted(cells):
     X, y, factors, f = simulated(seed=1)
     predicted = cells.predict(X, factors=factors.iloc[:, ::-1])

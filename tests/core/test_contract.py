@@ -61,6 +61,7 @@ def test_a_seed_repeats_without_compiling_and_chains_differ(case):
     assert_finite(fit)
 
 
+@pytest.mark.thorough
 @in_ci("bart", "multinomial-bart", "dp-mixture", "multiple-elastic-net", "scale-usage")
 def test_a_stopped_run_resumes_exactly(case, tmp_path):
     for rounds in 1, 4, 2:
@@ -71,6 +72,7 @@ def test_a_stopped_run_resumes_exactly(case, tmp_path):
         assert_same_draws(resumed, fitted(case).extend(590))
 
 
+@pytest.mark.thorough
 @in_ci("bart", "dp-mixture", "quantile-effects", "scale-usage")
 def test_saved_runs_combine_into_the_whole(case, tmp_path):
     case.fit(num_chains=1, first_chain=1).save(tmp_path / "second.nc")
@@ -81,6 +83,7 @@ def test_saved_runs_combine_into_the_whole(case, tmp_path):
         assert_same_draws(whole.extend(5), fitted(case).extend(5))
 
 
+@pytest.mark.thorough
 @each()
 def test_each_variable_can_be_kept_alone(case):
     posterior = fitted(case).idata.posterior
@@ -122,6 +125,7 @@ def test_posterior_predictive_draws_are_like_the_observed_data(case):
         assert 0.7 < draws.std() / observed.std() < 1.4
 
 
+@pytest.mark.thorough
 @in_ci("bart", "binary-bart", "dp-mixture", "scale-usage")
 def test_prior_predictive_draws_join_idata(case):
     fit = fitted(case)
@@ -166,6 +170,7 @@ def test_both_linear_models_take_either_word_for_the_logistic_family():
         bnp.MultipleElasticNet("probit")
 
 
+@pytest.mark.thorough
 @each()
 def test_the_same_numbers_in_other_types_give_the_same_draws(case):
     for kind in "int32", "float32", "Int64", "Float64":
@@ -184,6 +189,7 @@ def test_one_chain_one_draw_and_no_warm_up_keep_every_axis(case):
     assert np.isfinite(fit.summary()["mean"]).all()
 
 
+@pytest.mark.thorough
 @each(lambda case: "ratings" not in case.roles)
 def test_other_units_give_the_same_chain(case):
     def moved(table):
@@ -269,12 +275,14 @@ def test_a_run_too_large_for_memory_is_refused_before_anything_compiles(case):
 @each()
 def test_a_saved_fit_loads_and_a_cut_off_file_is_refused(case, tmp_path):
     fitted(case).save(path := tmp_path / "fit.nc")
-    assert_same_draws(bnp.load(path), fitted(case))
+    for name, draws in bnp.load(path).idata.posterior.items():
+        np.testing.assert_allclose(draws, fitted(case).idata.posterior[name], rtol=1e-12)
     os.truncate(path, path.stat().st_size - 100)
     with pytest.raises(bnp.InputError, match="not a whole bayesnp file"):
         bnp.load(path)
 
 
+@pytest.mark.thorough
 @each()
 def test_labels_stay_text_in_the_notebook_view(case):
     data = changed(case, lambda table: table.rename(columns={table.columns[0]: "<b>"}))

@@ -50,6 +50,7 @@ def test_any_length_fixes_the_run_and_the_warning_says_how_much_longer():
         ESTIMATOR.fit(*sharp_table(), thinning=1, max_sweeps=9000)
 
 
+@pytest.mark.thorough
 def test_the_cap_ends_a_run_and_a_checkpoint_goes_on_beyond_it(whole, tmp_path):
     with pytest.warns(bnp.ConvergenceWarning, match=r"max_sweeps=\d+"):
         capped = ESTIMATOR.fit(*sharp_table(), max_sweeps=2500, checkpoint=tmp_path, **OPEN)
@@ -125,7 +126,7 @@ def test_what_falls_short_of_the_standard():
     assert verdict(np.where(is_last, 2, 2 + (NOISE > 3))) < 1  # a count that rests at its mode
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quantile-effects", "scale-usage"])
 def test_models_with_their_own_bookkeeping_go_on_too(name, monkeypatch):
     case = next(own for own in CASES if own.name == name)

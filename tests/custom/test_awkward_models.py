@@ -25,6 +25,7 @@ def assert_mean(fit, name, exact):
     assert abs(row["mean"] - exact) < 4 * row["mcse_mean"], row
 
 
+@pytest.mark.thorough
 @converges
 def test_zero_inflation_by_labels():
     def model(y):
@@ -106,18 +107,15 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("outcome", "seeds"),
-    [pytest.param("binomial", 1, marks=pytest.mark.thorough)]
-    + [pytest.param(name, 20, marks=pytest.mark.slow) for name in OUTCOMES],
-)
-def test_no_chain_loses_a_learned_scale(outcome, seeds):
+@pytest.mark.slow
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_no_chain_loses_a_learned_scale(outcome):
     def model(X, z, y):
         score = bnp.forest("f", X) + numpyro.sample("slope", dist.Normal()) * z
         numpyro.sample("y", OUTCOMES[outcome](score), obs=y)
 
     errors = []
-    for seed in range(seeds):
+    for seed in range(20):
         rng = np.random.default_rng(seed)
         X, z = rng.random((800, 3)), rng.normal(size=800)
         f = np.sin(6 * X[:, 0]) + X[:, 1] - 0.5

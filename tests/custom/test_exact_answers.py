@@ -12,6 +12,8 @@ import bayesnp as bnp
 from tests.custom import quadrature
 from tests.custom.quadrature import LIMIT, NUM_TREES, X
 
+pytestmark = pytest.mark.optimised
+
 UNITS = 0.01, 1.0, 1000.0
 SMOOTHER = (abs(np.arange(200) - np.arange(200)[:, None]) < 40) / 79
 
@@ -37,17 +39,15 @@ LIKELIHOODS = {
     "tight total": lambda f, u: [dist.Normal(f, u), dist.Normal(f.sum(), 0.2 * u)],
     "smoother": lambda f, u: [dist.Normal(SMOOTHER @ f, u)],
 }
-QUICK = "tight total", "Poisson, all zeros in a group"
-THOROUGH = "normal", "logit", "probit", "Cauchy", "centred", "loose mean", "smoother"
+IN_CI = "normal", "logit", "probit", "tight total", "Poisson, all zeros in a group"
 
 
 def cases():
     """CI runs some likelihoods, each in one of the units."""
     for number, name in enumerate(LIKELIHOODS):
         for place, unit in enumerate(UNITS):
-            in_ci = place == number % 3 and name in QUICK + THOROUGH
-            marks = [pytest.mark.thorough] * (name in THOROUGH) if in_ci else pytest.mark.slow
-            yield pytest.param(name, unit, marks=marks)
+            in_ci = place == number % 3 and name in IN_CI
+            yield pytest.param(name, unit, marks=[pytest.mark.slow] * (not in_ci))
 
 
 def check(likelihood, outcomes, scale, unit=1.0, seed=0):
@@ -70,6 +70,7 @@ def check(likelihood, outcomes, scale, unit=1.0, seed=0):
     return found
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "unit"), list(cases()))
 def test_the_posterior_is_that_of_quadrature(name, unit):
     truth = jnp.asarray(unit * np.array([-0.7, 0.8])[X])

@@ -11,6 +11,8 @@ from bayesnp.kernels.forest import newton
 from bayesnp.models.custom import forest_block, rescaling, shifting
 from tests.custom.examples import DOCS, FEW, GROUP
 
+pytestmark = pytest.mark.optimised
+
 
 def with_likelihood(make, **options):
     def model(X, y=None):

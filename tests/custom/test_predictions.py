@@ -21,6 +21,7 @@ def study(treated=None, y=None):
     numpyro.deterministic("error", numpyro.sample("y", dist.Normal(mean, 1), obs=y) - mean)
 
 
+@pytest.mark.thorough
 def test_an_observed_site_that_feeds_another_keeps_its_value():
     y = 2 * TREATED + NOISE
     fit = bnp.sample(study, TREATED, y, **QUICK)

@@ -53,6 +53,7 @@ def begun(table, tmp_path):
     return tmp_path / "run"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kills", "options"),
     [

@@ -106,6 +106,7 @@ def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeyp
     np.testing.assert_array_equal(found.predict(table[0]), expected.predict(table[0]))
 
 
+@pytest.mark.thorough
 def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table[0].join(table[1]).to_csv("data.csv", index=False)
@@ -133,6 +134,7 @@ def test_a_device_without_memory_figures_has_those_of_the_machine(fit):
     assert budget._device_room(job) == pytest.approx(memory.limit(), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_float64_arguments_reach_a_worker_whole(client):
     def model(origin, y):
         numpyro.sample("y", dist.Normal(origin + numpyro.sample("m", dist.Normal(0, 99))), obs=y)

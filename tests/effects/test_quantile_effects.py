@@ -8,6 +8,8 @@ from scipy import optimize, special, stats
 import bayesnp as bnp
 from tests.helpers import QUICK, assert_same_draws, compilations
 
+pytestmark = pytest.mark.optimised
+
 OPTIONS = {"num_propensity_draws": 3, "propensity_thinning": 20}
 CONFOUNDERS = ["x1", "x2", "x3"]
 
@@ -29,6 +31,7 @@ def effects(study):
     return fit_to(study)
 
 
+@pytest.mark.thorough
 def test_confounding_is_removed(effects, study):
     large, probs = bnp.datasets.treatment_study(200_000, True, seed=1), [0.25, 0.5, 0.75]
     true = large["y1"].quantile(probs) - large["y0"].quantile(probs)
@@ -42,6 +45,7 @@ def test_confounding_is_removed(effects, study):
         assert "treated 'drug' less 'placebo'" in repr(table)
 
 
+@pytest.mark.thorough
 def test_the_score_balances_what_predicts_the_outcome(effects, study):
     def left_over(fit):
         """What the arms differ by in the outcome's mean, at equal scores."""
@@ -53,6 +57,7 @@ def test_the_score_balances_what_predicts_the_outcome(effects, study):
     assert abs(left_over(effects)) < left_over(fit_to(study, balance=False)) / 2
 
 
+@pytest.mark.thorough
 def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
     draws, y = effects.posterior_predictive().to_numpy(), study["y"]
     ranks = pd.Series((draws < y.to_numpy()).mean((0, 1)))
@@ -62,6 +67,7 @@ def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
     assert within.min(axis=None) > 0.3
 
 
+@pytest.mark.thorough
 def test_the_results_agree_with_each_other(effects):
     grid = np.linspace(-20, 20, 161)
     pdf, cdf = effects.pdf(grid)["mean"], effects.cdf(grid)["mean"]
@@ -83,6 +89,7 @@ def test_the_results_agree_with_each_other(effects):
     assert effects.plot().axes[2].get_legend().get_title().get_text() == "treated"
 
 
+@pytest.mark.thorough
 def test_bins_of_the_score_stand_for_all_rows(study):
     fit = fit_to(study, population="empirical")
     chain, draw, training = 1, 7, fit._training
@@ -139,6 +146,7 @@ def test_all_mixtures_under_one_vmap(effects, study):
     assert_same_draws(fit.extend(6), fit.extend(2).extend(4))
 
 
+@pytest.mark.thorough
 def test_estimators_as_settings_are_saved(study, tmp_path):
     stages = {"propensity": bnp.BinaryBART(50, shrinkage=3)}
     stages["outcome"] = bnp.DensityRegression(concentration_shape=3)
@@ -175,6 +183,7 @@ def test_bad_input_is_refused_before_anything_compiles(study, change, settings, 
     assert compiled == []
 
 
+@pytest.mark.thorough
 def test_a_confounder_may_share_the_treatments_name(study, effects):
     estimator, arm = effects.estimator, study["treated"].rename("x1")
     assert_same_draws(

@@ -28,6 +28,7 @@ def net():
     return NET.fit(*simulated()[:2], **LONG)
 
 
+@pytest.mark.thorough
 def test_the_coefficients_are_found_and_named(net):
     table, true = net.coefficients(0.999), pd.Series({"w0": 1, "w1": -2, "site=south": 6})
     assert true.between(table["lower"][true.index], table["upper"][true.index]).all()
@@ -39,6 +40,7 @@ def test_the_coefficients_are_found_and_named(net):
     assert net.plot().axes[0].get_yticklabels()[0].get_text() == "w1"
 
 
+@pytest.mark.thorough
 def test_predictions(net):
     X, y, f = simulated(700, seed=1)
     predicted = net.predict(X.assign(fixed=9.0))
@@ -52,6 +54,7 @@ def test_predictions(net):
     assert net.log_likelihood().mean() == pytest.approx(-1.42, abs=0.4)
 
 
+@pytest.mark.thorough
 def test_prior_draws_follow_the_prior_and_not_the_outcome(net):
     draws, (_, y, _) = net.prior_predictive(1000), simulated()
     prior, noise = net.idata.prior, stats.gamma(0.1, scale=1e3)
@@ -60,6 +63,7 @@ def test_prior_draws_follow_the_prior_and_not_the_outcome(net):
     assert stats.kstest(scores.to_numpy().ravel(), "norm").pvalue > 1e-4
 
 
+@pytest.mark.thorough
 def test_units_and_sparse_matrices(net):
     X, y, _ = simulated()
     with compilations() as compiled:
@@ -72,6 +76,7 @@ def test_units_and_sparse_matrices(net):
     np.testing.assert_allclose(found, net.coefficients()["mean"][["w0", "w1"]], atol=0.03)
 
 
+@pytest.mark.thorough
 def test_the_point_estimate(net, tmp_path):
     (X, y, _), (new, _, f) = simulated(), simulated(700, seed=1)
     estimate = NET.fit_map(X, y, seed=1)

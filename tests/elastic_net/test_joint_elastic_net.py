@@ -107,6 +107,7 @@ def test_the_noise_feels_the_rows_that_a_rotation_left_out():
     assert joint("multi-task").failures(factors=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("wrong", [False, True])
 def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch):
     """From the enumerated posterior of the labels, since other moves would mend their errors."""

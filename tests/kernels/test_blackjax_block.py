@@ -61,6 +61,7 @@ def test_it_keeps_the_joint_distribution_and_a_lost_jacobian_does_not(method):
     assert joint.failures("no Jacobian")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 def test_it_learns_the_scales_in_warm_up_and_then_stays_fixed(method):
     block = BlackJAXBlock("all", ("scale", "share", "mean"), method, 3)

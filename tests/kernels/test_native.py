@@ -239,7 +239,7 @@ def test_bins_too_wide_for_the_loop_run_in_jax():
 @pytest.mark.parametrize("path", native.variants())
 def test_the_sanitizers_and_the_compiler_find_nothing(path, tmp_path):
     checks = (
-        "-O1 -g -UNDEBUG -D_GLIBCXX_ASSERTIONS -fsanitize=address,undefined,float-cast-overflow"
+        "-O1 -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS -fsanitize=address,undefined,float-cast-overflow"
     )
     warnings = "-fno-sanitize-recover=all -Wall -Wextra -Wshadow -Werror"
     flags = [*f"{checks} {warnings}".split(), *build.VARIANTS[path.name.split("-")[1]]]

@@ -239,6 +239,7 @@ def test_a_planted_error_is_rejected(move, case, fault):
     assert apply(move, case, fault)[0] < LEVEL
 
 
+@pytest.mark.thorough
 @native.needs_native
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("move", PASSES)
@@ -246,12 +247,14 @@ def test_a_native_move_keeps_the_posterior(move, case):
     assert min(apply(move, case, path=library.runnable()[-1])) > LEVEL
 
 
+@pytest.mark.thorough
 @native.needs_native
 @pytest.mark.parametrize("path", native.variants()[:-1])
 def test_the_other_variants_keep_the_posterior(path):
     assert min(apply("informed", "wide", path=path)) > LEVEL
 
 
+@pytest.mark.thorough
 @native.needs_native
 @pytest.mark.parametrize(
     ("move", "case", "fault"),
@@ -273,6 +276,7 @@ def test_an_error_planted_in_a_native_move_is_rejected(move, case, fault):
         assert apply(move, case, path=native.faulty_library())[0] < LEVEL
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", CASES)
 def test_the_forest_site_has_the_enumerated_prior(case):
     exact = enumeration(case)
@@ -288,6 +292,7 @@ def test_the_forest_site_has_the_enumerated_prior(case):
     assert fit_of_counts(exact.identify(drawn), exact.prior) > LEVEL
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("natively", [False, pytest.param(True, marks=native.needs_native)])
 def test_float32_holds_at_many_rows_and_a_strong_signal(natively):
     """Leaves 100 noise units apart at 100,000 rows. A change can only mirror the split."""

@@ -94,6 +94,7 @@ def polya_gamma_cdf(tilt):
     return cdf
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("tilt", [0, 0.5, -3.1, 3.2, 8, -40, 500])
 def test_polya_gamma(tilt):
     draws = draw(standard.polya_gamma, tilt)

@@ -30,6 +30,7 @@ def ranked(wards):
     return bnp.OrderedClasses().fit(wards["stay"], group=wards["ward"], **LONG, thinning=5)
 
 
+@pytest.mark.thorough
 def test_groups_are_ranked_by_name_in_the_users_units(ranked, wards):
     table, less, equal = ranked.ranking(), ranked.prob_less(), ranked.prob_equal()
     assert table["rank"].drop(40).to_dict() == {3: 2, 7: 3, 12: 1, 100: 1}
@@ -44,6 +45,7 @@ def test_groups_are_ranked_by_name_in_the_users_units(ranked, wards):
     assert ranked.plot().axes[2].get_ylabel() == "ward"
 
 
+@pytest.mark.thorough
 def test_new_subjects_follow_their_groups_distributions(ranked, wards):
     draws = ranked.posterior_predictive()[..., 0].stack(sample=["chain", "draw"]).to_pandas()
     means = draws.mean(axis=1).groupby(wards["ward"]).mean()
@@ -51,6 +53,7 @@ def test_new_subjects_follow_their_groups_distributions(ranked, wards):
     assert draws.std(axis=1).median() == pytest.approx(3, abs=0.4)
 
 
+@pytest.mark.thorough
 def test_densities_and_the_likelihood_agree(ranked, wards):
     density = ranked.density(np.linspace(-20, 130, 301))["mean"]
     np.testing.assert_allclose(density.integrate("score"), 1, atol=0.003)
@@ -114,6 +117,7 @@ def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, mon
     assert fit.log_likelihood()[0, 0, 1].item() == pytest.approx(np.log(each.mean()), abs=0.05)
 
 
+@pytest.mark.thorough
 def test_a_binding_class_limit_warns(ranked):
     full = type(ranked)(bnp.OrderedClasses(3), ranked._training, ranked._chains)
     with pytest.warns(bnp.BayesnpWarning, match="limit of 3 classes.*max_classes=6"):

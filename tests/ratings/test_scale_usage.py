@@ -32,14 +32,26 @@ def survey(ratings):
     return bnp.ScaleUsage().fit(ratings, **LONG)
 
 
+def correlations(covariance):
+    scales = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / scales[..., None] / scales[..., None, :]
+
+
+@pytest.mark.thorough
 def test_the_truth_is_found_and_named(survey, ratings):
     assert list(survey.levels) == [1, 2, 3, 4, 5]
     truth = [-10, -10 / 3, 10 / 3, 10, *np.linspace(-2, 4, 5)]
     found = pd.concat([survey.cutpoints(), survey.means()])["mean"].to_numpy()
     assert (abs(found - truth) <= 4 * survey.summary()["sd"][:9]).all()
-    assert survey.correlation().loc["q1", "q2"] == pytest.approx(0.6, abs=0.15)
+    # What all questions share looks like a habit, so the data fix only the contrasts' covariance.
+    contrasts, places = np.eye(5) - 1 / 5, np.arange(5)
+    true = contrasts @ (36 * 0.6 ** abs(places - places[:, None])) @ contrasts
+    fitted = contrasts @ survey.covariance().to_numpy() @ contrasts
+    np.testing.assert_allclose(np.diag(fitted), np.diag(true), rtol=0.35)
+    np.testing.assert_allclose(correlations(fitted), correlations(true), atol=0.15)
+    draws = survey.idata.posterior["covariance"].to_numpy()
+    np.testing.assert_allclose(survey.correlation(), correlations(draws).mean((0, 1)), atol=1e-5)
     assert survey.correlation().loc["q1", "q5"] < ratings.corr().loc["q1", "q5"]
-    assert survey.covariance().loc["q3", "q3"] == pytest.approx(36, rel=0.35)
     people = survey.respondents()
     assert people["location"].corr(ratings.mean(axis=1)) > 0.9
     middling = ratings.mean(axis=1).between(2, 4)  # answers at one end hide the scale
@@ -49,6 +61,7 @@ def test_the_truth_is_found_and_named(survey, ratings):
     assert survey.plot().axes[0].get_xticklabels()[0].get_text() == "q1"
 
 
+@pytest.mark.thorough
 def test_imputed_answers_beat_the_median(survey, ratings, whole):
     filled, hidden = survey.impute(), ratings.isna().to_numpy()
     np.testing.assert_array_equal(filled.to_numpy()[~hidden], whole.to_numpy()[~hidden])
@@ -58,6 +71,7 @@ def test_imputed_answers_beat_the_median(survey, ratings, whole):
     assert (chances.idxmax(axis=1) == survey.impute("mode").stack()[chances.index]).all()
 
 
+@pytest.mark.thorough
 def test_predictive_checks(survey):
     check = survey.answer_frequencies(0.99)
     assert check["observed"].between(check["lower"], check["upper"]).all()
@@ -82,6 +96,7 @@ def test_the_likelihood_is_that_of_simulated_respondents(survey):
     assert np.median(abs(survey.log_likelihood()[0, 0, :40] - exact)) < 0.1
 
 
+@pytest.mark.thorough
 def test_text_levels_and_dtypes_give_the_same_draws(survey, ratings):
     words = ratings.map(lambda x: WORDS[int(x) - 1], na_action="ignore")
     ordered = words.astype(pd.CategoricalDtype(WORDS, ordered=True))

@@ -14,6 +14,7 @@ from bayesnp.trees.regression import RegressionTraining
 from tests.helpers import QUICK, assert_same_draws, compilations, numbers, quick_fit, rmse
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("num_columns", [14, 15, 60])
 def test_more_columns_than_rows_can_pin_down(num_columns):
     rng = np.random.default_rng(0)
@@ -214,6 +215,7 @@ def test_more_levels_than_fit_in_a_byte():
     assert abs(fit.predict(X) - y).max() < 1
 
 
+@pytest.mark.thorough
 def test_the_mean_of_many_rows_needs_little_memory(table):
     fit = quick_fit(*numbers(), num_chains=4, num_samples=1000)
     new = numbers(200_000)[0]

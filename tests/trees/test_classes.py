@@ -41,6 +41,7 @@ def multinomial(X, y):
     return MULTINOMIAL.fit(X, y, **QUICK)
 
 
+@pytest.mark.thorough
 def test_both_predict_new_rows(binary, multinomial):
     new = mixed_table(500, seed=1)[0]
     y = classes_of(new, seed=1)
@@ -71,6 +72,7 @@ def test_class_probabilities_are_normal_integrals(size):
     assert far.item() == pytest.approx(size * special.log_ndtr(-20), rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*shape parameter")
 @pytest.mark.parametrize("name", ["binary", "multinomial"])
 def test_likelihood_predictive_and_probabilities_agree(request, name, X):
@@ -90,6 +92,7 @@ def test_likelihood_predictive_and_probabilities_agree(request, name, X):
     fit.plot_partial_dependence("dose", max_rows=20).canvas.draw()
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_labelled_and_has_its_trace(multinomial, y):
     covariance = multinomial.idata.posterior["covariance"]
     assert multinomial.reference == y.mode()[0]
@@ -98,6 +101,7 @@ def test_the_covariance_is_labelled_and_has_its_trace(multinomial, y):
     assert "covariance[" in "".join(az.summary(multinomial.idata).index)
 
 
+@pytest.mark.thorough
 def test_any_reference_and_prior_may_be_set(X, y, multinomial):
     for reference, sign in zip(multinomial.classes, [1, -1, 1], strict=True):
         scale = [[1, 0.6 * sign], [0.6 * sign, 1]]
@@ -112,6 +116,7 @@ def test_any_reference_and_prior_may_be_set(X, y, multinomial):
         assert np.mean(fit.predict(X) == multinomial.predict(X)) > 0.9
 
 
+@pytest.mark.thorough
 def test_partial_dependence_of_classes(multinomial, binary, X):
     table = multinomial.partial_dependence("site", max_rows=128)
     assert table.index.names == ["grade", "site"]
@@ -121,6 +126,7 @@ def test_partial_dependence_of_classes(multinomial, binary, X):
     assert whole == pytest.approx(binary.predict_proba(X.assign(dose=40))[:, 1].mean())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "labels", [("no", "yes"), ("yes", "no"), (False, True), (-1, 1), (100, 7), (0.0, 1.0)]
 )
@@ -134,6 +140,7 @@ def test_any_two_labels_will_do(X, y, binary, labels):
     assert difference < (1e-12 if labels[0] < labels[1] else 0.03)
 
 
+@pytest.mark.thorough
 def test_numbers_and_categories_as_labels(X, y, multinomial):
     numbered = MULTINOMIAL.fit(X, y.map({"=1+1": 100, "high": 3, "low": 7}), **QUICK)
     assert numbered.classes.tolist() == [3, 7, 100]
@@ -193,6 +200,7 @@ def test_the_published_algorithms_run_save_and_extend(X, y, algorithm, tmp_path)
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("estimator", "change", "message"),
     [
@@ -219,6 +227,7 @@ def test_a_scale_must_be_a_covariance(scale):
         bnp.MultinomialBART(covariance_scale=scale)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("command", "estimator", "relabel"),
     [

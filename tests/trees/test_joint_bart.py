@@ -110,6 +110,7 @@ def test_the_native_sweep_keeps_the_joint_distribution(passes):
     assert natively(passes).failures() == {}
 
 
+@pytest.mark.thorough
 @native.needs_native
 def test_errors_planted_in_the_native_sweep_are_rejected():
     with native.using(native.faulty_library()):
@@ -124,6 +125,7 @@ def test_errors_planted_in_the_native_sweep_are_rejected():
                 assert test.failures(), fault
 
 
+@pytest.mark.thorough
 @native.needs_native
 def test_the_joint_move_alone_keeps_the_scale_and_its_faulty_twins_do_not():
     def without_the_gibbs_step(sampler):

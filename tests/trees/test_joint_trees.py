@@ -221,7 +221,7 @@ def joint(name):
 def marks(name):
     if name == "mean and variance":  # "tempered" is the default, and has the same leaves
         return [pytest.mark.slow]
-    return [pytest.mark.thorough] * (name != "sparse probit")
+    return [pytest.mark.thorough]
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in SAMPLERS])

@@ -45,6 +45,7 @@ def test_a_default_fit_finds_sixty_levels(sixty):
     assert_finds(*sixty)
 
 
+@pytest.mark.thorough
 def test_a_new_level_has_the_mean_and_the_spread_of_the_known_ones(sixty):
     fit, X, f = sixty
     with pytest.warns(bnp.BayesnpWarning, match="'shop'.*'new'.*one level of training"):
@@ -55,6 +56,7 @@ def test_a_new_level_has_the_mean_and_the_spread_of_the_known_ones(sixty):
     assert draws.equals(fit.predict_draws(X[:1].assign(shop=None)))
 
 
+@pytest.mark.thorough
 def test_sets_are_saved_whole(sixty, tmp_path):
     fit, X, _ = sixty
     fit.save(tmp_path / "fit.nc")
@@ -86,7 +88,7 @@ def test_a_new_level_is_like_a_known_one_in_a_users_model():
         assert np.mean(abs(f) < 1) == pytest.approx(0.9, abs=0.04)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_five_hundred_levels():
     X, y, f = many_levels(signs(500), 4000)
     fit = bnp.BART().fit(X, y, **QUICK | {"num_warmup": 500, "num_samples": 300})
