@@ -4,6 +4,7 @@ Each runs in a new process with an empty cache. Both processes then stay, and ti
 turns, so that a drift in the machine's speed touches both alike.
 """
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -31,6 +32,9 @@ def beside_the_release(num_rows: int = 200, names: Sequence[str] = tuple(MODELS)
         # A library's name has a digest of its sources, so the release finds only its own.
         for library in ROOT.glob("kernels/forest/native/*.so"):
             shutil.copy(library, old / "kernels/forest/native")
+        for folder in (old, ROOT):
+            for package in ("bayesnp", "models", "kernels"):
+                compileall.compile_dir(folder / package, quiet=1)  # as an install does
         rows = [{"model": name} | _compared(name, num_rows, (old, ROOT)) for name in names]
     means = {k: geometric_mean(row[k] for row in rows) for k in rows[0] if k != "model"}
     title = f"Seconds to a first result on {num_rows:,} rows, and the ratio of a sweep's time"

@@ -22,6 +22,9 @@ _MOST_MASKED = 512
 
 _MOST_FUSED, _MANY_ROWS = 32, 1 << 16
 
+_PADDED_WIDTHS = range(25, 256)
+"""A CPU's scatter adds such rows five times as fast if they fill whole vectors."""
+
 _ROWS_PER_COPY, _MOST_COPIES, _MOST_CELLS = 2048, 128, 1 << 16
 """A GPU's additions to one cell wait for each other, so many rows get copies of a histogram."""
 
@@ -174,6 +177,16 @@ def histogram(
     """Sum each column by `index`."""
     forms = {"cpu": partial(_in_pairs, size), "default": partial(_side_by_side, size)}
     return by_device(columns, index, **forms)
+
+
+def sum_rows(
+    table: Float[Array, "rows columns"], index: Integer[Array, " rows"], size: int
+) -> Float[Array, "size columns"]:
+    """Sum a table's rows by `index`."""
+    width = table.shape[1]
+    if for_cpu() and width in _PADDED_WIDTHS:
+        table = jnp.pad(table, ((0, 0), (0, -width % 8)))
+    return jax.ops.segment_sum(table, index, size)[:, :width]
 
 
 def _add_at(cells: Array, index: Any, values: Array) -> Array:

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, Integer
 
 from bayesnp.kernels import dense
-from bayesnp.kernels.arrays import lookup
+from bayesnp.kernels.arrays import lookup, sum_rows
 
 Points = Float[Array, "columns rows"]
 
@@ -148,9 +148,7 @@ def moments(
     """Each row adds `rounding` to the scatter. Two passes keep the digits of tight clusters."""
 
     def total(*columns: Array) -> Array:
-        values = jnp.concatenate(columns).T * present[:, None]
-        cells = jnp.zeros((size, values.shape[1]), values.dtype).at[labels]
-        return cells.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        return sum_rows(jnp.concatenate(columns).T * present[:, None], labels, size)
 
     width, first = len(points), total(jnp.ones_like(points[:1]), points)
     count, rough = first[:, 0], first[:, 1:] / first[:, :1].clip(1)

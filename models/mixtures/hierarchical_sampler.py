@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from bayesnp.kernels.arrays import lookup, select
+from bayesnp.kernels.arrays import lookup, select, sum_rows
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
 from bayesnp.kernels.clusters import franchise, split_merge, sticks
 from bayesnp.kernels.clusters.franchise import Queue
@@ -66,7 +66,7 @@ def move_cells(key: Array, sites: Sites, data: Data) -> Sites:
         return present * atoms.log_fit(points, data["rounding"])
 
     fits = by_rows(log_fits, data["y"].T, data["present"] * moves)
-    logs = jax.ops.segment_sum(fits.T, owner, counts.shape[1]).T
+    logs = sum_rows(fits.T, owner, counts.shape[1]).T
     parameters = franchise.parameters(sites["similarity"], sites["log_weights"])[:, None]
     logs += franchise.log_rising(parameters, jnp.sum(is_old * counts, axis=0))
     new = pick_each(jnp.where(is_old | (counts == 0), logs, -jnp.inf), uniform[1])

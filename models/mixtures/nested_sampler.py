@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesnp.kernels.arrays import lookup
+from bayesnp.kernels.arrays import lookup, sum_rows
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
 from bayesnp.kernels.clusters import franchise, group_splits, sticks
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
@@ -35,7 +35,7 @@ def group_log_likelihoods(sites: Sites, data: Data) -> Array:
         return present * jnp.log(densities.clip(jnp.finfo(fits.dtype).tiny))
 
     logs = by_rows(of_rows, data["y"].T, data["present"])
-    return jax.ops.segment_sum(logs.T, groups.codes, len(groups.slots)).T
+    return sum_rows(logs.T, groups.codes, len(groups.slots)).T
 
 
 def draw_classes(key: Array, sites: Sites, data: Data) -> Sites:

@@ -142,4 +142,4 @@ def sampler() -> Sampler:
         Gibbs("regressions", draw_regressions),
         Gibbs("scales", draw_scales),
     )
-    return Sampler(probit_stick, blocks, start, record)
+    return Sampler(probit_stick, blocks, start, record, light=False)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayesnp.kernels.arrays import fold, histogram
+from bayesnp.kernels.arrays import fold, histogram, sum_rows
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
@@ -40,7 +40,7 @@ def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data
         return logs - jnp.take_along_axis(logs, own[None], axis=0)
 
     logs = by_rows(of_rows, value, precision, sites["classes"][data["group"]])
-    return jax.ops.segment_sum(logs.T, data["group"], len(sites["classes"]))
+    return sum_rows(logs.T, data["group"], len(sites["classes"]))
 
 
 def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
@@ -150,7 +150,8 @@ def sampler(factor: bool) -> Sampler:
         StrengthsBlock("concentration", ("concentration",), "random_walk", 3),
         *(Gibbs("factor", factor_conditionals.draw_factor),) * factor,
     )
-    return Sampler(model.ordered_classes, blocks, start_and_record.start, start_and_record.record)
+    ends = start_and_record.start, start_and_record.record
+    return Sampler(model.ordered_classes, blocks, *ends, light=False)
 
 
 def base_at(sites: Sites) -> Base:
