@@ -1,1 +1,1 @@
-"""BART for numbers, two classes and many classes, and its forms with a changing variance."""
+"""BART and its relatives: each model's NumPyro function, and beside it the model's sampler."""

@@ -16,9 +16,13 @@ from bayesnp.models.trees import forest_sites
 
 
 class Prior(NamedTuple):
-    """`leaf_scale` is σ_μ. `variance` has shape ν/2 and rate νλ/2.
+    """The hyperparameters of `bart`.
 
-    With a `tightness_rate`, σ_μ is learned, and `leaf_scale` is the most that it can be.
+    `leaf_scale` is σ_μ, the standard deviation of a leaf. `variance` is the inverse gamma prior of
+    σ², with shape ν/2 and rate νλ/2.
+
+    If there is a `tightness_rate`, the leaves' standard deviation is learned, and `leaf_scale` is
+    its upper bound. See `forest_sites.sample_normal`.
     """
 
     trees: TreePrior
@@ -30,7 +34,17 @@ class Prior(NamedTuple):
 def bart(
     bins: Bins, weights: Array, prior: Prior, y: Array | None = None, groups: Factors | None = None
 ) -> None:
-    """y ~ N(f(x), σ² / weight), where f is a sum of trees. A row of weight 0 is left out."""
+    """Regression on a sum of trees::
+
+        yᵢ ~ N(f(xᵢ) + bᵢ, σ² / wᵢ)         site `y`; w is `weights`
+        f(x) = Σₜ g(x; Tₜ, μₜ)              site `f`; x is a column of `bins`
+        Tₜ ~ `prior.trees`                  site `forest`, which holds the trees and their leaves
+        μₜₗ ~ N(0, σ_μ²)
+        σ² ~ InverseGamma(ν/2, νλ/2)        site `variance`
+
+    g(x; T, μ) is the value of the leaf of tree T into which x falls. bᵢ is the sum of row i's
+    random intercepts, which is 0 without `groups`. A row of weight 0 is left out.
+    """
     forest = forest_sites.sample_normal(prior)
     variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
     f = numpyro.deterministic("f", forest(bins))
@@ -38,6 +52,7 @@ def bart(
 
 
 def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> None:
+    """Declare the site `y`, with yᵢ ~ N(meanᵢ, variance / weightsᵢ) where the weight is not 0."""
     scale = jnp.sqrt(variance / jnp.where(weights > 0, weights, 1.0))
     with numpyro.plate("row", len(weights)):
         numpyro.sample("y", dist.Normal(mean, scale).mask(weights > 0), obs=y)

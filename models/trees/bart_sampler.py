@@ -1,4 +1,4 @@
-"""BART's sampler: the forest, then the noise."""
+"""BART's sampler, which updates the forest and then the error variance."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,7 @@ from bayesnp.models.trees.scales import Tightness
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The forest's conditional: row i has the residual yᵢ − f(xᵢ) − bᵢ, of precision wᵢ / σ²."""
     residual, precision = data["y"] - forests.fitted(sites), data["weights"] / sites["variance"]
     return forests.normal_conditional(residual, precision, sites, data)
 
@@ -21,7 +22,12 @@ def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def variance_given(key: Array, residual: Array, data: Data) -> Sites:
-    """Parnell's equation 3."""
+    """Draw the error variance given the residuals r, as in Parnell's equation 3::
+
+        σ² | r ~ InverseGamma((ν + n) / 2, (νλ + Σᵢ wᵢ rᵢ²) / 2)
+
+    n is the number of rows whose weight w is positive.
+    """
     prior, weights = data["prior"].variance, data["weights"]
     squares = jnp.sum(weights * residual**2)
     return {"variance": jnp.exp(prior.draw(key, jnp.sum(weights > 0), squares, jnp.zeros(())))}
@@ -41,5 +47,6 @@ def sampler(
         *forests.tightness_blocks(learns_scale),
         *forests.group_blocks(grouped, forest_conditional),
     )
-    # Intercepts are scatters and gathers, for which a full compile only takes memory.
+    # Random intercepts add only scatters and gathers, which the slower code generator would not
+    # speed up. It would only take more memory.
     return Sampler(bart, blocks, forests.Start(bart), record, light=True)

@@ -14,6 +14,8 @@ from bayesnp.models.trees import forest_sites
 
 
 class Prior(NamedTuple):
+    """The prior of the trees, and σ_μ, the standard deviation of a leaf."""
+
     trees: TreePrior
     leaf_scale: Array
 
@@ -26,7 +28,15 @@ def probit(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """P(y = 1) = Φ(offset + f(x)). `weights` is 1, or 0 for a row that is left out."""
+    """Probit BART::
+
+        P(yᵢ = 1) = Φ(offset + f(xᵢ) + bᵢ)      site `y`
+        f = a sum of trees from `prior.trees`   sites `forest` and `f`
+        each leaf ~ N(0, σ_μ²)                  σ_μ is `prior.leaf_scale`
+
+    bᵢ is the sum of row i's random intercepts, which is 0 without `groups`. `weights` is 1, or 0
+    for a row that is left out.
+    """
     observe_probit(offset + _sum_of_trees(bins, prior, groups), weights, y)
 
 
@@ -38,7 +48,10 @@ def logit(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """The log odds of y = 1 are offset + f(x)."""
+    """Logit BART, which is `probit` with another link::
+
+    P(yᵢ = 1) = 1 / (1 + exp(−(offset + f(xᵢ) + bᵢ)))
+    """
     _observe(offset + _sum_of_trees(bins, prior, groups), weights, y)
 
 
@@ -48,6 +61,7 @@ def _sum_of_trees(bins: Bins, prior: Prior, groups: Factors | None) -> Array:
 
 
 def observe_probit(score: Array, weights: Array, y: Array | None) -> None:
+    """Declare the site `y`, with P(yᵢ = 1) = Φ(scoreᵢ)."""
     _observe(log_ndtr(score) - log_ndtr(-score), weights, y)
 
 

@@ -1,4 +1,8 @@
-"""The samplers of probit and logit BART. Their auxiliary variables last for one update."""
+"""The samplers of probit and logit BART.
+
+Both augment the data so that the leaves are conjugate. The auxiliary variables are drawn afresh for
+each update, and are not stored.
+"""
 
 from jax import Array
 
@@ -11,19 +15,27 @@ from bayesnp.models.trees.binary import logit, probit
 
 
 def probit_residual(key: Array, score: Array, y: Array) -> Array:
-    """Of Albert and Chib's latent normals, truncated to the side of 0 that y names."""
+    """Draw Albert and Chib's latent normals z, and return the residuals z − score::
+
+    zᵢ ~ N(scoreᵢ, 1), truncated to zᵢ > 0 if yᵢ = 1 and to zᵢ < 0 if yᵢ = 0
+    """
     sign = 2.0 * y - 1
     bound = -sign * score
     return sign * (bound + normal_excess(key, bound))
 
 
 def probit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The forest's conditional given fresh latent normals, whose precision is 1."""
     residual = probit_residual(key, data["offset"] + forests.fitted(sites), data["y"])
     return forests.normal_conditional(residual, data["weights"], sites, data)
 
 
 def logit_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
-    """Given Pólya-Gamma precisions ω, (y - 1/2) / ω is normal about the log odds."""
+    """The forest's conditional given fresh Pólya-Gamma variables. For the log odds η::
+
+    ωᵢ ~ PG(1, ηᵢ)
+    (yᵢ − 1/2) / ωᵢ then acts as an observation from N(ηᵢ, 1 / ωᵢ)
+    """
     score = data["offset"] + forests.fitted(sites)
     precision = polya_gamma(key, score)
     residual = (data["y"] - 0.5) / precision - score

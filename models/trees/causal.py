@@ -18,9 +18,13 @@ from bayesnp.models.trees.forest_sites import sample_scaled, with_intercepts
 
 
 class Prior(NamedTuple):
-    """`trees` and `spreads` are those of the effect. A probit model has no `variance`.
+    """The hyperparameters of `causal_forest`.
 
-    `density` is that of both forests' split probabilities, if they are sparse.
+    `trees` and `spreads` belong to the treatment effect τ, and the `prognostic_` fields to the
+    prognostic function μ. A probit model has no `variance`.
+
+    If the forests are sparse, `density` sets the Dirichlet prior of both forests' split
+    probabilities, as in `kernels/forest/sparse.py`.
     """
 
     trees: TreePrior
@@ -39,13 +43,20 @@ def causal_forest(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """The mean or the probit score of y is μ(x) + dose × τ(x).
+    """One forest for the prognosis, and another for the treatment effect::
 
-    `dose` is a row's arm, 0 or 1, less its propensity. That is also the last predictor, which
-    only the prognosis μ splits on.
+        ηᵢ = μ(xᵢ) + (zᵢ − πᵢ) τ(xᵢ) + bᵢ
+        yᵢ ~ N(ηᵢ, σ² / wᵢ), or P(yᵢ = 1) = Φ(ηᵢ)   site `y`; w is `weights`
+        μ(x) = a level + a sum of trees             sites `prognostic_forest_level`, `prognosis`
+        τ(x) = a level + a sum of trees             sites `forest_level`, `f`
+        σ² ~ InverseGamma(`prior.variance`)         site `variance`
+
+    `dose` is z − π: a row's treatment, 0 or 1, less its propensity score. The propensity is also
+    the last predictor, on which only μ splits. bᵢ is the sum of row i's random intercepts.
+    `sample_scaled` gives the priors of each forest's level and leaves.
     """
-    of_prognosis = prior.prognostic_trees, prior.prognostic_spreads, bins, prior.density
-    prognosis = sample_scaled("prognostic_forest", "prognosis", *of_prognosis)
+    prognostic_arguments = prior.prognostic_trees, prior.prognostic_spreads, bins, prior.density
+    prognosis = sample_scaled("prognostic_forest", "prognosis", *prognostic_arguments)
     effect = sample_scaled("forest", "f", prior.trees, prior.spreads, bins, prior.density)
     score = with_intercepts(prognosis + dose * effect, groups)
     if prior.variance is None:

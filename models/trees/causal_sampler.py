@@ -1,4 +1,4 @@
-"""The causal forest's sampler: each forest with its level and scale, then the noise."""
+"""The causal forest's sampler: each forest with its level and scale, then the error variance."""
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,12 @@ def effect(sites: Sites) -> Array:
 
 
 def score(sites: Sites, data: Data) -> Array:
+    """The linear predictor η of each row."""
     return prognosis(sites) + data["dose"] * effect(sites)
 
 
 def errors(key: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
-    """Each row's normal error, which is latent under a probit, and its precision."""
+    """Each row's normal residual and its precision. A probit model draws latent normals for it."""
     if "variance" in sites:
         return data["y"] - score(sites, data), data["weights"] / sites["variance"]
     return probit_residual(key, score(sites, data), data["y"]), data["weights"]
@@ -42,6 +43,7 @@ def prognostic_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
 
 
 def effect_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The conditional of τ's forest: with d the `dose`, residuals r / d and precisions times d²."""
     residual, precision = errors(key, sites, data)
     dose = jnp.where(data["weights"] > 0, data["dose"], 1)
     return forests.scaled_conditional("forest", residual / dose, precision * dose**2, sites, data)
@@ -60,52 +62,72 @@ def draw_variance(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def draw_split_probs(key: Array, sites: Sites, data: Data) -> Sites:
+    """Draw each forest's split probabilities from their Dirichlet conditional."""
     names, density = ("prognostic_forest", "forest"), data["prior"].density
     return {
         f"{name}_log_split_prob": draw_log_split_prob(
-            own, forests.TreesOf(name)(data), sites[name], density
+            forest_key, forests.TreesOf(name)(data), sites[name], density
         )
-        for name, own in zip(names, jax.random.split(key), strict=True)
+        for name, forest_key in zip(names, jax.random.split(key), strict=True)
     }
 
 
 def trade_with_groups(key: Array, sites: Sites, data: Data) -> Sites:
-    """Raise the effect's level, and lower each group's intercept by that times its mean dose.
+    """A Gibbs step that shifts the level of τ against the random intercepts of each factor::
 
-    Where whole groups are treated, the data pin down only the sum of the two.
+        level → level + δ,    b_g → b_g − δ d̄_g
+
+    d̄_g is group g's mean dose, shrunk towards 0 by the intercepts' prior. The posterior along this
+    line is normal in δ, which is drawn from it. The step is needed where whole groups are treated,
+    since the data then identify only the sum of the effect and the intercept.
     """
     groups, dose, keys = data["groups"], data["dose"], jax.random.split(key)
     residual, precision = errors(keys[0], sites, data)
-    of_level, of_effects = effect_spreads(data).level ** -2, sites["group_scale"] ** -2
+    level_precision, effect_precisions = (
+        effect_spreads(data).level ** -2,
+        sites["group_scale"] ** -2,
+    )
 
-    def one(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-        (level, effects, residual), (codes, of_effect, noise) = carry, inputs
-        sums, weight = histogram((precision * dose, precision), codes, len(effects))
-        shares = sums / (weight + of_effect)
-        rest = dose - shares[codes]
-        pull = precision @ (rest * residual) + of_effect * shares @ effects - of_level * level
-        curvature = precision @ rest**2 + of_effect * shares @ shares + of_level
-        step = (pull + noise * jnp.sqrt(curvature)) / curvature
-        return (level + step, effects - step * shares, residual - step * rest), None
+    def shift_factor(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (level, effects, residual), (codes, effect_precision, noise) = carry, inputs
+        dose_sums, group_precision = histogram((precision * dose, precision), codes, len(effects))
+        mean_dose = dose_sums / (group_precision + effect_precision)
+        centred_dose = dose - mean_dose[codes]
+        slope = (
+            precision @ (centred_dose * residual)
+            + effect_precision * mean_dose @ effects
+            - level_precision * level
+        )
+        curvature = (
+            precision @ centred_dose**2 + effect_precision * mean_dose @ mean_dose + level_precision
+        )
+        step = (slope + noise * jnp.sqrt(curvature)) / curvature
+        return (level + step, effects - step * mean_dose, residual - step * centred_dose), None
 
     start = sites["forest_level"], sites["group_effect"], residual
-    inputs = groups.codes, of_effects, jax.random.normal(keys[1], of_effects.shape)
-    level, effects, _ = lax.scan(one, start, inputs)[0]
+    inputs = groups.codes, effect_precisions, jax.random.normal(keys[1], effect_precisions.shape)
+    level, effects, _ = lax.scan(shift_factor, start, inputs)[0]
     intercept = effects[groups.codes].sum(0)
     return {"forest_level": level, "group_effect": effects, "intercept": intercept}
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """Also the effect on y's own scale, at the probe rows and on average in arms 0 and 1."""
-    weights, dose, change = data["weights"], data["dose"], effect(sites)
+    """Keep the forests, and the treatment effect on the scale of y.
+
+    The effect is kept at the probe rows, and as its mean over the untreated and over the treated.
+    """
+    weights, dose, treatment_effect = data["weights"], data["dose"], effect(sites)
     kept, rows = forests.record(sites, data), probe_rows(jnp.sum(weights > 0))
     if "variance" in sites:
         kept["variance"] = sites["variance"]
     else:
-        untreated = prognosis(sites) + (dose - (dose > 0)) * change
-        change = ndtr(untreated + change) - ndtr(untreated)
+        untreated = prognosis(sites) + (dose - (dose > 0)) * treatment_effect
+        treatment_effect = ndtr(untreated + treatment_effect) - ndtr(untreated)
     arms = jnp.stack([dose < 0, dose > 0]) * weights
-    return kept | {"effect": change[rows], "mean_effects": arms @ change / arms.sum(1)}
+    return kept | {
+        "effect": treatment_effect[rows],
+        "mean_effects": arms @ treatment_effect / arms.sum(1),
+    }
 
 
 def sampler(passes: tuple[str, ...], sparse: bool, probit: bool, grouped: bool) -> Sampler:

@@ -19,7 +19,15 @@ def poisson(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """The log mean is offset + level + f(x). `weights` is 1, or 0 for a row that is left out."""
+    """Poisson regression on a sum of trees::
+
+        yᵢ ~ Poisson(λᵢ)                            site `y`
+        log λᵢ = offsetᵢ + a + f(xᵢ) + bᵢ
+        a ~ N(0, `prior.offset_spread`²)            site `forest_level`
+
+    `sum_of_trees` gives the priors of the forest f and of the random intercepts b. `weights` is 1,
+    or 0 for a row that is left out.
+    """
     _observe(Counts(_mean(bins, offset, prior, groups)), weights, y)
 
 
@@ -31,7 +39,12 @@ def negative_binomial(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """The same, but each row's mean has a gamma factor, whose standard deviation is `variation`."""
+    """Negative binomial regression, with the mean λᵢ of `poisson`::
+
+    yᵢ ~ Poisson(λᵢ εᵢ)                         site `y`, with ε integrated out
+    εᵢ ~ Gamma(shape 1 / v², rate 1 / v²)       so that Var yᵢ = λᵢ + v² λᵢ²
+    v ~ Exponential(1)                          site `variation`
+    """
     variation = numpyro.sample("variation", dist.Exponential(1.0))
     _observe(Counts(_mean(bins, offset, prior, groups), variation**2), weights, y)
 

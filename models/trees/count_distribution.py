@@ -16,11 +16,17 @@ from bayesnp.kernels.variates.standard import log_gamma, open_uniform, rejection
 
 _LEAST_FOR_REJECTION = 10.0
 _LEAST_DISPERSION = 1e-15
-"""Any less is Poisson to all digits, and underflow would give it a false peak of likelihood."""
+"""The floor of the dispersion. Below it the distribution is Poisson to all digits.
+
+Without a floor, underflow would put a false peak in the likelihood.
+"""
 
 
 class Counts(dist.Distribution):
-    """The variance is mean + `dispersion` mean². With no dispersion, they are Poisson."""
+    """Negative binomial counts of mean `rate` and variance rate + `dispersion` × rate².
+
+    If `dispersion` is None, the counts are Poisson.
+    """
 
     support = dist.constraints.nonnegative_integer
     pytree_data_fields = ("rate", "dispersion")
@@ -42,21 +48,27 @@ class Counts(dist.Distribution):
         if self.dispersion is None:
             return jnp.where(value > 0, -_deviance(y, mean / y, (mean - y) / y) - constant, -mean)
         size = 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION)
-        ratio, rise = (size + y) / (size + mean), (y - mean) / (size + mean)
-        misfit = _deviance(size, ratio, rise) + _deviance(y, ratio * mean / y, -rise * size / y)
-        positive = remainder(y + size) - remainder(size) - constant - misfit
-        return jnp.where(value > 0, positive, -size * jnp.log1p(mean / size))
+        ratio, ratio_less_one = (size + y) / (size + mean), (y - mean) / (size + mean)
+        deviance = _deviance(size, ratio, ratio_less_one) + _deviance(
+            y, ratio * mean / y, -ratio_less_one * size / y
+        )
+        log_prob_if_positive = remainder(y + size) - remainder(size) - constant - deviance
+        return jnp.where(value > 0, log_prob_if_positive, -size * jnp.log1p(mean / size))
 
 
-def _deviance(count: Array, ratio: Array, rise: Array) -> Array:
-    """count (ratio - 1 - log ratio). `rise` is ratio - 1, with its own digits."""
-    series = rise**2 * (1 / 2 - rise * (1 / 3 - rise * (1 / 4 - rise * (1 / 5 - rise / 6))))
-    return count * jnp.where(abs(rise) < 0.1, series, rise - jnp.log(ratio))
+def _deviance(count: Array, ratio: Array, excess: Array) -> Array:
+    """count × (ratio − 1 − log ratio). `excess` is ratio − 1, computed without cancellation."""
+    series = excess**2 * (
+        1 / 2 - excess * (1 / 3 - excess * (1 / 4 - excess * (1 / 5 - excess / 6)))
+    )
+    return count * jnp.where(abs(excess) < 0.1, series, excess - jnp.log(ratio))
 
 
 def _poisson(key: Array, rate: Array) -> Array:
-    """By inversion, or by Hörmann's "The transformed rejection method for generating Poisson
-    random variables". JAX's own test of a draw loses its digits at large rates.
+    """Draw Poisson variates, by inversion at small rates and by rejection at large ones.
+
+    The second is Hörmann's "The transformed rejection method for generating Poisson random
+    variables". JAX's own sampler has an acceptance test that loses precision at large rates.
     """
     large = jnp.maximum(rate, _LEAST_FOR_REJECTION)
     b = 0.931 + 2.53 * jnp.sqrt(large)
@@ -70,8 +82,8 @@ def _poisson(key: Array, rate: Array) -> Array:
         return count, (count < 0) | (bound > Counts(large).log_prob(count))
 
     def add(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        left, chance, count = carry
-        return left - chance, chance * rate / (k + 1), count + (left > chance + 1e-7)
+        remaining, chance, count = carry
+        return remaining - chance, chance * rate / (k + 1), count + (remaining > chance + 1e-7)
 
     keys = jax.random.split(key)
     start = jax.random.uniform(keys[0], rate.shape, rate.dtype), jnp.exp(-rate), 0 * rate

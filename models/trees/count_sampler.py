@@ -1,4 +1,8 @@
-"""The sampler of count BART. Newton's steps propose each move, and the likelihood decides it."""
+"""The sampler of count BART.
+
+The leaves are not conjugate. Each move is proposed from a normal approximation to the likelihood,
+and is accepted by the Metropolis-Hastings ratio under the exact likelihood.
+"""
 
 from dataclasses import dataclass
 
@@ -19,10 +23,14 @@ from bayesnp.models.trees.offsets import OffsetsBlock, leaf_precision
 
 
 def leaves_at(sites: Sites, context: Context) -> CountLeaves:
-    """A far start would trap Newton's steps, so they search in the first half of warm-up."""
+    """The count likelihood at the present means.
+
+    Far from the posterior, Newton proposals are nearly always rejected. So in the first half of
+    warm-up `searching` is set, and a move that gains much likelihood is always accepted.
+    """
     data, searching = context.data, context.sweep < context.num_warmup // 2
     mean = jnp.exp(data["offset"] + sites["forest_level"] + forests.fitted(sites))
-    y, mean = (jnp.where(data["weights"] > 0, own, 0) for own in (data["y"], mean))
+    y, mean = (jnp.where(data["weights"] > 0, column, 0) for column in (data["y"], mean))
     dispersion = sites.get("variation", jnp.zeros((), mean.dtype)) ** 2
     return CountLeaves(y, mean, dispersion, leaf_precision(sites), searching)
 
@@ -33,7 +41,10 @@ def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
 
 @dataclass(frozen=True)
 class CountForestBlock(ForestBlock):
-    """Hands its `conditional` the leaves, which depend on the sweep's number."""
+    """A forest block that passes `leaves_at` to its `conditional`, as `data["leaves"]`.
+
+    The leaves depend on the sweep's number, which a `conditional` cannot see.
+    """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         data = context.data | {"leaves": leaves_at(state.sites, context)}
@@ -42,6 +53,11 @@ class CountForestBlock(ForestBlock):
 
 @dataclass(frozen=True)
 class LevelBlock(OffsetsBlock):
+    """Moves the level a and the scale s together, by a Metropolis step with a Newton proposal.
+
+    With f / s held fixed, they are the coefficients of a regression: log λ = a + s (f / s) + …
+    """
+
     def regress(self, key: Array, sites: Sites, context: Context) -> tuple[Array, Array]:
         prior, scale, f = context.data["prior"], sites["forest_scale"], sites["f"]
         old = jnp.stack([sites["forest_level"], scale])
@@ -53,16 +69,18 @@ class LevelBlock(OffsetsBlock):
 
 @dataclass(frozen=True)
 class Start:
-    """A forest from the prior, but a small one: the likelihood of large counts is steep."""
+    """Starts from a prior draw of small scale, since the likelihood of large counts is steep."""
 
     sampler: forests.Start
 
     def __call__(self, key: Array, data: Data) -> Sites:
         keys = jax.random.split(key)
-        level, scale, variation, groups = jax.random.uniform(keys[0], (4,), minval=0.1, maxval=0.5)
+        level, scale, variation, group_scale = jax.random.uniform(
+            keys[0], (4,), minval=0.1, maxval=0.5
+        )
         given = {"forest_level": level - 0.3, "forest_scale": scale, "variation": 3 * variation}
         if "groups" in data:
-            given["group_scale"] = jnp.full(len(data["groups"].codes), groups)
+            given["group_scale"] = jnp.full(len(data["groups"].codes), group_scale)
         return self.sampler(keys[1], data, given)
 
 

@@ -1,7 +1,7 @@
-"""A covariance matrix of trace C, as C(C + 1)/2 - 1 free numbers.
+"""A C × C covariance matrix whose trace is C, written as C(C + 1)/2 - 1 unconstrained numbers.
 
-They are the lower triangle of a Cholesky factor whose first entry is 1, row by row, with
-logs on the diagonal. The matrix is that factor's square, scaled to the trace.
+These free numbers fill the lower triangle of a Cholesky factor L row by row, with logs on the
+diagonal. The first entry of L is fixed at 1. The matrix is Σ = C L Lᵀ / trace(L Lᵀ).
 """
 
 from typing import Any
@@ -44,7 +44,10 @@ def inverse_trace(factor: Array, matrix: Array) -> Array:
 
 
 class TraceInverseWishart(dist.Distribution):
-    """The free numbers of an inverse Wishart matrix scaled to trace C (Imai and van Dyk)."""
+    """The distribution of the free numbers of Σ, under the prior of Imai and van Dyk::
+
+    W ~ InverseWishart(`df`, `scale`),    Σ = C W / trace(W)
+    """
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("df", "scale")
@@ -65,7 +68,8 @@ class TraceInverseWishart(dist.Distribution):
             return jax.vmap(self.log_prob)(value)
         df, size = self.df, len(self.scale)
         factor = _unit_factor(value, size)
-        # The determinant's power is -(df + size + 1), and the Jacobian's size + 1 - row.
+        # A diagonal entry of L has the power -(df + size + 1) from the determinant, and the power
+        # size + 1 - row from the Jacobian.
         diagonal = -jnp.sum((df + jnp.arange(size)) * jnp.log(jnp.diag(factor)))
         constant = df / 2 * jnp.linalg.slogdet(self.scale)[1] + (size - 1) * jnp.log(2.0)
         constant += gammaln(df * size / 2) - multigammaln(df / 2, size)

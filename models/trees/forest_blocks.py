@@ -1,4 +1,7 @@
-"""What the models with a forest share. Their data has `bins`, `weights` and a `prior`."""
+"""The blocks, starting values and records that the models with a forest share.
+
+The data of these models has the entries `bins`, `weights` and `prior`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -43,7 +46,7 @@ def fitted(sites: Sites, output: str = "f") -> Array:
 
 
 def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
-    """That of `forest`, given each row's normal error."""
+    """The conditional of the site `forest`, given each row's normal residual and its precision."""
     leaf_precision = data["prior"].leaf_scale ** -2 * (1 + sites.get("tightness", 0))
     leaves = NormalLeaves(residual, precision, leaf_precision)
     return Conditional(trees_at("forest", sites, data), leaves)
@@ -52,13 +55,14 @@ def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Da
 def scaled_conditional(
     name: str, residual: Array, precision: Array, sites: Sites, data: Data
 ) -> Conditional:
-    """The same for a forest that `sample_scaled` declared."""
+    """As `normal_conditional`, for the forest `name` whose leaves are N(0, scale² / trees)."""
     trees = trees_at(name, sites, data)
     leaf_precision = trees.num_trees / sites[f"{name}_scale"] ** 2
     return Conditional(trees, NormalLeaves(residual, precision, leaf_precision))
 
 
 def move_tightness(key: Array, sites: Sites, data: Data) -> Sites:
+    """Update the leaves' precision given the leaves. See `kernels/forest/tightness.py`."""
     prior = data["prior"]
     given = sites["forest"], prior.leaf_scale**-2, prior.tightness_rate
     return {"tightness": draw_tightness(key, sites["tightness"], *given)}
@@ -93,7 +97,10 @@ def normal_block(
     name: str = "forest",
     output: str = "f",
 ) -> Block:
-    """The block of a forest whose `conditional` has normal leaves, maybe of a learned `scale`."""
+    """The block of a forest whose `conditional` has normal leaves.
+
+    If `scale` is given, the native loop may also update the leaves' scale, in its joint move.
+    """
     given = name, output, TreesOf(name), conditional, Backfitter.of_normal_leaves(passes)
     if scale is None or "informed" not in passes:
         return ForestBlock(*given)
@@ -101,7 +108,7 @@ def normal_block(
 
 
 def batch_block(conditional: Callable, passes: tuple[str, ...]) -> Block:
-    """The same for a batch of forests."""
+    """The block of a batch of forests with normal leaves."""
     backfit = Backfitter.of_normal_leaves(passes)
     return ForestsBlock("forest", "f", TreesOf("forest"), conditional, backfit)
 
@@ -126,7 +133,7 @@ def scaled_blocks(
 def group_blocks(
     grouped: bool, conditional: Callable, name: str = "forest", output: str = "f"
 ) -> tuple[Block, ...]:
-    """Those of random intercepts, which add to the output of the forest `name`."""
+    """The blocks of the random intercepts, which are added to the output of the forest `name`."""
     return (InterceptsBlock("group_effect", name, output, conditional),) if grouped else ()
 
 
@@ -136,7 +143,8 @@ def general_block(name: str, output: str, conditional: Callable, passes: tuple[s
 
 
 def sparse_blocks(sparse: bool, name: str = "forest") -> tuple[Block, ...]:
-    # Late, so that the trees first find the predictors that matter.
+    # The block starts halfway through warm-up, so that the trees first find the predictors that
+    # matter.
     return (Late.of(SparseBlock(f"{name}_density", name, TreesOf(name))),) if sparse else ()
 
 
@@ -156,7 +164,7 @@ class Start:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """The forests, their own parameters, any random effects, and the output at the probe rows."""
+    """Keep the forests, their hyperparameters, any random effects, and f at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
     kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
     kept |= {name: sites[name] for name in _KEPT_WHOLE if name in sites}

@@ -24,9 +24,13 @@ def sample(
     batch: tuple[int, ...] = (),
     density: Array | None = None,
 ) -> Forest:
-    """Declare a forest site and, if it is sparse, the sites of its split probabilities.
+    """Declare the site `name`: trees from `trees`, with independent leaf values from `leaf`.
 
-    Their `density` is learned unless it is given.
+    A sparse forest also has Linero's prior on the probabilities s of splitting on each of the p
+    usable predictors::
+
+        s ~ Dirichlet(θ/p, …, θ/p)      site `{name}_log_split_prob`, which holds log s
+        θ / (θ + p) ~ Beta(1/2, 1)      site `{name}_density`, unless `density` is given
     """
     if trees.sparse:
         if density is None:
@@ -38,7 +42,14 @@ def sample(
 
 
 def sample_normal(prior: Any, batch: tuple[int, ...] = ()) -> Forest:
-    """Declare `forest` with normal leaves and, if their scale is learned, the site `tightness`."""
+    """Declare the site `forest`, with normal leaves::
+
+        each leaf ~ N(0, `prior.leaf_scale`² / (1 + t))
+        t ~ Exponential(`prior.tightness_rate`)         site `tightness`
+
+    So the "tightness" t is the share by which the leaf precision exceeds its lower bound. Without a
+    `tightness_rate` there is no such site, and t is 0.
+    """
     scale = prior.leaf_scale
     if prior.tightness_rate is not None:
         scale /= jnp.sqrt(1 + numpyro.sample("tightness", dist.Exponential(prior.tightness_rate)))
@@ -53,7 +64,13 @@ def sample_scaled(
     bins: Bins,
     density: Array | None = None,
 ) -> Array:
-    """Declare a forest with a level and a scale of its own. Returns the level plus its output."""
+    """Declare a forest of m trees with a learned level and scale, and return a + f(x)::
+
+    a ~ N(0, `spreads.level`²)          site `{name}_level`
+    s ~ HalfNormal(`spreads.scale`)     site `{name}_scale`
+    each leaf ~ N(0, s² / m)            site `name`
+    f(x) = the sum of the trees         site `output`
+    """
     level = numpyro.sample(f"{name}_level", dist.Normal(0.0, spreads.level))
     scale = numpyro.sample(f"{name}_scale", dist.HalfNormal(spreads.scale))
     forest = sample(name, trees, dist.Normal(0.0, scale / trees.num_trees**0.5), density=density)
@@ -61,7 +78,12 @@ def sample_scaled(
 
 
 def with_intercepts(score: Array, groups: Factors | None) -> Array:
-    """Add each row's random intercepts, if there are groups. Each factor has its own scale."""
+    """Add each row's random intercepts bᵢ to `score`, if there are `groups`::
+
+    σₖ ~ HalfNormal(`groups.scale`)     site `group_scale`, for each grouping factor k
+    uₖⱼ ~ N(0, σₖ²)                     site `group_effect`, for each level j of factor k
+    bᵢ = Σₖ uₖⱼ at row i's levels       site `intercept`
+    """
     if groups is None:
         return score
     count = len(groups.codes)

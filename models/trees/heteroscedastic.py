@@ -19,9 +19,10 @@ from bayesnp.models.trees.leaf_priors import LogInverseGamma
 
 
 class Prior(NamedTuple):
-    """`resolution`² is added to each squared error, as if y were rounded.
+    """The hyperparameters of `heteroscedastic`. Those of the mean are as in `bart.Prior`.
 
-    Without it, the variance of rows that share one outcome would shrink until it underflows.
+    `resolution`² is added to each squared error, as if y were rounded. Without it, the variance of
+    rows that share one outcome would shrink until it underflows.
     """
 
     trees: TreePrior
@@ -35,7 +36,16 @@ class Prior(NamedTuple):
 def heteroscedastic(
     bins: Bins, weights: Array, prior: Prior, y: Array | None = None, groups: Factors | None = None
 ) -> None:
-    """y ~ N(f(x), exp(g(x)) / weight), where f and g are sums of trees."""
+    """Normal regression in which the mean and the log variance are both sums of trees::
+
+        yᵢ ~ N(f(xᵢ) + bᵢ, exp(g(xᵢ)) / wᵢ)         site `y`; w is `weights`
+        f = a sum of trees with normal leaves       sites `forest` and `f`
+        g = a sum of trees                          sites `variance_forest` and `log_variance`
+        exp(a leaf of g) ~ InverseGamma(`prior.variance_leaf`)
+
+    bᵢ is the sum of row i's random intercepts. The site `rounding` multiplies the density by
+    exp(−Σᵢ wᵢ δ² exp(−g(xᵢ)) / 2), where δ is `prior.resolution`.
+    """
     forest = forest_sites.sample_normal(prior)
     factors = forest_sites.sample(
         "variance_forest", prior.variance_trees, LogInverseGamma(*prior.variance_leaf)

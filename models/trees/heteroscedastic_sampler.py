@@ -13,11 +13,13 @@ from bayesnp.models.trees.scales import Tightness
 
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The conditional of f, under which row i has the precision wᵢ exp(−g(xᵢ))."""
     precision = data["weights"] * jnp.exp(-sites["log_variance"])
     return forests.normal_conditional(data["y"] - forests.fitted(sites), precision, sites, data)
 
 
 def variance_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The conditional of g, given the standardised squares wᵢ (rᵢ² + δ²) exp(−g(xᵢ))."""
     prior = data["prior"]
     precision = data["weights"] * jnp.exp(-sites["log_variance"])
     squares = precision * ((data["y"] - forests.fitted(sites)) ** 2 + prior.resolution**2)

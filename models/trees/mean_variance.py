@@ -15,7 +15,10 @@ from bayesnp.models.trees.leaf_priors import LogInverseGamma, NormalLogInverseGa
 
 
 class Prior(NamedTuple):
-    """`prior_rows` is Parnell's a."""
+    """The hyperparameters of `mean_variance`.
+
+    `prior_rows` is Parnell's a, the prior sample size of a leaf's mean.
+    """
 
     trees: TreePrior
     variance: InverseGamma
@@ -23,7 +26,14 @@ class Prior(NamedTuple):
 
 
 def mean_variance(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> None:
-    """y ~ N(μ, σ² / weight) with its leaf's μ and σ. The output `f` stacks μ and log σ²."""
+    """One tree, with a mean and a variance in each leaf l::
+
+        yᵢ ~ N(μₗ, σₗ² / wᵢ) for the leaf l of xᵢ   site `y`; w is `weights`
+        μₗ | σₗ² ~ N(0, σₗ² / a)                    a is `prior.prior_rows`
+        σₗ² ~ InverseGamma(`prior.variance`)
+
+    The site `forest` holds the tree. The site `f` stacks each row's μ and log σ².
+    """
     leaf = NormalLogInverseGamma(LogInverseGamma(*prior.variance), prior.prior_rows)
     f = numpyro.deterministic("f", forest_sites.sample("forest", prior.trees, leaf)(bins))
     observe(f[0], jnp.exp(f[1]), weights, y)

@@ -19,10 +19,11 @@ from bayesnp.models.trees.covariance_prior import TraceInverseWishart, to_factor
 
 
 class Prior(NamedTuple):
-    """The mean utilities are `center` + `loadings` @ the forests' values.
+    """The hyperparameters of `multinomial`.
 
-    `covariance_df` is ν, and `covariance_scale` Ψ. With a `tightness_rate`, the leaves' scale is
-    learned, and `leaf_scale` is the most that it can be.
+    The mean utilities are `center` + `loadings` @ the forests' values. `covariance_df` is ν, and
+    `covariance_scale` is Ψ. If there is a `tightness_rate`, the leaves' standard deviation is
+    learned, and `leaf_scale` is its upper bound.
     """
 
     trees: TreePrior
@@ -35,7 +36,17 @@ class Prior(NamedTuple):
 
 
 def multinomial(bins: Bins, weights: Array, prior: Prior, y: Array | None = None) -> Array:
-    """`weights` is 1, or 0 for a row that is left out. Returns the covariance's factor."""
+    """The multinomial probit model, with C latent utilities for each row::
+
+        yᵢ = 0 if max Wᵢ < 0, or else argmaxₖ Wᵢₖ   site `y`; k runs from 1 to C
+        Wᵢ ~ N(c + L f(xᵢ), Σ)                      site `utility`
+        f = a vector of sums of trees               sites `forest` and `f`
+        Σ = C S / trace(S)                          site `covariance`, in unconstrained form
+        S ~ InverseWishart(ν, Ψ)
+
+    c is `prior.center`, and L is `prior.loadings`. `weights` is 1, or 0 for a row that is left out.
+    Returns the Cholesky factor of Σ.
+    """
     size, count = prior.loadings.shape
     forest = forest_sites.sample_normal(prior, (count,))
     factor = sample_factor(prior)
@@ -55,7 +66,7 @@ def means(f: Array, prior: Prior) -> Array:
 
 
 def choice(utility: Array) -> Array:
-    """The paper's equation 1."""
+    """The class that each row's utilities choose: the paper's equation 1."""
     return jnp.where(utility.max(-1) < 0, 0, utility.argmax(-1) + 1)
 
 
@@ -64,4 +75,5 @@ def covariance_prior(prior: Prior) -> TraceInverseWishart:
 
 
 def sample_factor(prior: Prior) -> Array:
+    """Declare the site `covariance`, and return the Cholesky factor of Σ."""
     return to_factor(numpyro.sample("covariance", covariance_prior(prior)), len(prior.center))

@@ -22,12 +22,13 @@ from bayesnp.models.trees.multinomial_expanded import expanded, expansion_prior
 
 
 def p1_expansion(key: Array, sites: Sites, data: Data) -> Sites:
-    """Step 1(a)."""
+    """Step 1(a): draw α₁² from its prior given Σ."""
     shape, rate = expansion_prior(multinomial_sampler.factor_at(sites), data["prior"])
     return {"expansion": rate / jnp.exp(log_gamma(key, shape))}
 
 
 def p2_expansion(key: Array, sites: Sites, data: Data) -> Sites:
+    """P2 has no working parameter, so α₁² is 1."""
     return {"expansion": jnp.ones_like(sites["expansion"])}
 
 
@@ -39,6 +40,7 @@ def kd_expansion(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def kd_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
+    """A forest's conditional under KD, whose leaf prior applies on the expanded scale."""
     trees, leaves = multinomial_sampler.forest_conditional(index, sites, data)
     assert isinstance(leaves, NormalLeaves)
     expanded_prior = leaves.leaf_precision * sites["expansion"]
@@ -46,7 +48,11 @@ def kd_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
 
 
 def draw_covariance(key: Array, sites: Sites, data: Data) -> Sites:
-    """Step 3."""
+    """Step 3: draw an unconstrained covariance, and rescale it and the errors e = W − mean::
+
+    S ~ InverseWishart(ν + n, Ψ + α₁² Σᵢ eᵢ eᵢᵀ)
+    Σ = S / a²,  eᵢ → α₁ eᵢ / a,  where a² = trace(S) / C
+    """
     prior, errors = data["prior"], multinomial_sampler.errors(sites, data)
     scaled = jnp.sqrt(sites["expansion"]) * errors
     df = prior.covariance_df + data["weights"].sum()

@@ -20,30 +20,44 @@ from bayesnp.models.trees.multinomial_moves import (
 )
 
 REFLECTION, SLACK = -0.85, 1.5
-"""A utility whose mean is `SLACK` standard deviations inside its bound is reflected, not drawn."""
+"""The autocorrelation of an over-relaxed utility, and the threshold for using over-relaxation.
+
+A utility is over-relaxed if its mean is more than `SLACK` standard deviations inside its bound.
+"""
 
 WARP_SWEEPS = 4
-"""The warp costs as much as all else. A learned scale keeps Σ where it is seldom needed."""
+"""With a learned leaf scale, `WarpBlock` runs once in this many sweeps.
+
+It costs as much as all the other blocks together, and a learned scale keeps Σ in a region where the
+block is seldom needed.
+"""
 
 
 def innovation(index: Array, precision: Array, sites: Sites, data: Data) -> Array:
-    """One utility less its mean given the others (appendix D.1)."""
+    """One utility less its conditional mean given the row's other utilities (appendix D.1)."""
     return precision[index] @ errors(sites, data) / precision[index, index]
 
 
 def draw_utilities(key: Array, sites: Sites, data: Data, reflects: bool = False) -> Sites:
-    """Each utility in turn, above the best of the rest if it was chosen and below if not."""
+    """Draw each utility k in turn from its truncated normal conditional. With P = Σ⁻¹::
+
+        Wᵢₖ ~ N(Wᵢₖ − (P eᵢ)ₖ / Pₖₖ, 1 / Pₖₖ),    eᵢ = Wᵢ − its mean
+
+    It lies above max(0, the other utilities) if class k was chosen, and below that if not. With
+    `reflects`, a utility far from its bound takes an over-relaxed step instead, which is rejected
+    if it crosses the bound.
+    """
     precision, size = precision_at(sites), sites["utility"].shape[1]
 
     def draw(index: Array, utility: Array) -> Array:
         mean = utility[index] - innovation(index, precision, sites | {"utility": utility.T}, data)
         rival = jnp.where(jnp.arange(size)[:, None] == index, 0.0, utility).max(0)
         scale = jnp.where(data["y"] == index + 1, 1, -1) * lax.rsqrt(precision[index, index])
-        own_key, bound = jax.random.fold_in(key, index), (rival - mean) / scale
-        excess = normal_excess(own_key, bound)
+        class_key, bound = jax.random.fold_in(key, index), (rival - mean) / scale
+        excess = normal_excess(class_key, bound)
         if reflects:
             old = (utility[index] - mean) / scale
-            new = reflected(jax.random.fold_in(own_key, 1), old)
+            new = reflected(jax.random.fold_in(class_key, 1), old)
             excess = jnp.where(
                 bound < -SLACK, jnp.where(new > bound, new, old) - bound, excess
             ).clip(0)
@@ -53,7 +67,7 @@ def draw_utilities(key: Array, sites: Sites, data: Data, reflects: bool = False)
 
 
 def reflected(key: Array, score: Array) -> Array:
-    """Adler's over-relaxation of a standard normal. It doubles the pace of the forests' walk."""
+    """Adler's over-relaxation of a standard normal. It makes the forests mix twice as fast."""
     return REFLECTION * score + (1 - REFLECTION**2) ** 0.5 * jax.random.normal(key, score.shape)
 
 
@@ -62,29 +76,33 @@ def reflect_utilities(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def forest_conditional(index: Array, sites: Sites, data: Data) -> Conditional:
-    """Appendix D.2, along the direction in which this forest moves the utilities."""
+    """The conditional of one forest given the others (appendix D.2).
+
+    The forest moves the utilities along its column l of the loadings. So with the errors e, a row
+    has the precision lᵀ Σ⁻¹ l, and the residual lᵀ Σ⁻¹ e divided by that precision.
+    """
     prior = data["prior"]
-    pull = precision_at(sites) @ prior.loadings[:, index]
-    precision = pull @ prior.loadings[:, index]
-    residual = pull @ errors(sites, data) / precision
+    weighted_loading = precision_at(sites) @ prior.loadings[:, index]
+    precision = weighted_loading @ prior.loadings[:, index]
+    residual = weighted_loading @ errors(sites, data) / precision
     return forests.normal_conditional(residual, data["weights"] * precision, sites, data)
 
 
 def start(key: Array, data: Data) -> Sites:
     """Forests from the prior, with utilities that agree with the classes."""
     size = len(data["prior"].center)
-    key, own_key = jax.random.split(key)
+    key, covariance_key = jax.random.split(key)
     utility = 2 * jax.nn.one_hot(data["y"], size + 1)[:, 1:] - 1
     # A prior draw of the covariance can be all but singular, and take long to leave.
-    free = jax.random.normal(own_key, (size * (size + 1) // 2 - 1,))
+    free = jax.random.normal(covariance_key, (size * (size + 1) // 2 - 1,))
     given = {"utility": utility, "covariance": 0.5 * free / size**0.5}
     return forests.Start(multinomial)(key, data, given)
 
 
 def record(sites: Sites, data: Data) -> Sites:
     factor = factor_at(sites)
-    own = {"covariance": sites["covariance"], "covariance_matrix": factor @ factor.T}
-    return forests.record(sites, data) | own
+    covariance = {"covariance": sites["covariance"], "covariance_matrix": factor @ factor.T}
+    return forests.record(sites, data) | covariance
 
 
 def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -> Sampler:

@@ -1,6 +1,8 @@
-"""A forest of learned scale, beside offsets that hold its level: cutpoints, a baseline or a rate.
+"""A forest with a learned scale, in a model whose level is set by other parameters.
 
-The data pin down only the sum of the two, so they are also traded against each other.
+Those parameters are called offsets here. They are the cutpoints of an ordinal model, the baseline
+of a survival model, or the log rate of a count model. The data identify only the sum of the offsets
+and the forest's level, so the sampler also shifts one against the other.
 """
 
 from abc import abstractmethod
@@ -23,7 +25,11 @@ from bayesnp.models.trees.scales import HalfNormalScale
 
 
 class Prior(NamedTuple):
-    """The standard deviations of the half-normal `forest_scale`, and of the normal offsets."""
+    """The prior of the trees, with the scales of two other priors.
+
+    `scale_spread` is that of the half-normal `forest_scale`, and `offset_spread` is the standard
+    deviation of the normal offsets.
+    """
 
     trees: TreePrior
     scale_spread: Array
@@ -38,7 +44,12 @@ SCALE = HalfNormalScale("forest_scale", spreads)
 
 
 def sum_of_trees(bins: Bins, prior: Prior, groups: Factors | None) -> Array:
-    """Declare the forest, whose sum has the standard deviation `forest_scale`, and any groups."""
+    """Declare a forest of m trees and any random intercepts b, and return f(x) + b::
+
+    s ~ HalfNormal(`prior.scale_spread`)    site `forest_scale`
+    each leaf ~ N(0, s² / m)                site `forest`
+    f(x) = the sum of the trees             site `f`, whose prior standard deviation is s
+    """
     scale = numpyro.sample("forest_scale", dist.HalfNormal(prior.scale_spread))
     leaf = dist.Normal(0.0, scale / prior.trees.num_trees**0.5)
     f = numpyro.deterministic("f", forest_sites.sample("forest", prior.trees, leaf)(bins))
@@ -51,30 +62,41 @@ def leaf_precision(sites: Sites) -> Array:
 
 @dataclass(frozen=True)
 class OffsetsBlock(Block):
-    """Updates `forest_scale` and the offsets, which are the site `name` times `sign`.
+    """Updates `forest_scale` and the site `name`, which times `sign` gives the offsets.
 
-    The scale is drawn given the leaves, and again with the offsets given their standard scores.
+    1. The scale is updated given the leaves (the centred parameterisation).
+    2. `regress` updates the scale and the offsets together, with leaves / scale held fixed (the
+       non-centred parameterisation).
+    3. `trade` shifts the offsets against the forest's level and the random intercepts.
     """
 
     sign: int = 1
 
     @abstractmethod
     def regress(self, key: Array, sites: Sites, context: Context) -> tuple[Array, Array]:
-        """The site's new value, and a factor for the forest. A negative one mirrors the leaves."""
+        """Return the site's new value, and a factor by which to multiply the forest.
+
+        A negative factor changes the signs of the leaves.
+        """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, prior, keys = state.sites, context.data["prior"], jax.random.split(key, 3)
         given = sites["forest_scale"], sites["forest"], prior.scale_spread
         sites = sites | {"forest_scale": (scale := scale_given_leaves(keys[0], *given))}
-        own, ratio = self.regress(keys[1], sites, context)
+        new_value, ratio = self.regress(keys[1], sites, context)
         sites |= stretched(sites, "forest", "f", ratio, context)
         sites |= {"forest_scale": scale * abs(ratio)}
-        moved, step = trade(keys[2], sites, self.sign * jnp.atleast_1d(own), context.data)
-        return State(sites | moved | {self.name: own - self.sign * step}, {}), {}
+        moved, step = trade(keys[2], sites, self.sign * jnp.atleast_1d(new_value), context.data)
+        return State(sites | moved | {self.name: new_value - self.sign * step}, {}), {}
 
 
 def trade(key: Array, sites: Sites, offsets: Array, data: Data) -> tuple[Sites, Array]:
-    """Raise the forest, and then each factor's effects, by a total that the offsets give up."""
+    """Gibbs steps that move a constant from the offsets to the forest and the random intercepts.
+
+    First the forest, and then each factor's effects, rise by some δ while all offsets fall by δ.
+    The likelihood does not change, so δ has a normal conditional that comes from the priors alone.
+    Returns the changed sites, and the total that the caller must subtract from the offsets.
+    """
     precisions = jnp.full_like(offsets, data["prior"].offset_spread ** -2)
     forest, total = trade_level(key, sites["forest"], offsets, precisions, leaf_precision(sites))
     moved = {"forest": forest, "f": sites["f"] + total}
@@ -83,9 +105,9 @@ def trade(key: Array, sites: Sites, offsets: Array, data: Data) -> tuple[Sites, 
     effects = sites["group_effect"]
     noise = jax.random.normal(jax.random.fold_in(key, 1), (len(groups.codes),), effects.dtype)
     for index, scale in enumerate(sites["group_scale"]):
-        own = groups.factor == index
-        pull = precisions @ (offsets - total) - own @ effects / scale**2
-        precision = precisions.sum() + own.sum() / scale**2
-        step = (pull + noise[index] * jnp.sqrt(precision)) / precision
-        effects, total = effects + own * step, total + step
+        in_factor = groups.factor == index
+        slope = precisions @ (offsets - total) - in_factor @ effects / scale**2
+        precision = precisions.sum() + in_factor.sum() / scale**2
+        step = (slope + noise[index] * jnp.sqrt(precision)) / precision
+        effects, total = effects + in_factor * step, total + step
     return moved | {"group_effect": effects, "intercept": effects[groups.codes].sum(0)}, total

@@ -15,11 +15,11 @@ from bayesnp.kernels.variates.truncated import log_mass
 from bayesnp.models.trees.offsets import Prior, sum_of_trees
 
 _BEYOND = 1000.0
-"""It stands for an infinite cutpoint, which would give NaN where its density of 0 is a factor."""
+"""A finite stand-in for an infinite cutpoint, which would give NaN when multiplied by 0."""
 
 
 class SortedNormals(dist.Distribution):
-    """Independent normals of mean 0, in order."""
+    """The order statistics of independent normals of mean 0."""
 
     support = dist.constraints.ordered_vector
     pytree_data_fields = ("scales",)
@@ -38,7 +38,14 @@ class SortedNormals(dist.Distribution):
 def ordinal(
     bins: Bins, weights: Array, prior: Prior, y: Array | None = None, groups: Factors | None = None
 ) -> None:
-    """P(y ≤ k) = Φ(cutpoints[k] - f(x)). `prior.offset_spread` has one value for each cutpoint."""
+    """The cumulative probit model::
+
+        P(yᵢ ≤ k) = Φ(cₖ − f(xᵢ) − bᵢ)                      site `y`, from 0
+        c = sorted draws from N(0, `prior.offset_spread`²)  site `cutpoints`
+
+    `prior.offset_spread` has one value for each cutpoint. `sum_of_trees` gives the priors of the
+    forest f and of the random intercepts b. `weights` is 1, or 0 for a row that is left out.
+    """
     score = sum_of_trees(bins, prior, groups)
     bounds = bounds_of(numpyro.sample("cutpoints", SortedNormals(prior.offset_spread)))
     logits = log_mass(bounds[:-1] - score[:, None], bounds[1:] - score[:, None])

@@ -1,8 +1,9 @@
 """The sampler of ordinal BART.
 
-Given Albert and Chib's latent normals, a cutpoint is trapped between two rows. So the latents last
-for one update of the forest, and the cutpoints move without them. For a single latent a row, that
-is the warp move of the scale-usage model: at fixed ranks, only the intervals' masses remain.
+Given Albert and Chib's latent normals, a cutpoint can move only between the two nearest latents. So
+the latents are drawn afresh for each update of the forest, and the cutpoints are updated with the
+latents integrated out. This is the scale-usage model's warp move in the case of one latent a row:
+with the latents' quantiles fixed, the density is the product of the intervals' probabilities.
 """
 
 from dataclasses import dataclass
@@ -24,48 +25,61 @@ from bayesnp.models.trees.offsets import SCALE, OffsetsBlock
 from bayesnp.models.trees.ordinal import bounds_of, ordinal
 
 _LEAST_GAP = 1e-7
-"""Rounding may close the gap of a level that no row has."""
+"""The floor of a cutpoint spacing, which rounding could make 0 for a class that no row has."""
 
 
 def intervals(cutpoints: Array, score: Array, y: Array) -> tuple[Array, Array]:
-    """Where each row's error lies."""
+    """The lower and upper bound of each row's latent error, given its class."""
     bounds = bounds_of(cutpoints)
     return lookup(bounds, y) - score, lookup(bounds, y + 1) - score
 
 
 def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The forest's conditional, given fresh latent errors from N(0, 1) within their `intervals`."""
     low, high = intervals(sites["cutpoints"], forests.fitted(sites), data["y"])
     residual = quantile(open_uniform(key, low.shape, low.dtype), low, high)
     return forests.scaled_conditional("forest", residual, data["weights"], sites, data)
 
 
-def expand(cutpoints: Array, score: Array, shape: Array, data: Data) -> Local:
-    """The log likelihood in the cutpoints and, last, in a coefficient of the scores' `shape`."""
+def expand(cutpoints: Array, score: Array, unit_forest: Array, data: Data) -> Local:
+    """The log likelihood, with its gradient and negative Hessian.
+
+    The parameters are the cutpoints and, last, the coefficient of `unit_forest` in the scores.
+    """
     low, high = intervals(cutpoints, score, data["y"])
     terms = log_mass(low, high)
     u, v = (data["weights"] * jnp.exp(norm.logpdf(bound) - terms) for bound in (low, high))
-    of_low, of_high = u * (u - v - low), v * (v - u + high)
-    by_row = u, v, of_low, of_high, shape * of_low, shape * of_high, u * v
+    low_curvature, high_curvature = u * (u - v - low), v * (v - u + high)
+    by_row = (
+        u,
+        v,
+        low_curvature,
+        high_curvature,
+        unit_forest * low_curvature,
+        unit_forest * high_curvature,
+        u * v,
+    )
     sums = histogram(by_row, data["y"], len(cutpoints) + 1)
     # A cutpoint is the low bound of the class above it, and the high one of the class below.
-    own, cross = (sums[k][1:] + sums[k + 1][:-1] for k in (2, 4))
-    links = jnp.diag(sums[6][1:-1], 1)
-    inner = jnp.diag(own + sums[6][1:] + sums[6][:-1]) - links - links.T
-    corner = shape**2 @ (of_low + of_high)
+    diagonal, cross = (sums[k][1:] + sums[k + 1][:-1] for k in (2, 4))
+    off_diagonal = jnp.diag(sums[6][1:-1], 1)
+    inner = jnp.diag(diagonal + sums[6][1:] + sums[6][:-1]) - off_diagonal - off_diagonal.T
+    corner = unit_forest**2 @ (low_curvature + high_curvature)
     curvature = jnp.block([[inner, -cross[:, None]], [-cross, corner]])
-    slope = jnp.append(sums[1][:-1] - sums[0][1:], shape @ (u - v))
+    slope = jnp.append(sums[1][:-1] - sums[0][1:], unit_forest @ (u - v))
     return Local(data["weights"] * terms, slope, curvature)
 
 
-def log_jacobian(position: Array, is_gap: Array) -> Array:
-    return is_gap * position
+def log_jacobian(position: Array, is_spacing: Array) -> Array:
+    return is_spacing * position
 
 
 @dataclass(frozen=True)
 class CutpointsBlock(OffsetsBlock):
-    """Moves the median cutpoint, the logs of the gaps outwards from it, and the forest's scale.
+    """Updates the cutpoints and the forest's scale by one `langevin_step`, without the latents.
 
-    So a level with few rows or none holds no other cutpoint back.
+    Its coordinates are the median cutpoint, the logs of the spacings between cutpoints, and the
+    scale. In these, a class with few rows or none does not restrict the other cutpoints' steps.
     """
 
     sign: int = -1
@@ -76,32 +90,37 @@ class CutpointsBlock(OffsetsBlock):
         anchor = jnp.minimum(jnp.sum(shares_below(data, count) < 0.5), count - 1)
         i, j = jnp.arange(count + 1), jnp.arange(count + 1)[:, None]
         signs = 1.0 * ((anchor <= i) & (i <= j) | (i == anchor)) - ((j <= i) & (i < anchor))
-        signs, is_gap = jnp.where(j < count, signs, i == count), (i != anchor) & (i < count)
+        signs, is_spacing = jnp.where(j < count, signs, i == count), (i != anchor) & (i < count)
         precisions = jnp.append(prior.offset_spread, prior.scale_spread) ** -2
-        shape = sites["f"] / scale
+        unit_forest = sites["f"] / scale
 
-        def natural(position: Array) -> Array:
-            return signs @ jnp.where(is_gap, jnp.exp(position), position)
+        def to_parameters(position: Array) -> Array:
+            return signs @ jnp.where(is_spacing, jnp.exp(position), position)
 
         def local(position: Array) -> Local:
-            own = natural(position)
-            score = forests.fitted(sites) + (own[-1] - scale) * shape
-            terms, slope, curvature = expand(own[:-1], score, shape, data)
-            jacobian = signs * jnp.where(is_gap, jnp.exp(position), 1)
+            parameters = to_parameters(position)
+            score = forests.fitted(sites) + (parameters[-1] - scale) * unit_forest
+            terms, slope, curvature = expand(parameters[:-1], score, unit_forest, data)
+            jacobian = signs * jnp.where(is_spacing, jnp.exp(position), 1)
             return Local(
-                jnp.append(terms, log_jacobian(position, is_gap) - precisions * own**2 / 2),
-                (slope - precisions * own) @ jacobian + is_gap,
-                jacobian.T @ (curvature + jnp.diag(precisions)) @ jacobian + jnp.diag(1.0 * is_gap),
+                jnp.append(
+                    terms, log_jacobian(position, is_spacing) - precisions * parameters**2 / 2
+                ),
+                (slope - precisions * parameters) @ jacobian + is_spacing,
+                jacobian.T @ (curvature + jnp.diag(precisions)) @ jacobian
+                + jnp.diag(1.0 * is_spacing),
             )
 
-        log_gaps = jnp.log(jnp.maximum(jnp.diff(old), _LEAST_GAP))
-        start = jnp.append(jnp.insert(log_gaps, anchor, old[anchor]), scale)
-        new = natural(langevin_step(key, start, local, context.sweep < context.num_warmup // 2))
+        log_spacings = jnp.log(jnp.maximum(jnp.diff(old), _LEAST_GAP))
+        start = jnp.append(jnp.insert(log_spacings, anchor, old[anchor]), scale)
+        new = to_parameters(
+            langevin_step(key, start, local, context.sweep < context.num_warmup // 2)
+        )
         return new[:-1], new[-1] / scale
 
 
 def shares_below(data: Data, count: int) -> Array:
-    """Of each cutpoint, with half a row added to each class."""
+    """The share of the rows below each cutpoint, with half a row added to each class."""
     totals = jnp.cumsum(histogram((data["weights"],), data["y"], count + 1)[0] + 0.5)
     return totals[:-1] / totals[-1]
 
@@ -112,7 +131,7 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """With the rows' mean score, since only the cutpoints' distances from it are identified."""
+    """Keep also the rows' mean score, since the cutpoints are identified only relative to it."""
     center = data["weights"] @ sites["f"] / data["weights"].sum()
     return forests.record(sites, data) | {"cutpoints": sites["cutpoints"], "center": center}
 

@@ -1,4 +1,8 @@
-"""The two priors of a forest's learned scale, as the native loop's joint move needs them."""
+"""The two priors of a forest's learned scale, in the form that the native joint move needs.
+
+That move multiplies the leaves' precision by a ratio r. `prior` gives the prior of r at the present
+state, and `moved` gives the site's value after the move.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,11 +17,11 @@ from bayesnp.kernels.forest.native.calls import RatioPrior
 
 @dataclass(frozen=True)
 class Tightness:
-    """The leaves' precision is in proportion to 1 + `tightness`, which is exponential."""
+    """The leaves' precision is proportional to 1 + the site `tightness`, which is exponential."""
 
     def prior(self, sites: Sites, data: Data) -> RatioPrior:
-        now = 1 + sites["tightness"]
-        return RatioPrior(1.0, rate=data["prior"].tightness_rate * now, least=1 / now)
+        multiple = 1 + sites["tightness"]
+        return RatioPrior(1.0, rate=data["prior"].tightness_rate * multiple, least=1 / multiple)
 
     def moved(self, sites: Sites, ratio: Array) -> Sites:
         old = sites["tightness"]
@@ -26,7 +30,7 @@ class Tightness:
 
 @dataclass(frozen=True)
 class HalfNormalScale:
-    """The leaves' standard deviation is in proportion to the site `name`."""
+    """The leaves' standard deviation is proportional to the site `name`, which is half-normal."""
 
     name: str
     spreads: Callable[[Data], Spreads]

@@ -19,10 +19,14 @@ from bayesnp.models.trees.offsets import Prior, sum_of_trees
 
 
 class Spells(NamedTuple):
-    """A row is one subject in one `interval`, whose usual score is its `center`.
+    """The data in person-period form: a row is one subject in one time `interval`.
 
-    Of the interval's chance of an event, the share `before` had passed when the subject entered,
-    and the share `after` was left when it was censored. Only the first rows have a `before`.
+    `center` is the prior mean of each interval's baseline score.
+
+    A subject may be observed for only part of an interval. Of the interval's probability of an
+    event, the share `before` had passed when the subject entered, and the share `after` remained
+    when the subject was censored. The rows with late entry come first, and only they have a
+    `before`.
     """
 
     interval: Integer[Array, " rows"]
@@ -39,9 +43,17 @@ def survival(
     y: Array | None = None,
     groups: Factors | None = None,
 ) -> None:
-    """y is 1 for an event. In a whole interval k, its chance is Φ(center + baseline + f(x, k))."""
-    wide = dist.Normal(0.0, prior.offset_spread).expand(spells.center.shape).to_event()
-    baseline = spells.center + numpyro.sample("baseline", wide)
+    """A probit hazard for each row i, which is one subject in one interval k::
+
+        pᵢ = Φ(centerₖ + aₖ + f(xᵢ, k) + bᵢ)        the hazard over the whole interval
+        aₖ ~ N(0, `prior.offset_spread`²)           site `baseline`
+        P(yᵢ = 1) = (1 − beforeᵢ − afterᵢ) pᵢ / (1 − beforeᵢ pᵢ)    site `y`, 1 for an event
+
+    `center`, `before` and `after` are fields of `spells`. `sum_of_trees` gives the priors of the
+    forest f and of the random intercepts b. `weights` is 1, or 0 for a row that is left out.
+    """
+    baseline_prior = dist.Normal(0.0, prior.offset_spread).expand(spells.center.shape).to_event()
+    baseline = spells.center + numpyro.sample("baseline", baseline_prior)
     score = baseline[spells.interval] + sum_of_trees(bins, prior, groups)
     seen, log_chance = 1 - spells.after, log_cdf(score)
     if spells.before is not None:

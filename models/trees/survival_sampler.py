@@ -1,7 +1,8 @@
-"""The sampler of survival BART, whose latent normals last for one update.
+"""The sampler of survival BART, which draws latent normals afresh for each update.
 
-A censored subject may have had the interval's event later. One that entered late stands for a
-geometric number of others, who had the event before they could enter: Turnbull's ghosts.
+Two more augmentations deal with partly observed intervals. A censored subject may have had the
+event later in the same interval. A subject who entered late stands for a geometric number of unseen
+others, who had the event before they could enter. These are Turnbull's "ghosts".
 """
 
 from dataclasses import dataclass
@@ -29,13 +30,17 @@ def scores(sites: Sites, data: Data) -> Array:
 
 
 def chances(score: Array) -> tuple[Array, Array]:
-    """Of an event and of none, each with its own digits."""
+    """Φ(score) and 1 − Φ(score), each accurate when it is small."""
     tail = jnp.maximum(erfc(abs(score) / 2**0.5) / 2, 1e-30)
     return jnp.where(score < 0, tail, 1 - tail), jnp.where(score < 0, 1 - tail, tail)
 
 
 def errors(key: Array, score: Array, y: Array | int, after: Array | int) -> Array:
-    """The latents less their scores, by inversion. An unseen event may have come `after`."""
+    """Draw the latent normals by inversion, and return them less their scores.
+
+    A latent is positive if y is 1. If y is 0, its density is that of N(score, 1) below 0, and
+    `after` times that above 0, since the event may have come after the censoring.
+    """
     (event, none), uniform = chances(score), open_uniform(key, score.shape, score.dtype)
     none, weight = none * (1 - y), jnp.where(y, 1, after)
     total = none + weight * event
@@ -45,7 +50,10 @@ def errors(key: Array, score: Array, y: Array | int, after: Array | int) -> Arra
 
 
 def ghosts(key: Array, score: Array, before: Array) -> tuple[Array, Array]:
-    """Their number, and the sum of their errors."""
+    """Draw each late entrant's number of ghosts, and the sum of their latent errors.
+
+    The number G is geometric, with P(G ≥ g) = (before × Φ(score))^g. Each ghost had an event.
+    """
     keys = jax.random.split(key)
     uniform = open_uniform(keys[0], score.shape, score.dtype)
     count = jnp.floor(jnp.log(uniform) / jnp.log(before * chances(score)[0]))
@@ -57,36 +65,48 @@ def ghosts(key: Array, score: Array, before: Array) -> tuple[Array, Array]:
 
 
 def conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    """The forest's conditional. A row's residual is the mean error of its subject and ghosts."""
     spells, score, keys = data["spells"], scores(sites, data), jax.random.split(key)
     total, count = errors(keys[0], score, data["y"], spells.after), jnp.ones_like(score)
     if spells.before is not None:
         late = slice(len(spells.before))
-        more, sums = ghosts(keys[1], score[late], spells.before)
-        total, count = total.at[late].add(sums), count.at[late].add(more)
+        num_ghosts, ghost_errors = ghosts(keys[1], score[late], spells.before)
+        total, count = total.at[late].add(ghost_errors), count.at[late].add(num_ghosts)
     return forests.scaled_conditional("forest", total / count, data["weights"] * count, sites, data)
 
 
 @dataclass(frozen=True)
 class BaselineBlock(OffsetsBlock):
+    """A Gibbs step for the baseline and the forest's scale, given fresh latent normals.
+
+    With f / scale held fixed, the latents follow a normal linear regression on f and on indicators
+    of the intervals.
+    """
+
     def regress(self, key: Array, sites: Sites, context: Context) -> tuple[Array, Array]:
-        """The ratio with the baseline integrated out, and then the baseline."""
+        """Draw the factor of f with the baseline integrated out, and then the baseline."""
         data, old, f, keys = context.data, sites["baseline"], sites["f"], jax.random.split(key)
         leaves = conditional(keys[0], sites, data).leaves
         assert isinstance(leaves, NormalLeaves)
         residual, precision, _ = leaves
-        interval, of_baseline = data["spells"].interval, data["prior"].offset_spread ** -2
-        of_ratio = (sites["forest_scale"] / data["prior"].scale_spread) ** 2
+        interval, baseline_precision = data["spells"].interval, data["prior"].offset_spread ** -2
+        ratio_precision = (sites["forest_scale"] / data["prior"].scale_spread) ** 2
         by_row = precision, precision * f, precision * residual
-        weight, cross, pull = histogram(by_row, interval, len(old))
-        weight, pull = weight + of_baseline, pull - of_baseline * old
-        # About the intervals' means, which keeps the digits.
-        mean = cross / weight
+        interval_precision, cross, baseline_slope = histogram(by_row, interval, len(old))
+        interval_precision, baseline_slope = (
+            interval_precision + baseline_precision,
+            baseline_slope - baseline_precision * old,
+        )
+        # Centring f within each interval avoids cancellation.
+        mean = cross / interval_precision
         centred = f - lookup(mean, interval)
-        curvature = precision @ centred**2 + of_baseline * mean @ mean + of_ratio
-        slope = precision @ (centred * residual) + of_baseline * mean @ old - of_ratio
+        curvature = precision @ centred**2 + baseline_precision * mean @ mean + ratio_precision
+        slope = precision @ (centred * residual) + baseline_precision * mean @ old - ratio_precision
         noise = jax.random.normal(keys[1], (1 + len(old),), f.dtype)
-        rise = (slope + noise[0] * jnp.sqrt(curvature)) / curvature
-        return old + (pull - cross * rise + noise[1:] * jnp.sqrt(weight)) / weight, 1 + rise
+        ratio_change = (slope + noise[0] * jnp.sqrt(curvature)) / curvature
+        return old + (
+            baseline_slope - cross * ratio_change + noise[1:] * jnp.sqrt(interval_precision)
+        ) / interval_precision, 1 + ratio_change
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -94,11 +114,11 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """With each interval's mean score, which the data identify and the baseline alone is not."""
+    """Keep also each interval's mean score, which is identified where the baseline is not."""
     by_row = data["weights"], data["weights"] * scores(sites, data)
     count, total = histogram(by_row, data["spells"].interval, len(sites["baseline"]))
-    own = {"baseline": sites["baseline"], "mean_score": total / count.clip(1)}
-    return forests.record(sites, data) | own
+    by_interval = {"baseline": sites["baseline"], "mean_score": total / count.clip(1)}
+    return forests.record(sites, data) | by_interval
 
 
 def sampler(passes: tuple[str, ...], sparse: bool, grouped: bool = False) -> Sampler:
