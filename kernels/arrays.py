@@ -23,21 +23,21 @@ _MOST_MASKED = 512
 _MOST_FUSED, _MANY_ROWS = 32, 1 << 16
 
 _PADDED_WIDTHS = range(25, 256)
-"""A CPU's scatter adds such rows five times as fast if they fill whole vectors."""
+"""A CPU's scatter adds rows of these widths five times as fast if they fill whole vectors."""
 
 _ROWS_PER_COPY, _MOST_COPIES, _MOST_CELLS = 2048, 128, 1 << 16
-"""A GPU's additions to one cell wait for each other, so many rows get copies of a histogram."""
+"""A GPU's additions to one cell wait for each other, so a long table fills several histograms."""
 
 
 def by_device(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """One of two forms of a function, which differ in speed and in rounding alone."""
+    """Call `cpu` on a CPU and `default` elsewhere. They may differ only in speed and rounding."""
     if AS_ON_GPU.value:
         return default(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
 def for_cpu() -> bool:
-    """For a choice between forms that would be slow to trace both of."""
+    """Whether to trace the CPU's form. Use it where `by_device`, which traces both, is too slow."""
     return not AS_ON_GPU.value and jax.default_backend() == "cpu"
 
 
@@ -47,7 +47,7 @@ def saves_bytes(num_rows: int) -> bool:
 
 
 def fold(step: Callable[[T, Any], T], start: T, inputs: Any) -> T:
-    """A loop of element-wise steps, which a GPU takes many to a launch."""
+    """A loop of element-wise steps. On a GPU it is unrolled, so that many share a kernel launch."""
 
     def loop(start: T, inputs: Any) -> T:
         unroll = 1 if for_cpu() else _MOST_FUSED
@@ -55,7 +55,7 @@ def fold(step: Callable[[T, Any], T], start: T, inputs: Any) -> T:
 
     if not (for_cpu() and HAS_QUICK_EMITTERS):
         return loop(start, inputs)
-    # Those emitters vectorise an update in place only if the whole loop is one kernel.
+    # The older code generator vectorises an update in place only if the whole loop is one kernel.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     return xla_metadata_call(loop, xla_cpu_small_call="true", inlineable="false")(start, inputs)
@@ -107,10 +107,10 @@ def pick(
 
 
 def pick_of_pairs(first: Array, second: Array, uniform: Array, key: Array) -> Array:
-    """Draw 2i with a chance in proportion to exp(first[i]), or 2i + 1 to exp(second[i]).
+    """Draw an index: 2i has the log weight `first[i]`, and 2i + 1 has the log weight `second[i]`.
 
-    A CPU inverts the running sum at `uniform`. A GPU runs a race of Gumbel variates from `key`,
-    which is one launch for five.
+    A CPU inverts the cumulative sum at `uniform`. A GPU uses the Gumbel-max trick with `key`, which
+    takes one kernel launch where inversion takes five.
     """
     return by_device(first, second, uniform, key, cpu=_by_inversion, default=_by_race)
 
@@ -119,14 +119,14 @@ def _by_inversion(first: Array, second: Array, uniform: Array, key: Array) -> Ar
     top = jnp.maximum(*reduce_together(lax.max, -jnp.inf, [first, second]))
     odd = jnp.exp(second - top)
     totals = running_sum(jnp.exp(first - top) + odd)
-    aim = uniform * totals[-1]
-    pair = lax.argmax(totals > aim, 0, jnp.int32)
-    return 2 * pair + (totals[pair] - aim < odd[pair])
+    threshold = uniform * totals[-1]
+    pair = lax.argmax(totals > threshold, 0, jnp.int32)
+    return 2 * pair + (totals[pair] - threshold < odd[pair])
 
 
 def _by_race(first: Array, second: Array, uniform: Array, key: Array) -> Array:
     def winner(a: tuple, b: tuple) -> tuple:
-        # Added to a large log weight, the noise would lose its digits.
+        # Differences are compared, since noise added to a large log weight would be rounded away.
         ahead = a[0] - b[0] > b[1] - a[1]
         return tuple(jnp.where(ahead, *both) for both in zip(a, b, strict=True))
 
@@ -138,7 +138,7 @@ def _by_race(first: Array, second: Array, uniform: Array, key: Array) -> Array:
 
 
 def select(condition: Array, yes: T, no: T) -> T:
-    """One of two whole states. A leaf that both share is passed on as it is."""
+    """`yes` if `condition` holds and else `no`, for whole pytrees. A shared array is not copied."""
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
 
 
@@ -146,7 +146,8 @@ def select(condition: Array, yes: T, no: T) -> T:
 def largest_in_batch(index: Array) -> Array:
     """The index or, under `vmap`, the largest of all chains' indices.
 
-    A `switch` on that runs one branch. On each chain's own index it would run them all.
+    A `lax.switch` on the result runs one branch. On an index that differs by chain, it would run
+    every branch.
     """
     return index
 
@@ -160,7 +161,7 @@ def lookup(table: Array, index: Array) -> Array:
 
 
 def put_rows(table: Array, index: Array | tuple[Array, ...], rows: Array) -> Array:
-    """Set places that all differ. Not knowing that, a GPU may compare and swap in a loop."""
+    """Set `table[index]`, declaring the indices distinct so that a GPU need not compare and swap."""
     return table.at[index].set(rows, unique_indices=True)
 
 
@@ -194,9 +195,9 @@ def _add_at(cells: Array, index: Any, values: Array) -> Array:
 
 
 def _in_pairs(size: int, columns: tuple[Array, ...], index: Array) -> tuple[Array, ...]:
-    """Two columns as one of complex numbers cost a CPU little more than one."""
+    """Sum two columns at a time as complex numbers, which costs a CPU little more than one."""
     if len(columns) < 2:
-        return tuple(_add_at(jnp.zeros(size, own.dtype), index, own) for own in columns)
+        return tuple(_add_at(jnp.zeros(size, column.dtype), index, column) for column in columns)
     values = lax.complex(*columns[:2])
     pair = _add_at(jnp.zeros(size, values.dtype), index, values)
     return (pair.real, pair.imag, *_in_pairs(size, columns[2:], index))
@@ -209,4 +210,4 @@ def _side_by_side(size: int, columns: tuple[Array, ...], index: Array) -> tuple[
     places = jnp.arange(len(index), dtype=jnp.int32) % copies * size + index.astype(jnp.int32)
     cells = _add_at(jnp.zeros((copies * size, len(columns)), values.dtype), places, values)
     sums = cells.reshape(copies, size, -1).sum(0)
-    return tuple(sums[:, k].astype(own.dtype) for k, own in enumerate(columns))
+    return tuple(sums[:, k].astype(column.dtype) for k, column in enumerate(columns))

@@ -20,7 +20,7 @@ from bayesnp.kernels.target import Target, conditional_target
 LogDensity = Callable[[Array], Array]
 
 WINDOW_ENDS = (0.1, 0.2, 0.4, 0.8)
-"""The shares of warm-up at which the scales are estimated anew."""
+"""The fractions of warm-up at which the proposal's variances are estimated anew."""
 
 
 class Tuning(NamedTuple):
@@ -54,17 +54,19 @@ def _nuts(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[
 
 
 def walk(key: Array, start: Array, log_density: LogDensity, sizes: Array) -> Array:
-    """An untuned random-walk step of each size, for use within a block."""
+    """Untuned random-walk Metropolis steps, one with each standard deviation in `sizes`."""
 
-    def step(state: Any, own: tuple[Array, Array]) -> tuple[Any, None]:
+    def step(state: Any, key_and_size: tuple[Array, Array]) -> tuple[Any, None]:
         kernel = random_walk.build_additive_step()
-        return kernel(own[0], state, log_density, random_walk.normal(own[1]))[0], None
+        return kernel(key_and_size[0], state, log_density, random_walk.normal(key_and_size[1]))[
+            0
+        ], None
 
     steps = jax.random.split(key, len(sizes)), sizes
     return lax.scan(step, random_walk.init(start, log_density), steps)[0].position
 
 
-# Each method's start, its step, and the acceptance rate that it aims for, if it has a step size.
+# For each method: its initialiser, its step, and its target acceptance rate if it has a step size.
 METHODS = {
     "random_walk": (random_walk.init, _random_walk, 0.3),
     "slice": (slice_sampling.init, _slice, None),
@@ -97,20 +99,20 @@ class BlackJAXBlock(Block):
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         target, tuning = self.target(state.sites, context), Tuning(**state.private)
         x, unravel = ravel_pytree(target.position)
-        begin, kernel, aim = METHODS[self.method]
+        begin, kernel, target_rate = METHODS[self.method]
 
         def density(x: Array) -> Array:
             return target.log_density(unravel(x))
 
-        def move(own: Any, key: Array) -> tuple[Any, Info]:
-            return kernel(key, own, density, tuning)
+        def move(chain_state: Any, key: Array) -> tuple[Any, Info]:
+            return kernel(key, chain_state, density, tuning)
 
         last, infos = lax.scan(move, begin(x, density), jax.random.split(key, self.num_steps))
         x = last.position
         info = {name: v.any() if v.dtype == bool else v.mean() for name, v in infos.items()}
-        if aim is not None:
+        if target_rate is not None:
             info["step_size"] = tuning.step_size
-        adapted = _adapt(tuning, x, info["acceptance_rate"], aim, context)
+        adapted = _adapt(tuning, x, info["acceptance_rate"], target_rate, context)
         tuning = select(context.sweep < context.num_warmup, adapted, tuning)
         return State(state.sites | target.constrain(unravel(x)), tuning._asdict()), info
 
@@ -122,13 +124,15 @@ def _restart(step_size: Array, variance: Array) -> Tuning:
     return jax.tree.map(lambda part: jnp.asarray(part, jnp.result_type(part)), tuning)
 
 
-def _adapt(tuning: Tuning, x: Array, rate: Array, aim: float | None, context: Context) -> Tuning:
+def _adapt(
+    tuning: Tuning, x: Array, rate: Array, target_rate: float | None, context: Context
+) -> Tuning:
     """One warm-up update, in the manner of Stan's expanding windows."""
     _, add_draw, moments_of = welford_algorithm(True)
     tuning = tuning._replace(moments=add_draw(tuning.moments, x))
     done = context.sweep + 1
-    if aim is not None:
-        _, add_rate, average_of = dual_averaging_adaptation(aim)
+    if target_rate is not None:
+        _, add_rate, average_of = dual_averaging_adaptation(target_rate)
         averaging = add_rate(tuning.averaging, jnp.nan_to_num(rate))
         latest = jnp.exp(averaging.log_step_size)
         step_size = jnp.where(done == context.num_warmup, average_of(averaging), latest)
@@ -136,6 +140,6 @@ def _adapt(tuning: Tuning, x: Array, rate: Array, aim: float | None, context: Co
 
     variance, count, _ = moments_of(tuning.moments)
     ends = (jnp.array(WINDOW_ENDS) * context.num_warmup).astype(done.dtype)
-    # A thousandth of the old variance keeps a window without a move from ending at 0.
+    # A thousandth of the old variance is added, or a window with no accepted move would give 0.
     renewed = _restart(tuning.step_size, variance + 1e-3 * tuning.variance)
     return select(jnp.any(done == ends) & (count >= 10), renewed, tuning)

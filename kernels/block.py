@@ -71,9 +71,10 @@ class Gibbs(Block):
 
 @dataclass(frozen=True)
 class Late(Block):
-    """A block that waits out the first half of warm-up, and takes the rest as its own.
+    """Runs `block` only from the middle of warm-up, and treats the second half as its warm-up.
 
-    For sites that would lock in whatever the others happen to hold before those settle.
+    It is for sites that, if updated early, would adapt to the other sites' poor starting values and
+    then hold the chain there.
     """
 
     block: Block
@@ -87,14 +88,16 @@ class Late(Block):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         wait = context.num_warmup // 2
-        own = context._replace(sweep=context.sweep - wait, num_warmup=context.num_warmup - wait)
-        moved, info = self.block.step(key, state, own)
-        return select(own.sweep >= 0, moved, state), info
+        late_context = context._replace(
+            sweep=context.sweep - wait, num_warmup=context.num_warmup - wait
+        )
+        moved, info = self.block.step(key, state, late_context)
+        return select(late_context.sweep >= 0, moved, state), info
 
 
 @dataclass(frozen=True)
 class Seldom(Block):
-    """A costly block, run once in `every` so many sweeps. Its statistics last till the next."""
+    """Runs a costly `block` once in `every` sweeps, and repeats its last statistics in between."""
 
     block: Block
     every: int
@@ -104,19 +107,19 @@ class Seldom(Block):
         return cls(block.name, block, every)
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        own = self.block.init(sites, context)
+        private = self.block.init(sites, context)
         shapes = jax.eval_shape(
-            lambda key: self.block.step(key, State(sites, own), context)[1], jax.random.key(0)
+            lambda key: self.block.step(key, State(sites, private), context)[1], jax.random.key(0)
         )
-        return {"own": own, "info": jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)}
+        return {"own": private, "info": jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         turn, turns = context.sweep // self.every, context.num_warmup // self.every
-        own = context._replace(sweep=turn, num_warmup=turns)
+        block_context = context._replace(sweep=turn, num_warmup=turns)
 
         def run() -> State:
             (sites, private), info = self.block.step(
-                key, State(state.sites, state.private["own"]), own
+                key, State(state.sites, state.private["own"]), block_context
             )
             return State(sites, {"own": private, "info": info})
 

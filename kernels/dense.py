@@ -20,33 +20,35 @@ _MOST_UNROLLED = 3
 
 
 def in_pieces(function: Callable[..., Any], *matrices: Array) -> Array:
-    """`function` of matrices that have one batch shape."""
+    """Apply `function` to `matrices` of one batch shape, in small pieces on a CPU."""
     batch, sides = matrices[0].shape[:-2], matrices[-1].shape[-2:]
     size = max(_MOST_WORK // max(math.prod(matrices[0].shape[-2:]) * max(sides), 1), 1)
     if math.prod(batch) <= size:
         return function(*matrices)
 
     def mapped(*matrices: Array) -> Array:
-        flat = [own.reshape(-1, *own.shape[-2:]) for own in matrices]
-        found = lax.map(lambda own: function(*own), flat, batch_size=size if size > 1 else None)
-        return found.reshape(*batch, *found.shape[1:])
+        flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+        results = lax.map(
+            lambda matrix: function(*matrix), flat, batch_size=size if size > 1 else None
+        )
+        return results.reshape(*batch, *results.shape[1:])
 
     return lax.platform_dependent(*matrices, cpu=mapped, default=function)
 
 
 def factor(matrix: Array) -> Array:
-    """Cholesky's, from the lower triangle."""
+    """The lower Cholesky factor. Only the matrix's lower triangle is read."""
     if not 0 < (size := matrix.shape[-1]) <= _MOST_UNROLLED:
         return in_pieces(partial(jnp.linalg.cholesky, symmetrize_input=False), matrix)
     columns: list[Array] = []
     for j in range(size):
-        rest = matrix[..., j] - sum(own * own[..., j, None] for own in columns)
+        rest = matrix[..., j] - sum(column * column[..., j, None] for column in columns)
         columns.append(jnp.where(jnp.arange(size) >= j, rest / jnp.sqrt(rest[..., j, None]), 0))
     return jnp.stack(columns, axis=-1)
 
 
 def solve(lower: Array, right: Array, left_side: bool = True, transpose_a: bool = False) -> Array:
-    """lower⁻¹ right, or right lower⁻¹, and maybe with `lower` transposed."""
+    """lower⁻¹ right if `left_side`, or else right lower⁻¹. `transpose_a` transposes `lower`."""
     if not 0 < (size := lower.shape[-1]) <= _MOST_UNROLLED:
         how = {"lower": True, "left_side": left_side, "transpose_a": transpose_a}
         return in_pieces(partial(jax.lax.linalg.triangular_solve, **how), lower, right)

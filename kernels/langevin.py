@@ -1,7 +1,8 @@
-"""A Metropolis step for a few parameters whose slope and curvature are cheap to write down.
+"""A Metropolis step for a few parameters whose gradient and curvature are cheap to write down.
 
 It is the simplified manifold step of Girolami and Calderhead, "Riemann manifold Langevin and
-Hamiltonian Monte Carlo methods", with a drift that makes it exact for a normal. It needs no tuning.
+Hamiltonian Monte Carlo methods", with the drift changed so that every proposal is accepted if the
+target is normal. It needs no tuning.
 """
 
 from collections.abc import Callable
@@ -15,10 +16,16 @@ from jaxtyping import Float
 from bayesnp.kernels import dense
 
 SURE_GAIN = 10.0
+"""While `searching`, a proposal that gains this much log density is always accepted."""
 
 
 class Local(NamedTuple):
-    """A log density at one point. Its `terms` are compared one by one, which keeps their digits."""
+    """A second-order expansion of a log density at one point.
+
+    `terms` sum to the log density. Two points' terms are subtracted before they are summed, which
+    avoids cancellation. `slope` is the gradient, and `curvature` is the negative Hessian or a
+    positive definite stand-in for it.
+    """
 
     terms: Float[Array, " terms"]
     slope: Float[Array, " size"]
@@ -28,7 +35,14 @@ class Local(NamedTuple):
 def langevin_step(
     key: Array, start: Array, local: Callable[[Array], Local], searching: Array | bool = False
 ) -> Array:
-    """Half the steps are full Newton draws. While `searching`, a clear gain is always taken."""
+    """One Metropolis-Hastings step. With the gradient g and curvature H at x, it proposes::
+
+        x′ ~ N(x + (1 − √(1 − h²)) H⁻¹ g, h² H⁻¹)
+
+    The step size h is random, from 0.1 to 1. Half the time it is 1, which proposes from the normal
+    approximation about a full Newton step. While `searching`, a large gain in density is always
+    accepted, so the step is then not exact.
+    """
     keys = jax.random.split(key)
     size, test = jax.random.uniform(keys[0], (2,), start.dtype)
     size = jnp.minimum(0.1 + 1.8 * size, 1)
@@ -41,13 +55,16 @@ def langevin_step(
     before, lower, drift = proposal(start)
     noise = jax.random.normal(keys[1], start.shape, start.dtype)
     step = dense.solve(lower, (drift + size * noise)[:, None], transpose_a=True)[:, 0]
-    after, other, other_drift = proposal(start + step)
-    back = (step @ other + other_drift) / size
+    after, new_lower, new_drift = proposal(start + step)
+    reverse_noise = (step @ new_lower + new_drift) / size
     gain = jnp.sum(after - before)
-    log_ratio = gain + log_narrowing(lower, other) + (noise @ noise - back @ back) / 2
+    log_ratio = (
+        gain + log_narrowing(lower, new_lower) + (noise @ noise - reverse_noise @ reverse_noise) / 2
+    )
     accept = (jnp.log(test) < log_ratio) | (searching & (gain > SURE_GAIN))
     return jnp.where(accept, start + step, start)
 
 
-def log_narrowing(lower: Array, other: Array) -> Array:
-    return jnp.log(jnp.diag(other) / jnp.diag(lower)).sum()
+def log_narrowing(lower: Array, new_lower: Array) -> Array:
+    """The log ratio of the reverse and forward proposals' normalising constants."""
+    return jnp.log(jnp.diag(new_lower) / jnp.diag(lower)).sum()

@@ -16,10 +16,12 @@ from bayesnp.kernels.block import Block, Context, Data, Info, Model, Sites, Stat
 class Sampler:
     """Everything that the chain driver needs to know about a model.
 
-    `start(key, data)` draws a starting point that agrees with the data.
-    `record(sites, data)` picks what is kept of each draw. With `double`, it runs in float64.
-    A `light` sweep is library calls and small operations, for which a CPU's quicker code generator
-    is as good. If that is None, it is so on small tables.
+    `start(key, data)` draws a starting point that agrees with the data. `record(sites, data)` picks
+    what is kept of each draw. With `double`, the sampler runs in float64.
+
+    `light` chooses how a CPU compiles the sweep. Set it if the sweep is mostly library calls and
+    small operations, which run as fast under XLA's older and quicker code generator. If it is None,
+    that generator is used for small tables.
     """
 
     model: Model
@@ -36,7 +38,7 @@ class Sampler:
 
 
 class Schedule(NamedTuple):
-    """Sweeps `first` up to `stop` of a run. The numbers are traced, so none compiles."""
+    """Sweeps `first` up to `stop` of a run. The numbers are traced, so new ones compile nothing."""
 
     first: Array
     stop: Array
@@ -62,8 +64,8 @@ def sweep(sampler: Sampler, key: Array, state: State, context: Context) -> tuple
     sites, private, stats = state.sites, dict(state.private), {}
     keys = jax.random.split(key, len(sampler.blocks))
     for block, block_key in zip(sampler.blocks, keys, strict=True):
-        own = State(sites, state.private[block.name])
-        (sites, private[block.name]), info = block.step(block_key, own, context)
+        block_state = State(sites, state.private[block.name])
+        (sites, private[block.name]), info = block.step(block_key, block_state, context)
         stats.update({f"{block.name}_{name}": value for name, value in info.items()})
     return State(sites, private), stats
 
@@ -77,7 +79,8 @@ def advance(
     is cut into pieces. The schedule must hold at most `capacity` draws.
     """
 
-    # Traced once for both the buffer's shape and the loop. Inline, it keeps no array to itself.
+    # `jit` traces this once for both the buffer's shape and the loop. With `inline`, the arrays
+    # that it closes over stay visible to the outer trace.
     @partial(jax.jit, inline=True)
     def step(number: Array, state: State) -> tuple[State, Info]:
         context = Context(sampler.model, data, number, schedule.num_warmup)

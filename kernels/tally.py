@@ -23,17 +23,17 @@ class Moments(Block):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         share = 1 / jnp.maximum(context.sweep - context.num_warmup + 1, 1)
-        gap = self.values(state.sites, context.data) - state.private["mean"]
-        variance = (1 - share) * (state.private["variance"] + share * gap**2)
-        own = {"mean": state.private["mean"] + share * gap, "variance": variance}
-        return State(state.sites, own), {}
+        deviation = self.values(state.sites, context.data) - state.private["mean"]
+        variance = (1 - share) * (state.private["variance"] + share * deviation**2)
+        moments = {"mean": state.private["mean"] + share * deviation, "variance": variance}
+        return State(state.sites, moments), {}
 
 
 @dataclass(frozen=True)
 class Frequencies(Block):
-    """The `counts` of each element's values after warm-up.
+    """The `counts` of how often each element takes each value, over the sweeps after warm-up.
 
-    `values(sites, data)` gives whole numbers from 0, and the number of possible ones.
+    `values(sites, data)` returns an array of integers from 0, and the number of possible values.
     """
 
     values: Callable[[Sites, Data], tuple[Array, int]]
@@ -44,7 +44,8 @@ class Frequencies(Block):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         values, size = self.values(state.sites, context.data)
-        counts = state.private["counts"] * (context.sweep != context.num_warmup)  # which may grow
+        # The counts restart at the end of warm-up, since a run may be resumed with a longer one.
+        counts = state.private["counts"] * (context.sweep != context.num_warmup)
         cells = counts.at[jnp.arange(values.size) * size + values.ravel()]
         kept = (context.sweep >= context.num_warmup).astype(jnp.int32)
         return State(state.sites, {"counts": cells.add(kept, mode="promise_in_bounds")}), {}

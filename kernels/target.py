@@ -30,7 +30,10 @@ def draw_sites(model: Model, key: Array, data: Data, given: Sites | None = None)
 
 
 def site_log_prob(site: dict[str, Any], brief: bool = False) -> Array:
-    """A sample site's pointwise log density, or if `brief` what of it involves other sites."""
+    """A sample site's pointwise log density.
+
+    With `brief`, a distribution may leave out the terms that do not involve its parameters.
+    """
     fn = site["fn"]
     is_brief = brief and hasattr(fn, "log_prob_of_parameters")
     log_prob = (fn.log_prob_of_parameters if is_brief else fn.log_prob)(site["value"])
@@ -51,7 +54,7 @@ class Target(NamedTuple):
 def conditional_target(model: Model, names: Collection[str], sites: Sites, data: Data) -> Target:
     """Read the full conditional of `names` from the model.
 
-    Terms that do not involve them are left out: those cost time and, in float32, digits.
+    Terms that do not involve them are left out, since they cost time and, in float32, precision.
     """
     current = run_model(model, sites, data)
     _check_continuous(current, names)
@@ -101,12 +104,12 @@ def _check_continuous(trace: Trace, names: Collection[str]) -> None:
 def _affected(model: Model, names: Collection[str], latent: Sites, data: Data) -> list[str]:
     """The sites whose density or, if deterministic, whose value depends on `names`."""
 
-    def terms(**own: Array) -> dict[str, Array]:
+    def terms(**values: Array) -> dict[str, Array]:
         return {
             name: site_log_prob(site) if site["type"] == "sample" else site["value"]
-            for name, site in run_model(model, latent | own, data).items()
+            for name, site in run_model(model, latent | values, data).items()
             if site["type"] in ("sample", "deterministic")
         }
 
     sources = eval_provenance(terms, **{name: latent[name] for name in names})
-    return [name for name, found in sources.items() if found or name in names]
+    return [name for name, dependencies in sources.items() if dependencies or name in names]

@@ -29,19 +29,19 @@ def ndtri(prob: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _single(prob: Array) -> Array:
-    offset, smaller = prob - 0.5, lax.min(prob, 1 - prob)
-    root = lax.sqrt(-lax.log(smaller))
-    is_central, is_far = abs(offset) <= 0.425, root > 5
+    from_half, tail_prob = prob - 0.5, lax.min(prob, 1 - prob)
+    root = lax.sqrt(-lax.log(tail_prob))
+    is_central, is_far = abs(from_half) <= 0.425, root > 5
 
     def by_range(*values: Array | float) -> Array:
         central, tail, far = (jnp.full_like(prob, value) for value in values)
         return lax.select(is_central, central, lax.select(is_far, far, tail))
 
-    x = by_range(0.180625 - offset**2, root - 1.6, root - 5)
+    x = by_range(0.180625 - from_half**2, root - 1.6, root - 5)
     (a, b, c, d), (e, f, g) = map(by_range, *_NUMERATORS), map(by_range, *_DENOMINATORS)
     ratio = (((a * x + b) * x + c) * x + d) / (((e * x + f) * x + g) * x + 1)
-    sign = lax.select(is_central, offset, lax.sign(offset))
-    return sign * lax.select(smaller == 0, root, ratio)
+    sign = lax.select(is_central, from_half, lax.sign(from_half))
+    return sign * lax.select(tail_prob == 0, root, ratio)
 
 
 _single.defjvps(lambda change, x, _: change * math.sqrt(2 * math.pi) * jnp.exp(x**2 / 2))

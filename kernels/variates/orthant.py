@@ -13,9 +13,9 @@ _FAR = -11.0
 
 
 def contrasts(size: int) -> Float[Array, "classes size size"]:
-    """For each class, the matrix that makes all utilities negative just when it is chosen.
+    """For each class, the matrix A such that the class is chosen exactly when A W < 0.
 
-    Class 0 is the reference, whose utility is 0.
+    W is the vector of utilities. Class 0 is the reference, whose utility is 0.
     """
     eye = jnp.eye(size)
     others = eye - eye[:, None, :] - eye[:, :, None] * eye[:, None, :]

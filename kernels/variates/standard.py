@@ -27,8 +27,8 @@ def rejection_sample(
 ) -> Array:
     """Repeat `attempt(key) -> (values, rejected)`, keeping each element's first success.
 
-    A comparison with NaN is false, so a NaN parameter gives NaN and not an endless loop.
-    An attempt that itself rejects must split its key first.
+    A comparison with NaN is false, so a NaN parameter gives NaN and not an endless loop. An
+    `attempt` that calls this function in turn must split its key first: see `_neighbour`.
     """
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -41,10 +41,11 @@ def rejection_sample(
 
 
 def _neighbour(key: Array, distance: Array) -> Array:
-    """Another key, without the hash that `fold_in` would compile.
+    """Another key, made by adding `distance`, without the hash that `fold_in` would compile.
 
     A counter-based generator gives independent streams under any two keys, however close (Salmon
-    and others, Parallel random numbers). A neighbour's neighbours would repeat the key's own.
+    and others, Parallel random numbers). Do not nest it: the neighbours of a neighbour are also
+    neighbours of the first key, so their streams would repeat.
     """
     words = jax.random.key_data(key) + distance
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
@@ -77,7 +78,7 @@ def many_log_gammas(key: Array, shape: Array) -> Array:
     if shape.size < _MANY or not for_cpu():
         return log_gamma(key, shape)
 
-    def mend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def retry_failures(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, values, pending = carry
         places = jnp.nonzero(pending, size=flat.size // 16, fill_value=flat.size)
         new = log_gamma(jax.random.fold_in(key, count), flat.at[places].get(mode="clip"))
@@ -86,7 +87,9 @@ def many_log_gammas(key: Array, shape: Array) -> Array:
 
     flat = shape.ravel()
     start = jnp.int32(1), *_try_gamma(flat, jax.random.fold_in(key, 0))
-    return lax.while_loop(lambda carry: carry[2].any(), mend, start)[1].reshape(shape.shape)
+    return lax.while_loop(lambda carry: carry[2].any(), retry_failures, start)[1].reshape(
+        shape.shape
+    )
 
 
 def log_dirichlet(key: Array, weights: Array) -> Array:
@@ -97,15 +100,15 @@ def log_dirichlet(key: Array, weights: Array) -> Array:
 def normal_excess(key: Array, bound: Array) -> Array:
     """x - bound, for standard normals x conditioned to exceed `bound`.
 
-    The excess keeps its digits far into the tail, where x itself would round to the bound.
-    Beyond 4 it is drawn by Marsaglia's method, and below that by inversion.
+    The excess stays accurate far into the tail, where x itself would round to the bound. For a
+    bound above 4 it is drawn by Marsaglia's method, and otherwise by inversion.
     """
 
     def attempt(key: Array) -> tuple[Array, Array]:
         uniform, test = open_uniform(key, (2, *bound.shape), bound.dtype)
         near = jnp.maximum(-ndtri(uniform * ndtr(-bound)) - bound, 0)
-        rise = -2 * jnp.log(uniform)
-        far = rise / (jnp.sqrt(bound**2 + rise) + bound)
+        exponential = -2 * jnp.log(uniform)
+        far = exponential / (jnp.sqrt(bound**2 + exponential) + bound)
         in_tail = bound > 4
         return jnp.where(in_tail, far, near), in_tail & (test * (bound + far) > bound)
 
@@ -115,14 +118,14 @@ def normal_excess(key: Array, bound: Array) -> Array:
 def polya_gamma(key: Array, tilt: Array) -> Array:
     """PG(1, tilt) variates, by Polson, Scott and Windle's form of Devroye's method.
 
-    The envelope is exponential above `joint`. Below, it is inverse Gaussian, or its untilted
-    Lévy limit where that would mostly fall above.
+    The rejection envelope has two pieces. Above `cutoff` it is exponential. Below, it is inverse
+    Gaussian or, where most of that would fall above `cutoff`, its untilted limit, which is Lévy.
     """
-    joint, z = 0.64, abs(tilt) / 2
-    rate, levy_tail = jnp.pi**2 / 8 + z**2 / 2, math.erfc((2 * joint) ** -0.5) / 2
-    untilted = z < 1 / joint
+    cutoff, z = 0.64, abs(tilt) / 2
+    rate, levy_tail = jnp.pi**2 / 8 + z**2 / 2, math.erfc((2 * cutoff) ** -0.5) / 2
+    untilted = z < 1 / cutoff
     log_below = jnp.where(untilted, math.log(4 * levy_tail), math.log(2) - z)
-    chance_above = jax.nn.sigmoid(jnp.log(jnp.pi / 2 / rate) - rate * joint - log_below)
+    chance_above = jax.nn.sigmoid(jnp.log(jnp.pi / 2 / rate) - rate * cutoff - log_below)
 
     def attempt(key: Array) -> tuple[Array, Array]:
         side, uniform, root, test = open_uniform(key, (4, *z.shape), z.dtype)
@@ -133,12 +136,12 @@ def polya_gamma(key: Array, tilt: Array) -> Array:
         gaussian = jnp.where(root * (1 + ratio) < 1, ratio, 1 / ratio) / z
         above = side < chance_above
         below = jnp.where(untilted, 1 / squared, gaussian)
-        x = jnp.where(above, joint - jnp.log(uniform) / rate, below)
-        # The density over its first term. The fifth term is below 1e-26.
+        x = jnp.where(above, cutoff - jnp.log(uniform) / rate, below)
+        # The density's alternating series, divided by its first term. The fifth is below 1e-26.
         decay = jnp.where(above, jnp.pi**2 * x / 2, 2 / x)
         accept = 1 + sum((-1) ** n * (2 * n + 1) * jnp.exp(-n * (n + 1) * decay) for n in (1, 2, 3))
         accept *= jnp.where(~above & untilted, jnp.exp(-(z**2) * x / 2), 1.0)
-        return x / 4, (test > accept) | (~above & (x > joint))
+        return x / 4, (test > accept) | (~above & (x > cutoff))
 
     return rejection_sample(attempt, key, z)
 

@@ -10,7 +10,7 @@ from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
 
 _FAR = 9.0
-"""Beyond this, Mills's ratio is x / (x² + 1) to four digits, and its changes to six."""
+"""Beyond this, x / (x² + 1) gives Mills's ratio to four digits, and its changes to six."""
 
 
 def _mirrored(low: Array, high: Array | float) -> tuple[Array, Array, Array]:
@@ -28,21 +28,21 @@ def _mills(x: Array) -> Array:
 
 
 def _share_beyond(low: Array, high: Array) -> tuple[Array, Array]:
-    """A far `low`, and the log of the share of its tail that is beyond `high` too."""
+    """`low` raised to at least `_FAR`, and log P(X > high | X > low) for that `low`."""
     low = jnp.maximum(low, _FAR)
     high = jnp.clip(high, low + 1e-6, low + 10)
     return low, (low - high) * (low + high) / 2 + jnp.log(_mills(high) / _mills(low))
 
 
 def quantile(uniform: Array, low: Array, high: Array | float) -> Array:
-    """Turn uniform numbers into normals between the bounds."""
+    """Turn uniform numbers into standard normals truncated to the interval from `low` to `high`."""
     low, high, sign = _mirrored(low, high)
     upper = _tail(high)
     near = -ndtri(jnp.minimum(upper + uniform * (_tail(low) - upper), 1 - 2**-24))
     start, log_beyond = _share_beyond(low, high)
-    rise = -2 * jnp.log(uniform + (1 - uniform) * jnp.exp(log_beyond))
-    rough = jnp.sqrt(start**2 + rise * start**2 / (start**2 + 1))
-    far = jnp.sqrt(start**2 + rise + 2 * jnp.log(_mills(rough) / _mills(start)))
+    exponential = -2 * jnp.log(uniform + (1 - uniform) * jnp.exp(log_beyond))
+    rough = jnp.sqrt(start**2 + exponential * start**2 / (start**2 + 1))
+    far = jnp.sqrt(start**2 + exponential + 2 * jnp.log(_mills(rough) / _mills(start)))
     return sign * jnp.clip(jnp.where(low > _FAR, far, near), low, high)
 
 

@@ -1,11 +1,12 @@
 """A normal vector confined to the negative orthant, as a function of uniform numbers.
 
-Each coordinate in turn is a truncated normal, and its rank is its place in that
-distribution. At fixed ranks the vector follows its mean and covariance and stays in the
-orthant, and its density is the product of the truncations' masses.
+As in the GHK integrator, each coordinate in turn is a truncated normal given the earlier ones. Its
+"rank" is the value of that truncated normal's distribution function, between 0 and 1. If the ranks
+are held fixed while the mean and covariance change, the vector moves with them and stays in the
+orthant. The density of the ranks is the product of the truncation regions' probabilities.
 
-Arrays have the rows last. A score below -12 gives NaN, which a Metropolis step rejects
-whether it arises at the present state or at the proposed one.
+The last axis of each array is the row. A standard score below -12 gives NaN, which a Metropolis
+step rejects whether it arises at the present state or at the proposed one.
 """
 
 import jax.numpy as jnp
