@@ -1,1 +1,1 @@
-"""The Dirichlet process mixture of normals."""
+"""Mixture models: Dirichlet process mixtures and their relatives, and Pólya trees."""

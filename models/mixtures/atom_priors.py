@@ -1,4 +1,7 @@
-"""The distributions of normal atoms, and of rows given their atoms."""
+"""The distributions of a normal mixture's atoms, and of the rows given their atoms.
+
+An atom is one cluster's mean and covariance, (μ, Σ).
+"""
 
 from typing import Any
 
@@ -16,7 +19,7 @@ from bayesnp.models.distributions.gamma_family import wishart_noise
 
 
 class _Atoms(constraints.ParameterFreeConstraint):
-    """The support of atoms. Being discrete keeps gradient samplers away from it."""
+    """The support of a site of atoms. It is marked discrete so that gradient samplers skip it."""
 
     is_discrete = True
 
@@ -25,7 +28,15 @@ class _Atoms(constraints.ParameterFreeConstraint):
 
 
 class NormalInverseWishart(dist.Distribution):
-    """`Normals` from a base. The density is that of the mean and the covariance."""
+    """The base measure of the atoms, whose values are `Normals`.
+
+    With m, λ, ν and Ψ for the `mean`, `weight`, `df` and `scale` of `base`::
+
+        Σ ~ InverseWishart(ν, Ψ)
+        μ | Σ ~ N(m, Σ / λ)
+
+    `log_prob` is the density of (μ, Σ), although a value holds Σ as a triangular root of Σ⁻¹.
+    """
 
     support = _Atoms()
     pytree_data_fields = ("base",)
@@ -42,14 +53,14 @@ class NormalInverseWishart(dist.Distribution):
     def log_prob(self, value: Any) -> Array:
         mean, weight, df, scale = self.base
         size, factor = len(mean), jnp.linalg.cholesky(scale)
-        of_mean = Normals(value.mean, value.root * jnp.sqrt(weight)).log_density(mean[:, None])
+        mean_term = Normals(value.mean, value.root * jnp.sqrt(weight)).log_density(mean[:, None])
         constant = df * (log_diagonal(factor) - size / 2 * jnp.log(2)) - multigammaln(df / 2, size)
         trace = jnp.sum((value.root @ factor) ** 2, axis=(-2, -1))
-        return of_mean[..., 0] + constant + (df + size + 1) * log_diagonal(value.root) - trace / 2
+        return mean_term[..., 0] + constant + (df + size + 1) * log_diagonal(value.root) - trace / 2
 
 
 class NormalRows(dist.Distribution):
-    """One row from each of `atoms`."""
+    """Independent multivariate normal rows: row i has the mean and covariance of `atoms` at i."""
 
     support = constraints.real_vector
     pytree_data_fields = ("atoms",)

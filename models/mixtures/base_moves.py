@@ -1,4 +1,4 @@
-"""Metropolis steps on the mixture's base, with every cluster's atom integrated out."""
+"""Metropolis steps on the base measure's m, λ and Ψ, with the clusters' atoms integrated out."""
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -13,20 +13,34 @@ from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart
 
 MOST_ROWS = 50_000
-"""Beyond these, float32 cannot tell two bases apart by a cluster's evidence."""
+"""With more rows, float32 cannot resolve the change in a cluster's log marginal likelihood."""
 
 
 def log_terms(base: Base, stats: Moments, prior: Prior) -> Array:
-    """The base's log density on the scales of its steps, as a term a slot and then the prior's."""
-    size, own = len(base.mean), normals.posterior(base, stats)
-    halves = log_diagonal(normals.cholesky(jnp.concatenate([own.scale, base.scale[None]])))
-    each = (
-        base.df * halves[-1] - own.df * halves[:-1] + size / 2 * jnp.log(base.weight / own.weight)
+    """The terms of the log target density: one for each cluster, and last the log prior.
+
+    An occupied cluster's term is its log marginal likelihood, up to a constant. With d columns, and
+    λ_k, ν_k and Ψ_k for the parameters of the cluster's posterior, it is::
+
+        (ν log|Ψ| − ν_k log|Ψ_k| + d log(λ / λ_k)) / 2
+
+    The terms are not summed here, so that the caller can subtract before it sums.
+    """
+    size, posterior = len(base.mean), normals.posterior(base, stats)
+    log_roots = log_diagonal(normals.cholesky(jnp.concatenate([posterior.scale, base.scale[None]])))
+    terms = (
+        base.df * log_roots[-1]
+        - posterior.df * log_roots[:-1]
+        + size / 2 * jnp.log(base.weight / posterior.weight)
     )
-    return jnp.append(jnp.where(stats.counts > 0, each, 0), log_prior(base, halves[-1], prior))
+    return jnp.append(jnp.where(stats.counts > 0, terms, 0), log_prior(base, log_roots[-1], prior))
 
 
 def log_prior(base: Base, half_log_determinant: Array, prior: Prior) -> Array:
+    """The log prior of those of m, λ and Ψ that are learned, up to a constant.
+
+    It includes the Jacobians of the multiplicative steps that `move` takes in λ and Ψ.
+    """
     total = 0 * base.weight
     if isinstance(prior.base_mean, Normal):
         total += dist.Normal(*prior.base_mean).log_prob(base.mean).sum()
@@ -40,17 +54,24 @@ def log_prior(base: Base, half_log_determinant: Array, prior: Prior) -> Array:
 
 
 def move(key: Array, base: Base, stats: Moments, prior: Prior) -> Base:
-    """A shift of m, a factor on λ and one on each axis of Ψ. The atoms must be drawn next."""
+    """One random-walk Metropolis step on each of m, λ and Ψ that is learned.
+
+    The steps add a normal vector to m, multiply λ by a log-normal factor, and replace Ψ by D Ψ D
+    for a diagonal D of log-normal factors. Their sizes shrink as more clusters are occupied. The
+    atoms are integrated out, so they must be drawn next.
+    """
     kinds = zip(prior[1:4], (Normal, Gamma, Wishart), strict=True)
-    learned = [number for number, (own, kind) in enumerate(kinds) if isinstance(own, kind)]
+    learned = [number for number, (given, kind) in enumerate(kinds) if isinstance(given, kind)]
     if not learned:
         return base
-    size, used = len(base.mean), jnp.sum(stats.counts > 0, dtype=base.mean.dtype)
+    size, num_occupied = len(base.mean), jnp.sum(stats.counts > 0, dtype=base.mean.dtype)
     uniform = open_uniform(key, (len(learned), size + 1), base.mean.dtype)
-    noise = 2.4 * ndtri(uniform[:, 1:]) * lax.rsqrt(used * size)
+    noise = 2.4 * ndtri(uniform[:, 1:]) * lax.rsqrt(num_occupied * size)
 
-    def step(carry: tuple[Base, Array], own: tuple[Array, ...]) -> tuple[tuple[Base, Array], None]:
-        (old, before), (kind, z, threshold) = carry, own
+    def step(
+        carry: tuple[Base, Array], inputs: tuple[Array, ...]
+    ) -> tuple[tuple[Base, Array], None]:
+        (old, before), (kind, z, threshold) = carry, inputs
         shift = normals.cholesky(old.scale) @ z * lax.rsqrt(old.weight * old.df)
         stretch = jnp.exp((kind == 2) * z * lax.rsqrt(old.df))
         weight = old.weight * jnp.exp((kind == 1) * 2 * z[0])

@@ -14,10 +14,19 @@ from bayesnp.models.mixtures.mixture import Prior, sample_base
 def distance_crp(
     present: Array, rounding: Array, prior: Prior, near: Neighbours, y: Array | None = None
 ) -> None:
-    """A row links to an earlier one by their decay, or to itself by the concentration.
+    """A mixture of normals whose clusters are formed by links between nearby rows.
 
-    Each row has a slot, whose atom serves the cluster that it is the root of. The other
-    arguments are `mixture`'s.
+    Each row i links to an earlier row j or to itself, and rows that links join are a cluster::
+
+        α ~ Gamma, or fixed                  `concentration`
+        P(c_i = j) ∝ f(d_ij)                 `links`; `near.log_decay` holds log f(d_ij)
+        P(c_i = i) ∝ α
+        z_i = the row at which the links from i end, by a link to itself      `labels`
+        (μ_j, Σ_j) ~ NormalInverseWishart(m, λ, ν, Ψ), for every row j        `atoms`
+        y_i ~ N(μ_{z_i}, Σ_{z_i})            `y`
+
+    A value of `links` indexes the row's candidates in `near.rows`, where 0 is the row itself. The
+    base measure and the other arguments are as in `mixture`.
     """
     concentration = gamma_or_fixed("concentration", prior.concentration)
     is_self = jnp.arange(near.rows.shape[1]) == 0

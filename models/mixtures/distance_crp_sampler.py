@@ -1,4 +1,8 @@
-"""The distance CRP's sampler: links with the atoms integrated out, and then the plain mixture's."""
+"""The sampler of the distance dependent Chinese restaurant process.
+
+The links are drawn with the atoms integrated out. The base measure and the atoms are then updated
+as in the Dirichlet process mixture.
+"""
 
 from dataclasses import dataclass
 
@@ -22,7 +26,12 @@ from bayesnp.models.mixtures.mixture_sampler import HYPERPARAMETERS, base_at, mo
 
 @dataclass(frozen=True)
 class LinksBlock(Block):
-    """The atoms must be drawn afresh after it. `changed` is the share of the links that did."""
+    """Draws each row's link in turn, and then shifts clusters' first rows by Metropolis steps.
+
+    The atoms are integrated out, so they must be drawn afresh after this block. A link that joins
+    two clusters has its prior weight times the ratio of their joint marginal likelihood to the
+    product of their separate ones. The statistic `changed` is the share of links that changed.
+    """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, data, keys = state.sites, context.data, jax.random.split(key)
@@ -35,6 +44,13 @@ class LinksBlock(Block):
 
 
 def draw_concentration(key: Array, sites: Sites, data: Data) -> Sites:
+    """Draw α given the links, if it is learned, with an auxiliary variate for each row.
+
+    With the prior Gamma(a, b), and over the rows i that have an earlier neighbour::
+
+        w_i ~ Exponential(α + Σ_j f(d_ij))
+        α ~ Gamma(a + the number that link to themselves, b + Σ w_i)
+    """
     if not isinstance(prior := data["prior"].concentration, Gamma):
         return {}
     given = sites["concentration"], sites["links"], data["near"].reach, prior
@@ -42,7 +58,7 @@ def draw_concentration(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Runs of nearest rows, cut at random, from 3 to 30 rows long on average."""
+    """Link each row to its nearest earlier row, but for random cuts every 3 to 30 rows or so."""
     prior, near, (size, width) = data["prior"], data["near"], data["y"].shape
     uniform = open_uniform(key, (size + 2,), near.reach.dtype)
     new = ((near.reach > 0) & (uniform[:-2] > 0.3 * 0.1 ** uniform[-1])).astype(jnp.int32)
@@ -52,7 +68,7 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """The clusters, numbered from 0, and the base. The atoms can be drawn again from those."""
+    """Keep the labels, renumbered from 0, and the base. The atoms can be redrawn from those."""
     atoms, labels, stats = sites["atoms"], sites["labels"], moments_at(sites, data)
     numbers = jnp.cumsum(stats.counts > 0) - 1
     probes = probe_rows(data["present"].sum().astype(jnp.int32))

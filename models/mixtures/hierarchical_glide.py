@@ -1,7 +1,9 @@
-"""The first clusters' normals, shared weights and groups' weights move together, without labels.
+"""Marginal HMC for the hierarchical mixture: Hamiltonian steps with the labels summed out.
 
-A group's weights times a Gamma(α + its rows) total are independent gamma variates a priori, and a
-row's likelihood is linear in them. Groups without rows are integrated out.
+The first clusters' atoms, shared weights β and group weights π move together. Group g has n_g rows.
+Its weights are multiplied by an auxiliary total T_g ~ Gamma(α + n_g). The products T_g π_gk then
+have independent Gamma(α β_k) priors, and a row's likelihood is linear in them. Groups without rows
+are integrated out.
 """
 
 from typing import NamedTuple
@@ -22,11 +24,15 @@ from bayesnp.kernels.variates.standard import log_gamma
 from bayesnp.models.mixtures.mixture_sampler import base_at
 
 MOST_COLUMNS = 3
-"""In more, clusters seldom overlap much, and a step is dear."""
+"""With more columns the move is skipped: clusters seldom overlap much, and a step is costly."""
 
 
 class Place(NamedTuple):
-    """`shared` are log odds, and `own` the evened variates by slot and group."""
+    """A position on the Hamiltonian trajectory, or a displacement of one.
+
+    `shared` holds the logits of the shared weights. `own` holds the groups' gamma variates T_g π_gk
+    on a variance-stabilised scale, by cluster and group.
+    """
 
     shared: Array
     own: Array
@@ -34,66 +40,81 @@ class Place(NamedTuple):
 
 
 def pushed(atoms: Normals, by: Normals, counts: Array, base: Base) -> Normals:
-    """Each normal in its own standard units. The roots' left Haar measure is kept."""
+    """Displace each atom by `by`, in units of about its posterior spread given `counts` rows.
+
+    The mean moves in the atom's own standard units. The root of Σ⁻¹ is multiplied by a Cayley
+    transform, which preserves the left Haar measure on triangular matrices. Displacing by the
+    negative of `by` undoes the step.
+    """
     identity = jnp.eye(atoms.mean.shape[-1])
     shift = by.mean * rsqrt(counts + base.weight + 1)[:, None] / 2
-    turn = jnp.tril(by.root) * rsqrt((counts + base.df + 2)[:, None, None] * (1 + identity))
-    root = dense.solve(identity - turn / 2, _times(identity + turn / 2, atoms.root))
-    steps = (dense.solve(own, shift[..., None])[..., 0] for own in (atoms.root, root))
+    generator = jnp.tril(by.root) * rsqrt((counts + base.df + 2)[:, None, None] * (1 + identity))
+    root = dense.solve(identity - generator / 2, _times(identity + generator / 2, atoms.root))
+    steps = (dense.solve(one_root, shift[..., None])[..., 0] for one_root in (atoms.root, root))
     return Normals(atoms.mean + sum(steps), root)
 
 
 def _times(left: Array, right: Array) -> Array:
+    """A batched matrix product, written as a sum."""
     return jnp.sum(left[..., None] * right[..., None, :, :], axis=-2)
 
 
 def log_atoms(atoms: Normals, base: Base) -> Array:
-    """The base's density under that measure."""
-    size, gap = len(base.mean), atoms.mean - base.mean
+    """Each atom's log prior, up to a constant, with respect to the measure that `pushed` keeps."""
+    size, deviation = len(base.mean), atoms.mean - base.mean
     powers = base.df - size + 2 * jnp.arange(1, size + 1)
-    scatter = base.scale + base.weight * gap[:, None] * gap[..., None]
-    logs = jnp.log(jnp.sum(atoms.root * jnp.eye(size), axis=-1))
-    return jnp.sum(powers * logs - jnp.sum(_times(atoms.root, scatter) * atoms.root, -1) / 2, -1)
+    scatter = base.scale + base.weight * deviation[:, None] * deviation[..., None]
+    log_diag = jnp.log(jnp.sum(atoms.root * jnp.eye(size), axis=-1))
+    return jnp.sum(
+        powers * log_diag - jnp.sum(_times(atoms.root, scatter) * atoms.root, -1) / 2, -1
+    )
 
 
 def move(key: Array, sites: Sites, owners: Array, data: Data, num_steps: int) -> Sites:
-    """The labels must be drawn next, and then the weights of any group without rows."""
+    """One Hamiltonian trajectory of `num_steps` steps, with its Metropolis test.
+
+    `owners` holds each row's index into the group weights. The first clusters' shared weights keep
+    their sum. The labels must be drawn next, and then the weights of any group without rows.
+    """
     total_key, key = jax.random.split(key)
     atoms, shared, similarity = sites["atoms"], sites["log_weights"], sites["similarity"]
     base, points, present = base_at(sites, data), data["y"].T, data["present"]
     size = min(glide.SLOTS, len(shared) - 1)
-    rows = sticks.count(owners, present, len(sites["own_log_weights"]))
-    has_rows, own = rows > 0, sites["own_log_weights"].T + log_gamma(total_key, similarity + rows)
+    n_rows = sticks.count(owners, present, len(sites["own_log_weights"]))
+    has_rows, log_gammas = (
+        n_rows > 0,
+        sites["own_log_weights"].T + log_gamma(total_key, similarity + n_rows),
+    )
     log_first, log_rest = logsumexp(shared[:size]), logsumexp(shared[size:])
 
-    def log_fits(own: Array, atoms: Normals, points: Array, owners: Array) -> Array:
-        return lookup(own, owners) + atoms.log_fit(points, data["rounding"])
+    def log_joint(log_gammas: Array, atoms: Normals, points: Array, owners: Array) -> Array:
+        return lookup(log_gammas, owners) + atoms.log_fit(points, data["rounding"])
 
     def at_start(points: Array, owners: Array) -> Array:
-        return glide.whole_and_rest(log_fits(own, atoms, points, owners), size)
+        return glide.whole_and_rest(log_joint(log_gammas, atoms, points, owners), size)
 
-    whole, rest = by_rows(at_start, points, owners)
+    log_start, rest_share = by_rows(at_start, points, owners)
 
-    def shared_at(place: Place) -> Array:
-        return log_first + jax.nn.log_softmax(place.shared)
+    def shared_at(point: Place) -> Array:
+        return log_first + jax.nn.log_softmax(point.shared)
 
-    def log_terms(place: Place) -> tuple[Array, ...]:
-        (logs, slopes), weights = glide.unevened(place.own), shared_at(place)
+    def log_terms(point: Place) -> tuple[Array, ...]:
+        (logs, log_jacobians), weights = glide.unevened(point.own), shared_at(point)
         shapes = franchise.parameters(similarity, weights)[:, None]
-        of_groups = has_rows * (shapes * logs - jnp.exp(logs) + slopes - gammaln(shapes))
-        fits = jnp.exp(log_fits(logs, place.atoms, points, owners) - whole).sum(0)
-        of_slots = glide.log_sticks(weights, log_rest) + log_atoms(place.atoms, base)
-        return of_groups, present * jnp.log(rest + fits), of_slots
+        group_terms = has_rows * (shapes * logs - jnp.exp(logs) + log_jacobians - gammaln(shapes))
+        first_share = jnp.exp(log_joint(logs, point.atoms, points, owners) - log_start).sum(0)
+        cluster_terms = glide.log_sticks(weights, log_rest) + log_atoms(point.atoms, base)
+        return group_terms, present * jnp.log(rest_share + first_share), cluster_terms
 
-    def push(place: Place, by: Place) -> Place:
-        variates = has_rows * glide.midway_variates(place.own, by.own)
-        counts = jnp.sum(variates * (rows / (rows + similarity)), axis=1)
-        shared = place.shared + by.shared * rsqrt(2 + has_rows.sum() + variates.sum(1) - counts)
-        return Place(shared, place.own + by.own, pushed(place.atoms, by.atoms, counts, base))
+    def push(point: Place, by: Place) -> Place:
+        variates = has_rows * glide.midway_variates(point.own, by.own)
+        counts = jnp.sum(variates * (n_rows / (n_rows + similarity)), axis=1)
+        shared = point.shared + by.shared * rsqrt(2 + has_rows.sum() + variates.sum(1) - counts)
+        return Place(shared, point.own + by.own, pushed(point.atoms, by.atoms, counts, base))
 
-    start = Place(shared[:size], glide.evened(own[:size]), atoms.at(slice(size)))
+    start = Place(shared[:size], glide.evened(log_gammas[:size]), atoms.at(slice(size)))
     dimension = size * (has_rows.sum() + 1 + len(points) * (len(points) + 3) / 2)
     end, accept = glide.glide(key, start, push, log_terms, num_steps, dimension)
-    own = jnp.concatenate([glide.unevened(end.own)[0], own[size:]]).T
-    new = {"log_weights": shared_at(end), "own_log_weights": jax.nn.log_softmax(own)}
+    log_gammas = jnp.concatenate([glide.unevened(end.own)[0], log_gammas[size:]]).T
+    new = {"log_weights": shared_at(end), "own_log_weights": jax.nn.log_softmax(log_gammas)}
     return glide.at_head(accept, new | {"atoms": end.atoms}, sites)

@@ -15,17 +15,26 @@ from bayesnp.models.mixtures.atom_priors import NormalInverseWishart, NormalRows
 
 
 class Normal(NamedTuple):
+    """A normal prior, by its mean and standard deviation."""
+
     mean: Array
     scale: Array
 
 
 class Wishart(NamedTuple):
+    """A Wishart prior, whose scale matrix is the inverse of `rate`."""
+
     df: Array
     rate: Array
 
 
 class Prior(NamedTuple):
-    """α, m, λ and Ψ, each a value or its prior, and ν. Only the length of `slots` matters."""
+    """The concentration α, and the base measure's m, λ, Ψ and ν, in that order.
+
+    Each of the first four is either a fixed value or its prior. The length of `slots` is the
+    truncation level K, and its values are unused. A slot is a cluster that may or may not hold
+    rows.
+    """
 
     concentration: Gamma | Array
     base_mean: Normal | Array
@@ -36,10 +45,23 @@ class Prior(NamedTuple):
 
 
 def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = None) -> None:
-    """`present` is 0 for a row that is left out. `rounding` is each column's variance of error.
+    """A Dirichlet process mixture of multivariate normals, truncated at K clusters.
 
-    A row counts by its log density averaged over that error, so ties cannot shrink a cluster
-    to a point.
+    Each line ends with the name of its site::
+
+        α ~ Gamma, or fixed                            `concentration`
+        v_k ~ Beta(1, α) for k < K, and v_K = 1
+        w_k = v_k Π_{l<k} (1 − v_l)                    `log_weights`, as logs
+        Σ_k ~ InverseWishart(ν, Ψ)
+        μ_k ~ N(m, Σ_k / λ)                            `atoms`, with Σ_k
+        z_i ~ Categorical(w)                           `labels`
+        y_i ~ N(μ_{z_i}, Σ_{z_i})                      `y`
+
+    `sample_base` declares m, λ and Ψ. `present` is 1 for a row, or 0 if the row is left out.
+
+    `rounding` holds the variance of each column's rounding error. A row's log density is averaged
+    over that error, so that ties cannot shrink a cluster to a point. That adds −trace(Σ⁻¹ R) / 2 to
+    it, where R = diag(`rounding`).
     """
     concentration = gamma_or_fixed("concentration", prior.concentration)
     log_weights = numpyro.sample("log_weights", LogStickBreaking(concentration, len(prior.slots)))
@@ -52,6 +74,14 @@ def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = Non
 
 
 def sample_base(prior: Prior) -> Base:
+    """Declare the base measure's parameters, each of which may instead be fixed by `prior`.
+
+    Their priors and sites are::
+
+        m ~ Normal      `base_mean`, independently for each column
+        Ψ ~ Wishart     `base_scale`
+        λ ~ Gamma       `base_weight`
+    """
     if isinstance(prior.base_mean, Normal):
         mean = numpyro.sample("base_mean", dist.Normal(*prior.base_mean).to_event(1))
     else:

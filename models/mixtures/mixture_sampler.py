@@ -1,4 +1,8 @@
-"""The mixture's blocked, slice and urn samplers. Equations and appendices are BNPqte's."""
+"""The blocked Gibbs, slice and Pólya urn samplers of the Dirichlet process mixture.
+
+The notation is that of `mixture`. Equations, algorithms and appendices are cited from Luo and
+Daniels, BNPqte.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +25,7 @@ from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart, mixture
 
 HYPERPARAMETERS = "concentration", "base_mean", "base_weight", "base_scale"
 SELDOM = 8
-"""The moves that integrate the atoms out cost more than a sweep, and come once in so many."""
+"""The moves that integrate the atoms out cost more than a sweep, so run once in this many."""
 
 
 def base_at(sites: Sites, data: Data) -> Base:
@@ -35,7 +39,7 @@ def moments_at(sites: Sites, data: Data) -> Moments:
 
 
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
-    """Step 3 of appendix C."""
+    """Draw all labels at once, by step 3 of appendix C: P(z_i = k) ∝ w_k N(y_i | μ_k, Σ_k)."""
     atoms, points = sites["atoms"], data["y"].T
     log_weights = (sites["log_weights"] - atoms.blur(data["rounding"]))[:, None]
 
@@ -46,36 +50,56 @@ def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def draw_sliced_labels(key: Array, sites: Sites, data: Data) -> Sites:
-    """A slice under each row's weight, then its label from the clusters that rise above it."""
+    """Draw a slice variable for each row, and then its label among the clusters above the slice.
+
+    That is::
+
+        u_i ~ Uniform(0, w_{z_i})
+        P(z_i = k) ∝ 1[w_k ≥ u_i] N(y_i | μ_k, Σ_k)
+    """
     atoms, points, log_weights = sites["atoms"], data["y"].T, sites["log_weights"]
     height, uniform = open_uniform(key, (2, points.shape[1]), points.dtype)
     log_slices = lookup(log_weights, sites["labels"]) + jnp.log(height)
 
     def draw(points: Array, log_slices: Array, uniform: Array) -> Array:
-        fits = atoms.log_fit(points, data["rounding"])
-        return pick_each(jnp.where(log_weights[:, None] >= log_slices, fits, -jnp.inf), uniform)
+        log_densities = atoms.log_fit(points, data["rounding"])
+        return pick_each(
+            jnp.where(log_weights[:, None] >= log_slices, log_densities, -jnp.inf), uniform
+        )
 
     return {"labels": by_rows(draw, points, log_slices, uniform)}
 
 
 def draw_urn_labels(key: Array, sites: Sites, data: Data) -> Sites:
-    """Algorithm 1, with the weights integrated out."""
+    """Draw the labels one by one with the weights integrated out, by algorithm 1.
+
+    This is Neal's algorithm 8 with one auxiliary atom. A row joins a cluster in proportion to the
+    number of its other rows times its density, or opens one in proportion to α times the density
+    under the auxiliary atom.
+    """
     present = data["present"]
-    offer_key, key = jax.random.split(key)
-    offers = NormalInverseWishart(base_at(sites, data)).sample(offer_key, present.shape)
+    atom_key, key = jax.random.split(key)
+    auxiliary_atoms = NormalInverseWishart(base_at(sites, data)).sample(atom_key, present.shape)
     uniform = open_uniform(key, present.shape, present.dtype)
     rows = data["y"].T, present, uniform
     labels, atoms = urn.reseat(
-        sites["labels"], sites["atoms"], offers, *rows, sites["concentration"], data["rounding"]
+        sites["labels"],
+        sites["atoms"],
+        auxiliary_atoms,
+        *rows,
+        sites["concentration"],
+        data["rounding"],
     )
     return {"labels": labels, "atoms": atoms}
 
 
 @dataclass(frozen=True)
 class SplitMergeBlock(Block):
-    """One try. The weights and the atoms must be drawn afresh after it.
+    """One Metropolis-Hastings attempt to split a cluster or to merge two.
 
-    If the slots are `ordered` as sticks, the new partition also gets a new order.
+    The weights and the atoms are integrated out, so they must be drawn afresh after this block.
+    `ordered` says that the clusters have a stick-breaking order. The proposal then includes a new
+    order, and the acceptance ratio corrects for the truncation.
     """
 
     ordered: bool
@@ -91,16 +115,16 @@ class SplitMergeBlock(Block):
         base = base_at(sites, data)
         new, log_ratio = split_merge.propose(keys[0], old, counts, rows, base, alpha)
         if self.ordered:
-            place, log_weight = sticks.reorder(
+            new_index, log_weight = sticks.reorder(
                 keys[1], sticks.count(new, rows.present, len(counts)), alpha
             )
-            new = lookup(place, new)
+            new = lookup(new_index, new)
             log_ratio += log_weight - sticks.log_truncation(counts[-1], alpha)
         return jnp.where(jnp.log(open_uniform(keys[2], (), counts.dtype)) < log_ratio, new, old)
 
 
 def move_base(key: Array, sites: Sites, data: Data) -> Sites:
-    """With the atoms integrated out, so those must be drawn next."""
+    """Metropolis steps on m, λ and Ψ. The atoms are integrated out, and must be drawn next."""
     if len(data["y"]) > base_moves.MOST_ROWS:
         return {}
     stats = moments_at(sites, data)
@@ -112,9 +136,11 @@ def _base_sites(base: Base) -> Sites:
 
 
 def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
-    """The occupied atoms, then the base given those alone, then the empty atoms.
+    """Draw the occupied clusters' atoms, then the base given those alone, then the empty atoms.
 
-    Empty atoms say nothing about the base, and would only hold it back.
+    An occupied cluster's atom comes from its normal-inverse-Wishart posterior, and an empty one's
+    from the new base. Empty atoms say nothing about the base, and conditioning on them would only
+    slow its mixing.
     """
     prior = data["prior"]
     stats = moments_at(sites, data)
@@ -123,17 +149,17 @@ def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
     # All the gamma variates in one call: a row for each atom, then Ψ, then λ.
     scale_df = getattr(prior.base_scale, "df", base.df) + base.df * occupied.sum()
     shapes = bartlett_shapes(jnp.append(base.df + stats.counts, scale_df), size)
-    own = prior.base_weight.shape if isinstance(prior.base_weight, Gamma) else 1.0
-    weight_shape = jnp.full((1, size), own + size * occupied.sum() / 2)
+    prior_shape = prior.base_weight.shape if isinstance(prior.base_weight, Gamma) else 1.0
+    weight_shape = jnp.full((1, size), prior_shape + size * occupied.sum() / 2)
     gamma_key, normal_key = jax.random.split(key)
     gammas = log_gamma(gamma_key, jnp.concatenate([shapes, weight_shape]))
     noise = Noise.of(normal_key, gammas[:-1])
-    of_atoms, of_base = (Noise(*(part[rows] for part in noise)) for rows in (slice(-1), -1))
+    atom_noise, base_noise = (Noise(*(part[rows] for part in noise)) for rows in (slice(-1), -1))
 
-    atoms = normals.draw(normals.posterior(base, stats), of_atoms)
-    base = draw_base(base, prior, atoms, occupied, of_base, jnp.exp(gammas[-1, 0]))
+    atoms = normals.draw(normals.posterior(base, stats), atom_noise)
+    base = draw_base(base, prior, atoms, occupied, base_noise, jnp.exp(gammas[-1, 0]))
     atoms = jax.tree.map(
-        lambda old, new: jnp.where(occupied, old.T, new.T).T, atoms, normals.draw(base, of_atoms)
+        lambda old, new: jnp.where(occupied, old.T, new.T).T, atoms, normals.draw(base, atom_noise)
     )
     return {"atoms": atoms} | _base_sites(base)
 
@@ -141,7 +167,17 @@ def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
 def draw_base(
     base: Base, prior: Prior, atoms: Normals, occupied: Array, noise: Noise, gamma: Array
 ) -> Base:
-    """Equations 31 to 33, for the hyperparameters that are learned."""
+    """Draw those of m, λ and Ψ that are learned, by equations 31 to 33.
+
+    The priors are N(c, R), Gamma(a, b) and Wishart(ν₀, B⁻¹). There are d columns, P_k is the
+    inverse of cluster k's covariance, and sums run over the K occupied clusters::
+
+        m ~ N(V (R⁻¹ c + λ Σ P_k μ_k), V),  where V = (R⁻¹ + λ Σ P_k)⁻¹
+        λ ~ Gamma(a + K d / 2, b + Σ (μ_k − m)ᵀ P_k (μ_k − m) / 2)
+        Ψ ~ Wishart(ν₀ + K ν, (B + Σ P_k)⁻¹)
+
+    `noise` and `gamma` are the standard variates, which the caller draws with those shapes.
+    """
     root = jnp.where(occupied[:, None, None], atoms.root, 0.0)
     precision = jnp.einsum("kij,kil->jl", root, root)
 
@@ -149,18 +185,20 @@ def draw_base(
         return jnp.sum(root * (atoms.mean - mean)[:, None], axis=-1)
 
     if isinstance(prior.base_mean, Normal):
-        center, own = prior.base_mean.mean, prior.base_mean.scale**-2
-        factor = normals.cholesky(base.weight * precision + jnp.diag(own))
-        slope = base.weight * jnp.einsum("kij,ki->j", root, scores(base.mean))
-        white = solve_triangular(factor, slope + own * (center - base.mean), lower=True)
-        step = solve_triangular(factor, white + noise.normal, lower=True, trans=1)
+        center, prior_precision = prior.base_mean.mean, prior.base_mean.scale**-2
+        factor = normals.cholesky(base.weight * precision + jnp.diag(prior_precision))
+        gradient = base.weight * jnp.einsum("kij,ki->j", root, scores(base.mean))
+        whitened = solve_triangular(
+            factor, gradient + prior_precision * (center - base.mean), lower=True
+        )
+        step = solve_triangular(factor, whitened + noise.normal, lower=True, trans=1)
         base = base._replace(mean=base.mean + step)
     if isinstance(prior.base_weight, Gamma):
         rate = prior.base_weight.rate + jnp.sum(scores(base.mean) ** 2) / 2
         base = base._replace(weight=gamma / rate)
     if isinstance(prior.base_scale, Wishart):
-        half = normals.wishart_root(noise.bartlett, prior.base_scale.rate + precision)
-        base = base._replace(scale=half.T @ half)
+        scale_root = normals.wishart_root(noise.bartlett, prior.base_scale.rate + precision)
+        base = base._replace(scale=scale_root.T @ scale_root)
     return base
 
 
@@ -173,12 +211,13 @@ def start(key: Array, data: Data) -> Sites:
     rows = (uniform[:size] * data["present"].sum()).astype(jnp.int32)  # padding comes last
     atoms = Normals(data["y"][rows], jnp.broadcast_to(4 * jnp.eye(width), (size, width, width)))
     log_weights = jnp.where(used, -jnp.log(used.sum()), -jnp.inf)
-    labels = by_rows(lambda own: (log_weights[:, None] - atoms.squares(own)).argmax(0), points)
+    labels = by_rows(lambda chunk: (log_weights[:, None] - atoms.squares(chunk)).argmax(0), points)
     sites = {name: typical(getattr(prior, name), uniform[-2]) for name in HYPERPARAMETERS}
     return sites | {"atoms": atoms, "log_weights": log_weights, "labels": labels}
 
 
 def typical(prior: Gamma | Normal | Wishart | Array, uniform: Array) -> Array:
+    """A starting value: the fixed value or the prior mean, times 1/4 to 1 for a gamma prior."""
     if isinstance(prior, Gamma):
         return prior.shape / prior.rate * 4 ** (uniform - 1)
     if isinstance(prior, Wishart):
@@ -187,7 +226,7 @@ def typical(prior: Gamma | Normal | Wishart | Array, uniform: Array) -> Array:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """The mixing measure and the clusters' sizes. Labels can be drawn again from those."""
+    """Keep the mixing measure and the clusters' sizes. Labels can be redrawn from the former."""
     atoms = sites["atoms"]
     kept = {name: sites[name] for name in (*HYPERPARAMETERS, "log_weights")}
     kept |= {"mean": atoms.mean, "root": atoms.root}
@@ -204,7 +243,7 @@ LABEL_STEPS = {"blocked": draw_labels, "neal8": draw_urn_labels, "slice": draw_s
 
 def sampler(method: str) -> Sampler:
     weights = UrnWeightsBlock if method == "neal8" else SticksBlock
-    # The atoms are drawn afresh given the labels, so they need not follow a new order.
+    # The atoms are redrawn given the labels, so they need not be permuted with the clusters.
     blocks = (
         Gibbs("labels", LABEL_STEPS[method]),
         Seldom.of(SplitMergeBlock("split_merge", ordered=method != "neal8"), SELDOM),

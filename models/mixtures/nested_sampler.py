@@ -18,48 +18,66 @@ from bayesnp.models.mixtures.hierarchical_sampler import SharedWeightsBlock
 from bayesnp.models.mixtures.nested import nested
 
 CLASSES_EVERY = 4
-"""Their draw costs as much as the rest of a sweep, and they mix faster than the clusters."""
+"""The classes are drawn once in this many sweeps.
+
+Their draw costs as much as the rest of a sweep, and they mix faster than the clusters.
+"""
 
 
 def class_sizes(classes: Array, data: Data) -> Array:
+    """The number of groups in each class."""
     return sticks.count(classes, jnp.ones_like(data["groups"].slots), len(data["prior"].slots))
 
 
 def group_log_likelihoods(sites: Sites, data: Data) -> Array:
-    """Classes by groups, up to a constant for each group, with the rows' labels summed out."""
+    """Each group's log likelihood in each class, with the rows' labels summed out.
+
+    The result is by class and group, and is right up to a constant for each group.
+    """
     atoms, groups, weights = sites["atoms"], data["groups"], jnp.exp(sites["own_log_weights"])
 
-    def of_rows(points: Array, present: Array) -> Array:
-        fits = atoms.log_fit(points, data["rounding"])
-        densities = weights @ jnp.exp(fits - fits.max(0))
-        return present * jnp.log(densities.clip(jnp.finfo(fits.dtype).tiny))
+    def row_log_likelihoods(points: Array, present: Array) -> Array:
+        log_densities = atoms.log_fit(points, data["rounding"])
+        densities = weights @ jnp.exp(log_densities - log_densities.max(0))
+        return present * jnp.log(densities.clip(jnp.finfo(log_densities.dtype).tiny))
 
-    logs = by_rows(of_rows, data["y"].T, data["present"])
-    return sum_rows(logs.T, groups.codes, len(groups.slots)).T
+    by_row = by_rows(row_log_likelihoods, data["y"].T, data["present"])
+    return sum_rows(by_row.T, groups.codes, len(groups.slots)).T
 
 
 def draw_classes(key: Array, sites: Sites, data: Data) -> Sites:
-    """The labels must be drawn next. Given those, a large group could never change its class."""
-    logs = sites["class_log_weights"][:, None] + group_log_likelihoods(sites, data)
-    return {"classes": pick_each(logs, open_uniform(key, logs.shape[1:], logs.dtype))}
+    """Draw each group's class with its rows' labels summed out, so those must be drawn next.
+
+    Given the labels, a large group could never change its class. With f_k for the density of atom
+    k::
+
+        P(c_g = c) ∝ ω_c Π_{i in group g} Σ_k π_ck f_k(y_i)
+    """
+    logits = sites["class_log_weights"][:, None] + group_log_likelihoods(sites, data)
+    return {"classes": pick_each(logits, open_uniform(key, logits.shape[1:], logits.dtype))}
 
 
 def split_or_merge_classes(key: Array, sites: Sites, data: Data) -> Sites:
-    """One try, with a new order. The classes' sticks and own weights must be drawn afresh."""
+    """One Metropolis-Hastings attempt to split a class or merge two, with a new order of classes.
+
+    ω and each π_c are integrated out, so they must be drawn afresh.
+    """
     keys, old, groups = jax.random.split(key, 3), sites["classes"], data["groups"]
     shape, concentration = (len(old), len(data["prior"].slots)), sites["group_concentration"]
     counts = franchise.count(groups.codes, sites["labels"], data["present"], shape)
     parameters = franchise.parameters(sites["similarity"], sites["log_weights"])
     sizes = class_sizes(old, data)
     new, log_ratio = group_splits.propose(keys[0], old, sizes, counts, parameters, concentration)
-    place, log_weight = sticks.reorder(keys[1], class_sizes(new, data), concentration)
+    new_index, log_weight = sticks.reorder(keys[1], class_sizes(new, data), concentration)
     log_ratio += log_weight - sticks.log_truncation(sizes[-1], concentration)
     accept = jnp.log(open_uniform(keys[2], (), sizes.dtype)) < log_ratio
-    return {"classes": jnp.where(accept, lookup(place, new), old)}
+    return {"classes": jnp.where(accept, lookup(new_index, new), old)}
 
 
 @dataclass(frozen=True)
 class ClassSticksBlock(SticksBlock):
+    """Draws ω, κ and the classes' order, given the number of groups in each class."""
+
     def prior(self, data: Data) -> Gamma | Array:
         return data["group_concentration"]
 
@@ -69,7 +87,10 @@ class ClassSticksBlock(SticksBlock):
 
 @dataclass(frozen=True)
 class OneRoomBlock(SharedWeightsBlock):
-    """Classes and clusters have one room, and one statistic says whether either lacks it."""
+    """`SharedWeightsBlock`, whose `at_capacity` also reports on the classes.
+
+    Classes and clusters have one truncation level, so one statistic says whether it binds either.
+    """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         is_full = sticks.at_capacity(class_sizes(state.sites["classes"], context.data))
@@ -78,7 +99,7 @@ class OneRoomBlock(SharedWeightsBlock):
 
 
 def start(key: Array, data: Data) -> Sites:
-    """The groups at random in one to eight classes."""
+    """The hierarchical mixture's start, with the groups dealt at random to one to eight classes."""
     sites, size = hierarchical_sampler.start(key, data), len(data["prior"].slots)
     shape, dtype = (len(data["groups"].slots) + 2,), data["present"].dtype
     uniform = open_uniform(jax.random.fold_in(key, 2), shape, dtype)
@@ -92,12 +113,12 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    own = {name: sites[name] for name in ("classes", "class_log_weights", "group_concentration")}
-    return hierarchical_sampler.record(sites, data) | own
+    extra = {name: sites[name] for name in ("classes", "class_log_weights", "group_concentration")}
+    return hierarchical_sampler.record(sites, data) | extra
 
 
 def sampler() -> Sampler:
-    # The own weights are drawn afresh given the labels, so they need not follow a new order.
+    # Each π_c is redrawn given the labels, so it need not be permuted with classes or clusters.
     blocks = (
         Seldom.of(Gibbs("classes", draw_classes), CLASSES_EVERY),
         *hierarchical_sampler.OF_LABELS,

@@ -1,7 +1,8 @@
 """Mixtures of normals that are stochastically ordered over groups: section 1.3.2 of Yang's thesis.
 
-Dunson and Peddada, Bayesian nonparametric inference on stochastic ordering. All groups have the
-same clusters at the same weights, and a cluster's mean either stays or moves on at each next one.
+The model is from Dunson and Peddada, Bayesian nonparametric inference on stochastic ordering. All
+groups have the same clusters at the same weights. From one group to the next, a cluster's mean
+either stays or steps in one fixed direction.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,11 @@ from bayesnp.models.mixtures.sparse_priors import SpikeAndSlab
 
 
 class Prior(NamedTuple):
-    """`differ` is each later group's chance to differ at all. `direction` is 1 or -1."""
+    """The hyperparameters of `ordered_mixture`, whose equations say where each one enters.
+
+    `differ` holds the probability that each group after the first may differ from the one before.
+    `direction` is 1 or -1. The length of `slots` is the truncation level.
+    """
 
     concentration: Gamma | Array
     differ: Array
@@ -36,7 +41,7 @@ class Prior(NamedTuple):
 
 
 class Mixtures(NamedTuple):
-    """`means` is by slot and group."""
+    """The groups' mixtures in one draw. `means` is by cluster and group."""
 
     log_weights: Array
     means: Array
@@ -49,22 +54,44 @@ class Mixtures(NamedTuple):
         return cls(sites["log_weights"], means, sites["precision"])
 
     def log_fits(self, y: Array, group: Array, rounding: Array) -> Array:
-        """Each cluster's weight times its density, by slot and row, up to a constant."""
+        """log(w_k N(y_i | μ_{k, g_i}, 1 / τ_k)) up to a constant, by cluster k and row i."""
         constant = self.log_weights + (jnp.log(self.precision) - self.precision * rounding) / 2
         return (
             constant[:, None] - self.precision[:, None] * (y - lookup(self.means, group)) ** 2 / 2
         )
 
     def curves(self, x: Array) -> Curves:
-        """`x[0]` holds the rows' groups."""
-        weights, sharpness = jnp.exp(self.log_weights)[:, None], jnp.sqrt(self.precision)[:, None]
-        return Curves(*jnp.broadcast_arrays(weights, self.means[:, x[0].astype(int)], sharpness))
+        """Each row's mixture distribution. `x[0]` holds the rows' groups."""
+        weights, root_precision = (
+            jnp.exp(self.log_weights)[:, None],
+            jnp.sqrt(self.precision)[:, None],
+        )
+        return Curves(
+            *jnp.broadcast_arrays(weights, self.means[:, x[0].astype(int)], root_precision)
+        )
 
 
 def ordered_mixture(
     group: Array, present: Array, rounding: Array, prior: Prior, y: Array | None = None
 ) -> None:
-    """`group` counts from 0. `present` and `rounding` are those of `mixture`."""
+    """A Dirichlet process mixture whose cluster means are monotone in the group.
+
+    For clusters k, groups g and rows i, with the fields of `prior` by name::
+
+        α ~ Gamma, or fixed                               `concentration`
+        w ~ StickBreaking(α), truncated                   `log_weights`, as logs
+        D_g ~ Bernoulli(differ_g), for g ≥ 1              `differs`
+        θ_k ~ N(0, level_scale²)                          `level`
+        δ_kg ~ HalfNormal(step_scale) with probability
+               D_g × local_chance, and otherwise 0        `steps`
+        μ_kg = θ_k + direction × (δ_k1 + … + δ_kg)
+        b ~ Gamma                                         `noise_rate`
+        τ_k ~ Gamma(noise_shape, b)                       `precision`
+        z_i ~ Categorical(w)                              `labels`
+        y_i ~ N(μ_{z_i, g_i}, 1 / τ_{z_i})                `y`
+
+    `group` holds g_i, which counts from 0. `present` and `rounding` are as in `mixture`.
+    """
     concentration = gamma_or_fixed("concentration", prior.concentration)
     rate = numpyro.sample("noise_rate", QuickGamma(*prior.noise_rate))
     chance = prior.local_chance * numpyro.sample("differs", dist.Bernoulli(prior.differ))
@@ -77,11 +104,11 @@ def ordered_mixture(
         ),
         "precision": QuickGamma(prior.noise_shape, rate).expand(slots),
     }
-    own = Mixtures.of({name: numpyro.sample(name, fn) for name, fn in priors.items()}, prior)
+    mixtures = Mixtures.of({name: numpyro.sample(name, fn) for name, fn in priors.items()}, prior)
     with numpyro.plate("row", len(present)):
         labels = numpyro.sample(
-            "labels", dist.Categorical(jnp.exp(own.log_weights)).mask(present > 0)
+            "labels", dist.Categorical(jnp.exp(mixtures.log_weights)).mask(present > 0)
         )
-        mean, precision = own.means[labels, group], own.precision[labels]
+        mean, precision = mixtures.means[labels, group], mixtures.precision[labels]
         numpyro.sample("y", dist.Normal(mean, precision**-0.5).mask(present > 0), obs=y)
         numpyro.factor("rounding", -present * precision * rounding / 2)

@@ -1,6 +1,8 @@
-"""The first clusters' weights, levels, precisions and steps in use move without the labels.
+"""Marginal HMC for the ordered mixture: Hamiltonian steps with the labels summed out.
 
-Their weights keep their sum, and are the shares of variates with an auxiliary gamma total.
+The first clusters' weights, levels, precisions and nonzero steps move together. Those weights keep
+their sum. They are written as normalised positive variates, whose total is an auxiliary gamma
+variable.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,11 @@ from bayesnp.models.mixtures.ordered_mixture import Mixtures
 
 
 class Place(NamedTuple):
-    """`weights` are evened variates. A step has a sign, which the model does not see."""
+    """A position on the Hamiltonian trajectory, or a displacement of one.
+
+    `weights` holds the unnormalised weights on a variance-stabilised scale. `steps` may be
+    negative, and the model takes their absolute values.
+    """
 
     weights: Array
     level: Array
@@ -31,44 +37,47 @@ def log_fits(sites: Sites, data: Data) -> Array:
 
 
 def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
+    """One Hamiltonian trajectory, with its Metropolis test. The labels must be drawn next."""
     (total_key, key), prior, present = jax.random.split(key), data["prior"], data["present"]
     log_weights, size = sites["log_weights"], min(glide.SLOTS, len(prior.slots) - 1)
     log_first, log_rest = logsumexp(log_weights[:size]), logsumexp(log_weights[size:])
     is_on, expected = sites["steps"][:size] > 0, 1 + present.sum() * jnp.exp(log_first)
-    beyond = jnp.triu(jnp.ones((len(prior.differ), len(prior.differ) + 1)), 1)
-    reach = beyond @ sticks.count(data["group"], present, beyond.shape[1]) / present.sum()
-    whole, rest = glide.whole_and_rest(log_fits(sites, data), size)
+    is_later = jnp.triu(jnp.ones((len(prior.differ), len(prior.differ) + 1)), 1)
+    later_share = is_later @ sticks.count(data["group"], present, is_later.shape[1]) / present.sum()
+    log_start_density, rest_share = glide.whole_and_rest(log_fits(sites, data), size)
 
-    def sites_at(place: Place) -> Sites:
+    def sites_at(point: Place) -> Sites:
         return {
-            "log_weights": log_first + jax.nn.log_softmax(glide.unevened(place.weights)[0]),
-            "level": place.level,
-            "steps": abs(place.steps),
-            "precision": jnp.exp(place.log_precision),
+            "log_weights": log_first + jax.nn.log_softmax(glide.unevened(point.weights)[0]),
+            "level": point.level,
+            "steps": abs(point.steps),
+            "precision": jnp.exp(point.log_precision),
         }
 
-    def log_terms(place: Place) -> tuple[Array, ...]:
-        own, (logs, slopes) = sites_at(place), glide.unevened(place.weights)
-        spare = logsumexp(logs) - jnp.log(expected)
-        of_slots = glide.log_sticks(own["log_weights"], log_rest) + slopes
-        of_slots += prior.noise_shape * place.log_precision - sites["noise_rate"] * own["precision"]
-        squares = (place.level / prior.level_scale) ** 2
-        squares += jnp.sum((place.steps / prior.step_scale) ** 2, axis=1)
-        fits = jnp.exp(log_fits(own, data) - whole).sum(0)
-        of_total = expected * (spare - jnp.expm1(spare))
-        return of_slots - squares / 2, present * jnp.log(rest + fits), of_total
+    def log_terms(point: Place) -> tuple[Array, ...]:
+        moved, (log_variates, log_jacobians) = sites_at(point), glide.unevened(point.weights)
+        log_total_ratio = logsumexp(log_variates) - jnp.log(expected)
+        cluster_terms = glide.log_sticks(moved["log_weights"], log_rest) + log_jacobians
+        cluster_terms += (
+            prior.noise_shape * point.log_precision - sites["noise_rate"] * moved["precision"]
+        )
+        squares = (point.level / prior.level_scale) ** 2
+        squares += jnp.sum((point.steps / prior.step_scale) ** 2, axis=1)
+        first_share = jnp.exp(log_fits(moved, data) - log_start_density).sum(0)
+        total_term = expected * (log_total_ratio - jnp.expm1(log_total_ratio))
+        return cluster_terms - squares / 2, present * jnp.log(rest_share + first_share), total_term
 
-    def push(place: Place, by: Place) -> Place:
-        counts = glide.midway_variates(place.weights, by.weights) + 1
+    def push(point: Place, by: Place) -> Place:
+        counts = glide.midway_variates(point.weights, by.weights) + 1
         change = by.log_precision * rsqrt(counts / 2 + prior.noise_shape + 1)
-        # A cluster's level and steps may all pull one way.
-        known = counts * jnp.exp(place.log_precision + change / 2) * (1 + is_on.sum(1) / 2)
-        level = by.level * rsqrt(known + prior.level_scale**-2)
-        steps = is_on * by.steps * rsqrt(known[:, None] * reach + prior.step_scale**-2)
-        return jax.tree.map(jnp.add, place, Place(by.weights, level, steps, change))
+        # A cluster's level and steps may all shift its mean one way, so each moves less.
+        information = counts * jnp.exp(point.log_precision + change / 2) * (1 + is_on.sum(1) / 2)
+        level = by.level * rsqrt(information + prior.level_scale**-2)
+        steps = is_on * by.steps * rsqrt(information[:, None] * later_share + prior.step_scale**-2)
+        return jax.tree.map(jnp.add, point, Place(by.weights, level, steps, change))
 
     weights = glide.evened(log_weights[:size] - log_first + log_gamma(total_key, expected))
     others = sites["level"], sites["steps"], jnp.log(sites["precision"])
-    start = Place(weights, *(own[:size] for own in others))
+    start = Place(weights, *(values[:size] for values in others))
     end, accept = glide.glide(key, start, push, log_terms, num_steps, 3.0 * size + is_on.sum())
     return glide.at_head(accept, sites_at(end), sites)

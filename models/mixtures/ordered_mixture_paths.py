@@ -1,9 +1,12 @@
-"""A cluster's means in all the groups, drawn together with the labels summed out.
+"""One cluster's means in all the groups, drawn together with the labels summed out.
 
-Given the labels, a narrow cluster keeps to the rows that it has in each group. Without them, and
-given the other clusters, its means are a Markov chain over the groups. That is drawn exactly
-within a random pool of values, as in Neal, Markov chain sampling for non-linear state space models
-using embedded hidden Markov models. All groups share the pool, since a mean may stay as it is.
+Given the labels, a narrow cluster cannot leave the rows that it has in each group. With the labels
+summed out, and given the other clusters, its means are a Markov chain over the groups. A path of
+that chain is drawn exactly within a random pool of values, as in Neal, Markov chain sampling for
+non-linear state space models using embedded hidden Markov models. All groups share one pool, since
+a mean may be the same in consecutive groups.
+
+Values in the pool are means times `prior.direction`, so that every path is nondecreasing.
 """
 
 import jax.numpy as jnp
@@ -17,70 +20,114 @@ from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
 
 FRESH = 24
-"""The pool has so many values more than there are groups."""
+"""The size of the pool is the number of groups plus this."""
 
 
 def log_fits(pool: Array, slot: Array, sites: Sites, data: Data) -> Array:
-    """By group and value, the log likelihood of the group's rows if the slot's mean were that."""
-    own, direction = Mixtures.of(sites, data["prior"]), data["prior"].direction
-    logs = own.log_fits(data["y"], data["group"], data["rounding"])
-    logs, top = logs - logs.max(0), logs.max(0)
-    rest = (jnp.arange(len(logs)) != slot).astype(logs.dtype) @ jnp.exp(logs)
-    precision = own.precision[slot]
+    """Each group's log likelihood if the mean of cluster `slot` were each value of the pool.
+
+    The result is by group and value, and is right up to a constant for each group.
+    """
+    mixtures, direction = Mixtures.of(sites, data["prior"]), data["prior"].direction
+    log_joint = mixtures.log_fits(data["y"], data["group"], data["rounding"])
+    log_joint, log_largest = log_joint - log_joint.max(0), log_joint.max(0)
+    other_clusters = (jnp.arange(len(log_joint)) != slot).astype(log_joint.dtype) @ jnp.exp(
+        log_joint
+    )
+    precision = mixtures.precision[slot]
     squares = (data["y"] - direction * pool[:, None]) ** 2 + data["rounding"]
-    tried = own.log_weights[slot] + (jnp.log(precision) - precision * squares) / 2 - top
-    each = jnp.log(rest + jnp.exp(tried.clip(-80, 80)))
-    members = data["present"] * (data["group"] == jnp.arange(own.means.shape[1])[:, None])
-    return jnp.einsum("gn,mn->gm", members, each, precision="highest")
+    log_candidate = (
+        mixtures.log_weights[slot] + (jnp.log(precision) - precision * squares) / 2 - log_largest
+    )
+    by_row = jnp.log(other_clusters + jnp.exp(log_candidate.clip(-80, 80)))
+    members = data["present"] * (data["group"] == jnp.arange(mixtures.means.shape[1])[:, None])
+    return jnp.einsum("gn,mn->gm", members, by_row, precision="highest")
 
 
 def draw_path(
-    uniform: Array, pool: Array, fits: Array, worth: Array, chance: Array, prior: Prior
+    uniform: Array,
+    pool: Array,
+    log_liks: Array,
+    log_weights: Array,
+    chance: Array,
+    prior: Prior,
 ) -> Array:
-    """Each group's place in the pool. A path gains the log `worth` of each distinct value."""
+    """Draw each group's index into the pool, by backward filtering and forward sampling.
+
+    A path's probability is proportional to its prior times its likelihood, times the importance
+    weight in `log_weights` of each distinct value that it takes. `chance` is the prior probability
+    of a nonzero step into each group after the first.
+    """
     rises = pool - pool[:, None]
-    of_rise = jnp.log(2.0) + norm.logpdf(rises, 0, prior.step_scale) + worth
-    of_rise, stays = jnp.where(rises > 0, of_rise, -jnp.inf), jnp.eye(len(pool), dtype=bool)
+    log_rise = jnp.log(2.0) + norm.logpdf(rises, 0, prior.step_scale) + log_weights
+    log_rise, stays = jnp.where(rises > 0, log_rise, -jnp.inf), jnp.eye(len(pool), dtype=bool)
 
-    def onward(chance: Array, later: Array) -> Array:
-        return jnp.where(stays, jnp.log1p(-chance), jnp.log(chance) + of_rise) + later
+    def log_transitions(chance: Array, log_later: Array) -> Array:
+        return jnp.where(stays, jnp.log1p(-chance), jnp.log(chance) + log_rise) + log_later
 
-    def back(later: Array, turn: tuple) -> tuple[Array, Array]:
-        return turn[0] + logsumexp(onward(turn[1], later), axis=1), later
+    def filter_back(log_later: Array, inputs: tuple) -> tuple[Array, Array]:
+        return inputs[0] + logsumexp(log_transitions(inputs[1], log_later), axis=1), log_later
 
-    def drawn(logs: Array, uniform: Array) -> Array:
-        return pick(jnp.exp(logs - logs.max()), uniform)
+    def categorical(log_first: Array, uniform: Array) -> Array:
+        return pick(jnp.exp(log_first - log_first.max()), uniform)
 
-    def forth(place: Array, turn: tuple) -> tuple:
-        return (drawn(onward(turn[0], turn[1])[place], turn[2]),) * 2
+    def sample_forward(index: Array, inputs: tuple) -> tuple:
+        return (categorical(log_transitions(inputs[0], inputs[1])[index], inputs[2]),) * 2
 
-    logs, later = lax.scan(back, fits[-1], (fits[:-1], chance), reverse=True)
-    first = drawn(logs + worth + norm.logpdf(pool, 0, prior.level_scale), uniform[0])
-    return prepend(first, lax.scan(forth, first, (chance, later, uniform[1:]))[1])
+    log_probs, log_later = lax.scan(
+        filter_back, log_liks[-1], (log_liks[:-1], chance), reverse=True
+    )
+    first = categorical(
+        log_probs + log_weights + norm.logpdf(pool, 0, prior.level_scale), uniform[0]
+    )
+    return prepend(first, lax.scan(sample_forward, first, (chance, log_later, uniform[1:]))[1])
 
 
 def log_left_out(steps: Array, size: int) -> Array:
-    """A path of d values is in a pool in size! / (size - d)! ways, and not in size ** d."""
+    """The log factor of a path's target that `draw_path` omits, up to a constant.
+
+    A path of d distinct values can lie in a pool of size M in M! / (M − d)! ways. The importance
+    weights allow for Mᵈ ways, so the factor is Mᵈ (M − d)!.
+    """
     distinct = 1.0 + jnp.count_nonzero(steps)
     return gammaln(size - distinct + 1) + distinct * jnp.log(size)
 
 
 def move(key: Array, sites: Sites, data: Data) -> Sites:
-    """One cluster, chosen by the root of its weight. The labels must be drawn next."""
+    """Propose a new level and steps for one cluster, picked in proportion to √w_k.
+
+    The pool holds the cluster's distinct current means, and is filled with standard logistic
+    variates. The path from `draw_path` is accepted by the ratio of its `log_left_out` factor to the
+    current path's. The labels must be drawn next.
+    """
     prior, groups = data["prior"], len(data["prior"].differ) + 1
     uniform = open_uniform(key, (2 + 2 * groups + FRESH,), data["y"].dtype)
-    (of_slot, bar), of_path, of_pool = jnp.split(uniform, [2, 2 + groups])
-    slot = pick(jnp.exp(sites["log_weights"] / 2), of_slot)
-    old, fresh = sites["steps"][slot], logit(of_pool)
-    held = prior.direction * sites["level"][slot] + running_sum(prepend(0.0, old))
-    is_held = prepend(True, old > 0)
-    pool = jnp.concatenate([jnp.where(is_held, held, fresh[:groups]), fresh[groups:]])
-    fits, worth = log_fits(pool, slot, sites, data), -logistic.logpdf(pool) - jnp.log(len(pool))
-    path = pool[draw_path(of_path, pool, fits, worth, prior.local_chance * sites["differs"], prior)]
+    (slot_uniform, accept_uniform), path_uniforms, pool_uniforms = jnp.split(
+        uniform, [2, 2 + groups]
+    )
+    slot = pick(jnp.exp(sites["log_weights"] / 2), slot_uniform)
+    old, fresh = sites["steps"][slot], logit(pool_uniforms)
+    current = prior.direction * sites["level"][slot] + running_sum(prepend(0.0, old))
+    is_distinct = prepend(True, old > 0)
+    pool = jnp.concatenate([jnp.where(is_distinct, current, fresh[:groups]), fresh[groups:]])
+    log_liks, log_weights = (
+        log_fits(pool, slot, sites, data),
+        -logistic.logpdf(pool) - jnp.log(len(pool)),
+    )
+    path = pool[
+        draw_path(
+            path_uniforms,
+            pool,
+            log_liks,
+            log_weights,
+            prior.local_chance * sites["differs"],
+            prior,
+        )
+    ]
     new = jnp.diff(path)
-    accept = jnp.log(bar) < log_left_out(new, len(pool)) - log_left_out(old, len(pool))
-    is_own = accept & (jnp.arange(len(prior.slots)) == slot)
+    accept = jnp.log(accept_uniform) < log_left_out(new, len(pool)) - log_left_out(old, len(pool))
+    is_updated = accept & (jnp.arange(len(prior.slots)) == slot)
     return {
-        "level": jnp.where(is_own, prior.direction * path[0], sites["level"]),
-        "steps": jnp.where(is_own[:, None], new, sites["steps"]),
+        "level": jnp.where(is_updated, prior.direction * path[0], sites["level"]),
+        "steps": jnp.where(is_updated[:, None], new, sites["steps"]),
     }

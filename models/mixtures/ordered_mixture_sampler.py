@@ -1,4 +1,4 @@
-"""The sampler of stochastically ordered mixtures."""
+"""The sampler of stochastically ordered mixtures, in the notation of `ordered_mixture`."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,12 +18,13 @@ from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior, ordered_mix
 
 
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
-    own = Mixtures.of(sites, data["prior"])
+    """Draw all labels at once: P(z_i = k) ∝ w_k N(y_i | μ_{k, g_i}, 1 / τ_k)."""
+    mixtures = Mixtures.of(sites, data["prior"])
 
     def draw(y: Array, group: Array, uniform: Array) -> Array:
-        return pick_each(own.log_fits(y, group, data["rounding"]), uniform)
+        return pick_each(mixtures.log_fits(y, group, data["rounding"]), uniform)
 
-    uniform = open_uniform(key, data["y"].shape, own.log_weights.dtype)
+    uniform = open_uniform(key, data["y"].shape, mixtures.log_weights.dtype)
     return {"labels": by_rows(draw, data["y"], data["group"], uniform)}
 
 
@@ -35,41 +36,51 @@ def residuals(sites: Sites, data: Data) -> Array:
 def draw_step(
     uniform: Array, k: Array, sites: Sites, counts: Array, totals: Array, prior: Prior
 ) -> tuple[Sites, Array]:
-    """Every cluster's step from group k to the next, with its level.
+    """Draw every cluster's step from group k to group k + 1, together with its level.
 
-    `counts` and the `totals` of residuals are by slot and group, times the precision.
+    The indicator in `differs` is drawn first, with the steps and levels integrated out. Then each
+    cluster's step is drawn, as 0 or a positive truncated normal, with its level integrated out. The
+    level comes last, from its normal conditional.
+
+    `counts` and `totals` hold the number of rows and the sum of their residuals, by cluster and
+    group, times the cluster's precision. It returns the new sites and the updated `totals`.
     """
     term, old = prior.direction * (jnp.arange(counts.shape[1]) > k), sites["steps"][:, k]
     parts = counts, counts * term, counts * term**2, totals, totals * term
-    sums, level = Sums(*(own.sum(1) for own in parts)), Level(sites["level"], prior.level_scale**-2)
+    sums, level = (
+        Sums(*(x.sum(1) for x in parts)),
+        Level(sites["level"], prior.level_scale**-2),
+    )
     slab = Slab.given(sums, level, old, prior.step_scale**-2)
     odds = logit(prior.differ[k]), prior.local_chance, slab.log_gain(positive=True)
     differs, on = spike_slab.switch(*odds, uniform[0, 0], uniform[1])
     step = on * slab.draw(uniform[2], positive=True)
-    rise, is_own = level.step(sums, step - old, uniform[3]), jnp.arange(len(prior.differ)) == k
+    rise, is_updated = level.step(sums, step - old, uniform[3]), jnp.arange(len(prior.differ)) == k
     new = {
         "level": sites["level"] + rise,
-        "steps": jnp.where(is_own, step[:, None], sites["steps"]),
-        "differs": jnp.where(is_own, differs, sites["differs"]),
+        "steps": jnp.where(is_updated, step[:, None], sites["steps"]),
+        "differs": jnp.where(is_updated, differs, sites["differs"]),
     }
     return new, totals - counts * (rise[:, None] + (step - old)[:, None] * term)
 
 
 def draw_means(key: Array, sites: Sites, data: Data) -> Sites:
+    """Apply `draw_step` to each pair of neighbouring groups in turn."""
     size, num_steps = sites["steps"].shape
     cells = sites["labels"] * (num_steps + 1) + data["group"]
     sums = histogram((data["present"], residuals(sites, data)), cells, size * (num_steps + 1))
-    counts, totals = (sites["precision"][:, None] * own.reshape(size, -1) for own in sums)
+    counts, totals = (sites["precision"][:, None] * part.reshape(size, -1) for part in sums)
 
-    def visit(state: tuple, turn: tuple) -> tuple:
-        return draw_step(turn[0], turn[1], state[0], counts, state[1], data["prior"]), None
+    def visit(state: tuple, inputs: tuple) -> tuple:
+        return draw_step(inputs[0], inputs[1], state[0], counts, state[1], data["prior"]), None
 
-    own = {name: sites[name] for name in ("level", "steps", "differs")}
+    mean_sites = {name: sites[name] for name in ("level", "steps", "differs")}
     uniform = open_uniform(key, (num_steps, 4, size), counts.dtype)
-    return lax.scan(visit, (own, totals), (uniform, jnp.arange(num_steps)))[0][0]
+    return lax.scan(visit, (mean_sites, totals), (uniform, jnp.arange(num_steps)))[0][0]
 
 
 def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
+    """Draw the clusters' precisions and their prior's rate, as `cluster_noise` describes."""
     prior, present = data["prior"], data["present"]
     squares = residuals(sites, data) ** 2 + present * data["rounding"]
     counts, squares = histogram((present, squares), sites["labels"], len(prior.slots))
@@ -96,6 +107,11 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
+    """Keep the mixtures, and two summaries of each pair of neighbouring groups.
+
+    `moved` is the total weight of the clusters whose mean changes, and `shift` is the change in the
+    mean of y.
+    """
     prior, weights = data["prior"], jnp.exp(sites["log_weights"])[:, None]
     return Mixtures.of(sites, prior)._asdict() | {
         "concentration": sites["concentration"],

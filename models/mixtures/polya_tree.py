@@ -1,7 +1,8 @@
 """A mixture of finite Pólya trees: section 1.5.3 of Yang's thesis.
 
-Hanson, Inference for mixtures of finite Polya tree models. A tree halves the quantiles of a
-normal again and again, and the last cells keep that normal's shape.
+The model is from Hanson, Inference for mixtures of finite Polya tree models. Level m of a tree cuts
+a normal distribution into 2ᵐ cells of equal probability, and the tree gives those cells random
+masses. Within a cell of the last level, the density keeps the normal's shape.
 """
 
 from typing import Any, NamedTuple
@@ -19,10 +20,10 @@ from bayesnp.kernels.arrays import prepend
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 
 BOUND = 2.0
-"""Each parameter's prior is on a grid, which ends so many standard deviations from its mean."""
+"""Each parameter's prior is on a grid, which ends this many standard deviations from its mean."""
 
 GRID = 33, 33, 13, 7
-"""Its points for each parameter. Being odd, they include the mean."""
+"""The number of grid points for each of `Parameters`. They are odd, to include the prior mean."""
 
 
 class Parameters(NamedTuple):
@@ -34,19 +35,20 @@ class Parameters(NamedTuple):
     growth: Array
 
     def shapes(self, num_cells: int) -> Array:
-        """By level, from the root's."""
+        """The beta shape c mʳ of each level m, from the root down."""
         return self.concentration * jnp.arange(1.0, num_cells.bit_length()) ** self.growth
 
     def branch_shapes(self, num_cells: int) -> Array:
-        """By split and half."""
+        """The two beta shapes of each split, with the splits in breadth-first order."""
         levels = np.array([[node.bit_length() - 1] * 2 for node in range(1, num_cells)])
         return self.shapes(num_cells)[levels]
 
 
 class Prior(NamedTuple):
-    """The means and scales of the centre and of the others' logs. A scale of 0 fixes one.
+    """The prior means and scales of the centre, and of the logs of the other three `Parameters`.
 
-    Only the length of `cells` matters, which is 2 to the depth.
+    A scale of 0 fixes a parameter. The length of `cells` is 2 to the power of the depth, and its
+    values are unused.
     """
 
     mean: Array
@@ -54,31 +56,32 @@ class Prior(NamedTuple):
     cells: Array
 
     def at(self, places: Array) -> Parameters:
+        """The parameters at the grid indices `places`."""
         values = self.mean + self.scale * scores_at(places)
         return Parameters(values[0], *jnp.exp(values[1:]))
 
 
 def scores_at(places: Any) -> Any:
-    """The last axis has a place on each parameter's grid."""
+    """The standard scores at grid indices, whose last axis runs over the four parameters."""
     return BOUND * (2 * places / (np.array(GRID) - 1) - 1)
 
 
 def log_chances() -> np.ndarray:
-    """By parameter and place, in proportion to a normal's."""
+    """The unnormalised log prior, by parameter and grid index: a discretised normal."""
     scores = scores_at(np.arange(max(GRID))[:, None]).T
     return np.where(scores <= BOUND, -(scores**2) / 2, -np.inf)
 
 
 def log_masses(log_branches: Array) -> Array:
-    """Each last cell's, from the logs of each split's two shares."""
-    logs = jnp.zeros(1, log_branches.dtype)
-    while (size := len(logs)) <= len(log_branches):
-        logs = (logs[:, None] + log_branches[size - 1 : 2 * size - 1]).ravel()
-    return logs
+    """The log mass of each cell of the last level, from the logs of each split's two shares."""
+    log_cells = jnp.zeros(1, log_branches.dtype)
+    while (size := len(log_cells)) <= len(log_branches):
+        log_cells = (log_cells[:, None] + log_branches[size - 1 : 2 * size - 1]).ravel()
+    return log_cells
 
 
 class LogBranches(dist.Distribution):
-    """The logs of two shares for each pair of beta `shapes`. The density is that of the first."""
+    """Independent beta splits, each held as (log V, log(1 − V)). The density is that of the Vs."""
 
     support = dist.constraints.real_matrix
     pytree_data_fields = ("shapes",)
@@ -97,7 +100,7 @@ class LogBranches(dist.Distribution):
 
 
 class Tree(NamedTuple):
-    """One density, with the methods of `Curves` for so many `rows`."""
+    """The distribution of y in one draw, with the methods of `Curves` for `rows` rows."""
 
     center: Array
     spread: Array
@@ -108,8 +111,8 @@ class Tree(NamedTuple):
         return self._replace(rows=x.shape[1])
 
     def log_pdf(self, y: Array) -> Array:
-        own = self.log_masses[self._place(y)[0]] + jnp.log(len(self.log_masses))
-        return own + norm.logpdf(y, self.center, self.spread)
+        log_ratio = self.log_masses[self._place(y)[0]] + jnp.log(len(self.log_masses))
+        return log_ratio + norm.logpdf(y, self.center, self.spread)
 
     def cdf(self, y: Array) -> Array:
         cell, within = self._place(y)
@@ -127,16 +130,19 @@ class Tree(NamedTuple):
 
     @property
     def _below(self) -> Array:
+        """The total mass below each cell."""
         return prepend(0.0, jnp.cumsum(jnp.exp(self.log_masses[:-1])))
 
     def _place(self, y: Array) -> tuple[Array, Array]:
-        """The cell, and the share of it that is below y."""
-        place = len(self.log_masses) * ndtr((y - self.center) / self.spread)
-        cell = jnp.minimum(place.astype(jnp.int32), len(self.log_masses) - 1)
-        return cell, place - cell
+        """The cell that holds y, and the share of that cell's mass that is below y."""
+        position = len(self.log_masses) * ndtr((y - self.center) / self.spread)
+        cell = jnp.minimum(position.astype(jnp.int32), len(self.log_masses) - 1)
+        return cell, position - cell
 
 
 class TreeRows(dist.Distribution):
+    """Independent rows from one `Tree`."""
+
     support = dist.constraints.real
     pytree_data_fields = ("tree",)
 
@@ -153,10 +159,23 @@ class TreeRows(dist.Distribution):
 
 
 def polya_tree(present: Array, prior: Prior, y: Array | None = None) -> None:
-    """`places` are the parameters' on their grids. `present` is 0 for a row left out."""
+    """A finite Pólya tree of depth M, centred on a normal whose parameters are learned.
+
+    The model is::
+
+        μ, log σ, log c, log r ~ independent normals, each on a grid    `places`, as grid indices
+        V_s ~ Beta(c mʳ, c mʳ), for each split s at level m = 1, …, M   `log_branches`
+        p_j = the product of V_s or 1 − V_s over the splits above cell j
+        f(y) = 2ᴹ p_j N(y | μ, σ²), where j = ⌊2ᴹ Φ((y − μ) / σ)⌋
+        y_i ~ f                                                         `y`
+
+    μ, σ, c and r are the fields of `Parameters`. `present` is 0 for a row that is left out.
+    """
     places = dist.Categorical(logits=jnp.asarray(log_chances())).to_event(1)
-    own = prior.at(numpyro.sample("places", places))
-    branches = numpyro.sample("log_branches", LogBranches(own.branch_shapes(len(prior.cells))))
-    tree = Tree(own.center, own.spread, log_masses(branches))
+    parameters = prior.at(numpyro.sample("places", places))
+    branches = numpyro.sample(
+        "log_branches", LogBranches(parameters.branch_shapes(len(prior.cells)))
+    )
+    tree = Tree(parameters.center, parameters.spread, log_masses(branches))
     with numpyro.plate("row", len(present)):
         numpyro.sample("y", TreeRows(tree, len(present)).mask(present > 0), obs=y)

@@ -1,6 +1,7 @@
 """Independent draws of a Pólya tree, from the enumerated posterior of its parameters.
 
-That posterior jumps whenever a cut passes a row, so it has narrow peaks that would trap a walk.
+That posterior jumps whenever a cell's boundary passes a row, so it has narrow peaks that would trap
+a random walk. The notation is that of `polya_tree`.
 """
 
 from dataclasses import dataclass
@@ -28,25 +29,34 @@ from bayesnp.models.mixtures.polya_tree import (
 )
 
 
-def count_cells(own: Parameters, ordered: Array, num_cells: int) -> Array:
-    """The rows in each cell of each level, from the root's halves. The padding is infinite."""
-    cuts = own.center + own.spread * ndtri(np.arange(num_cells + 1) / num_cells)
-    below, (levels, places) = jnp.searchsorted(ordered, cuts), _cells(num_cells)
+def count_cells(parameters: Parameters, ordered: Array, num_cells: int) -> Array:
+    """The number of rows in each cell of each level, in breadth-first order from level 1.
+
+    `ordered` is the sorted y, with infinity for each row that is left out.
+    """
+    cuts = parameters.center + parameters.spread * ndtri(np.arange(num_cells + 1) / num_cells)
+    below, (levels, indices) = jnp.searchsorted(ordered, cuts), _cells(num_cells)
     widths = num_cells >> levels
-    return below[(places + 1) * widths] - below[places * widths]
+    return below[(indices + 1) * widths] - below[indices * widths]
 
 
 def _cells(num_cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's level, and its place in that."""
+    """Each cell's level and its index within that level, in breadth-first order from level 1."""
     nodes = np.arange(2, 2 * num_cells)
     levels = np.frexp(nodes)[1] - 1
     return levels, nodes - 2**levels
 
 
 def log_evidence(counts: Array, shapes: Array, most: int) -> Array:
-    """For each normal's `counts`: the splits' beta functions over those of their priors.
+    """The log probability of the rows' cells, with the splits' shares integrated out.
 
-    A cell is a half of one split and the whole of the next, and both terms come from one table.
+    Each row of `counts` belongs to one centring normal. For a split with the beta shape a and n₀
+    and n₁ rows in its halves, the term is::
+
+        log B(a + n₀, a + n₁) − log B(a, a)
+
+    A cell is a half of one split and the whole of the next, so both of its gamma-function terms are
+    read from one table, by level and count. No count exceeds `most`.
     """
     both = jnp.stack([shapes, 2 * jnp.roll(shapes, -1)])
     rising = gammaln(both[..., None] + jnp.arange(most + 1.0)) - gammaln(both)[..., None]
@@ -57,43 +67,50 @@ def log_evidence(counts: Array, shapes: Array, most: int) -> Array:
 
 
 def log_posterior(ordered: Array, prior: Prior) -> Array:
-    """On the whole grid, with the branches integrated out, up to a constant."""
+    """The unnormalised log posterior of (μ, σ, c, r) on the grid, with the Vs integrated out."""
     size, is_real = len(prior.cells), jnp.isfinite(ordered)
     normals, trees = (
-        jax.vmap(prior.at)(jnp.array(list(np.ndindex(own))))
-        for own in ((*GRID[:2], 1, 1), (1, 1, *GRID[2:]))
+        jax.vmap(prior.at)(jnp.array(list(np.ndindex(grid_shape))))
+        for grid_shape in ((*GRID[:2], 1, 1), (1, 1, *GRID[2:]))
     )
-    counts = jax.vmap(lambda own: count_cells(own, ordered, size))(normals)
-    of_tree = lax.map(lambda own: log_evidence(counts, own.shapes(size), len(ordered)), trees)
+    counts = jax.vmap(lambda normal: count_cells(normal, ordered, size))(normals)
+    tree_terms = lax.map(lambda tree: log_evidence(counts, tree.shapes(size), len(ordered)), trees)
     y, rows = jnp.where(is_real, ordered, 0.0), is_real.sum()
     squares = y @ y + normals.center * (rows * normals.center - 2 * y.sum())
-    of_normal = -rows * jnp.log(normals.spread) - squares / normals.spread**2 / 2
-    of_prior = np.ix_(*(own[:count] for own, count in zip(log_chances(), GRID, strict=True)))
-    return sum(map(jnp.asarray, of_prior), (of_normal + of_tree).T.reshape(GRID))
+    normal_terms = -rows * jnp.log(normals.spread) - squares / normals.spread**2 / 2
+    prior_terms = np.ix_(
+        *(log_prior[:count] for log_prior, count in zip(log_chances(), GRID, strict=True))
+    )
+    return sum(map(jnp.asarray, prior_terms), (normal_terms + tree_terms).T.reshape(GRID))
 
 
 def cumulative_chances(ordered: Array, prior: Prior) -> Array:
+    """The cumulative posterior probabilities of the grid's points, in flattened order."""
     return jnp.cumsum(jax.nn.softmax(log_posterior(ordered, prior).ravel()))
 
 
 def enumerated(cumulative: Array, ordered: Array, prior: Prior) -> Array:
-    """The grid's cumulative chances, which are worked out if they are still 0.
+    """Return `cumulative`, or compute it if it is still all 0.
 
-    Under `vmap`, a `cond` would do the work in every sweep. So might the compiler, if the loop's
-    body did not depend on its carry.
+    This is a `while_loop` because, under `vmap`, a `cond` would do the work in every sweep. So
+    might the compiler, if the loop's body did not depend on its carry.
     """
 
     def fill(zeros: Array) -> Array:
         return cumulative_chances(ordered + zeros[-1], prior)
 
-    return lax.while_loop(lambda own: own[-1] == 0, fill, cumulative)
+    return lax.while_loop(lambda current: current[-1] == 0, fill, cumulative)
 
 
 @dataclass(frozen=True)
 class TreeBlock(Block):
-    """A GPU enumerates the grid in `init`, once for all chains that share their data.
+    """Draws a grid point from its marginal posterior, and then each V ~ Beta(a + n₀, a + n₁).
 
-    A CPU does so in its first sweep, since `init` is compiled without optimisation.
+    Here a is the split's prior shape, and n₀ and n₁ count the rows in its halves. The statistic
+    `chance` is the posterior probability of the grid point.
+
+    A GPU enumerates the grid in `init`, once for all chains that share their data. A CPU does so in
+    its first sweep, since `init` is compiled without optimisation.
     """
 
     caches: ClassVar = "ordered", "cumulative"
@@ -111,19 +128,19 @@ class TreeBlock(Block):
         if for_cpu():
             cumulative = enumerated(cumulative, ordered, prior)
         place_key, key = jax.random.split(key)
-        aim = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
-        point = jnp.searchsorted(cumulative, aim)
+        threshold = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
+        point = jnp.searchsorted(cumulative, threshold)
         places = jnp.stack(jnp.unravel_index(point, GRID))
         info = {"chance": cumulative[point] - (point > 0) * cumulative[point - 1]}
-        own, size = prior.at(places), len(prior.cells)
-        halves = count_cells(own, ordered, size).reshape(-1, 2)
-        branches = LogBranches(own.branch_shapes(size) + halves).sample(key)
+        parameters, size = prior.at(places), len(prior.cells)
+        halves = count_cells(parameters, ordered, size).reshape(-1, 2)
+        branches = LogBranches(parameters.branch_shapes(size) + halves).sample(key)
         sites = {"places": places.astype(jnp.int32), "log_branches": branches}
         return State(sites, {"ordered": ordered, "cumulative": cumulative}), info
 
 
 def start(key: Array, data: Data) -> Sites:
-    """The first sweep forgets it."""
+    """An arbitrary start, since the draws are independent of it."""
     branches = jnp.full((len(data["prior"].cells) - 1, 2), -np.log(2))
     return {"places": jnp.array(GRID, jnp.int32) // 2, "log_branches": branches}
 
@@ -134,5 +151,5 @@ def record(sites: Sites, data: Data) -> Sites:
 
 
 def sampler() -> Sampler:
-    """In float64, since the evidence is a small difference of large gamma functions."""
+    """The sampler, in float64: the marginal likelihood is a small difference of large terms."""
     return Sampler(polya_tree, (TreeBlock("tree"),), start, record, double=True, light=True)

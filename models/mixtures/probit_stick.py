@@ -1,8 +1,11 @@
 """A mixture of linear regressions whose weights depend on the predictors.
 
-Chung and Dunson, Nonparametric Bayes conditional distribution modeling with variable selection,
-as section 1.3.1 of Yang's thesis gives it. Each predictor runs from -2 to 2. The number of sticks
-is random, as in Miller and Harrison, Mixture models with a prior on the number of components.
+The model is from Chung and Dunson, Nonparametric Bayes conditional distribution modeling with
+variable selection, as section 1.3.1 of Yang's thesis gives it. The number of components is random,
+as in Miller and Harrison, Mixture models with a prior on the number of components.
+
+A stick is one component. It has a regression, and a kernel η(x), its score, that sets its
+stick-breaking share Φ(η(x)). A term is one predictor, which is scaled to run from -2 to 2.
 """
 
 from collections.abc import Callable
@@ -24,20 +27,27 @@ from bayesnp.models.distributions.gamma_family import QuickBeta, QuickGamma
 from bayesnp.models.mixtures.sparse_priors import SpikeAndSlab
 
 REACH = 2.5
-"""A kernel's centre may lie beyond the data, which makes its weight monotone."""
+"""The bound on a kernel's centre. A centre beyond the data makes the score monotone in x."""
 
 KEEPS_ALL = 40.0
-"""A score at which nothing is passed on."""
+"""A score so high that a stick keeps all the weight that reaches it."""
 
 SHARES = {"share": (1.0, 1.0), "local_share": (2.0, 0.5)}
-"""Their beta priors. An included term that acts nowhere would pass for one that is left out."""
+"""The beta priors of the two inclusion probabilities.
+
+The second favours high values, since an included term that acts in no stick cannot be told from one
+that is left out.
+"""
 
 
 class Prior(NamedTuple):
-    """`share` is a term's chance to be included, and `local_share` then its chance to act on a
-    kernel or a regression. Each is learned if it is None.
+    """The hyperparameters of `probit_stick`, whose equations say where each one enters.
 
-    `log_sizes` has the log chances of 1, 2, … sticks, up to the number of slots.
+    `share` is the probability that a term is included. `local_share` is the probability that an
+    included term acts on a given kernel or regression. Each is learned if it is None.
+
+    `tightness` is the prior of the coefficients' precision. `log_sizes` holds the log prior
+    probabilities of 1, 2, … sticks, up to the truncation level.
     """
 
     share: Array | None
@@ -52,7 +62,10 @@ class Prior(NamedTuple):
 
 
 class Sticks(NamedTuple):
-    """α, ψ and Γ of each stick's kernel, and its regression. Predictors are terms by rows."""
+    """Each stick's kernel (α, ψ, Γ) and regression (β₀, β, τ), in the order of the fields.
+
+    The methods take the predictors `x` as an array of terms by rows.
+    """
 
     height: Array
     decay: Array
@@ -66,7 +79,10 @@ class Sticks(NamedTuple):
         return cls(*(sites[name] for name in cls._fields))
 
     def ending_at(self, size: Array) -> "Sticks":
-        """The last of `size` sticks keeps all. Its kernel and the later slots mean nothing."""
+        """The first `size` sticks, the last of which keeps all the weight that reaches it.
+
+        That stick's kernel, and all later entries, then have no effect.
+        """
         has_kernel = jnp.arange(len(self.height)) < size - 1
         return self._replace(
             height=jnp.where(has_kernel, self.height, KEEPS_ALL),
@@ -74,62 +90,91 @@ class Sticks(NamedTuple):
         )
 
     def scores(self, x: Array) -> Array:
-        """η, by stick and row."""
+        """η_h(x_i) = α_h − Σ_j ψ_hj |x_ij − Γ_hj|, by stick h and row i."""
 
-        def less(scores: Array, term: tuple[Array, Array, Array]) -> Array:
+        def subtract_term(scores: Array, term: tuple[Array, Array, Array]) -> Array:
             decay, center, values = term
             return scores - decay[:, None] * abs(values - center[:, None])
 
         start = jnp.broadcast_to(self.height[:, None], (len(self.height), x.shape[1]))
-        return fold(less, start, (self.decay.T, self.center.T, x))
+        return fold(subtract_term, start, (self.decay.T, self.center.T, x))
 
     def means(self, x: Array) -> Array:
         return self.intercept[:, None] + self.slopes @ x
 
     def curves(self, x: Array) -> Curves:
+        """Each row's mixture distribution of y."""
         weights = weights_of(*shares(self.scores(x)))
-        sharpness = jnp.broadcast_to(jnp.sqrt(self.precision)[:, None], weights.shape)
-        return Curves(weights, self.means(x), sharpness)
+        root_precision = jnp.broadcast_to(jnp.sqrt(self.precision)[:, None], weights.shape)
+        return Curves(weights, self.means(x), root_precision)
 
 
 def shares(scores: Array) -> tuple[Array, Array]:
-    """What a stick keeps and passes on."""
-    less = erfc(abs(scores) / 2**0.5) / 2
-    return jnp.where(scores > 0, 1 - less, less), jnp.where(scores > 0, less, 1 - less)
+    """Φ(η) and 1 − Φ(η): the shares of the remaining weight that a stick keeps and passes on."""
+    tail = erfc(abs(scores) / 2**0.5) / 2
+    return jnp.where(scores > 0, 1 - tail, tail), jnp.where(scores > 0, tail, 1 - tail)
 
 
 def weights_of(kept: Array, passed: Array) -> Array:
+    """The stick-breaking weights: w_h = kept_h Π_{l<h} passed_l."""
     return lax.scan(
-        lambda left, own: (left * own[1], left * own[0]), jnp.ones_like(kept[0]), (kept, passed)
+        lambda remaining, pair: (remaining * pair[1], remaining * pair[0]),
+        jnp.ones_like(kept[0]),
+        (kept, passed),
     )[1]
 
 
 def each_stick(function: Callable[..., Any], count: Array, *arrays: Array) -> Any:
-    """Map over the first `count` slots, and give zeros for the rest, which a CPU skips."""
+    """Map `function` over the first `count` entries of `arrays`, and give zeros for the rest.
 
-    def whole(*own: Array) -> Any:
-        found = function(*own[1:])
-        return jax.tree.map(lambda part: jnp.where(own[0] < count, part, 0), found)
+    A CPU skips the rest. A GPU computes all entries and masks them.
+    """
 
-    def fill(stick: Array, found: Any) -> Any:
-        own = function(*(array[stick] for array in arrays))
+    def masked(*arguments: Array) -> Any:
+        result = function(*arguments[1:])
+        return jax.tree.map(lambda part: jnp.where(arguments[0] < count, part, 0), result)
+
+    def fill(stick: Array, results: Any) -> Any:
+        result = function(*(array[stick] for array in arrays))
         return jax.tree.map(
-            partial(lax.dynamic_update_index_in_dim, index=stick, axis=0), found, own
+            partial(lax.dynamic_update_index_in_dim, index=stick, axis=0), results, result
         )
 
-    places = jnp.arange(len(arrays[0]))
+    indices = jnp.arange(len(arrays[0]))
     if not for_cpu():
-        return jax.vmap(whole)(places, *arrays)
+        return jax.vmap(masked)(indices, *arrays)
     function = jax.jit(function, inline=True)  # so that it is traced once
     shapes = jax.eval_shape(function, *(array[0] for array in arrays))
-    zeros = jax.tree.map(lambda own: jnp.zeros((len(places), *own.shape), own.dtype), shapes)
+    zeros = jax.tree.map(lambda shape: jnp.zeros((len(indices), *shape.shape), shape.dtype), shapes)
     return lax.fori_loop(0, count, fill, zeros)
 
 
 def probit_stick(
     x: Array, present: Array, rounding: Array, prior: Prior, y: Array | None = None
 ) -> None:
-    """`x` is terms by rows. `present` and `rounding` are those of `mixture`, for y alone."""
+    """A probit stick-breaking mixture of H regressions, with selection of the terms.
+
+    For sticks h, terms j and rows i, with the fields of `prior` by name::
+
+        p, q ~ Beta, or fixed                            `share`, `local_share`
+        γ_j ~ Bernoulli(p)                               `included`
+        H − 1 ~ Categorical(exp(log_sizes))              `breaks`
+        α_h ~ N(height_mean, height_scale²)              `height`
+        ψ_hj ~ HalfNormal(decay_scale) with probability
+               γ_j q, and otherwise 0                    `decay`
+        Γ_hj ~ Uniform(−REACH, REACH)                    `center`
+        κ ~ Gamma,  b ~ Gamma                            `tightness`, `noise_rate`
+        β_h0 ~ N(0, 1 / κ)                               `intercept`
+        β_hj ~ N(0, 1 / κ) with probability γ_j q,
+               and otherwise 0                           `slopes`
+        τ_h ~ Gamma(noise_shape, b)                      `precision`
+
+        v_h(x) = Φ(α_h − Σ_j ψ_hj |x_j − Γ_hj|) for h < H, and v_H(x) = 1
+        P(z_i = h) = v_h(x_i) Π_{l<h} (1 − v_l(x_i))     `labels`
+        y_i ~ N(β_h0 + Σ_j β_hj x_ij, 1 / τ_h), h = z_i  `y`
+
+    `x` is terms by rows. `present` and `rounding` are as in `mixture`, for y alone.
+    """
     shared = {
         name: numpyro.sample(name, QuickBeta(*shapes))
         if getattr(prior, name) is None
@@ -148,6 +193,7 @@ def probit_stick(
 
 
 def _sample_sticks(prior: Prior, chance: Array) -> Sticks:
+    """Declare b, κ and the parameters of every stick. `chance` holds γ_j q for each term."""
     slots, terms = prior.log_sizes.shape, (len(prior.log_sizes), len(chance))
     rate = numpyro.sample("noise_rate", QuickGamma(*prior.noise_rate))
     scale = numpyro.sample("tightness", QuickGamma(*prior.tightness)) ** -0.5
@@ -159,4 +205,4 @@ def _sample_sticks(prior: Prior, chance: Array) -> Sticks:
         "slopes": SpikeAndSlab(chance, dist.Normal(0.0, scale).expand(terms)),
         "precision": QuickGamma(prior.noise_shape, rate).expand(slots),
     }
-    return Sticks.of({name: numpyro.sample(name, own) for name, own in priors.items()})
+    return Sticks.of({name: numpyro.sample(name, fn) for name, fn in priors.items()})

@@ -1,10 +1,13 @@
 """Reversible jumps that add a probit stick anywhere in the order, or drop one.
 
-A new kernel comes from the prior. In a birth the regression nearly does too, and many sticks are
-tried at once, as in Liu, Liang and Wong, The multiple-try method and local optimization in
-Metropolis sampling. In a split it is drawn near a parent's, which then moves so that the two keep
-their joint mean and variance, as in Richardson and Green, On Bayesian analysis of mixtures with an
+The labels are summed out, and a new stick's kernel is drawn from its prior. In a birth the
+regression is drawn from nearly its prior too, and many sticks are tried at once, as in Liu, Liang
+and Wong, The multiple-try method and local optimization in Metropolis sampling. In a split the
+regression is drawn near that of a parent stick. The parent then moves so that the two keep their
+joint mean and variance, as in Richardson and Green, On Bayesian analysis of mixtures with an
 unknown number of components.
+
+A `stick` is an array in the layout of `probit_stick_table`.
 """
 
 from typing import NamedTuple
@@ -31,12 +34,19 @@ from bayesnp.models.mixtures.probit_stick_table import (
 
 
 def num_uniforms(terms: int) -> int:
-    """Of a jump, or of each try of a birth: 4 to choose and judge it, and those of a new stick."""
+    """How many uniform variates a jump takes, or each try of a birth.
+
+    The first 4 choose and accept the jump. A new stick takes 3 more, and 5 for each term.
+    """
     return 7 + 5 * terms
 
 
 class Proposal(NamedTuple):
-    """Of a new regression: its slopes, and normals for its log precision and mean at `pivot`."""
+    """The proposal distribution of a new stick's regression.
+
+    The log precision and the regression's value at x = `pivot` are independent normals, with the
+    given `mean` and `scale`. The slopes have the spike-and-slab distribution `slopes`.
+    """
 
     mean: Array
     scale: Array
@@ -45,6 +55,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def like_prior(cls, sites: Sites, prior: Prior) -> "Proposal":
+        """A birth's proposal: the prior, but with a log-normal precision in place of a gamma."""
         shape, spread = prior.noise_shape, sites["tightness"] ** -0.5
         chance = sites["included"] * sites["local_share"]
         mean = jnp.stack([jnp.log(shape / sites["noise_rate"]) - 0.5 / shape, 0.0])
@@ -53,6 +64,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def near(cls, parent: Array, share: Array, pivot: Array, sites: Sites) -> "Proposal":
+        """A split's proposal: near `parent`, and nearer the greater the `share` of it taken."""
         spread = jnp.exp(-parent[1, 0] / 2)
         chance = sites["included"] * jnp.where(parent[2, 1:] != 0, 0.8, 0.3)
         mean = jnp.stack([parent[1, 0] + 0.4, _level(parent, pivot)])
@@ -60,30 +72,33 @@ class Proposal(NamedTuple):
         return cls(mean, scale, Law(chance, parent[2, 1:], 0.7 * spread), pivot)
 
     def draw(self, kernel: Array, uniform: Array, normal: Array) -> Array:
+        """A stick with the given `kernel` and a regression drawn from this proposal."""
         log_precision, level = self.mean + self.scale * normal[5:7]
         slopes = self.slopes.draw(_by_term(uniform)[3], _by_term(normal)[4])
         firsts = jnp.stack([kernel[0, 0], log_precision, level - jnp.sum(slopes * self.pivot)])
         return packed(firsts, jnp.stack([kernel[0, 1:], kernel[1, 1:], slopes]))
 
     def log_weight(self, stick: Array, sites: Sites, prior: Prior) -> Array:
-        """The prior's density over this one."""
-        own = norm.logpdf(
+        """The log of the regression's prior density over its proposal density."""
+        log_normals = norm.logpdf(
             jnp.stack([stick[1, 0], _level(stick, self.pivot)]), self.mean, self.scale
         )
-        slopes = self.slopes.log_density(stick[2, 1:])
-        return log_regression_prior(stick, sites, prior) - own.sum() - slopes
+        log_slopes = self.slopes.log_density(stick[2, 1:])
+        return log_regression_prior(stick, sites, prior) - log_normals.sum() - log_slopes
 
 
 def _level(stick: Array, pivot: Array) -> Array:
+    """The value of the stick's regression at x = `pivot`."""
     return stick[2, 0] + jnp.sum(stick[2, 1:] * pivot)
 
 
 def _by_term(numbers: Array) -> Array:
+    """The five variates for each term that `num_uniforms` allows."""
     return numbers[7:].reshape(5, -1)
 
 
 def prior_kernel(uniform: Array, normal: Array, sites: Sites, prior: Prior) -> Array:
-    """A stick whose regression is yet to be drawn."""
+    """A stick whose kernel is drawn from the prior, with placeholders for its regression."""
     is_on = _by_term(uniform)[0] < sites["included"] * sites["local_share"]
     decay = is_on * jnp.maximum(prior.decay_scale * abs(_by_term(normal)[1]), 1e-12)
     center = REACH * (2 * _by_term(uniform)[2] - 1)
@@ -92,7 +107,11 @@ def prior_kernel(uniform: Array, normal: Array, sites: Sites, prior: Prior) -> A
 
 
 class Gap(NamedTuple):
-    """The `place` among `fewer` sticks at which a jump `adds` one, or else drops the `old` one."""
+    """The position in the order at which a jump adds or drops a stick.
+
+    `adds` says which of the two it does. `fewer` is the state without that stick, and `place` is
+    the stick's index in the state with it. `old` is the stick that would be dropped.
+    """
 
     adds: Array
     fewer: Table
@@ -101,6 +120,7 @@ class Gap(NamedTuple):
 
     @classmethod
     def draw(cls, table: Table, uniform: Array) -> "Gap":
+        """Choose to add or to drop with equal probability, at a uniformly random position."""
         adds = uniform[0] < 0.5
         place = below(uniform[1], table.last + 1 + adds)
         fewer, old = table.without(place)
@@ -108,65 +128,95 @@ class Gap(NamedTuple):
 
     @property
     def slot(self) -> Array:
-        """That of the kernel which comes or goes."""
+        """The index of the kernel that is added or dropped. The last stick has none of its own."""
         return jnp.minimum(self.place, self.fewer.last)
 
     def taken(self, kept: Array, passed: Array) -> tuple[Array, Array]:
-        """The shares of the new regression and the later ones. A new last stick gets the rest."""
+        """The shares that the new kernel gives to the new regression and to the others after it.
+
+        A new last stick gets the share that is passed on, since the kernel goes to the stick
+        before.
+        """
         return select(self.place > self.fewer.last, (passed, kept), (kept, passed))
 
     def crossed(self, stick: Array, gain: Array, prior: Prior) -> tuple[Table, Array]:
-        """The table on the other side, and the log ratio, given the `gain` of adding `stick`."""
+        """The state after the jump, and the jump's log acceptance ratio.
+
+        `gain` is the log ratio for adding `stick`, apart from the prior on the number of sticks.
+        """
         last = self.fewer.last
         gain += prior.log_sizes[last + 1] - prior.log_sizes[last]
-        fits = (last >= 0) & (last + 1 < len(prior.log_sizes))
+        is_possible = (last >= 0) & (last + 1 < len(prior.log_sizes))
         table = select(self.adds, self.fewer.with_stick(self.place, stick), self.fewer)
-        return table, jnp.where(fits, jnp.where(self.adds, gain, -gain), -jnp.inf)
+        return table, jnp.where(is_possible, jnp.where(self.adds, gain, -gain), -jnp.inf)
 
 
 def log_mean(log_weights: Array) -> Array:
+    """The log of the weights' mean."""
     return logsumexp(log_weights) - jnp.log(len(log_weights))
 
 
 def birth(table: Table, uniform: Array, rows: Rows, sites: Sites) -> Table:
-    """Or a death, in which the old stick is the first try. `uniform` has a row for each try."""
-    gap, prior = Gap.draw(table, uniform[0]), rows.data["prior"]
+    """A multiple-try birth or death of a stick, with its Metropolis-Hastings test.
+
+    `uniform` has a row for each try. Try t has the weight::
+
+        W_t = likelihood with it / likelihood without it × prior / proposal density
+
+    A birth picks a try in proportion to W_t, and its acceptance ratio is mean(W) P(H + 1) / P(H).
+    In a death the old stick is the first try, and the ratio is the inverse.
+    """
+    jump, prior = Gap.draw(table, uniform[0]), rows.data["prior"]
     proposal = Proposal.like_prior(sites, prior)
 
-    def drawn(*numbers: Array) -> Array:
+    def draw_stick(*numbers: Array) -> Array:
         return proposal.draw(prior_kernel(numbers[0], numbers[1], sites, prior), *numbers)
 
-    tries = jax.vmap(drawn)(uniform, ndtri(uniform))
-    tries = tries.at[0].set(jnp.where(gap.adds, tries[0], gap.old))
-    (before, left), later = rows.ahead(gap.fewer, gap.slot), rows.likelihood(gap.fewer, gap.slot)
-    kept, passed, fit = rows.parts(tries, False)
-    own, rest = gap.taken(kept, passed)
-    logs = rows.log_gain(before + left * (own * fit + rest * later), before + left * later)
-    logs += jax.vmap(lambda stick: proposal.log_weight(stick, sites, prior))(tries)
-    chosen = pick(jnp.exp(logs - logs.max()), uniform[0, 2], jnp.cumsum)
-    new, gain = gap.crossed(tries[chosen], log_mean(logs), prior)
-    return select(jnp.log(uniform[0, 3]) < gain, new, table)
+    tries = jax.vmap(draw_stick)(uniform, ndtri(uniform))
+    tries = tries.at[0].set(jnp.where(jump.adds, tries[0], jump.old))
+    (before, remaining), later = (
+        rows.ahead(jump.fewer, jump.slot),
+        rows.likelihood(jump.fewer, jump.slot),
+    )
+    kept, passed, density = rows.parts(tries, False)
+    new_share, other_share = jump.taken(kept, passed)
+    log_weights = rows.log_gain(
+        before + remaining * (new_share * density + other_share * later), before + remaining * later
+    )
+    log_weights += jax.vmap(lambda stick: proposal.log_weight(stick, sites, prior))(tries)
+    chosen = pick(jnp.exp(log_weights - log_weights.max()), uniform[0, 2], jnp.cumsum)
+    new, log_ratio = jump.crossed(tries[chosen], log_mean(log_weights), prior)
+    return select(jnp.log(uniform[0, 3]) < log_ratio, new, table)
 
 
-def choose_parent(gap: Gap, kernel: Array, noise: Noise) -> tuple[Array, Array, Array]:
-    """A slot in proportion to the weight it loses, the share lost, and the middle of those rows.
+def choose_parent(jump: Gap, kernel: Array, noise: Noise) -> tuple[Array, Array, Array]:
+    """Pick a split's parent, in proportion to the weight that each stick loses to the new one.
 
-    Only the kernels count, which a split and its reverse have in common, so the choice cancels.
+    It returns the parent's index, the share of its weight that it loses, and the mean of x over the
+    rows that it loses. All are estimated on the random rows in `noise`. They depend only on the
+    kernels, which a split and its reverse have in common, so the choice cancels from the ratio.
     """
-    cells, last = gap.fewer
+    cells, last = jump.fewer
     slot = jnp.arange(len(cells))[:, None]
     scores = noise.terms.read(jnp.concatenate([cells, kernel[None]]), noise.x)[0]
     weights = weights_of(*shares(jnp.where(slot < last, scores[:-1], KEEPS_ALL))) + 1e-6
     lost = (
-        (slot >= gap.slot) * (slot <= last) * weights * (gap.taken(*shares(scores[-1]))[0] + 1e-6)
+        (slot >= jump.slot) * (slot <= last) * weights * (jump.taken(*shares(scores[-1]))[0] + 1e-6)
     )
     parent = jnp.minimum(pick(lost.sum(1), noise.uniform[2], jnp.cumsum), last)
-    own = lost[parent]
-    return parent, jnp.minimum(own.sum() / weights[parent].sum(), 0.9), noise.x @ own / own.sum()
+    parent_loss = lost[parent]
+    return (
+        parent,
+        jnp.minimum(parent_loss.sum() / weights[parent].sum(), 0.9),
+        noise.x @ parent_loss / parent_loss.sum(),
+    )
 
 
 def blended(parent: Array, new: Array, share: Array, pivot: Array) -> Array:
-    """The parent with the moments of a mixture. The share s / (s - 1) undoes the share s."""
+    """The parent, with the mean and variance at `pivot` of its mixture with `new`.
+
+    `new` has the weight `share` in that mixture. Blending with s / (s − 1) undoes a share of s.
+    """
     step = _level(new, pivot) - _level(parent, pivot)
     variance = (1 - share) * (jnp.exp(-parent[1, 0]) + share * step**2) + share * jnp.exp(
         -new[1, 0]
@@ -176,21 +226,27 @@ def blended(parent: Array, new: Array, share: Array, pivot: Array) -> Array:
 
 
 def log_jacobian(whole: Array, part: Array, share: Array) -> Array:
-    """Of the parent's intercept and log precision after a split, by those before."""
+    """The log Jacobian of a split's map of the parent's intercept and log precision.
+
+    `whole` is the parent before the split, and `part` is the parent after it.
+    """
     return part[1, 0] - whole[1, 0] - 2 * jnp.log1p(-share)
 
 
 def split(table: Table, noise: Noise, sites: Sites, prior: Prior) -> tuple[Table, Array]:
-    """Or a merger. A negative variance gives a ratio of NaN, which is never accepted."""
-    gap, numbers = Gap.draw(table, noise.uniform), (noise.uniform, noise.normal)
-    kernel = jnp.where(gap.adds, prior_kernel(*numbers, sites, prior), gap.old)
-    slot, share, pivot = choose_parent(gap, kernel, noise)
-    parent = gap.fewer.cells[slot]
-    whole = jnp.where(gap.adds, parent, blended(parent, gap.old, share, pivot))
+    """Propose a split or a merge, and give its log acceptance ratio without the likelihood.
+
+    A negative variance gives a ratio of NaN, which is never accepted.
+    """
+    jump, numbers = Gap.draw(table, noise.uniform), (noise.uniform, noise.normal)
+    kernel = jnp.where(jump.adds, prior_kernel(*numbers, sites, prior), jump.old)
+    slot, share, pivot = choose_parent(jump, kernel, noise)
+    parent = jump.fewer.cells[slot]
+    whole = jnp.where(jump.adds, parent, blended(parent, jump.old, share, pivot))
     proposal = Proposal.near(whole, share, pivot, sites)
-    new = jnp.where(gap.adds, proposal.draw(kernel, *numbers), gap.old)
-    part = jnp.where(gap.adds, blended(parent, new, share / (share - 1), pivot), parent)
+    new = jnp.where(jump.adds, proposal.draw(kernel, *numbers), jump.old)
+    part = jnp.where(jump.adds, blended(parent, new, share / (share - 1), pivot), parent)
     priors = log_regression_prior(jnp.stack([part, whole]), sites, prior)
-    gain = proposal.log_weight(new, sites, prior) + priors[0] - priors[1]
-    gap = gap._replace(fewer=gap.fewer.holding(slot, jnp.where(gap.adds, part, whole)))
-    return gap.crossed(new, gain + log_jacobian(whole, part, share), prior)
+    log_ratio = proposal.log_weight(new, sites, prior) + priors[0] - priors[1]
+    jump = jump._replace(fewer=jump.fewer.holding(slot, jnp.where(jump.adds, part, whole)))
+    return jump.crossed(new, log_ratio + log_jacobian(whole, part, share), prior)

@@ -1,7 +1,7 @@
-"""The labels of probit sticks, after all the moves that sum them out.
+"""The probit sticks' moves with the labels summed out, and the draw of the labels that follows.
 
-Given the labels, a stick's weight is known to within a few rows, and neither its place in the
-order nor the number of sticks can change.
+Given the labels, a stick's weight is known to within a few rows, and neither its place in the order
+nor the number of sticks can change.
 """
 
 import math
@@ -22,12 +22,16 @@ from bayesnp.models.mixtures.probit_stick_moves import refit, reshape, trade, wa
 from bayesnp.models.mixtures.probit_stick_table import Noise, Rows, Table, below
 
 BIRTHS, TRIES = 4, 24
+"""The number of births or deaths proposed in a sweep, and of the sticks that each one tries."""
 
 OF_TABLE = (split, split, trade) * 4
-OF_STICK = (refit,) * 2 + (walk, reshape, reshape) * 2
-"""The last stick has no kernel, so it takes only the refits."""
+"""The proposals of a sweep that change several sticks at once."""
 
-_SOME_ROWS = 32
+OF_STICK = (refit,) * 2 + (walk, reshape, reshape) * 2
+"""The proposals for each single stick. The last stick has no kernel, so takes only `refit`."""
+
+_NUM_RANDOM_ROWS = 32
+"""Proposals look at this many random rows of x."""
 
 
 def metropolis(
@@ -39,77 +43,97 @@ def metropolis(
     rows: Rows,
     sites: Sites,
 ) -> Any:
-    """The first `count` moves in turn. `noise` has a row of numbers for each."""
+    """Make the first `count` of the proposals `moves` in turn, each with a Metropolis test.
+
+    `likelihood` maps a state to each row's likelihood. `noise` has a row of variates for each move.
+    """
     kinds = list(dict.fromkeys(moves))
-    turns = jnp.array([kinds.index(move) for move in moves])
+    kind_indices = jnp.array([kinds.index(move) for move in moves])
     branches = [partial(kind, sites=sites, prior=rows.data["prior"]) for kind in kinds]
 
     def visit(turn: Array, state: tuple) -> tuple:
-        own = noise._replace(uniform=noise.uniform[turn], normal=noise.normal[turn])
-        new, gain = lax.switch(turns[turn], branches, state[0], own)
-        bar = jnp.log(own.uniform[3]) - gain
+        move_noise = noise._replace(uniform=noise.uniform[turn], normal=noise.normal[turn])
+        new, log_ratio = lax.switch(kind_indices[turn], branches, state[0], move_noise)
+        threshold = jnp.log(move_noise.uniform[3]) - log_ratio
 
-        def judged() -> tuple:
-            now = likelihood(new)
-            return select(rows.log_gain(now, state[1]) > bar, (new, now), state)
+        def accept_or_reject() -> tuple:
+            new_likelihood = likelihood(new)
+            return select(
+                rows.log_gain(new_likelihood, state[1]) > threshold, (new, new_likelihood), state
+            )
 
-        return lax.cond(bar < jnp.inf, judged, lambda: state)
+        return lax.cond(threshold < jnp.inf, accept_or_reject, lambda: state)
 
     return lax.fori_loop(0, count, visit, (start, likelihood(start)))[0]
 
 
 def move_each(table: Table, noise: Noise, rows: Rows, sites: Sites) -> tuple[Table, Array]:
-    """Each stick in turn, at the cost of its own terms alone. Also the rows' likelihoods."""
+    """Update each stick in turn, and return the new state with each row's likelihood.
+
+    A row's likelihood is `before + remaining * (kept * density + passed * later)`, where only
+    `kept`, `passed` and `density` depend on the stick. So a proposal evaluates that stick alone.
+    """
 
     def move(slot: Array, carry: tuple) -> tuple:
-        table, before, left = carry
+        table, before, remaining = carry
         is_last, later = slot == table.last, rows.likelihood(table, slot + 1)
 
         def likelihood(stick: Array) -> Array:
-            kept, passed, fit = rows.parts(stick, is_last)
-            return before + left * (kept * fit + passed * later)
+            kept, passed, density = rows.parts(stick, is_last)
+            return before + remaining * (kept * density + passed * later)
 
-        own = noise._replace(uniform=noise.uniform[slot], normal=noise.normal[slot])
+        stick_noise = noise._replace(uniform=noise.uniform[slot], normal=noise.normal[slot])
         count = jnp.where(is_last, OF_STICK.count(refit), len(OF_STICK))
-        stick = metropolis(OF_STICK, count, table.cells[slot], own, likelihood, rows, sites)
-        kept, passed, fit = rows.parts(stick, is_last)
-        return table.holding(slot, stick), before + left * kept * fit, left * passed
+        stick = metropolis(OF_STICK, count, table.cells[slot], stick_noise, likelihood, rows, sites)
+        kept, passed, density = rows.parts(stick, is_last)
+        return table.holding(slot, stick), before + remaining * kept * density, remaining * passed
 
     zero = jnp.zeros_like(rows.log_unit)
     return lax.fori_loop(0, table.last + 1, move, (table, zero, zero + 1))[:2]
 
 
-def pick_labels(aim: Array, table: Table, rows: Rows) -> Array:
-    """Where each row's running likelihood passes its `aim`. Rounding never picks a term of 0."""
+def pick_labels(threshold: Array, table: Table, rows: Rows) -> Array:
+    """Draw each label by inverting its conditional, P(z_i = h) ∝ w_h(x_i) × the stick's density.
+
+    `threshold` is a uniform variate times the row's likelihood. Rounding error never picks a stick
+    of density 0.
+    """
 
     def visit(slot: Array, carry: tuple) -> tuple:
-        aim, left, labels = carry
-        kept, passed, fit = rows.parts(table.cells[slot], slot == table.last)
-        own = (left * kept + 1e-37) * fit
-        return aim - own, left * passed, jnp.where((aim > 0) & (own > 0), slot, labels)
+        threshold, remaining, labels = carry
+        kept, passed, density = rows.parts(table.cells[slot], slot == table.last)
+        joint = (remaining * kept + 1e-37) * density
+        return (
+            threshold - joint,
+            remaining * passed,
+            jnp.where((threshold > 0) & (joint > 0), slot, labels),
+        )
 
-    start = aim + 1e-37, jnp.ones_like(aim), jnp.zeros(aim.shape, jnp.int32)
+    start = threshold + 1e-37, jnp.ones_like(threshold), jnp.zeros(threshold.shape, jnp.int32)
     return lax.fori_loop(0, table.last + 1, visit, start)[2]
 
 
 def _uniforms(key: Array, dtype: Any, *shapes: tuple[int, ...]) -> list[Array]:
-    """From one call, since each costs as much as a few moves."""
+    """Uniform arrays of these shapes, from one call: each costs as much as a few moves."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     parts = jnp.split(open_uniform(key, (int(ends[-1]),), dtype), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
+    """Run the births, then the splits and swaps, then each stick's moves, and draw the labels."""
     table, width = Table.of(sites), num_uniforms(len(data["x"]))
     rows = Rows.of(table, sites["included"], data)
     shapes = (BIRTHS, TRIES, width), (len(OF_TABLE), width), (len(table.cells), len(OF_STICK), 9)
-    of_births, of_table, of_each, some, of_labels = _uniforms(
-        key, table.cells.dtype, *shapes, (_SOME_ROWS,), data["y"].shape
+    birth_uniforms, table_uniforms, stick_uniforms, row_uniforms, label_uniforms = _uniforms(
+        key, table.cells.dtype, *shapes, (_NUM_RANDOM_ROWS,), data["y"].shape
     )
-    x = data["x"][:, below(some, data["present"].sum())]  # padding comes last
-    table = lax.scan(lambda old, own: (birth(old, own, rows, sites), None), table, of_births)[0]
-    noise = Noise(of_table, ndtri(of_table), x, rows.terms)
+    x = data["x"][:, below(row_uniforms, data["present"].sum())]  # padding comes last
+    table = lax.scan(
+        lambda old, uniform: (birth(old, uniform, rows, sites), None), table, birth_uniforms
+    )[0]
+    noise = Noise(table_uniforms, ndtri(table_uniforms), x, rows.terms)
     table = metropolis(OF_TABLE, len(OF_TABLE), table, noise, rows.likelihood, rows, sites)
-    noise = Noise(of_each, ndtri(of_each[..., 6:]), x, rows.terms)
+    noise = Noise(stick_uniforms, ndtri(stick_uniforms[..., 6:]), x, rows.terms)
     table, likelihood = move_each(table, noise, rows, sites)
-    return table.sites() | {"labels": pick_labels(of_labels * likelihood, table, rows)}
+    return table.sites() | {"labels": pick_labels(label_uniforms * likelihood, table, rows)}

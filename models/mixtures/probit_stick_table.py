@@ -1,7 +1,11 @@
 """Probit sticks as one array, with their prior and their likelihood with the labels summed out.
 
-A Metropolis step then copies or picks a whole state in one operation. The array is by slot, line
-and column. A stick's lines are (α, ψ), (log precision, Γ) and (intercept, slopes).
+A Metropolis step can then copy or select a whole state in one operation. Each stick is a matrix of
+three lines, with one column and then one for each term. In the notation of `probit_stick`::
+
+    α       ψ_1  ψ_2  …
+    log τ   Γ_1  Γ_2  …
+    β_0     β_1  β_2  …
 """
 
 from typing import NamedTuple
@@ -15,21 +19,22 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.mixtures.probit_stick import KEEPS_ALL, REACH, Prior, Sticks, shares
 
 _FUSED_TERMS = 3
-"""So many terms are read in one pass, included or not. Those left out add 0."""
+"""This many terms are evaluated in one pass, included or not. Those left out add 0."""
 
 
 class Table(NamedTuple):
-    """Slots up to `last` hold sticks. All but that one have a kernel."""
+    """All the sticks. Entries 0 to `last` of `cells` are in use, and `last` has no kernel."""
 
     cells: Array
     last: Array
 
     @classmethod
     def of(cls, sites: Sites) -> "Table":
-        own = Sticks.of(sites)
-        firsts = jnp.stack([own.height, jnp.log(own.precision), own.intercept], axis=1)
+        sticks = Sticks.of(sites)
+        firsts = jnp.stack([sticks.height, jnp.log(sticks.precision), sticks.intercept], axis=1)
         return cls(
-            packed(firsts, jnp.stack([own.decay, own.center, own.slopes], 1)), sites["breaks"]
+            packed(firsts, jnp.stack([sticks.decay, sticks.center, sticks.slopes], 1)),
+            sites["breaks"],
         )
 
     def sites(self) -> Sites:
@@ -39,51 +44,59 @@ class Table(NamedTuple):
         return sticks._asdict() | {"breaks": self.last}
 
     def reordered(self, kernels: Array, regressions: Array) -> Array:
-        """The cells, with each slot's kernel and regression taken from the slots given."""
+        """The cells, with each stick's kernel and regression taken from the indices given."""
         line, column = jnp.indices(self.cells.shape[1:])
-        of_kernel = (line == 0) | ((line == 1) & (column > 0))
-        one, other = (self.cells.at[own].get(mode="clip") for own in (kernels, regressions))
-        return jnp.where(of_kernel, one, other)
+        is_kernel = (line == 0) | ((line == 1) & (column > 0))
+        from_kernels, from_regressions = (
+            self.cells.at[indices].get(mode="clip") for indices in (kernels, regressions)
+        )
+        return jnp.where(is_kernel, from_kernels, from_regressions)
 
     def holding(self, slot: Array | int, stick: Array) -> "Table":
-        is_own = jnp.arange(len(self.cells)) == slot
-        return Table(jnp.where(is_own[:, None, None], stick, self.cells), self.last)
+        """The table with `stick` in place of entry `slot`."""
+        is_replaced = jnp.arange(len(self.cells)) == slot
+        return Table(jnp.where(is_replaced[:, None, None], stick, self.cells), self.last)
 
     def without(self, place: Array) -> tuple["Table", Array]:
-        """The other sticks, and the one at `place`. The last takes the kernel before it along."""
-        slot, of_kernel = jnp.arange(len(self.cells)), jnp.minimum(place, self.last - 1)
-        cells = self.reordered(slot + (slot >= of_kernel), slot + (slot >= place))
-        return Table(cells, self.last - 1), self.reordered(of_kernel, place)
+        """Remove the stick at `place`, and return the other sticks and that one.
+
+        The last stick has no kernel, so it is removed with the kernel of the stick before it.
+        """
+        slot, kernel_index = jnp.arange(len(self.cells)), jnp.minimum(place, self.last - 1)
+        cells = self.reordered(slot + (slot >= kernel_index), slot + (slot >= place))
+        return Table(cells, self.last - 1), self.reordered(kernel_index, place)
 
     def with_stick(self, place: Array, stick: Array) -> "Table":
-        """The inverse of `without`. It needs a spare slot."""
+        """The inverse of `without`. The last entry of `cells` must be unused."""
         slot, spare = jnp.arange(len(self.cells)), len(self.cells) - 1
         places = jnp.minimum(place, self.last), place
-        sources = (jnp.where(slot == own, spare, slot - (slot > own)) for own in places)
+        sources = (jnp.where(slot == index, spare, slot - (slot > index)) for index in places)
         return Table(self.holding(spare, stick).reordered(*sources), self.last + 1)
 
 
 def packed(firsts: Array, terms: Array) -> Array:
+    """Sticks from their first column and their columns for the terms."""
     return jnp.concatenate([firsts[..., None], terms], axis=-1)
 
 
 def wrapped(center: Array) -> Array:
+    """A centre Γ wrapped around into its prior's range."""
     return (center + REACH) % (2 * REACH) - REACH
 
 
 def below(uniform: Array, count: Array | int) -> Array:
-    """A whole number under `count`, or 0."""
+    """A uniformly random integer from 0 to `count` − 1, or 0 if `count` is 0."""
     return jnp.minimum(uniform * count, count - 1).astype(jnp.int32).clip(0)
 
 
 def log_kernel_prior(stick: Array, prior: Prior) -> Array:
-    """Less a constant, which no move needs: new kernels come from the prior."""
+    """The log prior of α and ψ, less a constant that cancels: new kernels come from the prior."""
     height = (stick[0, 0] - prior.height_mean) / prior.height_scale
     return -(height**2 + jnp.sum((stick[0, 1:] / prior.decay_scale) ** 2)) / 2
 
 
 class Law(NamedTuple):
-    """Of slopes: each is in use with the `chance`, and then normal."""
+    """A spike-and-slab distribution of slopes: each is normal with probability `chance`, else 0."""
 
     chance: Array
     mean: Array
@@ -98,6 +111,7 @@ class Law(NamedTuple):
 
 
 def log_regression_prior(stick: Array, sites: Sites, prior: Prior) -> Array:
+    """The log prior density of a stick's log precision, intercept and slopes."""
     scale = sites["tightness"] ** -0.5
     slopes = Law(sites["included"] * sites["local_share"], jnp.zeros(()), scale)
     log_gamma = stick[..., 1, 0] + jnp.log(sites["noise_rate"])
@@ -106,7 +120,7 @@ def log_regression_prior(stick: Array, sites: Sites, prior: Prior) -> Array:
 
 
 class Terms(NamedTuple):
-    """All terms in an `order` that begins with the included ones, of which there are `used`."""
+    """The terms' indices in an `order` that begins with the `used` terms that are included."""
 
     order: Array
     used: Array
@@ -116,22 +130,22 @@ class Terms(NamedTuple):
         return cls(jnp.argsort(-included), included.sum())
 
     def read(self, sticks: Array, x: Array) -> tuple[Array, Array]:
-        """The scores and the means of one stick or many, at each row."""
+        """The scores η and the regression means of one stick or many, at each row."""
 
-        def add(turn: Array | int, both: tuple) -> tuple:
-            term = self.order[turn]
-            values, own = x[term], sticks[..., term + 1, None]
-            decay, center, slope = (own[..., line, :] for line in range(3))
+        def add(position: Array | int, both: tuple) -> tuple:
+            term = self.order[position]
+            values, parameters = x[term], sticks[..., term + 1, None]
+            decay, center, slope = (parameters[..., line, :] for line in range(3))
             return both[0] - decay * abs(values - center), both[1] + slope * values
 
         both = sticks[..., 0, :1], sticks[..., 2, :1]
-        for turn in range(min(len(x), _FUSED_TERMS)):
-            both = add(turn, both)
+        for position in range(min(len(x), _FUSED_TERMS)):
+            both = add(position, both)
         return lax.fori_loop(_FUSED_TERMS, self.used, add, both) if len(x) > _FUSED_TERMS else both
 
 
 class Noise(NamedTuple):
-    """A move's random numbers, some random rows of x, and the included terms."""
+    """What a proposal takes: its random variates, some random rows of x, and the included terms."""
 
     uniform: Array
     normal: Array
@@ -140,7 +154,11 @@ class Noise(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The data. Each row's density has a unit of its own, which keeps it within float32."""
+    """The data, with the rows' likelihoods as methods.
+
+    Row i's densities are divided by exp(`log_unit[i]`), the largest that a stick gave it when this
+    was built. That keeps them within the range of float32.
+    """
 
     data: Data
     terms: Terms
@@ -156,22 +174,23 @@ class Rows(NamedTuple):
         return rows._replace(log_unit=lax.fori_loop(0, table.last + 1, higher, rows.log_unit))
 
     def _read(self, stick: Array) -> tuple[Array, Array]:
+        """Each row's score η, and its log density under the regression up to a constant."""
         score, mean = self.terms.read(stick, self.data["x"])
         squares = (self.data["y"] - mean) ** 2 + self.data["rounding"]
         return score, (stick[..., 1, :1] - jnp.exp(stick[..., 1, :1]) * squares) / 2
 
     def parts(self, stick: Array, is_last: Array | bool) -> tuple[Array, Array, Array]:
-        """By row: the share that a stick keeps, that which it passes on, and its density."""
-        score, log_fit = self._read(stick)
+        """For each row: the shares that a stick keeps and passes on, and its density of y."""
+        score, log_density = self._read(stick)
         kept, passed = shares(jnp.where(is_last, KEEPS_ALL, score))
-        return kept, passed, jnp.exp(jnp.minimum(log_fit - self.log_unit, 60))
+        return kept, passed, jnp.exp(jnp.minimum(log_density - self.log_unit, 60))
 
     def likelihood(self, table: Table, first: Array | int = 0) -> Array:
-        """Of each row, given that it reaches the stick `first`."""
+        """Each row's likelihood with its label summed out, given that it reaches stick `first`."""
 
         def prepended(turn: Array, later: Array) -> Array:
-            kept, passed, fit = self.parts(table.cells[table.last - turn], turn == 0)
-            return kept * fit + passed * later
+            kept, passed, density = self.parts(table.cells[table.last - turn], turn == 0)
+            return kept * density + passed * later
 
         return lax.fori_loop(0, table.last + 1 - first, prepended, jnp.zeros_like(self.log_unit))
 
@@ -179,12 +198,13 @@ class Rows(NamedTuple):
         """What the sticks before `stop` add to each row's likelihood, and the weight they leave."""
 
         def appended(slot: Array, sums: tuple) -> tuple:
-            kept, passed, fit = self.parts(table.cells[slot], False)
-            return sums[0] + sums[1] * kept * fit, sums[1] * passed
+            kept, passed, density = self.parts(table.cells[slot], False)
+            return sums[0] + sums[1] * kept * density, sums[1] * passed
 
         zero = jnp.zeros_like(self.log_unit)
         return lax.fori_loop(0, stop, appended, (zero, zero + 1))
 
     def log_gain(self, new: Array, old: Array) -> Array:
-        logs = jnp.log((new + 1e-35) / (old + 1e-35))
-        return jnp.matmul(logs, self.data["present"], precision="highest")
+        """The log likelihood ratio of all the data, from each row's `new` and `old` likelihood."""
+        log_ratios = jnp.log((new + 1e-35) / (old + 1e-35))
+        return jnp.matmul(log_ratios, self.data["present"], precision="highest")

@@ -1,4 +1,4 @@
-"""A prior that is exactly 0 with some chance."""
+"""The spike-and-slab prior, which has a point mass at 0."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jax import Array
 
 
 class SpikeAndSlab(dist.Distribution):
-    """With the given `chance` a draw of `slab`, and else 0."""
+    """A draw from `slab` with probability `chance`, and otherwise exactly 0."""
 
     support = dist.constraints.real
     pytree_data_fields = ("chance", "slab")
