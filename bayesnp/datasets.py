@@ -24,16 +24,38 @@ __all__ = [
 
 
 def nhefs() -> pd.DataFrame:
-    """Weight change in kg from 1971 to 1982 (`wt82_71`) and quitting smoking (`qsmk`).
+    """Load a real table of weight change and quitting smoking.
 
-    1,566 people of the US NHANES I follow-up study, as prepared by Hernán and Robins.
+    It has 1,566 smokers of the US NHANES I follow-up study, as prepared by Hernán and Robins.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `wt82_71` is the change in weight from 1971 to 1982, in kg, and `qsmk` is 1 for those who
+        quit. The other columns are confounders.
     """
     with (files("bayesnp") / "data" / "nhefs.csv").open() as file:
         return pd.read_csv(file)
 
 
 def friedman(num_rows: int, num_columns: int = 10, *, seed: int = 0) -> pd.DataFrame:
-    """Uniform `x1`, `x2`, …, Friedman's function `f` of the first five, and `y` = f + N(0, 1)."""
+    """Simulate Friedman's regression function, which depends on five uniform predictors.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    num_columns : int, default 10
+        The number of predictors, which is at least 5.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictors `x1`, `x2`, …, the true function `f`, and `y`, which is `f` plus standard
+        normal noise.
+    """
     rng = np.random.default_rng(seed)
     x = rng.random((num_rows, num_columns)).T
     f = 10 * np.sin(np.pi * x[0] * x[1]) + 20 * (x[2] - 0.5) ** 2 + 10 * x[3] + 5 * x[4]
@@ -41,9 +63,22 @@ def friedman(num_rows: int, num_columns: int = 10, *, seed: int = 0) -> pd.DataF
 
 
 def mixed_types(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
-    """Equation 7 of Luo and Daniels, BNPqte: `y` depends on `x1`, `x2`, `x6`, `x7` and `x8`.
+    """Simulate a regression on five binary and five uniform predictors.
 
-    The first five columns are binary, and the next five uniform.
+    This is equation 7 of Luo and Daniels, *BNPqte*. Only `x1`, `x2`, `x6`, `x7` and `x8` matter.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictors `x1` to `x10`, the true function `f`, and `y`, which is `f` plus standard
+        normal noise.
     """
     rng = np.random.default_rng(seed)
     x = np.vstack([rng.integers(0, 2, (5, num_rows)), rng.random((5, num_rows))])
@@ -52,9 +87,24 @@ def mixed_types(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
 
 
 def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataFrame:
-    """Section 3 of Xu and others, Inference for BART with Multinomial Outcomes.
+    """Simulate a choice among three classes.
 
-    `y` is 1, 2 or the reference 3, which is rare in setting 2. `x6` is the paper's V.
+    This is section 3 of Xu and others, *Inference for BART with Multinomial Outcomes*.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    setting : {1, 2}, default 1
+        The paper's setting. In setting 2 the reference class is rare.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictors `x1` to `x6`, of which the last is the paper's V, and the class `y`: 1, 2, or
+        the reference 3.
     """
     setting = whole(1, 2).check("setting", setting)
     rng = np.random.default_rng(seed)
@@ -68,7 +118,22 @@ def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataF
 
 
 def three_normals(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
-    """Equation 23 of Luo and Daniels: `y1` and `y2` from three normals, and the true `cluster`."""
+    """Simulate a mixture of three bivariate normals.
+
+    This is equation 23 of Luo and Daniels, *BNPqte*.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The coordinates `y1` and `y2`, and the true `cluster`.
+    """
     rng = np.random.default_rng(seed)
     cluster = rng.integers(0, 3, num_rows)
     y = np.array([[2, -1], [1, 0], [-1, -1]])[cluster] + rng.normal(0, 0.5**0.5, (num_rows, 2))
@@ -76,7 +141,22 @@ def three_normals(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
 
 
 def dunson(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
-    """Their equation 24, after Dunson, Pillai and Park: `x`, a bimodal `y`, and its mean `f`."""
+    """Simulate an outcome whose two modes move with one predictor.
+
+    This is equation 24 of Luo and Daniels, *BNPqte*, after Dunson, Pillai and Park.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictor `x`, the outcome `y`, and its true conditional mean `f`.
+    """
     rng = np.random.default_rng(seed)
     x, side = rng.random((2, num_rows))
     share = np.exp(-2 * x)
@@ -85,10 +165,24 @@ def dunson(num_rows: int, *, seed: int = 0) -> pd.DataFrame:
 
 
 def treatment_study(num_rows: int, confounded: bool = False, *, seed: int = 0) -> pd.DataFrame:
-    """Their equation 28: `x1` to `x10`, `treated`, `y`, and the potential outcomes `y0` and `y1`.
+    """Simulate a study of a treatment, with both potential outcomes.
 
-    That design has next to no confounding. With `confounded`, `x1` and `x2` drive both the
-    treatment and the outcomes, and the treatment widens a skewed noise.
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    confounded : bool, default False
+        If False, the design is equation 28 of Luo and Daniels, *BNPqte*, which has next to no
+        confounding. If True, `x1` and `x2` drive both the treatment and the outcomes, and the
+        treatment makes the noise wider and skewed.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The confounders `x1` to `x10`, `treated`, the outcome `y`, and the potential outcomes `y0`
+        and `y1`.
     """
     rng = np.random.default_rng(seed)
     x = rng.uniform(-2, 2, (10, num_rows))
@@ -111,10 +205,27 @@ def treatment_study(num_rows: int, confounded: bool = False, *, seed: int = 0) -
 def ratings(
     num_rows: int, num_questions: int = 10, num_levels: int = 10, *, seed: int = 0
 ) -> pd.DataFrame:
-    """Answers `q1`, `q2`, … from 1 to `num_levels`, under the scale-usage model.
+    """Simulate survey ratings under the scale-usage model.
 
-    The latent means rise from −2 to 4, and the latents have variance 36 and correlation
-    0.6^|i − j|. The cutpoints are evenly spaced, and respondents vary as under the default prior.
+    The latent means rise from −2 to 4. The latent answers have variance 36, and those of questions
+    k places apart have correlation 0.6ᵏ. The cutpoints are evenly spaced, and respondents vary as
+    under the default prior of `ScaleUsage`.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of respondents.
+    num_questions : int, default 10
+        The number of questions.
+    num_levels : int, default 10
+        The highest answer. The lowest is 1.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The answers to the questions `q1`, `q2`, and so on.
     """
     rng, places = np.random.default_rng(seed), np.arange(num_questions)
     factor = 6 * np.linalg.cholesky(0.6 ** abs(places - places[:, None]))
@@ -129,9 +240,26 @@ def ratings(
 def grouped_predictors(
     num_rows: int, num_columns: int = 40, num_nonzero: int = 15, *, seed: int = 0
 ) -> pd.DataFrame:
-    """Section 2.5 of Yang's thesis: `f` is 3 times the sum of the first `num_nonzero` columns.
+    """Simulate a regression whose first 15 predictors are three groups of five near copies.
 
-    The first 15 columns are three groups of five near copies, and `y` = f + N(0, 1).
+    This is section 2.5 of Yang's thesis.
+
+    Parameters
+    ----------
+    num_rows : int
+        The number of rows.
+    num_columns : int, default 40
+        The number of predictors, which is at least 15.
+    num_nonzero : int, default 15
+        The number of leading predictors whose coefficient is 3. The others have 0.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictors `x1`, `x2`, …, the true function `f`, and `y`, which is `f` plus standard
+        normal noise.
     """
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(whole(15).check("num_columns", num_columns), num_rows))
@@ -141,10 +269,25 @@ def grouped_predictors(
 
 
 def procedures(num_groups: int = 60, group_size: int = 100, *, seed: int = 0) -> pd.DataFrame:
-    """Section 3.4 of Yang's thesis: a continuous `y1` and binary `y2` to `y7` by `procedure`.
+    """Simulate the outcomes of procedures that fall into four ordered classes.
 
-    A procedure's true `level` is from 1 to 4, for table 3.1's distributions T₁ to T₄, and its
-    `rating` is the predictor of section 3.4.2.
+    This is section 3.4 of Yang's thesis.
+
+    Parameters
+    ----------
+    num_groups : int, default 60
+        The number of procedures.
+    group_size : int, default 100
+        The number of subjects who have each procedure.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A continuous outcome `y1`, binary ones `y2` to `y7`, and the `procedure`. Its true `level`
+        is from 1 to 4, for the distributions T₁ to T₄ of table 3.1. Its `rating` is the predictor
+        of section 3.4.2.
     """
     rng = np.random.default_rng(seed)
     level = 4 * np.arange(num_groups) // num_groups
@@ -167,11 +310,29 @@ def procedures(num_groups: int = 60, group_size: int = 100, *, seed: int = 0) ->
 def hospitals(
     simulation: int = 1, shape: tuple[int, int] = (4, 4), cell_size: int = 20, *, seed: int = 0
 ) -> pd.DataFrame:
-    """Section 4.4 of Yang's thesis: a binary `y` on `x1` and `x2`, by `hospital` and `procedure`.
+    """Simulate regressions that vary by hospital and by procedure.
 
-    Simulation 2 has no interaction, and 3 no effect of the procedure either. `b0` to `b2` are the
-    true coefficients, on the logit scale, and `z` is a continuous outcome of variance 0.5. Each
-    factor has a feature, such as `hospital_feature`, that makes its first component likelier.
+    This is section 4.4 of Yang's thesis.
+
+    Parameters
+    ----------
+    simulation : {1, 2, 3}, default 1
+        Simulation 1 has both main effects and an interaction. Simulation 2 has no interaction, and
+        3 has no effect of the procedure either.
+    shape : tuple of int, default (4, 4)
+        The numbers of hospitals and of procedures.
+    cell_size : int, default 20
+        The number of rows of each hospital and procedure.
+    seed : int, default 0
+        The seed of the simulation.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The predictors `x1` and `x2`, the `hospital` and the `procedure`, a binary outcome `y`, and
+        a continuous outcome `z` of variance 0.5. `b0` to `b2` are the true coefficients, on the
+        logit scale. A larger `hospital_feature` or `procedure_feature` makes the first mixture
+        component of that level's effect likelier.
     """
     simulation = whole(1, 3).check("simulation", simulation)
     rng = np.random.default_rng(seed)

@@ -9,7 +9,10 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
-    """Data, a setting or a file cannot be used. The message names the cause and the cure."""
+    """Data, a setting or a file cannot be used.
+
+    The message names the cause and the cure.
+    """
 
 
 class TooLargeError(InputError):
@@ -21,11 +24,11 @@ class DeviceError(RuntimeError):
 
 
 class BayesnpWarning(UserWarning):
-    """The result may not be what was meant."""
+    """A warning that the result may not be what was meant."""
 
 
 class ConvergenceWarning(BayesnpWarning):
-    """The chains disagree."""
+    """A warning that the chains disagree, or have too few effective draws."""
 
 
 def warn(message: str, category: type[BayesnpWarning] = BayesnpWarning) -> None:

@@ -110,7 +110,21 @@ FUNCTIONS = {
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved fit. Nothing in the file is executed."""
+    """Open a saved fit.
+
+    Nothing in the file is executed. A file from an earlier release keeps the priors that it was
+    fitted under.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file that a result's `save` wrote.
+
+    Returns
+    -------
+    Result
+        The fit, of the class that was saved.
+    """
     from bayesnp.saving import storage
 
     with storage.read(path) as saved:
@@ -125,9 +139,19 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def combine(runs: Iterable[Any]) -> Any:
-    """One result from results or saved files that differ only in `first_chain` or in `seed`.
+    """Join runs of different chains into one result.
 
-    The runs are put in the order of their seeds and chain numbers.
+    The runs must have the same data and settings, and differ only in `first_chain` or in `seed`.
+
+    Parameters
+    ----------
+    runs : iterable of Result, str or path-like
+        The results, or their saved files.
+
+    Returns
+    -------
+    Result
+        One result with all the chains, in the order of their seeds and chain numbers.
     """
     from bayesnp.core import combining
 

@@ -48,6 +48,7 @@ class _Trees(BaseEstimator):
 
     @property
     def feature_importances_(self) -> np.ndarray:
+        """Each column's share of all the splits, as a posterior mean."""
         return self.result_.importance().to_numpy()
 
     def __sklearn_tags__(self) -> Any:
@@ -87,10 +88,58 @@ class _Trees(BaseEstimator):
 
 
 class BARTRegressor(RegressorMixin, _Trees):
-    """`BART`, with any further settings in `options`. The full fit is `result_`."""
+    """A scikit-learn regressor that wraps `BART`.
+
+    Parameters
+    ----------
+    num_trees : int, optional
+        The number of trees. If not given, the wrapped estimator's default.
+    shrinkage : float, optional
+        The prior's k: a larger one shrinks the trees more. If not given, the wrapped estimator's
+        default.
+    max_depth : int, default 6
+        The most splits from a tree's root to a leaf.
+    sparse : bool, default False
+        Whether to learn which columns to split on.
+    options : dict, optional
+        Any further settings of the wrapped estimator.
+    num_chains : int, default 4
+        The number of chains.
+    num_warmup : int, optional
+        The number of sweeps that are discarded at the start of each chain.
+    num_samples : int, optional
+        The number of draws that are kept from each chain.
+    thinning : int, optional
+        The number of sweeps for each kept draw. If none of these three lengths is given, the chains
+        run until they converge.
+    random_state : int or numpy.random.RandomState, optional
+        The seed.
+
+    Attributes
+    ----------
+    result_ : Result
+        The wrapped estimator's full result, with intervals and diagnostics.
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` divides a row's variance. Rows of weight 0 are left out."""
+        """Sample the posterior of the regression of `y` on `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The outcome of each row, as a number.
+        sample_weight : array-like, optional
+            Precision weights: the noise variance of each row is divided by its weight. Rows of
+            weight 0 are left out.
+
+        Returns
+        -------
+        BARTRegressor
+            This estimator, fitted.
+        """
         X = self._table(X, reset=True)
         y = self._outcome(X, y)
         if sample_weight is None:
@@ -103,14 +152,72 @@ class BARTRegressor(RegressorMixin, _Trees):
         return self._sample(BART, X, y[kept], weights=weights[kept])
 
     def predict(self, X: Any) -> np.ndarray:
+        """Give the posterior mean of the regression function.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
         X = self._table(X)
         return self.result_.predict(X)
 
 
 class BARTClassifier(ClassifierMixin, _Trees):
-    """`BinaryBART` or `MultinomialBART`, with any further settings in `options`."""
+    """A scikit-learn classifier that wraps `BinaryBART` or, for more classes, `MultinomialBART`.
+
+    Parameters
+    ----------
+    num_trees : int, optional
+        The number of trees. If not given, the wrapped estimator's default.
+    shrinkage : float, optional
+        The prior's k: a larger one shrinks the trees more. If not given, the wrapped estimator's
+        default.
+    max_depth : int, default 6
+        The most splits from a tree's root to a leaf.
+    sparse : bool, default False
+        Whether to learn which columns to split on.
+    options : dict, optional
+        Any further settings of the wrapped estimator.
+    num_chains : int, default 4
+        The number of chains.
+    num_warmup : int, optional
+        The number of sweeps that are discarded at the start of each chain.
+    num_samples : int, optional
+        The number of draws that are kept from each chain.
+    thinning : int, optional
+        The number of sweeps for each kept draw. If none of these three lengths is given, the chains
+        run until they converge.
+    random_state : int or numpy.random.RandomState, optional
+        The seed.
+
+    Attributes
+    ----------
+    result_ : Result
+        The wrapped estimator's full result, with intervals and diagnostics.
+    """
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Sample the posterior of the probability of each class, given `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            Each row's class.
+
+        Returns
+        -------
+        BARTClassifier
+            This estimator, fitted.
+        """
         X = self._table(X, reset=True)
         y = self._outcome(X, y)
         check_classification_targets(y)
@@ -118,9 +225,33 @@ class BARTClassifier(ClassifierMixin, _Trees):
         return self._sample(MultinomialBART if len(self.classes_) > 2 else BinaryBART, X, y)
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Give the posterior mean probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (rows, classes), whose columns are in the order of `classes_`.
+        """
         X = self._table(X)
         return self.result_.predict_proba(X)
 
     def predict(self, X: Any) -> np.ndarray:
+        """Give the most probable class of each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+
+        Returns
+        -------
+        numpy.ndarray
+            One label for each row.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]

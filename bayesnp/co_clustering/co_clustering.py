@@ -1,13 +1,14 @@
 """Regression in the cells of crossed factors, whose levels cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from bayesnp.co_clustering.cells import Cells
 from bayesnp.co_clustering.result import CoClusteringResult
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.core.room import Room
 from bayesnp.inputs.settings import (
     GAMMA,
@@ -30,30 +31,52 @@ from bayesnp.runtime import memory
 @documented
 @dataclass(frozen=True)
 class CoClustering(Estimator):
-    """Coefficients that vary by factors and by their cells, in clusters of which one is zero."""
+    """A regression in each cell of crossed factors, whose levels are clustered.
+
+    A cell's coefficients are an overall mean, plus a main effect for each factor, plus an
+    interaction. Each effect is either zero or an atom of a Dirichlet process, so levels that behave
+    alike share one.
+
+    References
+    ----------
+    Yang, *Nonparametric Bayes Models for High-Dimensional and Sparse Data*, chapter 4.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.hospitals()
+    >>> X, factors = table[["x1", "x2"]], table[["hospital", "procedure"]]
+    >>> fit = bnp.CoClustering("logit").fit(X, table["y"], factors=factors, seed=0)
+    >>> alike = fit.coclustering("hospital")
+    """
 
     family: str = setting(
         "gaussian",
         also(one_of(*co_clustering_sampler.FAMILIES), binomial="logit"),
-        "gaussian, logit (also called binomial) or probit.",
+        "The outcome's likelihood: gaussian, logit (also called binomial) or probit.",
     )
-    interactions: bool = setting(True, SWITCH, "Give each cell an effect beyond the factors' own.")
+    interactions: bool = setting(
+        True, SWITCH, "Give each cell an interaction, beside the factors' main effects."
+    )
     variance_factor: Any = setting(
         None,
         optional(LABEL),
-        "The factor by whose levels the noise varies. If not given, that of fewest levels.",
+        "The factor by whose levels the noise variance differs. If not given, the factor with "
+        "the fewest levels.",
     )
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 254)),
-        "Most clusters of each effect, besides zero. If not given, 20, or more if a default run "
-        "needs it.",
+        "The truncation level: the most clusters of each effect, besides zero. If not given, 20, "
+        "or more if a default run needs it.",
     )
     concentration_prior: Any = setting(
-        (1.0, 1.0), GAMMA, "The gamma shape and rate of each effect's α."
+        (1.0, 1.0), GAMMA, "The shape and rate of the gamma prior of each effect's concentration α."
     )
     zero_prior: Any = setting(
-        (1.0, 1.0), GAMMA, "The beta prior of the share of an effect that is zero."
+        (1.0, 1.0),
+        replace(GAMMA, wanted="two shapes, both above 0"),
+        "The two shapes of the beta prior of the probability that an effect is zero.",
     )
     mean_variance: float = setting(
         10.0, number(0), "The prior variance of the overall coefficients β₀."
@@ -76,7 +99,27 @@ class CoClustering(Estimator):
         factor_features: Any = None,
         **run: Unpack[RunOptions],
     ) -> CoClusteringResult:
-        """Sample the regression of y on X, which may be None, in each cell of `factors`."""
+        """Sample the posterior of the regression of `y` on `X` in each cell of `factors`.
+
+        Parameters
+        ----------
+        X : DataFrame, array-like or None
+            The predictors, with a row for each observation and no missing values. With None, each
+            cell has only an intercept.
+        y : array-like
+            The outcome of each row: a number or, for a logit or probit, one of two labels.
+        factors : DataFrame
+            Two or more columns of labels, such as hospital and procedure.
+        factor_features : dict or DataFrame, optional
+            Features that make similar levels likelier to share a cluster. A dict maps a factor's
+            name to a table that is indexed by its levels. A single table has a row for each
+            observation, and each column goes with the factor within whose levels it is constant.
+
+        Returns
+        -------
+        CoClusteringResult
+            The draws, with methods for the coefficients, the clusters and predictions.
+        """
         return self._fit(Cells.read(X, y, factors, factor_features, self.family != "gaussian"), run)
 
     def _sampler(self, training: Cells) -> Sampler:

@@ -31,13 +31,30 @@ _ROWS_AT_ONCE = 1024
 
 
 class CoClusteringResult(LinearResult[Any, Cells]):
-    """A fit by cells. Empty cells and new levels are predicted from the model."""
+    """A fit of `CoClustering`.
+
+    Its posterior has each effect's `num_clusters` and `zero_share`, the mean outcome `f` at ten
+    training rows and, for a normal outcome, `sigma`. The effects of empty cells and of new levels
+    are drawn from the model.
+    """
 
     _training: Cells
     _tables = ("coefficients", "prob_zero", "variance_explained", "coclustering", "risk_ratio")
 
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
-        """By cell and term: `mean`, `lower`, `upper`, and the cell's `rows`."""
+        """Give each cell's regression coefficients, in the units of the data.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, and the cell's number of
+            `rows`. The index is the factors' levels and then the term.
+        """
         training, band, cells = self._training, Band(prob), self._cells
         found = [band(training.to_user(self._draws.coefficients([cell]))) for cell in cells]
         keys = [(*self._names(cell), term) for cell in cells for term in training.terms]
@@ -49,7 +66,18 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         )
 
     def coclustering(self, factor: Any) -> pd.DataFrame:
-        """The chance that two levels of a factor have the same main effect."""
+        """Give the probability that each two levels of a factor have the same main effect.
+
+        Parameters
+        ----------
+        factor : str
+            The factor's name.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of levels by levels.
+        """
         place = self._training.place(factor)
         index = self._training.factors[place].index
         partitions.check_pairs(len(index), "factors")
@@ -57,7 +85,13 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         return by_pair(partitions.together(labels), index)
 
     def prob_zero(self) -> pd.Series:
-        """The chance that a level's main effect, or an occupied cell's interaction, is zero."""
+        """Give the probability that each main effect, and each occupied cell's interaction, is 0.
+
+        Returns
+        -------
+        pandas.Series
+            The probabilities, indexed by (effect, level).
+        """
         units: list[Any] = [factor.labels for factor in self._training.factors]
         units.append([", ".join(map(str, self._names(cell))) for cell in self._draws.known])
         chances = (self._recorded["labels"] == 0).mean((0, 1))
@@ -67,7 +101,20 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         return pd.concat(each, keys=self._effects, names=["effect", "level"]).rename("prob_zero")
 
     def variance_explained(self, prob: float = 0.9) -> pd.DataFrame:
-        """Section 4.5: each factor's share of a term's variation over the cells."""
+        """Give each factor's share of the variation of each coefficient over the cells.
+
+        The measure is that of section 4.5 of Yang's thesis.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by (factor, term).
+        """
         training, band, cells = self._training, Band(prob), np.array(self._cells)
         draws = training.to_user(self._few_draws.coefficients(self._cells))
         draws -= draws.mean(2, keepdims=True)
@@ -85,7 +132,23 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         return bands.as_frame(band(np.stack(shares, axis=2)), index)
 
     def risk_ratio(self, factor: Any, prob: float = 0.9) -> pd.DataFrame:
-        """Section 4.5's R: a level's mean outcome, over what its rows would get elsewhere."""
+        """Give each level's mean outcome, over the mean that its rows would have at other levels.
+
+        This is the ratio R of section 4.5 of Yang's thesis. It needs a positive outcome, and
+        adjusts for `X` and the other factors only.
+
+        Parameters
+        ----------
+        factor : str
+            The factor's name.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by level.
+        """
         training = self._training
         band = Band(prob)
         place = self._training.place(factor)
@@ -109,19 +172,64 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         return bands.as_frame(band(own / ((others - own) / (len(index) - 1))), index)
 
     def predict(self, X: Any, *, factors: Any) -> np.ndarray:
-        """The posterior mean at each row, or for a binary outcome the more probable class."""
+        """Give the posterior mean of the outcome or, for a binary one, the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        factors : DataFrame
+            Each row's level of each factor, in the columns that the fit had. A level may be new.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number or label for each row.
+        """
         if self._training.outcome.classes:
             return self.classes[self.predict_proba(X, factors=factors).argmax(1)]
         return self._over(self._training.new_rows(X, factors), lambda own, _: own.mean((0, 1)))
 
     def predict_proba(self, X: Any, *, factors: Any) -> np.ndarray:
-        """For a binary outcome, the posterior mean probabilities, as rows by `classes`."""
+        """Give the posterior mean probability of each class of a binary outcome.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        factors : DataFrame
+            Each row's level of each factor, in the columns that the fit had. A level may be new.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (rows, classes), whose columns are in the order of `classes`.
+        """
         return self._predict_proba(self._training.new_rows(X, factors))
 
     def predict_draws(
         self, X: Any, kind: str = "mean", *, factors: Any, seed: int | None = None
     ) -> xr.DataArray:
-        """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
+        """Give draws of the expected outcome, or of a new observation.
+
+        For a binary outcome, the expected outcome is the probability of the second class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        factors : DataFrame
+            Each row's level of each factor, in the columns that the fit had. A level may be new.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         return self._predict_draws(self._training.new_rows(X, factors), kind, seed)
 
     def predict_interval(
@@ -134,12 +242,41 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         seed: int | None = None,
         band: str = "equal",
     ) -> pd.DataFrame:
-        """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
+        """Give an interval for the expected outcome, or for a new observation.
+
+        For a binary outcome, the expected outcome is the probability of the second class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        factors : DataFrame
+            Each row's level of each factor, in the columns that the fit had. A level may be new.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`, with the index of `X`.
+        """
         rows = self._training.new_rows(X, factors)
         return self._predict_interval(rows, Band(prob, band), kind, seed)
 
     def plot(self) -> "Figure":
-        """Draw the first two factors' co-clustering, the shares of variation, and the chains."""
+        """Draw the first two factors' co-clustering, their shares of variation, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.summaries import figures
 
         maps = {}
@@ -152,7 +289,18 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         )
 
     def plot_coefficients(self, term: str | None = None) -> "Figure":
-        """Draw a term's coefficient, by default the intercept, in the cells that have rows."""
+        """Draw one term's coefficient, with its interval, in each cell that has rows.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term's name. If not given, the intercept.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.summaries import figures
 
         name = one_of(*self._training.terms).check("term", term or self._training.terms[0])

@@ -1,10 +1,9 @@
 """What every estimator shares."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self, TypedDict, TypeVar
+from typing import Any, ClassVar, Self, TypedDict
 
 from bayesnp.core.lengthening import sample_until_converged
 from bayesnp.core.room import Room
@@ -20,8 +19,6 @@ from bayesnp.runtime.native_loop import warn_if_native_is_missing
 from bayesnp.saving import fingerprints
 from bayesnp.saving.atomic import PathLike
 from bayesnp.saving.fingerprints import Fingerprint
-
-E = TypeVar("E", bound="Estimator")
 
 
 class RunOptions(TypedDict, total=False):
@@ -76,7 +73,10 @@ class Estimator(Settings, ABC):
 
     @property
     def model(self) -> Model:
-        """The NumPyro function that defines the model. A result has its `model_arguments`."""
+        """The NumPyro function that defines the model.
+
+        A result's `model_arguments` gives the keywords with which to call it.
+        """
         return self._sampler(None).model
 
     def _resuming(self, options: Mapping[str, Any]) -> Self:
@@ -180,17 +180,3 @@ def resumes_format_1(options: Mapping[str, Any]) -> bool:
 def has_lengths(options: Mapping[str, Any]) -> bool:
     """Whether the run's length is fixed, as it always was in a checkpoint of format 1."""
     return bool(LENGTHS & options.keys()) or resumes_format_1(options)
-
-
-def documented(cls: type[E]) -> type[E]:
-    """Spell out the settings and the keywords of `fit`, for `help` and for completion."""
-    fit = vars(cls)["fit"]
-    cls.__doc__ = f"{inspect.getdoc(cls)}\n\n{cls._describe()}"
-    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{Run._describe(**cls._run_defaults)}"
-    defaults = Run._defaults() | cls._run_defaults
-    signature = inspect.signature(fit)
-    *own, _ = signature.parameters.values()
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    shared = [inspect.Parameter(name, keyword, default=value) for name, value in defaults.items()]
-    fit.__signature__ = signature.replace(parameters=[*own, *shared])
-    return cls

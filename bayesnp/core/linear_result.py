@@ -42,7 +42,7 @@ class LinearResult(Result[E, T]):
 
     @property
     def classes(self) -> np.ndarray:
-        """The two labels of a binary outcome."""
+        """The two labels of a binary outcome, in the order of the columns of `predict_proba`."""
         return self._training.outcome.labels
 
     def _labelled(self, values: np.ndarray) -> np.ndarray:

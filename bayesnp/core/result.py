@@ -86,25 +86,79 @@ class Result(ABC, Generic[E, T]):
 
     @cached_property
     def idata(self) -> Any:
-        """The fit for ArviZ: `posterior`, `sample_stats` and `observed_data`."""
+        """The fit for ArviZ, with the groups `posterior`, `sample_stats` and `observed_data`.
+
+        It is an `InferenceData` under ArviZ 0.23, and a `DataTree` under ArviZ 1. The outcome is
+        called `y`.
+        """
         return diagnostics.to_idata(self._groups)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Means, equal-tailed intervals, effective sample sizes and R-hat."""
+        """Summarise each variable of the posterior, with its convergence diagnostics.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each equal-tailed interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar, with `mean`, `sd`, `lower`, `upper`, `mcse_mean`, `ess_bulk`,
+            `ess_tail` and `r_hat`. If chains share starting points, it adds `nested_r_hat`.
+        """
         return diagnostics.summarize(self._groups["posterior"], prob)
 
     def log_likelihood(self) -> xr.DataArray:
-        """The log likelihood of each training row in each draw. Adds it to `idata` for `az.loo`."""
+        """Give the log likelihood of each training row in each draw.
+
+        It is also added to `idata`, where `arviz.loo` finds it.
+
+        Returns
+        -------
+        xarray.DataArray
+            The log likelihoods, with dimensions (chain, draw, row).
+        """
         self._check_room(8 * len(self._observed()), "The log likelihood")
         return self._publish("log_likelihood", self._log_likelihood())
 
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
-        """New outcomes of the training rows, from each draw. Adds them to `idata`."""
+        """Simulate new outcomes of the training rows, one set from each draw.
+
+        They are also added to `idata`.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.DataArray
+            The outcomes, with dimensions (chain, draw) and then those of the observed outcome.
+        """
         self._check_room(self._outcome_bytes, "The predictive draws")
         return self._publish("posterior_predictive", self._simulated(seed))
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
-        """Outcomes of the training rows under the prior. Adds them and `prior` to `idata`."""
+        """Simulate outcomes of the training rows under the prior.
+
+        They are also added to `idata`, along with the group `prior`. Priors are scaled to the data,
+        so the outcomes are in the data's units.
+
+        Parameters
+        ----------
+        num_samples : int, default 500
+            The number of draws.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.DataArray
+            The outcomes, as one chain, with dimensions (chain, draw) and then those of the observed
+            outcome.
+        """
         run = replace(self._chains.run, **_ONE_CHAIN, num_samples=num_samples)
         self._check_room(self._outcome_bytes, "The predictive draws", run)
         prior = self._under_prior(run, self._key(seed))
@@ -120,7 +174,28 @@ class Result(ABC, Generic[E, T]):
         executor: Any = None,
         max_memory: float | None = None,
     ) -> Self:
-        """Return the fit with `num_samples` more draws a chain, as one longer run would give."""
+        """Run every chain for longer.
+
+        The new draws are those that one longer run would have given. This result is left as it is.
+
+        Parameters
+        ----------
+        num_samples : int
+            The number of draws to add to each chain, at the fit's thinning.
+        progress_bar : bool, optional
+            Whether to show progress. If not given, as in the fit.
+        checkpoint : str or path-like, optional
+            A folder that keeps the run as it goes, so that the same call resumes it.
+        executor : distributed.Client, optional
+            A Dask client, whose workers run the chains.
+        max_memory : float, optional
+            The memory for the chains and their draws, in GB.
+
+        Returns
+        -------
+        Result
+            A result of the same class, with the old draws and the new.
+        """
         run = self._chains.run
         changes: dict[str, Any] = {
             "num_samples": run.num_samples + whole(1).check("num_samples", num_samples),
@@ -134,13 +209,29 @@ class Result(ABC, Generic[E, T]):
         return type(self)(self.estimator, self._training, longer)._checked()
 
     def model_arguments(self) -> dict[str, Any]:
-        """The keywords with which the estimator's `model` describes the training data."""
+        """Give the keywords with which the estimator's `model` describes the training data.
+
+        They are in the model's standardised units, and their form may change between releases.
+
+        Returns
+        -------
+        dict
+            The keywords, as JAX arrays and tuples of them.
+        """
         data = self.estimator._data(self._training)
         with own_jax_settings(self.estimator._sampler(self._training).double):
             return jax.device_put(data[0] if isinstance(data, list) else data)
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
+        """Write the fit to one netCDF file, which `bayesnp.load` opens.
+
+        If writing fails, any file that was at the path is left as it was.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. The usual suffix is ``.nc``.
+        """
         contents = {
             "model": self.estimator._name,
             "settings": self.estimator,

@@ -25,7 +25,14 @@ _STILL = 0.02
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """`table` has the z-scores of the `mean` and the `spread` of each site's statistics."""
+    """The outcome of `check_sampler`, which is true if the sampler passed.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each site and statistic, the z-scores of the change in the `mean` and in the `spread` of
+        its ranks, and whether it `fails`.
+    """
 
     table: pd.DataFrame
 
@@ -43,6 +50,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
+        """Whether no site failed."""
         return not self.failed
 
     @property
@@ -80,11 +88,37 @@ def check_sampler(
     num_warmup: int = 0,
     **kwargs: Any,
 ) -> Report:
-    """Test that the blocks of `sample` keep the model's joint distribution.
+    """Test that the sampler of `sample` keeps the model's joint distribution.
 
-    Give a few rows, and priors from which draws are moderate. The outcomes are simulated: they
-    are the observed sites, or without any the last site. With `num_warmup`, the blocks are first
-    tuned on each outcome.
+    This is Geweke's joint test. It draws parameters and outcomes from the model, runs the sampler,
+    and tests that no site's distribution has changed. The outcomes are the observed sites or,
+    without any, the last site. A correct sampler fails with probability at most 0.001.
+
+    Parameters
+    ----------
+    model : callable
+        A NumPyro model. Its priors should give moderate draws.
+    *args : tuple
+        The model's positional arguments, which should hold only a few rows.
+    blocks : dict, optional
+        Samplers that replace the automatic choice. A key is a site's name or a tuple of names. A
+        value is "nuts", "slice" or "random_walk", a Gibbs function ``draw(key, values)``, or a
+        function from a log density to a BlackJAX algorithm.
+    num_problems : int, default 2000
+        The number of simulated data sets. A small error needs more of them to show.
+    num_sweeps : int, default 10
+        The number of sweeps on each data set.
+    seed : int, default 0
+        The seed of the simulations.
+    num_warmup : int, default 0
+        The number of sweeps that tune the blocks on each data set first, as a fit would.
+    **kwargs : dict
+        The model's keyword arguments.
+
+    Returns
+    -------
+    Report
+        Whether the sampler `passed`, the sites that `failed`, and a `table` of z-scores.
     """
     count = whole(50).check("num_problems", num_problems)
     sweeps = whole(1).check("num_sweeps", num_sweeps)

@@ -42,7 +42,17 @@ class SweepState(NamedTuple):
 
 
 class Sweep(MCMCKernel):
-    """The sweep of `bayesnp.sample`, with the same `blocks`. It has the extra field `stats`."""
+    """The sampler of `sample`, as a kernel for `numpyro.infer.MCMC`.
+
+    Its diagnostics are in the extra field `stats`.
+
+    Parameters
+    ----------
+    model : callable
+        A NumPyro model, which may call `forest` and `stick_breaking`.
+    blocks : dict, optional
+        Samplers that replace the automatic choice, as in `sample`.
+    """
 
     sample_field = "z"
 
@@ -58,6 +68,26 @@ class Sweep(MCMCKernel):
         model_args: tuple,
         model_kwargs: dict,
     ) -> SweepState:
+        """Choose the blocks, and draw a starting state. NumPyro calls this.
+
+        Parameters
+        ----------
+        rng_key : jax.Array
+            A random key, or one for each vectorized chain.
+        num_warmup : int
+            The number of sweeps in which the blocks are tuned.
+        init_params : None
+            It must be None, since the sampler draws its own start.
+        model_args : tuple
+            The model's positional arguments.
+        model_kwargs : dict
+            The model's keyword arguments.
+
+        Returns
+        -------
+        SweepState
+            The starting state.
+        """
         if init_params is not None:
             raise ValueError("Sweep finds its own start. Leave out init_params.")
         # A new thread is outside any pmap that NumPyro may be tracing.
@@ -87,6 +117,22 @@ class Sweep(MCMCKernel):
             return jax.jit(jax.vmap(one) if rng_key.ndim > (not is_typed) else one)(rng_key)
 
     def sample(self, state: SweepState, model_args: tuple, model_kwargs: dict) -> SweepState:
+        """Update every block once. NumPyro calls this.
+
+        Parameters
+        ----------
+        state : SweepState
+            The current state.
+        model_args : tuple
+            Not used, since `init` has bound the model to its arguments.
+        model_kwargs : dict
+            Not used, for the same reason.
+
+        Returns
+        -------
+        SweepState
+            The next state.
+        """
         with full_precision():
             return jax.vmap(self._step)(state) if state.i.ndim else self._step(state)
 

@@ -69,17 +69,41 @@ class Sampled:
 
 
 class SampledResult(Result[Any, Sampled]):
-    """Its posterior has every latent and deterministic site, except the forests' trees."""
+    """A fit of your own model, from `sample`.
+
+    Its posterior has every latent and deterministic site, except the forests' trees.
+    """
 
     @property
     def plan(self) -> pd.DataFrame:
-        """Each latent site's `block`, in the order of a sweep."""
+        """A table of the `block` that updated each latent site, in the order of a sweep."""
         return pd.Series(self._training.blocks, name="block").rename_axis("site").to_frame()
 
     def attach(
         self, model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any
     ) -> Self:
-        """A loaded fit with its model and arguments again, so that it can predict and extend."""
+        """Give a loaded fit its model again, so that it can predict and be extended.
+
+        A saved file holds no code. The arguments must be those that `sample` was given.
+
+        Parameters
+        ----------
+        model : callable
+            A NumPyro model, which may call `forest` and `stick_breaking`.
+        *args : tuple
+            The model's positional arguments.
+        blocks : dict, optional
+            Samplers that replace the automatic choice. A key is a site's name or a tuple of names.
+            A value is "nuts", "slice" or "random_walk", a Gibbs function ``draw(key, values)``, or
+            a function from a log density to a BlackJAX algorithm.
+        **kwargs : dict
+            The model's keyword arguments.
+
+        Returns
+        -------
+        SampledResult
+            The same draws, with the model.
+        """
         own = self._training
         as_fitted = own.text_splits, DIRICHLET in own.blocks.values()
         plan = make_plan(model, args, kwargs, blocks, own.double, False, *as_fitted)
@@ -101,7 +125,13 @@ class SampledResult(Result[Any, Sampled]):
         return type(self)(self.estimator, found, self._chains)
 
     def get_samples(self) -> dict[str, Any]:
-        """The latent sites, chains joined, for NumPyro's `Predictive` and `log_likelihood`."""
+        """Give the draws in the form that NumPyro's `Predictive` and `log_likelihood` take.
+
+        Returns
+        -------
+        dict
+            The draws of each latent site, with the chains joined along the first axis.
+        """
         schemes, found = self._training.plan.schemes, {}
         for name in self._training.blocks:
             draws = (
@@ -115,10 +145,25 @@ class SampledResult(Result[Any, Sampled]):
     def posterior_predictive(  # type: ignore[override]
         self, *args: Any, seed: int | None = None, **kwargs: Any
     ) -> xr.Dataset:
-        """The outcomes and the deterministic sites under new arguments, or else the training ones.
+        """Simulate the outcomes and the deterministic sites, once from each draw.
 
-        New rows get new values of the latent sites that each row has, such as labels. An observed
-        site that feeds another keeps the value that it is given.
+        New rows get new values of the latent sites that each row has, such as cluster labels. An
+        observed site that feeds another keeps the value that it is given.
+
+        Parameters
+        ----------
+        *args : tuple
+            New positional arguments of the model. With no arguments at all, the training ones are
+            used, and the outcomes are added to `idata`.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        **kwargs : dict
+            New keyword arguments of the model.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each site, with dimensions (chain, draw) and then the site's.
         """
         own = self._training.plan.bound
         if args or kwargs:
@@ -128,7 +173,23 @@ class SampledResult(Result[Any, Sampled]):
         return found
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> Any:
-        """A Dataset of the outcomes under the prior. Adds it and `prior` to `idata`."""
+        """Simulate the outcomes under the prior.
+
+        They are also added to `idata`, with every other site in the group `prior`.
+
+        Parameters
+        ----------
+        num_samples : int, default 500
+            The number of draws.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each outcome, as one chain, with dimensions (chain, draw) and then the
+            site's.
+        """
         plan = self._training.plan
         count = whole(1).check("num_samples", num_samples)
 
@@ -149,17 +210,44 @@ class SampledResult(Result[Any, Sampled]):
         return outcomes
 
     def log_likelihood(self) -> Any:
-        """Each observed value's log density in each draw, by site if there are several."""
+        """Give the log density of each observed value in each draw, and add it to `idata`.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            The log densities, with dimensions (chain, draw) and then the site's. With several
+            observed sites, a Dataset has a variable for each.
+        """
         found = self._log_likelihood()
         self._add_group("log_likelihood", found)
         return found if len(found) != 1 else found[next(iter(found))]
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Means, intervals, effective sample sizes and R-hat. A long site shows ten elements."""
+        """Summarise each site, with its convergence diagnostics.
+
+        An axis of more than 30 elements is shown by ten of them.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar, with `mean`, `sd`, `lower`, `upper`, `mcse_mean`, `ess_bulk`,
+            `ess_tail` and `r_hat`.
+        """
         return diagnostics.summarize(self._brief, prob)
 
     def plot(self) -> "Figure":
-        """Draw the posterior and the chains of the first element of up to eight sites."""
+        """Draw the posterior and the chains of the first element of up to eight sites.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.custom import plots
 
         return plots.traces(self._brief[list(self._brief)[:8]])

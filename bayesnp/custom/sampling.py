@@ -56,11 +56,40 @@ class UserModel(Estimator):
 
 
 def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> SampledResult:
-    """Sample the posterior of `model(*args, **kwargs)`, with the keywords of every `fit`.
+    """Sample the posterior of your own NumPyro model.
 
-    Forests, stick-breaking weights and labels get their own blocks, and all else NUTS. `blocks`
-    maps a site, or a tuple of them, to another block: "nuts", "slice" or "random_walk", a function
-    `draw(key, values)`, or a function from a log density to a BlackJAX algorithm.
+    Forests, stick-breaking weights and cluster labels each get a Gibbs or Metropolis block, and all
+    other sites are sampled by NUTS.
+
+    Parameters
+    ----------
+    model : callable
+        A NumPyro model, which may call `forest` and `stick_breaking`.
+    *args : tuple
+        The model's positional arguments.
+    blocks : dict, optional
+        Samplers that replace the automatic choice. A key is a site's name or a tuple of names. A
+        value is "nuts", "slice" or "random_walk", a Gibbs function ``draw(key, values)``, or a
+        function from a log density to a BlackJAX algorithm.
+    **kwargs : dict
+        The keywords of every estimator's `fit`, such as `seed` and `num_chains`, and the model's
+        keyword arguments.
+
+    Returns
+    -------
+    SampledResult
+        The draws, with methods to predict and to summarise them.
+
+    Examples
+    --------
+    >>> import numpyro
+    >>> import numpyro.distributions as dist
+    >>> import bayesnp as bnp
+    >>> def model(X, y=None):
+    ...     f = bnp.forest("f", X, scale=10.0)
+    ...     numpyro.sample("y", dist.Normal(14 + f, 1.0), obs=y)
+    >>> table = bnp.datasets.friedman(200)
+    >>> fit = bnp.sample(model, table.filter(like="x"), y=table["y"], seed=0)
     """
     names = RunOptions.__annotations__.keys() - (
         _YIELDING & set(inspect.signature(plain_function(model)).parameters)
@@ -71,7 +100,26 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
 
 
 def plan(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> pd.DataFrame:
-    """The `block` that `sample` would give each latent site, in the order of a sweep."""
+    """Show how `sample` would update each latent site, without sampling.
+
+    Parameters
+    ----------
+    model : callable
+        A NumPyro model, which may call `forest` and `stick_breaking`.
+    *args : tuple
+        The model's positional arguments.
+    blocks : dict, optional
+        Samplers that replace the automatic choice. A key is a site's name or a tuple of names. A
+        value is "nuts", "slice" or "random_walk", a Gibbs function ``draw(key, values)``, or a
+        function from a log density to a BlackJAX algorithm.
+    **kwargs : dict
+        The model's keyword arguments.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `block` of each site, in the order of a sweep.
+    """
     return _plan(model, args, kwargs, blocks).table
 
 

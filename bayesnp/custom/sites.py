@@ -137,10 +137,33 @@ def forest(
     split_base: float = 0.95,
     split_power: float = 2.0,
 ) -> Array:
-    """Declare a sum of trees of the table X, and return its value at each row.
+    """Declare a sum of trees in a NumPyro model, outside any plate.
 
-    That value has prior mean 0 and standard deviation `scale`. If not given, the scale is the
-    half-Cauchy site `{name}_scale`. The trees are the site `{name}_trees`.
+    The sum has prior mean 0, so centre the outcome or add an intercept.
+
+    Parameters
+    ----------
+    name : str
+        The name of the deterministic site that holds the sum. The trees are the site
+        ``{name}_trees``.
+    X : DataFrame or array-like
+        The predictors. They must be data that no site affects, built with NumPy or pandas.
+    num_trees : int, default 50
+        The number of trees.
+    scale : float or jax.Array, optional
+        The prior standard deviation of the sum at any row. If not given, it is learned, as the
+        half-Cauchy site ``{name}_scale``.
+    max_depth : int, default 6
+        The most splits from a tree's root to a leaf.
+    split_base : float, default 0.95
+        α in the prior probability α / (1 + d)^β that a node at depth d splits.
+    split_power : float, default 2.0
+        β in that probability. A larger β gives shallower trees.
+
+    Returns
+    -------
+    jax.Array
+        The sum of the trees at each row of `X`.
     """
     if isinstance(X, jax.core.Tracer):
         raise InputError(
@@ -162,10 +185,24 @@ def forest(
 
 
 def stick_breaking(name: str, concentration: Any, max_clusters: int = 20) -> Array:
-    """Declare a Dirichlet process's weights, to give to `Categorical`. The last takes the rest.
+    """Declare the weights of a truncated Dirichlet process in a NumPyro model.
 
-    Their logs are the site `{name}_log`. In a plate, or with an array of concentrations, there is
-    a set of weights for each element.
+    In a plate, or with an array of concentrations, there is a set of weights for each element.
+
+    Parameters
+    ----------
+    name : str
+        The name of the deterministic site that holds the weights. Their logs are the site
+        ``{name}_log``.
+    concentration : float or array-like
+        The concentration α, which may be a site. A larger α spreads the weight over more clusters.
+    max_clusters : int, default 20
+        The truncation level. The last cluster takes all the weight that is left.
+
+    Returns
+    -------
+    jax.Array
+        The weights, with the clusters on the last axis, as `Categorical` takes them.
     """
     size = whole(2).check("max_clusters", max_clusters)
     if not isinstance(concentration, Array):

@@ -43,15 +43,21 @@ class Run(Settings):
     """The keywords of every `fit`."""
 
     num_chains: int = setting(4, whole(1, MOST_CHAINS), "Number of chains.")
-    num_warmup: int = setting(1000, whole(0), "Sweeps discarded at the start of each chain.")
-    num_samples: int = setting(1000, whole(1), "Draws kept from each chain.")
-    thinning: int = setting(1, whole(1), "Sweeps for each kept draw.")
+    num_warmup: int = setting(
+        1000,
+        whole(0),
+        "Number of sweeps that are discarded at the start of each chain. A sweep updates every "
+        "parameter once.",
+    )
+    num_samples: int = setting(1000, whole(1), "Number of draws that are kept from each chain.")
+    thinning: int = setting(1, whole(1), "Number of sweeps for each kept draw.")
     seed: int = setting(None, SEED, "The same seed gives the same draws. Random if not given.")
     progress_bar: bool = setting(True, SWITCH, "Show progress.")
     chain_method: str = setting(
         "auto",
         one_of("auto", "threads", "vectorized"),
-        "threads, vectorized (vmaps on all devices), or auto: threads on a CPU only.",
+        "How chains run side by side: threads, vectorized (under vmap, on all devices), or auto, "
+        "which is threads on a CPU and vectorized elsewhere.",
     )
     checkpoint: str | None = setting(
         None, optional(_PATH), "A folder that keeps the run as it goes. The same call resumes."
@@ -59,13 +65,20 @@ class Run(Settings):
     executor: Any = setting(None, optional(_CLIENT), "A Dask Client, whose workers run the chains.")
     first_chain: int = setting(0, whole(0), "The number of the first chain, for job arrays.")
     chains_per_start: int = setting(
-        1, whole(1), "Chains that begin at one point. Above 1, nested R-hat judges the fit."
+        1,
+        whole(1),
+        "Number of chains that share a starting point. Above 1, nested R-hat judges the fit.",
     )
     keep: tuple[str, ...] | None = setting(
-        None, optional(_SITES), "The sites to keep. Large ones that are not named are left out."
+        None,
+        optional(_SITES),
+        "The names of the variables whose draws are kept. Large ones that are not named are left "
+        "out. If not given, all are kept.",
     )
     max_memory: float | None = setting(
-        None, optional(number(0)), "GB for the chains and their draws. If not given, the machine's."
+        None,
+        optional(number(0)),
+        "The memory for the chains and their draws, in GB. If not given, the machine's.",
     )
     max_sweeps: int | None = setting(
         None,

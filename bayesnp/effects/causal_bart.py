@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from bayesnp.core.estimator import RunOptions, documented, has_lengths, read_run
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions, has_lengths, read_run
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
 from bayesnp.effects.arms import Arms
@@ -27,19 +28,45 @@ from bayesnp.trees.regression import RegressionTraining, TreeRegression
 @documented
 @dataclass(frozen=True)
 class CausalBART(TreeRegression):
-    """The effect of a treatment on each row's mean or risk, adjusted for confounders."""
+    """The effect of a treatment on each row's mean or risk, adjusted for confounders.
 
-    num_trees: int = setting(200, whole(1), "Trees of the prognosis.")
-    effect_trees: int = setting(100, whole(1), "Trees of the effect.")
+    The mean of y, or its probit, is μ(x, π) + (z − π) τ(x). Here z is the arm, π the propensity
+    score, and the prognosis μ and the effect τ are sums of trees. The effects are causal only if X
+    holds every confounder, and nothing that the treatment affects.
+
+    References
+    ----------
+    Hahn, Murray and Carvalho, *Bayesian regression tree models for causal inference*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.nhefs()
+    >>> X = table.drop(columns=["qsmk", "wt82_71"])
+    >>> fit = bnp.CausalBART().fit(X, table["wt82_71"], treatment=table["qsmk"], seed=0)
+    >>> effect = fit.average_effect()
+    """
+
+    num_trees: int = setting(200, whole(1), "Number of trees of the prognosis μ.")
+    effect_trees: int = setting(100, whole(1), "Number of trees of the effect τ.")
     treated: Label | None = setting(
         None, optional(LABEL), "The label of the treated arm. If not given, the later in order."
     )
 
     _: KW_ONLY
-    effect_split_base: float = setting(0.5, PROBABILITY, "α of the effect's trees.")
-    effect_split_power: float = setting(2.0, number(0, or_equal=True), "β of the effect's trees.")
+    effect_split_base: float = setting(
+        0.5, PROBABILITY, "α in the probability that a node of the effect's trees splits."
+    )
+    effect_split_power: float = setting(
+        2.0, number(0, or_equal=True), "β in that probability. A larger β gives shallower trees."
+    )
     sparse: bool = setting(True, SWITCH, "Learn which columns each forest splits on.")
-    concentration: float = setting(5.0, number(0), "θ of that prior. A smaller one is sparser.")
+    concentration: float = setting(
+        5.0,
+        number(0),
+        "θ, the concentration of the Dirichlet prior on the columns under sparse. A smaller θ "
+        "uses fewer columns.",
+    )
 
     _name = "causal-bart"
     _training_type = CausalTraining
@@ -57,10 +84,29 @@ class CausalBART(TreeRegression):
         group: Any = None,
         **run: Unpack[RunOptions],
     ) -> CausalBARTResult:
-        """Sample y given the confounders X and a two-valued treatment. Two values of y are classes.
+        """Sample the posterior of the effect of `treatment` on `y`.
 
-        `propensity` is each row's probability of treatment, and is fitted if not given. `group`
-        is one or more columns of labels, each of which adds random intercepts.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The confounders, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The outcome of each row. If it has two values, they are classes, and effects are
+            differences in the probability of the second.
+        treatment : array-like
+            Each row's arm. There must be two distinct labels.
+        propensity : float or array-like, optional
+            Each row's probability of treatment, or one number for a randomised trial. If not given,
+            it is estimated first, by a probit forest.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        CausalBARTResult
+            The draws, with methods for average and conditional effects.
         """
         table, plan = as_table(X), read_run(run)
         arms, outcome = Arms.read(treatment, self.treated, table), as_column(y, "y", table)

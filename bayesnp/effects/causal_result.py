@@ -27,8 +27,10 @@ _AMONG = one_of("all", "treated", "control")
 
 
 class CausalBARTResult(GroupedResult[Any]):
-    """Effects are the treated arm less the control. For two classes, they are differences in the
-    probability of the second. Importance, partial dependence and SHAP values are of the effect.
+    """A fit of `CausalBART`.
+
+    Effects are the treated arm less the control. For two classes, they are differences in the
+    probability of the second. Importance, partial dependence and SHAP values describe the effect.
     """
 
     _training: CausalTraining
@@ -39,25 +41,56 @@ class CausalBARTResult(GroupedResult[Any]):
 
     @property
     def arms(self) -> np.ndarray:
-        """The labels of the control and of the treatment."""
+        """The labels of the control and of the treated arm, in that order."""
         return np.array(self._training.arms.labels)
 
     @property
     def classes(self) -> np.ndarray:
-        """The two values of a binary outcome, and otherwise none."""
+        """The two values of a binary outcome. It is empty for a continuous outcome."""
         return np.array(self._training.classes)
 
     def average_effect(self, prob: float = 0.95, among: str = "all") -> pd.Series:
-        """Over "all" training rows, the "treated" or the "control": `mean`, `lower`, `upper`."""
+        """Give the average effect over the training rows.
+
+        The interval leaves out the error of taking those rows for a population.
+
+        Parameters
+        ----------
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        among : {"all", "treated", "control"}, default "all"
+            The rows to average over.
+
+        Returns
+        -------
+        pandas.Series
+            The posterior `mean`, and the bounds `lower` and `upper`.
+        """
         found = Band(prob)(self._average(_AMONG.check("among", among)))
         return self._training.arms.named(pd.Series(found, COLUMNS, name="average_effect"))
 
     def conditional_effects(
         self, X: Any = None, prob: float = 0.95, *, propensity: Any = None, group: Any = None
     ) -> pd.DataFrame:
-        """Each row's effect: `mean`, `lower` and `upper`. Without X, those of the training rows.
+        """Give the mean effect among rows with the same confounders as each row.
 
-        Only a risk difference depends on `propensity` and `group`, if the fit was given them.
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The confounders of the rows. If not given, the training rows.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        propensity : float or array-like, optional
+            The propensity of each row of `X`. Only a risk difference needs it, and only if the fit
+            was given one.
+        group : label, array-like or DataFrame, optional
+            The group of each row of `X`. Only a risk difference needs it, and only if the fit had
+            one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._effect_rows(X, propensity, group)
         return self._training.arms.named(self._bands(rows, Band(prob), self._mean_draws))
@@ -65,15 +98,44 @@ class CausalBARTResult(GroupedResult[Any]):
     def effect_draws(
         self, X: Any = None, *, propensity: Any = None, group: Any = None
     ) -> xr.DataArray:
-        """The draws of the same, by (chain, draw, row)."""
+        """Give draws of each row's conditional effect.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The confounders of the rows. If not given, the training rows.
+        propensity : float or array-like, optional
+            The propensity of each row of `X`. Only a risk difference needs it, and only if the fit
+            was given one.
+        group : label, array-like or DataFrame, optional
+            The group of each row of `X`. Only a risk difference needs it, and only if the fit had
+            one.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         rows = self._effect_rows(X, propensity, group)
         self._check_room(8 * len(rows.labels), "The effects' draws")
         return self._collect(rows, self._mean_draws).rename("effect")
 
     def effects_by(self, column: Any, prob: float = 0.95) -> pd.DataFrame:
-        """The average effect in subgroups of the training rows: `rows`, `mean`, `lower`, `upper`.
+        """Give the average effect in subgroups of the training rows.
 
-        `column` names one of X, or is a label for each row. Many numbers are cut at quartiles.
+        Parameters
+        ----------
+        column : str, int or array-like
+            The name or position of a column of the confounders, or a label for each training row. A
+            column of more than ten distinct numbers is cut at its quartiles.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each subgroup, its number of `rows`, the posterior `mean`, and the bounds `lower`
+            and `upper`.
         """
         band, rows = Band(prob), self._training.rows
         codes, index = subgroups(column, self._predictors)
@@ -83,11 +145,24 @@ class CausalBARTResult(GroupedResult[Any]):
         return self._training.arms.named(table)
 
     def overlap(self) -> pd.DataFrame:
-        """Each arm's rows, propensities, and the share `outside` the other arm's range."""
+        """Compare the propensity scores of the two arms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each arm, its number of `rows`, five quantiles of its propensities, and the share of
+            its rows `outside` the other arm's range.
+        """
         return overlap.table(self._propensities, self._overlap_scores, self._training.arms)
 
     def plot(self) -> "Figure":
-        """Draw the average effect, the rows' effects in order, the overlap, and the chains."""
+        """Draw the average effect, the rows' effects in order, the overlap, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.effects import plots
 
         training = self._training

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented, has_lengths, read_run
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions, has_lengths, read_run
 from bayesnp.core.links import LINKS
 from bayesnp.core.room import Room
 from bayesnp.driver import budget, checkpoint, loop
@@ -53,22 +54,44 @@ def _estimator_of(kind: type) -> Kind:
 @documented
 @dataclass(frozen=True)
 class QuantileEffects(Estimator):
-    """The effects of a treatment on an outcome's quantiles, adjusted for confounders."""
+    """The effects of a treatment on an outcome's quantiles, adjusted for confounders.
+
+    Binary BART draws the propensity score. For each draw and arm, a Dirichlet process mixture is
+    fitted to the score and the outcome. Averaging the outcome's conditional distribution over a
+    population gives the distribution of each potential outcome.
+
+    References
+    ----------
+    Luo and Daniels, *BNPqte: A Bayesian Nonparametric Approach to Causal Inference on Quantiles in
+    R*, algorithm 3.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.nhefs()
+    >>> X = table.drop(columns=["qsmk", "wt82_71"])
+    >>> fit = bnp.QuantileEffects().fit(X, table["wt82_71"], treatment=table["qsmk"], seed=0)
+    >>> effects = fit.effects([0.1, 0.5, 0.9])
+    """
 
     propensity: BinaryBART | str = setting(
         "probit",
         either(one_of(*LINKS), _estimator_of(BinaryBART)),
-        "probit or logit, with 50 trees, or a BinaryBART (in a shell, its settings as JSON).",
+        "The model of the propensity score: probit or logit, with 50 trees, or a BinaryBART (in "
+        "a shell, its settings as JSON).",
     )
     outcome: DensityRegression | str = setting(
         "blocked",
         either(one_of(*LABEL_STEPS), _estimator_of(DensityRegression)),
-        "blocked, neal8 or slice, or a DensityRegression (in a shell, its settings as JSON).",
+        "The mixture of each arm's outcome: the sampler blocked, neal8 or slice, or a "
+        "DensityRegression (in a shell, its settings as JSON).",
     )
     population: Any = setting(
         "bootstrap",
         either(one_of("bootstrap", "empirical", "table"), _TABLE),
-        "bootstrap or empirical, of the training rows, or a table of confounders (or its file).",
+        "The rows that the effects are averaged over: the training rows, with Bayesian bootstrap "
+        "weights (bootstrap) or equal ones (empirical), or a table of confounders (in a shell, "
+        "its file).",
     )
     treated: Label | None = setting(
         None, optional(LABEL), "The label of the treated arm. If not given, the later in order."
@@ -88,7 +111,23 @@ class QuantileEffects(Estimator):
     def fit(
         self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
     ) -> QuantileEffectsResult:
-        """Sample the propensity given the confounders X, and each arm's y given the propensity."""
+        """Sample the posterior of the distribution of `y` under each arm.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The confounders, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The outcome of each row, as a number.
+        treatment : array-like
+            Each row's arm. There must be two distinct labels.
+
+        Returns
+        -------
+        QuantileEffectsResult
+            The draws, with methods for the effects and for both potential outcomes.
+        """
         table, plan = as_table(X), read_run(run)
         outcome = as_numbers(y, "y", table)
         arms = Arms.read(treatment, self.treated, table)

@@ -50,28 +50,62 @@ class EffectsTraining:
 
 
 class QuantileEffectsResult(Result[Any, EffectsTraining]):
-    """Effects are the treated arm less the control. A `band` is "equal" (equal-tailed) or "hdi".
+    """A fit of `QuantileEffects`.
 
-    A chain's draws take its propensity draws in turn.
+    Effects are the treated arm less the control. Its posterior has the `average_effect`, and the
+    `effect` at five quantiles. Successive draws of a chain cycle through its draws of the
+    propensity score.
     """
 
     _tables = ("effects", "average_effect", "overlap", "quantile", "pdf", "cdf")
 
     @property
     def arms(self) -> np.ndarray:
-        """The labels of the control and of the treatment."""
+        """The labels of the control and of the treated arm, in that order."""
         return np.array(self._training.arms.labels)
 
     def effects(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
     ) -> pd.DataFrame:
-        """The effect at each quantile: `mean`, `lower` and `upper`."""
+        """Give the effect on each quantile, in the units of the outcome.
+
+        An effect is the difference between two quantiles. It is not a quantile of the individual
+        effects.
+
+        Parameters
+        ----------
+        probs : float or array-like, optional
+            The probabilities whose quantiles are wanted. The default is 0.1, 0.25, 0.5, 0.75 and
+            0.9.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by quantile.
+        """
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
         found = summarize(np.diff(self._quantiles(levels), axis=2))
         return self._training.arms.named(bands.as_frame(found, pd.Index(levels, name="quantile")))
 
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
-        """The effect on the mean: `mean`, `lower` and `upper`."""
+        """Give the effect on the mean, in the units of the outcome.
+
+        Parameters
+        ----------
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.Series
+            The posterior `mean`, and the bounds `lower` and `upper`.
+        """
         draws = self._groups["posterior"]["average_effect"].to_numpy()
         found = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
         return self._training.arms.named(found)
@@ -79,30 +113,107 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
     ) -> xr.Dataset:
-        """Each potential outcome's quantiles by (arm, quantile): `mean`, `lower` and `upper`."""
+        """Give the quantiles of each potential outcome.
+
+        Parameters
+        ----------
+        probs : float or array-like, optional
+            The probabilities whose quantiles are wanted. The default is 0.1, 0.25, 0.5, 0.75 and
+            0.9.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (arm,
+            quantile).
+        """
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
         found = summarize(self._quantiles(levels))
         return bands.as_dataset(found, arm=self.arms, quantile=list(levels))
 
     def pdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
-        """Each potential outcome's density by (arm, y): `mean`, `lower` and `upper`."""
+        """Give the density of each potential outcome.
+
+        Parameters
+        ----------
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (arm, y).
+        """
         scales = xr.DataArray(self._outcome.scale[:, 0], dims="arm")
         return self._curve("pdf", grid, Band(prob, band)) / scales
 
     def cdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
-        """Each potential outcome's distribution function by (arm, y), with the same bands."""
+        """Give the distribution function of each potential outcome.
+
+        Parameters
+        ----------
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.95
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (arm, y).
+        """
         return self._curve("cdf", grid, Band(prob, band))
 
     def overlap(self) -> pd.DataFrame:
-        """Each arm's rows, propensities, and the share `outside` the other arm's range."""
+        """Compare the propensity scores of the two arms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each arm, its number of `rows`, five quantiles of its propensities, and the share of
+            its rows `outside` the other arm's range.
+        """
         return overlap.table(self._propensities, self._training.scores, self._training.arms)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Means, equal-tailed intervals, effective sample sizes and R-hat."""
+        """Summarise the effects, with their convergence diagnostics.
+
+        The draws are first sorted by their draw of the propensity, so that the effective sample
+        size allows for what they share.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, with `mean`, `sd`, `lower`, `upper`, `mcse_mean`, `ess_bulk`,
+            `ess_tail` and `r_hat`.
+        """
         return diagnostics.summarize(self._judged, prob)
 
     def plot(self) -> "Figure":
-        """Draw the effects, both densities, the overlap, and the chains of the average effect."""
+        """Draw the effects, both densities, the overlap, and the chains of the average effect.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.effects import plots
 
         training = self._training

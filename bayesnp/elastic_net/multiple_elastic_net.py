@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.driver.chains import Chains, Run
 from bayesnp.elastic_net.copies import chains_of_copies
 from bayesnp.elastic_net.data import LinearTraining
@@ -26,31 +27,71 @@ _APART = 1.25
 @documented
 @dataclass(frozen=True)
 class MultipleElasticNet(Estimator):
-    """Linear or logistic regression on many correlated predictors, in one task or several."""
+    """Linear or logistic regression on many correlated predictors, in one task or several.
+
+    A Dirichlet process clusters the coefficients. Those of the null cluster shrink toward zero, and
+    those of any other toward a mean that they share. There may be more predictors than rows.
+
+    References
+    ----------
+    Yang, *Nonparametric Bayes Models for High-Dimensional and Sparse Data*, chapter 2.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.grouped_predictors(100, num_columns=200)
+    >>> X, y = table.drop(columns=["y", "f"]), table["y"]
+    >>> fit = bnp.MultipleElasticNet().fit(X, y, seed=0)
+    >>> coefficients = fit.coefficients()
+    """
 
     family: str = setting(
         "gaussian",
         also(one_of("gaussian", "binomial"), logit="binomial"),
-        "gaussian, or binomial (also called logit).",
+        "The outcome's likelihood: gaussian, or binomial (also called logit).",
     )
     standardize: bool = setting(
         True, SWITCH, "Scale each column by its own spread. Turn off if all have one unit."
     )
-    max_clusters: int = setting(16, whole(2, 255), "Most clusters, the null one included.")
-    concentration: float = setting(1.0, number(0), "α₀ of the Dirichlet process.")
+    max_clusters: int = setting(
+        16,
+        whole(2, 255),
+        "The truncation level: the most clusters of coefficients, counting the null one.",
+    )
+    concentration: float = setting(
+        1.0,
+        number(0),
+        "α₀, the concentration of the Dirichlet process. A larger α₀ gives more clusters.",
+    )
     mean_variance: float | None = setting(
-        None, optional(number(0)), "d₁: the variance of clusters' means. 1, or 5 for binomial."
+        None,
+        optional(number(0)),
+        "d₁, the prior variance of a cluster's mean. If not given, 1, or 5 for binomial.",
     )
-    ridge_prior: Any = setting((1.0, 1.0), GAMMA, "The gamma shape and rate of λ.")
+    ridge_prior: Any = setting(
+        (1.0, 1.0), GAMMA, "The shape and rate of the gamma prior of the ridge penalty λ."
+    )
     null_prior: Any = setting(
-        None, optional(GAMMA), "Those of the null cluster's γ₀. If not given, 0.5 and 0.01 / p."
+        None,
+        optional(GAMMA),
+        "The shape and rate of the gamma prior of γ₀, the null cluster's lasso penalty. If not "
+        "given, 0.5 and 0.01 / p, for p terms.",
     )
-    cluster_prior: Any = setting((0.5, 0.05), GAMMA, "Those of the other clusters' γ₁.")
-    noise_prior: Any = setting((0.1, 1e-3), GAMMA, "Those of 1 / τ², for a y of variance 1.")
+    cluster_prior: Any = setting(
+        (0.5, 0.05),
+        GAMMA,
+        "The shape and rate of the gamma prior of γ₁, the other clusters' lasso penalty.",
+    )
+    noise_prior: Any = setting(
+        (0.1, 1e-3),
+        GAMMA,
+        "The shape and rate of the gamma prior of the noise precision, for a y of variance 1.",
+    )
     copy_chance: float = setting(
         0.5,
         number(0, 1, or_equal=True),
-        "The chance that a column takes the cluster of a near copy. 0 in the thesis.",
+        "The prior probability that a column takes the cluster of a column with which it "
+        "correlates above 0.9. It is 0 in the thesis.",
     )
 
     _name = "multiple-elastic-net"
@@ -65,7 +106,24 @@ class MultipleElasticNet(Estimator):
     def fit(
         self, X: Any, y: Any, *, task: Any = None, **run: Unpack[RunOptions]
     ) -> MultipleElasticNetResult:
-        """Sample the regression of y on X. Each `task` has its own coefficients."""
+        """Sample the posterior of the regression of `y` on `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation and no missing values. A text column
+            becomes an indicator for each level.
+        y : array-like
+            The outcome of each row: a number or, for the binomial family, one of two labels.
+        task : array-like, optional
+            The label of each row's task. Each task has its own coefficients, intercept and noise,
+            and all tasks share each term's cluster.
+
+        Returns
+        -------
+        MultipleElasticNetResult
+            The draws, with methods for the coefficients and for predictions.
+        """
         own = self._resuming(run)
         return own._fit(own._read(X, y, task), run)
 
@@ -80,7 +138,34 @@ class MultipleElasticNet(Estimator):
         max_iterations: int = 100,
         tolerance: float = 0.005,
     ) -> PointEstimate:
-        """A sparse estimate by Monte Carlo EM, from the end of one chain's warm-up."""
+        """Find a sparse point estimate by Monte Carlo EM.
+
+        It finds one mode. Where many sets of predictors fit about as well, `fit` predicts better.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation and no missing values. A text column
+            becomes an indicator for each level.
+        y : array-like
+            The outcome of each row: a number or, for the binomial family, one of two labels.
+        task : array-like, optional
+            The label of each row's task, as in `fit`.
+        seed : int, optional
+            The seed of the random draws. It is random if not given.
+        num_warmup : int, default 1000
+            The number of sweeps of the Gibbs sampler that give the starting point.
+        max_iterations : int, default 100
+            The most iterations of EM. Reaching it gives a warning.
+        tolerance : float, default 0.005
+            EM stops when both the relative and the standardised change of the parameters are below
+            this.
+
+        Returns
+        -------
+        PointEstimate
+            The estimate, with methods to predict and to save it.
+        """
         limits = (
             whole(1).check("max_iterations", max_iterations),
             number(0).check("tolerance", tolerance),

@@ -28,7 +28,16 @@ _FLOOR = 0.001  # δ₁ of both stopping rules
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PointEstimate:
-    """A sparse estimate. `history` has each iteration's draws and its two measures of change."""
+    """A sparse estimate of the multiple elastic net, from `MultipleElasticNet.fit_map`.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether EM met its tolerance.
+    history : pandas.DataFrame
+        For each iteration, its number of `draws`, and the `relative` and `standardized` change of
+        the parameters.
+    """
 
     converged: bool
     history: pd.DataFrame
@@ -37,30 +46,70 @@ class PointEstimate:
     _intercept: np.ndarray
 
     def coefficients(self) -> pd.Series:
-        """Each term's estimate, which is exactly 0 where the null cluster is the most probable."""
+        """Give each term's coefficient, in the units of the data.
+
+        Returns
+        -------
+        pandas.Series
+            The estimates. One is exactly 0 if the null cluster is its most probable cluster.
+        """
         values = self._training.to_user(self._coefficients).ravel()
         return pd.Series(values, self._training.terms, name="estimate")
 
     @property
     def intercept(self) -> float | pd.Series:
-        """The intercept, or each task's."""
+        """The intercept or, with tasks, a Series of each task's intercept."""
         values = self._training.intercepts(self._coefficients, self._intercept)
         tasks = self._training.tasks
         return pd.Series(values, tasks.index) if tasks else values.item()
 
     def predict(self, X: Any, *, task: Any = None) -> np.ndarray:
-        """The mean at each row, or for a binomial outcome the more probable class."""
+        """Give the mean of the outcome or, for a binary one, the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number or label for each row.
+        """
         scores, classes = self._scores(X, task), self._training.outcome.classes
         return np.array(classes)[(scores > 0).astype(int)] if classes else scores
 
     def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
-        """For a binomial outcome, the probabilities, as rows by the sorted classes."""
+        """Give the probability of each class of a binary outcome.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (rows, 2), with the classes in sorted order.
+        """
         if not self._training.outcome.classes:
             raise InputError('Only a fit with family="binomial" has probabilities. Use predict.')
         return special.expit(np.outer(self._scores(X, task), [-1, 1]))
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file, which `bayesnp.load` opens. A failure leaves any old file."""
+        """Write the estimate to one netCDF file, which `bayesnp.load` opens.
+
+        If writing fails, any file that was at the path is left as it was.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. The usual suffix is ``.nc``.
+        """
         history = {name: column.to_numpy() for name, column in self.history.items()}
         storage.write(path, {}, vars(self) | {"model": ESTIMATE, "history": history})
 

@@ -25,13 +25,29 @@ _SHOWN = 20
 
 
 class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
-    """A fitted regression. With tasks, each prediction needs `task`: one label, or one a row."""
+    """A fit of `MultipleElasticNet`.
+
+    Its posterior has the `intercept`, the `coefficients`, `num_nonnull`, `num_clusters`, the
+    `log_penalty`, the linear predictor `f` at ten training rows and, for a normal outcome, `sigma`.
+    """
 
     _training: LinearTraining
     _tables = ("coefficients", "coclustering")
 
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
-        """Each term's `mean`, `lower` and `upper`, and its probability of being `nonnull`."""
+        """Give each term's coefficient, in the units of the data.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, and `nonnull`, the probability
+            of lying outside the null cluster. The index is the term or, with tasks, (task, term).
+        """
         training = self._training
         band = Band(prob)
         draws = self._recorded["coefficients"]
@@ -42,7 +58,18 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         return table.assign(nonnull=np.tile(nonnull, len(training.center)))
 
     def coclustering(self, terms: Any = None) -> pd.DataFrame:
-        """The chance that two terms share a cluster, for all terms or the named ones."""
+        """Give the probability that each two terms share a cluster.
+
+        Parameters
+        ----------
+        terms : list of str, optional
+            The names of up to 10,000 terms. If not given, all terms.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of terms by terms.
+        """
         training = self._training
         every = pd.Index(training.design.names, name="term")
         chosen = every if terms is None else pd.Index(np.atleast_1d(terms).astype(str), name="term")
@@ -55,7 +82,20 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         return by_pair(shares, chosen)
 
     def predict(self, X: Any, *, task: Any = None) -> np.ndarray:
-        """The posterior mean at each row, or for a binomial outcome the more probable class."""
+        """Give the posterior mean of the outcome or, for a binary one, the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number or label for each row.
+        """
         if self._training.outcome.classes:
             return self.classes[self.predict_proba(X, task=task).argmax(1)]
         slopes, intercept = (
@@ -64,13 +104,45 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         return self._training.scores(slopes, intercept, *self._training.new_rows(X, task)[1:])
 
     def predict_proba(self, X: Any, *, task: Any = None) -> np.ndarray:
-        """For a binomial outcome, the posterior mean probabilities, as rows by `classes`."""
+        """Give the posterior mean probability of each class of a binary outcome.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (rows, classes), whose columns are in the order of `classes`.
+        """
         return self._predict_proba(self._training.new_rows(X, task))
 
     def predict_draws(
         self, X: Any, kind: str = "mean", *, task: Any = None, seed: int | None = None
     ) -> xr.DataArray:
-        """Draws by (chain, draw, row) of the mean or probability, or of a new observation."""
+        """Give draws of the expected outcome, or of a new observation.
+
+        For a binary outcome, the expected outcome is the probability of the second class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         return self._predict_draws(self._training.new_rows(X, task), kind, seed)
 
     def predict_interval(
@@ -83,16 +155,62 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         seed: int | None = None,
         band: str = "equal",
     ) -> pd.DataFrame:
-        """`lower` and `upper` bounds on the mean or probability, or on a new observation."""
+        """Give an interval for the expected outcome, or for a new observation.
+
+        For a binary outcome, the expected outcome is the probability of the second class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`, with the index of `X`.
+        """
         rows = self._training.new_rows(X, task)
         return self._predict_interval(rows, Band(prob, band), kind, seed)
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Means, intervals, effective sample sizes and R-hat, with the 20 largest coefficients."""
+        """Summarise the posterior, with only the 20 largest coefficients.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar, with `mean`, `sd`, `lower`, `upper`, `mcse_mean`, `ess_bulk`,
+            `ess_tail` and `r_hat`.
+        """
         return diagnostics.summarize(self._judged, prob)
 
     def plot(self, most: int = 30) -> "Figure":
-        """Draw the coefficients with the largest standardised effects, and the chains."""
+        """Draw the coefficients that have the largest standardised effects, and the chains.
+
+        Parameters
+        ----------
+        most : int, default 30
+            The number of coefficients to show.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.summaries import figures
 
         sizes = abs(self._recorded["coefficients"].mean((0, 1)))

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.core.room import Room
 from bayesnp.features.data import FeatureTraining
 from bayesnp.features.result import IndianBuffetResult
@@ -23,20 +24,43 @@ _SMALL = "num_features", "concentration", "feature_scale", "noise", "mean_log_de
 @documented
 @dataclass(frozen=True, kw_only=True)
 class IndianBuffet(Estimator):
-    """Rows as sums of features that each has or lacks, of a number that is learned."""
+    """Latent binary features, of which each row may have any number.
+
+    A row is a baseline, plus the weights of the features that it has, plus normal noise. Which rows
+    have which features follows an Indian buffet process, so the number of features is learned.
+
+    References
+    ----------
+    Griffiths and Ghahramani, *The Indian buffet process: an introduction and review*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> rng = np.random.default_rng(0)
+    >>> patterns = 2.0 * (rng.random((3, 12)) < 0.5)
+    >>> Z = rng.normal((rng.random((150, 3)) < 0.4) @ patterns, 0.5)
+    >>> Z[0, :4] = np.nan
+    >>> fit = bnp.IndianBuffet().fit(Z, seed=0)
+    >>> features, completed = fit.features(), fit.impute()
+    """
 
     max_features: int | None = setting(
         None,
         optional(whole(1, 200)),
-        "Most features that a draw can hold. If not given, 20, or more if a default run needs it.",
+        "The truncation level: the most features in a draw. If not given, 20, or more if a "
+        "default run needs it.",
     )
     concentration: float | None = setting(
-        None, optional(number(0)), "α: the features that a row can expect. Learned if not given."
+        None,
+        optional(number(0)),
+        "α, the expected number of features of a row. Learned if not given.",
     )
     feature_scale: float | None = setting(
         None,
         optional(number(0, 1e4)),
-        "The prior scale of what a feature adds to a column, over its noise. Learned if not given.",
+        "The prior standard deviation of what a feature adds to a column, as a multiple of that "
+        "column's noise. Learned if not given.",
     )
 
     _name = "indian-buffet"
@@ -47,7 +71,19 @@ class IndianBuffet(Estimator):
     ) | dict.fromkeys(_SMALL, ())
 
     def fit(self, Z: Any, **run: Unpack[RunOptions]) -> IndianBuffetResult:
-        """Sample the features of the rows of Z, whose columns are numbers and may have gaps."""
+        """Sample the posterior of the latent features of the rows of `Z`.
+
+        Parameters
+        ----------
+        Z : DataFrame or array-like
+            The observations, with a row for each. Every column must hold numbers, and values may be
+            missing.
+
+        Returns
+        -------
+        IndianBuffetResult
+            The draws, with methods for the features and for the missing values.
+        """
         return self._fit(FeatureTraining.read(Z), run)
 
     def _sampler(self, training: Any) -> Sampler:

@@ -26,32 +26,69 @@ _MOST_DRAWS = 500
 
 
 class IndianBuffetResult(Result[Any, FeatureTraining]):
-    """Latent features, the rows that have them, and the table without its gaps."""
+    """A fit of `IndianBuffet`.
+
+    Its posterior has `num_features`, the `concentration`, the `feature_scale`, each column's
+    `noise`, the `mean_log_density`, and the `log_density` at ten training rows.
+    """
 
     _tables = ("features", "assignments", "feature_counts", "impute")
 
     def features(self) -> pd.DataFrame:
-        """What each lasting feature adds to each column, in its units. 0 is the commonest."""
+        """Give what each feature adds to each column, in that column's units.
+
+        Features change places between draws, so up to 500 draws are matched to the best one. A
+        feature is shown if half of them have a match for it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table of features by columns. Feature 0 is the commonest.
+        """
         weights, names = self._features.weights * self._training.scale, self._training.names
         return pd.DataFrame(weights, pd.RangeIndex(len(weights), name="feature"), list(names))
 
     def assignments(self) -> pd.DataFrame:
-        """The probability that each row has each of `features()`."""
+        """Give the probability that each training row has each of the `features`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table of rows by features.
+        """
         return pd.DataFrame(self._features.held.T, self._rows).rename_axis(columns="feature")
 
     def feature_counts(self) -> pd.Series:
-        """The posterior probability of each number of features, even those of a single row."""
+        """Give the posterior of the number of features, counting even those of a single row.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each number.
+        """
         return diagnostics.shares(self._groups["posterior"]["num_features"])
 
     def impute(self) -> pd.DataFrame:
-        """The table, with the posterior mean in each gap."""
+        """Fill each missing value of the training table with its posterior mean.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The completed table.
+        """
         training, some = self._training, self._some_draws
         mean = training.center + training.scale * sum(map(self._mean, some)) / len(some)
         values = np.where(training.seen, training.values, mean)
         return pd.DataFrame(values, self._rows, list(training.names))
 
     def plot(self) -> "Figure":
-        """Draw the chains, and what each feature adds to each column."""
+        """Draw what each feature adds to each column, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.features import plots
 
         traces = self._groups["posterior"][["num_features", "mean_log_density", "noise"]]

@@ -173,14 +173,3 @@ class Settings:
         for spec in fields(self):
             value = spec.metadata["kind"].check(spec.name, getattr(self, spec.name))
             object.__setattr__(self, spec.name, value)
-
-    @classmethod
-    def _defaults(cls) -> dict[str, Any]:
-        return {spec.name: spec.default for spec in fields(cls)}
-
-    @classmethod
-    def _describe(cls, **changed: Any) -> str:
-        shown = cls._defaults() | changed
-        return "\n".join(
-            f"{s.name}={shown[s.name]!r}\n    {s.metadata['about']}" for s in fields(cls)
-        )

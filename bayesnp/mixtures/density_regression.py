@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.outcomes import warn_of_point_mass
@@ -37,18 +38,48 @@ class DensityTraining(MixtureTraining):
 
 
 class DensityRegressionResult(MixtureResult["DensityRegression"]):
-    """A fitted conditional distribution. Each `band` is "equal" (equal-tailed) or "hdi"."""
+    """A fit of `DensityRegression`.
+
+    Its posterior has `num_clusters`, the `concentration`, the learned parameters of the base
+    measure, and the `log_density` at ten training rows.
+    """
 
     _training: DensityTraining
 
     def predict(self, X: Any) -> np.ndarray:
-        """The posterior mean of the conditional mean at each row."""
+        """Give the posterior mean of the outcome's conditional mean.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row, in the units of the outcome.
+        """
         reader, x = Conditional("expectation"), self._rows(X)[1]
         found = self._measures.read(reader, x, reduce=lambda v: v.mean((0, 1), dtype=float))
         return self._outcome.to_user(found)
 
     def predict_draws(self, X: Any, kind: str = "mean", *, seed: int | None = None) -> xr.DataArray:
-        """Draws by (chain, draw, row) of the conditional mean, or of a new observation."""
+        """Give draws of the conditional mean, or of a new observation.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         labels, x = self._rows(X)
         draws = self._measures.read(self._reader(kind), x, key=self._key(seed))
         values = self._outcome.to_user(draws.astype(float))
@@ -63,24 +94,98 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         band: str = "equal",
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """`lower` and `upper` bounds on the conditional mean, or on a new observation."""
+        """Give an interval for the conditional mean, or for a new observation.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`, with the index of `X`.
+        """
         labels, x = self._rows(X)
         options: Any = {"reduce": Band(prob, band), "key": self._key(seed)}
         found = self._measures.read(self._reader(kind), x, **options)
         return bands.as_frame(self._outcome.to_user(found), labels).drop(columns="mean")
 
     def pdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
-        """The density by (row, y): `mean`, `lower` and `upper`."""
+        """Give the conditional density of the outcome at each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row, y).
+        """
         return self._curve("pdf", X, grid, Band(prob, band)) / self._outcome.scale
 
     def cdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
-        """The distribution function by (row, y): `mean`, `lower` and `upper`."""
+        """Give the conditional distribution function of the outcome at each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row, y).
+        """
         return self._curve("cdf", X, grid, Band(prob, band))
 
     def quantile(
         self, X: Any, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
-        """The quantiles by (row, quantile): `mean`, `lower` and `upper`."""
+        """Give conditional quantiles of the outcome at each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        probs : float or array-like, optional
+            The probabilities whose quantiles are wanted. The default is 0.1, 0.25, 0.5, 0.75 and
+            0.9.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row,
+            quantile).
+        """
         labels, x = self._rows(X)
         levels = np.array(PROBABILITIES.check("probs", probs))
         found = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
@@ -88,7 +193,16 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         return bands.as_dataset(values, row=np.asarray(labels), quantile=levels)
 
     def plot(self) -> "Figure":
-        """Draw the chains, and the quantiles along a single predictor or else the fitted mean."""
+        """Draw the fit and its chains.
+
+        With one numeric predictor, the figure shows quantile curves along it. Otherwise it shows
+        the outcome against the fitted mean.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
         from bayesnp.summaries import figures
 
@@ -110,7 +224,23 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         return figures.regression(points.iloc[:, -1], bands.as_frame(mean, None), self._traces)
 
     def plot_density(self, X: Any, grid: Any = None, *, cumulative: bool = False) -> "Figure":
-        """Draw the density, or the distribution function, for each of a few rows."""
+        """Draw the conditional density, with its band, for each of a few rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        cumulative : bool, default False
+            Whether to draw the distribution function instead.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
 
         curves = (self.cdf if cumulative else self.pdf)(X, grid)
@@ -163,14 +293,45 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class DensityRegression(MixtureEstimator):
-    """The whole distribution of an outcome given a few predictors, by a mixture of normals."""
+    """The whole distribution of an outcome, given a few predictors.
+
+    A Dirichlet process mixture of normals is fitted to the predictors and the outcome together, and
+    is then conditioned on the predictors. Beyond about ten columns, use `ProbitStickRegression` or
+    `BART`.
+
+    References
+    ----------
+    Luo and Daniels, *BNPqte: A Bayesian Nonparametric Approach to Causal Inference on Quantiles in
+    R*, section 3.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.dunson(500)
+    >>> fit = bnp.DensityRegression().fit(table[["x"]], table["y"], seed=0)
+    >>> quantiles = fit.quantile([[0.1], [0.5]], [0.1, 0.9])
+    """
 
     _name = "density-regression"
     _training_type = DensityTraining
     _result_type = DensityRegressionResult
 
     def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> DensityRegressionResult:
-        """Sample the joint density of X and y, which gives that of y at any X."""
+        """Sample the posterior of the joint density of `X` and `y`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation and no missing values. A text column
+            becomes an indicator for each level.
+        y : array-like
+            The outcome of each row, as a number.
+
+        Returns
+        -------
+        DensityRegressionResult
+            The draws, with methods for conditional densities, quantiles and means.
+        """
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         design, matrix = Design.learn(table)

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import warn
 from bayesnp.inputs.settings import number, one_of, optional, redefault, setting
 from bayesnp.inputs.tables import as_table
@@ -44,17 +45,35 @@ class PositionedTraining(MixtureTraining):
 
 
 class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
-    """Clusters of near rows. Its posterior has `num_clusters`, `concentration` and the base."""
+    """A fit of `DistanceCRPMixture`.
+
+    Its posterior has `num_clusters`, the `concentration`, and the learned parameters of the base
+    measure.
+    """
 
     _training: PositionedTraining
 
     @property
     def width(self) -> float:
-        """The decay's width, in the units of the positions, or in days."""
+        """The width of the decay function, in the units of the positions, or in days for dates."""
         return self._training.nearness.width
 
     def plot(self, column: Any = None) -> "Figure":
-        """Draw the chains, and the clusters: on a map, or as a series of one column."""
+        """Draw the clusters, and the chains.
+
+        With one axis of positions, the figure shows a series of one column. With more, it shows a
+        map of the first two.
+
+        Parameters
+        ----------
+        column : str, optional
+            The column of the series. If not given, the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
 
         training, place = self._training, self._place(column)
@@ -113,22 +132,42 @@ def _each_draw(simulate: bool, key: Array, kept: Sites, data: Data) -> Array:
 @documented
 @dataclass(frozen=True)
 class DistanceCRPMixture(NormalsEstimator):
-    """Normal clusters of rows that link to rows nearby: segments of a series, or regions."""
+    """Clusters of rows that are alike and near each other: segments of a series, or regions.
+
+    Each row links to an earlier row with a weight that decays with their distance, or to itself
+    with weight α. Rows that are joined by links form a cluster, which is normal.
+
+    References
+    ----------
+    Blei and Frazier, *Distance dependent Chinese restaurant processes*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> flow = np.random.default_rng(0).normal(np.repeat([0, 3, -1], 100))
+    >>> fit = bnp.DistanceCRPMixture().fit(flow, positions=np.arange(300), seed=0)
+    >>> segments = fit.partition()
+    """
 
     decay: str = setting(
-        "window", one_of(*LOG_DECAYS), "How a link's weight falls: window, exponential or logistic."
+        "window",
+        one_of(*LOG_DECAYS),
+        "How a link's weight falls with distance: window, exponential or logistic.",
     )
     _: KW_ONLY
     width: float | None = setting(
         None,
         optional(number(0)),
-        "The decay's width, in days for dates. If not given, it holds about ten other positions.",
+        "The width of the decay, in the units of the positions, or in days for dates. If not "
+        "given, a distance that holds about ten other positions.",
     )
     concentration_shape: float = redefault(NormalsEstimator, "concentration_shape", 2.0)
     concentration_rate: float | None = setting(  # type: ignore[assignment]
         None,
         optional(number(0)),
-        "The rate of a learned α's gamma prior. If not given, it expects log(rows) new clusters.",
+        "The rate of a learned α's gamma prior. If not given, the rate at which about log(rows) "
+        "new clusters are expected.",
     )
 
     _name = "distance-crp-mixture"
@@ -140,7 +179,22 @@ class DistanceCRPMixture(NormalsEstimator):
     )
 
     def fit(self, Z: Any, *, positions: Any, **run: Unpack[RunOptions]) -> DistanceCRPMixtureResult:
-        """Cluster the rows of Z, which are numbers. `positions` has their times, or coordinates."""
+        """Sample the posterior of the clusters of the rows of `Z`.
+
+        Parameters
+        ----------
+        Z : DataFrame or array-like
+            The observations, with a row for each. Every column must hold numbers, with no missing
+            values.
+        positions : array-like or DataFrame
+            Each row's time, as a number or a date, or its coordinates in columns of one unit.
+            Distances are Euclidean, and dates count in days.
+
+        Returns
+        -------
+        DistanceCRPMixtureResult
+            The draws, with methods that summarise the clusters.
+        """
         table = as_table(Z, "Z")
         kinds, places = read_positions(positions, table)
         points = read_points(table, heaps=True)

@@ -9,7 +9,8 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesnp.core import predictive
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.outcomes import warn_of_strays
@@ -32,10 +33,26 @@ _ROWS_AT_ONCE = 64
 
 
 class DPMixtureResult(MixtureResult["DPMixture"]):
-    """A fitted density. Its posterior has `num_clusters`, `concentration` and the base."""
+    """A fit of `DPMixture`.
+
+    Its posterior has `num_clusters`, the `concentration`, the learned parameters of the base
+    measure, and the `log_density` at ten training rows.
+    """
 
     def log_density(self, points: Any) -> np.ndarray:
-        """The log of the posterior mean density at each point."""
+        """Give the log of the posterior mean density.
+
+        Parameters
+        ----------
+        points : DataFrame or array-like
+            The points at which to evaluate the density, with the columns and units of the training
+            data.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each point.
+        """
 
         def log_mean(draws: np.ndarray) -> np.ndarray:
             return logsumexp(draws, axis=(0, 1)).astype(float) - np.log(draws[..., 0].size)
@@ -44,13 +61,42 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return self._measures.read(measures.log_density, own, reduce=log_mean) - self._log_volume
 
     def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
-        """The density at each point: `mean`, `lower`, `upper`. `band` is "equal" or "hdi"."""
+        """Give the density, with its band.
+
+        Parameters
+        ----------
+        points : DataFrame or array-like
+            The points at which to evaluate the density, with the columns and units of the training
+            data.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
+        """
         labels, own = self._points(points)
         found = _density(self._measures, own, bands.Band(prob, band), self._training.units)
         return bands.as_frame(found, labels)
 
     def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
-        """New rows from the posterior predictive distribution."""
+        """Draw new rows from the posterior predictive distribution.
+
+        Parameters
+        ----------
+        num_rows : int
+            The number of rows.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The new rows, with the columns of the training data.
+        """
         count = whole(1).check("num_rows", num_rows)
         shape = self._measures.log_weights.shape
         rows = self._simulate(-(-count // (shape[0] * shape[1])), seed)
@@ -59,7 +105,18 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return pd.DataFrame(self._training.units.to_user(rows[chosen]), None, self._training.names)
 
     def plot(self, columns: Any = None) -> "Figure":
-        """Draw the chains, and the density of one column or two: by default the first."""
+        """Draw the density of one column or of two, and the chains.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The columns to show. If not given, the first two.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
 
         places, draws = self._places(columns), thinned(self._measures, 400)
@@ -136,14 +193,43 @@ def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
 @documented
 @dataclass(frozen=True, kw_only=True)
 class DPMixture(MixtureEstimator):
-    """A density, and clusters, as a Dirichlet process mixture of multivariate normals."""
+    """A density and its clusters, by a Dirichlet process mixture of multivariate normals.
+
+    Each row is normal, with the mean and covariance of its cluster. The clusters' parameters come
+    from a Dirichlet process with concentration α. Its base measure has Σ ~ inverse Wishart(ν, Ψ),
+    and a mean that is N(m, Σ / λ).
+
+    References
+    ----------
+    Luo and Daniels, *BNPqte: A Bayesian Nonparametric Approach to Causal Inference on Quantiles in
+    R*, section 3 and appendix A.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> Z = bnp.datasets.three_normals(500)[["y1", "y2"]]
+    >>> fit = bnp.DPMixture().fit(Z, seed=0)
+    >>> clusters = fit.partition()
+    """
 
     _name = "dp-mixture"
     _training_type = MixtureTraining
     _result_type = DPMixtureResult
 
     def fit(self, Z: Any, **run: Unpack[RunOptions]) -> DPMixtureResult:
-        """Sample the density of the rows of Z, whose columns are numbers."""
+        """Sample the posterior of the density of the rows of `Z`.
+
+        Parameters
+        ----------
+        Z : DataFrame or array-like
+            The observations, with a row for each. Every column must hold numbers, with no missing
+            values.
+
+        Returns
+        -------
+        DPMixtureResult
+            The draws, with methods for the density and the clusters.
+        """
         return self._fit(read_points(as_table(Z, "Z")), run)
 
     def _data(self, training: MixtureTraining) -> Data:

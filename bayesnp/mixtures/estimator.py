@@ -46,24 +46,37 @@ def fixed_or_gamma(value: float | None, shape: float, rate: float) -> Any:
 class NormalsEstimator(Estimator):
     """The concentration and the base, which all mixtures of normals have."""
 
-    concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
+    concentration: float | None = setting(
+        None,
+        optional(number(0)),
+        "α, the concentration of the process. A larger α gives more clusters. Learned if not "
+        "given.",
+    )
     concentration_shape: float = setting(10.0, number(0), "The shape of a learned α's gamma prior.")
     concentration_rate: float = setting(1.0, number(0), "The rate of a learned α's gamma prior.")
     base_mean: Any = setting(
         None,
         optional(either(one_of("data"), NUMBERS)),
-        "m: a number for each column, or data for the columns' means. Learned if not given.",
+        "m, the prior mean of a cluster's mean: a number for each column, or data for the "
+        "columns' means. Learned if not given.",
     )
     base_weight: float | None = setting(
-        None, optional(number(0)), "λ: the rows that m is worth. Learned if not given."
+        None,
+        optional(number(0)),
+        "λ: the prior covariance of a cluster's mean is the cluster's covariance over λ. Learned "
+        "if not given.",
     )
     base_df: float | None = setting(
-        None, optional(number(0)), "ν of the inverse Wishart. If not given, the columns plus 2."
+        None,
+        optional(number(0)),
+        "ν, the degrees of freedom of the inverse Wishart prior of a cluster's covariance. If "
+        "not given, the number of columns plus 2.",
     )
     base_scale: Any = setting(
         None,
         optional(either(one_of("data"), COVARIANCE)),
-        "Ψ: a matrix, or data for the squared quarter ranges. Learned if not given.",
+        "Ψ, the scale of that prior: a matrix, or data for a diagonal of the columns' squared "
+        "quarter ranges. Learned if not given.",
     )
 
     def _data_at(self, points: np.ndarray, units: Units, length: int = 0) -> Data:
@@ -127,12 +140,14 @@ class _LabelSettings(Estimator):
     sampler: str = setting(
         "blocked",
         one_of(*mixture_sampler.LABEL_STEPS),
-        "blocked, neal8 (a Pólya urn, which goes row by row and so suits a CPU) or slice.",
+        "How the rows' clusters are drawn: blocked, slice, or neal8, a Pólya urn that goes row "
+        "by row and so suits a CPU.",
     )
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 2000)),
-        "Most clusters that a draw can hold. If not given, 50, or more if a default run needs it.",
+        "The truncation level: the most clusters in a draw. If not given, 50, or more if a "
+        "default run needs it.",
     )
 
 

@@ -50,21 +50,26 @@ class GroupedTraining(MixtureTraining):
 @dataclass(frozen=True, kw_only=True)
 class GroupedEstimator(NormalsEstimator):
     concentration: float | None = setting(
-        None, optional(number(0)), "γ, of the shared weights. Learned if not given."
+        None,
+        optional(number(0)),
+        "γ, the concentration of the shared weights. A larger γ gives more clusters. Learned if "
+        "not given.",
     )
     concentration_shape: float = setting(10.0, number(0), "The shape of a learned γ's gamma prior.")
     concentration_rate: float = setting(5.0, number(0), "The rate of a learned γ's gamma prior.")
     similarity: float | None = setting(
         None,
         optional(number(0)),
-        "α: the rows that the shared weights are worth to a group. Learned if not given.",
+        "α, the concentration of each group's Dirichlet process. A larger α keeps a group's "
+        "weights closer to the shared ones. Learned if not given.",
     )
     similarity_shape: float = setting(1.0, number(0), "The shape of a learned α's gamma prior.")
     similarity_rate: float = setting(0.02, number(0), "The rate of a learned α's gamma prior.")
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 2000)),
-        "Most clusters that a draw can hold. If not given, 25, or more if a default run needs it.",
+        "The truncation level: the most clusters in a draw. If not given, 25, or more if a "
+        "default run needs it.",
     )
 
     _training_type = GroupedTraining

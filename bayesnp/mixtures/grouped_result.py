@@ -31,20 +31,64 @@ class GroupedResult(MixtureResult[E]):
     _training: GroupedTraining
 
     def log_density(self, points: Any, group: Any = None) -> np.ndarray:
-        """The log of the posterior mean density at each point.
+        """Give the log of the posterior mean density of each point in its group.
 
-        `group` is a label for each point, or one for all. Without it, they are of a new group.
+        Parameters
+        ----------
+        points : DataFrame or array-like
+            The points at which to evaluate the density, with the columns and units of the training
+            data.
+        group : label or array-like, optional
+            Each point's group, or one label for all. If not given, the points belong to a new
+            group.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each point.
         """
         return self._log_mean(self._measures, self._points(points, group)[1]) - self._log_volume
 
     def density(
         self, points: Any, group: Any = None, prob: float = 0.9, band: str = "equal"
     ) -> pd.DataFrame:
-        """The density at each point, in its `group`: `mean`, `lower`, `upper`."""
+        """Give the density of each point in its group, with its band.
+
+        For a new group, the band is that of the average density of such groups.
+
+        Parameters
+        ----------
+        points : DataFrame or array-like
+            The points at which to evaluate the density, with the columns and units of the training
+            data.
+        group : label or array-like, optional
+            Each point's group, or one label for all. If not given, the points belong to a new
+            group.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
+        """
         return self._density(*self._points(points, group), bands.Band(prob, band))
 
     def plot(self, column: Any = None) -> "Figure":
-        """Draw the chains, and each group's density of one column: by default the first."""
+        """Draw each group's density of one column, and the chains.
+
+        Parameters
+        ----------
+        column : str, optional
+            The column to show. If not given, the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
 
         training, place = self._training, [self._place(column)]

@@ -7,7 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.grouped import GroupedEstimator, GroupedTraining
 from bayesnp.mixtures.grouped_result import GroupedResult
@@ -16,7 +17,11 @@ from bayesnp.models.mixtures import hierarchical_sampler
 
 
 class HierarchicalDPMixtureResult(GroupedResult["HierarchicalDPMixture"]):
-    """Fitted densities of groups. Its posterior has `num_clusters`, `similarity` and the base."""
+    """A fit of `HierarchicalDPMixture`.
+
+    Its posterior has `num_clusters`, the `concentration`, the `similarity`, and the learned
+    parameters of the base measure.
+    """
 
     @cached_property
     def _measures(self) -> Measures:
@@ -33,13 +38,44 @@ class HierarchicalDPMixtureResult(GroupedResult["HierarchicalDPMixture"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class HierarchicalDPMixture(GroupedEstimator):
-    """A density for each group: the groups share normal clusters, each at its own weights."""
+    """A density for each group, from normal clusters that all groups share.
+
+    Shared weights β break a stick with concentration γ, and each group's weights are Dirichlet(αβ).
+    So a small group borrows strength from the others.
+
+    References
+    ----------
+    Teh, Jordan, Beal and Blei, *Hierarchical Dirichlet processes*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> rng, ward = np.random.default_rng(0), np.repeat(list("ABCDEF"), 100)
+    >>> stay = rng.normal(4 + 5 * rng.binomial(1, np.where(ward < "D", 0.15, 0.6)))
+    >>> fit = bnp.HierarchicalDPMixture().fit(stay, group=ward, seed=0)
+    >>> density = fit.density([4, 9], group="A")
+    """
 
     _name = "hierarchical-dp-mixture"
     _result_type = HierarchicalDPMixtureResult
 
     def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> HierarchicalDPMixtureResult:
-        """Sample the densities of the rows of Z, which are numbers. `group` has a label a row."""
+        """Sample the posterior of each group's density of the rows of `Z`.
+
+        Parameters
+        ----------
+        Z : DataFrame or array-like
+            The observations, with a row for each. Every column must hold numbers, with no missing
+            values.
+        group : array-like
+            The label of each row's group.
+
+        Returns
+        -------
+        HierarchicalDPMixtureResult
+            The draws, with methods for the densities and the clusters.
+        """
         return self._fit(GroupedTraining.read(Z, group), run)
 
     def _sampler(self, training: Any) -> Sampler:

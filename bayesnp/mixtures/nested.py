@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import number, optional, redefault, setting
 from bayesnp.kernels.block import Data
@@ -23,7 +24,11 @@ from bayesnp.summaries.arrays import by_draw, by_pair, thinned
 
 
 class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
-    """Clusters of groups, and their densities. Its posterior has `num_group_clusters`."""
+    """A fit of `NestedDPMixture`.
+
+    Its posterior has `num_group_clusters` and `group_concentration`, beside the variables of a
+    hierarchical mixture.
+    """
 
     _tables = (
         *GroupedResult._tables,
@@ -33,16 +38,40 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
     )
 
     def group_cluster_counts(self) -> pd.Series:
-        """The posterior probability of each number of distinct distributions."""
+        """Give the posterior of the number of distinct distributions among the groups.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each number.
+        """
         return diagnostics.shares(self._groups["posterior"]["num_group_clusters"])
 
     def group_partition(self, loss: str = "vi") -> pd.Series:
-        """Each group's cluster of groups, 0 the largest. `loss` is as for `partition`."""
+        """Give a point estimate of the clusters of groups.
+
+        Parameters
+        ----------
+        loss : {"vi", "binder"}, default "vi"
+            The loss to minimise: the variation of information, or Binder's count of the pairs that
+            are wrongly together or apart.
+
+        Returns
+        -------
+        pandas.Series
+            Each group's cluster, numbered from 0 for the largest.
+        """
         clusters = partitions.least_loss(self._classes(1000), loss)
         return pd.Series(clusters, self._training.groups.index, name="group_cluster")
 
     def group_coclustering(self) -> pd.DataFrame:
-        """The chance that two groups have the same distribution."""
+        """Give the probability that each two groups have the same distribution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of groups by groups.
+        """
         index = self._training.groups.index
         if len(index) > partitions.MOST_ITEMS:
             raise InputError(f"{len(index):,} groups make too many pairs. Use group_partition().")
@@ -79,12 +108,33 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class NestedDPMixture(GroupedEstimator):
-    """Clusters of groups that have one distribution, which is a mixture of normals."""
+    """Clusters of groups that have the same distribution.
+
+    The groups are clustered by a Dirichlet process with concentration κ. Each cluster of groups has
+    one set of weights, which is Dirichlet(αβ), over normal components that all groups share.
+
+    References
+    ----------
+    Yang, *Nonparametric Bayes Models for High-Dimensional and Sparse Data*, section 1.3.3, after
+    Rodríguez, Dunson and Gelfand.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> rng, ward = np.random.default_rng(0), np.repeat(list("ABCDEF"), 100)
+    >>> stay = rng.normal(4 + 5 * rng.binomial(1, np.where(ward < "D", 0.15, 0.6)))
+    >>> fit = bnp.NestedDPMixture().fit(stay, group=ward, seed=0)
+    >>> alike = fit.group_partition()
+    """
 
     similarity_shape: float = redefault(GroupedEstimator, "similarity_shape", 10.0)
     similarity_rate: float = redefault(GroupedEstimator, "similarity_rate", 5.0)
     group_concentration: float | None = setting(
-        None, optional(number(0)), "κ, of the clusters of groups. Learned if not given."
+        None,
+        optional(number(0)),
+        "κ, the concentration of the Dirichlet process that clusters the groups. A larger κ "
+        "gives more distinct distributions. Learned if not given.",
     )
     group_concentration_shape: float = setting(2.0, number(0), "The shape of κ's gamma prior.")
     group_concentration_rate: float = setting(2.0, number(0), "The rate of κ's gamma prior.")
@@ -96,7 +146,21 @@ class NestedDPMixture(GroupedEstimator):
     )
 
     def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> NestedDPMixtureResult:
-        """Cluster the groups of the rows of Z, which are numbers. `group` has a label a row."""
+        """Sample the posterior of the clusters of groups, and of their densities.
+
+        Parameters
+        ----------
+        Z : DataFrame or array-like
+            The observations, with a row for each. Every column must hold numbers, with no missing
+            values.
+        group : array-like
+            The label of each row's group.
+
+        Returns
+        -------
+        NestedDPMixtureResult
+            The draws, with methods for the clusters of groups and for the densities.
+        """
         return self._fit(GroupedTraining.read(Z, group), run)
 
     def _sampler(self, training: Any) -> Sampler:

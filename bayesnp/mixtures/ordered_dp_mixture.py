@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_ndtr
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.core.room import Room
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.groups import Groups
@@ -53,37 +54,109 @@ class OrderedTraining(ColumnTraining):
 
 
 class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
-    """Each group's distribution. Each `band` is "equal" (equal-tailed) or "hdi"."""
+    """A fit of `OrderedDPMixture`.
+
+    Its posterior has each `shift` of the mean from one group to the next, `num_clusters`, the
+    `concentration`, and the `log_density` at ten training rows.
+    """
 
     _training: OrderedTraining
     _tables = ("prob_equal", "shifts", "quantile", "cdf", "cluster_counts")
 
     def prob_equal(self, tolerance: float = 0.05) -> pd.Series:
-        """For each group but the first, the chance that it is as the one before.
+        """Give the probability that each group's distribution equals that of the group before.
 
-        That is, the clusters that move between them have a weight below `tolerance` in all.
+        Parameters
+        ----------
+        tolerance : float, default 0.05
+            Two groups count as equal if the clusters whose means differ between them have a total
+            weight below this.
+
+        Returns
+        -------
+        pandas.Series
+            A probability for each group but the first.
         """
         same = self._recorded["moved"] < PROBABILITY.check("tolerance", tolerance)
         return pd.Series(same.mean((0, 1)), self._training.groups.index[1:], name="prob_equal")
 
     def shifts(self, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
-        """Each later group's mean less that of the one before: `mean`, `lower` and `upper`."""
+        """Give each group's mean less that of the group before, in the units of the outcome.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, for each group but the first.
+        """
         found = Band(prob, band)(self._groups["posterior"]["shift"].to_numpy())
         return bands.as_frame(found, self._training.groups.index[1:])
 
     def log_density(self, points: Any, *, group: Any) -> np.ndarray:
-        """The log of the posterior mean density at each point. One label may serve them all."""
+        """Give the log of the posterior mean density of each point in its group.
+
+        Parameters
+        ----------
+        points : array-like
+            Values of the outcome.
+        group : label or array-like
+            Each point's group, or one label for all. It must be a group of the training data.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each point.
+        """
         return self._log_densities(*self._points(points, group)[1:])
 
     def density(
         self, points: Any, prob: float = 0.9, band: str = "equal", *, group: Any
     ) -> pd.DataFrame:
-        """The density at each point, in its group: `mean`, `lower` and `upper`."""
+        """Give the density of each point in its group, with its band.
+
+        Parameters
+        ----------
+        points : array-like
+            Values of the outcome.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+        group : label or array-like
+            Each point's group, or one label for all. It must be a group of the training data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
+        """
         labels, codes, values = self._points(points, group)
         return bands.as_frame(self._densities(codes, values, Band(prob, band)), labels)
 
     def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
-        """The distribution function by (group, y): `mean`, `lower` and `upper`."""
+        """Give each group's distribution function.
+
+        Parameters
+        ----------
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (group, y).
+        """
         y, labels = outcome_grid(grid, self._training.values), list(self._training.groups.labels)
         found = self._shares_below(np.arange(len(labels))[:, None], y, Band(prob, band))
         return bands.as_dataset(found, group=labels, y=y)
@@ -91,7 +164,24 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
-        """The quantiles by (group, quantile): `mean`, `lower` and `upper`."""
+        """Give each group's quantiles.
+
+        Parameters
+        ----------
+        probs : float or array-like, optional
+            The probabilities whose quantiles are wanted. The default is 0.1, 0.25, 0.5, 0.75 and
+            0.9.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (group,
+            quantile).
+        """
         levels, labels = (
             np.array(PROBABILITIES.check("probs", probs)),
             list(self._training.groups.labels),
@@ -100,11 +190,23 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         return bands.as_dataset(found, group=labels, quantile=levels)
 
     def cluster_counts(self) -> pd.Series:
-        """The posterior probability of each number of occupied clusters."""
+        """Give the posterior of the number of occupied clusters.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each number.
+        """
         return diagnostics.shares(self._groups["posterior"]["num_clusters"])
 
     def plot(self) -> "Figure":
-        """Draw the chains, and each group's distribution function over that of its rows."""
+        """Draw each group's fitted and empirical distribution functions, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import ordered_plots
 
         training, traces = (
@@ -162,21 +264,54 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class OrderedDPMixture(Estimator):
-    """An outcome's distribution in ordered groups, which can only rise from one to the next."""
+    """Stochastically ordered distributions of an outcome in ordered groups, such as doses.
 
-    decreasing: bool = setting(False, SWITCH, "The outcome can only fall.")
+    All groups have the same normal clusters, with the same weights and variances. From one group to
+    the next, a cluster's mean either stays or rises by a half-normal step.
+
+    References
+    ----------
+    Dunson and Peddada, *Bayesian nonparametric inference on stochastic ordering*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> dose = np.repeat([0, 10, 50], 80)
+    >>> y = np.random.default_rng(0).normal(2 * (dose == 50))
+    >>> fit = bnp.OrderedDPMixture().fit(y, group=dose, seed=0)
+    >>> equal = fit.prob_equal()
+    """
+
+    decreasing: bool = setting(
+        False, SWITCH, "Assume that the outcome can only fall from one group to the next, not rise."
+    )
     equal_prob: float = setting(
-        0.5, PROBABILITY, "The prior chance that no cluster may move between two neighbours."
+        0.5,
+        PROBABILITY,
+        "The prior probability that no cluster's mean may change between two neighbouring groups.",
     )
-    local_prob: float = setting(0.75, PROBABILITY, "Otherwise, each cluster's chance to move.")
+    local_prob: float = setting(
+        0.75,
+        PROBABILITY,
+        "Where means may change, the prior probability that each cluster's mean does.",
+    )
     step_scale: float = setting(
-        1.0, number(0), "The scale of a move's half-normal prior, in quarters of y's range."
+        1.0,
+        number(0),
+        "The scale of the half-normal prior of such a change, in quarters of y's range.",
     )
-    concentration: float | None = setting(None, optional(number(0)), "α. Learned if not given.")
+    concentration: float | None = setting(
+        None,
+        optional(number(0)),
+        "α, the concentration of the Dirichlet process. A larger α gives more clusters. Learned "
+        "if not given.",
+    )
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 2000)),
-        "Most clusters that a draw can hold. If not given, 25, or more if a default run needs it.",
+        "The truncation level: the most clusters in a draw. If not given, 25, or more if a "
+        "default run needs it.",
     )
 
     _name = "ordered-dp-mixture"
@@ -187,7 +322,21 @@ class OrderedDPMixture(Estimator):
     )
 
     def fit(self, y: Any, *, group: Any, **run: Unpack[RunOptions]) -> OrderedDPMixtureResult:
-        """Sample each group's distribution. `group` is numbers, or an ordered categorical."""
+        """Sample the posterior of each group's distribution of `y`.
+
+        Parameters
+        ----------
+        y : array-like
+            The outcome of each row, as a number.
+        group : array-like
+            Each row's group, as numbers, dates or an ordered categorical. Only the order counts,
+            and there may be up to 50 groups.
+
+        Returns
+        -------
+        OrderedDPMixtureResult
+            The draws, with methods that compare the groups.
+        """
         table, outcome = read_column(y, "y")
         groups, values = _ordered_groups(group, table), outcome.to_numpy(copy=True)
         warn_of_point_mass(outcome)

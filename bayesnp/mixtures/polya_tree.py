@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
@@ -36,35 +37,103 @@ _CROWDED_ROWS, _CROWDED_SHARE = 15, 0.1
 
 
 class PolyaTreeResult(ColumnResult["PolyaTree"]):
-    """A fitted density. Each `band` is "equal" (equal-tailed) or "hdi"."""
+    """A fit of `PolyaTree`.
+
+    Its posterior has `center`, `spread`, `concentration`, `growth`, and the `log_density` at ten
+    training rows.
+    """
 
     _tables = ("quantile", "cdf")
     _text_columns = ()
 
     def log_density(self, points: Any) -> np.ndarray:
-        """The log of the posterior mean density at each point."""
+        """Give the log of the posterior mean density.
+
+        Parameters
+        ----------
+        points : array-like
+            Values of the outcome.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each point.
+        """
         values = read_column(points, "points", self._training.name)[1]
         return self._log_densities(0, values.to_numpy())
 
     def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
-        """The density at each point: `mean`, `lower` and `upper`."""
+        """Give the density, with its band.
+
+        Parameters
+        ----------
+        points : array-like
+            Values of the outcome.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
+        """
         values = read_column(points, "points", self._training.name)[1]
         return bands.as_frame(self._densities(0, values.to_numpy(), Band(prob, band)), values.index)
 
     def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
-        """The distribution function by y: `mean`, `lower` and `upper`."""
+        """Give the distribution function.
+
+        Parameters
+        ----------
+        grid : array-like, optional
+            The values of the outcome at which to evaluate, in its units. If not given, 100 values
+            that span the training outcomes.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with the dimension y.
+        """
         y = outcome_grid(grid, self._training.values)
         return bands.as_dataset(self._shares_below(0, y, Band(prob, band)), y=y)
 
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
-        """The quantiles: `mean`, `lower` and `upper`."""
+        """Give quantiles of the distribution.
+
+        Parameters
+        ----------
+        probs : float or array-like, optional
+            The probabilities whose quantiles are wanted. The default is 0.1, 0.25, 0.5, 0.75 and
+            0.9.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with the dimension quantile.
+        """
         levels = np.array(PROBABILITIES.check("probs", probs))
         return bands.as_dataset(self._quantiles(0, levels, Band(prob, band)), quantile=levels)
 
     def plot(self) -> "Figure":
-        """Draw the chains, and the density over a histogram."""
+        """Draw the density over a histogram, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.mixtures import plots
 
         values = self._training.values
@@ -96,22 +165,46 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class PolyaTree(Estimator):
-    """The density of one column, as a normal that the data may reshape at every scale."""
+    """The density of one column, by a mixture of Pólya trees that are centred on a normal.
 
-    depth: int = setting(7, whole(1, 12), "Times that the normal's quantiles are halved.")
+    Level m of the tree cuts the normal into 2ᵐ cells of equal probability. At that level, a cell
+    gives a Beta(c mʳ, c mʳ) share of its mass to its lower half. The draws are exact and
+    independent.
+
+    References
+    ----------
+    Hanson, *Inference for mixtures of finite Polya tree models*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> y = np.random.default_rng(0).gamma(3, 2, 500)
+    >>> fit = bnp.PolyaTree().fit(y, seed=0)
+    >>> quantiles = fit.quantile([0.5, 0.9])
+    """
+
+    depth: int = setting(
+        7, whole(1, 12), "Number of levels of the tree. The last has 2^depth cells."
+    )
     concentration: float | None = setting(
-        None, optional(number(0)), "c. The larger, the nearer to the normal. Learned if not given."
+        None,
+        optional(number(0)),
+        "c: a larger c keeps the density closer to the normal. Learned if not given.",
     )
     growth: float | None = setting(
         None,
         optional(number(0, 8)),
-        "r of c mʳ at level m. The larger, the smoother. Learned if not given.",
+        "r: the Beta shapes at level m are c mʳ, so a larger r gives a smoother density. Learned "
+        "if not given.",
     )
     center: float | None = setting(
         None, optional(number(-math.inf)), "The normal's mean, in y's units. Learned if not given."
     )
     spread: float | None = setting(
-        None, optional(number(0)), "Its standard deviation, in y's units. Learned if not given."
+        None,
+        optional(number(0)),
+        "The normal's standard deviation, in y's units. Learned if not given.",
     )
 
     _name = "polya-tree"
@@ -120,7 +213,18 @@ class PolyaTree(Estimator):
     _keepable: ClassVar = {"log_density": ("log_masses",)} | dict.fromkeys(_PARAMETERS, ())
 
     def fit(self, y: Any, **run: Unpack[RunOptions]) -> PolyaTreeResult:
-        """Sample the density of y."""
+        """Sample the posterior of the density of `y`.
+
+        Parameters
+        ----------
+        y : array-like
+            The observations, as numbers.
+
+        Returns
+        -------
+        PolyaTreeResult
+            The draws, with methods for the density and its quantiles.
+        """
         table, outcome = read_column(y, "y")
         if np.ptp(values := outcome.to_numpy(copy=True)) == 0:
             raise InputError("y has one value only, so it has no density. Check the column.")

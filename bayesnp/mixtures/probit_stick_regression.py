@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.core.result import Result
 from bayesnp.core.room import Room
 from bayesnp.errors import InputError
@@ -40,18 +41,45 @@ _LEAST_VARIANCE = 1e-8
 
 
 class ProbitStickResult(DensityRegressionResult):
-    """A fitted conditional distribution, and the columns that shape it."""
+    """A fit of `ProbitStickRegression`.
+
+    Its posterior has `num_clusters`, the number of included columns `num_columns`, the
+    `mean_log_density`, and the `log_density` at ten training rows.
+    """
 
     estimator: Any
     _tables = ("inclusion", *DensityRegressionResult._tables)
 
     def inclusion(self) -> pd.Series:
-        """The probability that each column acts on a cluster's weight or on its mean."""
+        """Give the probability that each column acts on an occupied cluster's weight or mean.
+
+        A text column acts if any of its levels does.
+
+        Returns
+        -------
+        pandas.Series
+            A probability for each column.
+        """
         names = pd.Index(self._training.design.encoder.names, name="column")
         return pd.Series(self._in_use.mean((0, 1)), names, name="inclusion")
 
     def log_density(self, X: Any, y: Any) -> np.ndarray:
-        """The log of the posterior mean density of each row's y."""
+        """Give the log of the posterior predictive density of each row's outcome.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The outcome of each row, as a number.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
         outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
         points = np.column_stack([self._rows(X)[1], outcome])
         found = self._measures.read(measures.conditional_log_density, points, reduce=log_mean)
@@ -96,23 +124,51 @@ class ProbitStickResult(DensityRegressionResult):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class ProbitStickRegression(Estimator):
-    """The whole distribution of an outcome, and which of many predictors shape it."""
+    """The whole distribution of an outcome, and which of many predictors shape it.
+
+    The model is a mixture of linear regressions whose weights depend on the predictors. Stick h
+    keeps the share Φ(αₕ − Σⱼ ψₕⱼ abs(xⱼ − Γₕⱼ)) of the weight that reaches it. Spike-and-slab
+    priors select the predictors.
+
+    References
+    ----------
+    Chung and Dunson, *Nonparametric Bayes conditional distribution modeling with variable
+    selection*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((300, 6))
+    >>> y = rng.normal(np.where(rng.random(300) < X[:, 0], 2, -1), 0.4)
+    >>> fit = bnp.ProbitStickRegression().fit(X, y, seed=0)
+    >>> included = fit.inclusion()
+    """
 
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 200)),
-        "Most sticks, each a regression. If not given, 10, or more if a default run needs it.",
+        "The truncation level: the most regressions in the mixture. If not given, 10, or more if "
+        "a default run needs it.",
     )
     inclusion_prob: float | None = setting(
-        None, optional(PROBABILITY), "A term's prior chance to be included. Learned if not given."
+        None,
+        optional(PROBABILITY),
+        "The prior probability that a term is included. A term is a numeric column, or a level "
+        "of a text column. Learned if not given.",
     )
     local_prob: float | None = setting(
         None,
         optional(PROBABILITY),
-        "An included term's chance to act on a stick's weight, or mean. Learned if not given.",
+        "The prior probability that an included term acts on one cluster's weight, and likewise "
+        "on its mean. Learned if not given.",
     )
     decay_scale: float = setting(
-        3.0, number(0), "The scale of ψ's half-normal prior, per quarter of a term's range."
+        3.0,
+        number(0),
+        "The scale of ψ's half-normal prior, per quarter of a term's range. A larger one lets "
+        "the weights change more sharply.",
     )
 
     _name = "probit-stick-regression"
@@ -123,7 +179,21 @@ class ProbitStickRegression(Estimator):
     ) | dict.fromkeys(("num_clusters", "num_columns", "mean_log_density"), ())
 
     def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> ProbitStickResult:
-        """Sample the distribution of y given X."""
+        """Sample the posterior of the distribution of `y`, given `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation and no missing values. A text column
+            becomes an indicator for each level.
+        y : array-like
+            The outcome of each row, as a number.
+
+        Returns
+        -------
+        ProbitStickResult
+            The draws, with methods for conditional densities and for the columns' inclusion.
+        """
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         design, matrix = Design.learn(table)

@@ -48,11 +48,30 @@ class MixtureResult(Result[E, Any]):
         """The log density of some training rows in each draw, in the user's units."""
 
     def cluster_counts(self) -> pd.Series:
-        """The posterior probability of each number of occupied clusters."""
+        """Give the posterior of the number of occupied clusters.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each number.
+        """
         return diagnostics.shares(self._groups["posterior"]["num_clusters"])
 
     def coclustering(self, rows: Any = None, *, seed: int | None = None) -> pd.DataFrame:
-        """The chance that two training rows share a cluster, for all rows or these positions."""
+        """Give the probability that each two training rows share a cluster.
+
+        Parameters
+        ----------
+        rows : array-like of int, optional
+            The positions of up to 10,000 training rows. If not given, all rows.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of rows by rows.
+        """
         try:
             chosen = np.arange(len(self._training.points))[slice(None) if rows is None else rows]
         except (IndexError, TypeError):
@@ -67,10 +86,23 @@ class MixtureResult(Result[E, Any]):
         return by_pair(shares, labels)
 
     def partition(self, loss: str = "vi", *, seed: int | None = None) -> pd.Series:
-        """Each training row's cluster, 0 the largest, at the least expected loss found.
+        """Give a point estimate of the clusters of the training rows.
 
-        "vi" is the variation of information, and "binder" the number of pairs that are
-        wrongly together or apart.
+        A greedy search over 400 draws minimises the posterior expected loss, so the minimum may be
+        a local one.
+
+        Parameters
+        ----------
+        loss : {"vi", "binder"}, default "vi"
+            The loss to minimise: the variation of information, or Binder's count of the pairs that
+            are wrongly together or apart.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        pandas.Series
+            Each row's cluster, numbered from 0 for the largest.
         """
         clusters = partitions.least_loss(self._labels(slice(None), 400, seed), loss)
         return pd.Series(clusters, pd.Index(self._training.row_labels, name="row"), name="cluster")

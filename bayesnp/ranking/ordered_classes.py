@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
@@ -27,14 +28,50 @@ from bayesnp.summaries import partitions
 @documented
 @dataclass(frozen=True)
 class OrderedClasses(Estimator):
-    """Classes of groups whose distributions of a latent score are stochastically ordered."""
+    """A ranking of groups by their whole distributions, with ties.
 
-    max_classes: int = setting(20, whole(2, 255), "K: the number of classes, some of them empty.")
-    max_atoms: int = setting(24, whole(2, 255), "Most atoms of a distribution, and most kernels.")
-    class_prior: Any = setting((1.0, 1.0), GAMMA, "The gamma shape and rate of the classes' α₁.")
-    atom_prior: Any = setting((1.0, 1.0), GAMMA, "Those of the atoms' α₂.")
-    kernel_prior: Any = setting((1.0, 1.0), GAMMA, "Those of the kernels' α₀.")
-    slope_variance: float = setting(10.0, number(0), "The prior variance of a predictor's slopes.")
+    Each group belongs to one of K classes. Each class has a mixture distribution of a latent score,
+    and these are stochastically ordered. Groups in one class are tied.
+
+    References
+    ----------
+    Yang, *Nonparametric Bayes Models for High-Dimensional and Sparse Data*, chapter 3.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.procedures(20, 50)
+    >>> fit = bnp.OrderedClasses().fit(table.filter(like="y"), group=table["procedure"], seed=0)
+    >>> ranking = fit.ranking()
+    """
+
+    max_classes: int = setting(
+        20, whole(2, 255), "K, the number of ordered classes, some of which may be empty."
+    )
+    max_atoms: int = setting(
+        24,
+        whole(2, 255),
+        "The truncation level of the mixture of locations (atoms), and of the mixture of "
+        "variances (kernels).",
+    )
+    class_prior: Any = setting(
+        (1.0, 1.0),
+        GAMMA,
+        "The shape and rate of the gamma prior of α₁, the concentration of the classes' weights.",
+    )
+    atom_prior: Any = setting(
+        (1.0, 1.0),
+        GAMMA,
+        "The shape and rate of the gamma prior of α₂, the concentration of the atoms' weights.",
+    )
+    kernel_prior: Any = setting(
+        (1.0, 1.0),
+        GAMMA,
+        "The shape and rate of the gamma prior of α₀, the concentration of the kernels' weights.",
+    )
+    slope_variance: float = setting(
+        10.0, number(0), "The prior variance of the slopes of a standardised group predictor."
+    )
 
     _name = "ordered-classes"
     _training_type = OrderedTraining
@@ -47,7 +84,24 @@ class OrderedClasses(Estimator):
     def fit(
         self, Y: Any, *, group: Any, group_predictors: Any = None, **run: Unpack[RunOptions]
     ) -> OrderedClassesResult:
-        """Sample the classes, from continuous or binary outcomes Y that rise with the score."""
+        """Sample the posterior of the groups' classes.
+
+        Parameters
+        ----------
+        Y : DataFrame or array-like
+            One or more continuous or binary outcomes, with a row for each subject. Values may be
+            missing. Every outcome must rise with what is ranked, so reverse those that fall.
+        group : array-like
+            The label of each subject's group.
+        group_predictors : DataFrame, optional
+            Predictors of a group's class. The table is indexed by group, or has a row for each
+            subject and one value within each group.
+
+        Returns
+        -------
+        OrderedClassesResult
+            The draws, with methods that rank and compare the groups.
+        """
         table = as_table(Y, "Y")
         groups = Groups.read(group, "group", table)
         if not 2 <= len(groups.labels) <= partitions.MOST_ITEMS:

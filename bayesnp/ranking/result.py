@@ -49,12 +49,29 @@ class OrderedTraining:
 
 
 class OrderedClassesResult(Result[Any, OrderedTraining]):
-    """A ranking. The score is the only outcome, or else is standardised over all subjects."""
+    """A fit of `OrderedClasses`.
+
+    With one continuous outcome, the score is that outcome. Otherwise it is latent, and is
+    standardised over all subjects. The posterior has `num_classes`, the `concentration`, each
+    group's mean `score`, and any `loadings`.
+    """
 
     _tables = ("ranking", "prob_less", "prob_equal", "class_counts", "density")
 
     def ranking(self, prob: float = 0.9) -> pd.DataFrame:
-        """By group: `rank`, 1 the lowest, `rows`, and the score's `mean`, `lower` and `upper`."""
+        """Give the ranking of least expected loss that a local search finds, with the mean scores.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each group, its `rank`, where 1 is the lowest and ties share a number; its number of
+            `rows`; and the posterior `mean`, `lower` and `upper` of its mean score.
+        """
         groups = self._training.groups
         table = bands.as_frame(Band(prob)(self._scores), groups.index)
         table.insert(0, "rows", np.bincount(groups.codes))
@@ -62,7 +79,22 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         return table
 
     def risk(self, ranking: Any = None) -> float:
-        """Equation 3.12's expected loss of a number for each group, or of the best ranking."""
+        """Give the posterior expected loss of a ranking.
+
+        The loss is that of equation 3.12 of Yang's thesis: 2 for a pair in the wrong order, and 1
+        for a wrong tie or a missed one.
+
+        Parameters
+        ----------
+        ranking : Series or DataFrame, optional
+            A number for each group, indexed by group, or a table with the column `rank`. If not
+            given, that of the method `ranking`.
+
+        Returns
+        -------
+        float
+            The expected loss.
+        """
         if ranking is None:
             return rankings.risk(self._less, self._ranks)
         groups = self._training.groups
@@ -71,19 +103,52 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         return rankings.risk(self._less, as_numbers(table.frame, "ranking", table).to_numpy())
 
     def prob_less(self) -> pd.DataFrame:
-        """The chance that the row's group is in a lower class than the column's."""
+        """Give the probability that one group is in a lower class than another.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table of groups by groups. A cell is the probability that its row's group is lower
+            than its column's.
+        """
         return by_pair(self._less.copy(), self._training.groups.index)
 
     def prob_equal(self) -> pd.DataFrame:
-        """The chance that two groups share a class."""
+        """Give the probability that each two groups share a class.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of groups by groups.
+        """
         return by_pair((1 - self._less - self._less.T).clip(0), self._training.groups.index)
 
     def class_counts(self) -> pd.Series:
-        """The posterior probability of each number of occupied classes."""
+        """Give the posterior of the number of occupied classes.
+
+        Returns
+        -------
+        pandas.Series
+            The probability of each number.
+        """
         return diagnostics.shares(self._groups["posterior"]["num_classes"])
 
     def density(self, grid: Any = None, prob: float = 0.9) -> xr.Dataset:
-        """Each group's density of the score, by (group, score): `mean`, `lower` and `upper`."""
+        """Give each group's density of the score, from 500 draws.
+
+        Parameters
+        ----------
+        grid : array-like, optional
+            The scores at which to evaluate. If not given, 100 values that span their usual range.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (group,
+            score).
+        """
         band = Band(prob)
         usual = np.array([-3.0, 3]) if self._training.is_factor else self._training.values
         scores = outcome_grid(grid, usual[~np.isnan(usual)])
@@ -97,7 +162,13 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         )
 
     def plot(self) -> "Figure":
-        """Draw both matrices of probabilities, the groups' mean scores, and the chains."""
+        """Draw `prob_less` and `prob_equal` as heat maps, the groups' mean scores, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.ranking import plots
 
         table = self.ranking().sort_values(["rank", "mean"])

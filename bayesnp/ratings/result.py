@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 
 class ScaleUsageResult(Result[Any, Ratings]):
-    """A fit of ratings. Its posterior has `cutpoints`, and the latents' `mean` and `covariance`."""
+    """A fit of `ScaleUsage`.
+
+    Its posterior has the `cutpoints`, and the `mean` and `covariance` of the latent answers. All
+    are in latent units, in which the end cutpoints are ±`cutpoint_bound`.
+    """
 
     _tables = (
         "means",
@@ -39,30 +43,71 @@ class ScaleUsageResult(Result[Any, Ratings]):
 
     @property
     def levels(self) -> np.ndarray:
-        """The scale, from its lowest answer."""
+        """The answers of the scale, from the lowest to the highest."""
         return np.array(self._training.levels)
 
     def means(self, prob: float = 0.9) -> pd.DataFrame:
-        """Each question's latent mean μ: `mean`, `lower` and `upper`."""
+        """Give each question's latent mean, μ.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by question.
+        """
         return bands.as_frame(Band(prob)(self._draws("mean")), self._questions)
 
     def cutpoints(self, prob: float = 0.9) -> pd.DataFrame:
-        """The upper end of each level but the last: `mean`, `lower` and `upper`."""
+        """Give the cutpoint above each level but the last, in latent units.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by level.
+        """
         index = pd.Index(self.levels[:-1], name="level")
         return bands.as_frame(Band(prob)(self._draws("cutpoints")), index)
 
     def covariance(self) -> pd.DataFrame:
-        """The posterior mean of Σ."""
+        """Give the posterior mean of Σ, the covariance of the latent answers.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of questions by questions.
+        """
         return self._by_question(self._covariances.mean((0, 1)))
 
     def correlation(self) -> pd.DataFrame:
-        """The posterior mean of the correlations in Σ, which are free of scale usage."""
+        """Give the posterior mean of the correlations in Σ, which are adjusted for scale usage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A symmetric table of questions by questions.
+        """
         draws = self._covariances
         scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
         return self._by_question((draws / scales[..., None] / scales[..., None, :]).mean((0, 1)))
 
     def respondents(self) -> pd.DataFrame:
-        """The posterior means and standard deviations of each `location` τ and `scale` σ."""
+        """Summarise how each respondent uses the scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each respondent, the posterior means of the `location` τ and the `scale` σ, and
+            their standard deviations `location_sd` and `scale_sd`.
+        """
         means, within = (self._chains.state[f"private.habits.{k}"] for k in ("mean", "variance"))
         mean = means.mean(0, dtype=float)
         sd = np.sqrt(within.mean(0, dtype=float) + means.var(0))
@@ -70,20 +115,53 @@ class ScaleUsageResult(Result[Any, Ratings]):
         return pd.DataFrame(columns, self._rows)
 
     def answer_probabilities(self) -> pd.DataFrame:
-        """The posterior probability of each level, for each missing answer."""
+        """Give the posterior probability of each level, for each missing answer.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each level, indexed by (row, question).
+        """
         rows, questions = np.nonzero(~self._training.answered)
         index = pd.MultiIndex.from_arrays([self._rows[rows], self._questions[questions]])
         return pd.DataFrame(self._chances, index, self.levels)
 
     def impute(self, kind: str = "median") -> pd.DataFrame:
-        """The ratings, with each missing answer at its posterior "median" or "mode"."""
+        """Fill in each missing answer.
+
+        Parameters
+        ----------
+        kind : {"median", "mode"}, default "median"
+            The summary of an answer's posterior that is used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The completed table of ratings.
+        """
         chances, codes = self._chances, self._training.codes.copy()
         is_median = one_of("median", "mode").check("kind", kind) == "median"
         codes[codes < 0] = (chances.cumsum(1) >= 0.5 if is_median else chances).argmax(1)
         return pd.DataFrame(self.levels[codes], self._rows, self._training.questions)
 
     def answer_frequencies(self, prob: float = 0.9, *, seed: int | None = None) -> pd.DataFrame:
-        """Each answer's `observed` share, beside its `mean`, `lower` and `upper` in new surveys."""
+        """Compare the frequency of each answer with that in simulated surveys.
+
+        An observed share outside its interval is a sign that the model does not fit.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `observed` share, and its `mean`, `lower` and `upper` in new surveys, indexed by
+            (question, level).
+        """
         training, band = self._training, Band(prob)
 
         def shares(codes: np.ndarray) -> np.ndarray:
@@ -97,7 +175,13 @@ class ScaleUsageResult(Result[Any, Ratings]):
         return table
 
     def plot(self) -> "Figure":
-        """Draw the raw correlations beside the adjusted, the means, and the chains."""
+        """Draw the raw correlations beside the adjusted ones, the means, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.ratings import plots
 
         raw = self._by_question(self._observed().to_pandas().corr().to_numpy())

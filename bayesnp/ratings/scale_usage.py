@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator, RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Estimator, RunOptions
 from bayesnp.errors import InputError
 from bayesnp.inputs.labels import LEVELS
 from bayesnp.inputs.settings import POSITIVES, VARIANCE, Kind, number, one_of, optional, setting
@@ -25,7 +26,23 @@ _RHO = Kind(
 @documented
 @dataclass(frozen=True)
 class ScaleUsage(Estimator):
-    """Ratings on a common scale, which each respondent shifts and stretches in their own way."""
+    """Survey ratings, adjusted for how each respondent uses the scale.
+
+    Respondent i's latent answers are N(μ + τᵢ, σᵢ² Σ), where τᵢ shifts and σᵢ stretches all of
+    them. Cutpoints that all questions share turn the latent answers into ratings.
+
+    References
+    ----------
+    Hans, Allenby, Craigmile, Lee, MacEachern and Xu, *Covariance Decompositions for Accurate
+    Computation in Bayesian Scale-Usage Models*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> ratings = bnp.datasets.ratings(1000, num_questions=6, num_levels=5)
+    >>> fit = bnp.ScaleUsage(levels=5).fit(ratings, seed=0)
+    >>> correlation = fit.correlation()
+    """
 
     levels: Any = setting(
         None,
@@ -33,34 +50,53 @@ class ScaleUsage(Estimator):
         "The answers in order, such as 0,1,2,3, or K for 1 to K. If not given, from the table.",
     )
     sampler: str = setting(
-        "warp", one_of("warp", "decomposition", "standard"), "warp, decomposition or standard."
+        "warp",
+        one_of("warp", "decomposition", "standard"),
+        "How the cutpoints are updated: warp, or the paper's slower decomposition or standard.",
     )
     cutpoints: str = setting(
-        "free", one_of("free", "quadratic"), "free, or quadratic with one parameter."
+        "free",
+        one_of("free", "quadratic"),
+        "Whether the cutpoints are free, or quadratic in their number, with one parameter.",
     )
-    cutpoint_bound: float = setting(10.0, number(0), "C: the end cutpoints are −C and C.")
+    cutpoint_bound: float = setting(
+        10.0, number(0), "C: the end cutpoints are −C and C, which sets the latent units."
+    )
     gap_shape: Any = setting(
-        (1.0,), POSITIVES, "α: the gamma shape of every gap between free cutpoints, or of each."
+        (1.0,),
+        POSITIVES,
+        "α, the gamma shape of the spacings between free cutpoints: one number, or one for each "
+        "spacing.",
     )
     mean_variance: Any = setting(
         16.0, VARIANCE, "V: the prior variance of μ, a number or a matrix."
     )
     covariance_df: float | None = setting(
-        None, optional(number(0)), "δ of Σ's inverse Wishart. If not given, the questions plus 5."
+        None,
+        optional(number(0)),
+        "δ, the degrees of freedom of Σ's inverse Wishart prior. If not given, the number of "
+        "questions plus 5.",
     )
     covariance_scale: Any = setting(
-        None, optional(VARIANCE), "Σ₀, a number or a matrix. If not given, Σ's prior mean is I."
+        None,
+        optional(VARIANCE),
+        "Σ₀, the scale of that prior: a number or a matrix. If not given, Σ's prior mean is the "
+        "identity.",
     )
     location_variance: float = setting(16.0, number(0), "The variance of respondents' locations τ.")
     scale_df: float = setting(
-        5.0, number(2), "a: the larger, the more alike respondents' scales σ."
+        5.0,
+        number(2),
+        "a: a respondent's σ² is inverse gamma, with shape a / 2 and mean 1. A larger a makes "
+        "respondents' scales more alike.",
     )
     decomposition: str = setting(
         "default",
         one_of(*scale_usage_sampler.DECOMPOSITIONS),
-        "The decomposition sampler's D: default, or optimal by a search in every sweep.",
+        "How the decomposition sampler chooses the diagonal D in Σ = D + R: default, or optimal, "
+        "by a search in every sweep.",
     )
-    rho: float = setting(1.0, _RHO, "ρ: the share of that D that is used.")
+    rho: float = setting(1.0, _RHO, "ρ: the decomposition sampler uses ρ times that D.")
 
     _name = "scale-usage"
     _training_type = Ratings
@@ -71,7 +107,19 @@ class ScaleUsage(Estimator):
     _run_defaults: ClassVar = {"num_samples": 2500}
 
     def fit(self, ratings: Any, **run: Unpack[RunOptions]) -> ScaleUsageResult:
-        """Sample the model of a table of respondents by questions. Answers may be missing."""
+        """Sample the posterior of the questions' means and covariance.
+
+        Parameters
+        ----------
+        ratings : DataFrame or array-like
+            The answers, as a table of respondents by questions, all on one scale. An empty cell is
+            taken as missing at random.
+
+        Returns
+        -------
+        ScaleUsageResult
+            The draws, with methods for the questions, the respondents and the missing answers.
+        """
         return self._fit(Ratings.read(ratings, self.levels), run)
 
     def _sampler(self, training: Ratings | None) -> Sampler:

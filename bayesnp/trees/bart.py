@@ -6,7 +6,8 @@ from typing import Any, Self, Unpack
 import numpy as np
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -27,8 +28,10 @@ LEAST_SHRINKAGE = 2.0
 
 
 class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
-    """A BART fit. Its posterior has the function `f` at ten rows, the noise `sigma`, and
-    the `shrinkage` if that is learned.
+    """A fit of `BART`.
+
+    Its posterior has the regression function `f` at ten training rows, the noise's standard
+    deviation `sigma`, and the `shrinkage` if that is learned.
     """
 
     def _variables(self) -> dict[str, xr.DataArray]:
@@ -61,18 +64,37 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
 @documented
 @dataclass(frozen=True)
 class BART(TreeRegression):
-    """Regression by a sum of trees, with normal errors."""
+    """Regression by a sum of trees, with normal errors.
+
+    The model is y ~ N(offset + f(x), σ² / weight), where f is a sum of regression trees. It finds
+    nonlinear effects and interactions by itself. The priors scale with the data, so units do not
+    matter.
+
+    References
+    ----------
+    Chipman, George and McCulloch, *BART: Bayesian additive regression trees*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.nhefs()
+    >>> X, y = table.drop(columns="wt82_71"), table["wt82_71"]
+    >>> fit = bnp.BART().fit(X, y, seed=0)
+    >>> intervals = fit.predict_interval(X.head(), kind="observation")
+    """
 
     num_trees: int = setting(200, whole(1), "Number of trees.")
     shrinkage: float | None = setting(
         None,
         optional(number(0)),
-        "k: the range of y spans k prior standard deviations of f each way. Learned if not given.",
+        "k: the prior of f is centred on the midrange of y, whose ends lie k prior standard "
+        "deviations away. Learned if not given.",
     )
     variance_trees: int = setting(
         0,
         whole(0),
-        "Trees whose product is the noise variance; 40 is usual. With 0 it is constant.",
+        "Number of trees whose product is the noise variance; 40 is usual. With 0, the variance "
+        "is constant.",
     )
 
     _: KW_ONLY
@@ -95,9 +117,28 @@ class BART(TreeRegression):
         group: Any = None,
         **run: Unpack[RunOptions],
     ) -> BARTResult:
-        """Sample y ~ N(offset + f(X), σ² / weights). X is a table or an array.
+        """Sample the posterior of the regression of `y` on `X`.
 
-        `group` is one or more columns of labels, each of which adds random intercepts.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The outcome of each row, as a number.
+        weights : float or array-like, optional
+            Precision weights, each above 0: the noise variance of each row is divided by its
+            weight. They are not sampling weights.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of `y`.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        BARTResult
+            The draws, with methods to predict and to summarise them.
         """
         own = self._resuming(run)
         return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning, group), run)

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.core.links import LINKS
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import number, one_of, setting, whole
@@ -30,7 +31,11 @@ class BinaryTraining(ClassTraining):
 
 
 class BinaryBARTResult(GroupedResult["BinaryBART"], ClassResult["BinaryBART"]):
-    """A fit of two classes. Its posterior has the score `f` of the second, at ten rows."""
+    """A fit of `BinaryBART`.
+
+    Its posterior has `f`, the probit or logit of the second class's probability, at ten training
+    rows.
+    """
 
     _training: BinaryTraining
 
@@ -58,12 +63,30 @@ class BinaryBARTResult(GroupedResult["BinaryBART"], ClassResult["BinaryBART"]):
 @documented
 @dataclass(frozen=True)
 class BinaryBART(TreeEstimator):
-    """Classification into two classes by a sum of trees."""
+    """Classification into two classes by a sum of trees.
+
+    The second class has probability Φ(offset + f(x)), or the logistic function of the same, where f
+    is a sum of regression trees.
+
+    References
+    ----------
+    Chipman, George and McCulloch, *BART: Bayesian additive regression trees*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.nhefs()
+    >>> X, y = table.drop(columns=["qsmk", "wt82_71"]), table["qsmk"]
+    >>> fit = bnp.BinaryBART().fit(X, y, seed=0)
+    >>> probabilities = fit.predict_proba(X.head())
+    """
 
     num_trees: int = setting(200, whole(1), "Number of trees.")
-    link: str = setting("probit", one_of(*LINKS), "probit or logit.")
+    link: str = setting("probit", one_of(*LINKS), "The link function: probit or logit.")
     shrinkage: float = setting(
-        2.0, number(0), "k: a score of ±3 (probit) or ±6 (logit) is k prior standard deviations."
+        2.0,
+        number(0),
+        "k: the prior standard deviation of f is 3 / k under a probit, and 6 / k under a logit.",
     )
 
     _name = "binary-bart"
@@ -73,9 +96,25 @@ class BinaryBART(TreeEstimator):
     def fit(
         self, X: Any, y: Any, *, offset: Any = None, group: Any = None, **run: Unpack[RunOptions]
     ) -> BinaryBARTResult:
-        """Sample P(y is the second class) = link⁻¹(offset + f(X)). Any two labels will do.
+        """Sample the posterior of the probability of each of two classes, given `X`.
 
-        `group` is one or more columns of labels, each of which adds random intercepts.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            Each row's class. Any two labels will do: text, numbers or booleans.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        BinaryBARTResult
+            The draws, with methods to predict and to summarise them.
         """
         own = self._resuming(run)
         training = ClassTraining.read(X, y, offset, own._binning, group)

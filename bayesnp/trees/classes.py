@@ -58,22 +58,72 @@ class ClassResult(ExplainedResult[E]):
 
     @property
     def classes(self) -> np.ndarray:
-        """The labels, in the order of the columns of `predict_proba`."""
+        """The class labels, in the order of the columns of `predict_proba`."""
         return np.array(self._training.classes)
 
     def predict_proba(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
-        """The posterior mean probability of each class, as rows by classes."""
+        """Give the posterior mean probability of each class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of shape (rows, classes), whose columns are in the order of `classes`.
+        """
         return self._proba(self._new_rows(X, offset, group=group))
 
     def predict(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
-        """The most probable class of each row."""
+        """Give the most probable class of each row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One label for each row.
+        """
         return self.classes[self.predict_proba(X, offset=offset, group=group).argmax(1)]
 
     def accuracy(self, X: Any, y: Any, *, offset: Any = None, group: Any = None) -> pd.Series:
-        """Equations 5 and 6 of Xu and others, with the simulated classes integrated out.
+        """Score the predicted classes against the observed ones.
 
-        `agreement` is the mean probability of the observed class, and `mode` the share of
-        rows whose most probable class is the observed one.
+        These are equations 5 and 6 of Xu and others, *Inference for BART with Multinomial
+        Outcomes*, with the simulated classes integrated out.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The observed class of each row.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        pandas.Series
+            `agreement` is the mean probability of the observed class. `mode` is the share of rows
+            whose most probable class is the observed one.
         """
         codes = class_codes(read_labels(y, as_table(X)), self._training.classes)
         proba = self.predict_proba(X, offset=offset, group=group)
@@ -81,7 +131,13 @@ class ClassResult(ExplainedResult[E]):
         return pd.Series({"agreement": agreement, "mode": np.mean(proba.argmax(1) == codes)})
 
     def plot(self) -> "Figure":
-        """Draw the calibration of the fitted probabilities, and the chains."""
+        """Draw the calibration of the fitted probabilities, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.trees import plots
 
         shown = some_rows(len(self._training.y), 1000)

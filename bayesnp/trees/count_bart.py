@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import warn
 from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.outcomes import read_counts, warn_of_strays
@@ -53,14 +54,34 @@ class CountTraining(TreeTraining):
 
 
 class CountBARTResult(ScaledResult["CountBART"]):
-    """A fit of counts. Its posterior has the log rate `f` at ten rows, the forest's `scale` and,
-    unless it is Poisson, the `dispersion`: the variance is mean + dispersion × mean².
+    """A fit of `CountBART`.
+
+    Its posterior has the log rate `f` at ten training rows, and `scale`, the prior standard
+    deviation of the sum of trees. A negative binomial fit adds the `dispersion`, by which a count's
+    variance is mean + dispersion × mean².
     """
 
     _training: CountTraining
 
     def predict(self, X: Any, *, exposure: Any = None, group: Any = None) -> np.ndarray:
-        """The posterior mean of the expected count at each row."""
+        """Give the posterior mean of the expected count.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        exposure : float or array-like, optional
+            The time or size over which each row was observed. The expected count is proportional to
+            it. It is 1 if not given.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
         return self._posterior_mean(self._exposed(X, exposure, group))
 
     def predict_draws(
@@ -72,7 +93,28 @@ class CountBARTResult(ScaledResult["CountBART"]):
         seed: int | None = None,
         group: Any = None,
     ) -> xr.DataArray:
-        """Draws by (chain, draw, row) of the expected count, or of a new observation."""
+        """Give draws of the expected count, or of a new count.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        exposure : float or array-like, optional
+            The time or size over which each row was observed. The expected count is proportional to
+            it. It is 1 if not given.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         rows = self._exposed(X, exposure, group)
         return self._collect(rows, self._drawer(kind, seed)).rename(self._training.target)
 
@@ -87,12 +129,58 @@ class CountBARTResult(ScaledResult["CountBART"]):
         band: str = "equal",
         group: Any = None,
     ) -> pd.DataFrame:
-        """`lower` and `upper` bounds on the expected count, or on a new observation."""
+        """Give an interval for the expected count, or for a new count.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        exposure : float or array-like, optional
+            The time or size over which each row was observed. The expected count is proportional to
+            it. It is 1 if not given.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`, with the index of `X`.
+        """
         rows = self._exposed(X, exposure, group)
         return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
 
     def log_density(self, X: Any, y: Any, *, exposure: Any = None, group: Any = None) -> np.ndarray:
-        """The log of the posterior predictive probability of each row's count."""
+        """Give the log of the posterior predictive probability of each row's count.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The observed count of each row.
+        exposure : float or array-like, optional
+            The time or size over which each row was observed. The expected count is proportional to
+            it. It is 1 if not given.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
 
         def average(values: np.ndarray) -> np.ndarray:
             return logsumexp(values, (0, 1), 1 / values[..., 0].size)
@@ -101,7 +189,13 @@ class CountBARTResult(ScaledResult["CountBART"]):
         return self._pointwise(self._exposed(X, exposure, group), counts, average)
 
     def plot(self) -> "Figure":
-        """Draw the counts against the fit, and the chains."""
+        """Draw the observed counts against the fitted ones, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.summaries import figures
 
         shown = some_rows(len(self._training.y), 1000)
@@ -157,12 +251,31 @@ class CountBARTResult(ScaledResult["CountBART"]):
 @documented
 @dataclass(frozen=True)
 class CountBART(ScaledTrees):
-    """Counts whose log mean is a sum of trees."""
+    """Regression for counts, whose log mean is a sum of trees.
+
+    A count is negative binomial or Poisson, with mean exposure × exp(f(x)).
+
+    References
+    ----------
+    Chipman, George and McCulloch, *BART: Bayesian additive regression trees*, for the prior of the
+    trees.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.friedman(500)
+    >>> X = table.filter(like="x")
+    >>> claims = np.random.default_rng(0).poisson(np.exp(table["f"] / 8 - 2))
+    >>> fit = bnp.CountBART().fit(X, claims, seed=0)
+    >>> intervals = fit.predict_interval(X.head(), kind="observation")
+    """
 
     family: str = setting(
         "negative_binomial",
         one_of("negative_binomial", "poisson"),
-        "negative_binomial, which learns how much more than Poisson counts vary, or poisson.",
+        "The counts' distribution: negative_binomial, which learns their overdispersion, or "
+        "poisson.",
     )
     num_trees: int = setting(50, whole(1), "Number of trees.")
 
@@ -176,9 +289,26 @@ class CountBART(ScaledTrees):
     def fit(
         self, X: Any, y: Any, *, exposure: Any = None, group: Any = None, **run: Unpack[RunOptions]
     ) -> CountBARTResult:
-        """Sample counts y of mean exposure × exp(f(X)).
+        """Sample the posterior of the regression of counts on `X`.
 
-        `group` is one or more columns of labels, each of which adds random intercepts.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The count of each row: a whole number of at least 0.
+        exposure : float or array-like, optional
+            The time or size over which each row was observed. The expected count is proportional to
+            it. It is 1 if not given.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        CountBARTResult
+            The draws, with methods to predict and to summarise them.
         """
         table = as_table(X)
         counts = read_counts(y, table)

@@ -39,7 +39,9 @@ MOVES = some_of(*_PASSES)
 @dataclass(frozen=True, kw_only=True)
 class TreeEstimator(Estimator):
     moves: tuple[str, ...] = setting(
-        ("informed",), MOVES, "Tree moves, from grow, prune, informed, change and swap."
+        ("informed",),
+        MOVES,
+        "The moves that update a tree, from grow, prune, informed, change and swap.",
     )
     max_depth: int = setting(6, whole(1, 12), "Most splits from a root to a leaf.")
     num_cuts: int = setting(100, whole(1, 10_000), "Most cut points of a numeric column.")
@@ -49,17 +51,28 @@ class TreeEstimator(Estimator):
         "A node at depth d splits with chance α / (1 + d)^β (polynomial) or α^d (exponential).",
     )
     split_base: float | None = setting(
-        None, optional(PROBABILITY), "α. If not given, 0.95 for polynomial and 0.5 for exponential."
+        None,
+        optional(PROBABILITY),
+        "α in the probability that a node splits. If not given, 0.95 for the polynomial prior "
+        "and 0.5 for the exponential.",
     )
-    split_power: float = setting(2.0, number(0, or_equal=True), "β of the polynomial prior.")
+    split_power: float = setting(
+        2.0,
+        number(0, or_equal=True),
+        "β in the polynomial prior. A larger β gives shallower trees.",
+    )
     sparse: bool = setting(
-        False, SWITCH, "Learn which columns to split on, when few of many matter."
+        False,
+        SWITCH,
+        "Learn which columns to split on, under a Dirichlet prior. Use it when few of many "
+        "columns matter.",
     )
 
     text_splits: str = setting(
         "sets",
         one_of("sets", "single"),
-        "A split on a text column parts two sets of levels, or a single level from the rest.",
+        "How a text column is split: into two sets of levels (sets), or into one level and the "
+        "rest (single).",
     )
 
     _table_roles = ("group",)

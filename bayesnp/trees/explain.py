@@ -30,13 +30,23 @@ class ExplainedResult(TreeResult[E]):
         """Draws of the expected outcome, by (chain, draw, row) or (chain, draw, class, row)."""
 
     def importance(self, kind: str = "inclusion_proportion") -> pd.Series:
-        """How much the trees use each column.
+        """Measure how much the trees use each column.
 
-        "inclusion_proportion": the column's share of all splits.
-        "within_type": its share among columns of its type: two-valued, text, or other.
-        "metropolis": how readily its splits are accepted, scaled to sum to 1.
-        "inclusion_probability": the chance that any split uses it.
-        "split_probability": the posterior mean of its weight under `sparse=True`.
+        The measures separate the columns better with 20 to 50 trees than with 200.
+
+        Parameters
+        ----------
+        kind : str, default "inclusion_proportion"
+            "inclusion_proportion" is the column's share of all splits. "within_type" is its share
+            among the columns of its type: two-valued, text, or other. "metropolis" is how readily
+            its splits are accepted, scaled to sum to 1. "inclusion_probability" is the probability
+            that any split uses it. "split_probability" is its learned probability of being chosen
+            for a split, under ``sparse=True``.
+
+        Returns
+        -------
+        pandas.Series
+            The measure's posterior mean, indexed by column.
         """
         drawn = replace(self._chains, sites=self._recorded)
         values = importance.measure(kind, drawn, self._binner)
@@ -46,10 +56,26 @@ class ExplainedResult(TreeResult[E]):
     def partial_dependence(
         self, column: str | int, grid: Any = None, *, prob: float = 0.9, max_rows: int = 300
     ) -> pd.DataFrame:
-        """The mean prediction over the training rows, with `column` set to each value of `grid`.
+        """Give the mean prediction over the training rows, with one column set to each of a grid.
 
-        The table has `mean`, `lower` and `upper`. Beyond `max_rows`, a fixed random sample of
-        the rows is used. The default grid is the column's levels, or up to 20 values that span it.
+        Parameters
+        ----------
+        column : str or int
+            The column's name, or its position.
+        grid : array-like, optional
+            The values to give the column. If not given, its levels, or up to 20 values that span
+            it.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        max_rows : int, default 300
+            The most training rows to average over. In a longer table, a fixed random sample stands
+            for the rest, and the interval leaves out that sampling error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by the grid. With
+            several classes, the index is (class, grid).
         """
         band = Band(prob)
         most = whole(1).check("max_rows", max_rows)
@@ -65,15 +91,44 @@ class ExplainedResult(TreeResult[E]):
         return as_frame(band(draws), self._grid_index(values))
 
     def shap_values(self, X: Any, background: Any = None) -> pd.DataFrame:
-        """Exact interventional Shapley values of the posterior mean, on the link's scale.
+        """Give the exact interventional Shapley values of the posterior mean.
 
-        A row's values add up to its forest's value less the mean of that over `background`: a
-        table, or else the training rows, of which a fixed sample of 5,000 stands for more.
+        A row's values add up to its prediction less the background's mean prediction. They are on
+        the link's scale, without offsets and random intercepts.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        background : DataFrame or array-like, optional
+            The rows to compare with. If not given, the training rows, or a fixed random sample of
+            5,000 of them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A value for each row and column of `X`. For `MultinomialBART`, the columns are indexed
+            by (class, column).
         """
         return self._shap_at(self._bare_rows(X), background)
 
     def plot_shap(self, X: Any, background: Any = None, *, most: int = 15) -> "Figure":
-        """Draw a swarm of `shap_values` for the `most` important columns, shaded by value."""
+        """Draw a swarm of Shapley values for each column, shaded by the column's value.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The rows to explain. At most 2,000 of them are drawn.
+        background : DataFrame or array-like, optional
+            The rows to compare with, as in `shap_values`.
+        most : int, default 15
+            The number of columns to show, from the most important down.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.trees import swarm
 
         rows, most = self._bare_rows(X), whole(1).check("most", most)
@@ -83,13 +138,39 @@ class ExplainedResult(TreeResult[E]):
         return swarm.swarms(self._shap_at(rows, background), shades.to_numpy(), most)
 
     def plot_importance(self, kind: str = "inclusion_proportion", *, most: int = 25) -> "Figure":
-        """Draw the `most` important columns."""
+        """Draw the importance of the columns.
+
+        Parameters
+        ----------
+        kind : str, default "inclusion_proportion"
+            The measure, as in `importance`.
+        most : int, default 25
+            The number of columns to show, from the most important down.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.trees import plots
 
         return plots.importance(self.importance(kind).nlargest(whole(1).check("most", most)))
 
     def plot_partial_dependence(self, column: str | int, **options: Any) -> "Figure":
-        """Draw `partial_dependence(column, **options)`."""
+        """Draw the partial dependence on one column, with its band.
+
+        Parameters
+        ----------
+        column : str or int
+            The column's name, or its position.
+        **options : dict
+            `grid`, `prob` and `max_rows`, as in `partial_dependence`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.trees import plots
 
         return plots.dependence(self.partial_dependence(column, **options), self._mean_name)

@@ -18,7 +18,19 @@ class GroupedResult(ExplainedResult[E]):
         return super()._tables + ("group_effects",) * (self._training.grouping is not None)
 
     def group_effects(self, prob: float = 0.9) -> pd.DataFrame:
-        """Each group's intercept, on the link's scale: `mean`, `lower` and `upper`."""
+        """Summarise each group's random intercept, on the link's scale.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`. The index is the group or,
+            with several columns of groups, (factor, level).
+        """
         if self._training.grouping is None:
             raise InputError("This fit had no group. Refit with group=.")
         found = self._link_unit * Band(prob)(self._recorded["group_effect"])

@@ -6,7 +6,8 @@ from typing import Any, Self, Unpack
 import numpy as np
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.inputs.settings import number, redefault, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -17,7 +18,11 @@ from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeR
 
 
 class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
-    """A fit of one tree. Its posterior has the mean `f` and the noise `sigma` at ten rows."""
+    """A fit of `MeanVarianceTree`.
+
+    Its posterior has the mean `f` and the noise's standard deviation `sigma`, each at ten training
+    rows.
+    """
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
@@ -40,13 +45,36 @@ class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
 @documented
 @dataclass(frozen=True, kw_only=True)
 class MeanVarianceTree(TreeRegression):
-    """Regression by a single tree, each of whose leaves has its own mean and variance."""
+    """Regression by a single tree, each of whose leaves has a mean and a variance.
+
+    The model is y ~ N(offset + μ, σ² / weight), with the μ and σ of the row's leaf. It suits rows
+    that fall into a few groups. For a smooth function, use `BART` with `variance_trees`.
+
+    References
+    ----------
+    Parnell, *BART MCMC updates*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.friedman(200)
+    >>> X = table.filter(like="x")
+    >>> fit = bnp.MeanVarianceTree().fit(X, table["y"], seed=0)
+    >>> noise = fit.predict_scale(X.head())
+    """
 
     moves: tuple[str, ...] = redefault(TreeRegression, "moves", ("informed", "change", "swap"))
     max_depth: int = redefault(TreeRegression, "max_depth", 8)
-    prior_rows: float = setting(1 / 3, number(0), "a: the weight of a leaf mean's prior, in rows.")
+    prior_rows: float = setting(
+        1 / 3,
+        number(0),
+        "a: the prior variance of a leaf's mean is its noise variance over a, so the prior "
+        "weighs as much as a rows.",
+    )
     temperatures: int = setting(
-        8, whole(1, 100), "Copies of the tree for parallel tempering, or 1 for none."
+        8,
+        whole(1, 100),
+        "Number of copies of the tree for parallel tempering, or 1 for no tempering.",
     )
 
     _name = "mean-variance-tree"
@@ -55,7 +83,26 @@ class MeanVarianceTree(TreeRegression):
     def fit(
         self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
     ) -> MeanVarianceTreeResult:
-        """Sample y ~ N(offset + μ, σ² / weights), with the μ and σ of each row's leaf."""
+        """Sample the posterior of the mean and the variance of `y`, given `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            The outcome of each row, as a number.
+        weights : float or array-like, optional
+            Precision weights, each above 0: the noise variance of each row is divided by its
+            weight. They are not sampling weights.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of `y`.
+
+        Returns
+        -------
+        MeanVarianceTreeResult
+            The draws, with methods to predict and to summarise them.
+        """
         own = self._resuming(run)
         return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
@@ -55,7 +56,11 @@ class MultinomialTraining(ClassTraining):
 
 
 class MultinomialBARTResult(ClassResult["MultinomialBART"]):
-    """A multinomial fit. Its posterior has the `covariance`, and mean utilities `f` at ten rows."""
+    """A fit of `MultinomialBART`.
+
+    Its posterior has the utilities' `covariance`, their means `f` at ten training rows, and the
+    `shrinkage` if that is learned.
+    """
 
     _training: MultinomialTraining
 
@@ -158,13 +163,29 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
 @documented
 @dataclass(frozen=True)
 class MultinomialBART(TreeEstimator):
-    """Classification by correlated normal utilities, each a sum of trees."""
+    """Classification into any number of classes, by a multinomial probit.
+
+    Each class has a latent utility, and the class of highest utility is observed. The reference
+    class has utility 0. The others are jointly normal, with means that are sums of trees.
+
+    References
+    ----------
+    Xu, Hogan, Daniels, Kantor and Mwangi, *Inference for BART with Multinomial Outcomes*.
+
+    Examples
+    --------
+    >>> import bayesnp as bnp
+    >>> table = bnp.datasets.three_choices(200)
+    >>> X = table.filter(like="x")
+    >>> fit = bnp.MultinomialBART().fit(X, table["y"], seed=0)
+    >>> probabilities = fit.predict_proba(X.head())
+    """
 
     num_trees: int = setting(100, whole(1), "Number of trees for each utility.")
     algorithm: str = setting(
         "exact",
         one_of("exact", "p1", "p2", "kd"),
-        "exact, or one of the published approximations p1, p2 and kd.",
+        "The sampler: exact, or one of the published approximations p1, p2 and kd.",
     )
     reference: Label | None = setting(
         None, optional(LABEL), "The class whose utility is 0. If not given, the most frequent."
@@ -172,30 +193,35 @@ class MultinomialBART(TreeEstimator):
     covariance_df: float | None = setting(
         None,
         optional(number(0)),
-        "ν of the inverse Wishart prior. By default, that of prior.",
+        "ν, the degrees of freedom of the covariance's inverse Wishart prior. If not given, the "
+        "setting prior chooses it.",
     )
     covariance_scale: Any = setting(
         None,
         optional(COVARIANCE),
-        "Ψ, without the reference class, as in [[1, 0.5], [0.5, 1]]. By default, that of prior.",
+        "Ψ, the scale matrix of that prior, without the reference class, as in [[1, 0.5], [0.5, "
+        "1]]. If not given, the setting prior chooses it.",
     )
     shrinkage: float | None = setting(
         None,
         optional(number(0)),
-        "k: a utility of ±3 is k prior standard deviations. By default, that of prior.",
+        "k: the prior standard deviation of a mean utility is 3 / k. If not given, the setting "
+        "prior chooses it.",
     )
     forests: str = setting(
         "class",
         one_of("class", "utility"),
-        "A forest for each class, which treats the classes alike, or the paper's for each utility.",
+        "Whether there is a forest for each class, which treats the classes alike, or for each "
+        "utility, as in the paper.",
     )
 
     _: KW_ONLY
     prior: str | None = setting(
         None,
         optional(one_of("symmetric", "paper")),
-        "symmetric treats classes alike and learns k; paper is Ψ = I, ν = classes, k = 1. "
-        "If not given, symmetric for the exact algorithm only.",
+        "The defaults of ν, Ψ and k. symmetric treats the classes alike and learns k; paper has "
+        "Ψ = I, ν = the number of classes, and k = 1. If not given, symmetric for the exact "
+        "algorithm, and otherwise paper.",
     )
 
     _name = "multinomial-bart"
@@ -203,7 +229,21 @@ class MultinomialBART(TreeEstimator):
     _result_type = MultinomialBARTResult
 
     def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
-        """Sample the model in which y is the class of highest utility."""
+        """Sample the posterior of the probability of each class, given `X`.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            Each row's class. Labels may be text, numbers or booleans.
+
+        Returns
+        -------
+        MultinomialBARTResult
+            The draws, with methods to predict and to summarise them.
+        """
         own = self._resuming(run)
         training = ClassTraining.read(X, y, None, own._binning)
         self._check_prior(len(training.classes) - 1)

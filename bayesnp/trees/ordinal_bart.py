@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtr
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.errors import InputError
 from bayesnp.inputs.labels import LEVELS, class_codes, ordered_classes, read_labels
 from bayesnp.inputs.settings import optional, setting, whole
@@ -28,8 +29,11 @@ CUTPOINT_SPREAD = 3.0
 
 
 class OrdinalBARTResult(ScaledResult["OrdinalBART"], ClassResult["OrdinalBART"]):
-    """A fit of ordered classes. Its posterior has the `cutpoints` and the score `f` at ten rows,
-    both less the training rows' mean score, and the forest's `scale`.
+    """A fit of `OrdinalBART`.
+
+    Its posterior has the `cutpoints`, and the score `f` at ten training rows. Only their
+    differences are identified, so both are given less the mean score of the training rows. `scale`
+    is the prior standard deviation of the sum of trees.
     """
 
     def _variables(self) -> dict[str, xr.DataArray]:
@@ -73,7 +77,25 @@ class OrdinalBARTResult(ScaledResult["OrdinalBART"], ClassResult["OrdinalBART"])
 @documented
 @dataclass(frozen=True)
 class OrdinalBART(ScaledTrees):
-    """Ordered classes, by a cumulative probit whose score is a sum of trees."""
+    """Regression for ordered classes, by a cumulative probit.
+
+    The model is P(y ≤ k) = Φ(cₖ − f(x)), where the cutpoints cₖ rise with k, and the score f is a
+    sum of trees. A higher score means a higher class.
+
+    References
+    ----------
+    Chipman, George and McCulloch, *BART: Bayesian additive regression trees*, for the prior of the
+    trees.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayesnp as bnp
+    >>> X = bnp.datasets.nhefs()
+    >>> change = pd.cut(X.pop("wt82_71"), [-50, -2, 2, 50], labels=["lost", "steady", "gained"])
+    >>> fit = bnp.OrdinalBART().fit(X, change, seed=0)
+    >>> probabilities = fit.predict_proba(X.head())
+    """
 
     levels: Any = setting(
         None,
@@ -89,9 +111,24 @@ class OrdinalBART(ScaledTrees):
     def fit(
         self, X: Any, y: Any, *, group: Any = None, **run: Unpack[RunOptions]
     ) -> OrdinalBARTResult:
-        """Sample P(y ≤ k) = Φ(cutpoints[k] - f(X)). Without `levels`, y is ordered or numbers.
+        """Sample the posterior of the probability of each ordered class, given `X`.
 
-        `group` is one or more columns of labels, each of which adds random intercepts.
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors, with a row for each observation. Columns may hold numbers, text or
+            dates, and may have missing values.
+        y : array-like
+            Each row's class. Unless the estimator has `levels`, the classes must be numbers or an
+            ordered categorical.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        OrdinalBARTResult
+            The draws, with methods to predict and to summarise them.
         """
         table = as_table(X)
         labels = read_labels(y, table)

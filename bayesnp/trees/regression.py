@@ -76,10 +76,12 @@ class RegressionTraining(TreeTraining):
 @dataclass(frozen=True, kw_only=True)
 class TreeRegression(TreeEstimator):
     noise_df: float = setting(
-        3.0, number(1, or_equal=True), "ν: the degrees of freedom of the noise prior."
+        3.0,
+        number(1, or_equal=True),
+        "ν: the degrees of freedom of the noise variance's inverse gamma prior.",
     )
     noise_quantile: float = setting(
-        0.9, PROBABILITY, "q: the prior chance that the noise is below that of a linear fit."
+        0.9, PROBABILITY, "q: the prior probability that the noise is below that of a linear fit."
     )
 
     _training_type: ClassVar[type] = RegressionTraining
@@ -100,7 +102,23 @@ class RegressionResult(ExplainedResult[E]):
     _training: RegressionTraining
 
     def predict(self, X: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
-        """The posterior mean at each row."""
+        """Give the posterior mean of the regression function.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of the outcome. It is 0 if not given.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row, in the units of the outcome.
+        """
         return self._posterior_mean(self._new_rows(X, offset, group=group))
 
     def predict_draws(
@@ -113,7 +131,30 @@ class RegressionResult(ExplainedResult[E]):
         seed: int | None = None,
         group: Any = None,
     ) -> xr.DataArray:
-        """Draws by (chain, draw, row) of the regression function, or of a new observation."""
+        """Give draws of the regression function, or of a new observation.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of the outcome. It is 0 if not given.
+        weights : float or array-like, optional
+            Precision weights: the noise variance of each row is divided by its weight. They are 1
+            if not given.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row).
+        """
         rows = self._rows_for(kind, X, offset, weights, group)
         return self._collect(rows, self._drawer(kind, seed)).rename(self._training.target)
 
@@ -129,19 +170,63 @@ class RegressionResult(ExplainedResult[E]):
         band: str = "equal",
         group: Any = None,
     ) -> pd.DataFrame:
-        """`lower` and `upper` bounds on the function, or on a new observation."""
+        """Give an interval for the regression function, or for a new observation.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the expected outcome, or a new observation with its noise.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of the outcome. It is 0 if not given.
+        weights : float or array-like, optional
+            Precision weights: the noise variance of each row is divided by its weight. They are 1
+            if not given.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`, with the index of `X`.
+        """
         rows = self._rows_for(kind, X, offset, weights, group)
         return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
 
     def predict_scale(self, X: Any) -> np.ndarray:
-        """The posterior mean of the noise's standard deviation at each row, for weight 1."""
+        """Give the posterior mean of the noise's standard deviation, at a weight of 1.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row, in the units of the outcome.
+        """
         rows = self._bare_rows(X)
         return self._by_chunk(
             rows, lambda own: self._training.to_noise(self._variance(own)).mean((0, 1))
         )
 
     def plot(self) -> "Figure":
-        """Draw the outcome against the fit, and the chains of the noise and of the fit."""
+        """Draw the outcome against the fitted mean, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.summaries import figures
 
         shown = some_rows(len(self._training.y), 1000)

@@ -17,7 +17,9 @@ from bayesnp.trees.grouped import GroupedResult
 @dataclass(frozen=True, kw_only=True)
 class ScaledTrees(TreeEstimator):
     scale_prior: float = setting(
-        1.0, number(0), "The spread of the half-normal prior of the forest's standard deviation."
+        1.0,
+        number(0),
+        "The prior standard deviation of f is learned. This is the scale of its half-normal prior.",
     )
 
     _keepable: ClassVar = TreeEstimator._keepable | dict.fromkeys(

@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bayesnp.core.estimator import RunOptions, documented
+from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import RunOptions
 from bayesnp.inputs.events import read_entry, read_events, read_times
 from bayesnp.inputs.outcomes import warn_of_strays
 from bayesnp.inputs.settings import optional, setting, whole
@@ -28,13 +29,34 @@ MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
 @documented
 @dataclass(frozen=True)
 class SurvivalBART(ScaledTrees):
-    """Times to an event, some of them censored, by a hazard that is a sum of trees."""
+    """Regression for times to an event, some of which are censored.
+
+    Time is cut into intervals. A subject who reaches interval k has the event there with
+    probability Φ(bₖ + f(x, k)), where f is a sum of trees. Hazards need not be proportional, so
+    survival curves may cross.
+
+    References
+    ----------
+    Sparapani, Logan, McCulloch and Laud, *Nonparametric survival analysis using Bayesian additive
+    regression trees*.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayesnp as bnp
+    >>> rng = np.random.default_rng(0)
+    >>> X = bnp.datasets.friedman(300).filter(like="x")
+    >>> time, end = rng.weibull(0.7 + 2 * X["x1"]), rng.uniform(0, 3, 300)
+    >>> fit = bnp.SurvivalBART().fit(X, np.minimum(time, end), event=time <= end, seed=0)
+    >>> curves = fit.survival(X.head(), times=[0.5, 1])
+    """
 
     num_trees: int = setting(50, whole(1), "Number of trees.")
     num_intervals: int | None = setting(
         None,
         optional(whole(1, 200)),
-        "Most intervals of time, each with its own hazard. If not given, up to 12, of 10 events.",
+        "Most intervals of time, each with its own hazard. If not given, one for every 10 "
+        "events, up to 12.",
     )
 
     _name = "survival-bart"
@@ -51,10 +73,30 @@ class SurvivalBART(ScaledTrees):
         group: Any = None,
         **run: Unpack[RunOptions],
     ) -> SurvivalBARTResult:
-        """Sample the hazard of times y, which end in an `event` or are censored. X may be None.
+        """Sample the posterior of the hazard, given `X`.
 
-        `event` is True or 1 for an event; of the codes 1 and 2 it is 2. `entry` is when each row
-        came under observation. `group` is columns of labels, each of which adds random intercepts.
+        Censoring and entry must be independent of the event, given the predictors.
+
+        Parameters
+        ----------
+        X : DataFrame, array-like or None
+            The predictors, with a row for each subject. Columns may hold numbers, text or dates,
+            and may have missing values. With None, one curve is fitted to all subjects.
+        y : array-like
+            The time at which each subject's follow-up ended: a number of at least 0.
+        event : array-like
+            True or 1 if follow-up ended in the event, and False or 0 if it was censored. Of the
+            codes 1 and 2, the event is 2.
+        entry : array-like, optional
+            The time at which each subject came under observation, if later than 0.
+        group : array-like or DataFrame, optional
+            One or more columns of labels, such as school or hospital. Each column adds a normal
+            random intercept for each of its labels.
+
+        Returns
+        -------
+        SurvivalBARTResult
+            The draws, with methods for survival curves and their summaries.
         """
         is_bare = has_no_columns(X)
         table = _constant_table(X, y) if is_bare else as_table(X)

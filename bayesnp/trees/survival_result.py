@@ -28,16 +28,33 @@ def has_no_columns(X: Any) -> bool:
 
 
 class SurvivalBARTResult(HazardResult):
-    """A survival fit. Its posterior has the forest's `scale`, and each interval's `hazard`: the
-    chance of an event in it, at the mean score of those at risk.
+    """A fit of `SurvivalBART`.
+
+    Its posterior has each interval's `hazard`, which is the probability of an event in it at the
+    mean score of those at risk. `scale` is the prior standard deviation of the sum of trees.
     """
 
     def survival(
         self, X: Any = None, times: Any = None, *, prob: float = 0.9, group: Any = None
     ) -> xr.Dataset:
-        """The chance of no event up to each time: `mean`, `lower` and `upper`, by (row, time).
+        """Give the probability of no event up to each time.
 
-        Without `times`, they are the ends of the intervals.
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The predictors of the subjects. They are needed if the fit had predictors.
+        times : float or array-like, optional
+            The times, in the units of the outcome. If not given, the ends of the model's intervals.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row, time).
         """
         times = self._times(times)
         return self._curves(X, group, prob, "time", times, self._survival_at)
@@ -45,7 +62,25 @@ class SurvivalBARTResult(HazardResult):
     def hazard(
         self, X: Any = None, times: Any = None, *, prob: float = 0.9, group: Any = None
     ) -> xr.Dataset:
-        """The same for the rate of events in a unit of time, averaged over the time's interval."""
+        """Give the rate of events in a unit of time, averaged over the interval of each time.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The predictors of the subjects. They are needed if the fit had predictors.
+        times : float or array-like, optional
+            The times, in the units of the outcome. If not given, the ends of the model's intervals.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row, time).
+        """
         ends = self._training.clock.ends
         widths = np.diff(np.append(ends[:-1], self._training.y.max()), prepend=self._origin)
         if widths[0] == 0:
@@ -60,10 +95,28 @@ class SurvivalBARTResult(HazardResult):
     def quantile(
         self, X: Any = None, probs: Any = 0.5, *, prob: float = 0.9, group: Any = None
     ) -> xr.Dataset:
-        """When the chance of an event reaches each of `probs`, by (row, quantile).
+        """Give quantiles of the time to the event, such as the median survival time.
 
-        A draw that never does counts as the end of follow-up, so `mean` is a restricted one.
-        `reached` is the share of the draws that do, and a bound beyond follow-up is infinite.
+        A curve may not fall far enough within follow-up. Such a draw counts in `mean` as the end of
+        follow-up, and can make a bound infinite.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The predictors of the subjects. They are needed if the fit had predictors.
+        probs : float or array-like, default 0.5
+            The probabilities of an event whose times are wanted.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row,
+            quantile). `reached` is the share of the draws that reach the quantile within follow-up.
         """
         probs = np.array(PROBABILITIES.check("probs", probs))
         return self._quantiles(self._subjects(X, group), probs, Band(prob))
@@ -71,14 +124,38 @@ class SurvivalBARTResult(HazardResult):
     def restricted_mean(
         self, X: Any = None, horizon: float | None = None, *, prob: float = 0.9, group: Any = None
     ) -> pd.DataFrame:
-        """The mean time without an event up to `horizon`, or else up to the last event."""
+        """Give the restricted mean survival time: the mean time without an event up to a horizon.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like, optional
+            The predictors of the subjects. They are needed if the fit had predictors.
+        horizon : float, optional
+            The horizon, in the units of the outcome. If not given, the time of the last event.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, with the index of `X`.
+        """
         if horizon is not None:
             (horizon,) = self._times(number(0).check("horizon", horizon))
         rows = self._subjects(X, group)
         return self._bands(rows, Band(prob), lambda own: self._mean_draws(own, horizon))
 
     def plot(self) -> "Figure":
-        """Draw the fitted curves of the rows, in thirds by risk, beside Kaplan-Meier's."""
+        """Draw the fitted curves of three groups by risk beside Kaplan-Meier's, and the chains.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
         from bayesnp.trees import plots
 
         own = self._training

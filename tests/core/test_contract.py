@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import fields
 
 import jax
 import numpy as np
@@ -107,7 +108,9 @@ def test_results_read_alike(case):
     assert np.isfinite(fit.log_likelihood()).all()
     assert list(fit.summary())[:4] == ["mean", "sd", "lower", "upper"]
     assert fit.plot().axes
-    assert inspect.signature(case.estimator.fit).parameters.keys() >= Run._defaults().keys()
+    assert inspect.signature(case.estimator.fit).parameters.keys() >= {
+        spec.name for spec in fields(Run)
+    }
 
 
 @each()
@@ -158,7 +161,7 @@ def test_the_shortest_interval_is_no_wider_than_the_equal_tailed(case):
 @each()
 def test_every_setting_off_its_default_is_saved(case):
     unusual = Case(case.name, unusual=True).estimator
-    assert all(getattr(unusual, name) != usual for name, usual in unusual._defaults().items())
+    assert all(getattr(unusual, spec.name) != spec.default for spec in fields(unusual))
     saved = json.loads(json.dumps(records.flatten(unusual, "", {})))
     assert records.build(type(unusual), saved) == unusual
 
