@@ -1,4 +1,7 @@
-"""Compile the forest loop. The package's build runs this file by itself, so it imports no other."""
+"""Compile the native forest loop.
+
+The package's build runs this file by itself, so it imports nothing else of bayesnp.
+"""
 
 import hashlib
 import os
@@ -35,7 +38,7 @@ class BuildError(RuntimeError):
 
 
 def file_name(variant: str) -> str:
-    """It holds a digest of the sources, so that a checkout never loads a stale library."""
+    """A library's name. It has a digest of the sources, so that a stale library is never loaded."""
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in _sources())).hexdigest()
     return f"forest-{variant}-{digest[:12]}.so"
 
@@ -80,6 +83,6 @@ def _sources() -> list[Path]:
 def _compiler() -> list[str]:
     if named := shlex.split(os.environ.get("CXX", "")):
         return named
-    if found := next(filter(None, map(shutil.which, ("c++", "g++", "clang++"))), None):
-        return [found]
+    if path := next(filter(None, map(shutil.which, ("c++", "g++", "clang++"))), None):
+        return [path]
     raise BuildError("no C++ compiler was found")

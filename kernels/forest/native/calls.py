@@ -26,7 +26,7 @@ class SortedRows(NamedTuple):
 
 
 class RatioPrior(NamedTuple):
-    """Of a factor r ≥ `least` of the leaves' precision.
+    """The prior of a factor r ≥ `least` by which the leaves' precision is multiplied.
 
     The log density of log r is `power` log r − `rate` r − `inverse_rate` / r.
     """
@@ -38,7 +38,7 @@ class RatioPrior(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """Asks for the move of joint.h, in about this `share` of the passes' time."""
+    """A request for the joint move of joint.h, which may take about this `share` of the time."""
 
     share: float
     prior: RatioPrior
@@ -48,8 +48,8 @@ def sort_rows(bins: Bins, num_bins: int) -> SortedRows:
     sizes = bins.shape, (len(bins), -(-bins.shape[1] // BLOCK_ROWS), num_bins + 1)
     shapes = [ShapeDtypeStruct(size, jnp.uint16) for size in sizes]
     call = jax.ffi.ffi_call(library.target("sort"), shapes, vmap_method="sequential")
-    found = library.on_cpu(lambda: list(call(bins)), lambda: [jnp.zeros_like(k) for k in shapes])
-    return SortedRows(*found)
+    arrays = library.on_cpu(lambda: list(call(bins)), lambda: [jnp.zeros_like(k) for k in shapes])
+    return SortedRows(*arrays)
 
 
 def sweep(
@@ -62,22 +62,27 @@ def sweep(
     passes: tuple[int, ...],
     joint: Joint | None = None,
 ) -> tuple[Backfit, Array, Array]:
-    """The new state, the sums by predictor, and each pass's rate with the trees' mean shape.
+    """Run the passes. Return the new state, the sums by predictor, and a vector of statistics.
 
-    With `joint`, those statistics end with the factor of the leaves' precision.
+    The statistics are each pass's rate, and then the trees' mean shape. With `joint`, they end with
+    the factor by which the leaves' precision is to be multiplied.
     """
     rules, value = state.forest.rules, state.forest.value
     levels = jnp.zeros((*value.shape, 0), jnp.uint32) if rules.levels is None else rules.levels
     in_sets = jnp.zeros(len(bins), bool) if prior.in_sets is None else prior.in_sets
     if isinstance(leaves, CountLeaves):
-        own = leaves.moved(state.change)
+        moved = leaves.moved(state.change)
         unit: Array | float = 1.0
-        pull, precision, of_counts = own.y, own.mean, jnp.stack([own.dispersion, own.searching])
+        weighted_residual, precision, count_settings = (
+            moved.y,
+            moved.mean,
+            jnp.stack([moved.dispersion, moved.searching]),
+        )
     else:
-        unit, of_counts = _unit(leaves, value), jnp.zeros(0)
-        pull, precision = leaves.row_stats(state.change)
+        unit, count_settings = _unit(leaves, value), jnp.zeros(0)
+        weighted_residual, precision = leaves.row_stats(state.change)
     forest = *rules[:3], levels, *_single(value / unit, state.acceptance)
-    sizes = pull.shape, (2, len(bins)), (len(passes) + 3 + (joint is not None),)
+    sizes = weighted_residual.shape, (2, len(bins)), (len(passes) + 3 + (joint is not None),)
     shapes = [ShapeDtypeStruct(part.shape, part.dtype) for part in forest]
     call = jax.ffi.ffi_call(
         library.target("sweep"),
@@ -90,13 +95,13 @@ def sweep(
         jax.random.key_data(key),
         bins,
         *rows,
-        *_single(pull * unit, precision * unit**2, leaves.leaf_precision * unit**2),
+        *_single(weighted_residual * unit, precision * unit**2, leaves.leaf_precision * unit**2),
         *_single(prior.split_prob, prior.variable_prob),
         prior.num_cuts,
         prior.unordered,
         in_sets,
         np.array(passes, np.int32),
-        *_single(of_counts, jnp.array(jax.tree.leaves(joint))),
+        *_single(count_settings, jnp.array(jax.tree.leaves(joint))),
     )
     end = Backfit(
         Forest(Rules(variable, low, high, None if rules.levels is None else levels), new * unit),
@@ -108,7 +113,7 @@ def sweep(
 
 
 def _unit(leaves: NormalLeaves, value: Array) -> Array | float:
-    """The loop's rows are float32. A power of 2 brings a float64 model into that range exactly."""
+    """A power of 2 that rescales a float64 model exactly, into the range of the loop's float32."""
     if value.dtype == jnp.float32:
         return 1.0
     exponent = jnp.frexp(jnp.asarray(leaves.leaf_precision, value.dtype))[1]
@@ -116,4 +121,4 @@ def _unit(leaves: NormalLeaves, value: Array) -> Array | float:
 
 
 def _single(*arrays: Array) -> list[Array]:
-    return [jnp.asarray(own, jnp.float32) for own in arrays]
+    return [jnp.asarray(array, jnp.float32) for array in arrays]

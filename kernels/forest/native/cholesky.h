@@ -1,4 +1,4 @@
-// The Cholesky factor of a matrix of some hundred rows, in float64.
+// The Cholesky factor of a matrix with some hundreds of rows, in float64.
 #pragma once
 
 #include <algorithm>
@@ -8,7 +8,7 @@
 
 namespace bayesnp {
 
-// A square matrix of zeros. Its rows are padded to a multiple of 4, as is their number.
+// A square matrix, at first all zeros. Both its sides are padded to a multiple of 4.
 class Square {
  public:
   explicit Square(int side) : size(side), stride_((side + 3) & ~3), values_(stride_ * stride_) {}

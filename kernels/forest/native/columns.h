@@ -1,5 +1,6 @@
-// A forest as a linear model. Column 0 is a constant, and each split adds the rows that it sends
-// right. A split's coefficient is its step: from the first leaf on its left to that on its right.
+// A forest written as a linear model. Column 0 is a constant, and each split has a column that
+// indicates the rows that it sends right. A split's coefficient is its step: the value of the first
+// leaf on its right less that of the first leaf on its left.
 #pragma once
 
 #include <algorithm>
@@ -36,8 +37,9 @@ inline void put_coefficients(const double* next, const Forest& forest) {
   }
 }
 
-// The coefficients' prior precision, if that of a leaf is 1. A tree's mean leaf is independent of
-// its steps, and the constant is the sum of those means less a share of each step.
+// The coefficients' prior precision matrix, if the precision of a leaf is 1. A tree's mean leaf
+// value is independent of its steps, and the constant is the sum of those means less a share of
+// each step.
 inline Square prior_precision(const Forest& forest) {
   Square found(count_columns(forest));
   std::vector<double> shares{1};
@@ -73,7 +75,7 @@ class Columns {
         bits_(static_cast<size_t>(count_columns(forest) + 3) * words_),
         marks_(64 * words_) {}
 
-  // Rows without a weight have no bit in any column, unless `of_all` rows.
+  // Builds the columns of one block. A row of weight 0 is in no column, unless `of_all` is set.
   void open(int64_t start, int count, const float* weights, bool of_all) {
     std::vector<uint8_t> counted(marks_.size());
     for (int row = 0; row < count; ++row) counted[row] = of_all | (weights[start + row] > 0);
@@ -100,7 +102,7 @@ class Columns {
     }
   }
 
-  // Adds to the lower triangle the number of rows that each two columns share.
+  // Adds to the lower triangle the number of rows that each pair of columns shares.
   void add_shared(Square& counts) const {
     for (int i = 0; i < counts.size; i += 2) {
       for (int j = 0; j <= i; j += 2) {

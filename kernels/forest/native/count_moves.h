@@ -1,8 +1,9 @@
 // A sweep for counts, whose leaves are not conjugate.
 //
-// At the edge of a tree, the informed move under a normal approximation is only a proposal. The
-// approximation is made again where it leads, which gives the Metropolis ratio. A recut holds the
-// leaves fixed, and so can weigh its options by the likelihood itself.
+// At a leaf or a twig, the informed move under a normal approximation serves as a proposal. The
+// approximation is made again at the proposed state, which gives the reverse proposal's density for
+// the Metropolis-Hastings ratio. A recut holds the leaves fixed, so it can weigh its options by the
+// exact likelihood.
 #pragma once
 
 #include <algorithm>
@@ -15,7 +16,8 @@
 
 namespace bayesnp {
 
-// While searching, a move that gains this much log likelihood is always taken, as in ../newton.py.
+// While searching, early in warm-up, a move that gains this much log likelihood is always accepted,
+// as in ../newton.py.
 constexpr double kSureGain = 10;
 
 class CountEdgeMove : EdgeMove {
@@ -68,7 +70,7 @@ class CountEdgeMove : EdgeMove {
  private:
   enum Part { kLeft, kRight, kShift, kParts };
 
-  // The node's rule, its leaves, and a shift of all the tree's other leaves.
+  // A state of the move: the node's rule, its leaves, and a shift of all the tree's other leaves.
   struct Place {
     Rule rule;
     float values[kParts];
@@ -85,7 +87,8 @@ class CountEdgeMove : EdgeMove {
     });
   }
 
-  // The approximation about a place, in terms of its values and not of steps from them.
+  // Makes the normal approximation about `at`, as a function of the values and not of their
+  // changes.
   void expand(NodeRows& rows, Tree& tree, int node, const Cells& cells, const Place& at) {
     outside_ = rows.tally(tree, node, cells, sums_).without(at.values[kShift]);
     for (int cell = 0; cell < cells.size(); ++cell) {
@@ -105,7 +108,7 @@ class CountEdgeMove : EdgeMove {
            leaves.log_marginal(left + right);
   }
 
-  // The log of the prior mean of all the options' gains.
+  // The proposal's log normaliser: the prior mean of the options' marginal likelihood ratios.
   double weigh(const Cells& cells, const Range& cuts, const Rule& rule, double odds) {
     if (rule.is_set()) {
       log_mean_gain_ = log_gain(cells, rule);
@@ -125,7 +128,8 @@ class CountEdgeMove : EdgeMove {
   }
 
   // Calls visit(part, prior, posterior, mean, spread) for each value that `to` has. The last two
-  // are of its standard score, which is overrelaxed if `from` has the part too.
+  // give the proposal of the value's standard score, which is over-relaxed if `from` has that part
+  // too.
   template <class Visit>
   void each_value(const Cells& cells, const Place& from, const Place& to, Visit visit) const {
     const auto [old_left, old_right] = sides(cells, from.rule);
@@ -147,7 +151,7 @@ class CountEdgeMove : EdgeMove {
     });
   }
 
-  // The density of a proposal over that of the prior, but for the options' total weight.
+  // The log of the proposal's density over the prior's, without the normaliser from `weigh`.
   double log_proposal(const Cells& cells, const Place& from, const Place& to) const {
     double total = log_gain(cells, to.rule), narrowing = 1;
     each_value(cells, from, to, [&](Part part, Sums prior, Sums own, double mean, double spread) {
@@ -169,7 +173,8 @@ class CountRecut : public Recut {
   CountRecut(Problem& problem, const Counts& counts) : Recut(problem), counts_(counts) {}
 
  private:
-  // Also a set at the edge, since no other move regroups its levels. Two cannot be regrouped.
+  // A twig that splits by a set may be picked too, since no other move for counts regroups its
+  // levels. A predictor with two levels has nothing to regroup.
   int pick(const Tree& tree) override {
     const auto is_open = [&](int node) {
       if (tree.rule(node).is_set()) return p_.prior.num_cuts[tree.variable[node]] > 2;
@@ -206,7 +211,7 @@ class CountRecut : public Recut {
   const Counts& counts_;
 };
 
-// The passes are informed and recut. `problem.fit` is as `Counts` takes it.
+// Makes the informed pass and the recut pass. `problem.fit` must be as `Counts` describes.
 inline void backfit_counts(Problem& problem, Forest& forest, float dispersion, bool searching,
                            float* statistics, float* by_variable) {
   check_rules(problem.prior, forest);

@@ -17,7 +17,7 @@ struct Growth {
   Floats factor, rise;  // exp(x), and that less 1
 };
 
-// Both to float32's relative precision, for x within ±80.
+// exp(x) and exp(x) - 1, both to float32's relative precision, for x within ±80.
 inline Growth growth(Floats x) {
   const Ints power = __builtin_convertvector(x * 1.44269504f + 127.5f, Ints);
   const Floats k = __builtin_convertvector(power - 127, Floats);
@@ -38,8 +38,9 @@ inline Floats log_rise(Floats x) {
 
 constexpr int kRowsAtOnce = 256;
 
-// Steps the logs of up to kRowsAtOnce means, in whole lanes. Returns the gain in log likelihood,
-// which is NaN for a wild step. The loops are short, so that the processor overlaps their turns.
+// Adds `step` to the logs of up to kRowsAtOnce means. `count` must be a multiple of kLanes. Returns
+// the gain in log likelihood, which is NaN if a step is 30 or more in size. The loops are kept
+// short, so that the processor can overlap their iterations.
 inline float take_steps(const float* y, const float* mean, const float* step, int count,
                         float dispersion, float* new_mean) {
   // The form for a large mean mirrors that for a small one, so that no large terms cancel.
@@ -69,7 +70,7 @@ inline float take_steps(const float* y, const float* mean, const float* step, in
 // The rows at the present state and at a proposed one, each with a normal approximation.
 class Counts {
  public:
-  // `fit` has the counts for its pulls, and their means for its precisions.
+  // Here `fit.first_pull` holds the counts, and `fit.precision` holds their means.
   Counts(const Table& table, const Fit& fit, float given)
       : dispersion(given),
         num_rows_(table.num_rows),
@@ -90,7 +91,8 @@ class Counts {
   float y(int64_t row) const { return y_[row]; }
   float mean(int64_t row) const { return states_[now_].mean[row]; }
 
-  // Takes the `step` to the proposed state, and clears it. Returns the gain in log likelihood.
+  // Builds the proposed state by adding `step`, which it clears. Returns the gain in log
+  // likelihood.
   double propose() {
     const State& from = states_[now_];
     State& to = states_[!now_];

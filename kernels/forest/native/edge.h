@@ -1,6 +1,7 @@
-// Moves at the edge of a tree: the informed move, and grow and prune.
+// The moves at the "edge" of a tree, which is its leaves and its twigs (splits with two leaves):
+// the informed move, and grow and prune. See ../local.py.
 //
-// The picked node ends unsplit or split, with its leaves' values integrated out.
+// The picked node ends unsplit or split. That choice is made with its leaves integrated out.
 #pragma once
 
 #include <algorithm>
@@ -15,7 +16,7 @@ namespace bayesnp {
 
 class EdgeMove {
  public:
-  // The `informed` move weighs a window of cuts, and grow and prune only one rule.
+  // The `informed` move weighs a window of cuts. Grow and prune weigh only one rule.
   EdgeMove(Problem& problem, bool informed) : p_(problem), informed_(informed) {}
 
   // Returns whether the tree's rules changed. `rows` is a `NodeRows` or a `Histogram`.
@@ -90,8 +91,9 @@ class EdgeMove {
     return was_split != flips ? rule : Rule{};
   }
 
-  // Draws among no split and the rules in the window. An unsplit node reaches a window as often
-  // as the prior gives one of its rules, so their mean likelihood stands against no split.
+  // Draws among no split and the rules in the window. From an unsplit node, a window is reached
+  // through a rule drawn from the prior. So the odds of a split are the prior odds times the mean,
+  // over the window's rules, of the marginal likelihood ratio.
   Rule draw_among(const Range& cuts, int variable, double odds) {
     const double log_factor = weigh_cuts(cuts, variable);
     const bool has_gaps = static_cast<int>(weights_.size()) > cuts.size();
@@ -103,7 +105,7 @@ class EdgeMove {
     return p_.prior.rule(variable, cuts.first + option % cuts.size(), gaps_right);
   }
 
-  // `weigh_splits` of the rules in the window.
+  // Applies `weigh_splits` to the rules in the window.
   double weigh_cuts(const Range& cuts, int variable) {
     const bool unordered = p_.prior.unordered[variable];
     const bool has_gaps = !unordered && !sums_[0].is_empty();
@@ -117,7 +119,8 @@ class EdgeMove {
     return weigh_splits(whole);
   }
 
-  // `Leaves::split_gain` of each of `lefts_`, as `weights_` and the log of their factor.
+  // Sets `weights_` in proportion to `Leaves::split_gain` for each left child in `lefts_`. Returns
+  // the log of the common factor that was taken out.
   double weigh_splits(const Sums& whole) {
     const double prior = p_.leaves.precision, joined = whole.weight + prior;
     fits_.resize(lefts_.size()), spreads_.resize(lefts_.size());
@@ -145,7 +148,8 @@ class EdgeMove {
     return own;
   }
 
-  // Moves all leaves outside the node by one step, which needs no row's leaf. Returns the step.
+  // Adds one common step to all leaves outside the node, and returns it. A common step needs no
+  // knowledge of which leaf each row is in.
   float shift_other_leaves(Tree& tree, int node, const Sums& outside) {
     if (node == tree.root()) return 0;
     const auto each_other = [&](auto visit) {

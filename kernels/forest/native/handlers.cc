@@ -1,4 +1,4 @@
-// What XLA calls: checks the arrays' shapes, and hands them to the sweep. calls.py is its caller.
+// The functions that XLA calls for calls.py. They check the arrays' shapes, and run the sweep.
 
 #include <algorithm>
 #include <cstring>
@@ -81,7 +81,7 @@ Prior prior_of(const Table& table, In<F32, 1> split_prob, In<F32, 1> variable_pr
   return prior;
 }
 
-// The output, holding the input. As a rule XLA gives both the same memory.
+// Returns the output buffer, filled with the input. XLA usually gives both the same memory.
 template <class Buffer>
 auto* updated(int64_t size, const Buffer& in, ffi::Result<Buffer>& out) {
   require_size(size, in, *out);
@@ -95,8 +95,9 @@ ffi::Error sort(ffi::AnyBuffer bins, Out<U16, 2> order, Out<U16, 3> starts) {
   });
 }
 
-// For counts, `of_counts` has their dispersion and whether to search. Otherwise it is empty, as
-// is `joint` without that move. With it, the last statistic is its result.
+// For counts, `of_counts` has their dispersion and whether to search, and otherwise it is empty.
+// `joint` is empty unless the joint move is wanted. The last statistic is then the factor by which
+// that move multiplied the leaves' precision.
 ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3> levels,
                  In<F32, 2> value, In<F32, 2> acceptance, In<U32, 1> key, ffi::AnyBuffer bins,
                  In<U16, 2> order, In<U16, 3> starts, In<F32, 1> pull, In<F32, 1> precision,
@@ -151,7 +152,7 @@ ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3
 XLA_FFI_DEFINE_HANDLER_SYMBOL(bayesnp_sort, bayesnp::sort);
 XLA_FFI_DEFINE_HANDLER_SYMBOL(bayesnp_sweep, bayesnp::sweep);
 
-// How many of the `VARIANTS` in build.py this processor runs. The portable build is asked.
+// How many of the `VARIANTS` in build.py this processor can run. Call it in the portable build.
 extern "C" int bayesnp_num_variants() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;

@@ -1,5 +1,5 @@
-// All rows by the bins of one predictor. Any number of moves at the roots of trees can then split
-// on that predictor, for one pass over the rows before and one after.
+// The sums of all rows by the bins of one predictor. Any number of moves that split a tree's root
+// on that predictor can use it, at the cost of one pass over the rows before them and one after.
 #pragma once
 
 #include <algorithm>
@@ -28,7 +28,7 @@ class Histogram {
     });
   }
 
-  // Passes the steps on to the rows.
+  // Adds each bin's accumulated step to the output of its rows.
   void close() {
     by_bin_.assign(steps_.begin(), steps_.end()), by_bin_.resize(p_.table.num_bins);
     p_.table.with_bins(variable_, 0, [&](const auto* bins) {
@@ -93,7 +93,7 @@ class Histogram {
   Problem& p_;
   int variable_ = 0;
   std::vector<Part> parts_;
-  std::vector<double> pulls_, weights_, steps_;  // the pulls are those before any step
+  std::vector<double> pulls_, weights_, steps_;  // `pulls_` are from before any step
   std::vector<float> by_bin_, pairs_;
 };
 

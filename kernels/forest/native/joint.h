@@ -1,7 +1,8 @@
-// The leaves' precision with all leaves integrated out, and then all leaves at once.
+// The joint move: it updates the leaves' precision with all leaves integrated out, and then draws
+// all leaves at once. The trees' rules stay fixed, so the forest is a linear model (columns.h).
 //
-// In a long table a leaf can take only small steps, even where other trees would make up for a
-// large one. The precision, which is tied to the leaves' squares, then creeps.
+// In a long table, a leaf can take only small steps given the other trees, even where those could
+// make up for a large one. The precision, which depends on the leaves' squares, then mixes slowly.
 #pragma once
 
 #include <algorithm>
@@ -25,8 +26,9 @@ struct RatioPrior {
 
 class JointMove {
  public:
-  // Whether to move now, so as to take this `share` of the sweeps' time. That depends on the rules
-  // alone, which the move keeps. The costs are nanoseconds.
+  // Decides at random whether to move now, so that the move takes about this `share` of the sweeps'
+  // time. The decision depends only on the rules, which the move does not change, so it needs no
+  // correction. The costs are in nanoseconds.
   static bool is_due(Problem& problem, const Forest& forest, double share) {
     const double size = count_columns(forest), rows = problem.table.num_rows;
     const double sweep = forest.trees.size() * (900 + 0.7 * rows);
@@ -50,7 +52,8 @@ class JointMove {
   double operator()(const RatioPrior& prior) {
     std::unique_ptr<Posterior> held = posterior(1, prior);
     for (int k = 0; k < kProposals; ++k) {
-      // From a tenth to a half: the posterior's width if the data fix from 200 to 8 coefficients.
+      // A step on the log precision, from 0.1 to 0.5. That is the posterior's width when the data
+      // determine from 200 down to 8 coefficients.
       const double step = 0.1 * std::pow(5, p_.random.uniform());
       const double ratio = held->ratio * std::exp(p_.random.coin() ? step : -step);
       if (ratio < prior.least) continue;
@@ -73,8 +76,9 @@ class JointMove {
     double ratio, log_marginal;
   };
 
-  // Counting bits needs equal weights. So each row gets an imagined observation of the forest's
-  // output, which fills its precision up to the greatest.
+  // The columns' cross products are counts of bits, which needs all rows to have the same weight.
+  // So each row is augmented with a simulated observation of the forest's output, whose precision
+  // brings the row's total up to the greatest.
   void add_rows() {
     const float* weights = p_.fit.precision;
     const double most = *std::max_element(weights, weights + p_.table.num_rows);
@@ -97,7 +101,7 @@ class JointMove {
     }
   }
 
-  // In steps from the old coefficients, which keeps the digits.
+  // The posterior of the coefficients' changes from their old values, which avoids cancellation.
   std::unique_ptr<Posterior> posterior(double ratio, const RatioPrior& prior) const {
     auto own = std::make_unique<Posterior>(Posterior{data_, pulls_, ratio, 0});
     auto& [factor, scores, unused, total] = *own;

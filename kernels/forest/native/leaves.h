@@ -8,17 +8,20 @@
 
 namespace bayesnp {
 
-// Never 0 or infinite, so that prior odds which are keep the last word.
+// exp(x), kept from 0 and infinity, so that prior odds of 0 or infinity still decide a product.
 inline double bounded_exp(double x) { return std::exp(std::clamp(x, -500.0, 500.0)); }
 
-// A new standard score, on the far side of the mean from the old. That keeps a chain from creeping
-// along what trees or latent variables hold tight. Adler, Over-relaxation method for the Monte
-// Carlo evaluation of the partition function for multiquadratic actions.
+// An over-relaxed standard normal score, which tends to the other side of the mean from the old
+// one. It speeds up mixing where other trees or latent variables constrain a value tightly. See
+// Adler, Over-relaxation method for the Monte Carlo evaluation of the partition function for
+// multiquadratic actions.
 inline double overrelaxed(double score, Random& random) {
   return -0.8 * score + 0.6 * random.normal();
 }
 
-// Over some rows: the sum of precision times residual, and the sum of the precisions.
+// Sums over some rows: `pull` is the weighted residual, Σ precision × residual, and `weight` is Σ
+// precision. As a function of a step x in those rows' output, the log likelihood is pull x - weight
+// x² / 2.
 struct Sums {
   double pull = 0, weight = 0;
 
@@ -30,17 +33,17 @@ struct Sums {
   Sums operator+(const Sums& other) const { return {pull + other.pull, weight + other.weight}; }
   Sums operator-(const Sums& other) const { return {pull - other.pull, weight - other.weight}; }
 
-  // The same without the leaf `value` in the fit. Rows are summed in float32 with it, since their
-  // residuals are then small, and only this step needs float64.
+  // The sums with a leaf's `value` taken out of the fit. Rows are summed in float32 with the value
+  // in the fit, since their residuals are then small, and only this step needs float64.
   Sums without(double value) const { return {pull + weight * value, weight}; }
 
   bool is_empty() const { return pull == 0 && weight == 0; }
 
-  // Taking the sums for a normal density: the value at a standard score, and the inverse of that.
+  // For N(pull / weight, 1 / weight): the value at a standard score, and the score of a value.
   double value_at(double score) const { return (pull + score * std::sqrt(weight)) / weight; }
   double score_of(double value) const { return (value * weight - pull) / std::sqrt(weight); }
 
-  // Of a leaf's `value`, up to a constant.
+  // The log likelihood of a leaf's `value`, up to a constant.
   double log_likelihood(double value) const { return value * (pull - weight * value / 2); }
 };
 
@@ -67,7 +70,7 @@ struct Leaves {
     return static_cast<float>(posterior(sums).value_at(random.normal()));
   }
 
-  // One step for `count` leaves together, whose values add up to `total` and are in the fit.
+  // Draws one step to add to `count` leaves, whose values sum to `total` and are in the fit.
   float draw_shift(const Sums& sums, int count, double total, Random& random) const {
     const Sums step = sums + Sums{-precision * total, count * precision};
     return static_cast<float>(step.value_at(overrelaxed(step.score_of(0), random)));

@@ -17,7 +17,7 @@ T = TypeVar("T")
 SWITCH = "BAYESNP_FORCE_JAX"
 
 STAYS_HERE = jax.make_user_context(False)
-"""Set while a program is traced for this process alone, which then needs no form for a GPU."""
+"""Set while tracing a program that only this process will run, and so needs no form for a GPU."""
 
 
 def is_wanted() -> bool:
@@ -40,7 +40,7 @@ def target(function: str) -> str:
 
 @cache
 def fault() -> str:
-    """Load the library once. Returns why that failed, or nothing."""
+    """Load the library once. Return the reason if that failed, or else an empty string."""
     if not (build.FOLDER / build.file_name("portable")).exists():
         return "it was not built when bayesnp was installed"
     try:

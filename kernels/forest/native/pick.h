@@ -1,4 +1,4 @@
-// Where in a tree a move at its edge acts, as in ../plan.py.
+// Picks the leaf or twig at which a grow, prune or informed move acts, as in ../plan.py.
 #pragma once
 
 #include <cmath>
@@ -10,8 +10,8 @@ namespace bayesnp {
 // How much likelier a twig, a split with two leaves, is to be picked than a leaf.
 constexpr int kTwigWeight = 6;
 
-// A leaf or a twig, and a predictor: the twig's own, or one from the prior. `odds` are those of a
-// twig against a leaf before the data, with the chances of this pick.
+// A leaf or a twig, and a predictor: the one that the twig splits on, or a draw from the prior.
+// `odds` are the prior odds of a twig against a leaf, times `pick_odds`.
 struct Pick {
   int node, variable;
   double odds;

@@ -28,7 +28,7 @@ struct Prior {
 
   Range all_cuts(int variable) const { return {1, std::max(num_cuts[variable], 1)}; }
 
-  // Those that the node's ancestors leave open or, if they leave none, all.
+  // The cuts that the node's ancestors leave open or, if they leave none, all cuts.
   Range open_cuts(const Tree& tree, int node, int variable) const {
     Range open = all_cuts(variable);
     if (unordered[variable]) return open;
@@ -53,7 +53,7 @@ struct Prior {
     return found;
   }
 
-  // A rule for the node. If it is a set, that is kept in `set`.
+  // Draws a rule for the node. The levels of a set rule are stored in `set`.
   Rule draw_rule(const Tree& tree, int node, int variable, Random& random, uint32_t* set) const {
     const Range open = open_cuts(tree, node, variable);
     if (!in_sets[variable]) {
@@ -68,21 +68,23 @@ struct Prior {
     return Rule::of_set(variable, set);
   }
 
-  // Of a split's cut, given its ancestors. All else in its rule is independent of them.
+  // The log probability of a split's cut, given its ancestors. The rest of its rule is independent
+  // of them.
   double cut_log_prob(const Tree& tree, int node) const {
     const Range open = open_cuts(tree, node, tree.variable[node]);
     if (!open.has(tree.high[node])) return -std::numeric_limits<double>::infinity();
     return -std::log(open.size());
   }
 
-  // The same for all the splits but one.
+  // The sum of `cut_log_prob` over all splits but `except`.
   double cuts_log_prob(const Tree& tree, int except = 0) const {
     double total = 0;
     for (int node : tree.splits) total += node == except ? 0 : cut_log_prob(tree, node);
     return total;
   }
 
-  // The rest of a rule's probability: its predictor, and its set or its side for the gaps.
+  // The log probability of the rest of a rule: its predictor, and its set or its side for missing
+  // values.
   double rest_log_prob(const Rule& rule) const {
     const double chosen = std::log(variable_prob[rule.variable]);
     if (!rule.is_set()) return chosen - std::log(unordered[rule.variable] ? 1 : 2);

@@ -24,16 +24,17 @@ struct Problem {
   Leaves leaves;
   Random random;
 
-  // A share of a predictor's cuts, and at least `least`. In a long table it is fewer: each row in
-  // a window costs a visit, and the data there leave a cut little room.
+  // The number of cuts that a move weighs: a `percent` of the predictor's, and at least `least`. A
+  // long table gets fewer, since each row in the window is visited singly, and since so much data
+  // lets a cut move only a little.
   int window_width(int variable, int percent, int least) const {
     const int64_t count = prior.num_cuts[variable];
     return std::max<int>(least,
                          std::min(count * percent / 100, count * kWindowRows / table.num_rows));
   }
 
-  // `width` open cuts round `cut`. Every window that holds a cut is as likely from it, so a draw
-  // within the window needs no correction.
+  // A random window of up to `width` open cuts that holds `cut`. A given window is equally likely
+  // from each cut in it, so a draw within the window needs no correction.
   Range draw_window(const Range& open, int cut, int width) {
     if (!open.has(cut)) throw std::invalid_argument("a cut lies beyond its ancestors'");
     if (open.size() <= width) return open;
@@ -49,9 +50,9 @@ struct Problem {
     return option;
   }
 
-  // Redraws the sides of the `levels` of a set, given gain(level), its log likelihood on the left
-  // over that on the right. The prior is that of coins whose common bias is uniform, given that
-  // both sides get a level.
+  // Redraws the sides of the `levels` of a set. gain(level) is the level's log likelihood on the
+  // left less that on the right. Under the prior, each level goes left with one probability, which
+  // is uniform, given that both sides get a level. See ../sets.py.
   template <class Gain>
   void draw_sides(int variable, const Range& levels, Gain gain, uint32_t* set) {
     const int count = prior.num_cuts[variable], before = set_size(set, prior.set_words);

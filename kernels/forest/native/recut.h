@@ -1,4 +1,4 @@
-// The informed move for splits above the edge of a tree, as in ../recut.py.
+// The recut move, which redraws the cut of a split that has splits below it, as in ../recut.py.
 //
 // The leaves' values are held fixed, so only the rows in a window of bins are visited.
 #pragma once
@@ -61,7 +61,8 @@ class Recut {
     return p_.draw_window(open, rule.is_set() ? 1 + p_.random.below(count) : rule.high, width);
   }
 
-  // The gain in log likelihood from going left and not right: of the gaps, and then of each bin.
+  // Fills `gains_` with the log likelihood of going left less that of going right: first for the
+  // missing values, if `gaps` is set, and then for each bin.
   void find_gains(const Tree& tree, int node, const Range& bins, bool gaps) {
     gains_.assign(1 + bins.size(), 0);
     p_.table.each_block([&](int64_t start, int count) {
@@ -135,7 +136,8 @@ class Recut {
     if (!p_.random.accepts(log_ratio)) tree.put(node, current);
   }
 
-  // Moves the rows of those `bins` that changed sides, a run of neighbours at a time.
+  // Updates the output of the rows whose `bins` changed sides, for a run of adjacent bins at a
+  // time.
   void move_rows(const Rule& before, const Rule& after, const Range& bins) {
     const auto sign = [&](int bin) { return before.sends_right(bin) - after.sends_right(bin); };
     for (Range run{bins.first, bins.first}; run.last <= bins.last; run.first = ++run.last) {

@@ -1,4 +1,4 @@
-// Change and swap, as in ../reroute.py: Metropolis moves that send a tree's rows elsewhere.
+// Change and swap, as in ../reroute.py: Metropolis moves that alter a tree's rules, not its shape.
 #pragma once
 
 #include <algorithm>
@@ -17,7 +17,7 @@ class Reroute {
     if (tree.splits.size <= swaps) return false;
     const int place = swaps + p_.random.below(tree.splits.size - swaps);
     const int node = tree.splits.nodes[place];
-    // Change draws the node's rule from its prior, which so drops out of the ratio.
+    // Change draws the node's rule from its prior, so that prior cancels in the ratio.
     const int drawn = swaps ? 0 : node;
     double log_ratio = -p_.prior.cuts_log_prob(tree, drawn);
     find_slots(tree, before_);
@@ -58,7 +58,7 @@ class Reroute {
 
   bool swap(Tree& tree, int child, double& log_ratio) {
     const int above = parent(child), sibling = 2 * above - child;
-    // Making twins out of siblings that were not is a move with no way back.
+    // A swap that gave two different siblings the same rule could not be reversed.
     if (tree.has_rule(sibling, tree.rule(above))) return false;
     const Rule &upper = keep(tree, above), &lower = keep(tree, child);
     if (tree.has_rule(sibling, lower)) {
@@ -100,7 +100,7 @@ class Reroute {
     for (int64_t row = 0; row < p_.table.num_rows; ++row) {
       p_.fit.change[row] += tree.value[after_[row]] - old_values_[before_[row]];
     }
-    // A split on a new predictor was not grown. It counts as sure, having been accepted.
+    // A split whose predictor changed came from no grow move. It was accepted, so it counts as 1.
     for (int k = 0; k < num_kept_; ++k) {
       if (tree.variable[kept_[k].node] != kept_[k].rule.variable)
         tree.acceptance[kept_[k].node] = 1;

@@ -13,7 +13,9 @@
 
 namespace bayesnp {
 
-// Each row's likelihood, and how far the forest's output there has moved in this sweep.
+// Each row's normal likelihood, and the `change` of the forest's output there in this sweep. A
+// row's "pull" is its weighted residual, precision × residual. `first_pull` is that before any
+// change.
 struct Fit {
   const float *first_pull, *precision;
   float* change;
@@ -22,8 +24,9 @@ struct Fit {
   float pull(int64_t row) const { return first_pull[row] - precision[row] * change[row]; }
 };
 
-// A node's rows in cells, by one predictor: its gaps, all bins below the `window`, each bin in the
-// window, and all bins above. No rule that a move weighs may part a cell.
+// A division of a node's rows into cells, by one predictor. The cells are the missing values, all
+// bins below the `window`, each bin in the window, and all bins above. Every rule that a move
+// weighs must send each cell wholly to one side.
 struct Cells {
   int variable;
   Range window;
@@ -33,8 +36,8 @@ struct Cells {
   int cell(int bin) const { return bin - window.first + 2; }
 };
 
-// Rows in the window and gaps are visited singly, through the sorted table. The others are told
-// apart by a code, and summed under masks.
+// Rows in the window, and those with missing values, are visited singly through the sorted table.
+// Each other row gets a code for its cell, and those rows are summed with vector masks.
 class NodeRows {
  public:
   NodeRows(const Table& table, const Fit& fit)

@@ -20,7 +20,7 @@ enum Pass { kGrowPrune, kInformed, kRecut, kChange, kSwap };
 // Change and swap visit one tree in this many, since they cost more and succeed less.
 constexpr int kTreesPerReroute = 8;
 
-// Fewer moves than this at the roots of one predictor do not pay for its histogram.
+// With fewer moves than this at roots on one predictor, a histogram costs more than it saves.
 constexpr int kLeastForHistogram = 3;
 
 inline void check_rules(const Prior& prior, const Forest& forest) {
@@ -52,7 +52,8 @@ class Sweep {
 
   int num_trees() const { return static_cast<int>(forest_.trees.size()); }
 
-  // All trees pick first. The order of the moves then depends on the picks alone, which they keep.
+  // All trees pick their nodes first. The order of the moves then depends only on the picks, which
+  // the moves do not change, so it needs no correction.
   float move_edges(bool informed) {
     EdgeMove move(p_, informed);
     std::vector<Visit> at_roots;

@@ -1,5 +1,6 @@
-// Draws of several trees' leaves at once. One tree alone can take only small steps, since the
-// data fix the sum, and these move along the directions in which the trees make up for each other.
+// Blocked Gibbs steps across trees, which draw leaves of several trees at once. The data fix the
+// sum of the trees, so one tree alone can take only small steps. These steps move along directions
+// in which the trees make up for each other.
 #pragma once
 
 #include <algorithm>
@@ -16,7 +17,7 @@ struct Branch {
   const Tree* tree;
   int first_slot;
 
-  // What the leaves' prior says of the step.
+  // The leaves' log prior as a function of the step, in the form of `Sums`.
   Sums prior(const Leaves& leaves) const {
     Sums found;
     tree->each_leaf([&](int slot) {
@@ -31,7 +32,8 @@ struct Branch {
   }
 };
 
-// Gives each tree a new constant from the prior, given that the fit stays as it is.
+// Adds a constant to each tree. The constants are drawn from the prior, given that they sum to 0,
+// so the fit does not change.
 inline void share_level(Problem& problem, const Forest& forest) {
   std::vector<double> steps;
   double total = 0, total_variance = 0;
@@ -46,13 +48,14 @@ inline void share_level(Problem& problem, const Forest& forest) {
   }
 }
 
-// Redraws the steps at the roots that cut one ordered predictor. In the order of the cuts, the sums
-// of the steps so far form a Markov chain, which is filtered backwards and then drawn forwards.
+// Redraws the steps at all roots that cut one ordered predictor, where a step is added to the
+// leaves right of a root. In the order of the cuts, the cumulative sums of the steps form a normal
+// Markov chain, which is filtered backwards and then drawn forwards.
 class Staircase {
  public:
   explicit Staircase(Problem& problem) : p_(problem) {}
 
-  // Reorders the `trees`. The histogram must be open at their predictor, and hold no gaps.
+  // Reorders the `trees`. The histogram must be open at their predictor, with no missing values.
   void operator()(std::vector<const Tree*>& trees, Histogram& histogram) {
     std::sort(trees.begin(), trees.end(), [](const Tree* one, const Tree* other) {
       return std::pair(cut(*one), one) < std::pair(cut(*other), other);
