@@ -1,4 +1,7 @@
-"""One sweep of Bayesian backfitting, by the native loop where it can run and else in JAX."""
+"""One sweep of Bayesian backfitting: by the native C++ loop where it can run, or else in JAX.
+
+A sweep is a sequence of passes. Each pass tries one kind of move on the trees in turn.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,9 +40,9 @@ class Conditional(NamedTuple):
 
 
 def find_slots(forest: Forest, bins: Bins) -> Array:
-    """Each row's slot in each tree."""
+    """Each row's slot in each tree, which says in what leaf it falls."""
     if forest.ndim:
-        return lax.map(lambda one: find_slots(one, bins), forest)
+        return lax.map(lambda member: find_slots(member, bins), forest)
     return lax.map(lambda rules: route(rules, bins), forest.rules)
 
 
@@ -53,15 +56,18 @@ def sum_by_variable(rules: Rules, num_variables: int, *values: Array) -> tuple[A
 
 
 def shape_statistics(rules: Rules) -> Info:
+    """The mean number of leaves, the mean depth, and the share of trees at the depth limit."""
     depths, limit = tree_depths(rules), rules.high.shape[-1].bit_length() - 1
     values = rules.is_leaf.sum(-1), depths, depths == limit
-    return {name: own.mean() for name, own in zip(SHAPE_STATISTICS, values, strict=True)}
+    return {name: by_tree.mean() for name, by_tree in zip(SHAPE_STATISTICS, values, strict=True)}
 
 
 class Swept(NamedTuple):
-    """`by_variable` counts each predictor's splits, and then sums their `acceptance`.
+    """The result of one sweep over a forest.
 
-    The leaves' precision is to be multiplied by `ratio`, which only the joint move changes.
+    `end` is the new state. The first row of `by_variable` counts each predictor's splits, and the
+    second sums their `acceptance`. The caller must multiply the leaves' precision by `ratio`, which
+    is 1 unless the native loop made its joint move.
     """
 
     end: Backfit
@@ -72,9 +78,10 @@ class Swept(NamedTuple):
 
 @dataclass(frozen=True)
 class Backfitter:
-    """Makes the `passes` over one forest. If `native`, its leaves are normal or of counts.
+    """Makes the `passes` over one forest. `native` is only for normal leaves or count leaves.
 
-    Both kernels have one posterior and one saved state, so a chain can go on under either.
+    The native and JAX kernels target the same posterior and save the same state, so a chain that
+    began under one can continue under the other.
     """
 
     passes: tuple[str, ...]
@@ -85,7 +92,7 @@ class Backfitter:
         return cls(passes, library.is_wanted())
 
     def runs_natively(self, bins: Bins) -> bool:
-        """In the process that traces the sweep, which may be a worker on another machine."""
+        """Whether the native loop is usable in this process, which may be a remote worker."""
         return self.native and bins.dtype.itemsize <= 2 and library.is_usable()
 
     def caches(self, forest: Forest, bins: Bins, prior: TreePrior) -> dict[str, Any]:
@@ -102,13 +109,13 @@ class Backfitter:
         conditional: Conditional,
         joint: calls.Joint | None = None,
     ) -> Swept:
-        """`keys` has one for each pass, and `rows` is the cache `sorted`."""
+        """Run the passes. `keys` has a key for each, and `rows` is the cache named `sorted`."""
         if not self.runs_natively(bins):
             return self._in_jax(keys, start, bins, conditional)
 
         def exported() -> Swept:
-            own = start._replace(slots=find_slots(start.forest, bins))
-            swept = self._in_jax(keys, own, bins, conditional)
+            with_slots = start._replace(slots=find_slots(start.forest, bins))
+            swept = self._in_jax(keys, with_slots, bins, conditional)
             return swept._replace(end=swept.end._replace(slots=None))
 
         native = partial(self._natively, keys[0], start, bins, rows, conditional, joint)

@@ -15,7 +15,7 @@ from bayesnp.kernels.forest.trees import Backfit
 
 
 def metropolis_importance(counts: Array, totals: Array) -> Array:
-    """The mean acceptance of each predictor's splits, scaled to sum to 1."""
+    """Each predictor's mean acceptance probability over its splits, scaled to sum to 1."""
     means = totals / counts.clip(1)
     return means / means.sum().clip(jnp.finfo(means.dtype).tiny)
 
@@ -24,8 +24,10 @@ def metropolis_importance(counts: Array, totals: Array) -> Array:
 class ForestBlock(Block):
     """Updates the forest site `name`, and the cached site `output` that holds its values.
 
-    `conditional(key, sites, data)` may use its key to draw auxiliary variables. The private
-    `importance` sums the Metropolis importance over the sweeps after warm-up.
+    Each tree is updated given the others, under the likelihood and leaf prior that
+    `conditional(key, sites, data)` returns. That function may use its key to draw auxiliary
+    variables. The private `importance` sums the Metropolis importance over the sweeps after
+    warm-up.
     """
 
     output: str
@@ -43,19 +45,27 @@ class ForestBlock(Block):
         }
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, own, output = state.sites, state.private, state.sites[self.output]
-        start = Backfit(sites[self.name], own["slots"], own["acceptance"], jnp.zeros_like(output))
-        swept = self.update(key, start, own["sorted"], sites, context.data)
+        sites, private, output = state.sites, state.private, state.sites[self.output]
+        start = Backfit(
+            sites[self.name], private["slots"], private["acceptance"], jnp.zeros_like(output)
+        )
+        swept = self.update(key, start, private["sorted"], sites, context.data)
         return self.settle(state, swept, context)
 
     def settle(self, state: State, swept: Swept, context: Context) -> tuple[State, Info]:
-        (sites, own), (end, by_variable, info, _) = state, swept
-        counted = context.sweep >= context.num_warmup
-        so_far = own["importance"] * (context.sweep != context.num_warmup)  # which may grow
-        importance = so_far + counted * metropolis_importance(*by_variable)
-        own = own | {"slots": end.slots, "acceptance": end.acceptance, "importance": importance}
+        """Write a sweep's result into the sites and the private state."""
+        (sites, private), (end, by_variable, info, _) = state, swept
+        after_warmup = context.sweep >= context.num_warmup
+        # The sum restarts at the end of warm-up, since a run may be resumed with a longer one.
+        so_far = private["importance"] * (context.sweep != context.num_warmup)
+        importance = so_far + after_warmup * metropolis_importance(*by_variable)
+        private = private | {
+            "slots": end.slots,
+            "acceptance": end.acceptance,
+            "importance": importance,
+        }
         sites = sites | {self.name: end.forest, self.output: sites[self.output] + end.change}
-        return State(sites, own), info
+        return State(sites, private), info
 
     def update(self, key: Array, start: Backfit, rows: Any, sites: Sites, data: Data) -> Swept:
         keys = jax.random.split(key, 1 + len(self.backfit.passes))
@@ -65,10 +75,10 @@ class ForestBlock(Block):
 
 @dataclass(frozen=True)
 class ForestsBlock(ForestBlock):
-    """Updates a batch of forests in turn. `conditional` takes a forest's index for the key."""
+    """Updates a batch of forests in turn. `conditional` gets a forest's index in place of a key."""
 
     def update(self, key: Array, start: Backfit, rows: Any, sites: Sites, data: Data) -> Swept:
-        def one(output: Array, inputs: tuple) -> tuple[Array, Swept]:
+        def update_forest(output: Array, inputs: tuple) -> tuple[Array, Swept]:
             index, keys, start = inputs
             conditional = self.conditional(index, sites | {self.output: output}, data)
             swept = self.backfit(keys, start, data["bins"], rows, conditional)
@@ -76,6 +86,6 @@ class ForestsBlock(ForestBlock):
 
         count = len(start.change)
         inputs = jnp.arange(count), jax.random.split(key, (count, len(self.backfit.passes))), start
-        end, by_variable, info, ratio = lax.scan(one, sites[self.output], inputs)[1]
-        means = {name: own.mean().astype(own.dtype) for name, own in info.items()}
+        end, by_variable, info, ratio = lax.scan(update_forest, sites[self.output], inputs)[1]
+        means = {name: by_forest.mean().astype(by_forest.dtype) for name, by_forest in info.items()}
         return Swept(end, by_variable.sum(0), means, ratio.prod())

@@ -1,7 +1,8 @@
-"""Random intercepts in the log mean of counts, where `intercepts.py` has no normal conditional.
+"""Random intercepts in the log mean of counts, where their conditionals are not normal.
 
-A scale is moved given its effects, which serves large groups, and again given their standard
-scores, which serves small ones. The trades at a fixed fit are those of any likelihood.
+Each factor's scale is updated twice: given its effects, which mixes well for large groups, and
+given effects / scale, which mixes well for small ones. The shifts of `intercepts.py` that leave the
+fit unchanged are valid under any likelihood, so they are used here too.
 """
 
 from collections.abc import Callable
@@ -31,17 +32,30 @@ class CountInterceptsBlock(Block):
         def with_effects(sites: Sites, effects: Array) -> Sites:
             return sites | {"group_effect": effects, "intercept": effects[groups.codes].sum(0)}
 
-        def one(sites: Sites, inputs: tuple[Array, Array]) -> tuple[Sites, None]:
+        def update_factor(sites: Sites, inputs: tuple[Array, Array]) -> tuple[Sites, None]:
             index, keys = inputs
-            codes, own, old = groups.codes[index], groups.factor == index, sites["group_effect"]
+            codes, in_factor, old_effects = (
+                groups.codes[index],
+                groups.factor == index,
+                sites["group_effect"],
+            )
             scale, leaves = sites["group_scale"][index], self.leaves(sites, context)
-            effects = jnp.where(own, move_effects(keys[0], old, codes, scale**-2, leaves), old)
-            scale = scale_given_squares(keys[1], scale, own @ effects**2, own.sum(), groups.scale)
+            effects = jnp.where(
+                in_factor, move_effects(keys[0], old_effects, codes, scale**-2, leaves), old_effects
+            )
+            scale = scale_given_squares(
+                keys[1], scale, in_factor @ effects**2, in_factor.sum(), groups.scale
+            )
             given = effects[codes][None] / scale, groups.scale[None]
-            new = regress(keys[2], scale[None], *given, leaves.moved((effects - old)[codes]))[0]
-            effects, scale = jnp.where(own, effects * new / scale, effects), abs(new)
+            new_scale = regress(
+                keys[2], scale[None], *given, leaves.moved((effects - old_effects)[codes])
+            )[0]
+            effects, scale = (
+                jnp.where(in_factor, effects * new_scale / scale, effects),
+                abs(new_scale),
+            )
             if groups.level_bins is not None:
-                prior = own / scale**2, leaves.leaf_precision
+                prior = in_factor / scale**2, leaves.leaf_precision
                 tables = groups.constant[index], groups.level_bins, context.data["bins"]
                 forest, effects, change = trade_branches(
                     keys[3], sites["forest"], effects, *prior, *tables
@@ -52,7 +66,7 @@ class CountInterceptsBlock(Block):
 
         count = len(groups.codes)
         inputs = jnp.arange(count), jax.random.split(keys[0], (count, 4))
-        sites = lax.scan(one, state.sites, inputs)[0]
+        sites = lax.scan(update_factor, state.sites, inputs)[0]
         if count > 1:
             precisions = sites["group_scale"][groups.factor] ** -2
             effects = trade_parts(keys[1], sites["group_effect"], precisions, groups)
@@ -63,7 +77,13 @@ class CountInterceptsBlock(Block):
 def move_effects(
     key: Array, old: Array, codes: Array, precision: Array, leaves: CountLeaves
 ) -> Array:
-    """A Newton step for each level, accepted level by level."""
+    """A Metropolis-Hastings step for each group's effect u, accepted or rejected separately::
+
+        u′ ~ N(u + g / H, 1 / H)
+
+    g is the slope of the log posterior at u, and H is its approximate curvature. `precision` is
+    that of the effects' prior.
+    """
 
     def proposal(effects: Array, leaves: CountLeaves) -> tuple[Array, Array]:
         slope, curvature = histogram(leaves.approximation(), codes, len(old))
@@ -76,8 +96,8 @@ def move_effects(
     change = (new - old)[codes]
     (gain,) = histogram((leaves.row_log_likelihood(change),), codes, len(old))
     gain -= precision * (new**2 - old**2) / 2
-    other_mean, other_root = proposal(new, leaves.moved(change))
-    back = (old - other_mean) * other_root
-    log_ratio = gain + jnp.log(other_root / root) + (noise**2 - back**2) / 2
+    reverse_mean, reverse_root = proposal(new, leaves.moved(change))
+    reverse_noise = (old - reverse_mean) * reverse_root
+    log_ratio = gain + jnp.log(reverse_root / root) + (noise**2 - reverse_noise**2) / 2
     accept = jnp.log(jax.random.uniform(keys[1], old.shape)) < log_ratio
     return jnp.where(accept | (leaves.searching & (gain > SURE_GAIN)), new, old)

@@ -1,7 +1,8 @@
 """Normal leaves under a negative binomial or Poisson likelihood with a log link.
 
-No augmentation makes these leaves conjugate at every size of count. So a normal approximation
-about the present means proposes each move, and Metropolis's ratio makes it exact.
+No data augmentation makes these leaves conjugate for counts of every size. So each move is proposed
+from a normal approximation about the present means, and the Metropolis-Hastings ratio makes it
+exact.
 """
 
 from collections.abc import Callable
@@ -19,9 +20,10 @@ from bayesnp.kernels.langevin import Local, langevin_step
 
 
 class CountLeaves(NamedTuple):
-    """The variance is mean + `dispersion` mean². A row whose count and mean are 0 is left out.
+    """Counts `y` whose variance is mean + `dispersion` × mean², at the present `mean`.
 
-    While `searching`, moves also climb, and are no Markov steps.
+    A row whose count and mean are both 0 is left out. While `searching`, a move that gains much
+    likelihood is always accepted, so the moves do not preserve the posterior.
     """
 
     y: Float[Array, " rows"]
@@ -34,22 +36,32 @@ class CountLeaves(NamedTuple):
         return self._replace(mean=self.mean * jnp.exp(change))
 
     def row_log_likelihood(self, change: Array) -> Array:
-        """Its gain. A large mean mirrors the form for a small one, so no large terms cancel."""
+        """Each row's gain in log likelihood when its log mean rises by `change`.
+
+        Where the mean exceeds 1 / dispersion, an equal form with the roles of the two exchanged is
+        used, so that no large terms cancel.
+        """
         size = 1 / jnp.maximum(self.dispersion, 1e-20)
         is_large = self.mean > size
         step = jnp.where(is_large, -change, change)
         share = jnp.minimum(self.mean, size) / (self.mean + size)
-        bend = (self.y + size) * jnp.log1p(share * jnp.expm1(step))
-        return jnp.where(is_large, size, self.y) * step - bend
+        log_normalizer = (self.y + size) * jnp.log1p(share * jnp.expm1(step))
+        return jnp.where(is_large, size, self.y) * step - log_normalizer
 
     def approximation(self) -> tuple[Array, Array]:
-        """Each row's slope, and a curvature: Fisher's on average, but no step can exceed 2."""
+        """Each row's slope in the log mean, and a curvature whose mean is Fisher's information.
+
+        With this curvature no Newton step, slope / curvature, can exceed 2 in size.
+        """
         damping = 1 / (1 + self.dispersion * self.mean)
         return (self.y - self.mean) * damping, (self.y + self.mean) * damping / 2
 
 
 def regress(key: Array, old: Array, columns: Array, spreads: Array, leaves: CountLeaves) -> Array:
-    """Move the coefficients of some `columns` in the log mean. Their priors are normal about 0."""
+    """One `langevin_step` on the coefficients of `columns` in the log mean.
+
+    The coefficients are now `old`, and their priors are N(0, `spreads`²).
+    """
 
     def local(new: Array) -> Local:
         change = jnp.sum((new - old)[:, None] * columns, 0)
@@ -77,4 +89,4 @@ PASSES: dict[str, Callable[..., tuple[Backfit, Array]]] = {
     "informed": _edge_pass,
     "recut": recut_pass,
 }
-"""What JAX does for the two passes of native/count_moves.h."""
+"""The JAX counterparts of the two passes in native/count_moves.h."""

@@ -14,15 +14,15 @@ Stats = tuple[Array, ...]
 class Leaves(Protocol):
     """A row-wise likelihood for the forest's output, with a conjugate prior on each leaf.
 
-    Everything is relative to the current fit. Raw sums would cancel badly in float32
-    when a leaf is large beside its standard error.
+    All statistics and likelihoods are relative to the current fit. Raw sums would cancel badly in
+    float32 when a leaf's value is large compared with its standard error.
     """
 
     def row_stats(self, change: Array) -> Stats:
         """Each row's statistics once the forest's output has moved by `change`."""
 
     def row_log_likelihood(self, change: Array) -> Array:
-        """Each row's log likelihood there, up to a constant."""
+        """Each row's log likelihood after that `change`, up to a constant."""
 
     def shift(self, stats: Stats, by: Array) -> Stats:
         """The statistics after the rows' output moves by a further `by`."""
@@ -38,7 +38,13 @@ class Leaves(Protocol):
 
 
 class NormalLeaves(NamedTuple):
-    """Normal errors of known `precision`, and normal leaves of mean 0 and `leaf_precision`."""
+    """Normal errors of known `precision`, and leaves that are N(0, 1 / `leaf_precision`).
+
+    A leaf's statistics are S = Σ precision × residual and W = Σ precision, over its rows. With τ
+    for `leaf_precision`, a leaf whose present value is v has the conditional::
+
+        μ ~ N(v + (S − τ v) / (W + τ), 1 / (W + τ))
+    """
 
     residual: Float[Array, " rows"]
     precision: Float[Array, " rows"]

@@ -1,7 +1,8 @@
-"""A forest with a normal level of its own, and leaves of a half-normal scale.
+"""Updates of a forest's normal level and of its leaves' half-normal scale.
 
-The scale is drawn given the leaves, which serves a strong signal, and again given their standard
-scores, which serves a weak one: Yu and Meng, "To center or not to center".
+The scale is updated twice: given the leaves, which mixes well under a strong signal, and given
+leaves / scale, which mixes well under a weak one. This is the interweaving of Yu and Meng, "To
+center or not to center".
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from bayesnp.kernels.variates.standard import log_gamma
 
 
 class Spreads(NamedTuple):
-    """The standard deviations of the level's prior, and of the half-normal one of the scale."""
+    """The scale parameters of the level's normal prior, and of the scale's half-normal prior."""
 
     level: Array
     scale: Array
@@ -28,9 +29,10 @@ class Spreads(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelAndScaleBlock(Block):
-    """Updates `{forest}_level`, and `{forest}_scale`: the prior standard deviation of the sum.
+    """Updates the sites `{forest}_level` and `{forest}_scale`.
 
-    The level adds to the forest's `output`. The forest's `conditional` has normal leaves.
+    The scale is the prior standard deviation of the sum of trees, and the level is added to the
+    forest's `output`. The forest's `conditional` must have normal leaves.
     """
 
     forest: str
@@ -43,17 +45,18 @@ class LevelAndScaleBlock(Block):
         level, scale = f"{self.forest}_level", f"{self.forest}_scale"
         leaves, spreads = self.conditional(keys[0], sites, data).leaves, self.spreads(data)
         assert isinstance(leaves, NormalLeaves)
-        own = scale_given_leaves(keys[1], sites[scale], sites[self.forest], spreads.scale)
-        given = sites[level], own, sites[self.output]
+        new_scale = scale_given_leaves(keys[1], sites[scale], sites[self.forest], spreads.scale)
+        given = sites[level], new_scale, sites[self.output]
         new_level, ratio = draw_level_and_ratio(keys[2], *given, leaves, spreads)
         moved = stretched(sites, self.forest, self.output, ratio, context)
-        return State(sites | moved | {level: new_level, scale: own * abs(ratio)}, {}), {}
+        return State(sites | moved | {level: new_level, scale: new_scale * abs(ratio)}, {}), {}
 
 
 def stretched(sites: Sites, name: str, output: str, ratio: Array, context: Context) -> Sites:
-    """A forest and its cached output, times `ratio`."""
+    """The forest `name` and its cached `output`, with all leaves multiplied by `ratio`."""
     forest = replace(sites[name], value=sites[name].value * ratio)
-    # Stretching magnifies the cache's rounding errors, and the fewer the trees, the faster.
+    # Multiplying magnifies the cache's rounding errors, and faster with fewer trees. So the output
+    # is recomputed now and then.
     period = min(1 + forest.value.shape[-2] ** 2 // 16, 256)
     is_due = context.sweep % period == period - 1
     values = lax.cond(is_due, lambda: forest(context.data["bins"]), lambda: sites[output] * ratio)
@@ -61,6 +64,7 @@ def stretched(sites: Sites, name: str, output: str, ratio: Array, context: Conte
 
 
 def scale_given_leaves(key: Array, old: Array, forest: Forest, spread: Array) -> Array:
+    """Update the scale s of a forest of m trees, whose leaves are N(0, s² / m)."""
     squares = len(forest.value) * jnp.sum(forest.value**2)
     return scale_given_squares(key, old, squares, forest.rules.is_leaf.sum(), spread)
 
@@ -68,7 +72,14 @@ def scale_given_leaves(key: Array, old: Array, forest: Forest, spread: Array) ->
 def scale_given_squares(
     key: Array, old: Array, squares: Array, count: Array, spread: Array
 ) -> Array:
-    """A Metropolis step, from the conditional under a prior that is flat in the log."""
+    """An independence Metropolis step for the standard deviation s of `count` centred normals::
+
+        propose s′² ~ InverseGamma(count / 2, squares / 2)
+        accept with probability min(1, s′ p(s′) / (s p(s)))
+
+    p is the half-normal prior of scale `spread`. The proposal would be the exact conditional under
+    a prior that is flat in log s.
+    """
     keys, count = jax.random.split(key), count.astype(old.dtype)
     new = jnp.sqrt(squares / 2 * jnp.exp(-log_gamma(keys[0], count / 2)))
     log_ratio = log_prior(new, spread) - log_prior(old, spread)
@@ -76,23 +87,48 @@ def scale_given_squares(
 
 
 def log_prior(scale: Array, spread: Array) -> Array:
-    """Of the scale's log."""
+    """The log prior density of log `scale`, up to a constant, for a half-normal scale."""
     return jnp.log(scale) - (scale / spread) ** 2 / 2
 
 
 def draw_level_and_ratio(
     key: Array, level: Array, scale: Array, output: Array, leaves: NormalLeaves, spreads: Spreads
 ) -> tuple[Array, Array]:
-    """A regression on a constant and the output. A negative ratio mirrors the leaves."""
+    """Draw the level a jointly with a factor c that multiplies the leaves and their scale.
+
+    With leaves / scale held fixed, this is a normal linear regression::
+
+        residualᵢ + level + outputᵢ ~ N(a + c outputᵢ, 1 / precisionᵢ)
+        a ~ N(0, `spreads.level`²),    c × scale ~ N(0, `spreads.scale`²)
+
+    A negative c changes the signs of the leaves, and the new scale is |c| × scale.
+    """
     residual, precision, _ = leaves
-    weight, of_level, of_ratio = precision.sum(), spreads.level**-2, (scale / spreads.scale) ** 2
-    mean = precision @ output / weight
-    centred, share = output - mean, of_level / (weight + of_level)
-    pull = precision @ residual - of_level * level
-    # The ratio first, with the level integrated out. Centring keeps the digits.
-    curvature = precision @ centred**2 + weight * share * mean**2 + of_ratio
-    slope = precision @ (centred * residual) + mean * (share * pull + of_level * level) - of_ratio
+    total_precision, level_precision, ratio_precision = (
+        precision.sum(),
+        spreads.level**-2,
+        (scale / spreads.scale) ** 2,
+    )
+    mean = precision @ output / total_precision
+    centred, shrinkage = output - mean, level_precision / (total_precision + level_precision)
+    level_slope = precision @ residual - level_precision * level
+    # c is drawn first, with the level integrated out. Centring the output avoids cancellation.
+    curvature = precision @ centred**2 + total_precision * shrinkage * mean**2 + ratio_precision
+    slope = (
+        precision @ (centred * residual)
+        + mean * (shrinkage * level_slope + level_precision * level)
+        - ratio_precision
+    )
     noise = jax.random.normal(key, (2,), output.dtype)
-    rise = (slope + noise[0] * jnp.sqrt(curvature)) / curvature
-    total = weight + of_level
-    return level + (pull - weight * mean * rise + noise[1] * jnp.sqrt(total)) / total, 1 + rise
+    ratio_change = (slope + noise[0] * jnp.sqrt(curvature)) / curvature
+    level_curvature = total_precision + level_precision
+    return (
+        level
+        + (
+            level_slope
+            - total_precision * mean * ratio_change
+            + noise[1] * jnp.sqrt(level_curvature)
+        )
+        / level_curvature,
+        1 + ratio_change,
+    )

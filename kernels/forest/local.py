@@ -1,8 +1,11 @@
-"""Moves at the edge of a tree: grow and prune, and the informed move.
+"""The moves that act on one leaf or twig of a tree: grow and prune, and the informed move.
 
-The informed move draws among all the options of the node that a tree's `Plan` picked. Grow
-and prune are a Metropolis step between no split and one rule. So is the informed move on a
-set of levels, whose sides `recut` redraws. All of the tree's leaves are then redrawn.
+A twig is a split whose children are both leaves, and a tree's `Plan` picks the node. Grow and prune
+are a Metropolis step between no split and one rule. The informed move is a Gibbs step among no
+split and all rules on one predictor. On a predictor that is split by sets of levels, it falls back
+to grow and prune, and `recut` redraws the levels' sides.
+
+The leaves are integrated out of each move, and all of the tree's leaves are then redrawn.
 """
 
 from collections.abc import Callable
@@ -45,17 +48,17 @@ class NodeRows(NamedTuple):
     right: Array
 
     def sides(self, rule: Rules) -> tuple[Stats, Stats]:
-        """Each child's statistics about its own value, which keeps their digits."""
+        """Each child's statistics under `rule`, taken about its value to avoid cancellation."""
         goes_right = rule.sends_right(jnp.arange(len(self.by_bin[0])))
-        lift = jnp.where(goes_right, self.right, self.left) - self.present
-        stats = self.leaves.shift(self.by_bin, lift)
+        to_child_value = jnp.where(goes_right, self.right, self.left) - self.present
+        stats = self.leaves.shift(self.by_bin, to_child_value)
         parts = [jnp.where(side, part, 0) for side in (~goes_right, goes_right) for part in stats]
         sums = tuple(total[None] for total in reduce_together(lax.add, 0, parts))
         return sums[: len(stats)], sums[len(stats) :]
 
 
 Chooser = Callable[[Plan, NodeRows], tuple[Array, Stats, Stats]]
-"""Chooses an option, and gives its `sides`."""
+"""Chooses an option, as numbered by `Plan.rule`, and returns it with its children's statistics."""
 
 
 class Move(NamedTuple):
@@ -76,7 +79,7 @@ class Move(NamedTuple):
 
 
 def with_children(plan: Plan, value: Array) -> Array:
-    """A tree's values, and then those of the picked node's two sides, at places that are fixed."""
+    """A tree's leaf values, with those of the picked node's left and right side appended."""
     right_slot = jnp.where(plan.current.is_split, plan.node, plan.left_slot)
     return jnp.concatenate([value, lookup(value, jnp.stack([plan.left_slot, right_slot]))], -1)
 
@@ -101,19 +104,30 @@ def log_split_gain(leaves: Leaves, left: Stats, right: Stats, value: Array) -> A
 
 
 def grow_or_prune(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
-    """Propose to grow a leaf by a rule from the prior, or to prune a twig."""
+    """Propose to grow a leaf by a rule from the prior, or to prune a twig.
+
+    With m for a leaf's marginal likelihood, a grow is accepted with probability min(1, R), and a
+    prune with probability min(1, 1 / R)::
+
+        R = exp(plan.log_odds) m(left) m(right) / m(left and right together)
+    """
     rule, was_split = plan.proposed, plan.current.is_split
     left, right = rows.sides(rule)
-    joining = rows.leaves.shift(right, rows.left - rows.right)
-    log_odds = plan.log_odds + log_split_gain(rows.leaves, left, joining, rows.left)
+    right_about_left = rows.leaves.shift(right, rows.left - rows.right)
+    log_odds = plan.log_odds + log_split_gain(rows.leaves, left, right_about_left, rows.left)
     split = was_split ^ (plan.log_uniform < jnp.where(was_split, -log_odds, log_odds))
-    split = lax.optimization_barrier(split)  # two kernels that each decided could round apart
-    left = tuple(jnp.where(split, a, a + b) for a, b in zip(left, joining, strict=True))
+    # Without the barrier, XLA may compute the decision twice and round it differently each time.
+    split = lax.optimization_barrier(split)
+    left = tuple(jnp.where(split, a, a + b) for a, b in zip(left, right_about_left, strict=True))
     return split * option_of(rule), left, tuple(split * part for part in right)
 
 
 def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
-    """Draw among no split and every rule of the predictor, in proportion to the posterior."""
+    """Draw among no split and every rule on the predictor, in proportion to the posterior.
+
+    No split has the weight 1. Each rule has the weight R of `grow_or_prune`, divided by the number
+    of rules.
+    """
     by_bin = rows.leaves.shift(rows.by_bin, rows.left - rows.present)
     running = running_sum(by_bin)
     whole = tuple(part[-1] for part in running)
@@ -124,15 +138,17 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
     def marginal(stats: Stats) -> Array:
         return rows.leaves.log_marginal(stats, rows.left)
 
-    def log_weights(gaps_right: int) -> Array:
+    def log_weights(missing_right: int) -> Array:
         left = tuple(
-            jnp.where(plan.unordered, own, below - gaps_right * own[0])
-            for own, below in zip(by_bin, running, strict=True)
+            jnp.where(plan.unordered, in_bin, below - missing_right * in_bin[0])
+            for in_bin, below in zip(by_bin, running, strict=True)
         )
         gain = marginal(left) + marginal(tuple(map(jnp.subtract, whole, left))) - marginal(whole)
-        # The odds go to whichever side keeps them finite: a node may be bound to split.
-        stay = jnp.where((cuts == 0) & (gaps_right == 0), jnp.minimum(-log_odds, 0), -jnp.inf)
-        return jnp.where(is_open, jnp.minimum(log_odds, 0) + gain, stay)
+        # Scaling all weights by min(1, 1 / odds) keeps them finite when a node is certain to split.
+        no_split = jnp.where(
+            (cuts == 0) & (missing_right == 0), jnp.minimum(-log_odds, 0), -jnp.inf
+        )
+        return jnp.where(is_open, jnp.minimum(log_odds, 0) + gain, no_split)
 
     option = pick_of_pairs(log_weights(0), log_weights(1), plan.uniform, plan.key)
     if plan.proposed.levels is not None:
@@ -143,7 +159,10 @@ def informed(plan: Plan, rows: NodeRows) -> tuple[Array, Stats, Stats]:
 def update_tree(
     choose: Chooser, leaves: Leaves, sums: Stats, plan: Plan, value: Array, noise: Array
 ) -> tuple[Array, Move]:
-    """From a tree's statistics by cell, move it, and find each cell's change in value."""
+    """Move one tree, given its statistics by cell. Return each cell's change, and the move.
+
+    The cells are the tree's slots, followed by the bins of the picked node's rows.
+    """
     num_slots = value.shape[-1] - 2
     bins = jnp.arange(len(sums[0]) - num_slots)
 
@@ -180,8 +199,10 @@ def local_pass(
 ) -> tuple[Backfit, Array]:
     """Move every tree in turn, and return the share of trees whose rules changed.
 
-    If `leaves` only approximates the likelihood, `log_weight(change)` is the log of the exact one
-    over it. A move is reversible, so that ratio decides it. The share is then of accepted moves.
+    If `leaves` only approximates the likelihood, `log_weight(change)` is the log of the exact
+    likelihood over the approximate one. Each move is reversible under the approximation, so it is
+    accepted with probability min(1, exp(the rise in `log_weight`)). The share returned is then that
+    of accepted moves.
     """
     rules, num_slots = state.forest.rules, prior.num_slots
     plan, noise_key = make_plans(key, prior, rules), jax.random.split(key)[1]
@@ -195,52 +216,59 @@ def local_pass(
 
     def cells_of(rule: Rules, slots: Array, left: Array, right: Array) -> Array:
         """A row's cell is its slot, or num_slots plus its bin if it is in the picked node."""
-        own = bins[rule.variable] if seen is plan else 1 + rule.sends_right(bins[rule.variable])
-        own = own.astype(np.min_scalar_type(num_cells - 1))
-        return jnp.where((slots == left) | (slots == right), own + num_slots, slots)
+        cell = bins[rule.variable] if seen is plan else 1 + rule.sends_right(bins[rule.variable])
+        cell = cell.astype(np.min_scalar_type(num_cells - 1))
+        return jnp.where((slots == left) | (slots == right), cell + num_slots, slots)
 
     by_tree = plan.proposed, state.slots, left, right
     cells = jax.vmap(cells_of)(*by_tree)
-    lean = saves_bytes(bins.shape[1])
+    recompute_cells = saves_bytes(bins.shape[1])
 
     def cells_at(number: Array) -> Array:
-        if lean and seen is plan:  # stored, they take as many bytes as what they are made of
+        # Stored cells would take as many bytes as the slots and bins that they come from.
+        if recompute_cells and seen is plan:
             return cells_of(*jax.tree.map(lambda x: x[number], by_tree))
         return cells[number]
 
     thresholds = jnp.log(jax.random.uniform(jax.random.fold_in(key, 2), (prior.num_trees,)))
 
-    def settle(number: Array, change: Array, steps: Array, weight: Any) -> tuple[Array, Any, Any]:
+    def apply_steps(
+        number: Array, change: Array, steps: Array, log_w: Any
+    ) -> tuple[Array, Any, Any]:
         proposed = change + lookup(steps, cells_at(number))
         if log_weight is None:
             return proposed, None, None
-        new = log_weight(proposed)
-        accept = thresholds[number] < new - weight
-        return jnp.where(accept, proposed, change), jnp.where(accept, new, weight), accept
+        new_log_w = log_weight(proposed)
+        accept = thresholds[number] < new_log_w - log_w
+        return (
+            jnp.where(accept, proposed, change),
+            jnp.where(accept, new_log_w, log_w),
+            accept,
+        )
 
     def step(carry: tuple, tree: tuple) -> tuple[tuple, tuple]:
-        # A tree's changes reach the rows one turn late. In the same turn, XLA would
-        # fuse their computation into the lookup and repeat it for every row.
+        # A tree's changes are applied to the rows one iteration late. In the same iteration, XLA
+        # would fuse their computation into the lookup and repeat it for every row.
         number, *inputs = tree
-        change, weight, accept = settle(jnp.maximum(number, 1) - 1, *carry)
+        change, log_w, accept = apply_steps(jnp.maximum(number, 1) - 1, *carry)
         sums = histogram(leaves.row_stats(change), cells_at(number), num_cells)
         steps, move = update_tree(choose, leaves, sums, *inputs)
-        return (change, steps, weight), (move.packed(), accept)
+        return (change, steps, log_w), (move.packed(), accept)
 
     numbers = jnp.arange(prior.num_trees, dtype=jnp.uint32)
     trees = numbers, seen, value, leaves.noise(noise_key, (prior.num_trees, num_slots + 2))
     start = state.change, jnp.zeros((*value.shape[1:-1], num_cells), value.dtype)
-    # With two trees to a turn, XLA writes the rows' changes once for both.
+    # With two trees in each iteration, XLA writes the rows' changes once for both.
     last, (packed, accepted) = lax.scan(
-        step, (*start, log_weight and log_weight(state.change)), trees, unroll=1 + lean
+        step, (*start, log_weight and log_weight(state.change)), trees, unroll=1 + recompute_cells
     )
-    change, _, accept = settle(numbers[-1], *last)
+    change, _, accept = apply_steps(numbers[-1], *last)
     move = jax.vmap(Move.unpacked)(packed, value)
-    option, new = move.option, jax.vmap(in_slots)(plan, move.value)
+    option, new_value = move.option, jax.vmap(in_slots)(plan, move.value)
     if log_weight is not None:
         accepted = jnp.append(accepted[1:], accept)
         option = jnp.where(accepted, option, option_of(seen.current))
-        new = jnp.where(accepted[:, None], new, state.forest.value)
+        new_value = jnp.where(accepted[:, None], new_value, state.forest.value)
 
     inside = jnp.where(seen.rule(option).column().sends_right(cells - num_slots), right, left)
     rule = plan.rule(option if seen is plan else (option > 0) * option_of(plan.proposed))
@@ -248,7 +276,7 @@ def local_pass(
     rules = rules.put(picked, rule.column())
     chance = jax.vmap(grow_acceptance, (None, 0, 0, 0))(leaves, plan, value, move)
     end = Backfit(
-        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, new, 0.0)),
+        forest=Forest(rules, jax.vmap(jnp.where, (0, 0, None))(rules.is_leaf, new_value, 0.0)),
         slots=jnp.where(cells >= num_slots, inside, cells.astype(state.slots.dtype)),
         acceptance=jnp.where(picked, chance[:, None], state.acceptance),
         change=change,

@@ -1,8 +1,9 @@
-"""A Metropolis move at the edge of a tree, for any likelihood, whether or not it couples rows.
+"""A Metropolis-Hastings grow and prune for any likelihood, even one that couples rows.
 
-The picked node's rows are two groups, left and right of its rule or of one from the prior. The
-log likelihood is expanded to second order in their two values, about where they are. That gives a
-proposal of no split or a split, with its leaves. Under a normal likelihood it is a Gibbs step.
+The picked node's rows form two groups, left and right of its rule or, for a leaf, of a rule from
+the prior. The log likelihood is expanded to second order in the two groups' values, about their
+present values. The proposal is the posterior under that expansion: no split or a split, together
+with the leaf values. Under a normal likelihood it is a Gibbs step.
 """
 
 from collections.abc import Callable
@@ -22,14 +23,18 @@ LogTerms = Callable[[Array], Array]
 """For a change of the forest's output, the terms of the log likelihood."""
 
 MOST_STEP = 3.0
-"""In a leaf's prior standard deviations, how far the slope alone may carry it."""
+"""The longest Newton step, in prior standard deviations of a leaf. It floors the curvature."""
 
 SURE_GAIN = 10.0
 """While `searching`, a move that gains this much log likelihood is always taken."""
 
 
 class Expansion(NamedTuple):
-    """The log likelihood about the two values `at`, beside the leaves' prior `precision`."""
+    """The log likelihood to second order about the two groups' values `at`.
+
+    `slope` is the gradient. `own` is the diagonal of the negative Hessian, and `cross` is its
+    off-diagonal entry. `precision` is that of the leaves' prior.
+    """
 
     at: Float[Array, "2"]
     slope: Float[Array, "2"]
@@ -38,28 +43,39 @@ class Expansion(NamedTuple):
     precision: Array
 
     def gain(self, values: Array) -> Array:
+        """The approximate log likelihood at `values`, less that at `at`."""
         step = values - self.at
         return jnp.sum(step * (self.slope - self.own * step / 2)) - self.cross * step.prod()
 
     def split(self, noise: Array) -> tuple[Array, Array]:
         """The log marginal likelihood of two leaves, and a draw of them."""
-        p, pull = self.precision, self.slope - self.precision * self.at
+        p, gradient = self.precision, self.slope - self.precision * self.at
         first = jnp.sqrt(self.own[0] + p)
-        lean = self.cross / first
-        second = jnp.sqrt(jnp.maximum(self.own[1] - lean**2, 0) + p)
-        white = jnp.stack([pull[0] / first, (pull[1] - lean * pull[0] / first) / second])
-        right = (white[1] + noise[1]) / second
-        step = jnp.stack([(white[0] + noise[0] - lean * right) / first, right])
-        fit = jnp.sum(white**2 - p * self.at**2) / 2
+        off_diagonal = self.cross / first
+        second = jnp.sqrt(jnp.maximum(self.own[1] - off_diagonal**2, 0) + p)
+        whitened = jnp.stack(
+            [
+                gradient[0] / first,
+                (gradient[1] - off_diagonal * gradient[0] / first) / second,
+            ]
+        )
+        right = (whitened[1] + noise[1]) / second
+        step = jnp.stack([(whitened[0] + noise[0] - off_diagonal * right) / first, right])
+        fit = jnp.sum(whitened**2 - p * self.at**2) / 2
         return fit + jnp.log(p / (first * second)), self.at + step
 
     def joined(self, noise: Array) -> tuple[Array, Array]:
-        """The same for one leaf, whose value both groups take."""
+        """As `split`, for one leaf whose value both groups take."""
         p, base = self.precision, jnp.full(2, self.at[0])
-        pull = self.slope.sum() - (self.own[1] + self.cross) * (base[1] - self.at[1]) - p * base[0]
-        total = jnp.maximum(self.own.sum() + 2 * self.cross, 0) + p
-        fit = self.gain(base) + (pull**2 / total - p * base[0] ** 2) / 2
-        return fit + jnp.log(p / total) / 2, base + (pull + noise[0] * jnp.sqrt(total)) / total
+        gradient = (
+            self.slope.sum() - (self.own[1] + self.cross) * (base[1] - self.at[1]) - p * base[0]
+        )
+        curvature = jnp.maximum(self.own.sum() + 2 * self.cross, 0) + p
+        fit = self.gain(base) + (gradient**2 / curvature - p * base[0] ** 2) / 2
+        return (
+            fit + jnp.log(p / curvature) / 2,
+            base + (gradient + noise[0] * jnp.sqrt(curvature)) / curvature,
+        )
 
     def propose(self, plan: Plan, noise: Array) -> tuple[Array, Array, Array]:
         """Whether to split, the two values, and the log of the proposal's normaliser."""
@@ -71,14 +87,20 @@ class Expansion(NamedTuple):
 
 
 def log_proposal_ratio(here: Expansion, there: Expansion, plan: Plan) -> Array:
-    """Back over forth. Both proposals hold the prior, which cancels against the target's."""
-    forth, back = (own.propose(plan, jnp.zeros(2))[2] for own in (here, there))
-    return there.gain(here.at) - back - here.gain(there.at) + forth
+    """The log of the reverse proposal's density over the forward one's, times the prior ratio.
+
+    Both proposals contain the prior, so it cancels. Adding the gain in log likelihood gives the log
+    acceptance ratio.
+    """
+    forward, reverse = (expansion.propose(plan, jnp.zeros(2))[2] for expansion in (here, there))
+    return there.gain(here.at) - reverse - here.gain(there.at) + forward
 
 
 def _expand(
     log_terms: LogTerms, change: Array, groups: Array, at: Array, precision: Array, limit: Array
 ) -> tuple[Array, Expansion]:
+    """The terms of the log likelihood at `change`, and its `Expansion` in the `groups`' values."""
+
     def total(change: Array) -> tuple[Array, Array]:
         terms = log_terms(change)
         return terms.sum(), terms
@@ -86,12 +108,17 @@ def _expand(
     def along(direction: Array) -> Any:
         return jax.jvp(jax.grad(total, has_aux=True), (change,), (direction,), has_aux=True)
 
-    slope, bends, terms = jax.vmap(along, out_axes=(None, 0, None))(groups)
-    by_row = jnp.stack([slope, -bends[0], -bends[1]])[:, None]
+    slope, hessian_products, terms = jax.vmap(along, out_axes=(None, 0, None))(groups)
+    by_row = jnp.stack([slope, -hessian_products[0], -hessian_products[1]])[:, None]
     slope, first, second = jnp.sum(jnp.where(jnp.isfinite(by_row), by_row, 0) * groups, axis=-1)
-    own = jnp.maximum(jnp.stack([first[0], second[1]]), abs(slope) / limit)
-    most = jnp.sqrt(own).prod()
-    return terms, Expansion(at, slope, own, jnp.clip(first[1], -most, most), precision)
+    diagonal = jnp.maximum(jnp.stack([first[0], second[1]]), abs(slope) / limit)
+    largest_cross = jnp.sqrt(diagonal).prod()
+    return (
+        terms,
+        Expansion(
+            at, slope, diagonal, jnp.clip(first[1], -largest_cross, largest_cross), precision
+        ),
+    )
 
 
 def newton_pass(
@@ -104,14 +131,19 @@ def newton_pass(
     count: int,
     searching: Array,
 ) -> Backfit:
-    """Move `count` trees in turn. While `searching`, it also climbs, and is no Markov step."""
+    """Move `count` consecutive trees in turn, from a random first one.
+
+    While `searching`, a large gain in likelihood is always accepted, so the pass does not preserve
+    the posterior.
+    """
     keys = jax.random.split(key, 4)
     first = jax.random.randint(keys[0], (), 0, prior.num_trees)
     numbers = (first + jnp.arange(count)) % prior.num_trees
     forest, slots = jax.tree.map(lambda part: part[numbers], (state.forest, state.slots))
     plans = make_plans(keys[1], prior, forest.rules)
     uniform = jax.random.uniform(keys[2], (count, 2))
-    # Far from the posterior, a good step may be any share of a wide prior's spread.
+    # Far from the posterior, a good step may be much shorter than a wide prior's standard
+    # deviation. So while searching, the limit is drawn from four orders of magnitude.
     limits = MOST_STEP * lax.rsqrt(precision) * 1e-4 ** (searching * uniform[:, 0])
 
     def step(change: Array, tree: tuple) -> tuple[Array, tuple]:
@@ -128,8 +160,10 @@ def newton_pass(
         gain = jnp.sum(after - before)
         accept = threshold < gain + log_proposal_ratio(here, there, plan)
         accept |= searching & (gain > SURE_GAIN)
-        own = jnp.where(inside, places[(right & splits).astype(int)].astype(slots.dtype), slots)
-        proposal = moved, (splits, value.at[places].set(new * jnp.stack([True, splits])), own)
+        new_slots = jnp.where(
+            inside, places[(right & splits).astype(int)].astype(slots.dtype), slots
+        )
+        proposal = moved, (splits, value.at[places].set(new * jnp.stack([True, splits])), new_slots)
         return select(accept, proposal, (change, (plan.current.is_split, value, slots)))
 
     noise = jax.random.normal(keys[3], (count, 2), state.change.dtype)

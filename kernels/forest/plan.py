@@ -1,8 +1,9 @@
-"""Where in a tree a local move acts, and the odds of a split there before the data.
+"""Where in a tree a grow, prune or informed move acts, and the prior odds of a split there.
 
-Each tree picks a node that is a leaf or a twig (a split with two leaves), and a predictor:
-the twig's own, or a draw from the prior. Given that pair, the node is either unsplit or
-split by one of the predictor's rules, and the chance of having picked it enters the odds.
+Each tree picks a node that is a leaf or a twig (a split with two leaves), and a predictor. For a
+twig that is the predictor that it splits on, and for a leaf it is a draw from the prior. Given the
+node and the predictor, the node is either unsplit or split by one of the predictor's rules. The
+probability of picking the node differs between those states, so their ratio enters the odds.
 """
 
 from functools import partial
@@ -24,7 +25,9 @@ TWIG_WEIGHT = 3.0
 class Plan(NamedTuple):
     """The part of one tree's move that needs no residuals.
 
-    `log_odds` are those of a split before the data, summed over the open rules.
+    `current` is the `node`'s rule. `proposed` is the same rule for a twig, and a draw from the
+    prior for a leaf. The node's ancestors allow the cuts from `first_cut` to `last_cut`. `log_odds`
+    are the prior log odds of a split by any of those rules, plus `log_pick_odds`.
     """
 
     node: Array
@@ -41,16 +44,19 @@ class Plan(NamedTuple):
     key: Array
 
     def rule(self, option: Array) -> Rules:
-        """Option 2c + s is cut c with the gaps on side s. Option 0 is no split.
+        """The rule that an option stands for. Option 0 is no split.
 
-        A set rule has one other option, the set that is `proposed`.
+        Option 2c + s is cut c, with missing values sent left if s is 0 and right if s is 1. On a
+        predictor that is split by sets, the only other option is the `proposed` set.
         """
-        cut, own = option >> 1, self.proposed
+        cut, proposed = option >> 1, self.proposed
         low = jnp.where(self.unordered, cut, option & 1)
-        if own.levels is None:
-            return Rules(own.variable * (cut > 0), low, cut)
-        low = jnp.where(own.is_set & (cut > 0), own.low, low)
-        return Rules(own.variable * (cut > 0), low, cut, own.levels * (cut > 0)[..., None])
+        if proposed.levels is None:
+            return Rules(proposed.variable * (cut > 0), low, cut)
+        low = jnp.where(proposed.is_set & (cut > 0), proposed.low, low)
+        return Rules(
+            proposed.variable * (cut > 0), low, cut, proposed.levels * (cut > 0)[..., None]
+        )
 
     def on_two_bins(self) -> "Plan":
         """The plan for rows that have bin 1 on the left of `proposed`, and bin 2 on its right."""
@@ -75,13 +81,13 @@ def log_pick_odds(rules: Rules, node: Array, total_weight: Array) -> Array:
     num_slots = rules.high.shape[-1]
     sibling = (2 * parent(node) - node) % num_slots
     parent_is_twig = (node != num_slots // 2) & ~rules.at(sibling).is_split
-    gain = TWIG_WEIGHT - 1 + 2 * (reach(node) > 1) - TWIG_WEIGHT * parent_is_twig
-    unsplit = total_weight - gain * rules.at(node).is_split
-    return jnp.log(TWIG_WEIGHT * unsplit / (unsplit + gain))
+    weight_gain = TWIG_WEIGHT - 1 + 2 * (reach(node) > 1) - TWIG_WEIGHT * parent_is_twig
+    unsplit = total_weight - weight_gain * rules.at(node).is_split
+    return jnp.log(TWIG_WEIGHT * unsplit / (unsplit + weight_gain))
 
 
 def log_split_odds(prior: TreePrior, node: Array) -> Array:
-    """The prior log odds of a twig against a leaf, rule aside."""
+    """The prior log odds that `node` is a twig and not a leaf, whatever its rule."""
     level = depth(node, prior.num_slots)
     here, below = prior.split_prob_at(level), prior.split_prob_at(level + 1)
     return jnp.log(here) - jnp.log1p(-here) + 2 * jnp.log1p(-below)

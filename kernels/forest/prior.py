@@ -18,12 +18,13 @@ from bayesnp.kernels.forest.trees import SET_SPAN, Rules, depth, parent, reach
 class TreePrior:
     """A branching process over binned predictors.
 
-    A node splits with the `split_prob` of its depth, whose length is the depth limit.
-    It draws a predictor from `variable_prob`, then a cut uniformly from `open_cuts`, and
-    a side for the gaps. An `unordered` predictor sends one of its levels left instead or,
-    if it is `in_sets`, a set of them, which takes `set_words` words.
-    `num_cuts` counts each predictor's cuts or levels, and `num_bins` bounds all bins.
-    If `sparse`, `variable_prob` is only the mean of a Dirichlet prior.
+    A node splits with the `split_prob` of its depth, and the length of `split_prob` is the depth
+    limit. A split draws a predictor from `variable_prob`, a cut uniformly from `open_cuts`, and a
+    side for missing values. On an `unordered` predictor it instead sends one level left or, if the
+    predictor is `in_sets`, a set of levels. A set is stored in `set_words` 32-bit words.
+
+    `num_cuts` counts each predictor's cuts or levels, and all bins are below `num_bins`. If
+    `sparse`, `variable_prob` is only the mean of a Dirichlet prior.
     """
 
     split_prob: Float[Array, " depths"]
@@ -63,8 +64,8 @@ class TreePrior:
         everything = (first > last) | jnp.asarray(self.unordered)[variable]
         return jnp.where(everything, 1, first), jnp.where(everything, jnp.maximum(count, 1), last)
 
-    def rule(self, variable: Array, cut: Array, gaps_right: Array) -> Rules:
-        low = jnp.where(jnp.asarray(self.unordered)[variable], cut, gaps_right)
+    def rule(self, variable: Array, cut: Array, missing_right: Array) -> Rules:
+        low = jnp.where(jnp.asarray(self.unordered)[variable], cut, missing_right)
         variable, low, cut = (part.astype(jnp.int32) for part in (variable, low, cut))
         return Rules(variable, low, cut, Rules.blank((), self.set_words).levels)
 
@@ -73,11 +74,11 @@ class TreePrior:
         if self.in_sets is None:
             return rule
         low, high = jnp.array(SET_SPAN, jnp.int32)
-        own = Rules(rule.variable, low, high, levels)
-        return rule.put(jnp.asarray(self.in_sets)[rule.variable], own)
+        set_rule = Rules(rule.variable, low, high, levels)
+        return rule.put(jnp.asarray(self.in_sets)[rule.variable], set_rule)
 
     def draw_set(self, key: Array, variable: Array) -> Array | None:
-        """A set of the predictor's levels, which is of use if it is split by sets."""
+        """Draw a set of the predictor's levels, for use if the predictor is split by sets."""
         count = jnp.asarray(self.num_cuts)[variable]
         return sets.draw(key, count, self.set_words) if self.set_words else None
 
@@ -97,12 +98,16 @@ class TreePrior:
         rule = rules.at(node)
         first, last = self.open_cuts(rules, node, rule.variable)
         sides = jnp.where(jnp.asarray(self.unordered)[rule.variable], 1, 2)
-        chosen = jnp.asarray(self.variable_prob)[rule.variable]
+        variable_prob = jnp.asarray(self.variable_prob)[rule.variable]
         is_open = (first <= rule.high) & (rule.high <= last)
-        found = jnp.where(is_open, jnp.log(chosen / (sides * (last - first + 1))), -jnp.inf)
+        cut_log_prob = jnp.where(
+            is_open, jnp.log(variable_prob / (sides * (last - first + 1))), -jnp.inf
+        )
         if rule.levels is None:
-            return found
-        return jnp.where(rule.is_set, jnp.log(chosen) + sets.log_prob(rule.levels, last), found)
+            return cut_log_prob
+        return jnp.where(
+            rule.is_set, jnp.log(variable_prob) + sets.log_prob(rule.levels, last), cut_log_prob
+        )
 
     def log_prob(self, rules: Rules) -> Array:
         """The log probability of one tree."""
@@ -139,7 +144,7 @@ class TreePrior:
             return pending.at[node].set(False), levels.at[node].set(drawn)
 
         start: Any = rules.is_set, rules.levels
-        return rules._replace(levels=lax.while_loop(lambda own: own[0].any(), fill, start)[1])
+        return rules._replace(levels=lax.while_loop(lambda state: state[0].any(), fill, start)[1])
 
 
 def exists(rules: Rules) -> Bool[Array, " slots"]:

@@ -1,9 +1,12 @@
-"""The informed move for splits above the edge of a tree, which hold its interactions.
+"""The recut move, which redraws the cut of a split that has further splits below it.
 
-With the leaf values held fixed, each bin gains a known amount by changing sides, so one
-histogram gives the likelihood of every cut. A cut is drawn in proportion to it. A Metropolis
-step then allows for the prior of the rules below, whose open cuts depend on this one.
-The same gains redraw the side of every level of a set, wherever in the tree it is.
+Such splits carry a tree's interactions, and grow and prune cannot reach them. With the leaf values
+held fixed, the rows of each bin gain a known log likelihood by changing sides, so one histogram
+gives the likelihood of every cut. A cut is drawn in proportion to its likelihood. A Metropolis step
+then accepts it by the ratio of the trees' priors, since the cuts open to the rules below depend on
+this one.
+
+For a split by a set of levels, anywhere in the tree, the same gains redraw each level's side.
 """
 
 from collections.abc import Callable
@@ -21,7 +24,7 @@ from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest, Rules, has_split_child, route
 
 TREES_PER_VISIT, TREES_PER_VISIT_WITH_SETS = 8, 3
-"""A pass visits one tree in this many. Most trees have no split above the edge."""
+"""A pass visits one tree in this many. Most trees have no split with another below it."""
 
 
 class Visit(NamedTuple):
@@ -43,13 +46,15 @@ def draw_cut(prior: TreePrior, visit: Visit, gains: Array) -> Rules:
     current, cuts, (first, last) = visit.current, jnp.arange(prior.num_bins), visit.open_cuts
     going_left = jnp.where(current.sends_right(cuts), gains, -gains)
     below = running_sum(going_left)
-    gaps_left, gaps_right = (
+    missing_left, missing_right = (
         jnp.where(
-            (first <= cuts) & (cuts <= last), jnp.where(visit.unordered, going_left, own), -jnp.inf
+            (first <= cuts) & (cuts <= last),
+            jnp.where(visit.unordered, going_left, left_gain),
+            -jnp.inf,
         )
-        for own in (below, below - going_left[0])
+        for left_gain in (below, below - going_left[0])
     )
-    option = pick_of_pairs(gaps_left, gaps_right, visit.uniform, visit.key)
+    option = pick_of_pairs(missing_left, missing_right, visit.uniform, visit.key)
     rule = prior.rule(current.variable, option >> 1, option & 1)
     if current.levels is None or visit.noise is None:
         return rule
@@ -57,7 +62,10 @@ def draw_cut(prior: TreePrior, visit: Visit, gains: Array) -> Rules:
 
 
 def log_prior_ratio(prior: TreePrior, old: Rules, new: Rules, node: Array) -> Array:
-    """Mostly 0, and then skipped: a cut matters only to rules on the same predictor."""
+    """The log prior of the `new` tree over the `old`.
+
+    A cut affects only rules on the same predictor, so without any this is 0 and is not computed.
+    """
 
     def ratio() -> Array:
         both = jax.vmap(prior.log_prob)(jax.tree.map(lambda *parts: jnp.stack(parts), new, old))
@@ -75,40 +83,42 @@ def recut_pass(
     leaves: Leaves,
     log_weight: Callable[[Array], Array] | None = None,
 ) -> tuple[Backfit, Array]:
-    """Recut one such split in some of the trees that have one. Return the share that moved.
+    """Recut one eligible split in some of the trees that have one. Return the share that moved.
 
-    No tree changes its shape or predictors, so choosing by those needs no correction.
-    `log_weight` corrects approximate `leaves`, as in `local_pass`.
+    No tree changes its shape or its predictors, so choosing trees by those needs no correction.
+    `log_weight` corrects for approximate `leaves`, as in `local_pass`.
     """
     count = -(
         -prior.num_trees // (TREES_PER_VISIT_WITH_SETS if prior.set_words else TREES_PER_VISIT)
     )
     uniform = jax.random.uniform(key, (prior.num_trees, 4))
-    inner = jax.vmap(has_split_child)(state.forest.rules) | state.forest.rules.is_set
-    visited = lax.top_k(inner.any(-1) + uniform[:, 3], count)[1]
-    trees, slots, inner = jax.tree.map(lambda x: x[visited], (state.forest, state.slots, inner))
+    eligible = jax.vmap(has_split_child)(state.forest.rules) | state.forest.rules.is_set
+    visited = lax.top_k(eligible.any(-1) + uniform[:, 3], count)[1]
+    trees, slots, eligible = jax.tree.map(
+        lambda x: x[visited], (state.forest, state.slots, eligible)
+    )
     pick_node = jax.vmap(partial(pick, accumulate=jnp.cumsum))
-    node = pick_node(inner.astype(uniform.dtype), uniform[:count, 0]) % prior.num_slots
+    node = pick_node(eligible.astype(uniform.dtype), uniform[:count, 0]) % prior.num_slots
     crossed = jax.vmap(route, (0, None, 0))(trees.rules, bins, node)
     current = jax.vmap(Rules.at)(trees.rules, node)
-    own_bins = bins[current.variable]
+    node_bins = bins[current.variable]
     noise = None
     if current.levels is not None:
         num_levels = jnp.asarray(prior.num_cuts)[current.variable]
         noise = sets.side_noise(jax.random.fold_in(key, 1), current.levels, num_levels)
 
     def step(change: Array, inputs: tuple) -> tuple[Array, Rules]:
-        visit, slots, crossed, own_bins = inputs
+        visit, slots, crossed, node_bins = inputs
         tree, node, current = visit[:3]
-        other = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
-        by_row = leaves.row_log_likelihood(other) - leaves.row_log_likelihood(change)
-        (gains,) = histogram((by_row,), own_bins, prior.num_bins)
+        change_if_crossed = change + lookup(tree.value, crossed) - lookup(tree.value, slots)
+        by_row = leaves.row_log_likelihood(change_if_crossed) - leaves.row_log_likelihood(change)
+        (gains,) = histogram((by_row,), node_bins, prior.num_bins)
         rule = draw_cut(prior, visit, gains)
         proposed = tree.rules.put(jnp.arange(prior.num_slots) == node, rule)
 
         def change_under(rule: Rules) -> Array:
-            crosses = rule.sends_right(own_bins) != current.sends_right(own_bins)
-            return jnp.where(crosses, other, change)
+            crosses = rule.sends_right(node_bins) != current.sends_right(node_bins)
+            return jnp.where(crosses, change_if_crossed, change)
 
         log_ratio = log_prior_ratio(prior, tree.rules, proposed, node)
         if log_weight is not None:
@@ -127,8 +137,8 @@ def recut_pass(
         threshold=jnp.log(uniform[:count, 2]),
         noise=noise,
     )
-    change, rule = lax.scan(step, state.change, (visits, slots, crossed, own_bins))
-    crosses = rule.column().sends_right(own_bins) != current.column().sends_right(own_bins)
+    change, rule = lax.scan(step, state.change, (visits, slots, crossed, node_bins))
+    crosses = rule.column().sends_right(node_bins) != current.column().sends_right(node_bins)
     rules = jax.tree.map(
         lambda old, new: put_rows(old, (visited, node), new), state.forest.rules, rule
     )

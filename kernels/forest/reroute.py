@@ -1,4 +1,10 @@
-"""Change and swap: Metropolis moves that keep a tree's shape and send its rows elsewhere."""
+"""Change and swap: Metropolis-Hastings moves that keep a tree's shape and alter its rules.
+
+The leaves are integrated out, and are redrawn if the new tree T′ is accepted. With m for the
+marginal likelihood, p for the prior and q for the proposal, the acceptance ratio is::
+
+    m(T′) p(T′) q(T | T′) / (m(T) p(T) q(T′ | T))
+"""
 
 from collections.abc import Callable
 
@@ -15,7 +21,7 @@ TREES_PER_VISIT = 8
 """A pass visits one tree in this many, since these moves cost more and succeed less."""
 
 Proposal = Callable[[TreePrior, Rules, Array, Array], tuple[Rules, Array]]
-"""From three uniform numbers and a key: new rules, and the log of backward over forward chance."""
+"""Given three uniform numbers and a key, returns new rules T′ and log q(T | T′) / q(T′ | T)."""
 
 
 def change(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[Rules, Array]:
@@ -30,7 +36,7 @@ def change(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[
 
 
 def swap(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[Rules, Array]:
-    """Exchange the rules of a split and its parent, and of its sibling if that is a twin."""
+    """Exchange the rules of a split and its parent. A sibling with the same rule changes too."""
     nodes = jnp.arange(prior.num_slots)
     below_root = rules.is_split & (nodes != prior.num_slots // 2)
     child = pick(below_root.astype(uniform.dtype), uniform[0]) % prior.num_slots
@@ -43,7 +49,7 @@ def swap(prior: TreePrior, rules: Rules, uniform: Array, key: Array) -> tuple[Ru
 
     lowered = (nodes == child) | ((nodes == sibling) & sibling_matches(child))
     new = rules.put(lowered, rules.at(above)).put(nodes == above, rules.at(child))
-    # Making twins out of siblings that were not is a move with no way back.
+    # A swap that gave two different siblings the same rule could not be reversed.
     possible = below_root.any() & ~sibling_matches(above)
     return rules.put(possible, new), jnp.where(possible, 0.0, -jnp.inf)
 
@@ -71,8 +77,8 @@ def reroute_pass(
             moved = rest + lookup(value, new_slots)
             return moved, histogram(leaves.row_stats(moved), new_slots, prior.num_slots)
 
-        # The ratio is the same about any leaf values, but keeps its digits only about
-        # values that fit. A first draw finds such values.
+        # The ratio is the same about any leaf values, but is accurate only about values that fit
+        # the rows. A preliminary draw finds such values.
         rough = leaves.draw(noise, stats_at(tree.value)[1], tree.value)
         rough = jnp.where(proposed.is_leaf, rough, 0.0)
         new_change, new_stats = stats_at(rough)
@@ -93,6 +99,6 @@ def reroute_pass(
     forest, slots = jax.tree.map(
         lambda old, new: put_rows(old, visited, new), (state.forest, state.slots), (trees, slots)
     )
-    # A split on a new predictor was not grown. It counts as sure, having been accepted.
+    # A split whose predictor changed came from no grow move. It was accepted, so it counts as 1.
     same = forest.rules.variable == state.forest.rules.variable
     return Backfit(forest, slots, jnp.where(same, state.acceptance, 1.0), moved), accepted.mean()

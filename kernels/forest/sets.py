@@ -1,8 +1,12 @@
-"""Sets of a text column's levels, as the bits of 32-bit words. The levels are bins 1 to `count`.
+"""Sets of a categorical predictor's levels, stored as the bits of 32-bit words.
 
-A set's size is uniform from 1 to `count` - 1, and sets of one size are alike. That is a coin for
-each level, as in Deshpande's flexBART, whose bias is uniform where his is a half: one odd level
-among hundreds is then as cheap to split off as the prior can make it.
+The levels are the bins 1 to `count`. Under the prior, a set's size is uniform from 1 to `count` -
+1, and all sets of one size are equally likely. Equivalently::
+
+    q ~ Uniform(0, 1),  and each level goes left with probability q,  given that no side is empty
+
+Deshpande's flexBART fixes q at 1/2. A uniform q gives far more prior probability to splitting off
+one unusual level among hundreds.
 """
 
 import jax
@@ -33,9 +37,10 @@ def size(levels: Set) -> Array:
 
 
 def log_prob(levels: Set, count: Array) -> Array:
-    own = size(levels) - holds(levels, jnp.int32(0))  # a prediction may have put bin 0 in
-    log_prob = betaln(own + 1.0, count - own + 1.0) + jnp.log((count + 1) / (count - 1))
-    return jnp.where((own > 0) & (own < count), log_prob, -jnp.inf)
+    """The log prior probability of a set."""
+    num_left = size(levels) - holds(levels, jnp.int32(0))  # a prediction may have put bin 0 in
+    log_prob = betaln(num_left + 1.0, count - num_left + 1.0) + jnp.log((count + 1) / (count - 1))
+    return jnp.where((num_left > 0) & (num_left < count), log_prob, -jnp.inf)
 
 
 def draw(key: Array, count: Array, num_words: int) -> Set:
@@ -49,23 +54,26 @@ def draw(key: Array, count: Array, num_words: int) -> Set:
 
 
 def side_noise(key: Array, levels: Set, count: Array) -> Float[Array, "*sets bits"]:
-    """The random input of `redraw`: the coins' log odds given each set, plus logistic noise."""
-    bias_key, noise_key = jax.random.split(key)
-    own = size(levels)
-    left, right = log_gamma(bias_key, 1.0 + jnp.stack([own, count - own]))
-    noise = jax.random.logistic(noise_key, (*own.shape, WORD_BITS * levels.shape[-1]))
+    """The random input of `redraw`: logit q, drawn given the set, plus logistic noise by level."""
+    odds_key, noise_key = jax.random.split(key)
+    num_left = size(levels)
+    left, right = log_gamma(odds_key, 1.0 + jnp.stack([num_left, count - num_left]))
+    noise = jax.random.logistic(noise_key, (*num_left.shape, WORD_BITS * levels.shape[-1]))
     return (left - right)[..., None] + noise
 
 
 def redraw(levels: Set, count: Array, gains: Float[Array, " bins"], noise: Array) -> Set:
-    """Draw every level's side, given its log likelihood on the left over that on the right."""
+    """Draw every level's side given q. A draw that leaves one side empty is rejected.
+
+    `gains` is each level's log likelihood on the left less that on the right.
+    """
     bins = jnp.arange(len(noise))
     drawn = _pack((bins >= 1) & (bins <= count) & (gains.at[bins].get(mode="clip") + noise > 0))
     return jnp.where((size(drawn) > 0) & (size(drawn) < count), drawn, levels)
 
 
 def with_stand_ins(levels: Set, bins: Array) -> Set:
-    """Put bin 0, which is for new levels, in each set that holds its own one of `bins`."""
+    """Add bin 0, which stands for unseen levels, to each set that holds its entry of `bins`."""
     return levels.at[..., 0].add(holds(levels, bins).astype(levels.dtype))
 
 

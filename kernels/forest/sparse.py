@@ -1,4 +1,8 @@
-"""Linero's Dirichlet prior on the predictors' split probabilities."""
+"""Linero's Dirichlet prior on the predictors' split probabilities.
+
+For p usable predictors, the probabilities are s ~ Dirichlet(θ/p, …, θ/p). The code works with
+θ / (θ + p), which it calls the "density". A small density favours few predictors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,9 +28,9 @@ def dirichlet_weights(trees: TreePrior, density: Array) -> Array:
 
 
 def log_evidence(weights: Array, counts: Array) -> Array:
-    """The Dirichlet-multinomial likelihood, up to a constant.
+    """The Dirichlet-multinomial log likelihood of the split counts, up to a constant.
 
-    Beta functions keep their digits at a large concentration, where log gammas cancel.
+    Beta functions stay accurate at a large concentration, where log gamma functions would cancel.
     """
 
     def rising(weight: Array, count: Array) -> Array:
@@ -37,13 +41,18 @@ def log_evidence(weights: Array, counts: Array) -> Array:
 
 
 def draw_log_split_prob(key: Array, trees: TreePrior, forest: Forest, density: Array) -> Array:
+    """Draw log s, for s ~ Dirichlet(θ/p + the number of splits on each predictor)."""
     (counts,) = sum_by_variable(forest.rules, len(trees.variable_prob))
     return log_dirichlet(key, dirichlet_weights(trees, density) + counts)
 
 
 @dataclass(frozen=True)
 class SparseBlock(Block):
-    """Updates `{forest}_density` with the split probabilities integrated out, then those."""
+    """Updates the sites `{forest}_density` and `{forest}_log_split_prob`.
+
+    The density takes a random-walk Metropolis step on its logit, with s integrated out. Then s is
+    drawn from Dirichlet(θ/p + the number of splits on each predictor).
+    """
 
     forest: str
     trees: Callable[[Data], TreePrior]

@@ -1,8 +1,10 @@
-"""Parallel tempering of one tree, which cannot change its upper splits without losing its lower.
+"""Parallel tempering for a model of one tree.
 
-Copies of the tree see the likelihood to ever lower powers, where it grows and sheds splits freely.
-Even and odd neighbours offer to trade trees by turns, as in Syed and others, "Non-reversible
-parallel tempering". The leaves are integrated out of a trade, so few copies are needed.
+A single tree mixes poorly, since it cannot change its upper splits without losing its lower ones.
+So copies of the tree see the likelihood raised to ever lower powers, at which they grow and prune
+freely. Even and odd pairs of neighbouring copies take turns in proposing to exchange trees, as in
+Syed and others, "Non-reversible parallel tempering". The leaves are integrated out of an exchange,
+so few copies are needed.
 """
 
 from dataclasses import dataclass, replace
@@ -20,10 +22,13 @@ from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest
 
 TRADE_RATE, WIDEST_GAP = 0.3, 1.0
-"""Warm-up tunes the gaps between the powers' logs to this rate of trades, up to this width."""
+"""The target rate of exchanges, and the widest spacing of the log powers, for tuning in warm-up."""
 
 COLD_PASSES = "change", "swap"
-"""They cost three times as much as all else, and a hot copy regrows its splits anyway."""
+"""The passes that only the untempered copy makes.
+
+They cost three times as much as all the rest, and a hot copy regrows its splits anyway.
+"""
 
 
 class Tempered(NamedTuple):
@@ -55,7 +60,10 @@ class Tempered(NamedTuple):
 
 
 class Rung(NamedTuple):
-    """A copy's target. All but the first ignore learned split probabilities, which are a site."""
+    """The target of one copy: its power of the likelihood, and its split probabilities.
+
+    Learned split probabilities are a site of the model, so only the untempered copy uses them.
+    """
 
     power: Array
     variable_prob: Array
@@ -78,7 +86,10 @@ def describe(forest: Forest, acceptance: Array, output: Array, bins: Bins, leave
 
 
 def log_density(copy: Copy, rung: Rung, leaves: Leaves) -> Array:
-    """Of the tree's rules on a rung, less what all rungs or all trees share."""
+    """The log density of a tree's rules under a rung's target, with the leaves integrated out.
+
+    Terms that cancel in an exchange are left out: those that all rungs or all trees share.
+    """
     rules, value = copy.tree.forest.rules, copy.tree.forest.value[0]
     by_leaf = leaves.log_marginal(Tempered(leaves, rung.power).scaled(copy.stats), value)
     by_split = jnp.where(rules.is_split, jnp.log(rung.variable_prob[rules.variable]), 0)
@@ -87,11 +98,19 @@ def log_density(copy: Copy, rung: Rung, leaves: Leaves) -> Array:
 
 
 def trade(key: Array, copies: Copy, rungs: Rung, leaves: Leaves, turn: Array) -> tuple[Copy, Array]:
-    """The copies after the trades, and each pair's chance of one, whether or not it is its turn."""
+    """Propose to exchange the trees of neighbouring rungs j and k. With π from `log_density`::
 
-    def densities(of: slice, on: slice) -> Array:
-        own = jax.tree.map(lambda x: x[of], copies), jax.tree.map(lambda x: x[on], rungs)
-        return jax.vmap(log_density, (0, 0, None))(*own, leaves)
+        accept with probability min(1, πⱼ(Tₖ) πₖ(Tⱼ) / (πⱼ(Tⱼ) πₖ(Tₖ)))
+
+    Returns the copies, and that probability for every pair, whether or not it was the pair's turn.
+    """
+
+    def densities(which_copies: slice, which_rungs: slice) -> Array:
+        paired = (
+            jax.tree.map(lambda x: x[which_copies], copies),
+            jax.tree.map(lambda x: x[which_rungs], rungs),
+        )
+        return jax.vmap(log_density, (0, 0, None))(*paired, leaves)
 
     colder, hotter, every = slice(-1), slice(1, None), slice(None)
     staying = densities(every, every)
@@ -104,6 +123,7 @@ def trade(key: Array, copies: Copy, rungs: Rung, leaves: Leaves, turn: Array) ->
 
 
 def redraw_leaves(key: Array, copy: Copy, leaves: Tempered) -> Backfit:
+    """Draw a copy's leaves from their tempered conditional, as is needed after an exchange."""
     forest, slots = copy.tree.forest, copy.tree.slots[0]
     noise = leaves.noise(key, forest.rules.high.shape)[0]
     value = leaves.draw(noise, leaves.scaled(copy.stats), forest.value[0])
@@ -114,38 +134,44 @@ def redraw_leaves(key: Array, copy: Copy, leaves: Tempered) -> Backfit:
 
 @dataclass(frozen=True)
 class TemperedTreeBlock(ForestBlock):
-    """Updates a forest of one tree, whose site is the coldest of `count` copies."""
+    """Updates a forest of one tree, whose site is the untempered one of `count` copies.
+
+    The private `gaps` are the spacings between the logs of the copies' powers.
+    """
 
     count: int
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        own = super().init(sites, context)
+        private = super().init(sites, context)
         hot = jax.tree.map(
-            lambda x: jnp.repeat(x[None], self.count - 1, 0), (sites[self.name], own["acceptance"])
+            lambda x: jnp.repeat(x[None], self.count - 1, 0),
+            (sites[self.name], private["acceptance"]),
         )
-        gaps = jnp.full(self.count - 1, WIDEST_GAP / 2, own["acceptance"].dtype)
-        return own | {"hot": hot[0], "hot_acceptance": hot[1], "gaps": gaps}
+        spacings = jnp.full(self.count - 1, WIDEST_GAP / 2, private["acceptance"].dtype)
+        return private | {"hot": hot[0], "hot_acceptance": hot[1], "gaps": spacings}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, own, data = state.sites, state.private, context.data
+        sites, private, data = state.sites, state.private, context.data
         keys = jax.random.split(key, 3)
         prior, leaves = conditional = self.conditional(keys[0], sites, data)
-        unlearned = jnp.tile(self.trees(data).variable_prob, (self.count, 1))
-        powers = jnp.exp(-jnp.cumsum(jnp.pad(own["gaps"], (1, 0))))
-        rungs = Rung(powers, unlearned.at[0].set(prior.variable_prob))
+        fixed_split_prob = jnp.tile(self.trees(data).variable_prob, (self.count, 1))
+        powers = jnp.exp(-jnp.cumsum(jnp.pad(private["gaps"], (1, 0))))
+        rungs = Rung(powers, fixed_split_prob.at[0].set(prior.variable_prob))
         trees = jax.tree.map(
             lambda cold, hot: jnp.concatenate([cold[None], hot]),
-            (sites[self.name], own["acceptance"]),
-            (own["hot"], own["hot_acceptance"]),
+            (sites[self.name], private["acceptance"]),
+            (private["hot"], private["hot_acceptance"]),
         )
         given = sites[self.output], data["bins"], leaves
         copies = map_each(lambda tree: describe(tree[0], tree[1], *given), trees)
         copies, chance = trade(keys[1], copies, rungs, leaves, context.sweep)
         cold, hot = self._move(keys[2], copies, rungs, data["bins"], conditional)
-        pace = (context.sweep < context.num_warmup) / (10.0 + context.sweep) ** 0.6
-        gaps = jnp.minimum(own["gaps"] * jnp.exp(pace * (chance - TRADE_RATE)), WIDEST_GAP)
-        own = own | {"hot": hot.forest, "hot_acceptance": hot.acceptance, "gaps": gaps}
-        state, info = self.settle(State(sites, own), cold, context)
+        learning_rate = (context.sweep < context.num_warmup) / (10.0 + context.sweep) ** 0.6
+        spacings = jnp.minimum(
+            private["gaps"] * jnp.exp(learning_rate * (chance - TRADE_RATE)), WIDEST_GAP
+        )
+        private = private | {"hot": hot.forest, "hot_acceptance": hot.acceptance, "gaps": spacings}
+        state, info = self.settle(State(sites, private), cold, context)
         return state, info | {"trade_rate": chance.mean(), "least_power": powers[-1]}
 
     def _move(

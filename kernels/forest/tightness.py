@@ -1,6 +1,8 @@
-"""A learned precision of normal leaves: a least one times 1 + `tightness`, which is exponential.
+"""The update of a learned precision of normal leaves, through the site `tightness`, t::
 
-The bound keeps a few tall steps from loosening the prior of every other leaf.
+    leaf precision = τ₀ (1 + t),    t ~ Exponential(λ)
+
+The lower bound τ₀ keeps a few large leaves from widening the prior of all the others.
 """
 
 import jax
@@ -15,7 +17,13 @@ from bayesnp.kernels.variates.standard import open_uniform
 def draw_tightness(
     key: Array, old: Array, forest: Forest, least_precision: Array, prior_rate: Array
 ) -> Array:
-    """A Metropolis step on a truncated gamma, from a logistic of about its place and width."""
+    """An independence Metropolis-Hastings step for t, given the forest's L leaves μ::
+
+        p(t | μ) ∝ (1 + t)^(L/2) exp(−(λ + τ₀ Σ μ² / 2) t),    t ≥ 0
+
+    τ₀ is `least_precision`, and λ is `prior_rate`. The target is a truncated gamma. The proposal is
+    a logistic with about the same mode and width, truncated to t ≥ 0.
+    """
     power = (forest.value[..., 0].size + forest.rules.is_split.sum()) / 2
     rate = prior_rate + least_precision * jnp.sum(forest.value**2) / 2
     center = jnp.maximum(power / rate - 1, 0)
@@ -31,5 +39,5 @@ def draw_tightness(
     return jnp.where(jnp.log(test) < log_ratio + log_proposal(old) - log_proposal(new), new, old)
 
 
-def log_density(tightness: Array, power: Array, rate: Array) -> Array:
-    return power * jnp.log1p(tightness) - rate * tightness
+def log_density(excess_precision: Array, power: Array, rate: Array) -> Array:
+    return power * jnp.log1p(excess_precision) - rate * excess_precision

@@ -1,11 +1,11 @@
 """Trees in fixed-size arrays.
 
-A tree of depth limit D has 2^D slots, the leaves of the full tree from left to right.
-Node k, for 0 < k < 2^D, is the boundary between slots k - 1 and k. It spans the slots
-within `reach(k)` of that boundary, so the root is node 2^(D-1). A leaf keeps its value in
-the first slot that it spans: slot 0, or slot k where node k is split.
+A tree of depth limit D has 2^D slots, the leaves of the full tree from left to right. Node k, for
+0 < k < 2^D, is the boundary between slots k - 1 and k. It spans the slots within `reach(k)` of that
+boundary, so the root is node 2^(D-1). A leaf keeps its value in the first slot that it spans: slot
+0, or slot k where node k is split.
 
-Predictors are binned. Bin 0 holds the gaps, and values start at bin 1.
+Predictors are binned. Bin 0 holds the missing values, and observed values start at bin 1.
 """
 
 from dataclasses import dataclass
@@ -25,11 +25,12 @@ SET_SPAN = 2, 1
 
 
 class Rules(NamedTuple):
-    """Split rules: a row goes left when `low <= bin <= high`. `high` is 0 where none is.
+    """Split rules: a row goes left when `low <= bin <= high`. An unsplit node has `high` 0.
 
-    A threshold has `low` 0 if gaps go left and 1 if they go right. One level of a text
-    column against the rest has `low == high`. A set rule has the empty span `SET_SPAN`, and
-    sends left the bins whose bits are set in `levels`. A forest with no set has no `levels`.
+    A threshold has `low` 0 if missing values go left, and 1 if they go right. One level of a
+    categorical predictor against the rest has `low == high`. A set rule has the empty span
+    `SET_SPAN`, and sends left the bins whose bits are set in `levels`. In a forest that cannot have
+    set rules, `levels` is None.
     """
 
     variable: Integer[Array, "..."]
@@ -112,9 +113,9 @@ class Forest:
 class Backfit(NamedTuple):
     """A forest during a sweep.
 
-    `slots` is each row's slot in each tree, which the native loop does without. `change` is how
-    far the output has moved.
-    `acceptance` is, for each split, the chance that a grow move would have accepted it.
+    `slots` is each row's slot in each tree, or None under the native loop, which does not need it.
+    `acceptance` is, for each split, the probability that a grow move would have accepted it.
+    `change` is how far the forest's output has moved in this sweep.
     """
 
     forest: Forest

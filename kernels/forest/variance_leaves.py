@@ -13,24 +13,29 @@ from bayesnp.kernels.variates.standard import log_gamma
 
 
 class InverseGamma(NamedTuple):
-    """The prior of a leaf's variance.
+    """The inverse gamma prior of a leaf's variance.
 
-    Both methods take a count of rows, and their sum of squares over the present variance.
+    Both methods take the leaf's number of rows, `count`, and `squares`, which is the rows' sum of
+    squared errors divided by the present variance, exp(`log_variance`).
     """
 
     shape: Float[Array, ""]
     rate: Float[Array, ""]
 
     def log_marginal(self, count: Array, squares: Array, log_variance: Array) -> Array:
+        """The log of the leaf's marginal likelihood over its likelihood at `log_variance`."""
         # Stirling's formula lets the terms of order count × log(count) cancel exactly.
-        own_rate = self.rate * jnp.exp(-log_variance)
+        relative_rate = self.rate * jnp.exp(-log_variance)
         shape = self.shape + count / 2
-        ratio = (own_rate + squares / 2) / shape
-        misfit = shape * (ratio - 1 - jnp.log(ratio))
-        prior = self.shape * (jnp.log(self.rate) - log_variance) - own_rate - gammaln(self.shape)
-        return misfit + prior + _gammaln_remainder(shape)
+        ratio = (relative_rate + squares / 2) / shape
+        deviance = shape * (ratio - 1 - jnp.log(ratio))
+        prior = (
+            self.shape * (jnp.log(self.rate) - log_variance) - relative_rate - gammaln(self.shape)
+        )
+        return deviance + prior + _gammaln_remainder(shape)
 
     def draw(self, key: Array, count: Array, squares: Array, log_variance: Array) -> Array:
+        """Draw log σ², for σ² ~ InverseGamma(shape + count / 2, rate + sum of squares / 2)."""
         rate = self.rate + squares * jnp.exp(log_variance) / 2
         return jnp.log(rate) - log_gamma(key, self.shape + count / 2)
 
@@ -43,7 +48,10 @@ def _gammaln_remainder(x: Array) -> Array:
 
 
 class VarianceLeaves(NamedTuple):
-    """The forest's output is the log variance of errors whose standardised `squares` are known."""
+    """Leaves of a forest whose output is the log variance of normal errors.
+
+    `squares` has each row's squared error divided by its present variance.
+    """
 
     squares: Float[Array, " rows"]
     present: Bool[Array, " rows"]
@@ -71,7 +79,7 @@ class VarianceLeaves(NamedTuple):
 class MeanVarianceLeaves(NamedTuple):
     """One tree whose leaves hold a mean and a log variance, in that order on the first axis.
 
-    Given its variance, a mean is normal about 0 with the weight of `prior_rows` rows.
+    The prior is conjugate: σ² ~ `prior`, and μ | σ² ~ N(0, σ² / `prior_rows`).
     """
 
     residual: Float[Array, " rows"]
@@ -115,8 +123,11 @@ class MeanVarianceLeaves(NamedTuple):
         return jnp.stack([mean + spread * jax.random.normal(noise[1], mean.shape), log_variance])
 
     def _posterior(self, stats: Stats, value: Array) -> tuple[Array, Array, Array]:
-        """The mean's centre and weight, and the squares that it leaves, over the variance."""
+        """The posterior mean of μ, its precision times σ², and the remaining sum of squares.
+
+        The last is divided by the present variance.
+        """
         _, weight, total, squares = stats
         slope, weight = total - self.prior_rows * value[0], weight + self.prior_rows
-        left = squares + self.prior_rows * value[0] ** 2 - slope**2 / weight
-        return value[0] + slope / weight, weight, left.clip(0) * jnp.exp(-value[1])
+        unexplained = squares + self.prior_rows * value[0] ** 2 - slope**2 / weight
+        return value[0] + slope / weight, weight, unexplained.clip(0) * jnp.exp(-value[1])
