@@ -1,4 +1,10 @@
-"""The last column of a normal mixture, given the others: equations 21 and 22 of BNPqte."""
+"""The conditional distribution of a normal mixture's last column y, given the others x.
+
+These are equations 21 and 22 of Luo and Daniels, BNPqte::
+
+    p(y | x) = Σₖ wₖ(x) N(y; the regression of y on x in cluster k, its residual variance)
+    wₖ(x) ∝ wₖ N(x; the mean and covariance of x in cluster k)
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,9 +24,9 @@ _ROOT_TWO_PI = (2 * jnp.pi) ** 0.5
 
 
 class Curves(NamedTuple):
-    """A mixture of normals on the line for each row. Arrays are slots by rows.
+    """A univariate mixture of normals for each row. Arrays are slots by rows.
 
-    `sharpness` is one over a standard deviation.
+    `sharpness` is 1 / a component's standard deviation.
     """
 
     weights: Array
@@ -29,17 +35,23 @@ class Curves(NamedTuple):
 
     @classmethod
     def given(cls, log_weights: Array, atoms: Normals, x: Points) -> "Curves":
-        """A root's leading block belongs to the predictors, and its last row to the outcome."""
+        """Condition the mixture on `x`.
+
+        The leading block of an atom's `root` gives the distribution of x. Its last row gives the
+        regression of y on x.
+        """
         sharpness, slopes = atoms.root[:, -1, -1:], atoms.root[:, -1, :-1]
-        others = Normals(atoms.mean[:, :-1], atoms.root[:, :-1, :-1])
-        pull = sum(slopes[:, j, None] * (x[j] - others.mean[:, j, None]) for j in range(len(x)))
-        logs = log_weights[:, None] + others.log_density(x)
-        weights = jax.nn.softmax(jnp.broadcast_to(logs, (len(logs), x.shape[1])), axis=0)
-        mean = jnp.broadcast_to(atoms.mean[:, -1:] - pull / sharpness, weights.shape)
+        marginals = Normals(atoms.mean[:, :-1], atoms.root[:, :-1, :-1])
+        linear_term = sum(
+            slopes[:, j, None] * (x[j] - marginals.mean[:, j, None]) for j in range(len(x))
+        )
+        log_joint = log_weights[:, None] + marginals.log_density(x)
+        weights = jax.nn.softmax(jnp.broadcast_to(log_joint, (len(log_joint), x.shape[1])), axis=0)
+        mean = jnp.broadcast_to(atoms.mean[:, -1:] - linear_term / sharpness, weights.shape)
         return cls(weights, mean, jnp.broadcast_to(sharpness, weights.shape))
 
     def pooled(self, shares: ByRow) -> "Curves":
-        """One curve, which is the average over the rows."""
+        """One mixture, which is the average of the rows' mixtures with the weights `shares`."""
         whole = self._replace(weights=self.weights * shares)
         return Curves(*(part.reshape(-1, 1) for part in whole))
 
@@ -63,28 +75,32 @@ class Curves(NamedTuple):
         return jnp.take_along_axis(values, pick_each(jnp.log(self.weights), which)[None], 0)[0]
 
     def quantile(self, prob: Array) -> ByRow:
-        """Solved in the lower tail, of the mirror image if need be, where floats are dense."""
+        """Each row's quantile.
+
+        An upper quantile is found as a lower one of the mirrored mixture, since floats resolve
+        probabilities near 0 more finely than those near 1.
+        """
         sign = jnp.where(prob > 0.5, -1, 1)
         return sign * self._replace(mean=sign * self.mean)._solve(jnp.minimum(prob, 1 - prob))
 
     def _solve(self, prob: Array) -> ByRow:
         """Newton's method, with a bisection wherever it leaves the bracket or is slow."""
         score = ndtri(prob)
-        ends = self.mean + score / self.sharpness
+        component_quantiles = self.mean + score / self.sharpness
 
         def step(carry: Any) -> Any:
             count, _, y, low, high = carry
-            miss = self.cdf(y) - prob
-            low, high = jnp.where(miss < 0, y, low), jnp.where(miss < 0, high, y)
-            newton = y - miss / self.pdf(y)
+            cdf_error = self.cdf(y) - prob
+            low, high = jnp.where(cdf_error < 0, y, low), jnp.where(cdf_error < 0, high, y)
+            newton = y - cdf_error / self.pdf(y)
             trusted = (low < newton) & (newton < high) & ((count < 8) | (count % 2 == 1))
-            close = (abs(miss) < 1e-4 * prob) | (high - low < 1e-6 * abs(y))
+            close = (abs(cdf_error) < 1e-4 * prob) | (high - low < 1e-6 * abs(y))
             y = jnp.where(trusted, newton, jnp.where(close, y, low / 2 + high / 2))
             return count + 1, close.all(), y, low, high
 
         center = self.expectation()
         variance = jnp.sum(self.weights * ((self.mean - center) ** 2 + self.sharpness**-2), axis=0)
-        low, high = ends.min(0), ends.max(0)
+        low, high = component_quantiles.min(0), component_quantiles.max(0)
         start = jnp.int32(0), jnp.bool(False), (center + score * variance**0.5).clip(low, high)
         return lax.while_loop(lambda c: ~c[1] & (c[0] < 100), step, (*start, low, high))[2]
 

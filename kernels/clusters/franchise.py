@@ -1,8 +1,12 @@
-"""Weights that several groups share, with the groups' own weights integrated out.
+"""The Chinese restaurant franchise: updates with each group's weights integrated out::
 
-In the terms of Teh, Jordan, Beal and Blei, "Hierarchical Dirichlet processes", a group's rows sit
-at tables, and each table serves a cluster. `counts` has the rows by group and cluster, and
-`similarity` is the α of a group's Dirichlet(α × the shared weights).
+    β = the shared weights                  `log_weights` is log β
+    group j's weights ~ Dirichlet(α β)      α is `similarity`
+
+α is the concentration of each group's Dirichlet process. A larger α keeps a group's weights closer
+to the shared ones. In the terms of Teh, Jordan, Beal and Blei, "Hierarchical Dirichlet processes",
+a group's rows sit at tables, and each table serves one cluster. `counts` has the number of rows in
+each group and cluster.
 """
 
 from typing import NamedTuple, Self
@@ -28,7 +32,7 @@ _STIRLING = 100.0
 """From here on, the rest of Stirling's series is below 10⁻⁸."""
 
 _STEP_SIZES = 1.5, 0.5, 0.15
-"""Of log α, whose spread given the labels goes from its prior's to very little."""
+"""The sizes of the steps on log α, whose posterior may be as wide as its prior or very narrow."""
 
 
 def count(groups: Array, labels: Array, present: Array, shape: tuple[int, int]) -> Counts:
@@ -36,12 +40,12 @@ def count(groups: Array, labels: Array, present: Array, shape: tuple[int, int]) 
 
 
 def parameters(similarity: Array, log_weights: Array) -> Array:
-    """Those of a group's Dirichlet distribution."""
+    """αβ, the parameters of a group's Dirichlet distribution."""
     return jnp.maximum(similarity * jnp.exp(log_weights), _LEAST)
 
 
 def log_rising(start: Array, steps: Array) -> Array:
-    """log Γ(start + steps) − log Γ(start). From a large start, that would lose its digits."""
+    """log Γ(start + steps) − log Γ(start), by Stirling's series where the two would cancel."""
     large = jnp.maximum(start, _STIRLING)
     series = steps * (jnp.log(large + steps) - 1 - 1 / (12 * large * (large + steps)))
     series += (large - 0.5) * jnp.log1p(steps / large)
@@ -50,12 +54,16 @@ def log_rising(start: Array, steps: Array) -> Array:
 
 
 def log_evidence(counts: Counts, parameters: Array) -> Array:
-    """The log chance of each group's labels."""
+    """The Dirichlet-multinomial log probability of each group's labels."""
     return log_rising(parameters, counts).sum(-1) - log_rising(parameters.sum(-1), counts.sum(-1))
 
 
 class Queue(NamedTuple):
-    """The rows in line by group and cluster, with the numbers ahead in their cell and group."""
+    """The rows, sorted by group and then by cluster.
+
+    `in_cell` counts the earlier rows of the same group and cluster, and `in_group` counts the
+    earlier rows of the same group. `present` is false for padding.
+    """
 
     cluster: Array
     in_cell: Array
@@ -73,43 +81,62 @@ class Queue(NamedTuple):
 
 
 def draw_tables(key: Array, queue: Queue, parameters: Array) -> Float[Array, " slots"]:
-    """Each cluster's tables. A row opens one with chance αβ / (αβ + the rows ahead of it)."""
-    own, uniform = lookup(parameters, queue.cluster), open_uniform(key, queue.in_cell.shape, float)
-    opens = queue.present & (uniform * queue.in_cell <= (1 - uniform) * own)
+    """Draw the number of tables that serve each cluster, over all groups.
+
+    A row of cluster k opens a table with probability αβₖ / (αβₖ + `in_cell`).
+    """
+    cluster_parameter, uniform = (
+        lookup(parameters, queue.cluster),
+        open_uniform(key, queue.in_cell.shape, float),
+    )
+    opens = queue.present & (uniform * queue.in_cell <= (1 - uniform) * cluster_parameter)
     return sticks.count(queue.cluster, opens.astype(parameters.dtype), len(parameters))
 
 
 def move_similarity(
     key: Array, similarity: Array, queue: Queue, log_weights: Array, prior: Gamma
 ) -> Array:
-    """Metropolis steps without the tables, which would hold a large α nearly still."""
-    own = lookup(log_weights, queue.cluster)
+    """Random-walk Metropolis steps on log α, given the labels zᵢ and the shared weights::
+
+        p(α | z, β) ∝ Gamma(α; `prior`) Πᵢ (α β[zᵢ] + in_cellᵢ) / (α + in_groupᵢ)
+
+    The tables are summed out, since given their number a large α would hardly move.
+    """
+    log_beta = lookup(log_weights, queue.cluster)
 
     def step(old: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
         new = old * jnp.exp(noise[0])
-        cell = (parameters(new, own) + queue.in_cell) / (parameters(old, own) + queue.in_cell)
+        cell = (parameters(new, log_beta) + queue.in_cell) / (
+            parameters(old, log_beta) + queue.in_cell
+        )
         terms = jnp.log(cell * (old + queue.in_group) / (new + queue.in_group))
         gain = terms @ queue.present + prior.shape * noise[0] - prior.rate * (new - old)
         return jnp.where(noise[1] < gain, new, old), None
 
-    normal, uniform = open_uniform(key, (2, len(_STEP_SIZES)), own.dtype)
-    noise = jnp.array(_STEP_SIZES, own.dtype) * norm.ppf(normal), jnp.log(uniform)
+    normal, uniform = open_uniform(key, (2, len(_STEP_SIZES)), log_beta.dtype)
+    noise = jnp.array(_STEP_SIZES, log_beta.dtype) * norm.ppf(normal), jnp.log(uniform)
     return lax.scan(step, similarity, noise)[0]
 
 
 def weigh_split(
     key: Array, parts: Float[Array, "groups 2"], total: Array, log_odds: Array, is_new: Array
 ) -> tuple[Array, Array]:
-    """The log odds at which two clusters part the parameter `total`, and what the split gains.
+    """The part of a split's reversible-jump ratio that comes from the shared weights.
 
-    A new split draws those odds, and an old one has `log_odds`. The gain is a reversible jump's,
-    but for the concentration: the process's own density is flat in the log odds.
+    A cluster whose Dirichlet parameter is `total` splits into two with the parameters total × u and
+    total × (1 − u). `parts` has each group's rows in the two. If `is_new`, logit u is drawn from a
+    normal that is fitted to the expected numbers of tables. Otherwise the move is a merge, and
+    logit u is the given `log_odds`.
+
+    Returns logit u, and the log of the labels' probability ratio over the proposal's density. The
+    Dirichlet process's density is flat in logit u, so it adds only its concentration as a factor,
+    which is left to the caller.
     """
     tables = parts.sum(0).clip(1)
     for _ in range(2):
-        own = total * tables / tables.sum()
-        later = own * jnp.log((own + parts.clip(1) - 0.5) / (own + 0.5))
-        tables = jnp.sum((parts > 0) + later, axis=0).clip(1)
+        masses = total * tables / tables.sum()
+        later_tables = masses * jnp.log((masses + parts.clip(1) - 0.5) / (masses + 0.5))
+        tables = jnp.sum((parts > 0) + later_tables, axis=0).clip(1)
     center, spread = jnp.log(tables[0] / tables[1]), jnp.sqrt(1.5 * jnp.sum(1 / tables))
     log_odds = jnp.where(is_new, center + spread * jax.random.normal(key), log_odds)
     shares = jnp.stack([jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds), 1])

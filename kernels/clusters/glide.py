@@ -1,11 +1,13 @@
-"""Hamiltonian Monte Carlo for mixtures with their labels summed out.
+"""Marginal Hamiltonian Monte Carlo for mixtures: trajectories with the labels summed out.
 
-Given the labels, overlapping clusters can trade only a few rows a sweep. Without them the
-posterior is a long ridge, which a trajectory follows. Its steps need no tuning, since each
-coordinate is scaled by what labelled rows would say of it, and unlabelled rows say less.
+Given the labels, overlapping clusters can exchange only a few rows a sweep. With the labels summed
+out, the posterior is a long ridge, which a trajectory can follow. The steps need no tuning, since
+each coordinate is scaled by the information that labelled rows would give about it. That bounds the
+information in unlabelled rows.
 
-That scale changes along the way, which BlackJAX's metrics allow only with implicit steps. Here
-`push(place, by)` takes an explicit one. It must keep volume, and `push(·, -by)` must undo it.
+This scale changes along a trajectory, which BlackJAX's metrics allow only with implicit steps. Here
+the caller supplies an explicit step, `push(position, by)`. It must preserve volume, and
+`push(·, -by)` must undo it.
 """
 
 from collections.abc import Callable
@@ -25,22 +27,26 @@ from bayesnp.kernels.variates.standard import open_uniform
 T = TypeVar("T")
 
 SLOTS = 12
-"""So many clusters move. Sticks are in size-biased order, so the first hold most rows."""
+"""How many clusters move. Sticks are in size-biased order, so the first ones hold most rows."""
 
 MOST_ROWS = 200_000
-"""Beyond these, float32 blurs the sum of the rows' changes."""
+"""With more rows, float32 cannot sum the rows' changes in log density accurately enough."""
 
-_STEPS_A_SWEEP, _FAINT = 6, -15.0
+_STEPS_A_SWEEP, _LOG_TINY = 6, -15.0
 
 
 def spacing(num_rows: int) -> int:
-    """The sweeps from one trajectory to the next. The ridge's length is the root of the rows."""
+    """The number of sweeps between trajectories. The ridge's length grows as √rows."""
     return max(round(num_rows**0.5 / 8), 2)
 
 
 @dataclass(frozen=True)
 class GlideBlock(Block):
-    """`move(key, sites, data, num_steps)` gives new sites. The labels must be drawn next."""
+    """Runs a marginal HMC trajectory once in `spacing` sweeps.
+
+    `move(key, sites, data, num_steps)` returns the new sites. It sums the labels out, so the next
+    block must draw them afresh.
+    """
 
     move: Callable[[Array, Sites, Data, int], Sites]
 
@@ -65,57 +71,65 @@ def glide(
     num_steps: int,
     dimension: Array,
 ) -> tuple[T, Array]:
-    """The end of a trajectory, and whether it is accepted.
+    """Run a leapfrog trajectory. Return its end, and whether that is accepted::
 
-    `dimension` counts the coordinates that take part.
-    `log_terms` gives arrays that sum to the log density. They are compared before they are summed.
+        p ~ N(0, I),  and accept with probability min(1, exp(Δ log density − Δ|p|² / 2))
+
+    The step size is random, and shrinks with `dimension`, the number of coordinates that move.
+    `log_terms` returns arrays that sum to the log density. Two positions' terms are subtracted
+    before they are summed, which avoids cancellation.
     """
-    flat, shaped = ravel_pytree(start)
+    flat, unravel = ravel_pytree(start)
     uniform = open_uniform(key, (len(flat) + 2,), flat.dtype)
-    first = shaped(ndtri(uniform[:-2]))
-    size = (1 + uniform[-2]) * dimension**-0.2
+    start_momentum = unravel(ndtri(uniform[:-2]))
+    step_size = (1 + uniform[-2]) * dimension**-0.2
     zero, before = jax.tree.map(jnp.zeros_like, start), log_terms(start)
 
-    def gain(place: T) -> Array:
-        return _total(jax.tree.map(jnp.subtract, log_terms(place), before))
+    def gain(position: T) -> Array:
+        return _total(jax.tree.map(jnp.subtract, log_terms(position), before))
 
     def step(turn: Array, state: tuple) -> tuple:
-        place = push(state[0], jax.tree.map(lambda p: (turn > 0) * size * p, state[1]))
-        force = jax.grad(lambda by: gain(push(place, by)))(zero)
-        kick = jnp.where(turn % num_steps == 0, size / 2, size)
-        return place, jax.tree.map(lambda p, f: p + kick * f, state[1], force)
+        position = push(state[0], jax.tree.map(lambda p: (turn > 0) * step_size * p, state[1]))
+        force = jax.grad(lambda by: gain(push(position, by)))(zero)
+        kick = jnp.where(turn % num_steps == 0, step_size / 2, step_size)
+        return position, jax.tree.map(lambda p, f: p + kick * f, state[1], force)
 
-    end, last = lax.fori_loop(0, num_steps + 1, step, (start, first))
-    spent = _total(jax.tree.map(lambda p, q: (p**2 - q**2) / 2, last, first))
-    return end, jnp.log(uniform[-1]) < gain(end) - spent
+    end, end_momentum = lax.fori_loop(0, num_steps + 1, step, (start, start_momentum))
+    kinetic_change = _total(
+        jax.tree.map(lambda p, q: (p**2 - q**2) / 2, end_momentum, start_momentum)
+    )
+    return end, jnp.log(uniform[-1]) < gain(end) - kinetic_change
 
 
 def _total(terms: Any) -> Array:
-    return jnp.asarray(sum(own.sum() for own in jax.tree.leaves(terms)))
+    return jnp.asarray(sum(term.sum() for term in jax.tree.leaves(terms)))
 
 
 def evened(log_gamma: Array) -> Array:
-    """A gamma variate on a scale where its spread is about 1: its root, or its log if small."""
+    """Map log g, for a gamma variate g, to a scale on which its standard deviation is about 1.
+
+    The value is softplus⁻¹(2√g). That is about 2√g if g is large, and log(2√g) if g is small.
+    """
     half = log_gamma / 2 + jnp.log(2.0)
-    root = jnp.exp(half.clip(_FAINT))
-    return jnp.where(half < _FAINT, half, root + jnp.log(-jnp.expm1(-root)))
+    root = jnp.exp(half.clip(_LOG_TINY))
+    return jnp.where(half < _LOG_TINY, half, root + jnp.log(-jnp.expm1(-root)))
 
 
 def unevened(value: Array) -> tuple[Array, Array]:
-    """The variate's log, and the log of that's slope, less a constant."""
-    own = jnp.maximum(value, _FAINT)
-    root, small = _softplus(own), jnp.exp(jnp.minimum(own, 0))
-    log_root = jnp.where(own < -4, own + small * (small * 5 / 24 - 1 / 2), jnp.log(root))
-    return 2 * (log_root + (value - own) - jnp.log(2.0)), own - root - log_root
+    """The inverse of `evened`: log g, and the log of its derivative up to a constant."""
+    floored = jnp.maximum(value, _LOG_TINY)
+    root, small = _softplus(floored), jnp.exp(jnp.minimum(floored, 0))
+    log_root = jnp.where(floored < -4, floored + small * (small * 5 / 24 - 1 / 2), jnp.log(root))
+    return 2 * (log_root + (value - floored) - jnp.log(2.0)), floored - root - log_root
 
 
 def _softplus(x: Array) -> Array:
-    """Without `log1p`, which a CPU takes one number at a time. Small values lose their digits."""
+    """Softplus without `log1p`, which a CPU does not vectorise. Small results lose precision."""
     return (x + abs(x)) / 2 + jnp.log(1 + jnp.exp(-abs(x)))
 
 
 def midway_variates(value: Array, by: Array) -> Array:
-    """Halfway through a push, so that they are the same on the way back."""
+    """The gamma variates halfway through a step `by`, which are the same for the reverse step."""
     return _softplus(lax.stop_gradient(value + by / 2)) ** 2 / 4
 
 
@@ -126,16 +140,16 @@ def whole_and_rest(log_fits: Array, size: int) -> Array:
 
 
 def at_head(accept: Array, new: Sites, sites: Sites) -> Sites:
-    """Those sites with `new` in their first slots, if it is accepted."""
+    """The sites named in `new`, with their first slots replaced by `new` if `accept` is true."""
 
     def joined(head: Array, old: Array) -> Array:
         return jnp.where(accept, jnp.concatenate([head, old[len(head) :]]), old)
 
-    return {name: jax.tree.map(joined, own, sites[name]) for name, own in new.items()}
+    return {name: jax.tree.map(joined, head_value, sites[name]) for name, head_value in new.items()}
 
 
 def log_sticks(log_weights: Array, log_rest: Array) -> Array:
-    """The log density of the first sticks' log odds, given the weight of all the rest."""
+    """Terms of the log density of the first sticks' log odds, given the weight of all the rest."""
     later = jnp.triu(jnp.ones(2 * log_weights.shape, bool), 1)
     left = jnp.sum(later * jnp.exp(log_weights), axis=1) + jnp.exp(log_rest)
     return log_weights - jnp.log(left.at[-1].set(1.0))

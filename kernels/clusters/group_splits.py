@@ -1,6 +1,7 @@
-"""Splits a class of groups, or merges two, given the rows' labels. All weights are integrated out.
+"""A split-merge move on the classes of groups, given the rows' labels.
 
-As for rows, two random groups pick the classes, and a few steps of EM propose the split.
+A class is a cluster of groups that share their weights. All weights are integrated out. As in
+`split_merge.py`, two random groups pick the classes, and a few steps of EM propose the split.
 """
 
 import jax
@@ -23,7 +24,16 @@ def propose(
     parameters: Array,
     concentration: Array,
 ) -> tuple[Array, Array]:
-    """New classes, and the log of their Metropolis ratio as a partition under Ewens's formula."""
+    """Propose new classes, and return them with the log Metropolis-Hastings ratio.
+
+    Under Ewens's formula for the partition, a split into classes of n₁ and n₂ groups has the
+    ratio::
+
+        `concentration` × Γ(n₁) Γ(n₂) / Γ(n₁ + n₂) × m₁ m₂ / m₁₂ / q
+
+    m is the Dirichlet-multinomial probability of a class's labels, and q is the probability of
+    proposing this split. A merge has the reciprocal.
+    """
     anchor_key, key = jax.random.split(key)
     anchors = jax.random.randint(anchor_key, (2,), 0, len(classes))
     (first, second), is_anchor = classes[anchors], jnp.arange(len(classes)) == anchors[:, None]
@@ -31,21 +41,24 @@ def propose(
     free = inside & ~is_anchor.any(0)
 
     log_odds = _log_odds_of_second(counts, parameters, is_anchor, free)
-    dealt = free & (open_uniform(key, free.shape, counts.dtype) < jax.nn.sigmoid(log_odds))
-    in_second = jnp.where(splits, is_anchor[1] | dealt, classes == second)
+    drawn_second = free & (open_uniform(key, free.shape, counts.dtype) < jax.nn.sigmoid(log_odds))
+    in_second = jnp.where(splits, is_anchor[1] | drawn_second, classes == second)
     parts = jnp.stack([inside & ~in_second, in_second, inside]).astype(counts.dtype)
     terms = log_evidence(parts @ counts, parameters) + gammaln(parts.sum(1).clip(1))
-    of_split = jnp.log(concentration) + terms[0] + terms[1] - terms[2]
-    of_split -= log_dealing(log_odds, in_second, free)
+    log_split_ratio = jnp.log(concentration) + terms[0] + terms[1] - terms[2]
+    log_split_ratio -= log_dealing(log_odds, in_second, free)
 
     possible = (anchors[0] != anchors[1]) & (~splits | (sizes == 0).any())
     target = jnp.where(splits, sizes.argmin(), first).astype(classes.dtype)
-    log_ratio = jnp.where(possible, jnp.where(splits, of_split, -of_split), -jnp.inf)
+    log_ratio = jnp.where(possible, jnp.where(splits, log_split_ratio, -log_split_ratio), -jnp.inf)
     return jnp.where(in_second & possible, target, classes), log_ratio
 
 
 def _log_odds_of_second(counts: Counts, parameters: Array, is_anchor: Array, free: Array) -> Array:
-    """For each group, from the others' rows. It depends on the two classes' union alone."""
+    """Each group's log odds of joining the second class, judged by the other groups' rows.
+
+    They depend only on the union of the two classes, so a merge can compute them too.
+    """
     shares = is_anchor.astype(counts.dtype)
     for _ in range(_EM_STEPS):
         others = ((shares @ counts)[:, None] - shares[..., None] * counts).clip(0)

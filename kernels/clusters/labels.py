@@ -10,22 +10,22 @@ from jaxtyping import Float, Integer
 from bayesnp.kernels.arrays import fold, for_cpu
 
 ROWS_AT_ONCE = 1024
-"""Slots by this many rows stay in a CPU's cache, which keeps the cost linear in the rows."""
+"""An array of slots by this many rows fits a CPU's cache, so the cost stays linear in the rows."""
 
 GPU_ROWS_AT_ONCE = 32_768
-"""Each block costs a GPU its launches, so there only memory limits the size."""
+"""On a GPU each block of rows costs kernel launches, so only memory limits the size."""
 
 
 def pick_each(
     log_weights: Float[Array, "slots rows"], uniform: Float[Array, " rows"]
 ) -> Integer[Array, " rows"]:
-    """A slot for each row. Rounding never picks one of weight 0."""
+    """Draw a slot for each row in proportion to its weights. A weight of 0 is never picked."""
     weights = jnp.exp(log_weights - log_weights.max(0))
 
     def step(carry: tuple[Array, Array], slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, label = carry
+        remaining, label = carry
         number, weight = slot
-        return left - weight, jnp.where((left > 0) & (weight > 0), number, label)
+        return remaining - weight, jnp.where((remaining > 0) & (weight > 0), number, label)
 
     start = uniform * weights.sum(0), jnp.zeros(uniform.shape, jnp.int32)
     return fold(step, start, (jnp.arange(len(weights), dtype=jnp.int32), weights))[1]
@@ -42,5 +42,5 @@ def by_rows(function: Callable[..., Array], *arrays: Array) -> Array:
         whole = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -rows % blocks)])
         return jnp.moveaxis(whole.reshape(*array.shape[:-1], blocks, -1), -2, 0)
 
-    parts = jnp.moveaxis(lax.map(lambda own: function(*own), jax.tree.map(cut, arrays)), 0, -2)
+    parts = jnp.moveaxis(lax.map(lambda block: function(*block), jax.tree.map(cut, arrays)), 0, -2)
     return parts.reshape(*parts.shape[:-2], -1)[..., :rows]

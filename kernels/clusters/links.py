@@ -1,7 +1,9 @@
 """Links between rows, as in Blei and Frazier, "Distance dependent Chinese restaurant processes".
 
-A row links to itself or to an earlier row, so each cluster is a tree, named by its root. The
-clusters' normals are integrated out. Sums of rows are added and taken away, which needs float64.
+A row links to itself with weight α, or to an earlier row with a weight that decays with their
+distance. So each cluster is a tree, and is labelled by its root. The clusters' means and
+covariances are integrated out. Rows are added to and subtracted from running sums, which needs
+float64.
 """
 
 from typing import NamedTuple, Self
@@ -20,15 +22,18 @@ from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 
 _SINGLY, _GROWTH = 8, 1.6
-"""So many choices are always weighed, and one from each run of the others. The runs grow."""
+"""The first `_SINGLY` choices are always candidates. The rest form runs that grow by `_GROWTH`."""
 
 HANDOVERS = 32
+"""The number of Metropolis steps in `hand_over`."""
 
 
 class Neighbours(NamedTuple):
-    """Each row's choices: itself, and then earlier `rows`, the nearest first. A link is a place.
+    """Each row's choices of a link: in `rows`, itself and then earlier rows, the nearest first.
 
-    `log_decay` is minus infinity for itself and for padding, and `reach` is the sum of the decay.
+    A link is stored as an index into those choices, so 0 is a link to itself. `log_decay` is the
+    log weight of each choice, with minus infinity for the row itself and for padding. `reach` is
+    each row's sum of those weights. `order` lists the rows from first to last.
     """
 
     order: Integer[Array, " rows"]
@@ -41,11 +46,15 @@ class Neighbours(NamedTuple):
 
     def roots(self, links: Array) -> Array:
         steps = len(links).bit_length()
-        return lax.fori_loop(0, steps, lambda _, own: lookup(own, own), self.parents(links))
+        return lax.fori_loop(0, steps, lambda _, above: lookup(above, above), self.parents(links))
 
 
 class Evidence(NamedTuple):
-    """`sums` has each row's (1, y − m)(1, y − m)ᵀ, and `constants` is by a cluster's size."""
+    """The sufficient statistics for the clusters' normal-inverse-Wishart marginal likelihoods.
+
+    `sums` has each row's (1, y − m)(1, y − m)ᵀ, where m is the base's mean. `constants` has the
+    terms that depend only on a cluster's size, indexed by that size.
+    """
 
     sums: Array
     base: Base
@@ -61,11 +70,11 @@ class Evidence(NamedTuple):
         return cls(present[:, None, None] * sums, base, constants)
 
     def totals(self, labels: Array) -> Array:
-        """By cluster, with an empty one at the end."""
+        """Each cluster's total of `sums`, with an empty cluster at the end."""
         return jax.ops.segment_sum(self.sums, labels, len(labels) + 1)
 
     def gain(self, totals: Array, added: Array) -> Array:
-        """The log density of the rows `added` to each cluster, but for a term that all share."""
+        """The log predictive density of the rows `added` under each cluster, up to a constant."""
         both, base = jnp.stack([totals + added, totals]), self.base
         size, first = both[..., 0, 0], both[..., 0, 1:]
         between = first[..., None, :] * first[..., None] / (base.weight + size)[..., None, None]
@@ -76,49 +85,60 @@ class Evidence(NamedTuple):
 
 
 def shortlist(key: Array, links: Array, choices: int) -> tuple[Array, np.ndarray]:
-    """One choice from each run, at random but for the present link, and the runs' log lengths.
+    """Pick a candidate link from each run of choices. Return them with the runs' log lengths.
 
-    A draw from these, with the lengths as weights, is a Gibbs step on a larger space.
+    A run's candidate is the present link if the run holds it, and is uniform otherwise. A draw
+    among the candidates, each weighted by its run's length, is a Gibbs step on an augmented space.
     """
     edges = list(range(min(choices, _SINGLY) + 1))
     while edges[-1] < choices:
         edges.append(min(int(_GROWTH * edges[-1]), choices))
-    low, high, own = np.array(edges[:-1]), np.array(edges[1:]), links[:, None]
-    drawn = low if choices <= _SINGLY else jax.random.randint(key, (len(own), len(low)), low, high)
-    return jnp.where((low <= own) & (own < high), own, drawn).astype(own.dtype), np.log(high - low)
+    low, high, link = np.array(edges[:-1]), np.array(edges[1:]), links[:, None]
+    drawn = low if choices <= _SINGLY else jax.random.randint(key, (len(link), len(low)), low, high)
+    return (
+        jnp.where((low <= link) & (link < high), link, drawn).astype(link.dtype),
+        np.log(high - low),
+    )
 
 
 def relink(
     key: Array, links: Array, near: Neighbours, evidence: Evidence, concentration: Array
 ) -> Array:
-    """Draw every link, the last row's first. A row takes along all that lead to it.
+    """Draw every link from its conditional, from the last row to the first.
 
-    In that order those rows are known by its turn, and no earlier row has yet changed its cluster.
+    A row takes with it the set S of all rows whose links lead to it. With m for the marginal
+    likelihood of a set of rows, and C for the cluster of row j without S::
+
+        P(link to itself) ∝ α m(S)
+        P(link to row j) ∝ decay(j) m(C ∪ S) / m(C)
+
+    In this order of the rows, S is known by a row's turn, and no earlier row has yet changed
+    cluster.
     """
     keys, labels = jax.random.split(key), near.roots(links)
     listed, log_lengths = shortlist(keys[0], links, near.rows.shape[1])
-    parents, log_decay = (jnp.take_along_axis(own, listed, 1) for own in near[1:3])
+    parents, log_decay = (jnp.take_along_axis(by_row, listed, 1) for by_row in near[1:3])
     scores = jnp.where(listed == 0, jnp.log(concentration), log_decay) + log_lengths
     scores += jax.random.gumbel(keys[1], scores.shape, scores.dtype)
     clusters = jnp.where(listed == 0, len(links), lookup(labels, parents))
 
-    # A row's sum is read a turn ahead. Read in its own turn, XLA would copy the table for each row.
-    def step(carry: tuple[Array, ...], own: tuple[Array, ...]) -> tuple[tuple, Array]:
-        (totals, below, taken), (next_row, label, parents, clusters, scores) = carry, own
-        totals = _add(totals, label, -taken)
-        best = jnp.argmax(scores + evidence.gain(totals[clusters], taken))
-        totals = _add(totals, clusters[best], taken * (best > 0))
-        below = _add(below, parents[best], taken)
-        return (totals, below, below[next_row]), best
+    # A row's sum is read one iteration early. Otherwise XLA would copy the table for each row.
+    def step(carry: tuple[Array, ...], turn: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (totals, subtree_sums, subtree), (next_row, label, parents, clusters, scores) = carry, turn
+        totals = _add(totals, label, -subtree)
+        choice = jnp.argmax(scores + evidence.gain(totals[clusters], subtree))
+        totals = _add(totals, clusters[choice], subtree * (choice > 0))
+        subtree_sums = _add(subtree_sums, parents[choice], subtree)
+        return (totals, subtree_sums, subtree_sums[next_row]), choice
 
     turns = (
         jnp.roll(near.order, 1),
-        *(own[near.order] for own in (labels, parents, clusters, scores)),
+        *(by_row[near.order] for by_row in (labels, parents, clusters, scores)),
     )
     start = evidence.totals(labels), evidence.sums, evidence.sums[near.order[-1]]
-    best = lax.scan(step, start, turns, reverse=True)[1]
-    best = jnp.zeros_like(best).at[near.order].set(best, unique_indices=True)
-    return jnp.take_along_axis(listed, best[:, None], 1)[:, 0]
+    choice = lax.scan(step, start, turns, reverse=True)[1]
+    choice = jnp.zeros_like(choice).at[near.order].set(choice, unique_indices=True)
+    return jnp.take_along_axis(listed, choice[:, None], 1)[:, 0]
 
 
 def _add(table: Array, place: Array, values: Array) -> Array:
@@ -126,7 +146,7 @@ def _add(table: Array, place: Array, values: Array) -> Array:
 
 
 class _Forest(NamedTuple):
-    """A cluster keeps its label when its root, which is its entry of `heads`, changes."""
+    """The state of `hand_over`. A cluster keeps its label when its root, in `heads`, changes."""
 
     links: Array
     parents: Array
@@ -136,17 +156,19 @@ class _Forest(NamedTuple):
 
 
 def hand_over(key: Array, links: Array, near: Neighbours, evidence: Evidence) -> Array:
-    """Metropolis steps that shift where a cluster begins, which single links do only by way of
-    a further cluster.
+    """Metropolis-Hastings steps that shift the row at which a cluster begins.
 
-    A root with one child joins an earlier cluster, or a leaf of that becomes the new root.
+    Updates of single links could do that only by way of a state with one more cluster. Here either
+    a root with one child joins an earlier cluster, and the child becomes the root, or a leaf of an
+    earlier cluster becomes the new root. The acceptance ratio is the moved row's predictive density
+    in its new cluster over that in its old one, times exp(`log_proposal_ratio`).
     """
     labels, uniform = near.roots(links), open_uniform(key, (HANDOVERS, 4), near.reach.dtype)
     chosen = pick(1.0 * ((links == 0) & (evidence.sums[:, 0, 0] > 0)), uniform[:, 0], jnp.cumsum)
     start = _Forest(links, near.parents(links), labels, labels, evidence.totals(labels))
 
-    def step(forest: _Forest, own: tuple[Array, Array]) -> tuple[_Forest, None]:
-        return _one_handover(forest, *own, near, evidence), None
+    def step(forest: _Forest, inputs: tuple[Array, Array]) -> tuple[_Forest, None]:
+        return _one_handover(forest, *inputs, near, evidence), None
 
     return lax.scan(step, start, (chosen, uniform[:, 1:]))[0].links
 
@@ -179,13 +201,19 @@ def _one_handover(
 
 
 def log_proposal_ratio(near: Neighbours, old_root: Array, new_root: Array) -> Array:
-    """The links are proposed by their decay, which cancels but for its sums."""
+    """Links are proposed by their prior weights, which cancel except for the normalising sums."""
     return jnp.log(near.reach[old_root] / near.reach[new_root])
 
 
 def draw_concentration(key: Array, old: Array, links: Array, reach: Array, prior: Gamma) -> Array:
-    """With an exponential variate for each row's 1 / (α + reach). A lone row says nothing."""
+    """A Gibbs step for α, with an auxiliary variable for each row's normaliser 1 / (α + reach)::
+
+        wᵢ ~ Exponential(α + reachᵢ)
+        α ~ Gamma(shape + the number of rows that link to themselves, rate + Σᵢ wᵢ)
+
+    A row with no neighbours must link to itself, so it is left out.
+    """
     keys, is_free = jax.random.split(key), reach > 0
-    waits = -jnp.log(open_uniform(keys[0], reach.shape, reach.dtype)) / (old + reach)
+    exponentials = -jnp.log(open_uniform(keys[0], reach.shape, reach.dtype)) / (old + reach)
     shape = prior.shape + jnp.sum(is_free & (links == 0))
-    return jnp.exp(log_gamma(keys[1], shape)) / (prior.rate + waits @ is_free)
+    return jnp.exp(log_gamma(keys[1], shape)) / (prior.rate + exponentials @ is_free)

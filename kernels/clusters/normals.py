@@ -49,13 +49,14 @@ class Normals:
         return log_diagonal(self.root) - self.mean.shape[-1] / 2 * math.log(2 * math.pi)
 
     def squares(self, points: Points) -> Float[Array, "*batch rows"]:
-        """Squared Mahalanobis distances. Each mean is subtracted first, to keep the digits."""
+        """Squared Mahalanobis distances. The mean is subtracted first, to avoid cancellation."""
         size = len(points)
         if size > _MOST_UNROLLED:
             return jnp.sum((self.root @ (points - self.mean[..., None])) ** 2, axis=-2)
-        gaps = [points[j] - self.mean[..., j, None] for j in range(size)]
+        deviations = [points[j] - self.mean[..., j, None] for j in range(size)]
         scores = (
-            sum(self.root[..., i, j, None] * gaps[j] for j in range(i + 1)) for i in range(size)
+            sum(self.root[..., i, j, None] * deviations[j] for j in range(i + 1))
+            for i in range(size)
         )
         return jnp.asarray(sum(score**2 for score in scores))
 
@@ -63,7 +64,7 @@ class Normals:
         return self.log_constant[..., None] - self.squares(points) / 2
 
     def log_fit(self, points: Points, rounding: Array) -> Float[Array, "slots rows"]:
-        """The log density of rounded points."""
+        """The log density of points, averaged over rounding errors of variance `rounding`."""
         return self.log_density(points) - self.blur(rounding)[:, None]
 
     def blur(self, rounding: Float[Array, " columns"]) -> Array:
@@ -120,13 +121,16 @@ def cholesky(matrix: Array) -> Array:
     return dense.factor(matrix * nudge)
 
 
-def draw_given_precision(key: Array, precision: Array, pull: Array) -> tuple[Array, Array]:
-    """A draw from exp(pullᵀx − xᵀ precision x / 2), and its log mass, without the 2π."""
+def draw_given_precision(key: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
+    """Draw x ~ N(P⁻¹ b, P⁻¹), for the `precision` P and the `linear_term` b.
+
+    Also returns the log integral of exp(bᵀx − xᵀ P x / 2), without its powers of 2π.
+    """
     factor = dense.factor(precision)
-    white = dense.solve(factor, pull[..., None])
-    noise = jax.random.normal(key, white.shape, white.dtype)
-    drawn = dense.solve(factor, white + noise, transpose_a=True)[..., 0]
-    log_masses = white[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1))
+    whitened = dense.solve(factor, linear_term[..., None])
+    noise = jax.random.normal(key, whitened.shape, whitened.dtype)
+    drawn = dense.solve(factor, whitened + noise, transpose_a=True)[..., 0]
+    log_masses = whitened[..., 0] ** 2 / 2 - jnp.log(jnp.diagonal(factor, 0, -2, -1))
     return drawn, jnp.sum(log_masses, axis=-1)
 
 
@@ -137,6 +141,7 @@ def wishart_root(bartlett: Array, inverse_scale: Array) -> Array:
 
 
 def draw(base: Base, noise: Noise) -> Normals:
+    """Turn `noise` into a draw of means and covariances from the normal-inverse-Wishart `base`."""
     root = wishart_root(noise.bartlett, base.scale)
     step = dense.solve(root, noise.normal[..., None])[..., 0]
     return Normals(base.mean + step * jax.lax.rsqrt(base.weight)[..., None], root)
@@ -145,15 +150,18 @@ def draw(base: Base, noise: Noise) -> Normals:
 def moments(
     points: Points, present: Array, labels: Integer[Array, " rows"], size: int, rounding: Array
 ) -> Moments:
-    """Each row adds `rounding` to the scatter. Two passes keep the digits of tight clusters."""
+    """Each cluster's moments. Every row adds the variance `rounding` to the scatter's diagonal.
+
+    Two passes over the rows keep the scatter of a tight cluster accurate.
+    """
 
     def total(*columns: Array) -> Array:
         return sum_rows(jnp.concatenate(columns).T * present[:, None], labels, size)
 
     width, first = len(points), total(jnp.ones_like(points[:1]), points)
     count, rough = first[:, 0], first[:, 1:] / first[:, :1].clip(1)
-    gaps = points - lookup(rough.T, labels)
-    second = total(gaps, (gaps[:, None] * gaps).reshape(width**2, -1))
+    deviations = points - lookup(rough.T, labels)
+    second = total(deviations, (deviations[:, None] * deviations).reshape(width**2, -1))
     shift = second[:, :width] / count[:, None].clip(1)
     scatter = second[:, width:].reshape(size, width, width)
     scatter += count[:, None, None] * (jnp.diag(rounding) - shift[:, None] * shift[..., None])
@@ -161,11 +169,19 @@ def moments(
 
 
 def posterior(base: Base, stats: Moments) -> Base:
-    """Equation 30, for each cluster."""
-    weight, gap = base.weight + stats.counts, stats.mean - base.mean
-    pull = base.weight / weight
-    between = (pull * stats.counts)[:, None, None] * gap[:, None] * gap[..., None]
-    mean = stats.mean - pull[:, None] * gap
+    """The conjugate update of equation 30, for each cluster of n rows, mean ȳ and scatter S::
+
+    weight′ = weight + n
+    mean′ = (weight × mean + n ȳ) / weight′
+    df′ = df + n
+    scale′ = scale + S + (weight × n / weight′) (ȳ − mean)(ȳ − mean)ᵀ
+    """
+    weight, deviation = base.weight + stats.counts, stats.mean - base.mean
+    prior_share = base.weight / weight
+    between = (
+        (prior_share * stats.counts)[:, None, None] * deviation[:, None] * deviation[..., None]
+    )
+    mean = stats.mean - prior_share[:, None] * deviation
     return Base(mean, weight, base.df + stats.counts, base.scale + stats.scatter + between)
 
 
@@ -187,6 +203,8 @@ def log_evidence(base: Base, stats: Moments) -> Array:
 
 def log_likelihood(atoms: Normals, stats: Moments) -> Array:
     """The log density of the rows given their clusters and the atoms."""
-    gap = stats.mean - atoms.mean
-    scatter = stats.scatter + stats.counts[:, None, None] * gap[:, None] * gap[..., None]
+    deviation = stats.mean - atoms.mean
+    scatter = (
+        stats.scatter + stats.counts[:, None, None] * deviation[:, None] * deviation[..., None]
+    )
     return stats.counts @ atoms.log_constant - jnp.sum(atoms.root @ scatter * atoms.root) / 2

@@ -14,11 +14,15 @@ from bayesnp.kernels.clusters.labels import pick_each
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import open_uniform
 
-_ENDLESS, _LEAST = 1e6, 1e-20
+_NO_BOUND, _LEAST = 1e6, 1e-20
 
 
 class Base(NamedTuple):
-    """The first row is N(`mean`, 1 / `precision`). `tie` is w₀, and `sharpness` κ."""
+    """The prior of `steps`.
+
+    The first row is N(`mean`, 1 / `precision`). An increment is 0 with probability `tie`, the
+    thesis's w₀. Otherwise it is half-normal with precision `sharpness`, the thesis's κ.
+    """
 
     mean: Array
     precision: Array
@@ -26,60 +30,74 @@ class Base(NamedTuple):
     sharpness: Array
 
 
-def log_slab(base: Base, precision: Array, pull: Array, most: Array) -> Array:
-    """Log odds of an increment in (0, most) to one of 0, under exp(pull x − precision x²/2)."""
-    score = pull * lax.rsqrt(precision)
+def log_slab(base: Base, precision: Array, linear_term: Array, upper: Array) -> Array:
+    """The posterior log odds that an increment x is in (0, upper) and not 0.
+
+    The likelihood times the half-normal's kernel is exp(linear_term x − precision x² / 2).
+    """
+    score = linear_term * lax.rsqrt(precision)
     odds = 2 * (1 - base.tie) / base.tie * jnp.sqrt(base.sharpness / precision)
     return (
         jnp.log(odds)
         + score**2 / 2
-        + truncated.log_mass(-score, most * jnp.sqrt(precision) - score)
+        + truncated.log_mass(-score, upper * jnp.sqrt(precision) - score)
     )
 
 
-def _slab(uniform: Array, precision: Array, pull: Array, most: Array) -> Array:
+def _slab(uniform: Array, precision: Array, linear_term: Array, upper: Array) -> Array:
+    """Draw an increment from N(linear_term / precision, 1 / precision), truncated to (0, upper)."""
     root = jnp.sqrt(precision)
-    score = truncated.quantile(uniform, -pull / root, most * root - pull / root)
-    return jnp.maximum((score + pull / root) / root, _LEAST)
+    score = truncated.quantile(uniform, -linear_term / root, upper * root - linear_term / root)
+    return jnp.maximum((score + linear_term / root) / root, _LEAST)
 
 
 def draw_steps(key: Array, steps: Array, precision: Array, sums: Array, base: Base) -> Array:
-    """Each increment in three ways, so that well-measured classes do not hold the rest still.
+    """Gibbs steps for the increments, and then for the first row.
 
-    It moves the classes above it, then those below it, and then only its own class.
+    Each increment is drawn from its spike-and-slab conditional along three directions: moving its
+    class and those above, moving the classes below, and moving its class alone. With only the
+    first, a class that has much data would keep the others from moving.
     """
     size, keys = len(steps), jax.random.split(key)
     precision = precision.at[0].add(base.precision)
     sums = sums.at[0].add(base.precision * base.mean)
     numbers = jnp.arange(size)[:, None]
 
-    def misfit(steps: Array) -> Array:
+    def weighted_residuals(steps: Array) -> Array:
         return sums - precision * (jnp.tri(size, dtype=steps.dtype) @ steps)
 
-    def move(steps: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
-        k, way, (choice, place) = own
+    def move(steps: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        k, direction, (choice, place) = inputs
         moved = jnp.where(
-            way == 0, numbers >= k, jnp.where(way == 1, -1 * (numbers < k), numbers == k)
+            direction == 0,
+            numbers >= k,
+            jnp.where(direction == 1, -1 * (numbers < k), numbers == k),
         )
-        weight = jnp.sum(precision * moved**2, axis=0)
-        pull = jnp.sum(misfit(steps) * moved, axis=0) + weight * steps[k]
-        # Alone, a class shares one total with the next increment, and may take all of it.
-        alone, after = way == 2, jnp.minimum(k + 1, size - 1)
-        most = jnp.where(alone, steps[k] + steps[after], _ENDLESS)
-        slab = weight + (1 + alone) * base.sharpness, pull + alone * base.sharpness * most, most
-        whole = jnp.where(alone, most * (pull - weight * most / 2), -jnp.inf)
-        kind = pick_each(jnp.stack([0 * pull, log_slab(base, *slab), whole]), choice)
-        new = jnp.where(kind == 1, _slab(place, *slab), most * (kind == 2)).clip(max=most)
+        curvature = jnp.sum(precision * moved**2, axis=0)
+        linear_term = jnp.sum(weighted_residuals(steps) * moved, axis=0) + curvature * steps[k]
+        # When a class moves alone, its increment and the next keep their sum, and either may be 0.
+        alone, after = direction == 2, jnp.minimum(k + 1, size - 1)
+        upper = jnp.where(alone, steps[k] + steps[after], _NO_BOUND)
+        slab = (
+            curvature + (1 + alone) * base.sharpness,
+            linear_term + alone * base.sharpness * upper,
+            upper,
+        )
+        whole = jnp.where(alone, upper * (linear_term - curvature * upper / 2), -jnp.inf)
+        kind = pick_each(jnp.stack([0 * linear_term, log_slab(base, *slab), whole]), choice)
+        new = jnp.where(kind == 1, _slab(place, *slab), upper * (kind == 2)).clip(max=upper)
         # Masks fuse into one pass, where each indexed update would be a call.
-        others = jnp.where(alone & (numbers == after), most - new, steps)
-        others += jnp.where((way == 1) & (numbers == 0), steps[k] - new, 0)
+        others = jnp.where(alone & (numbers == after), upper - new, steps)
+        others += jnp.where((direction == 1) & (numbers == 0), steps[k] - new, 0)
         return jnp.where(numbers == k, new, others), None
 
-    ks, ways = (part.ravel()[:-1] for part in jnp.meshgrid(jnp.arange(1, size), jnp.arange(3)))
+    ks, directions = (
+        part.ravel()[:-1] for part in jnp.meshgrid(jnp.arange(1, size), jnp.arange(3))
+    )
     uniform = open_uniform(keys[0], (len(ks), 2, steps.shape[1]), steps.dtype)
-    steps, total = lax.scan(move, steps, (ks, ways, uniform))[0], precision.sum(0)
+    steps, total = lax.scan(move, steps, (ks, directions, uniform))[0], precision.sum(0)
     noise = jax.random.normal(keys[1], total.shape, total.dtype)
-    return steps.at[0].add(misfit(steps).sum(0) / total + noise * lax.rsqrt(total))
+    return steps.at[0].add(weighted_residuals(steps).sum(0) / total + noise * lax.rsqrt(total))
 
 
 def draw_prior(key: Array, base: Base, shape: tuple[int, ...]) -> Array:
@@ -92,10 +110,10 @@ def draw_prior(key: Array, base: Base, shape: tuple[int, ...]) -> Array:
 
 
 def reorder(key: Array, spare: Array) -> Array:
-    """A permutation that moves `spare` classes, which are empty and equal the one below them.
+    """A permutation that moves `spare` classes, which are empty and equal to the class below them.
 
-    Increments are exchangeable, so each move is accepted. It makes room wherever a new class
-    is needed, and shifts the classes in between without changing their distributions.
+    The increments are exchangeable, so each move is accepted. It brings a spare class to wherever a
+    new class may be needed, and shifts the classes in between without changing their distributions.
     """
     places = jnp.arange(len(spare))
 

@@ -1,7 +1,8 @@
-"""Stick-breaking weights and their concentration, given the labels that they generated.
+"""Stick-breaking weights and their concentration α, given the labels that they generated.
 
-Weights are held as logs, since a small concentration makes most of them underflow. The
-last slot takes what the others leave, so it stands for all the clusters beyond capacity.
+Weights are held as logs, since a small concentration makes most of them underflow. The last slot
+takes the weight that the others leave, so it stands for all the clusters beyond the truncation
+level.
 """
 
 from dataclasses import dataclass
@@ -36,45 +37,53 @@ def break_sticks(log_kept: Array, log_passed: Array) -> Array:
 
 
 def draw_weights(key: Array, counts: Counts, concentration: Array) -> Array:
-    """Log weights given the counts: stick k is Beta(1 + n_k, α + the rows beyond k)."""
+    """Draw log weights given the counts: stick k is Beta(1 + n_k, α + the rows in later slots)."""
     beyond = counts.sum() - running_sum(counts)
     gammas = log_gamma(key, jnp.stack([1 + counts, concentration + beyond]))
     return break_sticks(*jax.nn.log_softmax(gammas, axis=0))
 
 
 def draw_concentration(key: Array, current: Array, counts: Counts, prior: Gamma) -> Array:
-    """Escobar and West's step given the partition, with an auxiliary η ~ Beta(α, rows)."""
+    """Escobar and West's step for α, given a partition of n rows into K clusters::
+
+    η ~ Beta(α, n)
+    α ~ Gamma(shape + K, rate − log η)
+    """
     shapes = jnp.stack([current, counts.sum(), prior.shape + jnp.sum(counts > 0)])
-    own, rest, unscaled = log_gamma(key, shapes)
-    return jnp.exp(unscaled) / (prior.rate + jax.nn.softplus(rest - own))
+    log_first, log_second, unscaled = log_gamma(key, shapes)
+    return jnp.exp(unscaled) / (prior.rate + jax.nn.softplus(log_second - log_first))
 
 
 def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " slots"]:
-    """Each cluster's place among endless sticks, given the partition.
+    """Draw each cluster's position among infinitely many sticks, given the partition.
 
-    A cluster arrives at the rate of its count, and empty sticks at the rate α.
+    The order is that of arrival times. A cluster's time is exponential, with its count as the rate,
+    and empty sticks arrive as a Poisson process of rate α.
     """
-    own, gaps = -jnp.log(open_uniform(key, (2, len(counts)), counts.dtype))
-    clusters = jnp.where(counts > 0, own / counts, jnp.inf)
-    arrivals = jnp.concatenate([clusters, running_sum(gaps) / concentration])
+    cluster_waits, empty_waits = -jnp.log(open_uniform(key, (2, len(counts)), counts.dtype))
+    clusters = jnp.where(counts > 0, cluster_waits / counts, jnp.inf)
+    arrivals = jnp.concatenate([clusters, running_sum(empty_waits) / concentration])
     slot, rival = jnp.arange(len(counts)), jnp.arange(len(arrivals))[:, None]
     ahead = (arrivals[:, None] < clusters) | ((arrivals[:, None] == clusters) & (rival < slot))
     return ahead.sum(0, dtype=jnp.int32)
 
 
 def at_capacity(counts: Counts) -> Array:
-    """Whether the last slot is crowded, or every slot is well used."""
+    """Whether the truncation seems too low: the last slot is crowded, or all are well used."""
     return (counts[-1] > jnp.maximum(counts.sum() / 100, 3)) | (counts.min() > counts.mean() / 10)
 
 
 def log_truncation(last: Array, concentration: Array) -> Array:
-    """How much likelier truncation makes a labelling with `last` rows in the last slot."""
+    """The log probability of labels under truncated sticks, less that under infinitely many.
+
+    `last` is the number of rows in the last slot.
+    """
     terms = gammaln(jnp.stack([concentration + last.clip(1), concentration + 1, last.clip(1)]))
     return terms[0] - terms[1] - terms[2]
 
 
 def reorder(key: Array, counts: Counts, concentration: Array) -> tuple[Array, Array]:
-    """Slots for the clusters as under endless sticks, and the log weight that truncation adds."""
+    """Draw the clusters' slots as if untruncated, with the log weight that truncation adds."""
     place, fits = _within_capacity(race(key, counts, concentration), counts > 0)
     in_last = jnp.sum(counts * (place == len(counts) - 1))
     return place, jnp.where(fits, log_truncation(in_last, concentration), -jnp.inf)
@@ -84,10 +93,13 @@ def reorder(key: Array, counts: Counts, concentration: Array) -> tuple[Array, Ar
 class SticksBlock(Block):
     """Draws the site `name` of log weights, with the concentration and the clusters' order.
 
-    The order and the concentration move together, with the weights integrated out; given
-    the weights both would creep. Their proposal is the untruncated process's conditional.
-    The `atoms` sites, whose first axis is the slot, follow their clusters. If `pinned`, the
-    first slot keeps its place.
+    The order and the concentration move together, with the weights integrated out, since given the
+    weights both would mix slowly. They are proposed by `draw_concentration` and `race`, which are
+    exact for the untruncated process. The log acceptance ratio is then the change in
+    `log_truncation`. The weights follow, by `draw_weights`.
+
+    The `atoms` sites, whose first axis is the slot, are permuted with their clusters. If `pinned`,
+    the first slot keeps its place.
     """
 
     labels: str
@@ -133,10 +145,10 @@ class SticksBlock(Block):
 
 @dataclass(frozen=True)
 class UrnWeightsBlock(SticksBlock):
-    """The same for labels from a Pólya urn, whose slots have no order.
+    """Draws the concentration and the weights for labels from a Pólya urn, which have no order.
 
-    The clusters and the remainder get Dirichlet(n_1, …, α) weights, and the empty slots
-    share the remainder by stick-breaking.
+    The clusters and the remainder get Dirichlet(n_1, …, α) weights, and the empty slots share the
+    remainder by stick-breaking.
     """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -168,6 +180,7 @@ def _within_capacity(place: Array, occupied: Array) -> tuple[Array, Array]:
 
 
 def _moved(values: Array, place: Array) -> Array:
+    """`values`, with the entry of slot k moved to `place[k]`."""
     return (
         jnp.zeros_like(values).at[place].set(values, mode="promise_in_bounds", unique_indices=True)
     )

@@ -20,27 +20,30 @@ def reseat(
     concentration: Array,
     rounding: Array,
 ) -> tuple[Array, Normals]:
-    """Give each row in turn a cluster, or a new one with the atom that it is offered.
+    """Draw each row's label in turn, given the others. With the counts n of the other rows::
 
-    There is one auxiliary atom, m = 1. A row that is alone is offered its own atom instead.
-    While every slot is taken, no cluster can open. This suits a CPU: on a GPU, every row
-    costs several launches.
+        P(cluster k) ∝ nₖ N(y; atom k)
+        P(a new cluster) ∝ α N(y; the row's auxiliary atom)
+
+    There is one auxiliary atom a row, m = 1, and `offers` has them. A row that is alone in its
+    cluster uses that cluster's atom instead. While every slot is taken, no cluster can open. This
+    suits a CPU: on a GPU, every row costs several kernel launches.
     """
     size, width = atoms.mean.shape
     slots = jnp.arange(size, dtype=jnp.int32)
 
     # One table for all that an atom holds, since the loop's cost is its number of operations.
-    def pack(own: Normals) -> Array:
-        constant = own.log_constant - own.blur(rounding)
-        return jnp.column_stack([constant, own.mean, own.root.reshape(-1, width**2)])
+    def pack(normals: Normals) -> Array:
+        constant = normals.log_constant - normals.blur(rounding)
+        return jnp.column_stack([constant, normals.mean, normals.root.reshape(-1, width**2)])
 
     def unpack(table: Array) -> Normals:
         return Normals(table[:, 1 : 1 + width], table[:, 1 + width :].reshape(-1, width, width))
 
     def seat(carry: tuple[Array, Array], row: tuple) -> tuple[Any, Array]:
         counts, table = carry
-        label, offer, point, own, uniform = row
-        others = counts - own * (slots == label)
+        label, offer, point, is_present, uniform = row
+        others = counts - is_present * (slots == label)
         alone_first = jnp.where(counts > 0, -1, slots)
         new = jnp.where(others > 0, size, alone_first).min()
         is_new = jnp.where(new < 0, slots == label, slots == new)
@@ -48,7 +51,7 @@ def reseat(
         log_weights = table[:, 0] - unpack(table).squares(point[:, None])[:, 0] / 2
         log_weights += jnp.log(jnp.where(is_new, concentration, others))
         label = pick(jnp.exp(log_weights - log_weights.max()), uniform).clip(max=size - 1)
-        return (others + own * (slots == label), table), label
+        return (others + is_present * (slots == label), table), label
 
     start = count(labels, present, size), pack(atoms)
     rows = labels, pack(offers), points.T, present, uniform * (1 - jnp.finfo(uniform.dtype).eps)
