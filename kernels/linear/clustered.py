@@ -1,8 +1,16 @@
-"""Linear regression whose coefficients are normal about the means of their clusters.
+"""Linear regression whose coefficients are normal about the means of their clusters::
 
-Coefficient j is N(mean_j, noise × spread_j), and the intercept N(0, noise × `WIDE`). With them
-integrated out, y has covariance noise × C, where C = I + WIDE 11ᵀ + X diag(spread) Xᵀ. All work
-is on C, so it costs O(rows² predictors). Arrays lead with the task, and need float64.
+    y ~ N(intercept + X β, noise × I)
+    β_j ~ N(mean_j, noise × spread_j)       with the mean and spread of predictor j's cluster
+    intercept ~ N(0, noise × `WIDE`)
+
+So `noise` is a variance, and a "spread" is a variance relative to it. With β and the intercept
+integrated out::
+
+    y ~ N(X mean, noise × C),    C = I + WIDE 11ᵀ + X diag(spread) Xᵀ
+
+All work is on C, so it costs O(rows² predictors). The first axis of an array is the task: one of
+several regressions that share the labels. The arrays need float64.
 """
 
 from functools import partial
@@ -25,7 +33,10 @@ ByPredictor = Float[Array, " predictors"]
 
 
 class System(NamedTuple):
-    """`ones` is the intercept's column, and `gram` is XXᵀ. Rows of zeros are padding."""
+    """The data of a regression.
+
+    `ones` is the intercept's column, and `gram` is XXᵀ. Rows of zeros are padding.
+    """
 
     X: Float[Array, "tasks predictors rows"]
     ones: Float[Array, "tasks rows"]
@@ -34,11 +45,11 @@ class System(NamedTuple):
 
     @staticmethod
     def gram_of(X: Array) -> Square:
-        """Empty if there are so many rows that `weighted` reduces them."""
+        """XXᵀ, or an empty array if there are so many rows that `weighted` reduces them by QR."""
         return X.mT @ X if X.shape[2] <= X.shape[1] + 2 else jnp.zeros((len(X), 0, 0))
 
     def weighted(self, weights: Array, y: Array) -> "System":
-        """The same with unit weights, in no more rows than it needs."""
+        """An equivalent system with unit weights, reduced by QR if it has surplus rows."""
         root = jnp.sqrt(weights)
         X, ones = self.X * root[:, None], self.ones * root
         if self.gram.size:
@@ -51,16 +62,16 @@ class System(NamedTuple):
         return (coefficients[..., None, :] @ self.X)[:, 0]
 
     def gram_with(self, weights: ByPredictor, usual: Array) -> Square:
-        """X diag(weights) Xᵀ, at the cost of the weights that are not `usual`."""
+        """X diag(weights) Xᵀ, at a cost that grows with the number of weights not `usual`."""
         excess, size = weights - usual, len(weights)
         width = min(_BLOCK, size)
         chosen = jnp.nonzero(excess, size=size + width, fill_value=size)[0]
 
         def add(block: Array, total: Square) -> Square:
-            own = lax.dynamic_slice_in_dim(chosen, block * width, width)
-            columns = self.X.at[:, own].get(mode="clip")
-            own_excess = excess.at[own].get(mode="fill", fill_value=0)
-            return total + columns.mT @ (columns * own_excess[:, None])
+            indices = lax.dynamic_slice_in_dim(chosen, block * width, width)
+            columns = self.X.at[:, indices].get(mode="clip")
+            block_excess = excess.at[indices].get(mode="fill", fill_value=0)
+            return total + columns.mT @ (columns * block_excess[:, None])
 
         return lax.fori_loop(0, -(-jnp.count_nonzero(excess) // width), add, usual * self.gram)
 
@@ -70,9 +81,10 @@ class System(NamedTuple):
 
 
 def log_determinant_and_squares(covariance: Square, residual: Array) -> tuple[Array, Array]:
+    """log |C| and residualᵀ C⁻¹ residual, for each task."""
     factor = dense.factor(covariance)
-    white = dense.solve(factor, residual[..., None])[..., 0]
-    return 2 * jnp.log(jnp.diagonal(factor, 0, 1, 2)).sum(1), jnp.sum(white**2, axis=1)
+    whitened = dense.solve(factor, residual[..., None])[..., 0]
+    return 2 * jnp.log(jnp.diagonal(factor, 0, 1, 2)).sum(1), jnp.sum(whitened**2, axis=1)
 
 
 def invert(covariance: Square) -> Square:
@@ -92,48 +104,66 @@ class Clusters(NamedTuple):
     links: Links | None = None
 
     def log_priors(self, labels: Array, first: Array, block: Array) -> Array:
-        """By cluster and predictor from `first` on, whose labels are now those of `block`."""
+        """The conditional log prior of each label in a block, as clusters by predictors.
+
+        The block starts at predictor `first`, and `block` has its present labels.
+        """
         if self.links is None:
             return self.log_weights[:, None]
-        others = lax.dynamic_slice_in_dim(self.links.neighbours, first, len(block), axis=1)
-        inside = (others >= first) & (others < first + len(block))
-        theirs = jnp.where(inside, block[(others - first) * inside], labels[others])
-        agree = (others >= 0) & (theirs == jnp.arange(len(self.means))[:, None, None])
+        neighbours = lax.dynamic_slice_in_dim(self.links.neighbours, first, len(block), axis=1)
+        inside = (neighbours >= first) & (neighbours < first + len(block))
+        neighbour_labels = jnp.where(
+            inside, block[(neighbours - first) * inside], labels[neighbours]
+        )
+        agree = (neighbours >= 0) & (neighbour_labels == jnp.arange(len(self.means))[:, None, None])
         bonus = self.links.log_bonus(self.log_weights)
         return self.log_weights[:, None] + bonus[:, None] * agree.sum(1)
 
 
-def log_evidence(size: Array, pull: Array, shift: Array, spread: Array, noise: Array) -> Array:
+def log_evidence(
+    information: Array, score: Array, shift: Array, spread: Array, noise: Array
+) -> Array:
     """What a predictor adds to y's log density, if its prior is N(shift, noise × spread).
 
-    `size` is xᵀC⁻¹x and `pull` xᵀC⁻¹ residual, both with its own spread out of C.
+    For its column x, `information` is xᵀC⁻¹x and `score` is xᵀC⁻¹ residual. In both, C leaves out
+    this predictor's spread.
     """
-    widening = 1 + spread * size
-    squares = size * shift**2 - 2 * shift * pull - spread * pull**2
+    widening = 1 + spread * information
+    squares = information * shift**2 - 2 * shift * score - spread * score**2
     return -(jnp.log(widening) + squares / (noise * widening)) / 2
 
 
 class Change(NamedTuple):
-    """What follows when one predictor's mean and spread change, by Sherman and Morrison."""
+    """The Sherman-Morrison update for a change in one predictor's mean and spread."""
 
     axis: Array
     rate: Array
     step: Array
 
     @classmethod
-    def of(cls, axis: Array, size: Array, pull: Array, shift: Array, growth: Array) -> "Change":
-        """`axis` is C⁻¹x, `size` xᵀC⁻¹x and `pull` xᵀC⁻¹ residual, all from before."""
-        rate = growth / (1 + growth * size[:, None])
-        return cls(axis, rate, shift + rate * (pull[:, None] - shift * size[:, None]))
+    def of(
+        cls, axis: Array, information: Array, score: Array, shift: Array, growth: Array
+    ) -> "Change":
+        """The update when the mean rises by `shift` and the spread by `growth`.
+
+        For the predictor's column x, `axis` is C⁻¹x, `information` is xᵀC⁻¹x, and `score` is xᵀC⁻¹
+        residual. All are from before the change.
+        """
+        rate = growth / (1 + growth * information[:, None])
+        return cls(axis, rate, shift + rate * (score[:, None] - shift * information[:, None]))
 
     def applied(self, inverse: Square, solved: Array) -> tuple[Square, Array]:
-        """C⁻¹ and C⁻¹ residual afterwards."""
+        """C⁻¹ and C⁻¹ residual after the change."""
         axis, rate, step = self
         return inverse - (rate * axis)[:, None] * axis[..., None], solved - step * axis
 
 
 class _Scan(NamedTuple):
-    """`size` and `pull` are of one block of predictors, and `cursor` is a place in it."""
+    """The state of `relabel` within one block of predictors, in which `cursor` is a position.
+
+    For each column x of the block, `size` is xᵀC⁻¹x and `pull` is xᵀC⁻¹ residual. `inverse` is C⁻¹,
+    and `solved` is C⁻¹ residual.
+    """
 
     cursor: Array
     labels: Array
@@ -151,26 +181,36 @@ def relabel(
     inverse: Square,
     noise: Array,
 ) -> tuple[Array, Square]:
-    """Draw each label in turn with the coefficients integrated out, and keep C⁻¹ current.
+    """Draw each label in turn with the coefficients integrated out, and keep C⁻¹ current::
 
-    Most labels stay as they are. So a block's are drawn at once, the first change is made, and
-    only the labels after it are drawn again, with the same uniform numbers.
+        P(label j = k | the others, y) ∝ exp(`Clusters.log_priors` + `log_evidence` under cluster k)
+
+    Most labels stay as they are. So all labels of a block are drawn at once, the first change is
+    made, and only the labels after it are drawn again, with the same uniform numbers.
     """
     total = len(labels)
     means, spreads = clusters.means, clusters.spreads
     width = min(_BLOCK, total)
 
-    def of_block(block: Array, carry: tuple[Array, Square, Array]) -> tuple[Array, Square, Array]:
+    def relabel_block(
+        block: Array, carry: tuple[Array, Square, Array]
+    ) -> tuple[Array, Square, Array]:
         first = jnp.minimum(block * width, total - width)
         columns = lax.dynamic_slice_in_dim(system.X, first, width, axis=1)
-        own, draws = (lax.dynamic_slice_in_dim(part, first, width) for part in (carry[0], uniform))
+        block_labels, block_uniform = (
+            lax.dynamic_slice_in_dim(part, first, width) for part in (carry[0], uniform)
+        )
 
         def next_change(scan: _Scan) -> tuple[_Scan, Array]:
             rest = jnp.maximum(1 - spreads[scan.labels] * scan.size, 1e-300)
-            size, pull = (scan.size / rest)[:, None], (scan.pull / rest)[:, None]
+            information, score = (scan.size / rest)[:, None], (scan.pull / rest)[:, None]
             shift = means[:, None] - means[scan.labels]
-            logs = log_evidence(size, pull, shift, spreads[:, None], noise[:, None, None]).sum(0)
-            drawn = pick_each(clusters.log_priors(carry[0], first, scan.labels) + logs, draws)
+            log_evidences = log_evidence(
+                information, score, shift, spreads[:, None], noise[:, None, None]
+            ).sum(0)
+            drawn = pick_each(
+                clusters.log_priors(carry[0], first, scan.labels) + log_evidences, block_uniform
+            )
             pending = (drawn != scan.labels) & (jnp.arange(width) >= scan.cursor)
             cursor = jnp.where(pending, jnp.arange(width), width).min()
             return scan._replace(cursor=cursor), drawn[cursor.clip(max=width - 1)]
@@ -180,14 +220,14 @@ def relabel(
             j, old = scan.cursor, scan.labels[scan.cursor]
             shift, growth = means[new] - means[old], spreads[new] - spreads[old]
             axis = apply(scan.inverse, columns[:, j])
-            made = Change.of(axis, scan.size[:, j], scan.pull[:, j], shift, growth)
+            update = Change.of(axis, scan.size[:, j], scan.pull[:, j], shift, growth)
             overlap = apply(columns, axis)
-            sums = scan.size - made.rate * overlap**2, scan.pull - made.step * overlap
-            solutions = made.applied(scan.inverse, scan.solved)
+            sums = scan.size - update.rate * overlap**2, scan.pull - update.step * overlap
+            solutions = update.applied(scan.inverse, scan.solved)
             return next_change(_Scan(j + 1, scan.labels.at[j].set(new), *sums, *solutions))
 
         sums = jnp.sum(columns @ carry[1] * columns, axis=2), apply(columns, carry[2])
-        start = next_change(_Scan(block * width - first, own, *sums, *carry[1:]))
+        start = next_change(_Scan(block * width - first, block_labels, *sums, *carry[1:]))
         end, _ = lax.while_loop(lambda carry: carry[0].cursor < width, change, start)
         return (
             lax.dynamic_update_slice_in_dim(carry[0], end.labels, first, 0),
@@ -196,13 +236,18 @@ def relabel(
         )
 
     solved = apply(inverse, system.y - system.times(means[labels]))
-    return lax.fori_loop(0, -(-total // width), of_block, (labels, inverse, solved))[:2]
+    return lax.fori_loop(0, -(-total // width), relabel_block, (labels, inverse, solved))[:2]
 
 
 def condition(
     coefficients: Array, intercept: Array, spreads: Array, system: System, inverse: Square
 ) -> tuple[Array, Array]:
-    """Move prior values by what they leave of y. Prior means become posterior means."""
+    """Correct the coefficients and the intercept by their residual r::
+
+        β → β + diag(spreads) Xᵀ C⁻¹ r,    intercept → intercept + WIDE 1ᵀ C⁻¹ r
+
+    This turns prior means into posterior means.
+    """
     solved = apply(
         inverse, system.y - system.times(coefficients) - intercept[:, None] * system.ones
     )
@@ -213,7 +258,11 @@ def condition(
 def draw_coefficients(
     key: Array, means: Array, spreads: Array, system: System, inverse: Square, noise: Array
 ) -> tuple[Array, Array]:
-    """Bhattacharya, Chakraborty and Mallick, Fast sampling with Gaussian scale mixture priors."""
+    """Draw the coefficients and the intercept from their joint normal conditional.
+
+    A draw from the prior is corrected by `condition`, against y less simulated noise, as in
+    Bhattacharya, Chakraborty and Mallick, Fast sampling with Gaussian scale mixture priors.
+    """
     tasks, size, rows = system.X.shape
     normal = jax.random.normal(key, (tasks, size + rows + 1), noise.dtype)
     normal *= jnp.sqrt(noise)[:, None]

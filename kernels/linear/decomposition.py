@@ -23,8 +23,8 @@ def default(covariance: Array) -> Array:
 def optimal(covariance: Array, start: Array | None = None, num_steps: int = 40) -> Array:
     """Proposition 1's D, which gives D^(-1/2) Σ D^(-1/2) the least condition number.
 
-    Adam descends a smooth bound on its log, which tightens as the steps shrink. The best
-    point on the way is kept, so the result is no worse than the start.
+    Adam minimises a smooth upper bound on the log condition number, and the bound tightens as the
+    steps shrink. The best point on the way is kept, so the result is no worse than the start.
     """
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, num_steps), b1=0.7)
 
@@ -48,7 +48,12 @@ def optimal(covariance: Array, start: Array | None = None, num_steps: int = 40) 
 def draw_shared(
     key: Array, covariance: Array, diagonal: Array, errors: Array, scales: Array
 ) -> Array:
-    """Equation 11's Z, for `errors` of rows by columns. R may be singular."""
+    """Draw equation 11's Z, the part of each row's error e that has the covariance R::
+
+        Z | e ~ N(R Σ⁻¹ e, scale² (R − R Σ⁻¹ R))
+
+    `errors` is rows by columns, and `scales` has each row's scale. R may be singular.
+    """
     root = jnp.sqrt(diagonal)
     values, axes = jnp.linalg.eigh(covariance / (root * root[:, None]))
     share = jnp.maximum(1 - 1 / values, 0)

@@ -1,7 +1,12 @@
-"""Labels along chains of predictors. Each repeats the one before it, or is drawn by the weights.
+"""A Markov prior on the labels of predictors that are linked in chains.
 
-So a link multiplies the chance of independent labels by 1 − ρ, and by 1 − ρ + ρ / weight if its
-two ends agree. That is the same in either direction.
+With probability ρ a label repeats the one before it, and otherwise it is drawn from the clusters'
+weights w. Relative to independent labels, each link multiplies the probability by::
+
+    1 − ρ               if its two labels differ
+    1 − ρ + ρ / wₖ      if both are k
+
+This is the same in either direction along the chain.
 """
 
 from typing import NamedTuple
@@ -13,17 +18,17 @@ from jaxtyping import Integer
 
 
 class Links(NamedTuple):
-    """The predictor before each one and that after it, or −1, and ρ."""
+    """`neighbours` has the predictor before and after each one, or −1 for none. `chance` is ρ."""
 
     neighbours: Integer[Array, "2 predictors"]
     chance: Array
 
     def log_odds(self, log_weights: Array) -> Array:
-        """By cluster: those that a label was repeated, given that it agrees."""
+        """For each cluster, the log odds that a label which agrees with the last was a repeat."""
         return jnp.log(self.chance / (1 - self.chance)) - log_weights
 
     def log_bonus(self, log_weights: Array) -> Array:
-        """By cluster: what a link gains if both its ends are there."""
+        """For each cluster, the log factor of a link within it over that of a link that differs."""
         return jax.nn.softplus(self.log_odds(log_weights))
 
     def agree(self, labels: Array) -> Array:
@@ -40,7 +45,10 @@ def log_gain(links: Links | None, labels: Array, log_weights: Array) -> Array | 
 
 
 def drawn_afresh(key: Array, links: Links | None, labels: Array, log_weights: Array) -> Array:
-    """A draw of which labels came from the weights, as ones. Only those tell about the weights."""
+    """Draw which labels came from the weights (1), and which were repeats (0).
+
+    Only the first kind counts in the weights' conditional.
+    """
     if links is None:
         return jnp.ones(labels.shape)
     repeated = jax.random.logistic(key, labels.shape) < links.log_odds(log_weights)[labels]

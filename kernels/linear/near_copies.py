@@ -1,7 +1,9 @@
-"""Metropolis moves among predictors that are alike, with the coefficients integrated out.
+"""Metropolis-Hastings moves among highly correlated predictors, or "near copies".
 
-One label at a time, near copies could trade places only by way of both or neither. And
-several groups of copies that share a mean can gain a member each only if all do so at once.
+The coefficients are integrated out, in the notation of `clustered.py`. Cluster 0 is the null
+cluster. Updating one label at a time, two near copies could exchange clusters only by way of a
+state in which both or neither is null. And several groups of copies that share a cluster's mean can
+each gain a member only if all do so at once.
 """
 
 from typing import NamedTuple
@@ -29,7 +31,7 @@ class Regression(NamedTuple):
 
 
 def _affinity(system: System, squares: Array, chosen: Array) -> Array:
-    """Symmetric weights by (chosen, predictor), which are large for a near copy."""
+    """Symmetric proposal weights 1 / (1.01 − cos²)³, between `chosen` columns and all others."""
     products = (system.X @ system.X[:, chosen].mT).sum(0).T
     weights = (1.01 - products**2 / (squares * squares[chosen, None])) ** -3
     return jnp.where(jnp.arange(len(squares)) == chosen[:, None], 0, weights)
@@ -42,18 +44,25 @@ def _pick_in_rows(weights: Array, uniform: Array) -> Array:
 def _switch(
     columns: Array, shifts: Array, growths: Array, state: Regression, solved: Array
 ) -> tuple[Square, Array, Array]:
-    """Change some predictors' means and spreads. Gives C⁻¹, C⁻¹ residual and y's gain."""
+    """Change some predictors' means by `shifts`, and their spreads by `growths`.
 
-    def one(carry: tuple[Square, Array], own: tuple[Array, ...]) -> tuple[tuple, Array]:
+    Returns the new C⁻¹ and C⁻¹ residual, and the gain in y's log density.
+    """
+
+    def change_predictor(
+        carry: tuple[Square, Array], inputs: tuple[Array, ...]
+    ) -> tuple[tuple, Array]:
         inverse, solved = carry
-        column, shift, growth = own
+        column, shift, growth = inputs
         axis = apply(inverse, column)
-        size = jnp.sum(column * axis, axis=1)
-        pull = jnp.sum(column * solved, axis=1)
-        after = Change.of(axis, size, pull, shift, growth).applied(inverse, solved)
-        return after, log_evidence(size, pull, shift, growth, state.noise).sum()
+        information = jnp.sum(column * axis, axis=1)
+        score = jnp.sum(column * solved, axis=1)
+        after = Change.of(axis, information, score, shift, growth).applied(inverse, solved)
+        return after, log_evidence(information, score, shift, growth, state.noise).sum()
 
-    ends, gains = lax.scan(one, (state.inverse, solved), (columns.swapaxes(0, 1), shifts, growths))
+    ends, gains = lax.scan(
+        change_predictor, (state.inverse, solved), (columns.swapaxes(0, 1), shifts, growths)
+    )
     return ends[0], ends[1], gains.sum()
 
 
@@ -63,7 +72,7 @@ def _gain_by_links(clusters: Clusters, old: Array, new: Array) -> Array | float:
 
 
 def _exchange(uniform: Array, state: Regression, system: System, squares: Array) -> Regression:
-    """A predictor hands its cluster to a null one."""
+    """Propose that a non-null predictor and a null one, picked by `_affinity`, exchange labels."""
     labels, clusters = state.labels, state.clusters
     giver = _pick_in_rows(1.0 * (labels[None] > 0), uniform[:1])
     forward = _affinity(system, squares, giver)
@@ -82,17 +91,22 @@ def _exchange(uniform: Array, state: Regression, system: System, squares: Array)
 
 
 def log_proposal_ratio(members: Array, count: Array, everywhere: Array, within: Array) -> Array:
-    """Of removal over addition, for one of `count` predictors that join `members` others."""
+    """The log probability of proposing one predictor's removal over that of its addition.
+
+    It is one of `count` predictors that join `members` others. `everywhere` is its partner's total
+    affinity to all predictors, and `within` is its total affinity to the members.
+    """
     return jnp.log(members / (members + count) * everywhere / within)
 
 
 def _resize(
     key: Array, state: Regression, system: System, squares: Array, mean_variance: Array
 ) -> Regression:
-    """A cluster gains or loses a few predictors at once, with its mean integrated out.
+    """Propose that a cluster gain or lose a few predictors at once, with its mean integrated out.
 
-    Each is paired with a member that stays: an added one resembles its partner, and so does the
-    partner of a removed one.
+    Each moved predictor is paired with a member that stays. To add, a member is picked, and then a
+    null predictor by its affinity to that member. To remove, the predictor is picked, and then a
+    partner by its affinity. An accepted move draws the cluster's mean afresh.
     """
     labels, clusters, *_, noise = state
     keys = jax.random.split(key)
@@ -103,12 +117,16 @@ def _resize(
     inside = labels == slot
     first = pick(1.0 * inside, firsts) % len(labels)
     stays = inside & ~jnp.any(active & ~adds & (jnp.arange(len(labels))[:, None] == first), 1)
-    of_first = _affinity(system, squares, first)
-    second = _pick_in_rows(of_first * (adds | stays), seconds)
-    of_second = _affinity(system, squares, second)
-    moved, of_moved, of_partner = (
+    first_affinity = _affinity(system, squares, first)
+    second = _pick_in_rows(first_affinity * (adds | stays), seconds)
+    second_affinity = _affinity(system, squares, second)
+    moved, moved_affinity, partner_affinity = (
         jnp.where(adds, a, b)
-        for a, b in [(second, first), (of_second, of_first), (of_first, of_second)]
+        for a, b in [
+            (second, first),
+            (second_affinity, first_affinity),
+            (first_affinity, second_affinity),
+        ]
     )
     new = labels.at[jnp.where(active, moved, len(labels))].set(slot * adds, mode="drop")
     valid = (slot > 0) & stays.any() & (jnp.sum(new != labels) == active.sum())
@@ -120,20 +138,26 @@ def _resize(
     columns = system.X[:, moved]
     inverse, after, gain = _switch(columns, 0 * growths, growths, state, solved)
 
-    def of_mean(total: Array, inverse: Square, solved: Array) -> Array:
-        """What integrating the mean out adds to y's log density, and the mean's posterior."""
+    def integrate_mean(total: Array, inverse: Square, solved: Array) -> Array:
+        """The log density that integrating the mean out adds; its posterior mean and precision."""
         precision = jnp.sum(total * apply(inverse, total) / noise[:, None]) + 1 / mean_variance
-        pull = jnp.sum(total * solved / noise[:, None])
+        linear_term = jnp.sum(total * solved / noise[:, None])
         return jnp.stack(
-            [(pull**2 / precision - jnp.log(precision)) / 2, pull / precision, precision]
+            [
+                (linear_term**2 / precision - jnp.log(precision)) / 2,
+                linear_term / precision,
+                precision,
+            ]
         )
 
     new_total = total + (1.0 * sign * active) @ columns
-    old_mean = of_mean(total, state.inverse, solved)
-    new_mean = of_mean(new_total, inverse, after)
-    each = log_proposal_ratio(stays.sum(), active.sum(), of_partner.sum(1), of_moved @ stays)
-    each += clusters.log_weights[slot] - clusters.log_weights[0]
-    log_ratio = gain + new_mean[0] - old_mean[0] + sign * jnp.where(active, each, 0).sum()
+    old_mean = integrate_mean(total, state.inverse, solved)
+    new_mean = integrate_mean(new_total, inverse, after)
+    log_ratios = log_proposal_ratio(
+        stays.sum(), active.sum(), partner_affinity.sum(1), moved_affinity @ stays
+    )
+    log_ratios += clusters.log_weights[slot] - clusters.log_weights[0]
+    log_ratio = gain + new_mean[0] - old_mean[0] + sign * jnp.where(active, log_ratios, 0).sum()
     log_ratio += _gain_by_links(clusters, labels, new)
     mean = new_mean[1] + jax.random.normal(keys[1]) / jnp.sqrt(new_mean[2])
     clusters = clusters._replace(means=clusters.means.at[slot].set(mean))
@@ -151,6 +175,7 @@ def move(
     noise: Array,
     mean_variance: Array,
 ) -> Regression:
+    """Alternate `_exchange` and `_resize`. The prior of a cluster's mean is N(0, mean_variance)."""
     solved = apply(inverse, system.y - system.times(clusters.means[labels]))
     state = Regression(labels, clusters, inverse, solved, noise)
     squares = jnp.sum(system.X**2, axis=(0, 2)) + 1e-300

@@ -1,7 +1,8 @@
-"""One term of many regressions at once, whose coefficient in each is 0 or normal.
+"""The spike-and-slab update of one term that appears in many regressions.
 
-Each regression has a level, which is integrated out with the coefficient: a term that is far
-from 0 could not otherwise come or go. Arrays have an entry for each regression.
+In each regression the term's coefficient is 0 or normal. Each regression also has an intercept,
+called its level, which is integrated out with the coefficient. Otherwise a term whose values are
+far from 0 could not be added or dropped. Arrays have an entry for each regression.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,10 @@ from bayesnp.kernels.variates.normal_quantile import ndtri
 
 
 class Sums(NamedTuple):
-    """Of 1, u, u², r and u r, for the term u and the residuals r, times the noise's precision."""
+    """The sums of 1, u, u², r and u r over the rows, each times the noise's precision.
+
+    u is the term's value, and r is the residual.
+    """
 
     weight: Array
     term: Array
@@ -31,14 +35,14 @@ class Level(NamedTuple):
     precision: Array
 
     def step(self, sums: Sums, change: Array, uniform: Array) -> Array:
-        """How far a fresh draw moves it, once the coefficient has moved by `change`."""
+        """Draw the level given that the coefficient moved by `change`, and return its increment."""
         precision = sums.weight + self.precision
-        pull = sums.residual - self.precision * self.offset - sums.term * change
-        return pull / precision + ndtri(uniform) / jnp.sqrt(precision)
+        slope = sums.residual - self.precision * self.offset - sums.term * change
+        return slope / precision + ndtri(uniform) / jnp.sqrt(precision)
 
 
 class Slab(NamedTuple):
-    """A coefficient's normal conditional, with its mean as a `score` of standard deviations."""
+    """A coefficient's conditional if it is not 0: N(`score` / √`precision`, 1 / `precision`)."""
 
     score: Array
     precision: Array
@@ -46,12 +50,16 @@ class Slab(NamedTuple):
 
     @classmethod
     def given(cls, sums: Sums, level: Level, current: Array | float, prior: Array) -> "Slab":
-        """The residuals are those under the `current` coefficient. `prior` is a precision."""
-        middle = sums.term / (sums.weight + level.precision)
-        spread = jnp.maximum(sums.square - middle * sums.term, 0)
-        pull = sums.cross - middle * (sums.residual - level.precision * level.offset)
-        precision = spread + prior
-        return cls((pull + current * spread) / jnp.sqrt(precision), precision, prior)
+        """The conditional with the level integrated out.
+
+        The residuals in `sums` are those under the `current` coefficient. `prior` is the precision
+        of the coefficient's prior.
+        """
+        term_mean = sums.term / (sums.weight + level.precision)
+        centred_square = jnp.maximum(sums.square - term_mean * sums.term, 0)
+        slope = sums.cross - term_mean * (sums.residual - level.precision * level.offset)
+        precision = centred_square + prior
+        return cls((slope + current * centred_square) / jnp.sqrt(precision), precision, prior)
 
     def log_gain(self, positive: bool = False) -> Array:
         """The log Bayes factor against 0, of a normal prior or of its positive half."""
@@ -66,12 +74,20 @@ class Slab(NamedTuple):
 
 
 def switch(
-    log_odds: Array, chance: Array, log_gains: Array, of_all: Array, of_each: Array
+    log_odds: Array,
+    chance: Array,
+    log_gains: Array,
+    inclusion_uniform: Array,
+    switch_uniforms: Array,
 ) -> tuple[Array, Array]:
-    """Whether the term is included at all, and then where, each with the prior `chance`.
+    """Draw whether the term is included at all, and then in which regressions it is switched on.
 
-    The first is drawn with the second summed out. `of_all` and `of_each` are uniform numbers.
+    `log_odds` are the prior odds of inclusion. Given inclusion, each switch is on with the prior
+    probability π = `chance`. With the Bayes factors Bₕ = exp(`log_gains`)::
+
+        odds of inclusion = exp(log_odds) Πₕ (π Bₕ + 1 − π)
+        odds of switch h, given inclusion = π Bₕ / (1 − π)
     """
     on, off = jnp.log(chance) + log_gains, jnp.log1p(-chance)
-    included = of_all < jax.nn.sigmoid(log_odds + jnp.logaddexp(on, off).sum())
-    return included, included & (of_each < jax.nn.sigmoid(on - off))
+    included = inclusion_uniform < jax.nn.sigmoid(log_odds + jnp.logaddexp(on, off).sum())
+    return included, included & (switch_uniforms < jax.nn.sigmoid(on - off))
