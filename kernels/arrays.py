@@ -161,7 +161,7 @@ def lookup(table: Array, index: Array) -> Array:
 
 
 def put_rows(table: Array, index: Array | tuple[Array, ...], rows: Array) -> Array:
-    """Set `table[index]`, declaring the indices distinct so that a GPU need not compare and swap."""
+    """Set `table[index]`, declaring the indices distinct, so a GPU need not compare and swap."""
     return table.at[index].set(rows, unique_indices=True)
 
 

@@ -56,11 +56,9 @@ def _nuts(key: Array, state: Any, density: LogDensity, tuning: Tuning) -> tuple[
 def walk(key: Array, start: Array, log_density: LogDensity, sizes: Array) -> Array:
     """Untuned random-walk Metropolis steps, one with each standard deviation in `sizes`."""
 
-    def step(state: Any, key_and_size: tuple[Array, Array]) -> tuple[Any, None]:
+    def step(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
         kernel = random_walk.build_additive_step()
-        return kernel(key_and_size[0], state, log_density, random_walk.normal(key_and_size[1]))[
-            0
-        ], None
+        return kernel(inputs[0], state, log_density, random_walk.normal(inputs[1]))[0], None
 
     steps = jax.random.split(key, len(sizes)), sizes
     return lax.scan(step, random_walk.init(start, log_density), steps)[0].position

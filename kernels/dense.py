@@ -29,7 +29,7 @@ def in_pieces(function: Callable[..., Any], *matrices: Array) -> Array:
     def mapped(*matrices: Array) -> Array:
         flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
         results = lax.map(
-            lambda matrix: function(*matrix), flat, batch_size=size if size > 1 else None
+            lambda piece: function(*piece), flat, batch_size=size if size > 1 else None
         )
         return results.reshape(*batch, *results.shape[1:])
 
