@@ -50,17 +50,21 @@ class ForestPrior(dist.Distribution):
         if value.ndim:
             return jax.vmap(self.log_prob)(value)
 
-        def tree(one: Forest) -> Array:
-            leaves = self.leaf.log_prob(jnp.moveaxis(one.value, -1, 0))
-            return self.trees.log_prob(one.rules) + jnp.where(one.rules.is_leaf, leaves, 0.0).sum()
+        def tree(member: Forest) -> Array:
+            leaves = self.leaf.log_prob(jnp.moveaxis(member.value, -1, 0))
+            return (
+                self.trees.log_prob(member.rules)
+                + jnp.where(member.rules.is_leaf, leaves, 0.0).sum()
+            )
 
         return jax.vmap(tree)(value).sum()
 
 
 class LogDirichlet(dist.Distribution):
-    """The logs of Dirichlet probabilities, which would underflow. Weights of 0 take no part.
+    """The logs of Dirichlet(`weights`) probabilities, which themselves would underflow.
 
-    The density is that of the log ratios to any one probability.
+    Entries whose weight is 0 are left out. The density is with respect to the log ratios of the
+    probabilities to any one of them.
     """
 
     support = constraints.real_vector

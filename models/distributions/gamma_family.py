@@ -30,7 +30,7 @@ class QuickInverseGamma(dist.InverseGamma):
 
 
 class LogGamma(dist.Distribution):
-    """The log of a gamma variate, which underflows itself at a shape such as 0.01."""
+    """The log of a gamma variate. At a shape such as 0.01, the variate itself would underflow."""
 
     support = dist.constraints.real
     pytree_data_fields = ("concentration", "rate")
@@ -51,8 +51,8 @@ class LogGamma(dist.Distribution):
 class QuickBeta(dist.Beta):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         both = (
-            jnp.full(self.shape(sample_shape), own, float)
-            for own in (self.concentration1, self.concentration0)
+            jnp.full(self.shape(sample_shape), concentration, float)
+            for concentration in (self.concentration1, self.concentration0)
         )
         return jax.nn.softmax(log_gamma(key, jnp.stack(list(both))), axis=0)[0]
 

@@ -28,7 +28,10 @@ class _LogWeights(constraints.ParameterFreeConstraint):
 
 
 class _FromLogits(transforms.ParameterFreeTransform):
-    """From the sticks' log odds, for gradient samplers. The Jacobian is that to the sticks."""
+    """Maps the sticks' log odds to log weights, for gradient samplers.
+
+    The Jacobian is that of the map to the sticks, since the densities below are of the sticks.
+    """
 
     domain, codomain = constraints.real_vector, _LogWeights()
 
@@ -54,9 +57,12 @@ biject_to.register(_LogWeights, lambda _: _FromLogits())
 
 
 class LogStickBreaking(dist.Distribution):
-    """The logs of `size` weights from Beta(1, α) sticks, the last of which takes all that is left.
+    """The logs of K = `size` stick-breaking weights, for the `concentration` α::
 
-    The density is that of the sticks.
+        vₖ ~ Beta(1, α) for k < K,  and the last stick is 1
+        wₖ = vₖ (1 − v₁) ⋯ (1 − vₖ₋₁)
+
+    The value is log w, but the density is with respect to the sticks v.
     """
 
     support = _LogWeights()
@@ -78,9 +84,9 @@ class LogStickBreaking(dist.Distribution):
 
 
 class LogDirichlet(dist.Distribution):
-    """The logs of Dirichlet weights, which tiny parameters would underflow.
+    """The logs of Dirichlet weights, which themselves would underflow under tiny `parameters`.
 
-    The density is that of the sticks which they break.
+    As in `LogStickBreaking`, the density is with respect to the sticks that give these weights.
     """
 
     support = _LogWeights()
@@ -94,9 +100,9 @@ class LogDirichlet(dist.Distribution):
         return log_dirichlet(key, jnp.broadcast_to(self.parameters, self.shape(sample_shape)))
 
     def log_prob(self, value: Any) -> Array:
-        left = lax.cumlogsumexp(value, value.ndim - 1, reverse=True)[..., :-1]
+        log_remaining = lax.cumlogsumexp(value, value.ndim - 1, reverse=True)[..., :-1]
         terms = (self.parameters - 1) * value - gammaln(self.parameters)
-        return terms.sum(-1) + gammaln(self.parameters.sum(-1)) + left.sum(-1)
+        return terms.sum(-1) + gammaln(self.parameters.sum(-1)) + log_remaining.sum(-1)
 
 
 def gamma_or_fixed(name: str, prior: Gamma | Array) -> Array:
