@@ -18,11 +18,11 @@ from bayesnp.kernels.target import run_model
 from bayesnp.models.custom.likelihood import KINDS, Likelihood
 
 NEWTON_TREES = 10
-"""The trees that Newton moves visit in a sweep. They visit all if rows are coupled."""
+"""How many trees the Newton moves visit in a sweep. If rows are coupled, they visit all."""
 
 
-class _Pulls(NormalLeaves):
-    """Normal leaves whose `residual` is already times the precision, which may then be 0."""
+class _WeightedLeaves(NormalLeaves):
+    """Normal leaves whose `residual` is already multiplied by the precision, which may be 0."""
 
     def row_stats(self, change: Array) -> tuple[Array, ...]:
         return self.residual - self.precision * change, self.precision
@@ -35,9 +35,15 @@ class _Pulls(NormalLeaves):
 class UserForestBlock(Block):
     """Updates the forest at `site`, whose values are the site `name` and enter the terms `names`.
 
-    Without conjugacy, each tree's move is a Metropolis proposal. It comes from an approximation
-    about the forest's average in warm-up, which is fixed afterwards. That treats rows apart, and
-    holds near the average only, so Newton moves follow, whose proposals have neither limit.
+    If the likelihood's `kind` is conjugate, the forest is backfitted exactly. Otherwise each tree's
+    move is proposed under a normal approximation L̃ to the likelihood L, and accepted with
+    probability::
+
+        min(1, L(f′) L̃(f) / (L(f) L̃(f′)))
+
+    L̃ is expanded about the forest's average over warm-up, and that point is fixed afterwards. It
+    treats the rows as independent, and is good only near that average. So the moves of `newton.py`
+    follow, whose proposals have neither limitation.
     """
 
     site: str
@@ -57,25 +63,29 @@ class UserForestBlock(Block):
         return caches | {"center": zero, "variance": zero}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, own = state
+        sites, private = state
         keys = jax.random.split(key, 3)
         bins, prior = context.data["forests"][self.name]
         forest = sites[self.site].forest
         f = sites[self.name]
         likelihood = Likelihood(context.model, self.name, self.names, sites, context.data)
         scale = run_model(context.model, sites, context.data)[self.site]["fn"].scale
-        start = Backfit(forest, own["slots"], forest.value, jnp.zeros_like(f))
+        start = Backfit(forest, private["slots"], forest.value, jnp.zeros_like(f))
         if self.kind in KINDS:
-            leaves = _Pulls(*likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2)
+            leaves = _WeightedLeaves(
+                *likelihood.conjugate(self.kind, keys[0]), prior.num_trees / scale**2
+            )
             conditional = Conditional(prior, leaves)
-            end, _, found, _ = self.backfit(keys[1:], start, bins, own["sorted"], conditional)
-            info = {name: value for name, value in found.items() if not name.endswith("_rate")}
+            end, _, stats, _ = self.backfit(keys[1:], start, bins, private["sorted"], conditional)
+            info = {name: value for name, value in stats.items() if not name.endswith("_rate")}
         else:
-            own = _tracked(own, f, context)
+            private = _tracked(private, f, context)
             searching = context.sweep < context.num_warmup // 4
-            trust = searching / scale
-            pulls = likelihood.expanded(own["center"], jnp.sqrt(own["variance"]), trust)
-            leaves = _Pulls(*pulls, prior.num_trees / scale**2)
+            inverse_step_limit = searching / scale
+            expansion = likelihood.expanded(
+                private["center"], jnp.sqrt(private["variance"]), inverse_step_limit
+            )
+            leaves = _WeightedLeaves(*expansion, prior.num_trees / scale**2)
             log_weight = _log_weight(likelihood, leaves, f)
             end, rate = local.local_pass(
                 local.informed, keys[1], start, bins, prior, leaves, log_weight
@@ -93,7 +103,7 @@ class UserForestBlock(Block):
             info = {"acceptance_rate": rate, "native": jnp.bool(False)}
             info |= shape_statistics(end.forest.rules)
         new = {self.site: replace(sites[self.site], forest=end.forest), self.name: f + end.change}
-        return State(sites | new, own | {"slots": end.slots}), info
+        return State(sites | new, private | {"slots": end.slots}), info
 
 
 def _log_weight(likelihood: Likelihood, leaves: NormalLeaves, f: Array) -> Callable[[Array], Array]:
@@ -107,13 +117,16 @@ def _log_weight(likelihood: Likelihood, leaves: NormalLeaves, f: Array) -> Calla
     return log_weight
 
 
-def _tracked(own: dict[str, Any], f: Array, context: Context) -> dict[str, Any]:
-    """The forest's mean and variance in the second half of warm-up, a common shift aside."""
+def _tracked(private: dict[str, Any], f: Array, context: Context) -> dict[str, Any]:
+    """Update the running mean and variance of `f`, over the second half of warm-up.
+
+    The variance leaves out any shift that all rows share.
+    """
     late = context.sweep - context.num_warmup // 2
     share = (context.sweep < context.num_warmup) / jnp.maximum(late, 1)
-    gap = f - own["center"]
-    variance = (1 - share) * (own["variance"] + share * (gap - gap.mean()) ** 2)
-    return own | {"center": own["center"] + share * gap, "variance": variance}
+    deviation = f - private["center"]
+    variance = (1 - share) * (private["variance"] + share * (deviation - deviation.mean()) ** 2)
+    return private | {"center": private["center"] + share * deviation, "variance": variance}
 
 
 def approximate(leaves: NormalLeaves, change: Array) -> Array:

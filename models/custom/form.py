@@ -1,6 +1,7 @@
-"""Proofs about a function, from the operations of its traced program and never from its values.
+"""Proofs that a function is affine, and that each of its outputs involves one row at most.
 
-Only the operations listed here are known. Any other may mix all the rows in any way.
+They follow the operations of the function's traced program, and never use its values. Only the
+operations listed here are known. Any other is assumed to mix all the rows in any way.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,15 +20,21 @@ NO_ROW, MANY_ROWS = -1, -2
 
 
 class Degree(IntEnum):
+    """How an array depends on the argument: it copies elements, is affine, or may be anything."""
+
     COPY, AFFINE, ANY = range(3)
 
 
 @dataclass(eq=False)
 class Node:
-    """An array in the program. `owners` is None if it does not involve the function's argument.
+    """An array in the program, with what is known of its dependence on the function's argument.
 
-    Otherwise it has each element's row. Where indices pick that row, it has a number of its own.
-    It is `in_sets` if each vector along its last axis is a multiple of one of the argument's.
+    `owners` is None if the array does not involve the argument. Otherwise it has, for each element,
+    the row of the argument that the element involves, or `NO_ROW` or `MANY_ROWS`. Where indices
+    that are not known here pick that row, the element gets a new row number.
+
+    The node is `in_sets` if each vector along its last axis is a multiple of one such vector of the
+    argument.
     """
 
     operation: str
@@ -43,8 +50,12 @@ class Node:
 
     def is_in_order(self, size: int) -> bool:
         """Whether place k of the last axis involves row k alone."""
-        own = self.owners
-        return own is not None and own.shape[-1:] == (size,) and (own == np.arange(size)).all()
+        owners = self.owners
+        return (
+            owners is not None
+            and owners.shape[-1:] == (size,)
+            and (owners == np.arange(size)).all()
+        )
 
 
 _SUMS = {"add", "add_any", "sub", "neg"}
@@ -74,7 +85,8 @@ _SHAPINGS: dict[str, Callable[..., np.ndarray]] = {
     ],
 }
 
-# Each element of the result is one element of the inputs at these places. The others are indices.
+# For these operations, each element of the result is one element of the inputs at these positions.
+# The other inputs are indices.
 _PICKS = {
     "gather": {0},
     "dynamic_slice": {0},
@@ -88,7 +100,7 @@ _PICKS = {
 
 
 class Program:
-    """The `outputs` of `function(x)`, and all its `nodes` in order, with calls written out."""
+    """The `outputs` of `function(x)`, and all its `nodes` in order, with nested calls inlined."""
 
     def __init__(self, function: Callable[[Array], Any], x: Any) -> None:
         self.nodes: list[Node] = []
@@ -117,49 +129,53 @@ class Program:
         if name == "jit":
             yield from self._walk(params["jaxpr"].jaxpr, inputs)
         elif name == "custom_jvp_call":  # its derivative is whatever its author says
-            for own in self._walk(params["call_jaxpr"].jaxpr, inputs):
-                yield Node(name, tuple(inputs), owners=own.owners, degree=Degree.ANY)
+            for output in self._walk(params["call_jaxpr"].jaxpr, inputs):
+                yield Node(name, tuple(inputs), owners=output.owners, degree=Degree.ANY)
         else:
             for result in equation.outvars:
                 self.nodes.append(node := Node(name, tuple(inputs)))
-                if places := {k for k, own in enumerate(inputs) if own.owners is not None}:
+                if places := {k for k, operand in enumerate(inputs) if operand.owners is not None}:
                     node.owners = self._owners(node, places, equation, result.aval.shape)
-                    own_degree = _degree(name, places, result.aval.dtype)
-                    node.degree = max(own_degree, *(inputs[k].degree for k in places))
+                    operation_degree = _degree(name, places, result.aval.dtype)
+                    node.degree = max(operation_degree, *(inputs[k].degree for k in places))
                     node.in_sets = _keeps_sets(node, places, equation)
                 yield node
 
     def _owners(self, node: Node, places: set[int], equation: Any, shape: tuple) -> np.ndarray:
         name, params = node.operation, equation.params
-        given = [
-            np.broadcast_to(NO_ROW if own.owners is None else own.owners, var.aval.shape)
-            for own, var in zip(node.inputs, equation.invars, strict=True)
+        input_owners = [
+            np.broadcast_to(NO_ROW if operand.owners is None else operand.owners, var.aval.shape)
+            for operand, var in zip(node.inputs, equation.invars, strict=True)
         ]
         if name in _ELEMENTWISE:
-            return _joined(np.stack([np.broadcast_to(own, shape) for own in given]), (0,))
+            return _joined(
+                np.stack([np.broadcast_to(owners, shape) for owners in input_owners]), (0,)
+            )
         if name in _REDUCTIONS:
-            return _joined(given[0], tuple(params["axes"]))
+            return _joined(input_owners[0], tuple(params["axes"]))
         if name in _SHAPINGS:
-            return _SHAPINGS[name](given, **params)
+            return _SHAPINGS[name](input_owners, **params)
         if name == "dot_general":
-            return _of_product(given, *params["dimension_numbers"])
-        if places <= _PICKS.get(name, set()) and all(own.keeps_rows_apart for own in node.inputs):
+            return _of_product(input_owners, *params["dimension_numbers"])
+        if places <= _PICKS.get(name, set()) and all(
+            operand.keeps_rows_apart for operand in node.inputs
+        ):
             first, self._num_owners = self._num_owners, self._num_owners + int(np.prod(shape))
             return np.arange(first, self._num_owners).reshape(shape)
         return np.full(shape, MANY_ROWS)
 
     def ends_with(self, pattern: Callable[[Array], Array], like: Any) -> list[Node]:
-        """The last nodes, if they do just what `pattern` does to some array; or else none."""
+        """The program's last nodes, if they apply exactly `pattern` to some array; or else none."""
         model, matched = Program(pattern, like), dict[Node, Node]()
 
-        def same(wanted: Node, found: Node) -> bool:
+        def same(wanted: Node, actual: Node) -> bool:
             if wanted.operation == "literal":
-                return found.operation == "literal" and bool(wanted.literal == found.literal)
-            return matched.setdefault(wanted, found) is found and (
+                return actual.operation == "literal" and bool(wanted.literal == actual.literal)
+            return matched.setdefault(wanted, actual) is actual and (
                 wanted is model.argument
                 or (
-                    (wanted.operation, len(wanted.inputs)) == (found.operation, len(found.inputs))
-                    and all(map(same, wanted.inputs, found.inputs))
+                    (wanted.operation, len(wanted.inputs)) == (actual.operation, len(actual.inputs))
+                    and all(map(same, wanted.inputs, actual.inputs))
                 )
             )
 
@@ -167,7 +183,7 @@ class Program:
 
 
 def _degree(name: str, places: set[int], dtype: Any) -> Degree:
-    """That of an operation in its inputs at `places`."""
+    """The degree of the operation `name` in its inputs at the positions `places`."""
     if not jnp.issubdtype(dtype, jnp.floating) or jnp.finfo(dtype).bits < 32:
         return Degree.ANY
     if name in (*_SHAPINGS, "convert_element_type", "copy") or places <= _PICKS.get(name, set()):
@@ -182,20 +198,21 @@ def _degree(name: str, places: set[int], dtype: Any) -> Degree:
 
 
 def _keeps_sets(node: Node, places: set[int], equation: Any) -> bool:
+    """Whether the result of an operation is `in_sets`, as `Node` defines that."""
     name, params, place = node.operation, equation.params, min(places)
-    given, own = node.inputs[place], node.owners
-    if len(places) > 1 or not given.in_sets or node.degree == Degree.ANY:
+    operand, owners = node.inputs[place], node.owners
+    if len(places) > 1 or not operand.in_sets or node.degree == Degree.ANY:
         return False
-    if own is None or given.owners is None or own.shape[-1:] != given.owners.shape[-1:]:
+    if owners is None or operand.owners is None or owners.shape[-1:] != operand.owners.shape[-1:]:
         return False
     if name in ("mul", "div"):
         return equation.invars[1 - place].aval.shape[-1:] in ((), (1,))
     if name == "gather":
-        is_last = params["dimension_numbers"].offset_dims[-1:] == (own.ndim - 1,)
-        return is_last and params["slice_sizes"][-1] == own.shape[-1] > 1
+        is_last = params["dimension_numbers"].offset_dims[-1:] == (owners.ndim - 1,)
+        return is_last and params["slice_sizes"][-1] == owners.shape[-1] > 1
     if name in (*_SHAPINGS, "convert_element_type", "copy"):
-        is_run = (own - own[..., :1] == np.arange(own.shape[-1])).all()
-        return bool(is_run and np.isin(own[..., 0], given.owners[..., 0]).all())
+        is_run = (owners - owners[..., :1] == np.arange(owners.shape[-1])).all()
+        return bool(is_run and np.isin(owners[..., 0], operand.owners[..., 0]).all())
     return name in ("dynamic_slice", "tile")
 
 
@@ -206,12 +223,15 @@ def _joined(owners: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return np.where(alone, highest.squeeze(axes), MANY_ROWS)
 
 
-def _of_product(given: list[np.ndarray], summed: tuple, batch: tuple) -> np.ndarray:
-    """A product's axes are the batch, then the free ones of the left, then those of the right."""
+def _of_product(input_owners: list[np.ndarray], summed: tuple, batch: tuple) -> np.ndarray:
+    """The owners of a `dot_general`.
+
+    Its axes are the batch axes, then the left operand's free axes, then the right operand's.
+    """
     size, sides = len(batch[0]), []
-    for owners, own_summed, own_batch in zip(given, summed, batch, strict=True):
-        first = np.moveaxis(owners, [*own_summed, *own_batch], range(len(own_summed) + size))
-        sides.append(_joined(first, tuple(range(len(own_summed)))))
+    for owners, summed_axes, batch_axes in zip(input_owners, summed, batch, strict=True):
+        first = np.moveaxis(owners, [*summed_axes, *batch_axes], range(len(summed_axes) + size))
+        sides.append(_joined(first, tuple(range(len(summed_axes)))))
     left, right = sides
     wide = (
         np.expand_dims(left, tuple(range(left.ndim, left.ndim + right.ndim - size))),

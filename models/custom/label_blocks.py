@@ -17,20 +17,32 @@ from bayesnp.models.custom import site_terms
 class UserLabelsBlock(Block):
     """Draws all labels of the site `name` at once, each from 0 to `size` - 1.
 
-    The draw takes each element of the terms `names` to involve one label at most: its owner in the
-    data. A Metropolis step keeps it exact if that is not so, and `exact` says if it is about so.
+    The draw assumes that each element of the log density terms `names` involves at most one label,
+    called its owner. The owners are in the data. Then::
+
+        P(label i = k) ∝ exp(the sum of the elements that i owns, with all labels set to k)
+
+    A Metropolis step keeps the update exact if the assumption fails. The statistic `exact` says
+    whether it held, to within a tolerance.
     """
 
     size: int
     names: tuple[str, ...]
 
     def elements(self, labels: Array, sites: Sites, context: Context) -> Array:
-        own = labels.reshape(sites[self.name].shape).astype(sites[self.name].dtype)
-        terms = site_terms.terms(context.model, self.names, sites | {self.name: own}, context.data)
+        """All elements of the terms under these `labels`, as one vector."""
+        site_value = labels.reshape(sites[self.name].shape).astype(sites[self.name].dtype)
+        terms = site_terms.terms(
+            context.model, self.names, sites | {self.name: site_value}, context.data
+        )
         return ravel_pytree(terms)[0]
 
     def find_owners(self, sites: Sites, context: Context) -> Array:
-        """Changing the labels whose place has a given bit shows that bit of each owner, plus 1."""
+        """The index of the label that each element involves, or -1 for none.
+
+        The labels are numbered from 1. Changing all labels whose number has a given bit changes
+        just the elements whose owner has that bit, so a few trials spell out every owner's number.
+        """
         labels = sites[self.name].ravel()
         places = jnp.arange(1, len(labels) + 1)
         bits = 2 ** jnp.arange(len(labels).bit_length())
@@ -41,8 +53,8 @@ class UserLabelsBlock(Block):
                     (labels + shift * (places & bit > 0)) % self.size, sites, context
                 )
 
-            found = lax.map(shifted, jnp.arange(self.size))
-            return bit * jnp.any(_gap(found, found[0]) != 0, axis=0)
+            by_shift = lax.map(shifted, jnp.arange(self.size))
+            return bit * jnp.any(_difference(by_shift, by_shift[0]) != 0, axis=0)
 
         return lax.map(changed, bits).sum(0) - 1
 
@@ -52,27 +64,30 @@ class UserLabelsBlock(Block):
             jnp.asarray(context.data["owners"][self.name]),
             state.sites[self.name],
         )
-        each = jax.vmap(lambda k: self.elements(jnp.full(old.size, k), sites, context))(
+        by_value = jax.vmap(lambda k: self.elements(jnp.full(old.size, k), sites, context))(
             jnp.arange(self.size)
         )
-        table = jax.ops.segment_sum(
-            jnp.where(jnp.isnan(each), -jnp.inf, each).T, owners, old.size
+        log_weights = jax.ops.segment_sum(
+            jnp.where(jnp.isnan(by_value), -jnp.inf, by_value).T, owners, old.size
         ).T
-        labels = pick_each(table, open_uniform(key, (old.size,), table.dtype))
+        labels = pick_each(log_weights, open_uniform(key, (old.size,), log_weights.dtype))
 
-        def both(labels: Array) -> tuple[Array, Array]:
-            own = jnp.where(owners < 0, 0, labels[owners]).astype(int)
-            return self.elements(labels, sites, context), jnp.take_along_axis(each, own[None], 0)[0]
+        def exact_and_assumed(labels: Array) -> tuple[Array, Array]:
+            owner_labels = jnp.where(owners < 0, 0, labels[owners]).astype(int)
+            return (
+                self.elements(labels, sites, context),
+                jnp.take_along_axis(by_value, owner_labels[None], 0)[0],
+            )
 
-        before, after = both(old.ravel()), both(labels)
+        before, after = exact_and_assumed(old.ravel()), exact_and_assumed(labels)
         threshold = jnp.log(jax.random.uniform(jax.random.fold_in(key, 1)))
-        rejected = threshold > _gap(*after).sum() - _gap(*before).sum()
+        rejected = threshold > _difference(*after).sum() - _difference(*before).sum()
         new = jnp.where(rejected, old, labels.reshape(old.shape).astype(old.dtype))
         exact = jnp.allclose(*after, 1e-4, 1e-3, equal_nan=True)
         return State(sites | {self.name: new}, {}), {"exact": exact}
 
 
-def _gap(one: Array, other: Array) -> Array:
-    """Their difference, where NaN counts as an impossible value and two of those are equal."""
-    one, other = (jnp.where(jnp.isnan(own), -jnp.inf, own) for own in (one, other))
+def _difference(one: Array, other: Array) -> Array:
+    """one - other, where NaN counts as minus infinity, and two equal infinities differ by 0."""
+    one, other = (jnp.where(jnp.isnan(values), -jnp.inf, values) for values in (one, other))
     return jnp.where(one == other, 0, one - other)

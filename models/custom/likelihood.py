@@ -56,7 +56,7 @@ class Likelihood(NamedTuple):
         return lambda f: getattr(self.site(name, f)[0], _FAMILIES[kind][1])
 
     def score(self, kind: str, name: str) -> Callable[[Array], Any]:
-        """What must be linear in the forest."""
+        """The linear predictor of the site `name`, which conjugacy needs affine in the forest."""
         parameter = self.parameter(kind, name)
         return (lambda f: normal_score(parameter, f)) if kind == "probit" else parameter
 
@@ -66,7 +66,7 @@ class Likelihood(NamedTuple):
         return not all(term.keeps_rows_apart for term in terms)
 
     def is_conjugate(self, kind: str) -> bool:
-        """True only if the traced program's form proves it."""
+        """Whether the likelihood is of this `kind`. True only if the traced program proves it."""
         fits = (self._fits(kind, name) for name in self.names)
         return (kind == "normal" or len(self.names) == 1) and all(fits)
 
@@ -89,24 +89,31 @@ class Likelihood(NamedTuple):
         return kind == "normal" or (one_for_each_row and site["scale"] is None)
 
     def conjugate(self, kind: str, key: Array) -> tuple[Array, Array]:
-        """Each row's slope and curvature, given fresh auxiliary variables if it is binary."""
+        """Each row's slope and curvature of a log likelihood that is quadratic in the forest.
+
+        A binary likelihood is made so by fresh auxiliary variables: Albert and Chib's truncated
+        normals for a probit, and Pólya-Gamma variables for a logit.
+        """
         f = self.sites[self.output]
         if kind == "normal":
             return self.slope_and_curvature(f)
-        score, rate = jax.jvp(self.score(kind, self.names[0]), (f,), (jnp.ones_like(f),))
+        score, derivative = jax.jvp(self.score(kind, self.names[0]), (f,), (jnp.ones_like(f),))
         _, mask, site = self.site(self.names[0], f)
-        sign, rate = 2.0 * site["value"] - 1, rate * mask
+        sign, derivative = 2.0 * site["value"] - 1, derivative * mask
         if kind == "probit":
-            return rate * (sign * normal_excess(key, -sign * score) - score), rate**2
+            return derivative * (sign * normal_excess(key, -sign * score) - score), derivative**2
         weights = polya_gamma(key, score)
-        return rate * (sign / 2 - weights * score), rate**2 * weights
+        return derivative * (sign / 2 - weights * score), derivative**2 * weights
 
-    def expanded(self, center: Array, spread: Array, trust: Array) -> tuple[Array, Array]:
-        """The same from a Laplace approximation about `center`, which is not the forest's.
+    def expanded(
+        self, center: Array, spread: Array, inverse_step_limit: Array
+    ) -> tuple[Array, Array]:
+        """As `conjugate`, from a Laplace approximation about `center` and not the present values.
 
-        It is averaged over `center` ± `spread`: at one point, the rows' errors share a sign and
-        add up in a leaf. The center first follows any shift that an intercept has taken up. No
-        row pulls further than one over `trust`.
+        The slope and curvature are averaged over `center` ± `spread`. At a single point, the rows'
+        approximation errors would share a sign and add up within a leaf. The center is first
+        shifted by a constant, to follow any shift that an intercept has absorbed. The curvature is
+        floored so that no row's Newton step exceeds 1 / `inverse_step_limit`.
         """
 
         def at(center: Array) -> tuple[Array, Array]:
@@ -115,7 +122,7 @@ class Likelihood(NamedTuple):
             curvature = jnp.where(
                 curvature.clip(0).sum() > 1e-6 * slope @ slope, curvature, slope**2
             )
-            return slope, jnp.maximum(curvature, trust * abs(slope))
+            return slope, jnp.maximum(curvature, inverse_step_limit * abs(slope))
 
         def follow(center: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
             slope, curvature = at(center)

@@ -1,6 +1,7 @@
-"""The s in a probability Φ(s), which rounding would keep Φ⁻¹ from giving back in a tail.
+"""Finds the s in a probability Φ(s), by reading the traced program.
 
-JAX writes Φ as a call named ndtr or, up to version 0.10, inline with erf.
+Applying Φ⁻¹ would not do, since in a tail Φ(s) rounds to 0 or 1. JAX writes Φ as a call named ndtr
+or, up to version 0.10, inline with erf.
 """
 
 import re
@@ -20,7 +21,7 @@ def is_normal_cdf(function: Callable[[Array], Array], x: Array) -> bool:
     """Whether the function's value is Φ of what `normal_score` finds, and nothing more."""
     program = Program(function, x)
     last = [node for node in program.nodes if node.operation in ("erf", "ndtr")][-1:]
-    return any(node in program.ends_with(own, x) for node in last for own in _SPELLINGS)
+    return any(node in program.ends_with(spelling, x) for node in last for spelling in _SPELLINGS)
 
 
 def normal_score(function: Callable[[Array], Array], x: Array) -> Array | None:

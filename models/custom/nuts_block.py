@@ -17,15 +17,17 @@ _HALF_WIDTH = 0.01
 
 @dataclass(frozen=True)
 class UserNutsBlock(BlackJAXBlock):
-    """`obs_mask` leaves a latent entry, which nothing reads, beside each observed one.
+    """NUTS, adapted to two things that users' models may have: `obs_mask`, and discrete labels.
 
-    Those have no density and would drift without end, so they get a standard normal one.
+    NumPyro's `obs_mask` leaves an unused latent entry beside each observed one. Those entries have
+    no density and would drift without end, so they are given a standard normal one. For labels, see
+    `_with_finite_gradient`.
     """
 
     def target(self, sites: Sites, context: Context) -> Target:
         target = super().target(sites, context)
         if context.data["owners"]:
-            target = _with_mended_slopes(target)
+            target = _with_finite_gradient(target)
         if not (names := [name for name in self.sites if name.endswith("_unobserved")]):
             return target
         trace = run_model(context.model, sites, context.data)
@@ -33,15 +35,16 @@ class UserNutsBlock(BlackJAXBlock):
 
         def log_density(position: Sites) -> Array:
             unused = (jnp.where(mask, 0, position[name]) for name, mask in used.items())
-            return target.log_density(position) - sum(jnp.sum(own**2) for own in unused) / 2
+            return target.log_density(position) - sum(jnp.sum(entries**2) for entries in unused) / 2
 
         return target._replace(log_density=log_density)
 
 
-def _with_mended_slopes(target: Target) -> Target:
-    """A label of 0 may leave the density finite and its slope NaN, as in `Poisson(label * rate)`.
+def _with_finite_gradient(target: Target) -> Target:
+    """The target, with finite differences in place of any NaN in its gradient.
 
-    Differences stand in for such slopes. NUTS is exact under any force that the position fixes.
+    A label of 0 may leave the density finite and its gradient NaN, as in `Poisson(label * rate)`.
+    NUTS stays exact if the gradient is replaced by any function of the position.
     """
     unravel = ravel_pytree(target.position)[1]
 
@@ -50,21 +53,22 @@ def _with_mended_slopes(target: Target) -> Target:
 
     def tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         value, slope = jax.value_and_grad(plain)(*primals)
-        return value, _mended(plain, *primals, jnp.where(jnp.isfinite(value), slope, 0)) @ tangents[
-            0
-        ]
+        return (
+            value,
+            _fill_nans(plain, *primals, jnp.where(jnp.isfinite(value), slope, 0)) @ tangents[0],
+        )
 
     density = jax.custom_jvp(plain)
     density.defjvp(tangent)
     return target._replace(log_density=lambda position: density(ravel_pytree(position)[0]))
 
 
-def _mended(density: LogDensity, x: Array, slope: Array) -> Array:
-    def mend_one(slope: Array) -> Array:
+def _fill_nans(density: LogDensity, x: Array, slope: Array) -> Array:
+    def fill_one(slope: Array) -> Array:
         place = jnp.argmax(jnp.isnan(slope))
         step = jnp.zeros_like(x).at[place].set(_HALF_WIDTH)
         up, down = jax.vmap(density)(jnp.stack([x + step, x - step]))
-        found = (up - down) / (2 * _HALF_WIDTH)
-        return slope.at[place].set(jnp.where(jnp.isfinite(found), found, 0))
+        difference = (up - down) / (2 * _HALF_WIDTH)
+        return slope.at[place].set(jnp.where(jnp.isfinite(difference), difference, 0))
 
-    return lax.while_loop(lambda slope: jnp.isnan(slope).any(), mend_one, slope)
+    return lax.while_loop(lambda slope: jnp.isnan(slope).any(), fill_one, slope)

@@ -1,7 +1,7 @@
-"""A move of the sites that set forests' scales, which stretches the leaves along with them.
+"""A non-centred update of the sites that set forests' scales, which rescales the leaves too.
 
-Given its leaves, a scale is pinned down, and one near zero keeps the leaves there too. Given the
-leaves over their scale, only the data holds it.
+Given its leaves, a scale can hardly move, and a scale near zero keeps the leaves near zero too.
+With leaves / scale held fixed, only the likelihood and the scale's prior constrain it.
 """
 
 from dataclasses import dataclass, replace
@@ -16,11 +16,11 @@ from bayesnp.kernels.block import Context, Info, Model, Sites, State
 from bayesnp.kernels.target import Target, conditional_target, run_model
 
 REFRESH_SWEEPS = 32
-"""Stretching magnifies a cached output's rounding errors, so it is computed anew this often."""
+"""Rescaling magnifies a cached output's rounding errors, so it is recomputed this often."""
 
 
 class _Stretched(Messenger):
-    """The model in which each forest's leaves, over their scale, are constants."""
+    """The model with each forest's leaves / scale held constant."""
 
     def __init__(self, model: Model, sites: Sites, scales: dict[str, Array]) -> None:
         self.sites, self.scales, self.ratios = sites, scales, dict[str, Array]()
@@ -37,7 +37,11 @@ class _Stretched(Messenger):
 
 @dataclass(frozen=True)
 class RescalingBlock(BlackJAXBlock):
-    """Untuned slice steps. It has no state and no statistic, so any saved chain can take it up."""
+    """Slice steps on `sites` under the `_Stretched` model, after which the leaves are rescaled.
+
+    The steps are not tuned. The block has no state and no statistics, so it can be added to any
+    saved chain.
+    """
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         return {}
@@ -49,8 +53,8 @@ class RescalingBlock(BlackJAXBlock):
         return conditional_target(model, self.sites, others, context.data)
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        own = State(state.sites, super().init(state.sites, context))
-        sites = super().step(key, own, context)[0].sites
+        untuned_state = State(state.sites, super().init(state.sites, context))
+        sites = super().step(key, untuned_state, context)[0].sites
         before = forest_scales(context.model, state.sites, context.data)
         for site, scale in forest_scales(context.model, sites, context.data).items():
             name, forest = site.removesuffix("_trees"), sites[site].forest
@@ -70,6 +74,6 @@ def stretch(value: Array, ratio: Array) -> Array:
 
 
 def forest_scales(model: Model, sites: Sites, data: dict[str, Any]) -> dict[str, Array]:
-    """By the site of each forest's trees."""
+    """Each forest's scale, keyed by the name of the site of its trees."""
     trace = run_model(model, sites, data)
     return {f"{name}_trees": trace[f"{name}_trees"]["fn"].scale for name in data["forests"]}

@@ -1,4 +1,7 @@
-"""A move that passes a constant between an intercept and a forest, whose sum alone the data fix."""
+"""A move that shifts a constant between an intercept and a forest.
+
+The data usually identify only their sum, so updates of one given the other mix slowly.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,9 +16,12 @@ from bayesnp.models.custom import site_terms
 
 @dataclass(frozen=True)
 class ShiftBlock(Block):
-    """Proposes the forest's level from the leaves' prior, and gives the rest to the `intercept`.
+    """A Metropolis step that adds δ to the forest's output and subtracts δ from the `intercept`.
 
-    `names` are the terms that either enters. It is exact whether or not they take the sum alone.
+    The forest's level is the sum over its trees of the mean leaf value. A new level is proposed
+    from its normal distribution under the leaves' prior, and δ is the change. That prior cancels,
+    so the acceptance ratio is that of the terms `names`, which are all those that the forest or the
+    intercept enters. The step is exact even if they depend on more than the sum.
     """
 
     forest: str
@@ -37,7 +43,8 @@ class ShiftBlock(Block):
 
         moved = self.shifted(sites, shift)
         before, after = (
-            site_terms.terms(context.model, self.names, own, context.data) for own in (sites, moved)
+            site_terms.terms(context.model, self.names, values, context.data)
+            for values in (sites, moved)
         )
         gain = sum(jnp.sum(after[name] - before[name]) for name in self.names)
         shift = jnp.where(jnp.log(jax.random.uniform(keys[1])) < gain, shift, 0)

@@ -35,12 +35,12 @@ def _by_element(fn: Any) -> Any:
 
 
 def _padded(values: Any, outer: Any, inner: Any) -> Array:
-    """Values by the batch of `outer`, shaped for that of `inner`."""
+    """Reshape `values` from the batch shape of `outer`, to broadcast against that of `inner`."""
     return jnp.reshape(values, jnp.shape(values) + (1,) * (outer.event_dim - inner.event_dim))
 
 
 def unwrap(fn: Any) -> tuple[Any, Array]:
-    """The distribution inside masks, plates and `to_event`, and where it counts."""
+    """The distribution inside masks, plates and `to_event`, with the combined mask."""
     mask = jnp.bool(True)
     while isinstance(fn, dist.MaskedDistribution | dist.ExpandedDistribution | dist.Independent):
         if isinstance(fn, dist.MaskedDistribution):
@@ -57,7 +57,9 @@ def dependents(model: Model, name: str, sites: Sites, data: Data) -> tuple[str, 
         return {key: site_log_prob(site) for key, site in trace.items() if site["type"] == "sample"}
 
     return tuple(
-        key for key, found in eval_provenance(log_probs, value=sites[name]).items() if found
+        key
+        for key, dependencies in eval_provenance(log_probs, value=sites[name]).items()
+        if dependencies
     )
 
 

@@ -1,4 +1,7 @@
-"""The weights of labels in any NumPyro model: sets of sticks, and Dirichlet weights about them."""
+"""Blocks for the weights of labels in any NumPyro model.
+
+The weights are stick-breaking weights, or Dirichlet weights whose mean may be such sticks.
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,19 +23,29 @@ from bayesnp.models.custom.site_terms import unwrap
 
 
 class Weights(NamedTuple):
-    """A `site` whose sets of weights are the probabilities of the `labels`, in whole copies."""
+    """A `site` of weights, and the categorical sites `labels` whose probabilities they are.
+
+    The site may hold several sets of weights. Each label's probabilities are a copy of one whole
+    set.
+    """
 
     site: str
     labels: tuple[str, ...]
 
     def counts(self, like: Array, sites: Sites, context: Context) -> Array:
-        """How often each weight is chosen: the slope of the chosen ones' sum, where all are 1."""
+        """How many labels choose each weight.
+
+        It is the gradient of the sum of the chosen weights, taken where all weights are 1.
+        """
         return jax.grad(self._chosen)(jnp.ones_like(like), sites, context)
 
     def uncounted(self, like: Array, sites: Sites, context: Context) -> Array:
-        """Whether a label's set is out of bounds. It then has a weight, and that has no slope."""
+        """Whether some label picks its set by an index out of bounds.
+
+        JAX then still reads a weight, but gives it no gradient, so `counts` misses that label.
+        """
         ones = jnp.ones_like(like)
-        total = jax.jvp(lambda own: self._chosen(own, sites, context), [ones], [ones])[1]
+        total = jax.jvp(lambda weights: self._chosen(weights, sites, context), [ones], [ones])[1]
         return total - self.counts(like, sites, context).sum() > 0.5 + 1e-6 * total
 
     def _chosen(self, weights: Array, sites: Sites, context: Context) -> Array:
@@ -40,7 +53,7 @@ class Weights(NamedTuple):
         return sum((_chosen(trace[name]) for name in self.labels), jnp.zeros(()))
 
     def parameters(self, sites: Sites, context: Context) -> Array:
-        """Those of a Dirichlet site, for each weight."""
+        """The Dirichlet parameter of each weight, if the site is Dirichlet."""
         fn = unwrap(run_model(context.model, sites, context.data)[self.site]["fn"])[0]
         return jnp.broadcast_to(fn.concentration, sites[self.site].shape)
 
@@ -58,10 +71,13 @@ def _floored(parameters: Array) -> Array:
 
 @dataclass(frozen=True)
 class UserSticksBlock(Block):
-    """Draws the log weights `name`, which enter the categorical sites `names`.
+    """Draws the log weights `name`, which enter the categorical sites `names`::
 
-    They may also be the means of Dirichlet `children`. Those are integrated out, and count by
-    their tables, so they must be drawn afresh before they are next used.
+        stick k ~ Beta(1 + nₖ, α + the sum of the later counts)
+
+    nₖ counts the labels that choose k. The weights may also be the mean of Dirichlet `children`.
+    Those are integrated out, and add their numbers of tables to nₖ, as in `franchise.py`. So the
+    children must be drawn afresh before they are next used.
     """
 
     names: tuple[str, ...]
@@ -77,19 +93,19 @@ class UserSticksBlock(Block):
         if old.ndim == 1:
             new = draw_weights(key, counts, fn.concentration)
         else:
-            each = jnp.broadcast_to(fn.concentration, old.shape[:-1]).ravel()
-            new = jax.vmap(draw_weights)(jax.random.split(key, len(sets)), sets, each)
+            concentrations = jnp.broadcast_to(fn.concentration, old.shape[:-1]).ravel()
+            new = jax.vmap(draw_weights)(jax.random.split(key, len(sets)), sets, concentrations)
         info = {"at_capacity": jax.vmap(at_capacity)(sets).any()}
         return State(sites | {self.name: new.reshape(old.shape)}, {}), info
 
     def _tables(self, key: Array, child: Weights, sites: Sites, context: Context) -> Array:
         trace = run_model(context.model, sites, context.data)
         shapes = ((jnp.shape(trace[k]["value"]), trace[k]["fn"].shape()) for k in child.labels)
-        length = sum(math.prod(jnp.broadcast_shapes(*own)) for own in shapes)
+        length = sum(math.prod(jnp.broadcast_shapes(*pair)) for pair in shapes)
         counts = child.counts(sites[child.site], sites, context)
         queue = franchise.Queue.of(counts.reshape(1, -1), length)
-        own = _floored(child.parameters(sites, context))
-        tables = franchise.draw_tables(key, queue, own.ravel()).reshape(own.shape)
+        parameters = _floored(child.parameters(sites, context))
+        tables = franchise.draw_tables(key, queue, parameters.ravel()).reshape(parameters.shape)
 
         def log_density(weights: Array) -> Array:
             given = sites | {self.name.removesuffix("_log"): weights}
@@ -100,13 +116,16 @@ class UserSticksBlock(Block):
 
 @dataclass(frozen=True)
 class UserDirichletBlock(Block):
-    """Draws the Dirichlet weights `name`, which enter the categorical sites `names` only."""
+    """Draws the weights `name` from Dirichlet(their prior's parameters + the labels' counts).
+
+    The weights must enter no site but the categorical sites `names`.
+    """
 
     names: tuple[str, ...]
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, own, old = state.sites, Weights(self.name, self.names), state.sites[self.name]
-        shapes = _floored(own.parameters(sites, context)) + own.counts(old, sites, context)
+        sites, weights, old = state.sites, Weights(self.name, self.names), state.sites[self.name]
+        shapes = _floored(weights.parameters(sites, context)) + weights.counts(old, sites, context)
         limits = jnp.finfo(old.dtype)  # as in NumPyro's own draws
         new = jnp.exp(log_dirichlet(key, shapes)).clip(limits.tiny, 1 - limits.eps)
         return State(sites | {self.name: new}, {}), {}
@@ -114,15 +133,18 @@ class UserDirichletBlock(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class CollapsedBlock(BlackJAXBlock):
-    """Moves what sets the concentration of Dirichlet `children`, with those integrated out.
+    """Updates the sites that set the concentration of Dirichlet `children`.
 
-    Their smallest weights underflow, so given them the step would be wrong, as well as slow.
+    The children are integrated out. Their smallest weights underflow, so a step given them would be
+    wrong, as well as slow to mix.
     """
 
     children: tuple[Weights, ...]
 
     def target(self, sites: Sites, context: Context) -> Target:
-        counts = {own.site: own.counts(sites[own.site], sites, context) for own in self.children}
+        counts = {
+            child.site: child.counts(sites[child.site], sites, context) for child in self.children
+        }
         return super().target(sites, context._replace(model=_Collapse(context.model, counts)))
 
 
@@ -133,11 +155,13 @@ class _Collapse(numpyro.primitives.Messenger):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and msg["name"] in self.counts:
-            msg["fn"] = _OfLabels(unwrap(msg["fn"])[0].concentration, self.counts[msg["name"]])
+            msg["fn"] = _DirichletMultinomial(
+                unwrap(msg["fn"])[0].concentration, self.counts[msg["name"]]
+            )
 
 
-class _OfLabels(dist.Distribution):
-    """Stands in for a Dirichlet distribution, with the chance of its labels as the density."""
+class _DirichletMultinomial(dist.Distribution):
+    """Stands in for a Dirichlet site. Its density is its labels' Dirichlet-multinomial one."""
 
     support = dist.constraints.simplex
     pytree_data_fields = ("parameters", "counts")
