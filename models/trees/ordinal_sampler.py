@@ -24,7 +24,7 @@ from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.offsets import SCALE, OffsetsBlock
 from bayesnp.models.trees.ordinal import bounds_of, ordinal
 
-_LEAST_GAP = 1e-7
+_LEAST_SPACING = 1e-7
 """The floor of a cutpoint spacing, which rounding could make 0 for a class that no row has."""
 
 
@@ -111,7 +111,7 @@ class CutpointsBlock(OffsetsBlock):
                 + jnp.diag(1.0 * is_spacing),
             )
 
-        log_spacings = jnp.log(jnp.maximum(jnp.diff(old), _LEAST_GAP))
+        log_spacings = jnp.log(jnp.maximum(jnp.diff(old), _LEAST_SPACING))
         start = jnp.append(jnp.insert(log_spacings, anchor, old[anchor]), scale)
         new = to_parameters(
             langevin_step(key, start, local, context.sweep < context.num_warmup // 2)

@@ -104,9 +104,12 @@ class BaselineBlock(OffsetsBlock):
         slope = precision @ (centred * residual) + baseline_precision * mean @ old - ratio_precision
         noise = jax.random.normal(keys[1], (1 + len(old),), f.dtype)
         ratio_change = (slope + noise[0] * jnp.sqrt(curvature)) / curvature
-        return old + (
-            baseline_slope - cross * ratio_change + noise[1:] * jnp.sqrt(interval_precision)
-        ) / interval_precision, 1 + ratio_change
+        return (
+            old
+            + (baseline_slope - cross * ratio_change + noise[1:] * jnp.sqrt(interval_precision))
+            / interval_precision,
+            1 + ratio_change,
+        )
 
 
 def start(key: Array, data: Data) -> Sites:
