@@ -2,7 +2,7 @@
 
 A factor's scale is updated with its effects integrated out, which mixes well for small groups. For
 large groups the data determine the sum of an effect and anything else that is constant in the
-group, but not its parts. So the `trade_` functions shift the effects against the forest and against
+group, but not its parts. So further Gibbs steps shift the effects against the forest and against
 each other. These shifts leave the fit unchanged, so their conditionals come from the priors alone.
 """
 
@@ -59,7 +59,7 @@ class InterceptsBlock(Block):
         uⱼ ~ N(Sⱼ / (Wⱼ + σ⁻²), 1 / (Wⱼ + σ⁻²))
 
     Wⱼ sums the precisions of group j's rows, and Sⱼ sums their precisions times their residuals
-    without uⱼ. The shifts of the `trade_` functions follow.
+    without uⱼ. The shifts that leave the fit unchanged follow.
 
     The intercepts are added to the `output` of `forest`, whose `conditional` has normal leaves. The
     data has a `Factors` under the key `groups`.

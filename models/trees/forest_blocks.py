@@ -62,7 +62,7 @@ def scaled_conditional(
 
 
 def move_tightness(key: Array, sites: Sites, data: Data) -> Sites:
-    """Update the leaves' precision given the leaves. See `kernels/forest/tightness.py`."""
+    """Update the leaves' precision given the leaves. See `draw_tightness`."""
     prior = data["prior"]
     given = sites["forest"], prior.leaf_scale**-2, prior.tightness_rate
     return {"tightness": draw_tightness(key, sites["tightness"], *given)}
