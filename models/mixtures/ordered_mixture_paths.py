@@ -45,12 +45,7 @@ def log_fits(pool: Array, slot: Array, sites: Sites, data: Data) -> Array:
 
 
 def draw_path(
-    uniform: Array,
-    pool: Array,
-    log_liks: Array,
-    log_weights: Array,
-    chance: Array,
-    prior: Prior,
+    uniform: Array, pool: Array, log_liks: Array, log_weights: Array, chance: Array, prior: Prior
 ) -> Array:
     """Draw each group's index into the pool, by backward filtering and forward sampling.
 
@@ -68,17 +63,17 @@ def draw_path(
     def filter_back(log_later: Array, inputs: tuple) -> tuple[Array, Array]:
         return inputs[0] + logsumexp(log_transitions(inputs[1], log_later), axis=1), log_later
 
-    def categorical(log_first: Array, uniform: Array) -> Array:
-        return pick(jnp.exp(log_first - log_first.max()), uniform)
+    def categorical(logits: Array, uniform: Array) -> Array:
+        return pick(jnp.exp(logits - logits.max()), uniform)
 
     def sample_forward(index: Array, inputs: tuple) -> tuple:
         return (categorical(log_transitions(inputs[0], inputs[1])[index], inputs[2]),) * 2
 
-    log_probs, log_later = lax.scan(
+    first_logits, log_later = lax.scan(
         filter_back, log_liks[-1], (log_liks[:-1], chance), reverse=True
     )
     first = categorical(
-        log_probs + log_weights + norm.logpdf(pool, 0, prior.level_scale), uniform[0]
+        first_logits + log_weights + norm.logpdf(pool, 0, prior.level_scale), uniform[0]
     )
     return prepend(first, lax.scan(sample_forward, first, (chance, log_later, uniform[1:]))[1])
 
@@ -116,12 +111,7 @@ def move(key: Array, sites: Sites, data: Data) -> Sites:
     )
     path = pool[
         draw_path(
-            path_uniforms,
-            pool,
-            log_liks,
-            log_weights,
-            prior.local_chance * sites["differs"],
-            prior,
+            path_uniforms, pool, log_liks, log_weights, prior.local_chance * sites["differs"], prior
         )
     ]
     new = jnp.diff(path)

@@ -47,10 +47,7 @@ def draw_step(
     """
     term, old = prior.direction * (jnp.arange(counts.shape[1]) > k), sites["steps"][:, k]
     parts = counts, counts * term, counts * term**2, totals, totals * term
-    sums, level = (
-        Sums(*(x.sum(1) for x in parts)),
-        Level(sites["level"], prior.level_scale**-2),
-    )
+    sums, level = (Sums(*(x.sum(1) for x in parts)), Level(sites["level"], prior.level_scale**-2))
     slab = Slab.given(sums, level, old, prior.step_scale**-2)
     odds = logit(prior.differ[k]), prior.local_chance, slab.log_gain(positive=True)
     differs, on = spike_slab.switch(*odds, uniform[0, 0], uniform[1])

@@ -125,10 +125,7 @@ def draw_term(
     latents = latents.less(sites["decay"][:, j, None] * abs(values - sites["center"][:, j, None]))
     height = Level(sites["height"] - prior.height_mean, prior.height_scale**-2)
     center, kernel_sums, decays = _kernel_term(uniform[:3], j, sites, latents, height, data)
-    regression_sums, intercept = (
-        stats.sums(j + 1),
-        Level(sites["intercept"], sites["tightness"]),
-    )
+    regression_sums, intercept = (stats.sums(j + 1), Level(sites["intercept"], sites["tightness"]))
     slopes = Slab.given(regression_sums, intercept, old, sites["tightness"])
     log_bayes_factors = jnp.stack([decays.log_gain(positive=True), slopes.log_gain()])
     odds = logit(sites["share"]), sites["local_share"]
