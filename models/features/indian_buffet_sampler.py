@@ -1,4 +1,7 @@
-"""The sampler of the linear-normal Indian buffet."""
+"""The sampler of the linear-normal latent feature model, in the notation of `indian_buffet`.
+
+A local `Z` is the assignments with the baseline as a first feature.
+"""
 
 from dataclasses import dataclass
 
@@ -24,28 +27,28 @@ from bayesnp.models.features.feature_moves import Products
 from bayesnp.models.features.indian_buffet import indian_buffet, with_baseline
 
 PASSES = 5
-"""Over the weights and the assignments, for each round of the dearer moves of whole features."""
+"""The passes over weights and assignments in a sweep. Only the first moves whole features."""
 
 MIRROR = 0.95
-"""How nearly a parameter goes to its mirror image."""
+"""The over-relaxation: 0 gives a fresh draw, and 1 a reflection about the conditional mean."""
 
 
 def fitted(sites: Sites, data: Data) -> Array:
     return with_baseline(sites["assignments"], data["present"]).T @ sites["weights"]
 
 
-def filled(seed: Array, held: Array, sites: Sites, data: Data) -> Data:
-    """The data with its gaps drawn and 0 in its padding, and its columns' `squares`."""
+def filled(seed: Array, Z: Array, sites: Sites, data: Data) -> Data:
+    """The data with missing values drawn from the model, 0 for padding, and columns' `squares`."""
     y = data["y"]
     if data["seen"] is not None:
         noise = split_mix.normal(seed, *y.shape) / jnp.sqrt(sites["precision"])
-        y = jnp.where(data["seen"] > 0, y, held.T @ sites["weights"] + noise)
+        y = jnp.where(data["seen"] > 0, y, Z.T @ sites["weights"] + noise)
     y *= data["present"][:, None]
     return data | {"y": y, "squares": data["present"] @ y**2}
 
 
 def log_likelihood(sites: Sites, data: Data) -> Array:
-    """Of the cells that were seen."""
+    """The log likelihood of the observed cells."""
     counted = data["present"][:, None] if data["seen"] is None else data["seen"]
     squares = jnp.sum(counted * (data["y"] - fitted(sites, data)) ** 2, axis=0)
     terms = (
@@ -55,55 +58,72 @@ def log_likelihood(sites: Sites, data: Data) -> Array:
 
 
 def merit(sites: Sites, data: Data) -> Array:
-    """About the log density of the data and the assignments, with the weights integrated out."""
-    own, present = sites["assignments"], data["present"]
-    prior = Buffet(sites["concentration"], present, len(own)).log_prob(own)
-    cost = len(data["rounding"]) * jnp.log1p(own.sum(1) / sites["tightness"]).sum() / 2
-    return log_likelihood(sites, data) - sites["precision"] @ data["rounding"] / 2 + prior - cost
+    """The search's objective: roughly log p(y, Z), with the weights integrated out."""
+    Z, present = sites["assignments"], data["present"]
+    prior = Buffet(sites["concentration"], present, len(Z)).log_prob(Z)
+    penalty = len(data["rounding"]) * jnp.log1p(Z.sum(1) / sites["tightness"]).sum() / 2
+    return log_likelihood(sites, data) - sites["precision"] @ data["rounding"] / 2 + prior - penalty
 
 
-def move_features(seed: Array, held: Array, sites: Sites, data: Data) -> tuple[Array, Products]:
-    """The second step integrates out more of the weights than the first."""
+def move_features(seed: Array, Z: Array, sites: Sites, data: Data) -> tuple[Array, Products]:
+    """Move one rare feature, and then propose births, deaths and flips.
+
+    This order is valid because the second step integrates out more of the weights than the first.
+    """
     seeds = split_mix.split(seed, 2)
-    held = rare_features.move_rare_feature(seeds[0], held, sites, data)
-    return feature_moves.move_features(seeds[1], held, sites, data)
+    Z = rare_features.move_rare_feature(seeds[0], Z, sites, data)
+    return feature_moves.move_features(seeds[1], Z, sites, data)
 
 
 def run_passes(key: Array, searches: Array, sites: Sites, data: Data) -> Sites:
-    """The first pass moves whole features, and so must draw afresh what that integrates out."""
+    """One sweep: `PASSES` passes, and then the draws of α and κ.
+
+    A pass imputes the missing values, and then updates the features' probabilities, the noise, the
+    weights and the assignments. The first pass also moves whole features. It must therefore draw
+    afresh what those moves integrate out, where later passes over-relax.
+    """
     keys, shape = jax.random.split(key, 4), feature_moves.precision_shape(data)
     seeds = split_mix.split(jax.random.bits(keys[0], (), jnp.uint64), PASSES + 1, 4)
     gammas = jnp.exp(log_gamma(keys[1], jnp.full((PASSES, len(data["rounding"])), shape)))
 
     def one_pass(turn: Array, state: tuple) -> tuple:
-        (held, odds, sites), own = state, seeds[turn]
-        whole = filled(own[0], held, sites, data)
+        (Z, logits, sites), seed = state, seeds[turn]
+        imputed = filled(seed[0], Z, sites, data)
         mirror = jnp.where(searches | (turn == 0), 0, MIRROR)
 
         def first() -> tuple:
             new, products = lax.cond(
-                searches, search.jolt, move_features, own[1], held, sites, whole
+                searches, search.jolt, move_features, seed[1], Z, sites, imputed
             )
             return new, products, parameters.draw_log_odds(keys[2], products.gram[0])
 
         def later() -> tuple:
-            products = Products.of(held, whole)
-            return held, products, parameters.move_log_odds(own[1], odds, products.gram[0], mirror)
+            products = Products.of(Z, imputed)
+            return (
+                Z,
+                products,
+                parameters.move_log_odds(seed[1], logits, products.gram[0], mirror),
+            )
 
-        new, products, new_odds = lax.cond(turn == 0, first, later)
-        sites = parameters.move_weights(own[2], gammas[turn], mirror, products, sites, whole)
-        return assignments.move_assignments(own[3], new, new_odds, sites, whole), new_odds, sites
+        new, products, new_logits = lax.cond(turn == 0, first, later)
+        sites = parameters.move_weights(seed[2], gammas[turn], mirror, products, sites, imputed)
+        return (
+            assignments.move_assignments(seed[3], new, new_logits, sites, imputed),
+            new_logits,
+            sites,
+        )
 
-    held = with_baseline(sites["assignments"], data["present"])
-    held, _, sites = lax.fori_loop(0, PASSES, one_pass, (held, jnp.zeros(len(held)), sites))
-    return parameters.draw_priors(keys[3], seeds[-1, 0], sites | {"assignments": held[1:]}, data)
+    Z = with_baseline(sites["assignments"], data["present"])
+    Z, _, sites = lax.fori_loop(0, PASSES, one_pass, (Z, jnp.zeros(len(Z)), sites))
+    return parameters.draw_priors(keys[3], seeds[-1, 0], sites | {"assignments": Z[1:]}, data)
 
 
 @dataclass(frozen=True)
 class BuffetBlock(Block):
-    """Passes over all sites. In the first half of warm-up, every fourth sweep is a search.
+    """Updates all the sites. In the first half of warm-up, every fourth sweep is a search.
 
-    That jolts whole features, lets the rest adapt, and keeps the outcome if it is better.
+    A search perturbs whole features, lets the other sites adapt, and keeps the outcome unless its
+    `merit` is lower.
     """
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -116,7 +136,7 @@ class BuffetBlock(Block):
 
 
 def start(key: Array, data: Data) -> Sites:
-    """With no features."""
+    """Start with no features."""
     prior, size, columns = data["prior"], len(data["prior"].slots), len(data["rounding"])
     given = {"concentration": prior.concentration, "tightness": prior.tightness}
     return {k: v.shape / v.rate if isinstance(v, Gamma) else v for k, v in given.items()} | {
@@ -127,7 +147,7 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """Assignments are kept as bits."""
+    """Keep the parameters and two measures of fit. The assignments are packed as bits."""
     return {name: sites[name] for name in ("concentration", "tightness", "precision")} | {
         "assignments": jnp.packbits(sites["assignments"] > 0, axis=1),
         "weights": sites["weights"].astype(jnp.float32),

@@ -1,7 +1,7 @@
-"""Random numbers by Steele, Lea and Flood, Fast splittable pseudorandom number generators.
+"""The SplitMix generator: Steele, Lea and Flood, Fast splittable pseudorandom number generators.
 
-A sweep needs some for every row of every feature, and JAX's own would take most of its time.
-A seed is 64 bits from a JAX key, so these need 64-bit types to be on.
+A sweep needs a variate for every row of every feature, and JAX's own generator would take most of
+its time. A seed is 64 bits from a JAX key, so JAX's 64-bit types must be enabled.
 """
 
 import math
@@ -22,7 +22,7 @@ def split(seed: Array, *shape: int) -> Array:
 
 
 def uniform(seed: Array, *shape: int, dtype: DTypeLike = np.float64) -> Array:
-    """Never 0 or 1. The bits are the mantissa of a number between 1 and 2."""
+    """Uniform variates that are never 0 or 1, made from the mantissa of a number in [1, 2)."""
     kind = np.finfo(dtype)  # type: ignore[arg-type]
     one = np.ones((), dtype).view(f"uint{kind.bits}")
     mantissa = (split(seed, *shape) >> (64 - kind.nmant)).astype(one.dtype)
@@ -30,5 +30,5 @@ def uniform(seed: Array, *shape: int, dtype: DTypeLike = np.float64) -> Array:
 
 
 def normal(seed: Array, *shape: int) -> Array:
-    """In float32, which is several times as fast."""
+    """Standard normal variates, in float32, which is several times as fast as float64."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform(seed, *shape, dtype=np.float32) - 1)
