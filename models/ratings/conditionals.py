@@ -1,4 +1,7 @@
-"""The conditionals that all samplers of the scale-usage model share."""
+"""The conditionals that all samplers of the scale-usage model share.
+
+The notation is that of `scale_usage`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +18,11 @@ from bayesnp.models.ratings import common_error
 from bayesnp.models.ratings.scale_usage import sharpness_prior
 
 FAR = 1e5
-"""In units of C, what stands for the infinite ends of the scale."""
+"""This multiple of C stands for the infinite ends of the latent scale."""
 
 
 def bounds(cutpoints: Array, data: Data) -> tuple[Array, Array]:
-    """The interval of each latent. That of a missing answer is the whole line."""
+    """The lower and upper bounds of each latent. A missing answer's latent is unbounded."""
     far = FAR * data["prior"].bound
     edges = jnp.concatenate([-far[None], cutpoints, far[None]])
     low = jnp.where(data["answered"], data["y"], 0)
@@ -27,18 +30,32 @@ def bounds(cutpoints: Array, data: Data) -> tuple[Array, Array]:
 
 
 def draw_between(uniform: Array, mean: Array, scale: Array, low: Array, high: Array) -> Array:
+    """A normal variate truncated to [low, high], by inverting its distribution function."""
     score = truncated.quantile(uniform, (low - mean) / scale, (high - mean) / scale)
     return jnp.clip(mean + scale * score, low, high)
 
 
 def coupling(sites: Sites, data: Data) -> tuple[Array, Array]:
-    """s and κ, such that without τ a respondent's precision is sharpness × (Σ⁻¹ - κ s sᵀ)."""
+    """s and κ_i, such that respondent i's latents have the precision (Σ⁻¹ − κ_i s sᵀ) / σ_i².
+
+    That is with τ_i integrated out. They are::
+
+        s = Σ⁻¹ 1,  κ_i = 1 / (1ᵀ s + σ_i² / v)
+    """
     sums = sites["precision"].sum(0)
     return sums, 1 / (sums.sum() + 1 / (sites["sharpness"] * data["prior"].location_variance))
 
 
 def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
-    """Appendix B, but μ and a part of Σ are drawn without τ. The old μ and τ do not matter."""
+    """Draw μ, τ, σ and Σ given the latents, as in appendix B of Hans and others.
+
+    Unlike there, μ and a part of Σ are drawn first, with τ integrated out. So the old μ and τ do
+    not affect the result. Then, for n respondents, M questions and e_i = z_i − μ − τ_i 1::
+
+        τ_i ~ N(κ_i sᵀ (z_i − μ), κ_i σ_i²), with s and κ from `coupling`
+        1 / σ_i² ~ Gamma((a + M) / 2, a / 2 − 1 + e_iᵀ Σ⁻¹ e_i / 2)
+        Σ ~ InverseWishart(δ + n, Σ₀ + the sum of e_i e_iᵀ / σ_i²)
+    """
     prior = data["prior"]
     count, size = sites["latent"].shape
     keys = jax.random.split(key, 4)
@@ -52,54 +69,63 @@ def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
     errors -= location[:, None]
 
     shape, rate = sharpness_prior(prior)
-    of_matrix = bartlett_shapes(prior.covariance_df + count, size)
-    gammas = log_gamma(keys[1], jnp.append(of_matrix, jnp.full(count, shape + size / 2)))
+    wishart_shapes = bartlett_shapes(prior.covariance_df + count, size)
+    gammas = log_gamma(keys[1], jnp.append(wishart_shapes, jnp.full(count, shape + size / 2)))
     squares = jnp.sum(errors @ sites["precision"] * errors, axis=1)
-    sharpness = jnp.exp(gammas[size:]) / (rate + squares / 2)
-    scatter = prior.covariance_scale + (errors.T * sharpness) @ errors
+    inv_variance = jnp.exp(gammas[size:]) / (rate + squares / 2)
+    scatter = prior.covariance_scale + (errors.T * inv_variance) @ errors
     root = normals.wishart_root(Noise.of(keys[2], gammas[:size]).bartlett, scatter)
-    return {"mean": mean, "location": location, "sharpness": sharpness, "precision": root.T @ root}
+    return {
+        "mean": mean,
+        "location": location,
+        "sharpness": inv_variance,
+        "precision": root.T @ root,
+    }
 
 
 def mean_factor(sites: Sites, data: Data) -> Array:
-    """The Cholesky factor of μ's conditional precision, without τ."""
+    """The Cholesky factor of μ's conditional precision, with τ integrated out."""
     sums, kappa = coupling(sites, data)
-    sharpness = sites["sharpness"]
-    matrix = sharpness.sum() * sites["precision"] - sharpness @ kappa * jnp.outer(sums, sums)
+    inv_variance = sites["sharpness"]
+    matrix = inv_variance.sum() * sites["precision"] - inv_variance @ kappa * jnp.outer(sums, sums)
     return normals.cholesky(matrix + data["prior"].mean_precision)
 
 
 def _draw_mean(noise: Array, sites: Sites, data: Data) -> Array:
+    """Draw μ from its normal conditional, with τ integrated out."""
     sums, kappa = coupling(sites, data)
-    sharpness = sites["sharpness"]
-    errors, own = sites["latent"] - sites["mean"], data["prior"].mean_precision
-    slope = sharpness @ errors @ sites["precision"] - (sharpness * kappa) @ errors @ sums * sums
+    inv_variance = sites["sharpness"]
+    errors, prior_precision = sites["latent"] - sites["mean"], data["prior"].mean_precision
+    gradient = (
+        inv_variance @ errors @ sites["precision"] - (inv_variance * kappa) @ errors @ sums * sums
+    )
     factor = mean_factor(sites, data)
-    white = solve_triangular(factor, slope - own @ sites["mean"], lower=True)
-    return sites["mean"] + solve_triangular(factor, white + noise, lower=True, trans=1)
+    whitened = solve_triangular(factor, gradient - prior_precision @ sites["mean"], lower=True)
+    return sites["mean"] + solve_triangular(factor, whitened + noise, lower=True, trans=1)
 
 
 def draw_latents(key: Array, sites: Sites, data: Data) -> Sites:
-    """Each question in turn, given τ."""
+    """Draw each question's latents in turn, from their truncated normals given τ and the rest."""
     sums = sites["precision"].sum(0)
     center = sites["mean"][:, None] + sites["location"]
     return _draw_latents(key, center, sums, jnp.zeros_like(sites["location"]), sites, data)
 
 
 def draw_free_latents(key: Array, sites: Sites, data: Data) -> Sites:
-    """The same with τ integrated out, which must be drawn again before its next use."""
+    """`draw_latents` with τ integrated out. τ must be drawn again before its next use."""
     return _draw_latents(key, sites["mean"][:, None], *coupling(sites, data), sites, data)
 
 
 def _draw_latents(
     key: Array, center: Array, sums: Array, kappa: Array, sites: Sites, data: Data
 ) -> Sites:
+    """A Gibbs pass over truncated normal latents with the precision (Σ⁻¹ − κ_i s sᵀ) / σ_i²."""
     precision, start = sites["precision"], sites["latent"].T - center
     low, high = (side.T for side in bounds(sites["cutpoints"], data))
     uniform = open_uniform(key, start.shape, start.dtype)
 
-    def draw(errors: Array, own: tuple[Array, ...]) -> tuple[Array, None]:
-        j, *others = own
+    def draw(errors: Array, question: tuple[Array, ...]) -> tuple[Array, None]:
+        j, *others = question
         row, total = jnp.stack([precision[j], sums]) @ errors
         diagonal = precision[j, j] - kappa * sums[j] ** 2
         mean = errors[j] - (row - kappa * sums[j] * total) / diagonal

@@ -1,7 +1,8 @@
-"""Priors of the gaps between cutpoints, as distributions of unconstrained numbers.
+"""Priors of the spacings between neighbouring cutpoints, as distributions of unconstrained vectors.
 
-`log_shares` turns those into the logs of the gaps' shares of the whole. The shares can move
-along the rows of `directions`, and `log_linear` is their log density there, up to a constant.
+Each prior has the same methods. `log_shares` maps the unconstrained vector to the logs of the
+spacings' shares of the whole range, and `to_free` maps shares back. The shares can move along the
+rows of `directions`, and `log_linear` is their log density along those, up to a constant.
 """
 
 from typing import Any
@@ -17,7 +18,10 @@ from bayesnp.kernels.variates.standard import log_gamma
 
 
 class GammaGaps(dist.Distribution):
-    """Section 2.1 of Hans and others: the logs of gamma gaps, each over the first."""
+    """Independent gamma spacings, so Dirichlet shares: section 2.1 of Hans and others.
+
+    The unconstrained vector holds the log of each later spacing over the first.
+    """
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("shapes",)
@@ -27,8 +31,10 @@ class GammaGaps(dist.Distribution):
         super().__init__((), (len(shapes) - 1,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        logs = log_gamma(key, jnp.broadcast_to(self.shapes, (*sample_shape, len(self.shapes))))
-        return logs[..., 1:] - logs[..., :1]
+        log_spacings = log_gamma(
+            key, jnp.broadcast_to(self.shapes, (*sample_shape, len(self.shapes)))
+        )
+        return log_spacings[..., 1:] - log_spacings[..., :1]
 
     def log_prob(self, value: Any) -> Array:
         constant = gammaln(self.shapes.sum()) - gammaln(self.shapes).sum()
@@ -51,8 +57,9 @@ class GammaGaps(dist.Distribution):
 class Parabola(dist.Distribution):
     """Rossi, Gilula and Allenby's cutpoints a + b k + e k², up to a shift and a scale.
 
-    Their a and b keep the mean and the spread of k itself. The curvature e is uniform within
-    ±`most`, where the cutpoints are in order, and the free number is the logit of its place.
+    Their a and b give the cutpoints the mean and the variance of k itself. The curvature e is
+    uniform within ±`most`, the range in which the cutpoints are in order. The unconstrained value
+    is the logit of e's relative position in that range.
     """
 
     support = dist.constraints.real_vector
@@ -75,8 +82,8 @@ class Parabola(dist.Distribution):
 
     def to_free(self, shares: Array) -> Array:
         tilt = self._tilt(shares)
-        place = tilt / jnp.sqrt(1 + self._spread * tilt**2) / self.most
-        return 2 * jnp.arctanh(place.clip(-1 + 1e-7, 1 - 1e-7))[None]
+        position = tilt / jnp.sqrt(1 + self._spread * tilt**2) / self.most
+        return 2 * jnp.arctanh(position.clip(-1 + 1e-7, 1 - 1e-7))[None]
 
     @property
     def directions(self) -> np.ndarray:
@@ -86,6 +93,7 @@ class Parabola(dist.Distribution):
         return -1.5 * jnp.log1p(self._spread * self._tilt(shares) ** 2)
 
     def _tilt(self, shares: Array) -> Array:
+        """The ratio e / b for centred k, which sets how fast the spacings grow."""
         return (shares[-1] - shares[0]) * self.num_gaps / (2 * (self.num_gaps - 1))
 
     @property
@@ -95,6 +103,7 @@ class Parabola(dist.Distribution):
 
     @property
     def most(self) -> float:
+        """The largest curvature at which the cutpoints are in order."""
         return ((self.num_gaps - 1) ** 2 + self._spread) ** -0.5
 
 

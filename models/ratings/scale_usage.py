@@ -1,7 +1,7 @@
-"""Section 2 of Hans and others, Covariance Decompositions for Accurate Computation in
-Bayesian Scale-Usage Models.
+"""The scale-usage model of survey ratings.
 
-Answers are numbered from 0. Arrays are respondents by questions.
+It is from section 2 of Hans and others, Covariance Decompositions for Accurate Computation in
+Bayesian Scale-Usage Models. Answers are numbered from 0. Arrays are respondents by questions.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,10 @@ from bayesnp.models.ratings.cutpoint_priors import Spacing
 
 
 class Prior(NamedTuple):
-    """V⁻¹, δ, Σ₀, the variance of τ, a, the prior of the gaps, and C. `rho` is for algorithm 3."""
+    """The hyperparameters of `scale_usage`: V⁻¹, δ, Σ₀, v, a, the spacings' prior, and C.
+
+    `rho` is no part of the model. It is the ρ of the decomposition sampler, algorithm 3.
+    """
 
     mean_precision: Array
     covariance_df: Array
@@ -31,7 +34,21 @@ class Prior(NamedTuple):
 
 
 def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
-    """`precision` is Σ⁻¹, and a respondent's `location` and `sharpness` are τ and 1 / σ²."""
+    """Ratings as thresholded normal latents, with a location and a scale for each respondent.
+
+    For respondents i and questions j::
+
+        the spacings' shares ~ `prior.spacing`     `spacing`, unconstrained
+        −C = c_1 ≤ … ≤ c_L = C, at those spacings  `cutpoints`
+        μ ~ N(0, V)                                `mean`
+        Σ ~ InverseWishart(δ, Σ₀)                  `precision`, which is Σ⁻¹
+        τ_i ~ N(0, v)                              `location`
+        1 / σ_i² ~ Gamma(a / 2, a / 2 − 1)         `sharpness`
+        z_i ~ N(μ + τ_i 1, σ_i² Σ)                 `latent`
+        y_ij = the number of cutpoints below z_ij  `y`
+
+    `answered` is false where an answer is missing.
+    """
     spacing = numpyro.sample("spacing", prior.spacing)
     cutpoints = numpyro.deterministic("cutpoints", cutpoints_of(spacing, prior))
     mean = numpyro.sample("mean", dist.MultivariateNormal(0.0, None, prior.mean_precision))
@@ -39,15 +56,18 @@ def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
     factor = jnp.linalg.cholesky(inverse(matrix))
     with numpyro.plate("respondent", len(answered)):
         location = numpyro.sample("location", dist.Normal(0.0, prior.location_variance**0.5))
-        sharpness = numpyro.sample("sharpness", QuickGamma(*sharpness_prior(prior)))
+        inv_variance = numpyro.sample("sharpness", QuickGamma(*sharpness_prior(prior)))
         errors = dist.MultivariateNormal(jnp.zeros_like(mean), scale_tril=factor)
-        own = dist.transforms.AffineTransform(mean + location[:, None], sharpness[:, None] ** -0.5)
-        latent = numpyro.sample("latent", dist.TransformedDistribution(errors, own))
+        affine = dist.transforms.AffineTransform(
+            mean + location[:, None], inv_variance[:, None] ** -0.5
+        )
+        latent = numpyro.sample("latent", dist.TransformedDistribution(errors, affine))
         answers = dist.Delta(levels(latent, cutpoints)).mask(answered).to_event(1)
         numpyro.sample("y", answers, obs=y)
 
 
 def sharpness_prior(prior: Prior) -> tuple[Array, Array]:
+    """The shape and rate of the gamma prior of 1 / σ², under which σ² has the mean 1."""
     return prior.scale_df / 2, prior.scale_df / 2 - 1
 
 
@@ -57,10 +77,11 @@ def inverse(matrix: Array) -> Array:
 
 
 def cutpoints_of(spacing: Array, prior: Prior) -> Array:
+    """The cutpoints from −C to C, given the unconstrained `spacing`."""
     shares = jnp.exp(prior.spacing.log_shares(spacing))
     return prior.bound * jnp.append(-1.0, (2 * jnp.cumsum(shares) - 1).clip(max=1).at[-1].set(1))
 
 
 def levels(latent: Array, cutpoints: Array) -> Array:
-    """Equation 2."""
+    """The answer that each latent gives, by equation 2: the number of cutpoints below it."""
     return jnp.sum(latent > cutpoints[:, None, None], axis=0, dtype=jnp.int32)

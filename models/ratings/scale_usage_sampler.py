@@ -1,4 +1,7 @@
-"""The scale-usage model's three samplers, which differ in how the cutpoints move."""
+"""The scale-usage model's three samplers, which differ in how the cutpoints move.
+
+The notation is that of `scale_usage`. Algorithms and equations are those of Hans and others.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,27 +29,28 @@ DECOMPOSITIONS = {"default": decomposition.default, "optimal": decomposition.opt
 
 
 def draw_cutpoints(key: Array, sites: Sites, data: Data) -> Sites:
-    """Step 2 of algorithm 1: uniform among the values that the latents allow.
+    """Step 2 of algorithm 1: move the cutpoints uniformly within the bounds that the latents set.
 
-    That is the conditional under the default prior, and a Metropolis proposal under others.
+    They move along each of the prior's directions in turn. The uniform draw is the conditional
+    under the default prior. Under others it is a proposal, accepted by the ratio of the priors.
     """
     prior, size = data["prior"], len(sites["cutpoints"])
     answers = jnp.where(data["answered"], data["y"], size + 1).ravel()
     cells, latent = jnp.full(size + 2, jnp.inf).at[answers], sites["latent"].ravel()
     floor, ceiling = -cells.min(-latent)[1 : size - 1], cells.min(latent)[2:size]
 
-    def move(cutpoints: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-        widening, (place, test) = own
+    def move(cutpoints: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+        direction, (uniform_step, uniform_accept) = inputs
         inner = cutpoints[1:-1]
-        gaps = jnp.diff(cutpoints)
-        shift = jnp.cumsum(widening)[:-1]
-        room = jnp.concatenate([inner - floor, ceiling - inner, gaps]).clip(0)
-        rate = jnp.concatenate([shift, -shift, widening])
-        least = jnp.where(rate > 0, -room / rate, -jnp.inf).max()
-        most = jnp.where(rate < 0, -room / rate, jnp.inf).min()
-        moved = cutpoints + (least + place * (most - least)) * jnp.pad(shift, 1)
+        spacings = jnp.diff(cutpoints)
+        shift = jnp.cumsum(direction)[:-1]
+        slack = jnp.concatenate([inner - floor, ceiling - inner, spacings]).clip(0)
+        rate = jnp.concatenate([shift, -shift, direction])
+        least = jnp.where(rate > 0, -slack / rate, -jnp.inf).max()
+        most = jnp.where(rate < 0, -slack / rate, jnp.inf).min()
+        moved = cutpoints + (least + uniform_step * (most - least)) * jnp.pad(shift, 1)
         new, old = (prior.spacing.log_linear(_shares(c, prior)) for c in (moved, cutpoints))
-        return jnp.where(jnp.log(test) < new - old, moved, cutpoints), None
+        return jnp.where(jnp.log(uniform_accept) < new - old, moved, cutpoints), None
 
     directions = prior.spacing.directions
     uniform = open_uniform(key, (len(directions), 2), latent.dtype)
@@ -55,25 +59,31 @@ def draw_cutpoints(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def _shares(cutpoints: Array, prior: model.Prior) -> Array:
+    """Each spacing's share of the range from −C to C."""
     return jnp.maximum(jnp.diff(cutpoints) / (2 * prior.bound), 1e-30)
 
 
 @dataclass(frozen=True)
 class WarpBlock(BlackJAXBlock):
-    """Steps on the cutpoints, with each latent at a fixed place within its interval.
+    """Steps on the cutpoints, with each latent at a fixed relative position within its interval.
 
-    The latents are then linear in the cutpoints. With τ and μ integrated out, the target is a
-    quadratic form and a Jacobian. Both must be drawn again before their next use.
+    The latents z are then linear in the cutpoints c. With τ and μ integrated out, and with n_k
+    answers in the inner interval k, the log target is::
+
+        log p(c) + Σ_k n_k log(c_{k+1} − c_k) + log p(z(c))
+
+    The second term is the Jacobian, and the third is a quadratic form. τ and μ must be drawn again
+    before their next use.
     """
 
     def target(self, sites: Sites, context: Context) -> Target:
         data, prior, old = context.data, context.data["prior"], sites["cutpoints"]
         low, high = conditionals.bounds(old, data)
         y = jnp.where(data["answered"], data["y"], 0)
-        place = ((sites["latent"] - low) / jnp.maximum(high - low, 1e-30)).clip(0, 1)
+        fraction = ((sites["latent"] - low) / jnp.maximum(high - low, 1e-30)).clip(0, 1)
         inner = jnp.arange(1, len(old) - 1)[:, None, None]
-        basis = jnp.where(y == inner, place, jnp.where(y == inner + 1, 1 - place, 0.0))
-        slope, curvature = _quadratic(basis, sites, data)
+        basis = jnp.where(y == inner, fraction, jnp.where(y == inner + 1, 1 - fraction, 0.0))
+        gradient, hessian = _quadratic(basis, sites, data)
         counts = jnp.bincount(y.ravel(), length=len(old) + 1)[1:-1]
         before = prior.spacing.log_shares(sites["spacing"])
 
@@ -81,39 +91,48 @@ class WarpBlock(BlackJAXBlock):
             free = position["spacing"]
             shift = (model.cutpoints_of(free, prior) - old)[1:-1]
             log_jacobian = log_stretch(counts, prior.spacing.log_shares(free) - before)
-            form = shift @ (slope + curvature @ shift / 2)
+            form = shift @ (gradient + hessian @ shift / 2)
             return prior.spacing.log_prob(free) + log_jacobian - form
 
         def constrain(position: Sites) -> Sites:
             cutpoints = model.cutpoints_of(position["spacing"], prior)
             shifts = jnp.pad(cutpoints - old, 1)
-            change = lookup(shifts, y) * (1 - place) + lookup(shifts, y + 1) * place
+            change = lookup(shifts, y) * (1 - fraction) + lookup(shifts, y + 1) * fraction
             return position | {"cutpoints": cutpoints, "latent": sites["latent"] + change}
 
         return Target({"spacing": sites["spacing"]}, log_density, constrain)
 
 
 def log_stretch(counts: Array, log_ratios: Array) -> Array:
+    """The log Jacobian of stretching each interval by a ratio, given its count of latents."""
     return counts @ log_ratios
 
 
 def _quadratic(basis: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
-    """The slope and the curvature of minus the latents' log density, along each of `basis`."""
+    """The gradient and Hessian of minus the latents' log density, in the directions of `basis`.
+
+    τ and μ are integrated out.
+    """
     sums, kappa = conditionals.coupling(sites, data)
     vectors = jnp.concatenate([(sites["latent"] - sites["mean"])[None], basis])
-    pulls = vectors @ sites["precision"] - (kappa * (vectors @ sums))[..., None] * sums
-    pulls *= sites["sharpness"][:, None]
-    products = jnp.tensordot(basis, pulls, ((1, 2), (1, 2)))
+    weighted = vectors @ sites["precision"] - (kappa * (vectors @ sums))[..., None] * sums
+    weighted *= sites["sharpness"][:, None]
+    products = jnp.tensordot(basis, weighted, ((1, 2), (1, 2)))
     # Integrating μ out takes away the part that a change of μ can absorb.
-    on_mean = pulls.sum(1).at[0].add(-data["prior"].mean_precision @ sites["mean"])
-    white = solve_triangular(conditionals.mean_factor(sites, data), on_mean.T, lower=True)
-    products -= white[:, 1:].T @ white
+    on_mean = weighted.sum(1).at[0].add(-data["prior"].mean_precision @ sites["mean"])
+    whitened = solve_triangular(conditionals.mean_factor(sites, data), on_mean.T, lower=True)
+    products -= whitened[:, 1:].T @ whitened
     return products[:, 0], products[:, 1:]
 
 
 @dataclass(frozen=True)
 class DecompositionBlock(BlackJAXBlock):
-    """Steps 2 to 4 of algorithm 3: Z, the cutpoints without the latents, and then the latents."""
+    """Steps 2 to 4 of algorithm 3, which splits Σ into D + R with D diagonal.
+
+    It draws Z, the part of each respondent's errors that has the covariance σ_i² R. Given Z the
+    latents are independent normals, so the cutpoints can take random-walk steps with the latents
+    integrated out. The latents are then drawn from their truncated normals.
+    """
 
     decompose: Callable[[Array], Array] = decomposition.default
 
@@ -131,8 +150,8 @@ class DecompositionBlock(BlackJAXBlock):
         given = center, scales[:, None] * jnp.sqrt(diagonal)
         info: Info = {}
         if sites["spacing"].size:
-            own = State(sites | {"given": given}, state.private)
-            state, info = super().step(keys[1], own, context)
+            augmented = State(sites | {"given": given}, state.private)
+            state, info = super().step(keys[1], augmented, context)
         sites = {name: state.sites[name] for name in sites}
         uniform = open_uniform(keys[2], center.shape, center.dtype)
         latent = conditionals.draw_between(
@@ -145,13 +164,13 @@ class DecompositionBlock(BlackJAXBlock):
         center, scale = sites["given"]
 
         def log_masses(cutpoints: Array) -> Array:
-            """Equation 10."""
+            """Equation 10: the log probability of each answer's interval, given Z."""
             low, high = conditionals.bounds(cutpoints, context.data)
             return truncated.log_mass((low - center) / scale, (high - center) / scale)
 
-        before = log_masses(sites["cutpoints"])  # subtracted, so that the sum keeps its digits
+        before = log_masses(sites["cutpoints"])  # subtracted term by term, to limit rounding error
 
-        # The cutpoints are nearly independent, so the walk is on them and not on the log gaps.
+        # The cutpoints are nearly independent, so the walk is on them, not on the log spacings.
         shifts = np.pad(np.cumsum(prior.spacing.directions, axis=1), [(0, 0), (1, 0)])
         even = prior.bound * jnp.linspace(-1, 1, shifts.shape[1])
         start = (sites["cutpoints"] - even) @ np.linalg.pinv(shifts)
@@ -171,19 +190,25 @@ class DecompositionBlock(BlackJAXBlock):
 
 
 def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampler:
-    """Without `free` cutpoints, as on a scale of three levels, the two ends are all there is."""
+    """The sampler for `method`, which is "warp", "decomposition" or "standard".
+
+    `free` is false if no cutpoint can move, as on a scale of three levels, which has only ±C.
+    """
     parameters = Gibbs("parameters", conditionals.draw_parameters)
-    own = ("cutpoints", ("spacing",))
+    name_and_sites = ("cutpoints", ("spacing",))
     blocks: tuple[Block, ...]
     if method == "decomposition":
-        blocks = parameters, DecompositionBlock(*own, "random_walk", 8, DECOMPOSITIONS[decompose])
+        blocks = (
+            parameters,
+            DecompositionBlock(*name_and_sites, "random_walk", 8, DECOMPOSITIONS[decompose]),
+        )
     elif method == "standard":
         moves = (Gibbs("cutpoints", draw_cutpoints),) * free
         blocks = parameters, *moves, Gibbs("latent", conditionals.draw_latents)
     else:
         blocks = (
             Gibbs("latent", conditionals.draw_free_latents),
-            *(WarpBlock(*own),) * free,
+            *(WarpBlock(*name_and_sites),) * free,
             parameters,
         )
     tallies = (

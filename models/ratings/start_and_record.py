@@ -11,7 +11,7 @@ from bayesnp.models.ratings.scale_usage import cutpoints_of, levels
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Gaps scattered about equal ones, with latents that agree with the answers."""
+    """Cutpoints at roughly equal spacings, with latents that agree with the answers."""
     prior = data["prior"]
     count, size = data["answered"].shape
     keys = jax.random.split(key)
@@ -34,9 +34,10 @@ def record(sites: Sites, data: Data) -> Sites:
 
 
 def habits(sites: Sites, data: Data) -> Array:
-    """Each respondent's τ and σ."""
+    """Each respondent's location τ and scale σ."""
     return jnp.stack([sites["location"], lax.rsqrt(sites["sharpness"])])
 
 
 def answers(sites: Sites, data: Data) -> tuple[Array, int]:
+    """The answers that the latents give, missing ones included, and the number of levels."""
     return levels(sites["latent"], sites["cutpoints"]), len(sites["cutpoints"]) + 1
