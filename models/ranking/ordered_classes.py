@@ -1,7 +1,8 @@
 """Stochastically ordered latent classes: equations 3.2 to 3.4 and 3.7 of Yang's thesis.
 
-Each group has a class. Each subject has an atom, whose value depends on that class, a kernel
-precision, and a latent score. Outcomes are subjects by columns.
+Each group has a class. Each subject has an atom, whose value depends on its group's class, a kernel
+precision, and a latent score. Outcomes are subjects by columns. In the names of sites and
+constants, sharpness means precision. A pair of constants is a gamma's shape and rate.
 """
 
 from typing import NamedTuple
@@ -25,10 +26,11 @@ INTERCEPT_VARIANCE, LOADING_SHARPNESS = 4.0, (0.5, 0.5)
 
 
 class Prior(NamedTuple):
-    """The priors of α₁, α₂ and α₀, and the variance of the slopes β. `slots` is classes by atoms.
+    """The gamma priors of α₁, α₂ and α₀, and the prior variance of the slopes β.
 
-    With a `rounding` variance the only outcome is the score, with that error. Without, it is
-    the factor model.
+    The shape of `slots` gives the numbers of classes and of atoms. If `rounding` is a variance, the
+    only outcome is the score plus an error of that variance. If it is None, the outcomes follow the
+    factor model.
     """
 
     concentration: Gamma
@@ -47,7 +49,33 @@ def ordered_classes(
     prior: Prior,
     y: Array | None = None,
 ) -> None:
-    """`predictors` is groups by terms, `seen` marks the outcomes present, and `binary` columns."""
+    """Groups in K ordered classes, each with a stochastically larger distribution of scores.
+
+    For groups g, classes k, atoms and kernels h, and subjects i::
+
+        α₁ ~ Gamma                         `concentration`
+        α₂, α₀ ~ Gamma                     `atom_concentration`, `kernel_concentration`
+        ψ_k ~ Gamma(α₁ / K, 1)             `log_strengths`, as logs
+        β_k ~ N(0, slope_variance I)       `slopes`
+        P(C_g = k) ∝ ψ_k exp(x_gᵀ β_k)     `classes`
+
+        δ_1h ~ N(m₀, s₀²)                  `steps`; `_sample_base` declares m₀, s₀, w₀ and κ
+        δ_kh = 0 with probability w₀, and otherwise HalfNormal(1 / √κ), for k > 1
+        θ_kh = δ_1h + … + δ_kh
+        φ_h ~ Gamma                        `kernels`
+
+        A_i ~ Categorical(StickBreaking(α₂))    `atom`, with `atom_log_weights`
+        B_i ~ Categorical(StickBreaking(α₀))    `kernel`, with `kernel_log_weights`
+        η_i ~ N(θ_{C_g, A_i}, 1 / φ_{B_i})      `score`, where g is the subject's `group`
+
+    In the factor model, with `_sample_factor`'s parameters, outcome t is::
+
+        z_it ~ N(μ_t + λ_t η_i, 1 / (c_g d_t))  `latent`; the variance is 1 if t is binary
+        y_it = z_it, or 1[z_it > 0] if binary   `y`
+
+    Otherwise y_i = z_i ~ N(η_i, `prior.rounding`). `predictors` holds each group's x_g. `seen`
+    marks the values that are observed, and `binary` marks the binary columns.
+    """
     num_classes, num_atoms = prior.slots.shape
     subjects = group.shape
     log_strengths = sample_strengths(prior)
@@ -58,8 +86,8 @@ def ordered_classes(
     kernels = numpyro.sample("kernels", QuickGamma(*KERNEL_SHARPNESS).expand([num_atoms]))
     labels = {}
     for name in "atom", "kernel":
-        own = gamma_or_fixed(f"{name}_concentration", getattr(prior, f"{name}_concentration"))
-        weights = jnp.exp(numpyro.sample(f"{name}_log_weights", LogStickBreaking(own, num_atoms)))
+        alpha = gamma_or_fixed(f"{name}_concentration", getattr(prior, f"{name}_concentration"))
+        weights = jnp.exp(numpyro.sample(f"{name}_log_weights", LogStickBreaking(alpha, num_atoms)))
         labels[name] = numpyro.sample(name, dist.Categorical(weights).expand(subjects))
     center = jnp.cumsum(steps, axis=0)[classes[group], labels["atom"]]
     score = numpyro.sample("score", dist.Normal(center, kernels[labels["kernel"]] ** -0.5))
@@ -71,13 +99,22 @@ def ordered_classes(
 
 
 def sample_strengths(prior: Prior) -> Array:
-    """α₁, and the logs of ψ."""
+    """Declare α₁ and the classes' ψ, and return log ψ."""
     concentration = gamma_or_fixed("concentration", prior.concentration)
     size = len(prior.slots)
     return numpyro.sample("log_strengths", LogGamma(concentration / size, jnp.ones(size)))
 
 
 def _sample_base() -> Base:
+    """Declare the hyperparameters of the steps δ.
+
+    They are::
+
+        1 / s₀² ~ Gamma                  `base_precision`
+        m₀ ~ N(0, s₀² / BASE_WEIGHT)     `base_mean`
+        w₀ ~ Uniform(0, 1)               `tie`
+        κ ~ Gamma                        `step_sharpness`
+    """
     precision = numpyro.sample("base_precision", QuickGamma(*BASE_PRECISION))
     mean = numpyro.sample("base_mean", dist.Normal(0.0, (BASE_WEIGHT * precision) ** -0.5))
     tie = numpyro.sample("tie", QuickBeta(1.0, 1.0))
@@ -85,20 +122,30 @@ def _sample_base() -> Base:
 
 
 def _sample_factor(num_groups: int, size: int) -> Sites:
-    sharpness = numpyro.sample("loading_sharpness", QuickGamma(*LOADING_SHARPNESS))
+    """Declare the factor model's parameters, for `size` outcomes.
+
+    They are::
+
+        μ_t ~ N(0, INTERCEPT_VARIANCE)    `intercepts`
+        ν ~ Gamma                         `loading_sharpness`
+        λ_t ~ HalfNormal(1 / √ν)          `loadings`
+        c_g ~ Gamma                       `group_sharpness`
+        d_t ~ Gamma                       `outcome_sharpness`
+    """
+    precision = numpyro.sample("loading_sharpness", QuickGamma(*LOADING_SHARPNESS))
     priors = {
         "intercepts": dist.Normal(0.0, INTERCEPT_VARIANCE**0.5).expand([size]),
-        "loadings": dist.HalfNormal(sharpness**-0.5).expand([size]),
+        "loadings": dist.HalfNormal(precision**-0.5).expand([size]),
         "group_sharpness": QuickGamma(*GROUP_SHARPNESS).expand([num_groups]),
         "outcome_sharpness": QuickGamma(*OUTCOME_SHARPNESS).expand([size]),
     }
-    return {name: numpyro.sample(name, own) for name, own in priors.items()}
+    return {name: numpyro.sample(name, fn) for name, fn in priors.items()}
 
 
 def measurement(sites: Sites, data: Data, score: Array) -> tuple[Array, Array]:
-    """The mean and the precision of each latent outcome."""
+    """The mean and the precision of each latent outcome z_it, given the scores."""
     if data["prior"].rounding is not None:
         return score[:, None], jnp.full((len(score), 1), 1 / data["prior"].rounding)
-    own = sites["group_sharpness"][data["group"], None] * sites["outcome_sharpness"]
+    precision = sites["group_sharpness"][data["group"], None] * sites["outcome_sharpness"]
     mean = sites["intercepts"] + sites["loadings"] * score[:, None]
-    return mean, jnp.where(data["binary"], 1, own)
+    return mean, jnp.where(data["binary"], 1, precision)

@@ -1,4 +1,7 @@
-"""The sampler of ordered classes. Classes and atoms move with the scores integrated out."""
+"""The sampler of ordered classes, in the notation of `ordered_classes`.
+
+The classes and the atoms move with the scores integrated out.
+"""
 
 from dataclasses import dataclass
 
@@ -20,82 +23,111 @@ from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts,
 
 
 def evidence(sites: Sites, data: Data) -> tuple[Array, Array]:
-    """Each subject's outcomes as one measurement of the score, and its precision."""
-    zero, precision = model.measurement(sites, data, jnp.zeros_like(sites["score"]))
+    """Reduce each subject's outcomes to one normal measurement of its score.
+
+    It returns the weighted least squares estimate of η_i, and that estimate's precision.
+    """
+    intercepts, precision = model.measurement(sites, data, jnp.zeros_like(sites["score"]))
     loadings = sites.get("loadings", 1.0)
     weights = data["seen"] * precision * loadings
     total = jnp.maximum(jnp.sum(weights * loadings, axis=1), 1e-12)
-    return jnp.sum(weights * (sites["latent"] - zero), axis=1) / total, total
+    return jnp.sum(weights * (sites["latent"] - intercepts), axis=1) / total, total
 
 
 def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data: Data) -> Array:
-    """Groups by classes: the log likelihood over that of the group's present class."""
+    """Each group's log likelihood in each class, minus that in its current class.
 
-    def of_rows(value: Array, precision: Array, own: Array) -> Array:
+    The subjects' atoms are summed out. `value` is each subject's measurement from `evidence`, and
+    `precision` is its precision about the atom, with the score integrated out.
+    """
+
+    def log_ratios(value: Array, precision: Array, current_class: Array) -> Array:
         def add(total: Array, atom: tuple[Array, Array]) -> Array:
             return total + jnp.exp(atom[1] - precision / 2 * (value - atom[0][:, None]) ** 2)
 
         start = jnp.full((len(atoms), len(value)), 1e-37)
-        logs = jnp.log(fold(add, start, (atoms.T, sites["atom_log_weights"])))
-        return logs - jnp.take_along_axis(logs, own[None], axis=0)
+        log_liks = jnp.log(fold(add, start, (atoms.T, sites["atom_log_weights"])))
+        return log_liks - jnp.take_along_axis(log_liks, current_class[None], axis=0)
 
-    logs = by_rows(of_rows, value, precision, sites["classes"][data["group"]])
-    return sum_rows(logs.T, data["group"], len(sites["classes"]))
+    by_subject = by_rows(log_ratios, value, precision, sites["classes"][data["group"]])
+    return sum_rows(by_subject.T, data["group"], len(sites["classes"]))
 
 
 def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
-    """Steps 2 to 4, then the scores, and each subject's kernel."""
+    """Steps 2 to 4 of the thesis's sampler, and then the scores and each subject's kernel.
+
+    The first four updates have the scores integrated out:
+
+    1. `trade_strengths` moves ψ.
+    2. Each group's class is drawn from P(C_g = k) ∝ ψ_k exp(x_gᵀ β_k) × its likelihood in class k.
+    3. Each subject's atom is drawn given the class.
+    4. The steps δ are drawn from their spike-and-slab conditionals.
+    5. Each score η_i is drawn from its normal conditional, and then its kernel given η_i.
+    """
     keys = jax.random.split(key, 5)
     size, width = sites["steps"].shape
-    value, known = evidence(sites, data)
+    value, data_precision = evidence(sites, data)
     kernel = sites["kernels"][sites["kernel"]]
     atoms = jnp.cumsum(sites["steps"], axis=0)
-    precision = 1 / (1 / known + 1 / kernel)
-    table = class_table(atoms, value, precision, sites, data)
-    new = trade_strengths(keys[0], table, sites, data)
-    logits = table + new["log_strengths"] + data["predictors"] @ new["slopes"].T
-    classes = pick_each(logits.T, open_uniform(keys[1], (len(table),), table.dtype))
+    precision = 1 / (1 / data_precision + 1 / kernel)
+    log_liks = class_table(atoms, value, precision, sites, data)
+    new = trade_strengths(keys[0], log_liks, sites, data)
+    logits = log_liks + new["log_strengths"] + data["predictors"] @ new["slopes"].T
+    classes = pick_each(logits.T, open_uniform(keys[1], (len(log_liks),), log_liks.dtype))
 
-    # The classes were drawn without the subjects' atoms, so those come next.
-    def draw_atom(value: Array, precision: Array, own: Array, uniform: Array) -> Array:
-        fits = precision / 2 * (value - atoms.T[:, own]) ** 2
-        return pick_each(sites["atom_log_weights"][:, None] - fits, uniform)
+    # The classes were drawn with the subjects' atoms summed out, so those must come next.
+    def draw_atom(value: Array, precision: Array, subject_class: Array, uniform: Array) -> Array:
+        penalties = precision / 2 * (value - atoms.T[:, subject_class]) ** 2
+        return pick_each(sites["atom_log_weights"][:, None] - penalties, uniform)
 
-    own = classes[data["group"]]
+    subject_class = classes[data["group"]]
     uniform = open_uniform(keys[2], (2, len(value)), value.dtype)
-    atom = by_rows(draw_atom, value, precision, own, uniform[0])
+    atom = by_rows(draw_atom, value, precision, subject_class, uniform[0])
     sums = histogram(
-        (precision, precision * (value - atoms[own, atom])), own * width + atom, size * width
+        (precision, precision * (value - atoms[subject_class, atom])),
+        subject_class * width + atom,
+        size * width,
     )
-    weights, misfits = (part.reshape(size, width) for part in sums)
+    weights, residual_sums = (part.reshape(size, width) for part in sums)
     base = base_at(sites)
     steps = ordered_atoms.draw_steps(
-        keys[3], sites["steps"], weights, misfits + weights * atoms, base
+        keys[3], sites["steps"], weights, residual_sums + weights * atoms, base
     )
 
-    center, total = jnp.cumsum(steps, axis=0)[own, atom], known + kernel
+    center, total = jnp.cumsum(steps, axis=0)[subject_class, atom], data_precision + kernel
     noise = jax.random.normal(keys[4], value.shape)
-    gap = known / total * (value - center) + noise * lax.rsqrt(total)
+    deviation = data_precision / total * (value - center) + noise * lax.rsqrt(total)
     log_weights = sites["kernel_log_weights"] + jnp.log(sites["kernels"]) / 2
 
-    def draw_kernel(gap: Array, uniform: Array) -> Array:
-        return pick_each(log_weights[:, None] - sites["kernels"][:, None] / 2 * gap**2, uniform)
+    def draw_kernel(deviation: Array, uniform: Array) -> Array:
+        return pick_each(
+            log_weights[:, None] - sites["kernels"][:, None] / 2 * deviation**2, uniform
+        )
 
-    labels = {"atom": atom, "kernel": by_rows(draw_kernel, gap, uniform[1])}
-    return new | labels | {"classes": classes, "steps": steps, "score": center + gap}
+    labels = {"atom": atom, "kernel": by_rows(draw_kernel, deviation, uniform[1])}
+    return new | labels | {"classes": classes, "steps": steps, "score": center + deviation}
 
 
 def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
-    """The kernels, the base given the atoms in use, the other atoms, and the classes' order."""
+    """Draw the kernel precisions φ and the steps' hyperparameters, and then reorder the classes.
+
+    Each φ_h, 1 / s₀² and κ has a gamma conditional, m₀ a normal one and w₀ a beta one. The last
+    four are drawn given only the atoms that some subject has. The other atoms' steps are then drawn
+    from the prior. Last, empty classes that equal the one below move to random positions.
+    """
     steps = sites["steps"]
     size, width = sites["steps"].shape
     keys = jax.random.split(key, 4)
-    gap = sites["score"] - jnp.cumsum(steps, axis=0)[sites["classes"][data["group"]], sites["atom"]]
-    members, squares = histogram((jnp.ones_like(gap), gap**2), sites["kernel"], width)
-    used = count(sites["atom"], jnp.ones_like(gap), width) > 0
-    rises, weight = jnp.sum((steps[1:] > 0) & used), model.BASE_WEIGHT + used.sum()
+    deviation = (
+        sites["score"] - jnp.cumsum(steps, axis=0)[sites["classes"][data["group"]], sites["atom"]]
+    )
+    members, squares = histogram((jnp.ones_like(deviation), deviation**2), sites["kernel"], width)
+    used = count(sites["atom"], jnp.ones_like(deviation), width) > 0
+    num_rises, weight = jnp.sum((steps[1:] > 0) & used), model.BASE_WEIGHT + used.sum()
     mean = steps[0] @ used / weight
-    counts = jnp.stack([used.sum(), rises, 2 * ((size - 1) * used.sum() - rises), 2 * rises])
+    counts = jnp.stack(
+        [used.sum(), num_rises, 2 * ((size - 1) * used.sum() - num_rises), 2 * num_rises]
+    )
     totals = [steps[0] ** 2 @ used - weight * mean**2, jnp.sum(steps[1:] ** 2 * used), 0, 0]
     priors = jnp.array(
         [
@@ -125,7 +157,10 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
 
 @dataclass(frozen=True)
 class SubjectSticksBlock(SticksBlock):
-    """The atoms' sticks or the kernels', which all classes share. The slot is the last axis."""
+    """Draws the stick-breaking weights of the atoms or of the kernels, which all classes share.
+
+    `SticksBlock` permutes the first axis of its `atoms`, so this transposes them to and fro.
+    """
 
     def counts(self, sites: Sites, data: Data) -> Array:
         return count(sites[self.labels], jnp.ones(data["group"].shape), len(sites[self.name]))
@@ -139,6 +174,7 @@ class SubjectSticksBlock(SticksBlock):
 
 
 def sampler(factor: bool) -> Sampler:
+    """The sampler. `factor` says whether the outcomes follow the factor model."""
     sticks = (
         SubjectSticksBlock(f"{name}_log_weights", name, f"{name}_concentration", (atoms,))
         for name, atoms in [("atom", "steps"), ("kernel", "kernels")]

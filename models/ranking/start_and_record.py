@@ -8,7 +8,7 @@ from bayesnp.kernels.block import Data, Sites
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Groups in 3 to 8 classes by their mean outcome, with cuts and places at random."""
+    """Bin the groups by their mean outcome into 3 to 8 classes, with the bins offset at random."""
     size, width = data["prior"].slots.shape
     group = data["group"]
     keys = jax.random.split(key, 3)
@@ -18,7 +18,7 @@ def start(key: Array, data: Data) -> Sites:
     means = jnp.zeros(count).at[group].add(score) / jnp.zeros(count).at[group].add(1).clip(1)
     uniform = jax.random.uniform(keys[0], (2,))
     bins = jnp.floor(3 + 6 * uniform[0]).clip(max=size)
-    place = (means - means.min()) / (jnp.ptp(means) + 1e-6) * (bins - 1) + uniform[1]
+    position = (means - means.min()) / (jnp.ptp(means) + 1e-6) * (bins - 1) + uniform[1]
     rise = jnp.ptp(means) / (size - 1) + 1e-3
     spread = jnp.std(score - means[group]) + 0.01
     first = means.min() + 0.7 * spread * jax.random.normal(keys[1], (width,))
@@ -35,7 +35,9 @@ def start(key: Array, data: Data) -> Sites:
     sites |= {
         "log_strengths": jnp.zeros(size),
         "slopes": jnp.zeros((size, data["predictors"].shape[1])),
-        "classes": (jnp.floor(place) / (bins - 1) * (size - 1)).clip(0, size - 1).astype(jnp.int32),
+        "classes": (jnp.floor(position) / (bins - 1) * (size - 1))
+        .clip(0, size - 1)
+        .astype(jnp.int32),
         "steps": jnp.full((size, width), rise).at[0].set(first),
         "kernels": jnp.full(width, 2 / spread**2),
         "atom_log_weights": weights,
@@ -47,9 +49,9 @@ def start(key: Array, data: Data) -> Sites:
     }
     if data["prior"].rounding is not None:
         return sites
-    own = dict.fromkeys(["loadings", "outcome_sharpness"], jnp.ones(columns))
-    own |= {"intercepts": latent.mean(0), "group_sharpness": jnp.ones(count)}
-    return sites | own | {"loading_sharpness": one}
+    factor_sites = dict.fromkeys(["loadings", "outcome_sharpness"], jnp.ones(columns))
+    factor_sites |= {"intercepts": latent.mean(0), "group_sharpness": jnp.ones(count)}
+    return sites | factor_sites | {"loading_sharpness": one}
 
 
 _KEPT = (
@@ -60,8 +62,8 @@ _KEPT = (
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    own = {
+    converted = {
         "classes": sites["classes"].astype(jnp.uint8),
         "atoms": jnp.cumsum(sites["steps"], axis=0),
     }
-    return own | {name: sites[name] for name in _KEPT if name in sites}
+    return converted | {name: sites[name] for name in _KEPT if name in sites}

@@ -11,7 +11,11 @@ from bayesnp.kernels.clusters.ordered_atoms import Base
 
 
 class Steps(dist.Distribution):
-    """Classes by atoms. The density of an increment is its mass at 0, and a density elsewhere."""
+    """The lowest class's atoms and each later class's increments, as classes by atoms.
+
+    The first row is normal. An increment is 0 with probability `base.tie`, and otherwise
+    half-normal. `log_prob` uses the point mass at 0, and the density elsewhere.
+    """
 
     support = dist.constraints.real_matrix
     pytree_data_fields = ("base",)
