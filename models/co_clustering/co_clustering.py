@@ -1,8 +1,11 @@
 """Tensor co-clustering: equations 4.1 to 4.9 of Yang's thesis.
 
-A cell's coefficients are a mean plus effects: one for each factor, and maybe an interaction.
-An effect's units are the factor's levels, or the cells. Each unit is zero or has a cluster's
-atom. Arrays by effect and unit are padded, and `present` marks the real units.
+A cell is a combination of the factors' levels. Its regression coefficients are an overall mean plus
+effects: one for each factor, and optionally an interaction. An effect's units are the factor's
+levels, or for the interaction the cells. Each unit's value is zero or its cluster's atom. Arrays by
+effect and unit are padded, and `present` marks the real units.
+
+`_scores` states the prior that the three likelihoods share.
 """
 
 from typing import NamedTuple
@@ -22,11 +25,14 @@ from bayesnp.models.distributions.sticks import LogStickBreaking
 
 NOISE_SHAPE, NOISE_RATE = 2.0, (0.5, 0.5)
 LASSO_SHAPE = 3.0
-"""The thesis's r. At its value of 1, an empty cell's prediction has infinite variance."""
+"""The thesis's r. At the thesis's value of 1, an empty cell's prediction has infinite variance."""
 
 
 class Prior(NamedTuple):
-    """`zero` is the beta prior of π̃. Only the length of `slots` matters."""
+    """The hyperparameters of `_scores`.
+
+    `zero` holds the beta shapes of π̃. The length of `slots` is the truncation level.
+    """
 
     concentration: Gamma
     zero: Array
@@ -35,9 +41,11 @@ class Prior(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`units` is effects by cells. `pools` is cells by variances, each row a single 1.
+    """How rows, cells and units are related.
 
-    The effects `featured` have probit sticks, over `distances`.
+    `cell` holds each row's cell, and `units` each cell's unit of each effect, as effects by cells.
+    `pools` is a one-hot matrix of cells by noise variances. The effects listed in `featured` have
+    features, and take probit stick-breaking weights that depend on `distances`.
     """
 
     cell: Array
@@ -49,24 +57,56 @@ class Layout(NamedTuple):
 
 
 def gaussian(X: Array, layout: Layout, prior: Prior, y: Array | None = None) -> None:
+    """The model of a normal outcome, with the linear predictor f of `_scores`.
+
+    With v(i) for the noise variance that `layout.pools` gives to row i's cell::
+
+        b ~ Gamma(NOISE_RATE)              `noise_rate`
+        φ_v ~ Gamma(NOISE_SHAPE, b)        `sharpness`, the noise precisions
+        y_i ~ N(f_i, 1 / φ_v(i))           `y`
+    """
     rate = numpyro.sample("noise_rate", QuickGamma(*NOISE_RATE))
-    own = numpyro.sample("sharpness", QuickGamma(NOISE_SHAPE, rate).expand(layout.pools.shape[1:]))
+    precision = numpyro.sample(
+        "sharpness", QuickGamma(NOISE_SHAPE, rate).expand(layout.pools.shape[1:])
+    )
     numpyro.sample(
         "y",
-        dist.Normal(_scores(X, layout, prior), (layout.pools @ own)[layout.cell] ** -0.5),
+        dist.Normal(_scores(X, layout, prior), (layout.pools @ precision)[layout.cell] ** -0.5),
         obs=y,
     )
 
 
 def logit(X: Array, layout: Layout, prior: Prior, y: Array | None = None) -> None:
+    """The model of a binary outcome: P(y_i = 1) = 1 / (1 + exp(−f_i)), with f from `_scores`."""
     numpyro.sample("y", dist.BernoulliLogits(_scores(X, layout, prior)), obs=y)
 
 
 def probit(X: Array, layout: Layout, prior: Prior, y: Array | None = None) -> None:
+    """The model of a binary outcome: P(y_i = 1) = Φ(f_i), with f from `_scores`."""
     numpyro.sample("y", dist.BernoulliProbs(ndtr(_scores(X, layout, prior))), obs=y)
 
 
 def _scores(X: Array, layout: Layout, prior: Prior) -> Array:
+    """Declare the prior of the coefficients, and return each row's linear predictor f.
+
+    For effects e, units u, clusters k and columns j of X::
+
+        μ_j ~ N(0, mean_variance)                 `mean`
+        α_e ~ Gamma                               `concentration`
+        w_e ~ StickBreaking(α_e), truncated       `log_weights`, as logs
+        π̃_e ~ Beta                                `zero_share`
+        δ_e ~ Gamma(1, 1)                         `lasso_rate`
+        τ_e ~ Gamma(LASSO_SHAPE, δ_e)             `lasso`
+        γ_ej ~ Exponential(rate τ_e / 2)          `log_variances`, as logs
+        θ_ekj ~ N(0, γ_ej)                        `atoms`
+        z_eu ~ Categorical(w_e)                   `labels`
+        o_eu ~ Bernoulli(π̃_e)                     `zero`
+
+        β_c = μ + Σ_e (1 − o_eu) θ_{e, z_eu},  where u is cell c's unit of effect e
+        f_i = x_iᵀ β_c,  where c is row i's cell
+
+    For an effect with features, each unit has its own weights from `probit_sticks` in place of w_e.
+    """
     count, _ = layout.present.shape
     size = len(prior.slots)
     width = X.shape[1]
@@ -96,16 +136,16 @@ def _scores(X: Array, layout: Layout, prior: Prior) -> Array:
 
 
 def unit_log_weights(sites: Sites, layout: Layout) -> Array:
-    """By effect, unit and slot."""
-    found = jnp.repeat(sites["log_weights"][:, None], layout.present.shape[1], axis=1)
+    """The log prior probabilities of the labels, by effect, unit and cluster."""
+    shared = jnp.repeat(sites["log_weights"][:, None], layout.present.shape[1], axis=1)
     if not len(layout.featured):
-        return found
-    own = probit_sticks.log_weights(sites, layout.distances)
-    return found.at[layout.featured, : own.shape[1]].set(own, unique_indices=True)
+        return shared
+    by_level = probit_sticks.log_weights(sites, layout.distances)
+    return shared.at[layout.featured, : by_level.shape[1]].set(by_level, unique_indices=True)
 
 
 def has_sticks(layout: Layout) -> Array:
-    """By effect: whether its units share one set of weights."""
+    """For each effect, whether its units share one set of weights, so that it has no features."""
     return jnp.all(jnp.arange(len(layout.units))[:, None] != layout.featured, axis=1)
 
 
@@ -115,6 +155,6 @@ def effect(atoms: Array, labels: Array, zero: Array, units: Array) -> Array:
 
 
 def coefficients(sites: Sites, layout: Layout) -> Array:
-    """Equation 4.2, by cell."""
-    own = sites["atoms"], sites["labels"], sites["zero"]
-    return sites["mean"] + jax.vmap(effect)(*own, layout.units).sum(0)
+    """Each cell's coefficients β_c, by equation 4.2."""
+    parts = sites["atoms"], sites["labels"], sites["zero"]
+    return sites["mean"] + jax.vmap(effect)(*parts, layout.units).sum(0)

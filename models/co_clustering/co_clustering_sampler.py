@@ -1,4 +1,7 @@
-"""The co-clustering sampler. It sees the rows only through each cell's sums."""
+"""The co-clustering sampler, which works from each cell's sufficient statistics.
+
+The notation is that of `co_clustering._scores`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -21,12 +24,14 @@ from bayesnp.models.co_clustering import atom_moves, probit_sticks, start_and_re
 from bayesnp.models.co_clustering import co_clustering as model
 
 FAMILIES = {"gaussian": model.gaussian, "logit": model.logit, "probit": model.probit}
-_SHARES, _IN_TURN = 12, 24
+_NUM_CANDIDATES, _IN_TURN = 12, 24
+"""The number of values of π̃ that `_draw_share` weighs, and of units that `_relabel` visits."""
+
 _STICKS = SticksBlock("log_weights", "labels", "concentration")
 
 
 class Sums(NamedTuple):
-    """Each cell's XᵀWX and XᵀWy."""
+    """Each cell's XᵀWX as `precision` and XᵀWy as `pull`, where W holds the rows' precisions."""
 
     precision: Array
     pull: Array
@@ -36,72 +41,84 @@ def _by_cell(values: Array, data: Data) -> Array:
     return segment_sum(values, data["layout"].cell, len(data["layout"].pools))
 
 
-def _squares(weights: Array, data: Data) -> Array:
+def _gram_by_cell(weights: Array, data: Data) -> Array:
     return _by_cell((data["X"] * weights[:, None])[:, None] * data["X"][..., None], data)
 
 
 def log_new_cluster(log_mass: Array, log_variances: Array) -> Array:
+    """A unit's log marginal likelihood in a new cluster, minus its log likelihood at zero."""
     return log_mass - log_variances.sum() / 2
 
 
-def _fits(atoms: Array, precision: Array, pull: Array) -> Array:
-    """A unit's log likelihood at each atom, over that at zero."""
-    return jnp.sum(atoms * (pull - jnp.sum(atoms[:, None] * precision, axis=-1) / 2), axis=1)
+def _log_liks(atoms: Array, precision: Array, xty: Array) -> Array:
+    """A unit's log likelihood at each atom, minus that at zero."""
+    return jnp.sum(atoms * (xty - jnp.sum(atoms[:, None] * precision, axis=-1) / 2), axis=1)
 
 
-def _all_fits(atoms: Array, sums: Sums) -> Array:
-    """The same by unit and slot."""
+def _all_log_liks(atoms: Array, sums: Sums) -> Array:
+    """`_log_liks` for all units, by unit and cluster."""
     squares = (atoms[:, None] * atoms[..., None]).reshape(len(atoms), -1)
     return sums.pull @ atoms.T - sums.precision.reshape(len(sums.pull), -1) @ squares.T / 2
 
 
-def _draw_share(key: Array, fits: Array, own: Sites, prior: Array) -> Sites:
-    """π̃ with the labels integrated out, from its old value and random ones. Then all labels.
+def _draw_share(key: Array, log_liks: Array, effect: Sites, prior: Array) -> Sites:
+    """Update one effect's π̃ with its labels summed out, and then draw all its labels.
 
-    Given the labels it would creep, wherever a small atom does as well as zero.
+    Given the labels, π̃ would mix slowly wherever a small atom fits as well as zero. So it is
+    picked from its old value and some uniform candidates, in proportion to::
+
+        p(π̃) Π_u (π̃ + (1 − π̃) Σ_k w_k L_uk)
+
+    L_uk is unit u's likelihood at atom k over that at zero. The unit then goes to zero or to a
+    cluster in proportion to the terms of its factor.
     """
-    logs = own["log_weights"] + fits
-    uniform, choice = jnp.split(open_uniform(key, (_SHARES + len(logs),), float), [_SHARES])
-    shares = uniform.at[0].set(own["zero_share"])
-    zero, other = jnp.log(shares), jnp.log1p(-shares)
-    totals = (
-        jnp.logaddexp(zero[:, None], other[:, None] + jax.nn.logsumexp(logs, axis=1))
-        @ own["present"]
+    log_joint = effect["log_weights"] + log_liks
+    uniform, choice = jnp.split(
+        open_uniform(key, (_NUM_CANDIDATES + len(log_joint),), float), [_NUM_CANDIDATES]
     )
-    totals += (prior[0] - 1) * zero + (prior[1] - 1) * other
-    chosen = pick(jnp.exp(totals - totals.max()), uniform[0])
-    labels = pick_each(prepend(zero[chosen], other[chosen] + logs.T), choice)
+    shares = uniform.at[0].set(effect["zero_share"])
+    zero, other = jnp.log(shares), jnp.log1p(-shares)
+    log_posterior = (
+        jnp.logaddexp(zero[:, None], other[:, None] + jax.nn.logsumexp(log_joint, axis=1))
+        @ effect["present"]
+    )
+    log_posterior += (prior[0] - 1) * zero + (prior[1] - 1) * other
+    chosen = pick(jnp.exp(log_posterior - log_posterior.max()), uniform[0])
+    labels = pick_each(prepend(zero[chosen], other[chosen] + log_joint.T), choice)
     return {"zero_share": shares[chosen], "labels": (labels - 1).clip(0), "zero": labels == 0}
 
 
-def _relabel(key: Array, sums: Sums, own: Sites) -> Sites:
-    """A run of one effect's units in turn, with the empty clusters' atoms integrated out."""
-    keys, size = jax.random.split(key, 3), jnp.count_nonzero(own["present"])
-    slots = jnp.arange(len(own["atoms"]), dtype=jnp.int32)
-    units = jnp.arange(min(_IN_TURN, len(own["present"])))
+def _relabel(key: Array, sums: Sums, effect: Sites) -> Sites:
+    """Redraw the labels of a run of one effect's units, with empty clusters' atoms integrated out.
+
+    The units move one at a time. One that opens a cluster gives it an atom from its posterior.
+    """
+    keys, size = jax.random.split(key, 3), jnp.count_nonzero(effect["present"])
+    slots = jnp.arange(len(effect["atoms"]), dtype=jnp.int32)
+    units = jnp.arange(min(_IN_TURN, len(effect["present"])))
     units = (units + jax.random.randint(keys[2], (), 0, size)) % size
     sums = Sums(sums.precision[units], sums.pull[units])
     fresh, log_mass = draw_given_precision(
-        keys[0], sums.precision + jnp.diag(jnp.exp(-own["log_variances"])), sums.pull
+        keys[0], sums.precision + jnp.diag(jnp.exp(-effect["log_variances"])), sums.pull
     )
-    log_new = log_new_cluster(log_mass, own["log_variances"])
+    log_new = log_new_cluster(log_mass, effect["log_variances"])
     uniform = open_uniform(keys[1], log_mass.shape, float)
-    log_odds = jnp.log(own["zero_share"]) - jnp.log1p(-own["zero_share"])
+    log_odds = jnp.log(effect["zero_share"]) - jnp.log1p(-effect["zero_share"])
 
-    def seat(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def relabel_unit(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (counts, atoms, labels), unit = carry, units[turn]
         counts -= slots == labels[unit]
-        fits = _fits(atoms, sums.precision[turn], sums.pull[turn])
-        logs = jnp.append(
-            log_odds, own["log_weights"][unit] + jnp.where(counts > 0, fits, log_new[turn])
+        log_liks = _log_liks(atoms, sums.precision[turn], sums.pull[turn])
+        logits = jnp.append(
+            log_odds, effect["log_weights"][unit] + jnp.where(counts > 0, log_liks, log_new[turn])
         )
-        label = pick(jnp.exp(logs - logs.max()), uniform[turn]) - 1
+        label = pick(jnp.exp(logits - logits.max()), uniform[turn]) - 1
         atoms = jnp.where(((slots == label) & (counts == 0))[:, None], fresh[turn], atoms)
         return counts + (slots == label), atoms, labels.at[unit].set(label)
 
-    counts = count(own["labels"], own["present"] * (1 - own["zero"]), len(slots))
-    start = counts, own["atoms"], jnp.where(own["zero"], -1, own["labels"])
-    _, atoms, labels = lax.fori_loop(0, jnp.minimum(size, len(units)), seat, start)
+    counts = count(effect["labels"], effect["present"] * (1 - effect["zero"]), len(slots))
+    start = counts, effect["atoms"], jnp.where(effect["zero"], -1, effect["labels"])
+    _, atoms, labels = lax.fori_loop(0, jnp.minimum(size, len(units)), relabel_unit, start)
     return {
         "atoms": atoms,
         "labels": labels.clip(0),
@@ -110,34 +127,45 @@ def _relabel(key: Array, sums: Sums, own: Sites) -> Sites:
 
 
 def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
+    """Update each effect's π̃, labels and zeros in turn, given the other effects."""
     layout = data["layout"]
 
-    def of_effect(coefficients: Array, own: Sites) -> tuple[Array, Sites]:
-        rest = coefficients - model.effect(own["atoms"], own["labels"], own["zero"], own["units"])
-        pull = sums.pull - jnp.sum(sums.precision * rest[:, None], axis=-1)
-        by_unit = Sums(
-            *(segment_sum(part, own["units"], len(own["zero"])) for part in (sums.precision, pull))
+    def update(coefficients: Array, effect: Sites) -> tuple[Array, Sites]:
+        rest = coefficients - model.effect(
+            effect["atoms"], effect["labels"], effect["zero"], effect["units"]
         )
-        fits = _all_fits(own["atoms"], by_unit)
-        own = own | _draw_share(own["key"][0], fits, own, data["prior"].zero)
-        new = _relabel(own["key"][1], by_unit, own)
-        total = rest + model.effect(**new, units=own["units"])
-        return total, new | {"zero_share": own["zero_share"]}
+        partial_xty = sums.pull - jnp.sum(sums.precision * rest[:, None], axis=-1)
+        by_unit = Sums(
+            *(
+                segment_sum(part, effect["units"], len(effect["zero"]))
+                for part in (sums.precision, partial_xty)
+            )
+        )
+        log_liks = _all_log_liks(effect["atoms"], by_unit)
+        effect = effect | _draw_share(effect["key"][0], log_liks, effect, data["prior"].zero)
+        new = _relabel(effect["key"][1], by_unit, effect)
+        total = rest + model.effect(**new, units=effect["units"])
+        return total, new | {"zero_share": effect["zero_share"]}
 
-    each = {
+    by_effect = {
         name: sites[name] for name in ("atoms", "labels", "zero", "zero_share", "log_variances")
     }
-    each |= {
+    by_effect |= {
         "units": layout.units,
         "present": layout.present,
         "log_weights": model.unit_log_weights(sites, layout),
     }
-    each["key"] = jax.random.split(key, (len(layout.units), 2))
-    return lax.scan(of_effect, model.coefficients(sites, layout), each)[1]
+    by_effect["key"] = jax.random.split(key, (len(layout.units), 2))
+    return lax.scan(update, model.coefficients(sites, layout), by_effect)[1]
 
 
 def draw_variances(key: Array, sites: Sites, data: Data) -> Array:
-    """Each effect's γ for each coefficient, given the atoms in use."""
+    """Random-walk Metropolis steps on each log γ_ej, given the effect's K occupied atoms.
+
+    With S for the sum of those atoms' θ_ekj², the density of log γ is proportional to::
+
+        γ^(1 − K / 2) exp(−(τ γ + S / γ) / 2)
+    """
     width, used = sites["atoms"].shape[2], atom_moves.counts_at(sites, data) > 0
 
     def move(key: Array, start: Array, rate: Array, number: Array, squares: Array) -> Array:
@@ -149,12 +177,22 @@ def draw_variances(key: Array, sites: Sites, data: Data) -> Array:
 
     old = sites["log_variances"]
     squares = jnp.sum(used[..., None] * sites["atoms"] ** 2, axis=1)
-    own = old.ravel(), sites["lasso"].repeat(width), used.sum(1).repeat(width), squares.ravel()
-    return jax.vmap(move)(jax.random.split(key, old.size), *own).reshape(old.shape)
+    inputs = old.ravel(), sites["lasso"].repeat(width), used.sum(1).repeat(width), squares.ravel()
+    return jax.vmap(move)(jax.random.split(key, old.size), *inputs).reshape(old.shape)
 
 
-def draw_conjugate(key: Array, misfits: Array, rows: Array, sites: Sites, data: Data) -> Sites:
-    """π̃, τ, δ and the noise, from one call for gammas. `misfits` and `rows` are by variance."""
+def draw_conjugate(key: Array, squares: Array, rows: Array, sites: Sites, data: Data) -> Sites:
+    """Draw π̃, τ, δ and the noise from their conditionals, with one call for all gamma variates.
+
+    With p columns, r = `LASSO_SHAPE`, and each variance's residual `squares` S and n `rows`::
+
+        π̃_e ~ Beta(its prior's shapes + the numbers of units at zero and not at zero)
+        τ_e ~ Gamma(r + p, δ_e + Σ_j γ_ej / 2)
+        δ_e ~ Gamma(1 + r, 1 + τ_e)
+        φ_v ~ Gamma(NOISE_SHAPE + n_v / 2, b + S_v / 2)
+
+    Last, b is drawn from its gamma conditional given the φs.
+    """
     present = data["layout"].present
     effects, width = sites["log_variances"].shape
     zeros = jnp.sum(present * sites["zero"], axis=1)
@@ -167,23 +205,23 @@ def draw_conjugate(key: Array, misfits: Array, rows: Array, sites: Sites, data: 
         ones * (model.LASSO_SHAPE + 1),
         model.NOISE_SHAPE + rows / 2,
     ]
-    of_rate = model.NOISE_RATE[0] + model.NOISE_SHAPE * len(rows)
-    gammas = jnp.exp(log_gamma(key, jnp.append(jnp.concatenate(shapes), of_rate)))
+    rate_shape = model.NOISE_RATE[0] + model.NOISE_SHAPE * len(rows)
+    gammas = jnp.exp(log_gamma(key, jnp.append(jnp.concatenate(shapes), rate_shape)))
     zero, other, lasso, rate = gammas[: 4 * effects].reshape(4, effects)
     lasso /= sites["lasso_rate"] + jnp.exp(sites["log_variances"]).sum(1) / 2
     new = {"zero_share": zero / (zero + other), "lasso": lasso, "lasso_rate": rate / (1 + lasso)}
     if not len(rows):
         return new
-    sharpness = gammas[4 * effects : -1] / (sites["noise_rate"] + misfits / 2)
+    precision = gammas[4 * effects : -1] / (sites["noise_rate"] + squares / 2)
     return new | {
-        "sharpness": sharpness,
-        "noise_rate": gammas[-1] / (model.NOISE_RATE[1] + sharpness.sum()),
+        "sharpness": precision,
+        "noise_rate": gammas[-1] / (model.NOISE_RATE[1] + precision.sum()),
     }
 
 
 @dataclass(frozen=True)
 class EffectsBlock(Block):
-    """The atoms, the labels and the hyperparameters, from the sums of one `family`."""
+    """Updates every site of the model whose likelihood is `family`."""
 
     family: str
     caches: ClassVar = ("sums", "squares", "rows")
@@ -191,7 +229,9 @@ class EffectsBlock(Block):
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         data, y = context.data, context.data["y"]
         centered = y - 0.5 * (self.family == "logit")
-        sums = Sums(_squares(jnp.ones(len(y)), data), _by_cell(data["X"] * centered[:, None], data))
+        sums = Sums(
+            _gram_by_cell(jnp.ones(len(y)), data), _by_cell(data["X"] * centered[:, None], data)
+        )
         return {
             "sums": sums,
             "squares": _by_cell(1.0 * y**2, data),
@@ -199,52 +239,55 @@ class EffectsBlock(Block):
         }
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        sites, own = state
+        sites, cached = state
         data = context.data
         keys = jax.random.split(key, 5)
-        sums = self._sums(keys[0], own["sums"], sites, data)
+        sums = self._sums(keys[0], cached["sums"], sites, data)
         pools = data["layout"].pools
         sites = sites | draw_labels(keys[1], sums, sites, data)
-        # Interactions wait, or they would take up main effects and not give them back.
+        # Interactions stay at zero early in warm-up, or they would absorb main effects for good.
         waiting = context.sweep < context.num_warmup // 4
         sites["zero"] |= start_and_record.is_interaction(data["layout"]) & waiting
         sites["log_variances"] = draw_variances(keys[2], sites, data)
         sites, info = _draw_weights(jax.random.fold_in(key, 5), sites, context)
         sites |= atom_moves.draw(keys[3], *sums, sites, data)
         sites |= atom_moves.trade_zero(jax.random.fold_in(key, 6), sites, data)
-        found = model.coefficients(sites, data["layout"])
-        precision, pull = own["sums"]
-        slope = jnp.sum(precision * found[:, None], -1) - 2 * pull
-        misfits = own["squares"] + jnp.sum(found * slope, axis=1)
-        sites |= draw_conjugate(keys[4], misfits @ pools, own["rows"] @ pools, sites, data)
-        return State(sites, own), info
+        coefficients = model.coefficients(sites, data["layout"])
+        precision, xty = cached["sums"]
+        slope = jnp.sum(precision * coefficients[:, None], -1) - 2 * xty
+        squares = cached["squares"] + jnp.sum(coefficients * slope, axis=1)
+        sites |= draw_conjugate(keys[4], squares @ pools, cached["rows"] @ pools, sites, data)
+        return State(sites, cached), info
 
-    def _sums(self, key: Array, plain: Sums, sites: Sites, data: Data) -> Sums:
+    def _sums(self, key: Array, unweighted: Sums, sites: Sites, data: Data) -> Sums:
+        """The cells' statistics, given the noise or fresh Pólya-Gamma weights or probit latents."""
         if self.family == "gaussian":
             weights = data["layout"].pools @ sites["sharpness"]
-            return Sums(plain.precision * weights[:, None, None], plain.pull * weights[:, None])
+            return Sums(
+                unweighted.precision * weights[:, None, None], unweighted.pull * weights[:, None]
+            )
         scores = jnp.sum(
             data["X"] * model.coefficients(sites, data["layout"])[data["layout"].cell], axis=1
         )
         if self.family == "logit":
-            return plain._replace(precision=_squares(polya_gamma(key, scores), data))
+            return unweighted._replace(precision=_gram_by_cell(polya_gamma(key, scores), data))
         latent = truncated.probit_latent(key, scores, 2 * data["y"] - 1)
-        return plain._replace(pull=_by_cell(data["X"] * latent[:, None], data))
+        return unweighted._replace(pull=_by_cell(data["X"] * latent[:, None], data))
 
 
 def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, Info]:
-    """Every effect's sticks. Clusters change places, so the atoms must be drawn next."""
+    """Draw every effect's weights. That permutes the clusters, so the atoms must be drawn next."""
     layout = context.data["layout"]
     keys = jax.random.split(key, len(sites["labels"]) + 1)
     members = layout.present * (1 - sites["zero"])
 
-    def of_effect(key: Array, own: Sites, present: Array) -> tuple[State, Info]:
+    def update(key: Array, stick_sites: Sites, present: Array) -> tuple[State, Info]:
         return _STICKS.step(
-            key, State(own, {}), context._replace(data=context.data | {"present": present})
+            key, State(stick_sites, {}), context._replace(data=context.data | {"present": present})
         )
 
-    own = {name: sites[name] for name in ("labels", "log_weights", "concentration")}
-    (new, _), info = jax.vmap(of_effect)(keys[1:], own, members.at[layout.featured].set(0))
+    stick_sites = {name: sites[name] for name in ("labels", "log_weights", "concentration")}
+    (new, _), info = jax.vmap(update)(keys[1:], stick_sites, members.at[layout.featured].set(0))
     if len(layout.featured):
         labels = jnp.where(members > 0, sites["labels"], -1)
         labels = labels[layout.featured, : layout.distances.shape[1]]

@@ -1,4 +1,4 @@
-"""Equation 4.9 of Yang's thesis: sticks that depend on a level's features, through kernels.
+"""Stick-breaking weights that depend on a level's features: equation 4.9 of Yang's thesis.
 
 `distances` is factors by levels by kernel centres, and is infinite for padding.
 """
@@ -17,16 +17,26 @@ from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.distributions.gamma_family import QuickGamma
 
 WIDTH, SHARPNESS = (2.0, 2.0), (1.0, 0.1)
+"""The gamma shape and rate of a kernel's width ϱ, and those of the precision of a height ζ."""
 
 
 def sample(distances: Array, size: int) -> Sites:
-    """Declare ϱ, the precisions of the kernels' ζ, and all ζ, by factor and stick."""
+    """Declare the parameters of each factor's probit sticks.
+
+    For sticks h, kernel centres m and levels u at the distances d_um::
+
+        ϱ_h ~ Gamma(WIDTH)                          `widths`
+        κ_hm ~ Gamma(SHARPNESS)                     `height_sharpness`
+        ζ_h0 ~ N(0, 1),  ζ_hm ~ N(0, 1 / κ_hm)      `heights`
+        v_hu = Φ(ζ_h0 + Σ_m ζ_hm exp(−d_um / ϱ_h)), and 1 for the last stick
+        w_hu = v_hu Π_{l<h} (1 − v_lu)
+    """
     count, _, centers = distances.shape
     widths = numpyro.sample("widths", QuickGamma(*WIDTH).expand([count, size - 1]))
-    sharpness = numpyro.sample(
+    precisions = numpyro.sample(
         "height_sharpness", QuickGamma(*SHARPNESS).expand([count, size - 1, centers])
     )
-    heights = numpyro.sample("heights", dist.Normal(0.0, _with_intercept(sharpness) ** -0.5))
+    heights = numpyro.sample("heights", dist.Normal(0.0, _with_intercept(precisions) ** -0.5))
     return {"widths": widths, "heights": heights}
 
 
@@ -45,7 +55,7 @@ def _with_intercept(values: Array) -> Array:
 
 
 def _basis(widths: Array, distances: Array) -> Array:
-    """By factor, stick, level and term."""
+    """The intercept's 1 and the kernels exp(−d / ϱ), by factor, stick, level and term."""
     return _with_intercept(jnp.exp(-distances[:, None] / widths[..., None, None]))
 
 
@@ -54,21 +64,26 @@ def _scores(basis: Array, heights: Array) -> Array:
 
 
 def log_weights(sites: Sites, distances: Array) -> Array:
-    """By factor, level and slot."""
+    """log w, by factor, level and cluster."""
     scores = _scores(_basis(sites["widths"], distances), sites["heights"]).mT
     kept, passed = truncated.log_cdf(jnp.stack([scores, -scores]))
     return prepend(0.0, jnp.cumsum(passed, axis=-1), axis=-1).at[..., :-1].add(kept)
 
 
 def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
-    """Given the labels by factor and level, which are −1 for a level that has none."""
+    """Update the sticks given the `labels`, by factor and level. A level without a label has −1.
+
+    Each κ is drawn from Gamma(a + 1 / 2, b + ζ² / 2), for its prior Gamma(a, b). Each width ϱ is
+    proposed from its prior, and accepted by the ratio of the probit likelihoods. Given normal
+    latents for the levels that reach a stick, its ζs are then drawn as in a linear regression.
+    """
     keys, old, heights = jax.random.split(key, 4), sites["widths"], sites["heights"]
     stick = jnp.arange(old.shape[1])[:, None]
     reached = labels[:, None] >= stick
     sign = jnp.where(labels[:, None] == stick, 1, -1)
     shapes = jnp.full(heights.shape, SHARPNESS[0] + 0.5).at[..., 0].set(WIDTH[0])
     gammas = jnp.exp(log_gamma(keys[0], shapes))
-    sharpness = gammas[..., 1:] / (SHARPNESS[1] + heights[..., 1:] ** 2 / 2)
+    precisions = gammas[..., 1:] / (SHARPNESS[1] + heights[..., 1:] ** 2 / 2)
 
     def log_likelihood(widths: Array) -> Array:
         return jnp.sum(
@@ -84,7 +99,7 @@ def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
     basis = _basis(widths, distances) * reached[..., None]
     scores = _scores(basis, heights)
     latent = truncated.probit_latent(keys[2], scores, sign)
-    precision = basis.mT @ basis + _with_intercept(sharpness)[..., None] * jnp.eye(basis.shape[-1])
-    pull = jnp.sum(basis * latent[..., None], axis=2)
-    heights, _ = draw_given_precision(keys[3], precision, pull)
-    return {"widths": widths, "height_sharpness": sharpness, "heights": heights}
+    precision = basis.mT @ basis + _with_intercept(precisions)[..., None] * jnp.eye(basis.shape[-1])
+    cross = jnp.sum(basis * latent[..., None], axis=2)
+    heights, _ = draw_given_precision(keys[3], precision, cross)
+    return {"widths": widths, "height_sharpness": precisions, "heights": heights}

@@ -10,7 +10,7 @@ from bayesnp.models.co_clustering.co_clustering import Layout, unit_log_weights
 
 
 def is_interaction(layout: Layout) -> Array:
-    """By effect, as a column."""
+    """Whether each effect is the interaction, as a column."""
     return (layout.units == jnp.arange(len(layout.pools))).all(1, keepdims=True)
 
 
@@ -38,7 +38,10 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """A label of 0 is zero, and k + 1 is atom k. `weights` is for a new unit."""
+    """Keep the parameters, with one label for each unit: 0 means zero, and k + 1 means atom k.
+
+    `weights` holds the probabilities of the clusters for a new unit that is not zero.
+    """
     layout = data["layout"]
     weights = (
         jnp.einsum("euk,eu->ek", jnp.exp(unit_log_weights(sites, layout)), layout.present)
