@@ -1,7 +1,7 @@
 """The multiple Bayesian elastic net: equations 2.5 to 2.7 of Yang's thesis.
 
-Cluster 0 is the null one. Tasks share the labels and the clusters, and each has its own
-coefficients and noise. X is tasks by predictors by rows.
+Cluster 0 is the null cluster, whose mean is 0. Tasks share the labels and the clusters, and each
+has its own coefficients and noise. X is tasks by predictors by rows.
 """
 
 from typing import NamedTuple
@@ -22,9 +22,11 @@ from bayesnp.models.elastic_net.precision_priors import LogPrecision
 
 
 class Prior(NamedTuple):
-    """`penalties` is of λ, γ₀ and γ₁, and `noise` of 1 / τ², or None for a logistic outcome.
+    """The hyperparameters of `elastic_net`.
 
-    `mean_variance` is d₁. Only the length of `slots` matters. `links` join near copies.
+    `penalties` holds the gamma priors of λ, γ₀ and γ₁. `noise` is that of 1 / τ², or None for a
+    logistic outcome. `mean_variance` is d₁, and `concentration` is α₀. The length of `slots` is the
+    truncation level. `links` joins predictors that are near copies.
     """
 
     penalties: Gamma
@@ -36,56 +38,84 @@ class Prior(NamedTuple):
 
 
 def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | None = None) -> None:
-    """`ones` is the intercept's column, which is 0 for padding, and `rows` each task's count.
+    """A regression whose coefficients cluster about shared means, one of which is 0.
 
-    Normal rows may have been rotated, and those that then held only zeros left out.
+    For clusters t, predictors j, tasks s and rows i::
+
+        w ~ StickBreaking(α₀), truncated              `log_weights`, as logs
+        λ, γ₀, γ₁ ~ Gamma                             `log_penalties`, as logs
+        α_t ~ `LogPrecision`'s prior, with λ and with
+              γ₀ if t = 0 and otherwise γ₁            `log_precisions`, as logs
+        μ_0 = 0,  μ_t ~ N(0, d₁)                      `means`, without μ_0
+        z_j ~ Categorical(w), or `LinkedLabels`       `labels`
+        1 / τ_s² ~ Gamma, or 1 if y is binary         `sharpness`
+        β_sj ~ N(μ_t, τ_s² / (α_t + λ)),  t = z_j     `coefficients`
+        b_s ~ N(0, WIDE τ_s²)                         `intercept`
+        f_si = b_s + x_siᵀ β_s
+        y_si ~ N(f_si, τ_s²), or Bernoulli with the log odds f_si      `y`
+
+    `ones` is the intercept's column, which is 0 for padding. For a normal outcome, the rows may
+    have been rotated, and those that then held only zeros left out. `rows` holds each task's true
+    number of rows, from which a factor restores the likelihood's power of τ.
     """
     size = len(prior.slots)
     concentration = numpyro.deterministic("concentration", prior.concentration)
     log_weights = numpyro.sample("log_weights", LogStickBreaking(concentration, size))
     log_penalties, log_precisions = sample_precisions(prior, jnp.ones(size, bool))
     free = numpyro.sample("means", dist.Normal(0.0, prior.mean_variance**0.5).expand([size - 1]))
-    apart = dist.Categorical(jnp.exp(log_weights)).expand([X.shape[1]])
+    independent = dist.Categorical(jnp.exp(log_weights)).expand([X.shape[1]])
     labels = numpyro.sample(
-        "labels", LinkedLabels(log_weights, prior.links) if prior.links else apart
+        "labels", LinkedLabels(log_weights, prior.links) if prior.links else independent
     )
-    own = {"means": free, "log_penalties": log_penalties, "log_precisions": log_precisions}
+    cluster_sites = {
+        "means": free,
+        "log_penalties": log_penalties,
+        "log_precisions": log_precisions,
+    }
 
     if prior.noise is None:
-        sharpness = numpyro.deterministic("sharpness", jnp.ones(len(X)))
+        precision = numpyro.deterministic("sharpness", jnp.ones(len(X)))
     else:
-        sharpness = numpyro.sample("sharpness", QuickGamma(*prior.noise).expand([len(X)]))
-    scale = sharpness[:, None] ** -0.5
-    about = dist.Normal(means_at(own)[labels], scale * spreads_at(own)[labels] ** 0.5)
-    coefficients = numpyro.sample("coefficients", about)
+        precision = numpyro.sample("sharpness", QuickGamma(*prior.noise).expand([len(X)]))
+    scale = precision[:, None] ** -0.5
+    coefficient_prior = dist.Normal(
+        means_at(cluster_sites)[labels], scale * spreads_at(cluster_sites)[labels] ** 0.5
+    )
+    coefficients = numpyro.sample("coefficients", coefficient_prior)
     intercept = numpyro.sample("intercept", dist.Normal(0.0, WIDE**0.5 * scale[:, 0]))
     f = intercept[:, None] * ones + (coefficients[:, None] @ X)[:, 0]
     if prior.noise is None:
         numpyro.sample("y", dist.BernoulliLogits(f).mask(ones > 0), obs=y)
     else:
         numpyro.sample("y", dist.Normal(f, scale), obs=y)
-        numpyro.factor("rows", (rows - X.shape[2]) * jnp.log(sharpness) / 2)
+        numpyro.factor("rows", (rows - X.shape[2]) * jnp.log(precision) / 2)
 
 
 def sample_precisions(prior: Prior, occupied: Array) -> tuple[Array, Array]:
-    """The logs of λ, γ₀ and γ₁, and of each α. Clusters not `occupied` are integrated out."""
+    """Declare the logs of λ, γ₀ and γ₁, and of each α_t.
+
+    The α of a cluster that is not `occupied` is integrated out.
+    """
     log_penalties = numpyro.sample("log_penalties", LogGamma(*prior.penalties))
     precisions = precision_prior(log_penalties, jnp.arange(len(occupied)))
     return log_penalties, numpyro.sample("log_precisions", precisions.mask(occupied))
 
 
 def precision_prior(log_penalties: Array, slot: Array) -> LogPrecision:
+    """The prior of log α in cluster `slot`, which has γ₀ for the null cluster and otherwise γ₁."""
     return LogPrecision(log_penalties[0], log_penalties[1 + (slot > 0)])
 
 
 def means_at(sites: Sites) -> Array:
+    """Every cluster's mean, beginning with the null cluster's 0."""
     return jnp.append(0.0, sites["means"])
 
 
 def spreads_at(sites: Sites) -> Array:
+    """Every cluster's spread, as `spread_of` defines it."""
     return spread_of(sites["log_precisions"], sites["log_penalties"][0])
 
 
 def spread_of(log_precision: Array, log_ridge: Array) -> Array:
-    """1 / (α + λ)."""
+    """A cluster's spread 1 / (α + λ): the prior variance of its coefficients, over τ²."""
     return jnp.exp(-jnp.logaddexp(log_precision, log_ridge).clip(-200, 200))

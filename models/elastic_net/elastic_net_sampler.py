@@ -1,4 +1,12 @@
-"""The elastic net's sampler. Whatever the coefficients would pin down moves without them."""
+"""The elastic net's sampler, in the notation of `elastic_net`.
+
+Parameters that the coefficients would pin down are updated with the coefficients integrated out. A
+task's y is then normal::
+
+    y ~ N(X m, τ² C),  where C = I + WIDE 11ᵀ + X diag(1 / (α_{z_j} + λ)) Xᵀ
+
+Here m_j = μ_{z_j}, and X is rows by predictors. An argument `inverse` is C⁻¹.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -24,7 +32,7 @@ from bayesnp.models.elastic_net.marginal import log_marginal, noise_posterior
 
 
 def system_of(key: Array, gram: Array, sites: Sites, data: Data) -> System:
-    """The regression, which for a logistic outcome is given Pólya-Gamma weights."""
+    """The normal linear system. For a logistic outcome, it is given fresh Pólya-Gamma weights."""
     system = System(data["X"], data["ones"], data["y"], gram)
     if data["prior"].noise is not None:
         return system
@@ -35,9 +43,10 @@ def system_of(key: Array, gram: Array, sites: Sites, data: Data) -> System:
 def draw_one_precision(
     key: Array, system: System, sites: Sites, data: Data, free: Array
 ) -> tuple[Sites, Array]:
-    """Steps on a random cluster's α, with the coefficients and τ² integrated out, if it is `free`.
+    """Random-walk Metropolis steps on one cluster's log α, with β and τ² integrated out.
 
-    Also gives C.
+    The cluster is picked in proportion to the fourth root of its size. Unless `free` is true, the
+    steps have size 0. It returns the sites, and C at the new α.
     """
     counts = start_and_record.counts_at(sites)
     spreads = model.spreads_at(sites)
@@ -45,11 +54,11 @@ def draw_one_precision(
     slot = pick(counts**0.25, open_uniform(jax.random.fold_in(key, 0), (), float))
     others = jnp.where(jnp.arange(len(counts)) == slot, 0.0, spreads)
     rest = system.covariance(others[labels], others[counts.argmax()])
-    own = system.gram_with(1.0 * (labels == slot), 1.0 * (counts.argmax() == slot))
+    cluster_gram = system.gram_with(1.0 * (labels == slot), 1.0 * (counts.argmax() == slot))
     residual = system.y - system.times(model.means_at(sites)[labels])
 
     def covariance(log_precision: Array) -> Array:
-        return rest + model.spread_of(log_precision, sites["log_penalties"][0]) * own
+        return rest + model.spread_of(log_precision, sites["log_penalties"][0]) * cluster_gram
 
     def log_density(value: Array) -> Array:
         prior = model.precision_prior(sites["log_penalties"], slot)
@@ -61,7 +70,12 @@ def draw_one_precision(
 
 
 def draw_sharpness(key: Array, system: System, inverse: Array, sites: Sites, data: Data) -> Array:
-    """1 / τ², with the coefficients integrated out."""
+    """Draw each task's noise precision, with the coefficients integrated out.
+
+    With the prior Gamma(a, b), n rows and r = y − X m::
+
+        1 / τ² ~ Gamma(a + n / 2, b + rᵀ C⁻¹ r / 2)
+    """
     if data["prior"].noise is None:
         return sites["sharpness"]
     residual = system.y - system.times(model.means_at(sites)[sites["labels"]])
@@ -70,20 +84,25 @@ def draw_sharpness(key: Array, system: System, inverse: Array, sites: Sites, dat
 
 
 def draw_means(key: Array, system: System, inverse: Array, sites: Sites, data: Data) -> Array:
-    """The same for the clusters' means, by a regression on the sums of their predictors."""
+    """Draw the means μ of all but the null cluster, with the coefficients integrated out.
+
+    This is a regression on S, whose columns are the sums of each cluster's predictors::
+
+        μ ~ N(Q⁻¹ Σ Sᵀ C⁻¹ y / τ², Q⁻¹),  where Q = I / d₁ + Σ Sᵀ C⁻¹ S / τ², summed over tasks
+    """
     size = len(sites["means"])
     sums = (sites["labels"] == jnp.arange(1, size + 1)[:, None]).astype(float) @ system.X
-    pulls = sums @ inverse * sites["sharpness"][:, None, None]
-    own = jnp.eye(size) / data["prior"].mean_variance
-    precision = (pulls @ sums.mT).sum(0) + own
-    return draw_given_precision(key, precision, clustered.apply(pulls, system.y).sum(0))[0]
+    weighted = sums @ inverse * sites["sharpness"][:, None, None]
+    prior_precision = jnp.eye(size) / data["prior"].mean_variance
+    precision = (weighted @ sums.mT).sum(0) + prior_precision
+    return draw_given_precision(key, precision, clustered.apply(weighted, system.y).sum(0))[0]
 
 
 @dataclass(frozen=True)
 class RegressionBlock(Block):
-    """One α, τ², the means and the labels without the coefficients, and then the coefficients.
+    """Updates one α, τ², the means, the weights and the labels with β integrated out, then β.
 
-    With a normal outcome, the warm-up begins with a search.
+    With a normal outcome, warm-up begins with the search that `search` describes.
     """
 
     caches: ClassVar = ("gram",)
@@ -100,7 +119,7 @@ class RegressionBlock(Block):
         sites, covariance = draw_one_precision(keys[2], system, sites, data, ~searching)
 
         def visit(number: Array, carry: tuple[Sites, Array]) -> tuple[Sites, Array]:
-            return _visit(jax.random.fold_in(keys[3], number), system, *carry, data)
+            return _collapsed_pass(jax.random.fold_in(keys[3], number), system, *carry, data)
 
         old, inverse = sites["labels"], clustered.invert(covariance)
         visits = jnp.where(searching, search.visits(system), 1)
@@ -110,27 +129,33 @@ class RegressionBlock(Block):
             keys[5], sites["labels"], _clusters(sites, data), system, inverse, noise, variance
         )
         sites["means"] = clusters.means[1:]
-        own = clusters.means[labels], clusters.spreads[labels]
-        coefficients, intercept = clustered.draw_coefficients(keys[4], *own, system, inverse, noise)
+        prior_moments = clusters.means[labels], clusters.spreads[labels]
+        coefficients, intercept = clustered.draw_coefficients(
+            keys[4], *prior_moments, system, inverse, noise
+        )
         sites |= {"labels": labels, "coefficients": coefficients, "intercept": intercept}
         return State(sites, state.private | {"best": best}), {"moved": jnp.sum(labels != old)}
 
 
 def _clusters(sites: Sites, data: Data) -> Clusters:
-    own = model.means_at(sites), model.spreads_at(sites)
-    return Clusters(sites["log_weights"], *own, data["prior"].links)
+    moments = model.means_at(sites), model.spreads_at(sites)
+    return Clusters(sites["log_weights"], *moments, data["prior"].links)
 
 
-def _fresh(key: Array, sites: Sites, data: Data) -> Array:
-    own = jax.random.fold_in(key, 9)
-    return links.drawn_afresh(own, data["prior"].links, sites["labels"], sites["log_weights"])
+def _drawn_from_weights(key: Array, sites: Sites, data: Data) -> Array:
+    """Draw which labels came from the weights, as ones, and not by repeating a near copy's."""
+    subkey = jax.random.fold_in(key, 9)
+    return links.drawn_afresh(subkey, data["prior"].links, sites["labels"], sites["log_weights"])
 
 
-def _visit(
+def _collapsed_pass(
     key: Array, system: System, sites: Sites, inverse: Array, data: Data
 ) -> tuple[Sites, Array]:
+    """Draw τ², the means, the weights and each label in turn, with β integrated out."""
     keys = jax.random.split(key, 4)
-    counts = count(sites["labels"], _fresh(key, sites, data), len(sites["log_weights"]))
+    counts = count(
+        sites["labels"], _drawn_from_weights(key, sites, data), len(sites["log_weights"])
+    )
     sites = sites | {"sharpness": draw_sharpness(keys[0], system, inverse, sites, data)}
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
@@ -142,7 +167,7 @@ def _visit(
 
 
 def cluster_sums(sites: Sites) -> tuple[Array, Array]:
-    """Each cluster's coefficients in all tasks, and their squared distances over τ²."""
+    """Each cluster's number of coefficients in all tasks, and its sum of (β − μ)² / τ²."""
     labels, size = sites["labels"], len(sites["log_weights"])
     squares = sites["sharpness"] @ (sites["coefficients"] - model.means_at(sites)[labels]) ** 2
     return len(sites["sharpness"]) * start_and_record.counts_at(sites), histogram(
@@ -163,26 +188,33 @@ def _given_sums(prior: model.Prior, counts: Array, squares: Array) -> None:
 
 @dataclass(frozen=True)
 class PenaltiesBlock(BlackJAXBlock):
-    """Steps on λ and the γs. The empty clusters' α must be drawn again before its next use."""
+    """Steps on λ, γ₀ and γ₁ given the coefficients and the occupied clusters' αs.
+
+    The empty clusters' αs are integrated out, and must be drawn again before their next use.
+    """
 
     def target(self, sites: Sites, context: Context) -> Target:
         counts, squares = cluster_sums(sites)
         prior = context.data["prior"]
-        own = {name: sites[name] for name in ("log_penalties", "log_precisions")}
+        current = {name: sites[name] for name in ("log_penalties", "log_precisions")}
         sums = {"prior": prior, "counts": counts, "squares": squares}
-        return conditional_target(_given_sums, self.sites, own, sums)
+        return conditional_target(_given_sums, self.sites, current, sums)
 
 
 def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
-    """Steps on each occupied cluster's α given the coefficients, and the rest from the prior."""
+    """Random-walk Metropolis steps on each occupied cluster's log α, given the coefficients.
+
+    With n and S from `cluster_sums`, the target is p(α) (α + λ)^(n / 2) exp(−(α + λ) S / 2). An
+    empty cluster's α is drawn from its prior.
+    """
     counts, squares = cluster_sums(sites)
     log_penalties = sites["log_penalties"]
     slots, keys = jnp.arange(len(counts)), jax.random.split(key, len(counts) + 1)
 
     def move(key: Array, slot: Array, start: Array, count: Array, total: Array) -> Array:
         def log_density(value: Array) -> Array:
-            own = _log_likelihood(model.spread_of(value, log_penalties[0]), count, total)
-            return model.precision_prior(log_penalties, slot).log_prob(value) + own
+            log_lik = _log_likelihood(model.spread_of(value, log_penalties[0]), count, total)
+            return model.precision_prior(log_penalties, slot).log_prob(value) + log_lik
 
         return walk(key, start, log_density, jnp.array([2, 3.4 / (count + 2) ** 0.5, 0.5]))
 
@@ -193,12 +225,12 @@ def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
 
 @dataclass(frozen=True)
 class NullSticksBlock(SticksBlock):
-    """The null cluster keeps the first stick, and has no mean."""
+    """Draws the weights and the clusters' order. The null cluster stays first, with its mean 0."""
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        own = state._replace(sites=state.sites | {"means": model.means_at(state.sites)})
-        data = context.data | {"present": _fresh(key, state.sites, context.data)}
-        (sites, private), info = super().step(key, own, context._replace(data=data))
+        padded = state._replace(sites=state.sites | {"means": model.means_at(state.sites)})
+        data = context.data | {"present": _drawn_from_weights(key, state.sites, context.data)}
+        (sites, private), info = super().step(key, padded, context._replace(data=data))
         return State(sites | {"means": sites["means"][1:]}, private), info
 
 

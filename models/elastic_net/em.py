@@ -1,7 +1,8 @@
 """One iteration of the elastic net's Monte Carlo EM: section 2.4 of Yang's thesis.
 
-The labels, the weights and the clusters' means are missing data. The precisions stay as they
-start, since the density has no bound as a cluster's coefficients meet and its precision grows.
+The labels, the weights and the clusters' means are the missing data. The precisions α are held at
+their starting values, since the density is unbounded as a cluster's coefficients meet and its
+precision grows. A spread is 1 / (α + λ), as in `elastic_net`.
 """
 
 from typing import NamedTuple
@@ -26,9 +27,11 @@ BATCH = 10
 
 
 class Expectation(NamedTuple):
-    """By predictor: the mean of 1 / spread, of mean / spread, and of each label.
+    """The E-step's averages for each predictor, over the draws of its cluster.
 
-    `error` is the variance of the average gradient of Q, by task and predictor.
+    `precision` is the average of 1 / spread, `pull` that of mean / spread, and `shares` the
+    frequency of each label. `error` is the Monte Carlo variance of the average gradient of EM's
+    objective Q, by task and predictor.
     """
 
     precision: Array
@@ -38,7 +41,10 @@ class Expectation(NamedTuple):
 
 
 def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
-    """Step 2, under finite Dirichlet weights. Also the means' expectation given the new labels."""
+    """Step 2: draw finite Dirichlet weights, the labels and the means, given the coefficients.
+
+    It also returns the means' expectation given the new labels.
+    """
     keys = jax.random.split(key, 3)
     prior = data["prior"]
     spreads = model.spreads_at(sites)
@@ -49,8 +55,8 @@ def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
         sites["sharpness"] @ (sites["coefficients"] - average) ** 2 + total * (average - means) ** 2
     )
     log_weights -= len(sites["sharpness"]) * jnp.log(spreads) / 2
-    logs = log_weights[:, None] - squares / spreads[:, None] / 2
-    labels = pick_each(logs, open_uniform(keys[1], average.shape, float))
+    logits = log_weights[:, None] - squares / spreads[:, None] / 2
+    labels = pick_each(logits, open_uniform(keys[1], average.shape, float))
     counts, sums = histogram((jnp.ones_like(average), average), labels, len(spreads))
     precision = total * counts / spreads + 1 / prior.mean_variance
     expected = (total * sums / spreads / precision).at[0].set(0)
@@ -59,6 +65,7 @@ def _draw_labels(key: Array, sites: Sites, data: Data) -> tuple[Sites, Array]:
 
 
 def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites, Expectation]:
+    """The E-step, from `batches` batches of Gibbs draws. It also returns the chain's last state."""
     spreads, coefficients = model.spreads_at(sites), sites["coefficients"]
 
     def draw(sites: Sites, key: Array) -> tuple[Sites, tuple]:
@@ -69,21 +76,26 @@ def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites,
         keys = jax.random.split(jax.random.fold_in(key, number), BATCH)
         sites, (labels, means) = lax.scan(draw, carry[0], keys)
         precision = jnp.mean(1 / spreads[labels], 0)
-        pull = jnp.mean(means / spreads[labels], 0)
+        weighted_mean = jnp.mean(means / spreads[labels], 0)
         shares = jax.nn.one_hot(labels, len(spreads)).mean(0)
-        own = Expectation(precision, pull, shares, (pull - precision * coefficients) ** 2)
-        return sites, jax.tree.map(lambda total, x: total + x / batches, carry[1], own)
+        batch = Expectation(
+            precision, weighted_mean, shares, (weighted_mean - precision * coefficients) ** 2
+        )
+        return sites, jax.tree.map(lambda total, x: total + x / batches, carry[1], batch)
 
     zero = jnp.zeros(coefficients.shape[1])
     start = Expectation(zero, zero, jnp.zeros((len(zero), len(spreads))), 0 * coefficients)
-    sites, found = lax.fori_loop(0, batches, add, (sites, start))
-    variance = found.error - (found.pull - found.precision * coefficients) ** 2
-    error = jnp.where(variance > 1e-9 * found.error, variance, 0) / (batches - 1)
-    return sites, found._replace(error=error)
+    sites, average = lax.fori_loop(0, batches, add, (sites, start))
+    variance = average.error - (average.pull - average.precision * coefficients) ** 2
+    error = jnp.where(variance > 1e-9 * average.error, variance, 0) / (batches - 1)
+    return sites, average._replace(error=error)
 
 
 def maximize(means: Array, spreads: Array, sites: Sites, data: Data) -> Sites:
-    """The coefficients' mode under normal priors, and τ²'s with them integrated out."""
+    """The M-step: the coefficients' mode under normal priors with these `means` and `spreads`.
+
+    For a normal outcome it also gives the mode of τ², with the coefficients integrated out.
+    """
     X, tasks = data["X"], len(data["X"])
     if data["prior"].noise is None:
         return _logistic_mode(means, spreads, data)
@@ -97,7 +109,7 @@ def maximize(means: Array, spreads: Array, sites: Sites, data: Data) -> Sites:
 
 
 def _logistic_mode(means: Array, spreads: Array, data: Data) -> Sites:
-    """By L-BFGS, on coordinates in which the prior is standard normal."""
+    """The logistic regression's mode, by L-BFGS in coordinates that make the prior N(0, I)."""
     X, optimizer = data["X"], optax.lbfgs()
 
     def values(point: Array) -> Sites:
@@ -105,18 +117,18 @@ def _logistic_mode(means: Array, spreads: Array, data: Data) -> Sites:
         return {"coefficients": coefficients, "intercept": WIDE**0.5 * point[:, 0]}
 
     def loss(point: Array) -> Array:
-        own = values(point)
-        scores = own["intercept"][:, None] + (own["coefficients"][:, None] @ X)[:, 0]
-        misfit = optax.sigmoid_binary_cross_entropy(scores, data["y"]) * data["ones"]
-        return misfit.sum() + jnp.sum(point**2) / 2
+        parameters = values(point)
+        scores = parameters["intercept"][:, None] + (parameters["coefficients"][:, None] @ X)[:, 0]
+        losses = optax.sigmoid_binary_cross_entropy(scores, data["y"]) * data["ones"]
+        return losses.sum() + jnp.sum(point**2) / 2
 
     def step(carry: tuple) -> tuple:
         point, state, _, number = carry
-        value, slope = optax.value_and_grad_from_state(loss)(point, state=state)
+        value, gradient = optax.value_and_grad_from_state(loss)(point, state=state)
         change, state = optimizer.update(
-            slope, state, point, value=value, grad=slope, value_fn=loss
+            gradient, state, point, value=value, grad=gradient, value_fn=loss
         )
-        return point + change, state, abs(slope).max(), number + 1
+        return point + change, state, abs(gradient).max(), number + 1
 
     first = jnp.zeros((len(X), len(means) + 1))
     start = first, optimizer.init(first), jnp.inf, 0

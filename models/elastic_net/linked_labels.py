@@ -11,7 +11,11 @@ from bayesnp.kernels.linear.links import Links, log_gain
 
 
 class LinkedLabels(dist.Distribution):
-    """Each predictor's cluster. Taken alone, every label follows the weights."""
+    """The predictors' labels, which are Markov along each chain of near copies.
+
+    A label repeats the one before it with probability `links.chance`, and is otherwise drawn from
+    the weights. So each label's marginal distribution is still the weights.
+    """
 
     support = dist.constraints.independent(dist.constraints.nonnegative_integer, 1)
     pytree_data_fields = ("log_weights", "links")

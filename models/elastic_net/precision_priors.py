@@ -11,9 +11,13 @@ from bayesnp.kernels.variates.standard import normal_excess
 
 
 class LogPrecision(dist.Distribution):
-    """log α, where α has the density η (α / (α + λ))^½ IG(α; 1, γ/2) of equation 2.5.
+    """The distribution of log α, where α has the density of equation 2.5 of Yang's thesis.
 
-    With s = γ / 2λ, 1 / η is √(πs) erfcx(√s), and √(2s (1 + λ/α)) is a normal beyond √(2s).
+    With λ and γ for the exponentials of `log_ridge` and `log_lasso`, and s = γ / (2λ)::
+
+        p(α) = η (α / (α + λ))^½ InverseGamma(α; 1, γ / 2),  where 1 / η = √(πs) erfcx(√s)
+
+    `sample` uses the fact that √(2s (1 + λ / α)) is a standard normal truncated to exceed √(2s).
     """
 
     support = dist.constraints.real
@@ -34,6 +38,7 @@ class LogPrecision(dist.Distribution):
         return log_rate - jnp.exp(log_rate) + tilt - self.log_normalizer()
 
     def log_normalizer(self) -> Array:
+        """log(1 / η), by its asymptotic series where erfc would underflow."""
         root, near = self._root, self._root.clip(max=20)
         exact = (jnp.log(jnp.pi) + self._log_s) / 2 + near**2 + jnp.log(erfc(near))
         return jnp.where(root < 20, exact, -1 / (2 * root**2) + 5 / (8 * root**4))

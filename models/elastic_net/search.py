@@ -1,7 +1,8 @@
-"""The first part of the elastic net's warm-up, which is no part of the Markov chain.
+"""The search for good labels that begins the warm-up. It is no part of the Markov chain.
 
 Tight clusters freeze the labels, and wide ones say nothing about them. So the search holds all
-clusters at one moderate spread. It runs in rounds from fresh starts, and keeps the best end.
+clusters at one moderate spread. It runs in rounds from fresh starts, and keeps the best final
+state.
 """
 
 from typing import NamedTuple
@@ -19,13 +20,15 @@ from bayesnp.models.elastic_net.marginal import log_marginal
 from bayesnp.models.elastic_net.start_and_record import counts_at, start
 
 SHARE, ROUND = 0.65, 80
-"""The share of the warm-up that the search may take, and the sweeps of a round."""
+"""The share of the warm-up that the search may take, and the number of sweeps in a round."""
 
 SOFTNESS = 0.17
-"""A cluster's standard deviation, over the root mean square of the coefficients."""
+"""A cluster's standard deviation in the search, over the coefficients' root mean square."""
 
 
 class Best(NamedTuple):
+    """The best final state of any round so far, with its score."""
+
     score: Array
     sites: Sites
 
@@ -35,7 +38,10 @@ class Best(NamedTuple):
 
 
 def visits(system: System) -> int:
-    """Passes over the labels in a sweep of the search: more where they are cheap and needed."""
+    """The number of passes over the labels in a sweep of the search.
+
+    It is greater where there are no more rows than predictors, and a pass is cheap.
+    """
     _, size, rows = system.X.shape
     return 1 if rows > size else min(max(1600 // size, 1), 8)
 
@@ -43,7 +49,10 @@ def visits(system: System) -> int:
 def steer(
     key: Array, sites: Sites, best: Best, system: System, context: Context
 ) -> tuple[Sites, Best, Array]:
-    """The sites with which to begin a sweep, the best so far, and whether this is the search."""
+    """The sites to begin this sweep from, the best state so far, and whether this is the search.
+
+    At the end of a round the chain restarts. At the end of the search it goes to the best state.
+    """
     if context.data["prior"].noise is None:
         return sites, best, jnp.bool(False)
     budget = (SHARE * context.num_warmup).astype(context.sweep.dtype)
@@ -51,8 +60,8 @@ def steer(
     searching, number = context.sweep < end, context.sweep
 
     def next_round() -> tuple[Sites, Best]:
-        own = Best(_score(sites, system, context.data), sites)
-        kept = select(own.score > best.score, own, best)
+        latest = Best(_score(sites, system, context.data), sites)
+        kept = select(latest.score > best.score, latest, best)
         return select(searching, start(key, context.data), kept.sites), kept
 
     due = (number > 0) & ((number == end) | (searching & (number % ROUND == 0)))
@@ -61,6 +70,7 @@ def steer(
 
 
 def _softened(sites: Sites) -> Sites:
+    """The sites with every cluster at the search's spread, and with penalties to match."""
     size = jnp.mean(sites["coefficients"] ** 2 * sites["sharpness"][:, None])
     log_precision = -jnp.log(SOFTNESS**2 * size)
     return sites | {
