@@ -29,7 +29,7 @@ def read_lines(path: str, raw: bytes, encoding: str | None = None) -> list[Line]
 
 
 def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
-    """CSV in which a spreadsheet takes no label for a formula."""
+    """The table as CSV, with a quote before any text that a spreadsheet would run as a formula."""
 
     def guard(cell: object) -> object:
         risky = isinstance(cell, str) and re.match(r"[=+\-@\t\r](?![\d.]+$)", cell)
@@ -72,7 +72,7 @@ def _decode(path: str, raw: bytes, given: str | None) -> str:
 
 
 def _refuse_mixed(path: str, raw: bytes) -> None:
-    """UTF-8 with a few stray bytes would be garbled throughout as Windows-1252."""
+    """Refuse UTF-8 that has a few invalid bytes, which Windows-1252 would garble throughout."""
     content = raw.decode(errors="replace")
     stray = content.count("\ufffd")
     if len(re.findall(r"[^\x00-\x7f]", content)) > 3 * stray:

@@ -34,18 +34,25 @@ _FIRST_OLD_YEAR, _DOUBTFUL_YEARS = 30, range(28, 50)
 
 
 def read_dates(cells: pd.Series, place: str, order: str | None) -> pd.Series | None:
-    """A column without gaps as dates in UTC, or None if it is not one, or its order is open."""
+    """Parse a column without missing values as dates in UTC.
+
+    The result is None if the column does not hold dates, or if the order of day, month and year is
+    ambiguous.
+    """
     is_iso = cells.str.fullmatch(_ISO)
     parts = {cell: _parts(cell) for cell in cells[~is_iso].unique()}
     if 2 * (is_iso.sum() + cells[~is_iso].map(parts).notna().sum()) < len(cells):
         return None
 
-    def under(order: str) -> pd.Series:
+    def read_in_order(order: str) -> pd.Series:
         texts = cells.where(is_iso, cells.map({k: _as_iso(v, order) for k, v in parts.items()}))
         return pd.to_datetime(texts, errors="coerce", utc=True, format="ISO8601")
 
-    is_open = any(own and "first" in own for own in parts.values())
-    readings = [under(own) for own in ([order] if order else ORDERS if is_open else ORDERS[:1])]
+    is_ambiguous = any(cell_parts and "first" in cell_parts for cell_parts in parts.values())
+    readings = [
+        read_in_order(candidate)
+        for candidate in ([order] if order else ORDERS if is_ambiguous else ORDERS[:1])
+    ]
     best = max(readings, key=pd.Series.count)
     if 2 * best.count() < len(cells) and not order:
         return None
@@ -54,7 +61,7 @@ def read_dates(cells: pd.Series, place: str, order: str | None) -> pd.Series | N
             f"{place} holds dates, but {listing(cells[bad])} in line {listing(cells.index[bad])}. "
             "Correct those or leave them empty, or name the column in --text."
         )
-    if any(own.notna().all() and not own.equals(best) for own in readings):
+    if any(reading.notna().all() and not reading.equals(best) for reading in readings):
         warn(
             f"{place} is read as labels, since a date such as {cells[~is_iso].iloc[0]!r} may be in "
             "several orders. Give --date-order dmy, mdy or ymd, or name the column in --text."
@@ -74,27 +81,33 @@ def is_date(cell: str) -> bool:
 
 
 def clock_seconds(cells: pd.Series) -> pd.Series:
-    """Times of day and durations, or NaN. A short form such as 1:20 may be a ratio, and is none."""
-    found = cells.str.extract(f"^{_CLOCK}$")
-    hours = pd.to_numeric(found["h"])
-    half = found["half"].str[0].str.lower()
+    """Times of day and durations in seconds, with NaN for other cells.
+
+    A column with only short forms such as 1:20 may hold ratios, so it is all NaN.
+    """
+    fields = cells.str.extract(f"^{_CLOCK}$")
+    hours = pd.to_numeric(fields["h"])
+    half = fields["half"].str[0].str.lower()
     hours = hours.where(half.isna(), hours % 12 + 12 * half.eq("p"))
-    seconds = 3600 * hours + 60 * pd.to_numeric(found["min"]) + pd.to_numeric(found["s"]).fillna(0)
-    is_plain = found["s"].notna() | half.notna() | (found["h"].str.len() == 2)
+    seconds = (
+        3600 * hours + 60 * pd.to_numeric(fields["min"]) + pd.to_numeric(fields["s"]).fillna(0)
+    )
+    is_plain = fields["s"].notna() | half.notna() | (fields["h"].str.len() == 2)
     return seconds.astype(float) if is_plain.any() else pd.Series(np.nan, cells.index)
 
 
 def _parts(cell: str) -> dict[str, str] | None:
+    """The named parts of a date, under the first of `_FORMS` that matches, or None."""
     for form in _FORMS:
-        if found := form.fullmatch(cell):
-            parts = {name: text for name, text in found.groupdict().items() if text}
+        if match := form.fullmatch(cell):
+            parts = {name: text for name, text in match.groupdict().items() if text}
             if "m" not in parts or _month(parts["m"]):
                 return parts
     return None
 
 
 def _month(text: str) -> int:
-    """0 for a word that is no month."""
+    """The month's number, or 0 for a word that is not a month."""
     if text.isdigit():
         return int(text) or 13
     names = enumerate(_MONTHS.split(), 1)

@@ -1,4 +1,4 @@
-"""A table as numbers, for the models that cannot route gaps or levels as trees do."""
+"""A table as a design matrix, for the models that take only numbers and no missing values."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,21 +10,25 @@ from bayesnp.inputs.tables import Table, refuse
 from bayesnp.runtime import memory
 
 _COPIES = 3
-"""Of the matrix, while a model centres and scales it."""
+"""The number of copies of the matrix in memory while a model centres and scales it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A text column becomes an indicator for each level but its `common`, most frequent one."""
+    """The coding of a table's columns as the terms of a design matrix.
+
+    A text column becomes an indicator for each level except its most frequent one, whose code is in
+    `common`.
+    """
 
     encoder: Encoder
     common: np.ndarray
 
     @classmethod
     def learn(cls, table: Table) -> tuple[Self, np.ndarray]:
-        """Also return the training matrix."""
+        """Learn the coding from the training table, and return it with that table's matrix."""
         encoder = Encoder.learn(table)
-        codes = _without_gaps(encoder, table)
+        codes = _encode_complete(encoder, table)
         common = [
             np.bincount(values.astype(int)).argmax() if column.levels else 0
             for column, values in zip(encoder.columns, codes.T, strict=True)
@@ -49,8 +53,8 @@ class Design:
         ]
 
     def matrix(self, table: Table) -> np.ndarray:
-        """Rows by terms."""
-        codes = _without_gaps(self.encoder, table)
+        """The matrix of new rows, as rows by terms. An unseen level counts as the most frequent."""
+        codes = _encode_complete(self.encoder, table)
         return self._expand(np.where(np.isnan(codes), self.common, codes))
 
     @property
@@ -72,9 +76,10 @@ class Design:
         return matrix
 
 
-def _without_gaps(encoder: Encoder, table: Table) -> np.ndarray:
-    gaps = encoder.match(table)[encoder.names].isna()
-    for name in gaps.columns[gaps.any()]:
+def _encode_complete(encoder: Encoder, table: Table) -> np.ndarray:
+    """Encode the table, or raise an error if it has missing values."""
+    missing = encoder.match(table)[encoder.names].isna()
+    for name in missing.columns[missing.any()]:
         cure = "This model takes none: fill them in, or drop those rows or the column"
-        refuse(gaps[name].rename(None), f"Column {name!r}", "has gaps", cure)
+        refuse(missing[name].rename(None), f"Column {name!r}", "has gaps", cure)
     return encoder.encode(table, Unseen("the most frequent level"))

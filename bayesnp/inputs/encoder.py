@@ -1,4 +1,4 @@
-"""The one encoder: any table to a matrix of floats, the same way for new rows."""
+"""Encodes any table as a matrix of floats, in the same way for training rows and new rows."""
 
 import datetime
 from collections.abc import Sequence
@@ -23,7 +23,11 @@ _KINDS = {
 
 
 class Unseen(NamedTuple):
-    """What a level that was not in training is `treated_as`, and the `code` that it gets."""
+    """How to encode a level that was not in training.
+
+    It gets the value `code`, and the warning says that it is `treated_as` that. The default makes
+    it a missing value, which messages call a gap.
+    """
 
     treated_as: str = "gaps"
     code: float = np.nan
@@ -64,7 +68,7 @@ class Column:
         return cls(name, kind, _levels(seen))
 
     def encode(self, values: pd.Series, unseen: Unseen = AS_GAPS) -> np.ndarray:
-        """Floats, with NaN for a gap. A new level gets a warning."""
+        """The values as floats, with NaN for a missing one. An unseen level raises a warning."""
         if self.kind in ("text", "ordered"):
             return self._codes(values, unseen)
         if values.isna().all():
@@ -102,7 +106,7 @@ class Column:
         return (dates - pd.Timestamp(0, tz="UTC").as_unit("s")).dt.total_seconds()
 
     def _codes(self, values: pd.Series, rule: Unseen) -> np.ndarray:
-        found, distinct = pd.factorize(values)
+        indices, distinct = pd.factorize(values)
         names = [level_name(value) for value in distinct]
         places = {level: float(place) for place, level in enumerate(self.levels)}
         if unseen := [name for name in names if name not in places]:
@@ -110,12 +114,15 @@ class Column:
                 f"Column {self.name!r} has levels that were not in training: {listing(unseen)}. "
                 f"They are treated as {rule.treated_as}."
             )
-        return np.array([*(places.get(name, rule.code) for name in names), np.nan])[found]
+        return np.array([*(places.get(name, rule.code) for name in names), np.nan])[indices]
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Columns are matched by name, or by position if either table has no names."""
+    """The encodings of a table's columns.
+
+    New rows' columns are matched by name, or by position if either table has no names.
+    """
 
     columns: tuple[Column, ...]
     named: bool
@@ -135,11 +142,13 @@ class Encoder:
         return [column.name for column in self.columns if column.levels]
 
     def encode(self, table: Table, unseen: Unseen | Sequence[Unseen] = AS_GAPS) -> np.ndarray:
-        """A matrix of rows by columns, in the order of training. Each may have its own `unseen`."""
+        """A matrix of rows by columns, in training order. `unseen` is one rule, or one a column."""
         frame = self.match(table)
         # Thousands of plain columns would take seconds one by one.
-        if all(c.kind == "number" for c in self.columns) and _all_numbers(own := frame[self.names]):
-            numbers = np.array(own.to_numpy(float), order="F")
+        if all(c.kind == "number" for c in self.columns) and _all_numbers(
+            selected := frame[self.names]
+        ):
+            numbers = np.array(selected.to_numpy(float), order="F")
             if not np.isinf(numbers).any():
                 return numbers
         matrix = np.empty((len(frame), len(self.columns)), order="F")
@@ -149,7 +158,7 @@ class Encoder:
         return matrix
 
     def match(self, table: Table) -> pd.DataFrame:
-        """The table with the names of training."""
+        """The table's frame, with its columns under the names that they had in training."""
         frame = table.frame
         missing = [name for name in self.names if name not in frame.columns]
         if table.named and not missing:
@@ -165,7 +174,7 @@ class Encoder:
 
 
 def level_name(value: Any) -> str:
-    """A level as text. 3 and 3.0 are one level, since a gap turns integers into floats."""
+    """A level as text. 3 and 3.0 are one level, as a missing value turns integers into floats."""
     if isinstance(value, Real) and not isinstance(value, int) and float(value).is_integer():
         return str(int(float(value))) if isinstance(value, float | np.floating) else str(value)
     return str(value)
@@ -184,7 +193,7 @@ def _is_date(value: Any) -> bool:
 
 
 def _check_is_text(seen: pd.Series) -> None:
-    """Refuse a column that is more likely to be spoilt numbers, or an identifier."""
+    """Refuse a text column that looks like an identifier, or like numbers or dates with typos."""
     place = f"Column {seen.name!r}"
     as_categories = "make it categorical (--text on the command line)"
     if seen.dtype == object and 2 * (dated := seen.map(_is_date).rename(None)).sum() >= len(seen):

@@ -23,7 +23,7 @@ def read_times(values: Any, name: str, table: Table) -> pd.Series:
 
 
 def read_entry(entry: Any, times: pd.Series, table: Table) -> np.ndarray | None:
-    """Minus infinity for an entry at 0, so that an event at 0 counts."""
+    """The times of entry, or None. An entry at 0 becomes −∞, so that an event at 0 counts."""
     if entry is None:
         return None
     starts = read_times(np.full(len(times), entry) if _is_number(entry) else entry, "entry", table)
@@ -33,14 +33,17 @@ def read_entry(entry: Any, times: pd.Series, table: Table) -> np.ndarray | None:
 
 
 def read_events(event: Any, table: Table) -> np.ndarray:
-    """True, 1 or yes is an event. Of the codes 1 and 2 it is 2, as in R's `Surv`."""
+    """Whether each row ends in an event, which is coded as True, 1 or "yes".
+
+    If the codes are 1 and 2, then 2 is the event, as in R's `Surv`.
+    """
     column = as_column(event, "event", table)
     refuse(column.isna(), "event", "has gaps", "Drop those rows or fill them in")
     codes = to_numbers(column.astype(object).map(lambda x: _WORDS.get(str(x).strip().lower(), x)))
-    found = listing(column.unique().tolist())
+    shown = listing(column.unique().tolist())
     if column.nunique() > 2:
         raise InputError(
-            f"event has the values {found}, and must be two-valued. Pass True for the event of "
+            f"event has the values {shown}, and must be two-valued. Pass True for the event of "
             "interest, and False for a time that was censored or ended otherwise."
         )
     if set(codes) == {1, 2}:
@@ -51,7 +54,7 @@ def read_events(event: Any, table: Table) -> np.ndarray:
         codes -= 1
     if not set(codes) <= {0, 1}:
         raise InputError(
-            f"event has the values {found}, which do not say what is the event. Pass True or 1 for "
+            f"event has the values {shown}, which do not say what is the event. Pass True or 1 for "
             "an event, and False or 0 for a censored time."
         )
     if not codes.any():

@@ -14,7 +14,7 @@ from bayesnp.inputs.tables import Table, as_column, as_table, refuse
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """A column of labels, such as tasks. `codes` are places in `labels`, which are sorted."""
+    """A column of labels, such as tasks. `codes` holds each row's index in the sorted `labels`."""
 
     name: str
     labels: tuple[Label, ...]
@@ -23,15 +23,16 @@ class Groups:
     @classmethod
     def read(cls, values: Any, name: str, table: Table) -> Self:
         column = _complete(values, name, table)
-        found = pd.Categorical(column).remove_unused_categories()
+        categorical = pd.Categorical(column).remove_unused_categories()
         labels = [
-            x if isinstance(x, str | int | float) else str(x) for x in found.categories.tolist()
+            x if isinstance(x, str | int | float) else str(x)
+            for x in categorical.categories.tolist()
         ]
         if all(isinstance(x, float) and x.is_integer() for x in labels):
             labels = list(map(int, labels))
         elif len({isinstance(x, str) for x in labels}) > 1:
             raise InputError(f"{name} mixes text and numbers: {listing(labels)}. Use one kind.")
-        return cls(str(column.name), tuple(labels), found.codes.astype(np.int32))
+        return cls(str(column.name), tuple(labels), categorical.codes.astype(np.int32))
 
     @property
     def index(self) -> pd.Index:
@@ -42,18 +43,22 @@ class Groups:
         return isinstance(self.labels[0], str)
 
     def places(self, values: Any, name: str, table: Table) -> tuple[np.ndarray, pd.Series]:
-        """New rows' places, -1 for an unseen label, and their labels. One label serves all rows."""
+        """Each new row's index in `labels`, or -1 for an unseen label, and the rows' labels.
+
+        A single label is applied to all rows.
+        """
         column = _complete(
             [values] * len(table.frame) if np.isscalar(values) else values, name, table
         )
         known = {level_name(label): place for place, label in enumerate(self.labels)}
-        found, distinct = pd.factorize(column)
-        return np.array([known.get(level_name(x), -1) for x in distinct])[found], column
+        indices, distinct = pd.factorize(column)
+        return np.array([known.get(level_name(x), -1) for x in distinct])[indices], column
 
     def by_label(self, values: Any, name: str, rows: Table | None = None) -> Table:
-        """A row for each label, from a table that is indexed by label, or that goes with `rows`.
+        """A table with one row for each label.
 
-        An array with a row for each label is taken in their order.
+        `values` may be indexed by label, or have a row for each of `rows` and be constant within
+        each group, or be an array with a row for each label in order.
         """
         is_lookup = isinstance(values, dict) and all(map(np.isscalar, values.values()))
         table = as_table(pd.Series(values) if is_lookup else values, name)

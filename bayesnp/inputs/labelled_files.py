@@ -26,7 +26,7 @@ def format_of(start: bytes) -> str | None:
 
 
 def read(path: str, kind: str, encoding: str | None, codes: bool) -> pd.DataFrame:
-    """With `codes`, a labelled column keeps its numbers."""
+    """Read a file of the format `kind`. With `codes`, a labelled column keeps its numbers."""
     try:
         import pyreadstat
     except ImportError:
@@ -57,24 +57,28 @@ def read(path: str, kind: str, encoding: str | None, codes: bool) -> pd.DataFram
 
 
 def _catalog(path: Path) -> Path | None:
-    """SAS keeps value labels in a file of their own."""
+    """The file beside `path` in which SAS keeps the value labels, if there is one."""
     beside = path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")
     return next(filter(Path.is_file, beside), None)
 
 
 def _without_missing(values: pd.Series, labels: dict, ranges: list) -> tuple[pd.Series, dict]:
+    """Blank the values that are declared missing, and drop their labels."""
     is_text = infer_dtype(values) == "string"
     labels = {code: text for code, text in labels.items() if isinstance(code, str) == is_text}
     values = values.mask(values == "") if is_text else values
-    for own in ranges:
-        missing = [x for x in {*values.dropna(), *labels} if own["lo"] <= x <= own["hi"]]
+    for bounds in ranges:
+        missing = [x for x in {*values.dropna(), *labels} if bounds["lo"] <= x <= bounds["hi"]]
         values = values.mask(values.isin(missing))
         labels = {code: text for code, text in labels.items() if code not in missing}
     return values, labels
 
 
 def _labelled(values: pd.Series, labels: dict, ordered: bool, codes: bool, place: str) -> Any:
-    """Categories if every value has a label. Labels of some values, as of a scale's ends, go."""
+    """The column as categories if every value has a label, and otherwise as its values.
+
+    So labels that only some values have, such as the ends of a scale, are dropped.
+    """
     seen = set(values.dropna())
     if not codes and seen and seen <= labels.keys():
         names = dict.fromkeys(labels[code] for code in sorted(labels))
@@ -89,6 +93,7 @@ def _labelled(values: pd.Series, labels: dict, ordered: bool, codes: bool, place
 
 
 def _plain(values: pd.Series) -> pd.Series:
+    """An unlabelled column as it is, but with times of day as seconds."""
     if infer_dtype(values.dropna()) != "time":
         return values
     return pd.to_timedelta(

@@ -55,49 +55,53 @@ def read_labels(y: Any, table: Table) -> pd.Series:
 def sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
     """The labels that occur, sorted, or in the order of their categories."""
     if isinstance(labels.dtype, pd.CategoricalDtype):
-        found = labels.cat.remove_unused_categories().cat.categories.tolist()
+        classes = labels.cat.remove_unused_categories().cat.categories.tolist()
     else:
-        found = [x.item() if isinstance(x, np.generic) else x for x in labels.unique().tolist()]
-    if not any(all(isinstance(x, kind) for x in found) for kind in (str, int | float)):
+        classes = [x.item() if isinstance(x, np.generic) else x for x in labels.unique().tolist()]
+    if not any(all(isinstance(x, kind) for x in classes) for kind in (str, int | float)):
         raise InputError(
-            f"y has the labels {listing(found)}. Make them all text, all numbers or all booleans."
+            f"y has the labels {listing(classes)}. Make them all text, all numbers or all booleans."
         )
-    if len(found) < 2:
-        raise InputError(f"y has one class only, {found[0]!r}. Add rows of another class.")
-    if len(found) > min(max(20, len(labels) / 2), MOST_CLASSES):
+    if len(classes) < 2:
+        raise InputError(f"y has one class only, {classes[0]!r}. Add rows of another class.")
+    if len(classes) > min(max(20, len(labels) / 2), MOST_CLASSES):
         raise InputError(
-            f"y has {len(found)} different values in {len(labels)} rows, too many for classes. "
+            f"y has {len(classes)} different values in {len(labels)} rows, too many for classes. "
             "Use BART for a continuous outcome, or merge rare classes."
         )
-    return tuple(found if isinstance(labels.dtype, pd.CategoricalDtype) else sorted(found))
+    return tuple(classes if isinstance(labels.dtype, pd.CategoricalDtype) else sorted(classes))
 
 
 def ordered_classes(labels: pd.Series, levels: tuple[Label, ...] | None) -> tuple[Label, ...]:
-    """The `levels`, or else ordered categories, or else numbers. Unused ones keep their places."""
+    """The classes of an ordinal outcome, in order, including those that no row has.
+
+    They are `levels` if given, or else the ordered categories, or else the sorted numbers. Unused
+    whole numbers are filled in where the numbers look like the points of a scale.
+    """
     if levels is not None:
         is_known = labels.astype(object).map(level_name).isin(list(map(level_name, levels)))
         refuse(~is_known, "y", "is not among the levels", "Add it to levels, in its place", labels)
-    found: Any = sorted_classes(labels)
+    seen: Any = sorted_classes(labels)
     if levels is not None:
         return levels
     if getattr(labels.dtype, "ordered", False):
         return tuple(labels.cat.categories.tolist())
-    if isinstance(found[0], str):
+    if isinstance(seen[0], str):
         raise InputError(
-            f"y has the labels {listing(found)}, which are text and have no order. Give them in "
+            f"y has the labels {listing(seen)}, which are text and have no order. Give them in "
             "order as levels, or make y an ordered categorical."
         )
-    found = sorted(found)
-    steps = np.diff(np.array(found, float))
-    if steps.min() != 1 or steps.max() == 1 or any(x % 1 for x in found):
-        return tuple(found)
+    seen = sorted(seen)
+    steps = np.diff(np.array(seen, float))
+    if steps.min() != 1 or steps.max() == 1 or any(x % 1 for x in seen):
+        return tuple(seen)
     if steps.max() > 2:
         warn(
-            f"y jumps from {found[steps.argmax()]} to {found[steps.argmax() + 1]}. If either is a "
+            f"y jumps from {seen[steps.argmax()]} to {seen[steps.argmax() + 1]}. If either is a "
             "code for no answer, drop its rows. If not, give the whole scale as levels."
         )
-    is_scale = steps.sum() < 2 * len(found)
-    return tuple(range(int(found[0]), int(found[-1]) + 1) if is_scale else found)
+    is_scale = steps.sum() < 2 * len(seen)
+    return tuple(range(int(seen[0]), int(seen[-1]) + 1) if is_scale else seen)
 
 
 def class_codes(labels: pd.Series, classes: tuple[Label, ...]) -> np.ndarray:

@@ -37,7 +37,7 @@ def header_and_rows(path: str, lines: list[Line]) -> tuple[Line, list[Line]]:
             "each, or join a header of two lines into one."
         )
 
-    # In a table of one column, a blank line is a gap.
+    # In a table of one column, a blank line is a missing value.
     kept = filled if len(header) > 1 else [(n, row or [""]) for n, row in lines]
     rows = [(number, row) for number, row in kept if start < number <= filled[-1][0]]
     skipped = [n for n, row in lines if (len(row) > 1 and not any(row)) or (any(row) and n < start)]
@@ -56,10 +56,13 @@ def header_and_rows(path: str, lines: list[Line]) -> tuple[Line, list[Line]]:
 
 
 def refuse_second_header(path: str, cells: pd.DataFrame, is_value: pd.DataFrame) -> None:
-    """`is_value` marks the cells that hold a number, a date or a time."""
+    """Refuse a first row that has words above columns of values, such as a line of units.
+
+    `is_value` marks the cells that hold a number, a date or a time.
+    """
     filled, marked = cells.notna().to_numpy(bool), is_value.to_numpy(bool)
-    of_values = (marked[1:] == filled[1:]).all(0) & (marked[1:].sum(0) > 1)
-    if (words := filled[0] & of_values).any() and not marked[0, of_values].any():
+    is_value_column = (marked[1:] == filled[1:]).all(0) & (marked[1:].sum(0) > 1)
+    if (words := filled[0] & is_value_column).any() and not marked[0, is_value_column].any():
         raise InputError(
             f"{path} has {listing(cells.iloc[0, words])} in line {cells.index[0]}, above columns "
             "of values. If that is a line of units or more of the header, join it to the header "
@@ -68,7 +71,7 @@ def refuse_second_header(path: str, cells: pd.DataFrame, is_value: pd.DataFrame)
 
 
 def refuse_totals(path: str, cells: pd.DataFrame, numbers: pd.DataFrame) -> None:
-    """The last row may be known as one of totals by its label, or by its numbers."""
+    """Refuse a last row of totals, which is recognised by its label or by its numbers."""
     if len(cells) < 3 or numbers.iloc[-1].isna().all():
         return
     last = cells.iloc[-1].fillna("").astype(str)
@@ -77,14 +80,14 @@ def refuse_totals(path: str, cells: pd.DataFrame, numbers: pd.DataFrame) -> None
     above, given = numbers.iloc[:-1].fillna(0).to_numpy(), numbers.iloc[-1].to_numpy()
     counts, one_sign = (above != 0).sum(0), (above >= 0).all(0) | (above <= 0).all(0)
     # The cells may have been rounded after they were summed.
-    gap = abs(above.sum(0) - given) / np.maximum(abs(above).sum(0), 1e-300)
-    sums = (gap < np.where(one_sign, 2e-3, 2e-4)) & (counts >= 3)
+    error = abs(above.sum(0) - given) / np.maximum(abs(above).sum(0), 1e-300)
+    sums = (error < np.where(one_sign, 2e-3, 2e-4)) & (counts >= 3)
     most_are_sums = sums.sum() >= max(2, (np.isfinite(given) & (counts >= 3)).sum() / 2)
     # Under mixed signs a sum is of ordinary size, so only many digits rule out chance.
     last_digit = 0.1 ** sum(given.round(k) != given for k in range(12))
     is_fine = last_digit * len(given) < 1e-3 * np.linalg.norm(above, axis=0)
-    alone = np.where(one_sign, abs(given) > 3 * abs(above).max(0), (gap < 1e-9) & is_fine)
-    if is_named or most_are_sums or (sums & alone & (counts >= 5)).any():
+    is_convincing = np.where(one_sign, abs(given) > 3 * abs(above).max(0), (error < 1e-9) & is_fine)
+    if is_named or most_are_sums or (sums & is_convincing & (counts >= 5)).any():
         raise InputError(
             f"{path} seems to have totals in line {cells.index[-1]}, which would be fitted as a "
             "row. Remove that line or, if it is a row like the others, move it up."

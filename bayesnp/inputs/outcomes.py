@@ -1,4 +1,4 @@
-"""An outcome that is a number or one of two classes, and warnings of one that suits no normal."""
+"""Reads numeric, binary and count outcomes, and warns of those that normal errors fit badly."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,12 +13,15 @@ from bayesnp.inputs.tables import Table, as_numbers, refuse
 HEAVY_SHARE = 0.1
 MOST_COUNT = 1e12
 _CODE_FACTOR, _STRAY_FACTOR, _SKEWED_STRAY_FACTOR = 15, 40, 200
-"""How many times as far from the median as all the rest a stray lies. Codes are whole numbers."""
+"""How many times as far from the median as all other values an outlier must be.
+
+The first factor is for whole numbers, which may be codes for a missing value.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A number, or with `classes` the place of one of two."""
+    """A numeric outcome or, if there are two `classes`, each row's index among them."""
 
     name: str
     values: np.ndarray
@@ -26,7 +29,7 @@ class Outcome:
 
     @classmethod
     def read(cls, y: Any, table: Table, binary: bool, cure: str) -> Self:
-        """`cure` is the setting for two classes."""
+        """Read y. `cure` names the setting that a warning suggests if y looks binary."""
         if not binary:
             numbers = as_numbers(y, "y", table)
             warn_if_not_continuous(numbers.to_numpy(), cure)
@@ -54,7 +57,7 @@ def read_counts(y: Any, table: Table) -> pd.Series:
 
 
 def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
-    """Also say whether there was a warning."""
+    """Warn if y is constant or binary, and return whether there was a warning."""
     distinct = set(np.unique(y)[:3])
     if len(distinct) == 1:
         warn("y has one value only, so the scale of the priors is a guess. Check the outcome.")
@@ -66,7 +69,10 @@ def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
 
 
 def warn_of_strays(y: pd.Series) -> None:
-    """Of a few values far beyond all others, such as a code for a gap. Priors follow y's range."""
+    """Warn of a few extreme outliers, such as a code for a missing value.
+
+    They matter because the priors are scaled by the range of y.
+    """
     if len(y := y.dropna()) < 10:
         return
     distance = abs(y.to_numpy() - y.median())
@@ -74,19 +80,20 @@ def warn_of_strays(y: pd.Series) -> None:
     within = np.cumsum(counts)
     for last in range(max(len(steps) - 6, 2), len(steps) - 1):
         is_skewed = steps[last] > 5 * steps[np.searchsorted(within, 0.9 * within[last])]
-        strays, rest = y[distance > steps[last]], y[distance <= steps[last]]
-        factor = _STRAY_FACTOR if (strays % 1).any() else _CODE_FACTOR
+        far, rest = y[distance > steps[last]], y[distance <= steps[last]]
+        factor = _STRAY_FACTOR if (far % 1).any() else _CODE_FACTOR
         factor = _SKEWED_STRAY_FACTOR if is_skewed else factor
         if within[last] >= 0.7 * len(y) and steps[last + 1] > factor * steps[last]:
             return warn(
-                f"{y.name!r} is {listing(int(x) if x % 1 == 0 else x for x in strays.unique())} in "
-                f"{'line' if y.index.name == 'line' else 'row'} {listing(strays.index)}, and from "
+                f"{y.name!r} is {listing(int(x) if x % 1 == 0 else x for x in far.unique())} in "
+                f"{'line' if y.index.name == 'line' else 'row'} {listing(far.index)}, and from "
                 f"{rest.min():g} to {rest.max():g} elsewhere, which spoils the fit of the other "
                 "rows. If that is a slip or a code for a gap, correct it or drop the row."
             )
 
 
 def warn_of_point_mass(y: pd.Series) -> None:
+    """Warn of outliers, and of one value that a large share of the rows have."""
     warn_of_strays(y)
     values, counts = np.unique(y, return_counts=True)
     if not warn_if_not_continuous(y.to_numpy()) and counts.max() >= max(HEAVY_SHARE * len(y), 5):

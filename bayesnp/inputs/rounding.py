@@ -1,26 +1,31 @@
-"""The error of a column whose values are rounded."""
+"""The variance of a column's rounding error, as its ties suggest it.
+
+A heap is a value that many rows share.
+"""
 
 import numpy as np
 
 _LEAST_HEAP = 5
 
 _POINT_MASSES = 3
-"""So many heaps may be real, such as zeros or a ceiling, and do not set the step."""
+"""This many heaps may be real point masses, such as zeros or a ceiling, and are ignored."""
 
 _UNEVEN = 3
-"""On an even grid, chance alone seldom makes a heap so many steps wide."""
+"""A heap counts if it is this many smallest steps wide, which chance alone seldom makes it."""
 
 
 def rounding_variance(distinct: np.ndarray, num_rows: int, is_predictor: bool) -> float:
+    """h² / 12 for the smallest step h between the `distinct` values, or 0 if there are no ties."""
     if len(distinct) == num_rows > 1:
         return 0.0
     step = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    # At a twelfth, a cluster would gain nothing by keeping to one of a predictor's two values.
+    # A binary predictor gets h² / 16. At h² / 12, a cluster would gain no likelihood by
+    # holding only one of its two values.
     return float(step**2 / (16 if is_predictor and len(distinct) == 2 else 12))
 
 
 def heaping_variance(values: np.ndarray) -> float:
-    """The error of values that heap at round numbers, among others that do not. Else 0.
+    """The rounding variance of a column in which only some values heap at round numbers, or 0.
 
     A heap's step is the width that its rows would fill at the density on its denser side.
     """
@@ -30,7 +35,10 @@ def heaping_variance(values: np.ndarray) -> float:
 
 
 def _widths(values: np.ndarray) -> np.ndarray:
-    """Of each heap of m rows, at the density of the next √m rows or m, whichever is higher."""
+    """The width that each heap of m rows would fill, at the density just above it.
+
+    That density is the higher of those of the next √m rows and the next m rows.
+    """
     distinct, counts = np.unique(values, return_counts=True)
     heaps, ranks = np.flatnonzero(counts >= _LEAST_HEAP), np.cumsum(counts)
     ends = np.searchsorted(ranks, ranks[heaps] + counts[heaps] ** np.array([[0.5], [1]]))

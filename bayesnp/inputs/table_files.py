@@ -1,4 +1,4 @@
-"""The one reader of files of data. It tells their formats apart by their content."""
+"""Reads a data file of any supported format, which it recognises by the file's content."""
 
 import io
 from collections.abc import Collection

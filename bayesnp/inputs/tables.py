@@ -14,7 +14,7 @@ from bayesnp.runtime import memory
 
 
 class Table(NamedTuple):
-    """`named` and `indexed` say whether the column names and the index are the user's own."""
+    """A data frame. `named` and `indexed` say whether the user gave its names and its index."""
 
     frame: pd.DataFrame
     named: bool
@@ -64,21 +64,21 @@ def as_column(values: Any, name: str, table: Table) -> pd.Series:
     """Read one value for each row of `table`. The result has the table's index."""
     if isinstance(values, str):
         raise InputError(f"{name} is the text {values!r}. Pass the column itself, not its name.")
-    own = as_table(values, name)
-    if own.frame.shape[1] != 1:
-        raise InputError(f"{name} has {own.frame.shape[1]} columns. Pass one.")
-    if len(own.frame) != len(table.frame):
+    given = as_table(values, name)
+    if given.frame.shape[1] != 1:
+        raise InputError(f"{name} has {given.frame.shape[1]} columns. Pass one.")
+    if len(given.frame) != len(table.frame):
         raise InputError(
-            f"X has {len(table.frame)} rows and {name} has {len(own.frame)}. "
+            f"X has {len(table.frame)} rows and {name} has {len(given.frame)}. "
             f"Pass one value of {name} for each row."
         )
-    if own.indexed and table.indexed and not own.frame.index.equals(table.frame.index):
+    if given.indexed and table.indexed and not given.frame.index.equals(table.frame.index):
         raise InputError(
             f"X and {name} have different indexes. Align them with {name}.loc[X.index], "
             f"or pass {name}.to_numpy() to pair them by position."
         )
-    column = own.frame.iloc[:, 0].set_axis(table.frame.index)
-    return column if own.named and column.name else column.rename(name)
+    column = given.frame.iloc[:, 0].set_axis(table.frame.index)
+    return column if given.named and column.name else column.rename(name)
 
 
 def as_numbers(values: Any, name: str, table: Table, *, positive: bool = False) -> pd.Series:
@@ -106,7 +106,10 @@ def to_numbers(column: pd.Series) -> pd.Series:
 
 
 def refuse(bad: pd.Series, name: str, fault: str, cure: str, values: Any = None) -> None:
-    """Raise an error that names the rows marked `bad`, if there are any."""
+    """Raise an error that names the rows marked `bad`, if there are any.
+
+    The message reads "`name` `fault` in rows …: `values`. `cure`.", so `cure` says what to do.
+    """
     if not bad.any():
         return
     place = name if bad.name in (name, None) else f"{name} ({bad.name!r})"
@@ -128,14 +131,14 @@ def _to_number(value: Any) -> float:
 
 def _foreign_columns(X: Any) -> dict[str, Any] | None:
     """The columns of a polars or Arrow table or series, or None for anything else."""
-    found = nw.from_native(X, pass_through=True, allow_series=True)
-    if isinstance(found, nw.LazyFrame):
-        found = found.collect()
-    if isinstance(found, nw.Series):
-        found = found.to_frame()
-    if not isinstance(found, nw.DataFrame):
+    wrapped = nw.from_native(X, pass_through=True, allow_series=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if isinstance(wrapped, nw.Series):
+        wrapped = wrapped.to_frame()
+    if not isinstance(wrapped, nw.DataFrame):
         return None
-    return {series.name: _foreign_column(series) for series in found.iter_columns()}
+    return {series.name: _foreign_column(series) for series in wrapped.iter_columns()}
 
 
 def _is_ordered(arrow_type: Any) -> bool:

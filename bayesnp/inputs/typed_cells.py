@@ -1,4 +1,4 @@
-"""From lines of text cells to a table: its header, gaps, numbers, booleans and dates."""
+"""From lines of text cells to a table, with its missing values, numbers, booleans and dates."""
 
 from collections.abc import Collection
 
@@ -27,8 +27,8 @@ def as_frame(
     for place in free:
         free[place] = _without_spaced_thousands(free[place])
     decimal = decimal or _decimal_mark(path, free[[place for place in free if header[place]]])
-    numbers = pd.DataFrame({k: _numbers(own, decimal) for k, own in free.items()}, index)
-    is_value = pd.DataFrame({k: _is_value(own, numbers[k]) for k, own in free.items()}, index)
+    numbers = pd.DataFrame({k: _numbers(values, decimal) for k, values in free.items()}, index)
+    is_value = pd.DataFrame({k: _is_value(values, numbers[k]) for k, values in free.items()}, index)
     refuse_second_header(path, free, is_value)
     refuse_totals(path, free, numbers)
     if any(not name and cells[place].notna().any() for place, name in enumerate(header)):
@@ -87,7 +87,7 @@ def _decimal_mark(path: str, cells: pd.DataFrame) -> str:
 
 
 def _numbers(cells: pd.Series, decimal: str) -> pd.Series:
-    """NaN where a cell is no number."""
+    """The cells as numbers under this decimal mark, with NaN where a cell is not one."""
     group = "." if decimal == "," else ","
     plain = _written(cells).str.replace("−", "-")
     if (has_group := plain.str.contains(group, regex=False)).any():
@@ -113,8 +113,8 @@ def _typed(cells: pd.Series, numbers: pd.Series, place: str, date_order: str | N
         return numbers.astype(int) if whole else numbers
     if seen.str.lower().isin(["true", "false"]).all():
         return (seen.str.lower() == "true").astype("boolean").reindex(cells.index)
-    if (found := dates.read_dates(seen, place, date_order)) is not None:
-        return found.reindex(cells.index)
+    if (as_dates := dates.read_dates(seen, place, date_order)) is not None:
+        return as_dates.reindex(cells.index)
     if seen.str.contains(":").any() and numbers.isna().all():
         numbers = dates.clock_seconds(seen).reindex(cells.index)
         if numbers.count() == len(seen):

@@ -12,7 +12,10 @@ from bayesnp.inputs.lines import Exact, Line
 from bayesnp.runtime import memory
 
 _STREAMED_GROWTH, _WHOLE_GROWTH = 4, 16
-"""The memory that a byte of a sheet's XML takes. Merged cells show only if all is loaded."""
+"""The bytes of memory for each byte of a sheet's XML, if it is streamed or loaded whole.
+
+A workbook with merged cells must be loaded whole, since streaming does not show them.
+"""
 
 
 class _Sheet(NamedTuple):
@@ -29,8 +32,8 @@ def read_lines(path: str, raw: bytes, sheet: str | None) -> list[Line]:
         _check_size(path, _WHOLE_GROWTH * size * merges)
         sheets = _sheets(raw, merges, computed=True)
         values = sheets[name := _chosen(path, sheets, sheet)].rows
-        has_gaps = any(None in row for row in values)
-        written = _sheets(raw, merges, computed=False)[name].rows if has_gaps else values
+        has_empty = any(None in row for row in values)
+        written = _sheets(raw, merges, computed=False)[name].rows if has_empty else values
     except InputError:
         raise
     except (zipfile.BadZipFile, LookupError, OSError, SyntaxError, ValueError) as error:
@@ -38,7 +41,7 @@ def read_lines(path: str, raw: bytes, sheet: str | None) -> list[Line]:
             f"{path} is not a whole Excel workbook. Copy it again, unzip it, or save it as .xlsx."
         ) from error
     for number, (row, formulas) in enumerate(zip(values, written, strict=True), 1):
-        if any(v is None and own is not None for v, own in zip(row, formulas, strict=True)):
+        if any(v is None and formula is not None for v, formula in zip(row, formulas, strict=True)):
             raise InputError(
                 f"{path} has a formula without a value in line {number}. Open and save it in a "
                 "spreadsheet, or paste its values."
@@ -57,34 +60,40 @@ def _sheets(raw: bytes, merges: bool, computed: bool) -> dict[str, _Sheet]:
     import openpyxl
 
     def value(cell: Any) -> Any:
-        # A formula whose result is empty text is a gap, unlike one that was never worked out.
+        # A formula whose result is empty text is missing, unlike one that was never computed.
         return "" if cell.value is None and cell.data_type == "str" else cell.value
 
-    def read(own: Any) -> _Sheet:
+    def read(worksheet: Any) -> _Sheet:
         if not merges:
-            own.reset_dimensions()  # some programs write wrong ones, which would hide rows
-        rows = [list(map(value, row)) for row in own.rows]
-        _fill_merged(rows, own.merged_cells.ranges if merges else [])
-        return _Sheet(rows, own.sheet_state == "visible")
+            worksheet.reset_dimensions()  # some programs write wrong ones, which would hide rows
+        rows = [list(map(value, row)) for row in worksheet.rows]
+        _fill_merged(rows, worksheet.merged_cells.ranges if merges else [])
+        return _Sheet(rows, worksheet.sheet_state == "visible")
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
+        warnings.filterwarnings("ignore", module="openpyxl")  # it warns of styles that it drops
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=not merges, data_only=computed)
-        return {own.title: read(own) for own in book.worksheets}
+        return {worksheet.title: read(worksheet) for worksheet in book.worksheets}
 
 
 def _fill_merged(rows: list[list[Any]], ranges: Any) -> None:
-    """Each cell of a merged range has its value. A title or a header stays in its first column."""
+    """Copy a merged range's value to all its cells.
+
+    In a title or the header, the value stays in the range's first column.
+    """
     wide = (k for k, row in enumerate(rows, 1) if sum(cell is not None for cell in row) > 1)
     header = next(wide, 0)
-    for own in ranges:
-        for row, column in own.cells:
-            if own.min_row > header or column == own.min_col:
-                rows[row - 1][column - 1] = rows[own.min_row - 1][own.min_col - 1]
+    for merged in ranges:
+        for row, column in merged.cells:
+            if merged.min_row > header or column == merged.min_col:
+                rows[row - 1][column - 1] = rows[merged.min_row - 1][merged.min_col - 1]
 
 
 def _chosen(path: str, sheets: dict[str, _Sheet], wanted: str | None) -> str:
-    filled = [name for name, own in sheets.items() if any(map(any, own.rows))] or list(sheets)[:1]
+    """The name of the sheet to read: `wanted`, or else the only visible one that has data."""
+    filled = [name for name, sheet in sheets.items() if any(map(any, sheet.rows))] or list(sheets)[
+        :1
+    ]
     shown = [name for name in filled if sheets[name].visible] or filled
     if wanted in sheets or (wanted is None and len(shown) == 1):
         return wanted or shown[0]
