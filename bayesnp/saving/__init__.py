@@ -1,1 +1,1 @@
-"""The form in which draws are kept, and what saved fits and checkpoints are made of."""
+"""How draws are stored in memory, in saved fits and in checkpoints."""

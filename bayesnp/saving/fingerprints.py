@@ -11,16 +11,17 @@ from bayesnp.errors import listing
 from bayesnp.saving.records import opened
 
 Fingerprint = dict[str, Any]
-"""Plain values by dotted path, with a digest for each array. Those of data begin with `data.`"""
+"""Plain values by dotted path, with a hash for each array. The data's paths begin with `data.`"""
 
 _ROUNDING = 1e-5
-"""Numbers derived from the data may round differently on another machine."""
+"""A relative tolerance: numbers derived from the data may round differently on another machine."""
 
 
 def of(value: Any, path: str = "") -> Fingerprint:
+    """The fingerprint of a value, which may nest dataclasses, dictionaries, lists and arrays."""
     if isinstance(value := opened(value), dict):
         parts = (of(part, f"{path}.{name}".lstrip(".")) for name, part in value.items())
-        return {name: own for part in parts for name, own in part.items()}
+        return {name: entry for part in parts for name, entry in part.items()}
     if isinstance(value, tuple | list):
         plain = [of(part) if isinstance(opened(part), dict) else of(part)[""] for part in value]
         return {path: _digest(json.dumps(plain).encode()) if path.startswith("data.") else plain}
@@ -38,7 +39,10 @@ def digest(values: np.ndarray) -> str:
 
 
 def difference(old: Fingerprint, new: Fingerprint) -> str:
-    """In words, or empty. Settings come first, since the prepared data follow from them."""
+    """Describe how two fingerprints differ, or return "" if they do not.
+
+    Differences in settings are reported first, since the prepared data depend on the settings.
+    """
     names = [name for name in old | new if not _same(name, old.get(name), new.get(name))]
     if settings := [name for name in names if not name.startswith("data.")]:
         shown = ["model"] if "model" in settings else settings[:5]

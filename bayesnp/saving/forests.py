@@ -1,4 +1,4 @@
-"""Check the forests that come from a file, before anything follows their rules."""
+"""Validates the forests that are read from a file, before any code indexes by their rules."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,23 +11,26 @@ from bayesnp.kernels.forest.trees import SET_SPAN, Forest, Rules
 from bayesnp.saving.kept_draws import PackedForests
 
 Priors = Mapping[str, TreePrior]
-"""By forest site."""
+"""The prior of each forest site, by its name."""
 
 _MOST_SLOTS = 1 << 12
 
 
 def check(sites: Mapping[str, Any], state: Mapping[str, np.ndarray], priors: Priors) -> None:
-    """Raise `ValueError` unless each forest among the draws and in the chains' state is whole.
+    """Raise `ValueError` unless each forest among the draws and in the chains' state is valid.
 
-    A site that has no prior here, as in a user's model without its code, is checked for its form.
+    A site without an entry in `priors`, as in a user's model loaded without its code, is checked
+    only for its structure.
     """
-    found = [(name, own) for name, own in sites.items() if isinstance(own, PackedForests)]
+    named_forests = [
+        (name, draws) for name, draws in sites.items() if isinstance(draws, PackedForests)
+    ]
     for path in (key.removesuffix(".rules.high") for key in state if key.endswith(".rules.high")):
         site = path.removeprefix("sites.").removeprefix("private.").removesuffix(".hot")
-        found.append(
+        named_forests.append(
             (site if site in priors else site.removesuffix(".forest"), _packed(state, path))
         )
-    for site, forests in found:
+    for site, forests in named_forests:
         _check_form(forests)
         if site in priors:
             _check_rules(forests, priors[site])
@@ -43,12 +46,13 @@ def _packed(state: Mapping[str, np.ndarray], path: str) -> PackedForests:
 
 
 def _check_form(forests: PackedForests) -> None:
+    """Check that the records form trees, whatever their prior."""
     counts, size = forests.num_leaves, forests.num_slots
     records = forests.slot, forests.variable, forests.low, forests.high
     _require(2 <= size <= _MOST_SLOTS and size.bit_count() == 1)
     _require(all(map(_are_counts, (counts, *records))) and counts.min(initial=1) > 0)
     _require(counts.max(initial=1) <= size and forests.value.dtype.kind == "f")
-    _require({len(forests.value), *(own.size for own in records)} == {counts.sum(dtype=int)})
+    _require({len(forests.value), *(field.size for field in records)} == {counts.sum(dtype=int)})
     slot = forests.slot.astype(np.int64)
     _require(slot.max(initial=0) < size and np.count_nonzero(slot == 0) == counts.size)
     _require((np.diff(forests.tree * size + slot) > 0).all())
@@ -62,6 +66,7 @@ def _check_form(forests: PackedForests) -> None:
 
 
 def _check_rules(forests: PackedForests, prior: Any) -> None:
+    """Check that the trees' sizes, columns, cuts and sets of levels are possible under `prior`."""
     _require(forests.num_slots == prior.num_slots and forests.shape[-1] == prior.num_trees)
     _require(forests.variable.max(initial=0) < len(prior.num_cuts))
     is_split, is_set = forests.slot > 0, forests.is_set

@@ -48,7 +48,7 @@ class PackedForests:
         return cls(num_slots, counts, slot, variable, low, high, values, levels)
 
     def unpack(self) -> Forest:
-        """The inverse of `pack`, for leaves of one number."""
+        """The inverse of `pack`, for forests whose leaves each hold one number."""
 
         def spread(records: np.ndarray, dtype: Any, which: Any = slice(None)) -> Any:
             dense = np.zeros((self.num_leaves.size, self.num_slots, *records.shape[1:]), dtype)
@@ -60,9 +60,11 @@ class PackedForests:
         return Forest(Rules(variable, low, high, levels), spread(self.value, self.value.dtype))
 
     def with_stand_ins(self, num_levels: np.ndarray, num_draws: int, seed: Sequence[int]) -> Self:
-        """Send bin 0 of each set column the way of one of its levels, another in each draw.
+        """Make an unseen level follow a known level of its column, chosen at random for each draw.
 
-        A new level then has the spread of the known ones, which the sets' prior would understate.
+        This applies to columns that are split by sets of levels, where bin 0 holds unseen levels.
+        Their predictions then have the spread of the known levels, which the prior of the sets
+        would understate.
         """
         if self.levels is None:
             return self
@@ -79,6 +81,7 @@ class PackedForests:
 
     @property
     def is_set(self) -> np.ndarray:
+        """Whether each record's rule is a set of levels."""
         return self.low > self.high
 
     @property
@@ -87,10 +90,13 @@ class PackedForests:
         return np.repeat(np.arange(self.num_leaves.size), self.num_leaves.ravel())
 
     def records_at(self, records: np.ndarray, *slots: np.ndarray) -> list[np.ndarray]:
-        """For some records, those of their trees at other `slots`, or the next if there is none."""
+        """For each array of `slots`, the indices of the records there in the trees of `records`.
+
+        `slots` are indexed by record. Where a slot has no record, the index is the next record's.
+        """
         first = self.tree * self.num_slots
         places = first + self.slot
-        return [np.searchsorted(places, first[records] + own[records]) for own in slots]
+        return [np.searchsorted(places, first[records] + slot[records]) for slot in slots]
 
     def __len__(self) -> int:
         return len(self.num_leaves)
@@ -99,12 +105,12 @@ class PackedForests:
         """Cut the first axis into pieces of these lengths."""
         ends = np.cumsum(list(lengths))[:-1]
         counts = np.split(self.num_leaves, ends)
-        starts = np.cumsum([own.sum(dtype=int) for own in counts])[:-1]
+        starts = np.cumsum([piece_counts.sum(dtype=int) for piece_counts in counts])[:-1]
         records = [np.split(getattr(self, name), starts) for name in _BY_LEAF]
         if self.levels is not None:
             sets_before = np.searchsorted(np.flatnonzero(self.is_set), starts)
             records.append(np.split(self.levels, sets_before))
-        return [type(self)(self.num_slots, *own) for own in zip(counts, *records, strict=True)]
+        return [type(self)(self.num_slots, *piece) for piece in zip(counts, *records, strict=True)]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -115,7 +121,10 @@ class PackedForests:
 
 
 def pack(draws: Any) -> Any:
-    """The draws of one site, in the form in which they are kept. The rest here takes either."""
+    """The draws of one site in their stored form: `PackedForests`, or else an array.
+
+    The functions below accept either form.
+    """
     return PackedForests.pack(draws) if isinstance(draws, Forest) else np.array(draws)
 
 
@@ -136,7 +145,7 @@ def split(draws: Any, lengths: Any) -> list[Any]:
 
 
 def by_chain(draws: Any, num_chains: int) -> Any:
-    """Give an axis to chains that follow one another."""
+    """Reshape draws that are concatenated chain after chain into (chain, draw, ...)."""
     return draws.reshape(num_chains, len(draws) // num_chains, *draws.shape[1:])
 
 

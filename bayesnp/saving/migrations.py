@@ -1,4 +1,4 @@
-"""Bring what an older format holds up to the present one. docs/files.md lists the differences."""
+"""Upgrades what older file formats hold to the current format. docs/files.md lists the changes."""
 
 import re
 from typing import Any
@@ -39,19 +39,23 @@ def saved_fit(contents: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def first_fingerprint(old: Fingerprint, new: Fingerprint) -> Fingerprint:
-    """That of a run which began in checkpoint format 1, with what it cannot be held to from `new`.
+    """The fingerprint of a run that began in checkpoint format 1, made comparable with `new`.
 
-    Columns named by a range count as named now, which changes no draw.
-    Propensity scores round differently now. The checkpoint round theirs covers what they come from.
+    Entries that cannot be compared across formats are copied from `new`. Besides newer settings,
+    there are two kinds. Columns named by a range now count as named, which changes no draw.
+    Propensity scores now round differently, but the enclosing checkpoint covers the data that they
+    come from.
     """
-    loose = r".*\.text_splits|settings\.(prior|balance|copy_chance|temperatures)|.*\.encoder\.named"
+    exempt = (
+        r".*\.text_splits|settings\.(prior|balance|copy_chance|temperatures)|.*\.encoder\.named"
+    )
     if old["model"] == "quantile-effects":
-        loose += r"|data\.(scores|population|units\..*|split_sets)"
-    return old | {name: value for name, value in new.items() if re.fullmatch(loose, name)}
+        exempt += r"|data\.(scores|population|units\..*|split_sets)"
+    return old | {name: value for name, value in new.items() if re.fullmatch(exempt, name)}
 
 
 def mark_kernels(stats: dict[str, np.ndarray]) -> None:
-    """Draws that do not say which kernel moved a forest are from before the native loop."""
+    """Add the statistic `{block}_native`, as false, to draws from before the native kernel."""
     for name in [name for name in stats if name.endswith("_at_depth_limit")]:
         block = name.removesuffix("_at_depth_limit")
         stats.setdefault(f"{block}_native", np.zeros(stats[name].shape, bool))

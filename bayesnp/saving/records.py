@@ -48,7 +48,7 @@ def restore(value: Any, arrays: Any) -> Any:
 
 
 def without_slashes(name: str) -> str:
-    """netCDF and xarray's trees take none, and NumPyro's `scope` puts them in sites' names."""
+    """Replace slashes, which NumPyro's `scope` puts in site names and netCDF and xarray forbid."""
     return name.replace("/", "|")
 
 

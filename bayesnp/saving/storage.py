@@ -18,7 +18,7 @@ from bayesnp.version import __version__
 
 FORMAT_VERSION = 4
 DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError
-"""What reading a file that is not whole may raise."""
+"""The exceptions that reading a damaged file may raise."""
 
 _GROUP = "bayesnp"
 
@@ -27,12 +27,12 @@ def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any
     """Save ArviZ's `groups`, beside the `contents` from which the result is rebuilt."""
     arrays: dict[str, np.ndarray] = {}
     layout = json.dumps(flatten(contents, "", arrays))
-    own = xr.Dataset(
+    stored = xr.Dataset(
         {name: ([f"{name}.{i}" for i in range(a.ndim)], a) for name, a in arrays.items()},
         attrs={"contents": layout},
     )
     attrs = {"bayesnp_format": FORMAT_VERSION, "bayesnp_version": __version__}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, _GROUP: own})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups, _GROUP: stored})
     packing = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
     numeric = [name for name, a in arrays.items() if a.dtype.kind in "biuf" and a.ndim and a.size]
     # HDF5 does not recover from a full disk, so the file is built in memory.
@@ -43,22 +43,22 @@ def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any
 
 
 def _without_cluster() -> AbstractContextManager[Any]:
-    """While a Dask client is open, xarray would ask its scheduler to lock the bytes, and fail."""
+    """Hide any open Dask client, whose scheduler xarray would ask for a lock and then fail."""
     dask = sys.modules.get("dask")
     return dask.config.set(scheduler="synchronous") if dask else nullcontext()
 
 
 @contextmanager
 def read(path: PathLike) -> Iterator[dict[str, Any]]:
-    """Yield the saved contents. A failure to read or to use them is blamed on the file."""
+    """Yield the saved contents. An error in reading or using them is reported as a damaged file."""
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
         with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             version = check_version(path, int(tree.attrs["bayesnp_format"]), FORMAT_VERSION)
-            own = tree[_GROUP].to_dataset().load()
-        yield migrations.saved_fit(restore(json.loads(own.attrs["contents"]), own), version)
+            stored = tree[_GROUP].to_dataset().load()
+        yield migrations.saved_fit(restore(json.loads(stored.attrs["contents"]), stored), version)
     except (InputError, PermissionError):
         raise
     except DAMAGE as error:
