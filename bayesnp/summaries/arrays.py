@@ -22,6 +22,7 @@ def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
 
 
 def by_pair(matrix: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Label a square matrix with `index` on both axes."""
     return pd.DataFrame(matrix, index, index.rename(None), copy=False)
 
 

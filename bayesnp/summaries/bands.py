@@ -27,7 +27,7 @@ class Band:
         _SHAPES.check("band", self.shape)
 
     def __call__(self, draws: np.ndarray) -> np.ndarray:
-        """(chain, draw, ...) to (3, ...), in the order of `COLUMNS`."""
+        """The draws' mean, lower bound and upper bound, from (chain, draw, ...) to (3, ...)."""
         ordered = np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1).copy()
         ordered.sort()
         bounds = self._shortest(ordered) if self.shape == "hdi" else self._equal(ordered)

@@ -1,4 +1,4 @@
-"""The warning that a fixed number of clusters holds a fit back."""
+"""The warning that the truncation level, such as the most clusters allowed, constrains a fit."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Everything that touches ArviZ, whose versions 0.23 and 1 differ."""
+"""Convergence diagnostics, summaries, and all use of ArviZ, whose versions 0.23 and 1 differ."""
 
 import warnings
 from collections.abc import Callable
@@ -38,15 +38,18 @@ def add_group(idata: Any, name: str, group: xr.Dataset) -> None:
 
 
 def rhat(draws: np.ndarray) -> float:
-    """ArviZ's rank-normalised split R-hat of (chain, draw), which here takes one chain too.
+    """Rank-normalised split R-hat of (chain, draw), as in ArviZ, but also for a single chain.
 
-    Every fit needs it, and importing ArviZ for it would add a second.
+    Every fit needs it, and importing ArviZ for it would add a second to each.
     """
     return np.nan if _undefined(draws) else _of_ranks(gelman_rubin, _halves(draws))
 
 
 def bulk_ess(draws: np.ndarray) -> float:
-    """Within 2% of ArviZ's where it is some hundreds, and likewise without importing it."""
+    """The bulk effective sample size, without importing ArviZ.
+
+    It is within 2% of ArviZ's where it is some hundreds.
+    """
     if _undefined(draws):
         return np.nan
     with np.errstate(all="ignore"):
@@ -56,9 +59,10 @@ def bulk_ess(draws: np.ndarray) -> float:
 
 
 def nested_rhat(draws: np.ndarray, size: int) -> float:
-    """For groups of `size` chains with one start each. From Margossian and others, "Nested R-hat".
+    """R-hat for groups of `size` chains that share a start: Margossian and others, "Nested R-hat".
 
-    ArviZ 0.23 lacks it, and ArviZ 1 wants four draws a chain.
+    ArviZ's is used where possible, but version 0.23 lacks it, and version 1 needs four draws a
+    chain.
     """
     groups = np.arange(len(draws)) // size
     if groups[-1] == 0 or np.ptp(draws) == 0:
@@ -71,6 +75,7 @@ def nested_rhat(draws: np.ndarray, size: int) -> float:
 
 
 def own_nested_rhat(draws: np.ndarray, size: int) -> float:
+    """Nested R-hat, computed without ArviZ."""
     count = len(draws) // size
 
     def nested(chains: np.ndarray) -> float:
@@ -89,10 +94,10 @@ def _halves(draws: np.ndarray) -> np.ndarray:
 
 
 def _of_ranks(statistic: Callable[[np.ndarray], Any], draws: np.ndarray) -> float:
-    """The worse of the statistic in the bulk and in the tails."""
+    """The larger of the statistic on the draws' normal scores and on those of the folded draws."""
     with np.errstate(all="ignore"):
         both = draws, abs(draws - np.median(draws))
-        return max(float(statistic(_normal_scores(own))) for own in both)
+        return max(float(statistic(_normal_scores(values))) for values in both)
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
@@ -119,12 +124,12 @@ def _precision(draws: np.ndarray) -> dict[str, float]:
 
 def scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
     """The (chain, draw) arrays of a variable, by names such as `f[3]`."""
-    found = {}
+    by_name = {}
     for index in np.ndindex(variable.shape[2:]):
         labels = [str(variable[d].values[i]) for d, i in zip(variable.dims[2:], index, strict=True)]
         name = f"{variable.name}[{', '.join(labels)}]" if labels else str(variable.name)
-        found[name] = variable.to_numpy()[(..., *index)].astype(float)
-    return found
+        by_name[name] = variable.to_numpy()[(..., *index)].astype(float)
+    return by_name
 
 
 def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
@@ -149,5 +154,5 @@ def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:
 
 def shares(variable: xr.DataArray) -> pd.Series:
     """The posterior probability of each value of a count."""
-    found = pd.Series(variable.to_numpy().ravel()).value_counts(normalize=True).sort_index()
-    return found.rename("probability").rename_axis(variable.name)
+    probabilities = pd.Series(variable.to_numpy().ravel()).value_counts(normalize=True).sort_index()
+    return probabilities.rename("probability").rename_axis(variable.name)

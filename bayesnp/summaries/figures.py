@@ -1,4 +1,4 @@
-"""Figures that several families draw: fits, heat maps and intervals of named things."""
+"""Figures that several families draw: fitted values, heat maps and labelled intervals."""
 
 from typing import Any
 
@@ -62,10 +62,10 @@ def intervals(axes: Axes, bands: pd.DataFrame, label: str) -> None:
 
 
 def _name(axis: Axis, names: pd.Index, rotation: int) -> None:
-    """Label the places, or as many of them as have room."""
+    """Label the axis's ticks, or evenly spaced ones if there are too many to show."""
     step = -(-len(names) // _MOST_NAMES)
     parts = (name if isinstance(name, tuple) else (name,) for name in names[::step])
-    labels = [", ".join(map(plain, own)) for own in parts]
+    labels = [", ".join(map(plain, levels)) for levels in parts]
     axis.set_ticks(range(0, len(names), step), labels, rotation=rotation, fontsize="small")
 
 

@@ -29,11 +29,11 @@ def check_pairs(count: int, argument: str) -> None:
 
 
 def together(labels: np.ndarray) -> np.ndarray:
-    """The share of the draws in which each pair of items has one label."""
+    """The posterior similarity matrix: the share of draws in which two items have one label."""
     columns = np.ascontiguousarray(labels.T, np.min_scalar_type(labels.max()))
     shares = np.empty((len(columns), len(columns)))
-    for item, own in enumerate(columns):
-        shares[item, item:] = shares[item:, item] = (columns[item:] == own).mean(1)
+    for item, item_labels in enumerate(columns):
+        shares[item, item:] = shares[item:, item] = (columns[item:] == item_labels).mean(1)
     return shares
 
 
@@ -45,20 +45,24 @@ def alike_together(shares: np.ndarray) -> np.ndarray:
 
 
 def least_loss(labels: np.ndarray, loss: str) -> np.ndarray:
-    """A partition that no move of an item and no merger improves, its largest cluster first.
+    """A partition at a local minimum of the posterior expected loss, its largest cluster first.
 
-    The search is that of Rastelli and Friel, Optimal Bayesian estimators for latent variable
-    cluster models, from the best few of the draws.
+    No move of an item and no merger of clusters improves it. The search starts from the best few of
+    the draws, and is that of Rastelli and Friel, Optimal Bayesian estimators for latent variable
+    cluster models.
     """
     f = LOSSES[one_of(*LOSSES).check("loss", loss)](np.arange(labels.shape[1] + 2))
-    candidates = [_Search(labels, own, f) for own in labels[:: -(-len(labels) // 30)]]
+    candidates = [_Search(labels, draw, f) for draw in labels[:: -(-len(labels) // 30)]]
     starts = sorted(candidates, key=_Search.loss)[:_STARTS]
     best = min((start.descend() for start in starts), key=_Search.loss).clusters
     return np.argsort(np.argsort(-np.bincount(best), kind="stable"))[best]
 
 
 class _Search:
-    """`table[draw, label, cluster]` counts the items, with one empty cluster at the end."""
+    """A greedy search from the partition `clusters`. `f` tabulates the loss's function by count.
+
+    `table[draw, label, cluster]` counts the items, with one empty cluster at the end.
+    """
 
     def __init__(self, labels: np.ndarray, clusters: np.ndarray, f: np.ndarray) -> None:
         self.labels, self.f = labels, f
@@ -67,8 +71,8 @@ class _Search:
     def _count(self, clusters: np.ndarray) -> None:
         self.clusters = np.unique(clusters, return_inverse=True)[1]
         shape = int(self.labels.max()) + 1, self.clusters.max() + 2
-        cells = (np.ravel_multi_index((own, self.clusters), shape) for own in self.labels)
-        counts = [np.bincount(own, minlength=shape[0] * shape[1]) for own in cells]
+        cells = (np.ravel_multi_index((draw, self.clusters), shape) for draw in self.labels)
+        counts = [np.bincount(draw_cells, minlength=shape[0] * shape[1]) for draw_cells in cells]
         self.table = np.reshape(counts, (-1, *shape))
 
     def _losses(self, table: np.ndarray) -> np.ndarray:
@@ -94,8 +98,8 @@ class _Search:
     def _move_items(self) -> bool:
         draws, rise, moved = np.arange(len(self.labels)), np.diff(self.f), False
         sizes = self.table[0].sum(0)
-        for item, own in enumerate(self.labels.T):
-            old, counts = self.clusters[item], self.table[draws, own]
+        for item, item_labels in enumerate(self.labels.T):
+            old, counts = self.clusters[item], self.table[draws, item_labels]
             counts[:, old] -= 1
             sizes[old] -= 1
             costs = rise[sizes] - 2 * rise[counts].mean(0)
@@ -103,5 +107,5 @@ class _Search:
             sizes[new] += 1
             if new != old:
                 counts[:, new] += 1
-                self.table[draws, own], self.clusters[item], moved = counts, new, True
+                self.table[draws, item_labels], self.clusters[item], moved = counts, new, True
         return moved

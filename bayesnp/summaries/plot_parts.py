@@ -29,7 +29,7 @@ def trace(axes: Axes, variable: xr.DataArray) -> None:
 
 
 def beside_traces(posterior: xr.Dataset) -> tuple[Figure, Axes]:
-    """A figure with free axes on the left, and a trace of each variable on the right."""
+    """A figure with empty axes on the left, and a trace of each variable on the right."""
     figure = plt.figure(figsize=(10, 4.5), layout="constrained")
     grid = figure.add_gridspec(len(posterior.data_vars), 2)
     main = figure.add_subplot(grid[:, 0])

@@ -6,7 +6,7 @@ import pandas as pd
 
 
 def prediction_table(fit: Any, X: Any, prob: float, kind: str, **roles: Any) -> pd.DataFrame:
-    """For an outcome that is a number or one of two classes."""
+    """Predictions with their intervals, for a numeric or a binary outcome."""
     table = fit.predict_interval(X, prob, kind, **roles)
     if not hasattr(fit, "classes"):
         table.insert(0, "mean", fit.predict(X, **roles))

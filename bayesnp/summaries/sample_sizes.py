@@ -1,13 +1,14 @@
-"""Effective sample sizes of (chain, draw), equal to ArviZ's, which takes a second to import.
+"""Effective sample sizes of arrays of (chain, draw).
 
-They follow Vehtari and others, "Rank-normalization, folding, and localization", section 3.2.
+They equal those of ArviZ, which takes a second to import. Both follow Vehtari and others,
+"Rank-normalization, folding, and localization", section 3.2.
 """
 
 import numpy as np
 
 
 def effective_size(chains: np.ndarray) -> float:
-    """The autocorrelations are summed in pairs, as far as Geyer's initial monotone sequence."""
+    """The effective sample size, with autocorrelations cut by Geyer's initial monotone sequence."""
     if np.ptp(chains) < np.finfo(float).resolution:
         return float(chains.size)
     length, means = chains.shape[1], chains.mean(1)
