@@ -1,1 +1,1 @@
-"""The one chain driver: starts, warm-up, thinning, batches and checkpoints, for every model."""
+"""The driver that runs every model's chains: starts, warm-up, thinning, batches and checkpoints."""

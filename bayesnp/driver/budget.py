@@ -1,4 +1,4 @@
-"""Batches that fit the memory, or an error that says what does not."""
+"""Chooses how many chains run in a batch so that they fit in memory, or says why none fits."""
 
 from typing import Any
 
@@ -13,16 +13,16 @@ from bayesnp.runtime import memory
 from bayesnp.runtime.memory import in_gb, size_of
 
 CPU_WIDTH = 16
-"""The widest vmap on a CPU, so that many chains form batches that take turns."""
+"""The most chains under one `vmap` on a CPU. More chains form batches that take turns."""
 
 _COPIES = 3
-"""Forests are joined from pieces, and arrays put in the user's units, beside the first copy."""
+"""The draws' peak memory over their size. Joining forests and converting units make copies."""
 
 _USUAL_LEAVES, _STATS_BYTES = 3, 64
 
 
 def room_for_chains(job: Job) -> float:
-    """The bytes of this machine that the draws leave. Nothing is compiled to find out."""
+    """The bytes left for running chains once the draws are stored, estimated without compiling."""
     run = job.run
     state, sites = Engine(job).shapes
     kept = sum(_kept_bytes(site) for name, site in sites.items() if name not in job.dropped)
@@ -40,51 +40,55 @@ def room_for_chains(job: Job) -> float:
     return limit - needed
 
 
-def fitted_engine(job: Job, num_chains: int, room: float, begin: str, cores: int = 1) -> Engine:
-    """The widest engine for `num_chains` that fits `room`, with `begin` and its sweeps compiled.
+def fitted_engine(
+    job: Job, num_chains: int, free_bytes: float, begin: str, cores: int = 1
+) -> Engine:
+    """The engine with the widest batches, of at most `num_chains`, that fit in `free_bytes`.
 
-    On a CPU it is narrow enough to give each of the `cores` a batch.
+    Its sweeps and the program `begin`, which is "start" or "resume", are compiled. On a CPU the
+    batches are narrow enough to give one to each of the `cores`.
     """
     on_cpu, method = jax.default_backend() == "cpu", job.run.chain_method
     vectorized = method == "vectorized" or (method == "auto" and not on_cpu)
     devices = min(jax.local_device_count(), num_chains) if vectorized else 1
-    room = room / devices if on_cpu else _device_room(job)
+    free_bytes = free_bytes / devices if on_cpu else _device_room(job)
     least = 2 * size_of(Engine(job).shapes[0])
-    if least > room:
-        raise _too_large(job, least, room)
+    if least > free_bytes:
+        raise _too_large(job, least, free_bytes)
     widest = min(-(-num_chains // max(cores, devices)), CPU_WIDTH) if on_cpu else num_chains
-    most = int(min(room // least, widest)) if vectorized else 1
+    most = int(min(free_bytes // least, widest)) if vectorized else 1
     while True:
         num_batches = -(-num_chains // (most * devices))
         each = -(-num_chains // (num_batches * devices))
         engine = Engine(job, each * devices, devices)
         engine.compile(begin, "advance")
-        if (needed := engine.working_bytes) <= room:
+        if (needed := engine.working_bytes) <= free_bytes:
             return engine
         if each == 1:
-            raise _too_large(job, needed, room)
-        most = max(int(each * room / needed), 1)
+            raise _too_large(job, needed, free_bytes)
+        most = max(int(each * free_bytes / needed), 1)
 
 
 def _device_room(job: Job) -> float:
-    """A device that reports no limit is taken to have this machine's."""
-    own = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if not own:
+    """The usable bytes of one device, or the host's limit if the device reports none."""
+    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if not device_limit:
         return memory.limit(job.run.max_memory)
-    return min(0.9 * own, 1e9 * job.run.max_memory if job.run.max_memory else own)
+    return min(0.9 * device_limit, 1e9 * job.run.max_memory if job.run.max_memory else device_limit)
 
 
 def _kept_bytes(site: Any) -> float:
+    """The bytes of one stored draw of a site. A forest keeps only the leaves that exist."""
     if not isinstance(site, Forest):
         return size_of(site)
     slots = site.value.shape[-1]
     return (size_of(site) + site.rules.high.size) * min(_USUAL_LEAVES / slots, 1)
 
 
-def _too_large(job: Job, needed: float, room: float) -> TooLargeError:
+def _too_large(job: Job, needed: float, free_bytes: float) -> TooLargeError:
     lower = f"Lower {' or '.join(job.sizes)}, or use" if job.sizes else "Use"
     more = ", or raise max_memory" if job.run.max_memory else ""
     return TooLargeError(
-        f"One chain needs about {in_gb(needed)}, and there is room for {in_gb(room)}. "
+        f"One chain needs about {in_gb(needed)}, and there is room for {in_gb(free_bytes)}. "
         f"{lower} fewer rows, columns or levels{more}."
     )

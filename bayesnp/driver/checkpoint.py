@@ -1,7 +1,7 @@
 """A run's progress on disk. docs/files.md gives the layout.
 
-Draws go to numbered files that are never rewritten. They count once the state file, which is
-replaced in one step, says so.
+Draws go to numbered files that are never rewritten. Such a file is part of the checkpoint only once
+the state file counts it, and the state file is replaced atomically.
 """
 
 import io
@@ -30,18 +30,20 @@ from bayesnp.version import __version__
 
 FORMAT_VERSION = 2
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
-"""Between these, the time between two writes is a twentieth of the run so far."""
+"""The time between two writes is a twentieth of the run so far, within these bounds."""
 
 WRITING_SHARE = 0.02
-"""On a slow disk, writes are spaced out until they take no more of the time than this."""
+"""On a slow disk, writes are spaced out so that they take at most this share of the time."""
 
 _STATE, _LOCK, _DRAWS, _DRAFTS = "state.npz", "lock", "draws-{:06}.npz", ".*.part"
 
 
 @dataclass(frozen=True, eq=False)
 class _Progress:
-    """`state` is stacked over the chains that have begun. The run `began_in` a format, and keeps
-    the defaults of its time.
+    """The contents of the state file.
+
+    `state` is stacked over the chains that have begun. `began_in` is the format version in which
+    the run began, since a resumed run keeps the defaults of that version.
     """
 
     fingerprint: dict[str, Any]
@@ -61,6 +63,8 @@ class _Draws:
 
 
 class Checkpoint:
+    """Restores a `Ledger` from a folder, and writes what is added to it from then on."""
+
     def __init__(
         self, folder: Path, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
     ) -> None:
@@ -82,13 +86,13 @@ class Checkpoint:
         ledger = self._ledger
         if ledger.sweeps == self._sweeps:
             return
-        new = [own[count:] for own, count in zip(ledger.draws, self._pieces, strict=True)]
+        new = [pieces[count:] for pieces, count in zip(ledger.draws, self._pieces, strict=True)]
         counts = np.subtract(ledger.counts, self._counts)
-        state = stacked([own for own in ledger.states if own])
+        state = stacked([chain_state for chain_state in ledger.states if chain_state])
         num_files = self._num_files + bool(counts.any())
         try:
             if counts.any():
-                draws: Any = joined([piece for own in new for piece in own])
+                draws: Any = joined([piece for pieces in new for piece in pieces])
                 _write(self._folder / _DRAWS.format(self._num_files), _Draws(counts, *draws))
             progress = _Progress(
                 self._fingerprint, num_files, np.array(ledger.sweeps), state, self._began_in
@@ -106,7 +110,7 @@ class Checkpoint:
     def _mark_written(self) -> None:
         self._sweeps = list(self._ledger.sweeps)
         self._counts = list(self._ledger.counts)
-        self._pieces = [len(own) for own in self._ledger.draws]
+        self._pieces = [len(pieces) for pieces in self._ledger.draws]
 
     def _restore(self, progress: _Progress) -> None:
         ledger, begun = self._ledger, np.flatnonzero(progress.sweeps)
@@ -132,14 +136,14 @@ class Checkpoint:
 def opened(
     path: str, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
 ) -> Iterator[Checkpoint]:
-    """Hold the checkpoint for this run alone, and bring the ledger up to it."""
+    """Lock the checkpoint for this run, and load what it holds into the ledger."""
     with _held(path, fingerprint) as folder:
         yield Checkpoint(folder, fingerprint, ledger, priors)
 
 
 @contextmanager
 def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterator[list[Any]]:
-    """Hold a checkpoint that has one inside it for each stage of a fit, and yield their paths."""
+    """Lock a checkpoint that holds one inner checkpoint for each stage, and yield their paths."""
     if path is None:
         yield [None] * len(names)
         return
@@ -150,7 +154,7 @@ def in_stages(path: str | None, fingerprint: Fingerprint, *names: str) -> Iterat
         try:
             yield [folder / name for name in names]
         except InputError:
-            # The call must change, and the next should not be refused for that.
+            # The user must change the call, and this empty checkpoint must not refuse the new one.
             if is_new and not any((folder / name / _STATE).exists() for name in names):
                 (folder / _STATE).unlink()
                 for name in names:
@@ -164,7 +168,7 @@ def seed_of(path: str) -> int | None:
 
 
 def began_in(path: str) -> int:
-    """The format in which the run that a checkpoint holds began, or will."""
+    """The format version in which the checkpoint's run began, or the current one if it has none."""
     return progress.began_in if (progress := _progress_at(path)) else FORMAT_VERSION
 
 
@@ -175,10 +179,11 @@ def _progress_at(path: str | Path) -> _Progress | None:
 
 @contextmanager
 def _held(path: str, fingerprint: Fingerprint) -> Iterator[Path]:
+    """Create and lock the checkpoint's folder, and remove any half-written files."""
     folder = Path(path).expanduser().resolve()
     if not folder.exists():
         atomic.check_writable(path).mkdir(exist_ok=True)
-    # A refusal must not even touch the lock.
+    # Check before locking, so that a folder which is refused gets no lock file.
     elif not _matching_progress(folder, fingerprint) and not _is_unused(folder):
         raise InputError(f"{path} is not a checkpoint. Give the path of a new or empty folder.")
     try:
@@ -194,20 +199,21 @@ def _held(path: str, fingerprint: Fingerprint) -> Iterator[Path]:
 
 
 def _is_unused(folder: Path) -> bool:
-    """Empty, but for what a run leaves that is killed before its first state is written."""
-    own = _LOCK, _DRAFTS, _DRAWS.format(0)
-    return folder.is_dir() and all(any(map(file.match, own)) for file in folder.iterdir())
+    """Whether the folder is empty, but for what a run leaves if killed before its first state."""
+    leftovers = _LOCK, _DRAFTS, _DRAWS.format(0)
+    return folder.is_dir() and all(any(map(file.match, leftovers)) for file in folder.iterdir())
 
 
 def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | None:
+    """The folder's progress, or None. It raises an error if that belongs to a different run."""
     if not (progress := _progress_at(folder)):
         return None
     old = progress.fingerprint
     if progress.began_in == 1:
         old = migrations.first_fingerprint(old, fingerprint)
-    if found := fingerprints.difference(old, fingerprint):
+    if change := fingerprints.difference(old, fingerprint):
         raise InputError(
-            f"The checkpoint {folder} is of another run: {found}. Repeat the call that made it, "
+            f"The checkpoint {folder} is of another run: {change}. Repeat the call that made it, "
             "or give another path."
         )
     return progress
@@ -231,6 +237,7 @@ def _read(path: Path, kind: type) -> Any:
 
 @contextmanager
 def _blaming(path: Path) -> Iterator[None]:
+    """Report any failure inside the block as damage to the file at `path`."""
     try:
         yield
     except (InputError, PermissionError):

@@ -18,10 +18,10 @@ SavedState = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Chains on common data, or each on its own of one shape.
+    """A request to run chains, either on common data or each on its own data of one shape.
 
-    The recorded sites `dropped` never leave the device. `sizes` names the settings that
-    decide how large a chain is, and `forests` has the prior of each forest site.
+    The recorded sites in `dropped` never leave the device. `sizes` names the settings that decide
+    how much memory a chain takes, and `forests` has the prior of each forest site.
     """
 
     sampler: Sampler
@@ -33,11 +33,11 @@ class Job:
     forests: dict[str, TreePrior] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """For a worker, which needs neither the client nor the checkpoint."""
+        """Pickle the job for a Dask worker, which needs neither the client nor the checkpoint."""
         import cloudpickle
 
-        own = vars(self) | {"run": replace(self.run, executor=None, checkpoint=None)}
-        return _unpickled, (cloudpickle.dumps(own), self.sampler.double)
+        fields = vars(self) | {"run": replace(self.run, executor=None, checkpoint=None)}
+        return _unpickled, (cloudpickle.dumps(fields), self.sampler.double)
 
 
 def _unpickled(fields: bytes, double: bool) -> Job:
@@ -46,10 +46,11 @@ def _unpickled(fields: bytes, double: bool) -> Job:
 
 
 class Batch(NamedTuple):
-    """Chains that advance in one call, by their places in the job. All are at one `sweep`.
+    """Chains that advance in one call, by their indices in the job. All are at the same `sweep`.
 
-    `saved` is empty before the first. `length` is the sweeps of the next round, and `live`
-    what is still on the device from the last.
+    `saved` holds their states, and is empty before the first sweep. `length` is the number of
+    sweeps in the next round. `live` holds the arrays that are still on the device from the last
+    round.
     """
 
     chains: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""How far each chain has come, and what it drew."""
+"""The draw store: how many sweeps each chain has run, its state, and its draws."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,9 +12,10 @@ from bayesnp.saving.kept_draws import by_chain, join, unstack
 
 
 class Ledger:
-    """Lists by chain. A chain's `draws` are pieces, in order, and `counts` their total length.
+    """The draw store, as lists by chain.
 
-    Pieces of arrays are views of the whole run's, so that joining them needs no second copy.
+    A chain's `draws` are consecutive pieces, and `counts` holds their total length. A piece's
+    arrays are views of arrays for the whole run, so that joining them needs no second copy.
     """
 
     def __init__(self, num_chains: int, num_samples: int, earlier: Chains | None = None) -> None:
@@ -27,13 +28,13 @@ class Ledger:
             self.states = apart(earlier.state, list, num_chains)
         if earlier and (earlier.sites or earlier.stats):
             parts = (apart(part, unstack, num_chains) for part in (earlier.sites, earlier.stats))
-            for chain, own in enumerate(zip(*parts, strict=True)):
-                self.add_draws(chain, Draw(*own))
+            for chain, sites_and_stats in enumerate(zip(*parts, strict=True)):
+                self.add_draws(chain, Draw(*sites_and_stats))
 
     def add(self, batch: Batch, drawn: list[list[Draw]]) -> None:
-        for chain, state, own in zip(batch.chains, batch.saved, drawn, strict=True):
+        for chain, state, pieces in zip(batch.chains, batch.saved, drawn, strict=True):
             self.sweeps[chain], self.states[chain] = batch.sweep, state
-            for piece in own:
+            for piece in pieces:
                 self.add_draws(chain, piece)
 
     def add_draws(self, chain: int, piece: Draw) -> None:
@@ -49,7 +50,11 @@ class Ledger:
         self.draws[chain].append(piece)
 
     def batches(self, width: int, stop: int) -> list[Batch]:
-        """What is left to run. Chains part only if an earlier run had them in other batches."""
+        """The batches that are left to run, of at most `width` chains, up to the sweep `stop`.
+
+        Chains at different sweeps go in different batches. That happens only if an earlier run
+        batched them differently.
+        """
         groups: dict[tuple[int, int], list[int]] = {}
         for chain, sweep in enumerate(self.sweeps):
             if sweep < stop:
@@ -60,25 +65,27 @@ class Ledger:
         ]
 
     def finished(self, run: Run, combined: tuple[tuple[int, ...], ...]) -> Chains:
-        pieces = [piece for own in self.draws for piece in own]
+        pieces = [piece for of_chain in self.draws for piece in of_chain]
         sites, stats = map(dict[str, Any], self._whole)
-        forests = [name for own in pieces[:1] for name in own.sites if name not in sites]
+        forests = [name for first in pieces[:1] for name in first.sites if name not in sites]
         for name in forests:
-            sites[name] = by_chain(join([own.sites[name] for own in pieces]), len(self.draws))
-        own = replace(run, checkpoint=None, executor=None)
-        return Chains(own, sites, stats, stacked(self.states), combined)
+            sites[name] = by_chain(join([piece.sites[name] for piece in pieces]), len(self.draws))
+        saved_run = replace(run, checkpoint=None, executor=None)
+        return Chains(saved_run, sites, stats, stacked(self.states), combined)
 
 
 def joined(pieces: list[Draw]) -> Draw:
     parts = zip(*pieces, strict=True)
-    return Draw(*({name: join([own[name] for own in part]) for name in part[0]} for part in parts))
+    return Draw(
+        *({name: join([piece[name] for piece in part]) for name in part[0]} for part in parts)
+    )
 
 
 def stacked(states: list[SavedState]) -> dict[str, np.ndarray]:
-    return {path: np.stack([own[path] for own in states]) for path in states[0]}
+    return {path: np.stack([state[path] for state in states]) for path in states[0]}
 
 
 def apart(whole: dict[str, Any], cut: Any, count: int) -> list[dict[str, Any]]:
     """One dictionary for each of the `count` parts that `cut` makes of every value."""
     parts = {name: cut(value) for name, value in whole.items()}
-    return [{name: own[k] for name, own in parts.items()} for k in range(count)]
+    return [{name: values[k] for name, values in parts.items()} for k in range(count)]

@@ -25,11 +25,11 @@ _LOOK_SECONDS, _GRACE_SECONDS = 0.2, 1.0
 
 
 def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str = "") -> Chains:
-    """Run new chains, or take `earlier` ones to the very draws of one longer run.
+    """Run new chains, or extend `earlier` ones so that they give the draws of one longer run.
 
     The progress bar shows the `note`.
     """
-    run, room = job.run, budget.room_for_chains(job)
+    run, free_bytes = job.run, budget.room_for_chains(job)
     ledger = Ledger(len(job.streams), run.num_samples, earlier)
     first = earlier.run.num_sweeps if earlier else 0
     with ExitStack() as stack:
@@ -43,7 +43,7 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str 
             bar.set_postfix_str(note, refresh=False)
             where = pools.local if run.executor is None else pools.cluster
             pool = stack.enter_context(
-                where(job, room, "resume" if any(ledger.sweeps) else "start")
+                where(job, free_bytes, "resume" if any(ledger.sweeps) else "start")
             )
             bar.unpause()
             caught = stack.enter_context(signals.deferred()) if store else []
@@ -66,6 +66,7 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str 
 def _hand_out(
     pool: Pool, run: Run, ledger: Ledger, bar: "_Bar", store: Checkpoint | None, caught: list[int]
 ) -> None:
+    """Submit batches until all are done or a signal is `caught`, and store what they return."""
     waiting = deque(ledger.batches(pool.width, run.num_sweeps))
     live = -(-len(waiting) // -(-len(waiting) // pool.live))  # waves of one size
     running: set[Future] = set()
@@ -81,12 +82,14 @@ def _hand_out(
             if batch.sweep < run.num_sweeps:
                 waiting.appendleft(batch)
         bar.follow()
-    for future in wait([own for own in running if not own.cancel()], _GRACE_SECONDS).done:
+    for future in wait(
+        [pending for pending in running if not pending.cancel()], _GRACE_SECONDS
+    ).done:
         ledger.add(*future.result())
 
 
 class _Bar(tqdm):
-    """Counts the sweeps of the average chain."""
+    """A progress bar of the chains' average number of sweeps."""
 
     def __init__(self, run: Run, first: int, ledger: Ledger) -> None:
         self._run, self._first, self._ledger = run, first, ledger

@@ -20,13 +20,16 @@ from bayesnp.runtime.cores import num_cores
 from bayesnp.version import __version__
 
 TASK_SECONDS = 3.0
-"""How long a worker keeps a batch. That much is lost when it dies."""
+"""How long a Dask task advances a batch. That much work is lost if its worker dies."""
 
 _LIVE_PER_CORE = 8
 
 
 class Pool(NamedTuple):
-    """`submit(batch)` is a future of `Engine.advance`. At most `live` batches are under way."""
+    """Runs batches of `width` chains, with at most `live` batches under way at once.
+
+    `submit(batch)` returns a future of the result of `Engine.advance`.
+    """
 
     submit: Callable[[Batch], Future]
     width: int
@@ -34,10 +37,11 @@ class Pool(NamedTuple):
 
 
 @contextmanager
-def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
-    engine = fitted_engine(job, len(job.streams), room, begin, num_cores())
+def local(job: Job, free_bytes: float, begin: str) -> Iterator[Pool]:
+    """A pool of threads in this process."""
+    engine = fitted_engine(job, len(job.streams), free_bytes, begin, num_cores())
     on_cpu = jax.default_backend() == "cpu"
-    fitting = room // max(engine.working_bytes * engine.num_devices, 1) if on_cpu else 1
+    fitting = free_bytes // max(engine.working_bytes * engine.num_devices, 1) if on_cpu else 1
     # Batches that take turns end together, so no core waits for the last one.
     live = int(max(min(fitting, _LIVE_PER_CORE * num_cores()), 1))
     threads = ThreadPoolExecutor(max(num_cores() // engine.num_devices, 1))
@@ -51,8 +55,11 @@ def local(job: Job, room: float, begin: str) -> Iterator[Pool]:
 
 
 @contextmanager
-def cluster(job: Job, room: float, begin: str) -> Iterator[Pool]:
-    """A task is a pure function of a saved state, so Dask may run it again if a worker dies."""
+def cluster(job: Job, free_bytes: float, begin: str) -> Iterator[Pool]:
+    """A pool of Dask workers.
+
+    A task is a pure function of a saved state, so Dask may run it again if a worker dies.
+    """
     client, num_chains = job.run.executor, len(job.streams)
     sent = pickle.dumps(job)
     share = -(-num_chains // max(len(client.nthreads()), 1))
@@ -83,16 +90,16 @@ def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> En
     if version != __version__:
         raise InputError(f"A worker has bayesnp {__version__}. Install {version} on all of them.")
     job, worker = pickle.loads(sent), get_worker()
-    room = _thread_room(worker, job.run.max_memory)
-    return fitted_engine(job, num_chains, room, begin, worker.state.nthreads)
+    free_bytes = _thread_room(worker, job.run.max_memory)
+    return fitted_engine(job, num_chains, free_bytes, begin, worker.state.nthreads)
 
 
 def _thread_room(worker: Any, max_memory: float | None) -> float:
-    """Dask pauses a worker well short of its limit."""
+    """The bytes for one of a worker's threads, below the level at which Dask pauses the worker."""
     manager = worker.memory_manager
     usable = (manager.memory_limit or 0) * (manager.memory_pause_fraction or 1)
-    room = usable if usable and max_memory is None else memory.limit(max_memory)
-    return room / worker.state.nthreads
+    free_bytes = usable if usable and max_memory is None else memory.limit(max_memory)
+    return free_bytes / worker.state.nthreads
 
 
 def _worker_task(engine: Engine, batch: Batch) -> tuple[Batch, Any]:

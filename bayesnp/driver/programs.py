@@ -29,7 +29,10 @@ class PerChain(NamedTuple):
 def _each_chain(
     function: Callable[..., Any], mesh: Mesh | None, data: Any, shared: Any, *batched: Any
 ) -> Any:
-    """`vmap`, except for one chain, where it would turn cheap slices into gathers."""
+    """Apply `function` to each chain, across the devices of `mesh` if there is one.
+
+    It uses `vmap`, except for a single chain, where that would turn cheap slices into gathers.
+    """
     if mesh is not None:
         specs = BY_CHAIN if isinstance(data, PerChain) else SHARED, SHARED
         return jax.shard_map(
@@ -49,7 +52,7 @@ def _each_chain(
 
 
 def _strongly_typed(state: State) -> State:
-    """A weakly typed array would make the sweeps compile a second time."""
+    """Drop JAX's weak types, which would make the sweeps compile a second time."""
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
@@ -63,9 +66,13 @@ def start(sampler: Sampler, mesh: Mesh | None, keys: Array, data: Any) -> State:
 
 @partial(Jit, num_static=2, options=HASTY)
 def resume(sampler: Sampler, mesh: Mesh | None, saved: State, data: Any) -> State:
+    """Rebuild the chains' states from their saved parts, with fresh caches."""
+
     def one(_: None, data: Data, saved: State) -> State:
         fresh = init_state(sampler, saved.sites, data).private
-        return State(saved.sites, {name: fresh[name] | own for name, own in saved.private.items()})
+        return State(
+            saved.sites, {name: fresh[name] | private for name, private in saved.private.items()}
+        )
 
     return _strongly_typed(_each_chain(one, mesh, data, None, saved))
 
@@ -95,10 +102,12 @@ def advance(
 
 
 def saved_part(sampler: Sampler, state: State) -> State:
-    def own(block: Block) -> dict[str, Any]:
+    """The state without the blocks' caches, which is what files hold."""
+
+    def without_caches(block: Block) -> dict[str, Any]:
         return {k: v for k, v in state.private[block.name].items() if k not in block.caches}
 
-    return State(state.sites, {block.name: own(block) for block in sampler.blocks})
+    return State(state.sites, {block.name: without_caches(block) for block in sampler.blocks})
 
 
 def path_name(path: Any) -> str:
