@@ -42,7 +42,7 @@ for case in CASES:
     draw_usual_plots(loaded)
 
 draws = np.random.default_rng(0).normal(size=(12, 10))
-assert np.isclose(diagnostics.nested_rhat(draws, 4), diagnostics.own_nested_rhat(draws, 4))
+assert np.isclose(diagnostics.nested_rhat(draws, 4), diagnostics.numpy_nested_rhat(draws, 4))
 table = bnp.datasets.three_choices(200)
 options = {"num_warmup": 50, "num_samples": 50, "seed": 0, "progress_bar": False}
 

@@ -125,6 +125,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Result
         The fit, of the class that was saved.
     """
+    from bayesnp.core import files
     from bayesnp.saving import storage
 
     with storage.read(path) as saved:
@@ -134,8 +135,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             )
         if saved["model"] not in SAVED:
             raise InputError(f"{path} holds the unknown model {saved['model']!r}. Upgrade bayesnp.")
-        kind = SAVED[saved["model"]].resolve()
-        return kind._result_type._restored(kind, saved)
+        return files.restore(SAVED[saved["model"]].resolve(), saved)
 
 
 def combine(runs: Iterable[Any]) -> Any:

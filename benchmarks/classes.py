@@ -1,10 +1,8 @@
-"""Probit BART beside bartz, and multinomial BART beside GcompBART."""
+"""Probit BART beside bartz, and the speed and memory of multinomial BART."""
 
 from bayesnp import datasets
 from benchmarks import libraries, regression
 from benchmarks.harness import isolated, show
-
-GCOMPBART_MS = 57.0  # its sweep in setting 1, on another machine
 
 
 def multinomial_sweep(algorithm: str, forests: str) -> dict[str, float]:
@@ -33,12 +31,9 @@ def probit() -> None:
 
 
 def multinomial() -> None:
-    peer = GCOMPBART_MS * regression.machine_factor()
     kinds = ("exact", "class"), ("exact", "utility"), ("p2", "utility")
-    times = {", ".join(kind): isolated(multinomial_sweep, 1, *kind)["ms"] for kind in kinds}
     rows = [
-        {"algorithm": name, "ms": ms, "GcompBART_ms": peer, "times_as_fast": peer / ms}
-        for name, ms in times.items()
+        {"algorithm": ", ".join(kind), **isolated(multinomial_sweep, 1, *kind)} for kind in kinds
     ]
     show("A multinomial sweep: 5,000 rows, 3 classes, 100 trees a utility, one core", rows)
 

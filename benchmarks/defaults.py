@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesnp as bnp
+from bayesnp.core.runner import runner_of
 from benchmarks.harness import isolated, show
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -70,7 +71,7 @@ def default_fit(name: str) -> dict[str, Any]:
         "r_hat": f"{max(own.rhat for own in verdicts):.3f}",
         "ess": f"{np.nanmin([own.ess for own in verdicts]):.0f}",
         "slowest": verdicts[0].name,
-        "sweeps": fit.estimator._of_driver(fit._chains.run).num_sweeps,
+        "sweeps": runner_of(fit.estimator, fit._training).driver_run(fit._chains.run).num_sweeps,
         "stopped": fit._chains.stopped,
         "seconds": seconds,
     }

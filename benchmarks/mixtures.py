@@ -1,4 +1,4 @@
-"""Mixtures and quantile effects, beside BNPqte's figures scaled to this machine."""
+"""The speed and memory of mixtures and of quantile effects."""
 
 import time
 import warnings
@@ -8,11 +8,7 @@ import numpy as np
 
 from bayesnp import datasets
 from benchmarks.harness import isolated, show, sweep_seconds
-from benchmarks.regression import machine_factor
 
-# BNPqte 1.0 on one core: milliseconds a sweep, and seconds a job.
-SWEEP_MS = {"blocked": 1.6, "neal8": 2.9}
-JOB_S = {"dunson": 51.0, "effects": 998.0}
 RUN: dict[str, Any] = {"num_chains": 1, "seed": 0, "progress_bar": False}
 
 
@@ -32,7 +28,8 @@ def dunson() -> dict[str, float]:
     lengths = {"num_warmup": 5000, "num_samples": 5000, "thinning": 3}
     fit = bnp.DensityRegression().fit(table[["x"]], table["y"], **lengths, **RUN)
     fit.pdf(new, prob=0.95, band="hdi")
-    fit._prediction_table(new, prob=0.95)
+    fit.predict_interval(new, prob=0.95)
+    fit.predict(new)
     return {"ended": time.time()}
 
 
@@ -58,16 +55,14 @@ def large_fit(num_rows: int) -> dict[str, float]:
 
 
 def speed() -> None:
-    factor, rows = machine_factor(), []
-    for name, ms in SWEEP_MS.items():
-        own = isolated(sweep, 1, name, 500, 2000)["ms"]
-        rows.append({"measure": f"{name} sweep, ms", "bayesnp": own, "BNPqte": ms * factor})
+    rows = [
+        {"measure": f"{name} sweep, ms", "time": isolated(sweep, 1, name, 500, 2000)["ms"]}
+        for name in ("blocked", "neal8")
+    ]
     for job in dunson, effects:
         times = isolated(job, 1)
-        own, peer = times["ended"] - times["began"], JOB_S[job.__name__] * factor
-        rows.append({"measure": f"{job.__name__} job, s", "bayesnp": own, "BNPqte": peer})
-    ratios = [row | {"times_as_fast": row["BNPqte"] / row["bayesnp"]} for row in rows]
-    show(f"Mixtures on one core. BNPqte's figures are scaled by {factor:.2f}", ratios)
+        rows.append({"measure": f"{job.__name__} job, s", "time": times["ended"] - times["began"]})
+    show("Mixtures on one core", rows)
 
 
 def growth() -> None:

@@ -81,10 +81,13 @@ def default_fit(model: str, seed: int | None) -> dict[str, Any]:
 
 def sweep(model: str, num_rows: int, count: int) -> dict[str, float]:
     import bayesnp as bnp
+    from bayesnp.core.runner import runner_of
 
     def cpu_seconds(more: int) -> float:
         began = time.process_time()
-        fit.estimator._sample(fit._training, replace(run, num_samples=4 + more), fit._chains)
+        runner_of(fit.estimator, fit._training).sample(
+            replace(run, num_samples=4 + more), fit._chains
+        )
         return time.process_time() - began
 
     warnings.simplefilter("ignore", bnp.BayesnpWarning)

@@ -12,7 +12,6 @@ from benchmarks import libraries
 from benchmarks.harness import isolated, show
 
 SWEEPS = {1_000: 1000, 10_000: 200, 100_000: 30}
-BARTZ_MS = 0.88  # at 1,000 rows, on that other machine
 
 
 def friedman(num_rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -55,11 +54,6 @@ def job(library: str, num_rows: int, probit: bool = False) -> dict[str, float]:
 def sweep(name: str, num_rows: int) -> dict[str, float]:
     X, y, _ = friedman(num_rows)
     return {"ms": 1e3 * getattr(libraries, f"{name}_sweep")(X, y, SWEEPS[num_rows])}
-
-
-def machine_factor() -> float:
-    """How much slower this machine is than the one that timed the peers which do not install."""
-    return isolated(sweep, 1, "bartz", 1000)["ms"] / BARTZ_MS
 
 
 def mix(moves: list[str], num_rows: int) -> dict[str, float]:

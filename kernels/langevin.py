@@ -59,12 +59,14 @@ def langevin_step(
     reverse_noise = (step @ new_lower + new_drift) / size
     gain = jnp.sum(after - before)
     log_ratio = (
-        gain + log_narrowing(lower, new_lower) + (noise @ noise - reverse_noise @ reverse_noise) / 2
+        gain
+        + log_normalizer_ratio(lower, new_lower)
+        + (noise @ noise - reverse_noise @ reverse_noise) / 2
     )
     accept = (jnp.log(test) < log_ratio) | (searching & (gain > SURE_GAIN))
     return jnp.where(accept, start + step, start)
 
 
-def log_narrowing(lower: Array, new_lower: Array) -> Array:
+def log_normalizer_ratio(lower: Array, new_lower: Array) -> Array:
     """The log ratio of the reverse and forward proposals' normalising constants."""
     return jnp.log(jnp.diag(new_lower) / jnp.diag(lower)).sum()

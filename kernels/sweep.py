@@ -19,9 +19,9 @@ class Sampler:
     `start(key, data)` draws a starting point that agrees with the data. `record(sites, data)` picks
     what is kept of each draw. With `double`, the sampler runs in float64.
 
-    `light` chooses how a CPU compiles the sweep. Set it if the sweep is mostly library calls and
-    small operations, which run as fast under XLA's older and quicker code generator. If it is None,
-    that generator is used for small tables.
+    `quick_codegen` chooses how a CPU compiles the sweep. Set it if the sweep is mostly library
+    calls and small operations, which run as fast under XLA's older and quicker code generator. If
+    it is None, that generator is used for small tables.
     """
 
     model: Model
@@ -29,7 +29,7 @@ class Sampler:
     start: Callable[[Array, Data], Sites]
     record: Callable[[Sites, Data], Sites]
     double: bool = False
-    light: bool | None = None
+    quick_codegen: bool | None = None
 
     def __post_init__(self) -> None:
         names = [block.name for block in self.blocks]

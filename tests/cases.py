@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 import bayesnp as bnp
+from bayesnp.core.tables import table_names
+from bayesnp.inputs import roles
 from bayesnp.registry import MODELS
-from bayesnp.trees.classes import ClassTraining
 from tests.helpers import mixed_table, truth
 
 SHORT = {"num_chains": 2, "num_warmup": 20, "num_samples": 10, "seed": 1, "progress_bar": False}
@@ -55,17 +56,17 @@ _UNUSUAL = {
 }
 
 
-def _unusual(spec, model):
+def _unusual(spec, estimator):
     """A value for a setting that is not its default."""
-    if (model, spec.name) == ("ordinal-bart", "levels"):
+    usual, kind = _SMALL.get(spec.name, spec.default), spec.metadata["kind"]
+    if spec.name == "levels" and roles.role_of(estimator, "y") is roles.Ordinal:
         return ["low", "mid", "unused", "high"]
-    if (model, spec.name) == ("distance-crp-mixture", "concentration_rate"):
-        return 4.0
-    usual = _SMALL.get(spec.name, spec.default)
-    if usual is None or spec.name in _UNUSUAL:
+    if spec.name in _UNUSUAL:
         return _UNUSUAL[spec.name]
+    if usual is None:
+        return next(filter(kind.accepts, (4, 0.4, (1.5, 0.5), True)))
     if isinstance(usual, str):
-        return spec.metadata["kind"].wanted.split("'")[-2]
+        return kind.wanted.split("'")[-2]
     if isinstance(usual, int):
         return not usual if isinstance(usual, bool) else usual + 1
     return 0.9 * np.array(usual)
@@ -90,18 +91,21 @@ class Case:
     def estimator(self):
         kind = MODELS[self.name].resolve()
         if self.unusual:
-            return kind(**{spec.name: _unusual(spec, self.name) for spec in fields(kind)})
+            return kind(**{spec.name: _unusual(spec, kind) for spec in fields(kind)})
         return kind(**{s.name: _SMALL[s.name] for s in fields(kind) if s.name in _SMALL})
 
     @property
     def roles(self):
         """The arguments that `fit` requires. The first is its table."""
-        given = inspect.signature(self.estimator.fit).parameters.values()
-        return [own.name for own in given if own.default is own.empty]
+        return roles.required(self.estimator.fit)
+
+    @property
+    def outcome(self):
+        return roles.role_of(self.estimator, "y")
 
     @property
     def has_classes(self):
-        return issubclass(self.estimator._training_type, ClassTraining)
+        return self.outcome in (roles.Binary, roles.Categorical, roles.Ordinal)
 
     @property
     def predicts(self):
@@ -111,16 +115,20 @@ class Case:
         X, y = mixed_table(num_rows)
         X, y, turn = X.assign(noise=(64 * X["noise"]).round()), (64 * y).round(), X.index
         three = pd.qcut(y, 3, ["low", "mid", "high"]).astype(str)
-        labels = three == "high" if "binary" in self.name else three
-        if "ordinal" in self.name:
-            labels = pd.qcut(y, 3, ["low", "mid", "high"])
-        if self.name in ("count-bart", "survival-bart"):
-            y = ((y - y.min()) / 16).round()
-        elif getattr(self.estimator, "family", "gaussian") != "gaussian":
+        whole = ((y - y.min()) / 16).round()
+        outcomes = {
+            roles.Binary: three == "high",
+            roles.Categorical: three,
+            roles.Ordinal: pd.qcut(y, 3, ["low", "mid", "high"]),
+            roles.Counts: whole,
+            roles.Times: whole,
+        }
+        if getattr(self.estimator, "family", "gaussian") != "gaussian":
             y = three == "high"
+        y = outcomes.get(self.outcome, y)
         known = {
             "X": X,
-            "y": labels if self.has_classes else y,
+            "y": y,
             "Z": X[["dose", "noise"]],
             "Y": y.to_frame(),
             "ratings": pd.DataFrame({k: 1.0 + (truth(X).round() + turn // k) % 5 for k in (2, 3)}),
@@ -147,7 +155,7 @@ class Case:
         """What every method gives that needs no argument, and the predictions."""
         found = {"repr": repr(fit), "summary": fit.summary(), "likelihood": fit.log_likelihood()}
         found["posterior_predictive"] = fit.posterior_predictive()
-        for name in fit._tables:
+        for name in table_names(fit):
             given = inspect.signature(method := getattr(fit, name)).parameters
             found[name] = method(**{k: v for k, v in _TABLE_ARGUMENTS.items() if k in given})
         if self.predicts:

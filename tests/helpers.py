@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
-from bayesnp.driver.ledger import Ledger
+from bayesnp.driver.draw_store import DrawStore
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "seed": 1, "progress_bar": False}
@@ -87,7 +87,7 @@ def compilations():
 @contextmanager
 def stopped_after(rounds):
     """Press Ctrl-C once the driver has taken in this many rounds."""
-    add, count = Ledger.add, itertools.count(1)
+    add, count = DrawStore.add, itertools.count(1)
 
     def add_and_stop(*args):
         add(*args)
@@ -97,7 +97,7 @@ def stopped_after(rounds):
     # A shell starts a background job with the signal ignored.
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with mock.patch.object(Ledger, "add", add_and_stop):
+        with mock.patch.object(DrawStore, "add", add_and_stop):
             yield
     finally:
         assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler

@@ -51,7 +51,7 @@ def planted(faults, active):
 
 
 def no_slope(right, value):
-    """A fault for `glide.unevened`."""
+    """A fault for `marginal_hmc.from_variance_stabilised`."""
     return right(value)[0], 0 * value
 
 

@@ -63,7 +63,7 @@ def using(path):
     """Programs that are traced meanwhile call this library."""
     with patch.object(library, "target", lambda function: f"{path.stem}_{function}"):
         _register(path)
-        with library.STAYS_HERE(True):
+        with library.LOCAL_TRACE(True):
             yield
 
 

@@ -1,14 +1,20 @@
 """The code in the README, the docs and the notebooks, with short chains."""
 
+import doctest
 import re
 import runpy
 import shlex
+import sys
+import types
 
+import numpy as np
 import pytest
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.core import estimator
+from bayesnp.core import run_options
+from bayesnp.registry import MODELS, SAVED, Entry
+from tests.cases import Case
 from tests.helpers import ROOT
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::bayesnp.BayesnpWarning")]
@@ -21,9 +27,12 @@ def blocks(page, language):
     return re.findall(rf"(?<!<!-- not run -->\n)```{language}\n(.*?)```", page.read_text(), re.S)
 
 
+WITH_PYTHON = [p for p in PAGES if blocks(p, "python") and p.stem != "adding-a-model"]
+
+
 @pytest.fixture
 def _short(tmp_path, monkeypatch):
-    read_run = estimator.read_run
+    read_run = run_options.read_run
 
     def shortened(given, *defaults):
         return read_run(given | SHORT | {"max_sweeps": None}, *defaults)
@@ -35,11 +44,39 @@ def _short(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("_short")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
 def test_a_pages_python_runs(page):
     names = {"__name__": "page"}
     exec("\n".join(blocks(page, "python")), names)
     assert names["bnp"] is bnp
+
+
+@pytest.mark.usefixtures("_short")
+@pytest.mark.parametrize("name", [*(entry.estimator for entry in MODELS.values()), "sample"])
+def test_a_docstrings_example_runs(name):
+    examples, names = doctest.DocTestParser().get_examples(getattr(bnp, name).__doc__), {}
+    exec("".join(example.source for example in examples), names)
+    assert np.isfinite(names["fit"].summary()["mean"]).all()
+
+
+@pytest.mark.usefixtures("_short")
+def test_the_worked_example_of_a_model_needs_only_a_line_in_the_registry(monkeypatch, capsys):
+    page = types.ModuleType("bayesnp.line")
+    monkeypatch.setitem(sys.modules, page.__name__, page)
+    exec("\n".join(blocks(ROOT / "docs" / "adding-a-model.md", "python")), vars(page))
+    for models in MODELS, SAVED:
+        monkeypatch.setitem(models, "line", Entry("line", "Line", "a straight line"))
+    page.table[["x4", "y"]].to_csv("data.csv", index=False)
+    for command in (
+        "fit line data.csv --target y --slope-scale 2 --out fit.nc",
+        "extend fit.nc 200 --out fit.nc",
+        "predict fit.nc data.csv --out predicted.csv",
+        "table fit.nc slope",
+    ):
+        assert cli.main(command.split()) == 0, capsys.readouterr().err
+    slope = np.polyfit(page.table["x4"], page.table["y"], 1)[0]
+    assert bnp.load("fit.nc").slope()["mean"].item() == pytest.approx(slope, abs=0.3)
+    assert np.isfinite(Case("line").fit().log_likelihood()).all()
 
 
 @pytest.mark.usefixtures("_short")

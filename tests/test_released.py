@@ -3,8 +3,10 @@
 import inspect
 import json
 import re
+import shutil
 from dataclasses import fields
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,13 +14,18 @@ import pytest
 import xarray as xr
 
 import bayesnp as bnp
+from bayesnp.driver import checkpoint
 from bayesnp.driver.chains import Run
 from bayesnp.elastic_net.point_estimate import PointEstimate
 from bayesnp.registry import MODELS, SAVED
+from bayesnp.saving import migrations, releases, storage
+from tests.cases import Case
 from tests.helpers import ROOT, mixed_table
 
 FIXTURES = ROOT / "tests" / "fixtures"
 PREDICTIONS = json.loads((FIXTURES / "predictions-1.json").read_text())
+ARGUMENTS = json.loads((FIXTURES / "model-arguments-4.json").read_text())
+CHECKPOINTED = [Case(path.name) for path in sorted((FIXTURES / "checkpoints-2").iterdir())]
 DOCS = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
 
 
@@ -80,6 +87,54 @@ def test_older_files_keep_the_defaults_of_their_time():
     assert bnp.load(FIXTURES / "multiple-elastic-net-2.nc").estimator.copy_chance == 0
 
 
+def digests(arguments):
+    """Each array's shape, and a sum of it that depends on the order of its values."""
+
+    def digest(array):
+        values = np.nan_to_num(np.asarray(array, float), posinf=0, neginf=0).ravel()
+        return [list(np.shape(array)), values @ (2 + np.sin(np.arange(len(values))))]
+
+    leaves = jax.tree.leaves_with_path(arguments)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): digest(v) for path, v in leaves}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_a_released_file_has_every_setting_and_the_prior_of_its_release(name):
+    """The digests were made by the code of release 4."""
+    fit = bnp.load(FIXTURES / name)
+    with storage.read(FIXTURES / name) as saved:
+        assert saved["settings"].keys() == vars(fit.estimator).keys()
+    rebuilt = digests(fit.model_arguments())
+    for path, (shape, total) in ARGUMENTS[name].items():
+        assert rebuilt[path] == [shape, pytest.approx(total, rel=1e-5, abs=1e-3)], path
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", CHECKPOINTED, ids=lambda case: case.name)
+def test_a_models_checkpoint_of_format_2_resumes(case, tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoints-2" / case.name, tmp_path / "run")
+    saved = checkpoint._read(folder / "draws-000000.npz", checkpoint._Draws)
+    fit = case.fit(checkpoint=folder, num_warmup=2, num_samples=60)
+    assert fit.estimator == case.estimator
+    assert fit._groups["posterior"].sizes["draw"] == 60
+    first = np.flatnonzero(saved.counts)[0]
+    count = saved.counts[first]
+    for name, draws in saved.sites.items():
+        if isinstance(draws, np.ndarray):
+            np.testing.assert_array_equal(fit._recorded[name][first, :count], draws[:count])
+
+
+def test_a_later_setting_leaves_older_files_and_checkpoints_on_their_model(monkeypatch):
+    """As if `sparse` were new in a fifth release, and on by default."""
+    monkeypatch.setattr(bnp.BART.__dataclass_fields__["sparse"], "default", True)
+    monkeypatch.setattr(releases, "CHANGES", [releases.Change(5, ("bart",), "sparse", False)])
+    assert releases.as_meant_in(4, bnp.BART(sparse=True)) == bnp.BART(sparse=False)
+    assert releases.as_meant_in(5, bnp.BART(sparse=True)).sparse
+    assert releases.complete_settings(4, "bart", {"num_trees": 9})["sparse"] is False
+    old, new = {"model": "bart"}, {"model": "bart", "settings.sparse": False}
+    assert migrations.fingerprint(old, 2, new) == new
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_the_docs_list_the_whole_public_surface(model):
     estimator = MODELS[model].resolve()
@@ -136,8 +191,9 @@ CHANGES = {
 
 
 def test_the_public_surface_is_as_promised():
-    """The names that came with format 4 are listed as they are."""
-    added = set((FIXTURES / "public-surface-4.txt").read_text().splitlines())
+    """The names that came with format 4 or later are listed as they are."""
+    later = FIXTURES.glob("public-surface-*.txt")
+    added = {line for path in later for line in path.read_text().splitlines()}
     lines = public_surface()
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)

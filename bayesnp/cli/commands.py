@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ def flag(name: str) -> str:
 
 def roles_of(estimator: Any) -> dict[str, bool]:
     """The arguments of `fit` that are columns of the table, and whether each is required."""
-    from bayesnp.core.estimator import RunOptions
+    from bayesnp.core.run_options import RunOptions
 
     _, first, *others = inspect.signature(estimator.fit).parameters.values()
     others = [first] * (first.name == "y") + others
@@ -55,20 +56,22 @@ def predict(args: argparse.Namespace) -> None:
     """Predict each row of a table from a saved fit, as CSV."""
     from bayesnp.inputs import csv_files
     from bayesnp.saving import atomic
+    from bayesnp.summaries.prediction_tables import prediction_table
 
     if args.out:
         _check_output(args.out, args.data, args.fit)
     fit = _load(args.fit)
     model = type(fit.estimator).__name__
-    if not hasattr(fit, "_prediction_table"):
+    if not hasattr(fit, "_prediction_table") and not hasattr(fit, "predict_interval"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
-    table = _read(args, fit._text_columns)
+    predicted = getattr(fit, "_prediction_table", partial(prediction_table, fit))
+    table = _read(args, getattr(fit, "_text_columns", ()))
     roles = "offset", "weights", "exposure"
-    given = _options(args, ("prob", "kind", "times", *roles), fit._prediction_table, model)
+    given = _options(args, ("prob", "kind", "times", *roles), predicted, model)
     for role in given.keys() & set(roles):
         _check_columns(args.data, table, [given[role]])
         given[role] = table[given[role]]
-    text = csv_files.to_text(fit._prediction_table(table, **given))
+    text = csv_files.to_text(predicted(table, **given))
     if args.out:
         atomic.write_atomically(args.out, text.encode())
     else:
@@ -86,14 +89,15 @@ def summary(args: argparse.Namespace) -> None:
 
 def print_table(args: argparse.Namespace) -> None:
     """Print one of a saved fit's tables, as CSV."""
+    from bayesnp.core.tables import table_names
     from bayesnp.inputs import csv_files
 
-    fit = _load(args.fit)
+    names = table_names(fit := _load(args.fit))
     if args.name is None:
-        print(*fit._tables, sep="\n")
+        print(*names, sep="\n")
         return
-    if (name := args.name.replace("-", "_")) not in fit._tables:
-        raise InputError(f"This fit has no table {name!r}. Choose from {listing(fit._tables, 20)}.")
+    if (name := args.name.replace("-", "_")) not in names:
+        raise InputError(f"This fit has no table {name!r}. Choose from {listing(names, 20)}.")
     method = getattr(fit, name)
     found = method(**_options(args, ("prob", "probs", "factor", "column", "among"), method, name))
     if about := getattr(found, "attrs", {}).get("contrast"):

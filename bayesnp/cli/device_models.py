@@ -87,7 +87,7 @@ def _draws(name: str, where: str, seed: int, num_chains: int) -> Draws:
     if where == "cpu":
         jax.config.update("jax_platforms", "cpu")
     estimator = MODELS[name].resolve()()
-    given = device_problems.arguments(name, estimator, NUM_ROWS)
+    given = device_problems.arguments(estimator, NUM_ROWS)
     if "propensity" in inspect.signature(estimator.fit).parameters:
         given["propensity"] = 0.5  # one that each device fitted would make the posteriors differ
 
@@ -95,7 +95,7 @@ def _draws(name: str, where: str, seed: int, num_chains: int) -> Draws:
         return estimator.fit(**given, **run, num_chains=count, seed=seed, progress_bar=False)
 
     fit = fitted(num_chains, _RUN)
-    device_problems.main_answer(name, fit, given)
+    fit._simulated(None)  # so that a program that predicts also runs on the device
     found: Draws = {}
     for variable in fit._groups["posterior"].values():  # `idata` would need ArviZ
         found |= scalars(variable)

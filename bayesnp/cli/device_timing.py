@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesnp import datasets
+from bayesnp.core.runner import runner_of
 from bayesnp.trees.bart import BART
 
 TIMED_SECONDS = 2.0
@@ -19,7 +20,9 @@ def sweep_seconds(fit: Any) -> float:
     """The time of one sweep of all the fit's chains, without that of taking the run up."""
 
     def sweeps(result: Any) -> int:
-        return result.estimator._of_driver(result._chains.run).num_sweeps
+        return (
+            runner_of(result.estimator, result._training).driver_run(result._chains.run).num_sweeps
+        )
 
     return _seconds_a_sweep(lambda count: sweeps(fit.extend(count)))
 

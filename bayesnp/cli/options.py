@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from bayesnp.cli import commands
+from bayesnp.inputs.roles import SeveralColumns, role_of
 from bayesnp.registry import MODELS
 from bayesnp.version import __version__
 
@@ -117,7 +118,7 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
     parser.add_argument("--out", required=True, metavar="FILE", help="where to save the fit")
     for name, required in commands.roles_of(estimator).items():
         flag, about = ("target", "the outcome") if name == "y" else (name, f"the {name}")
-        several = name in estimator._table_roles
+        several = role_of(estimator, name) is SeveralColumns
         parser.add_argument(
             commands.flag(flag),
             dest=name,
@@ -137,7 +138,7 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
                 _add_scheduler(group)
                 continue
             parse = spec.metadata["kind"].parse
-            default = estimator._run_defaults.get(spec.name, spec.default)
+            default = estimator._runner_type.run_defaults.get(spec.name, spec.default)
             shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
             about = spec.metadata["about"] + ("" if shown is None else f" (default: {shown})")
             how: Any = {"type": parse} if parse else {"action": argparse.BooleanOptionalAction}

@@ -12,9 +12,9 @@ from scipy.spatial.distance import cdist
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import level_name
-from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import Outcome
+from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.tables import Table, as_column, as_table
 
 MOST_CENTERS = 24

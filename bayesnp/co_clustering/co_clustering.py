@@ -1,15 +1,17 @@
 """Regression in the cells of crossed factors, whose levels cluster."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from bayesnp.co_clustering.cells import Cells
 from bayesnp.co_clustering.result import CoClusteringResult
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.truncation import Truncation
+from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.settings import (
     GAMMA,
     LABEL,
@@ -85,18 +87,14 @@ class CoClustering(Estimator):
     _name = "co-clustering"
     _training_type = Cells
     _result_type = CoClusteringResult
-    _keepable: ClassVar = dict.fromkeys(("effects", "f"), ("atoms", "weights")) | dict.fromkeys(
-        ("num_clusters", "zero_share", "sigma"), ()
-    )
-    _table_roles: ClassVar = ("factors", "factor_features")
 
     def fit(
         self,
         X: Any,
         y: Any,
         *,
-        factors: Any,
-        factor_features: Any = None,
+        factors: SeveralColumns,
+        factor_features: SeveralColumns = None,
         **run: Unpack[RunOptions],
     ) -> CoClusteringResult:
         """Sample the posterior of the regression of `y` on `X` in each cell of `factors`.
@@ -125,20 +123,25 @@ class CoClustering(Estimator):
     def _sampler(self, training: Cells) -> Sampler:
         return co_clustering_sampler.sampler(self.family)
 
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(("effects", "f"), ("atoms", "weights")) | dict.fromkeys(
+            ("num_clusters", "zero_share", "sigma"), ()
+        )
+
     def _variance_place(self, training: Cells) -> int:
         if self.variance_factor is not None:
             return training.place(self.variance_factor, "variance_factor")
         return int(np.argmin([len(factor.labels) for factor in training.factors]))
 
     @property
-    def _room(self) -> Room:
-        return Room(self.max_clusters or 20, 160, "effects_at_capacity", bool(self.max_clusters))
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 20, 160, "effects_at_capacity")
 
     def _sweep_cost(self, training: Cells) -> float:
         rows, width = training.matrix.shape
         cells, effects = len(training.occupied[0]), len(training.factors) + self.interactions
         of_rows = rows * (0.1 + 0.005 * width**2) * (self.family != "gaussian")
-        of_cells = effects * cells * (0.015 * self._room.size + 0.02 * width**2)
+        of_cells = effects * cells * (0.015 * self._truncation.size + 0.02 * width**2)
         return 250 * effects + of_cells + of_rows + 0.3 * width**3
 
     def _data(self, training: Cells) -> Data:
@@ -158,7 +161,9 @@ class CoClustering(Estimator):
                 training.distances(),
             ]
         )
-        numbers = map(np.array, (self.zero_prior, self.mean_variance, [0.0] * self._room.size))
+        numbers = map(
+            np.array, (self.zero_prior, self.mean_variance, [0.0] * self._truncation.size)
+        )
         prior = co_clustering.Prior._make([Gamma(*np.array(self.concentration_prior)), *numbers])
         y = (training.outcome.values - training.center[-1]) / training.scale[-1]
         return {"X": training.matrix, "layout": layout, "prior": prior, "y": y}

@@ -12,13 +12,14 @@ import xarray as xr
 from bayesnp.co_clustering.cell_draws import Cell, CellDraws
 from bayesnp.co_clustering.cells import Cells
 from bayesnp.core.linear_result import LinearResult, LinearRows, Reducer
+from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.settings import one_of
+from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.summaries import bands, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair, thinned
 from bayesnp.summaries.bands import Band
-from bayesnp.summaries.capacity import warn_if_full
 from bayesnp.summaries.prediction_tables import prediction_table
 
 if TYPE_CHECKING:
@@ -39,8 +40,8 @@ class CoClusteringResult(LinearResult[Any, Cells]):
     """
 
     _training: Cells
-    _tables = ("coefficients", "prob_zero", "variance_explained", "coclustering", "risk_ratio")
 
+    @printable
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
         """Give each cell's regression coefficients, in the units of the data.
 
@@ -65,6 +66,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             rows=counts.repeat(len(training.terms))
         )
 
+    @printable
     def coclustering(self, factor: Any) -> pd.DataFrame:
         """Give the probability that each two levels of a factor have the same main effect.
 
@@ -84,6 +86,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         labels = self._recorded["labels"][:, :, place, : len(index)].reshape(-1, len(index))
         return by_pair(partitions.together(labels), index)
 
+    @printable
     def prob_zero(self) -> pd.Series:
         """Give the probability that each main effect, and each occupied cell's interaction, is 0.
 
@@ -100,6 +103,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         ]
         return pd.concat(each, keys=self._effects, names=["effect", "level"]).rename("prob_zero")
 
+    @printable
     def variance_explained(self, prob: float = 0.9) -> pd.DataFrame:
         """Give each factor's share of the variation of each coefficient over the cells.
 
@@ -131,6 +135,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         )
         return bands.as_frame(band(np.stack(shares, axis=2)), index)
 
+    @printable
     def risk_ratio(self, factor: Any, prob: float = 0.9) -> pd.DataFrame:
         """Give each level's mean outcome, over the mean that its rows would have at other levels.
 
@@ -188,7 +193,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         """
         if self._training.outcome.classes:
             return self.classes[self.predict_proba(X, factors=factors).argmax(1)]
-        return self._over(self._training.new_rows(X, factors), lambda own, _: own.mean((0, 1)))
+        return self._outcome_draws(self._training.new_rows(X, factors), "mean", None).mean()
 
     def predict_proba(self, X: Any, *, factors: Any) -> np.ndarray:
         """Give the posterior mean probability of each class of a binary outcome.
@@ -230,7 +235,8 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         xarray.DataArray
             The draws, with dimensions (chain, draw, row).
         """
-        return self._predict_draws(self._training.new_rows(X, factors), kind, seed)
+        rows = self._training.new_rows(X, factors)
+        return self._outcome_draws(rows, kind, seed).collect(self._training.outcome.name)
 
     def predict_interval(
         self,
@@ -267,7 +273,30 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             The bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._training.new_rows(X, factors)
-        return self._predict_interval(rows, Band(prob, band), kind, seed)
+        return self._outcome_draws(rows, kind, seed).interval(Band(prob, band))
+
+    def log_density(self, X: Any, y: Any, *, factors: Any) -> np.ndarray:
+        """Give the log of the posterior predictive density, or probability, of each row's outcome.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The observed outcome of each row.
+        factors : DataFrame
+            Each row's level of each factor, in the columns that the fit had. A level may be new.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
+        rows = self._training.new_rows(X, factors)
+        table = as_table(factors, "factors") if self._training.design is None else as_table(X)
+        return self._log_densities(rows, self._training.outcome.read_new(y, table)).log_mean()
 
     def plot(self) -> "Figure":
         """Draw the first two factors' co-clustering, their shares of variation, and the chains.
@@ -282,7 +311,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         maps = {}
         for name in self._training.names[:2]:
             together = self.coclustering(name)
-            order = partitions.alike_together(together.to_numpy())
+            order = partitions.similarity_order(together.to_numpy())
             maps[f"chance of one {name} cluster"] = together.iloc[order, order]
         return figures.two_maps(
             maps, self.variance_explained(), "share of variation", self._groups["posterior"]["f"]
@@ -353,7 +382,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         for cell, places in members.items():
             own = self._draws.coefficients([cell])[:, :, 0]
             chunks = (places[i : i + _ROWS_AT_ONCE] for i in range(0, len(places), _ROWS_AT_ONCE))
-            parts += [reduce(self._scores(own, matrix[chunk]), cell) for chunk in chunks]
+            parts += [reduce(self._scores(own, matrix[chunk]), cell, chunk) for chunk in chunks]
         order = np.argsort(np.concatenate(list(members.values())))
         return np.concatenate(parts, axis=-1).take(order, axis=-1)
 
@@ -384,10 +413,6 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             levels = list(training.factors[self.estimator._variance_place(training)].labels)
             found["sigma"] = by_draw(training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels)
         return found
-
-    def _warn(self) -> None:
-        super()._warn()
-        warn_if_full(self._chains.stats["effects_at_capacity"], self.estimator._room.size)
 
     @property
     def _text_columns(self) -> list[str]:

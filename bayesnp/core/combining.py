@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
+from bayesnp.core.checks import checked
 from bayesnp.core.result import Result
-from bayesnp.core.room import in_one_room
+from bayesnp.core.runner import runner_of
+from bayesnp.core.truncation import at_one_level
 from bayesnp.driver.chains import Chains
 from bayesnp.errors import InputError
 from bayesnp.saving import fingerprints
@@ -23,7 +25,7 @@ def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
         raise InputError("There is no run to combine. Give results, or the paths of saved ones.")
     named = [_named(number, run, load) for number, run in enumerate(given, 1)]
     named.sort(key=lambda own: own[1]._chains.streams[0])
-    fits = in_one_room([fit for _, fit in named])
+    fits = at_one_level([fit for _, fit in named])
     _check([(name, fit) for (name, _), fit in zip(named, fits, strict=True)])
     parts, first = [fit._chains for fit in fits], fits[0]
     streams = tuple(tuple(stream) for part in parts for stream in part.streams)
@@ -32,13 +34,14 @@ def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
         for group in ("sites", "stats", "state")
     )
     # Chains that found their own lengths go on from the furthest sweep, whose keys none has used.
-    longest = max(parts, key=lambda part: first.estimator._of_driver(part.run).num_sweeps).run
+    runner = runner_of(first.estimator, first._training)
+    longest = max(parts, key=lambda part: runner.driver_run(part.run).num_sweeps).run
     run = replace(parts[0].run, num_chains=len(streams))
     run = replace(run, num_warmup=longest.num_warmup, thinning=longest.thinning)
     stopped = _JOINED if all(part.stopped for part in parts) else ""
     drawn = Chains(run, *arrays, combined=streams, stopped=stopped)  # type: ignore[misc]
-    training = first.estimator._combined([fit._training for fit in fits])
-    return type(first)(first.estimator, training, drawn)._checked()
+    training = runner.joined_training([fit._training for fit in fits])
+    return checked(type(first)(first.estimator, training, drawn))
 
 
 def _named(number: int, run: Any, load: Callable[[Any], Result]) -> tuple[str, Result]:
@@ -71,6 +74,7 @@ def _check(named: list[tuple[str, Result]]) -> None:
 def _shared(fit: Result, any_lengths: bool) -> Fingerprint:
     own = ["run.seed", "run.first_chain", "run.num_chains"]
     own += ["run.num_warmup", "run.thinning"] * any_lengths
-    own += [f"data.{name}" for name in fit.estimator._by_chain]
-    whole = fit.estimator._fingerprint(fit._training, fit._chains.run)
+    runner = runner_of(fit.estimator, fit._training)
+    own += [f"data.{name}" for name in runner.fields_by_chain]
+    whole = runner.fingerprint(fit._chains.run)
     return {name: v for name, v in whole.items() if ".".join(name.split(".")[:2]) not in own}

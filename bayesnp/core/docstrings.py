@@ -21,7 +21,7 @@ def documented(cls: type[E]) -> type[E]:
     cls.__doc__ = (inspect.getdoc(cls) or "").replace(heading, f"{settings}\n\n{heading}")
 
     keywords = {
-        name: keyword.replace(default=cls._run_defaults.get(name, keyword.default))
+        name: keyword.replace(default=cls._runner_type.run_defaults.get(name, keyword.default))
         for name, keyword in inspect.signature(Run).parameters.items()
     }
     fit = vars(cls)["fit"]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayesnp.core.room import more_room
+from bayesnp.core.runner import Runner, runner_of
 from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, Chains, Run
 from bayesnp.errors import TooLargeError
 from bayesnp.summaries import convergence
@@ -28,50 +28,59 @@ _LONGER_SEARCH = 4
 
 def sample_until_converged(estimator: Any, training: Any, run: Run) -> Any:
     """The result of the first stage that meets the standard, or of the last within the cap."""
-    estimator, first, drawn = _first_stage(estimator, training, run)
-    run = first
+    runner, first, chains = _first_stage(runner_of(estimator, training), run)
+    estimator, run = runner.estimator, first
     while True:
-        fit = estimator._result_type(estimator, training, drawn)
+        fit = estimator._result_type(estimator, training, chains)
         fit._check_finite()
-        shortfall = max((own.shortfall for own in fit._verdicts), default=0)
-        own = estimator._of_driver(run)
-        thinning = 0 if shortfall <= MARGIN else next_thinning(own, shortfall)
+        shortfall = max((verdict.shortfall for verdict in fit._verdicts), default=0)
+        so_far = runner.driver_run(run)
+        thinning = 0 if shortfall <= MARGIN else next_thinning(so_far, shortfall)
         if thinning <= run.thinning:
-            fit._stop(CONVERGED if shortfall <= 1 else CAPPED)
+            fit._chains = replace(chains, stopped=CONVERGED if shortfall <= 1 else CAPPED)
+            fit._groups["posterior"].attrs["stopped"] = fit._chains.stopped
             return fit
-        run = replace(run, num_warmup=own.num_sweeps, thinning=thinning)
+        run = replace(run, num_warmup=so_far.num_sweeps, thinning=thinning)
         run = replace(run, checkpoint=_inside(first, f"from-{run.num_warmup}-by-{thinning}"))
-        note, drawn = convergence.in_brief(fit._verdicts), replace(drawn, sites={}, stats={})
+        note, chains = convergence.in_brief(fit._verdicts), replace(chains, sites={}, stats={})
         del fit  # so that two stages' draws are never held at once
-        drawn = estimator._sample(training, run, drawn, f"so far {note}")
+        chains = runner.sample(run, chains, f"so far {note}")
 
 
-def _first_stage(estimator: Any, training: Any, given: Run) -> tuple[Any, Run, Chains]:
-    """Run it, and again while it lacks room or loses a chain, as far as cap and memory allow."""
+def _first_stage(runner: Runner, given: Run) -> tuple[Runner, Run, Chains]:
+    """Run the first stage, and repeat it while the truncation binds or a chain is stuck.
 
-    def capped(own: Any, run: Run) -> Run:
-        cap = given.max_sweeps or int(WORK / (given.num_chains * own._sweep_cost(training)))
+    A repeat has a higher truncation level or a longer warm-up, if the cap and the memory allow.
+    """
+
+    def capped(runner: Runner, run: Run) -> Run:
+        cost = given.num_chains * runner.estimator._sweep_cost(runner.training)
+        cap = given.max_sweeps or int(WORK / cost)
         return replace(run, max_sweeps=min(max(cap, 1), MOST_SWEEPS))
 
-    may_grow, run = estimator._room and not estimator._room.is_given, capped(estimator, given)
-    drawn = estimator._sample(training, run)
+    # A raised level is a setting of the estimator, so it would pass for one that the user gave.
+    truncation, run = runner.estimator._truncation, capped(runner, given)
+    chains = runner.sample(run)
     while True:
-        if size := may_grow and more_room(estimator._room, drawn):
-            own, again, name = estimator._with_room(size), run, f"room-{size}"
-        elif estimator._lost_a_chain(drawn):
-            own, again = estimator, replace(run, num_warmup=_LONGER_SEARCH * run.num_warmup)
-            name = f"warm-up-{again.num_warmup}"
+        if size := truncation and truncation.raised(chains):
+            truncation = truncation._replace(size=size)
+            next_runner, next_run = replace(runner, estimator=truncation.resized(size)), run
+            folder, note = f"room-{size}", f"{size} {truncation.things}"
+        elif runner.has_stuck_chain(chains):
+            next_runner, next_run = runner, replace(run, num_warmup=_LONGER_SEARCH * run.num_warmup)
+            folder, note = f"warm-up-{next_run.num_warmup}", "a longer warm-up"
         else:
             break
-        again = replace(capped(own, again), checkpoint=_inside(given, name))
-        if own._of_driver(again).num_sweeps > again.max_sweeps:
+        next_run = replace(capped(next_runner, next_run), checkpoint=_inside(given, folder))
+        assert next_run.max_sweeps is not None
+        if next_runner.driver_run(next_run).num_sweeps > next_run.max_sweeps:
             break
         try:
-            drawn = own._sample(training, again, note=f"afresh: {name}")
+            chains = next_runner.sample(next_run, note=f"again, with {note}")
         except TooLargeError:
             break
-        estimator, run = own, again
-    return estimator, run, drawn
+        runner, run = next_runner, next_run
+    return runner, run, chains
 
 
 def _inside(run: Run, name: str) -> str | None:

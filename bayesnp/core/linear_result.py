@@ -5,21 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesnp.core.links import LINKS
 from bayesnp.core.result import E, Result, T
+from bayesnp.core.row_draws import Reduce, RowDraws
 from bayesnp.inputs.settings import PREDICTION
-from bayesnp.summaries import bands
-from bayesnp.summaries.arrays import by_draw, labelled
-from bayesnp.summaries.bands import Band
+from bayesnp.summaries.arrays import labelled
 
 LinearRows = tuple[Any, np.ndarray, Any]
 """The rows' labels, their matrix in the model's units, and each one's task or cell."""
 
-Reducer = Callable[[np.ndarray, Any], np.ndarray]
-"""A function of some rows' scores, by (chain, draw, row), and of their tasks or cell."""
+Reducer = Callable[[np.ndarray, Any, Any], np.ndarray]
+"""A function of some rows' scores by (chain, draw, row), their tasks or cell, and their index."""
 
 
 class LinearResult(Result[E, T]):
@@ -49,7 +47,7 @@ class LinearResult(Result[E, T]):
         return self.classes[values.astype(int)] if self._training.outcome.classes else values
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
-        draws = self._predict_draws(self._training_rows, "observation", seed)
+        draws = self._outcome_draws(self._training_rows, "observation", seed).collect()
         return draws.copy(data=self._labelled(draws.to_numpy()))
 
     def _means(self, scores: np.ndarray) -> np.ndarray:
@@ -57,24 +55,34 @@ class LinearResult(Result[E, T]):
 
     def _predict_proba(self, rows: LinearRows) -> np.ndarray:
         signs = np.linspace(-1, 1, len(self.classes))[:, None, None, None]
-        return self._over(rows, lambda scores, _: self._means(signs * scores).mean((1, 2))).T
+        return self._over(rows, lambda scores, *_: self._means(signs * scores).mean((1, 2))).T
 
-    def _predict_draws(self, rows: LinearRows, kind: str, seed: int | None) -> xr.DataArray:
-        draws = self._over(rows, self._drawer(kind, seed))
-        return by_draw(draws, row=np.asarray(rows[0])).rename(self._training.outcome.name)
+    def _row_draws(self, rows: LinearRows, of_scores: Reducer) -> RowDraws:
+        def over_chunks(reduce: Reduce) -> np.ndarray:
+            return self._over(rows, lambda *chunk: reduce(of_scores(*chunk)))
 
-    def _predict_interval(
-        self, rows: LinearRows, band: Band, kind: str, seed: int | None
-    ) -> pd.DataFrame:
-        draw = self._drawer(kind, seed)
-        found = self._over(rows, lambda *own: band(draw(*own)))
-        return bands.as_frame(found, rows[0]).drop(columns="mean")
+        return RowDraws(over_chunks, rows[0], self._chains.run)
+
+    def _outcome_draws(self, rows: LinearRows, kind: str, seed: int | None) -> RowDraws:
+        """Draws of the expected outcome, or of a new observation."""
+        return self._row_draws(rows, self._drawer(kind, seed))
+
+    def _log_densities(self, rows: LinearRows, y: np.ndarray) -> RowDraws:
+        """Draws of the log density of each row's `y`, which is 0 or 1 for a binary outcome."""
+
+        def log_densities(scores: np.ndarray, where: Any, index: Any) -> np.ndarray:
+            if self._training.outcome.classes:
+                return LINKS[self._link].log_probability((2 * y[index] - 1) * scores)
+            sigma = self._sigma(where)
+            return -(((y[index] - scores) / sigma) ** 2 + np.log(2 * np.pi)) / 2 - np.log(sigma)
+
+        return self._row_draws(rows, log_densities)
 
     def _drawer(self, kind: str, seed: int | None) -> Reducer:
         rng = np.random.default_rng(self._key(seed, 1))
         is_mean = PREDICTION.check("kind", kind) == "mean"
 
-        def draw(scores: np.ndarray, where: Any) -> np.ndarray:
+        def draw(scores: np.ndarray, where: Any, index: Any) -> np.ndarray:
             means = self._means(scores)
             if is_mean:
                 return means
@@ -89,10 +97,4 @@ class LinearResult(Result[E, T]):
         return labelled(self._labelled(outcome.values), outcome.name, row=self._training.row_labels)
 
     def _log_likelihood(self) -> xr.DataArray:
-        rows, y = self._training_rows, self._training.outcome.values
-        scores = self._over(rows, lambda scores, _: scores)
-        if self._training.outcome.classes:
-            return by_draw(LINKS[self._link].log_probability((2 * y - 1) * scores), row=rows[0])
-        sigma = self._over(rows, lambda own, where: np.broadcast_to(self._sigma(where), own.shape))
-        squares = ((y - scores) / sigma) ** 2
-        return by_draw(-(squares + np.log(2 * np.pi)) / 2 - np.log(sigma), row=rows[0])
+        return self._log_densities(self._training_rows, self._training.outcome.values).collect()

@@ -2,27 +2,25 @@
 
 import html
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.core import predictive
+from bayesnp.core import checks, files, predictive
 from bayesnp.core.estimator import Estimator
+from bayesnp.core.runner import runner_of
+from bayesnp.driver import budget
 from bayesnp.driver.chains import CAPPED, PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import whole
-from bayesnp.runtime import memory
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.keys import key_data
-from bayesnp.saving import forests, records, storage
 from bayesnp.saving.atomic import PathLike
-from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.summaries import convergence, diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.version import __version__
@@ -58,27 +56,30 @@ class _Recorded(dict[str, Any]):
 
 
 class Result(ABC, Generic[E, T]):
-    """The draws of a fit, in the user's units and names."""
+    """The draws of a fit, in the user's units and names.
 
-    _tables: ClassVar[tuple[str, ...]] = ()
-    """The methods that `bayesnp table` prints."""
+    A model's result defines the abstract methods. They read the sampler's draws from `_recorded`,
+    and the training data from `_training`.
+    """
 
     def __init__(self, estimator: E, training: T, drawn: Chains) -> None:
         self.estimator, self._training, self._chains = estimator, training, drawn
 
     @abstractmethod
     def _variables(self) -> dict[str, xr.DataArray]:
-        """What ArviZ is shown of the recorded sites."""
+        """The variables of the posterior, in the user's units, by (chain, draw, ...)."""
 
     @abstractmethod
     def _simulated(self, seed: int | None) -> xr.DataArray:
         """New data like `_observed`, from each draw."""
 
     @abstractmethod
-    def _observed(self) -> xr.DataArray: ...
+    def _observed(self) -> xr.DataArray:
+        """The training outcomes, by row."""
 
     @abstractmethod
-    def _log_likelihood(self) -> xr.DataArray: ...
+    def _log_likelihood(self) -> xr.DataArray:
+        """The log likelihood, by (chain, draw, row)."""
 
     @abstractmethod
     def plot(self) -> "Figure":
@@ -119,8 +120,8 @@ class Result(ABC, Generic[E, T]):
         xarray.DataArray
             The log likelihoods, with dimensions (chain, draw, row).
         """
-        self._check_room(8 * len(self._observed()), "The log likelihood")
-        return self._publish("log_likelihood", self._log_likelihood())
+        budget.check_draws(self._chains.run, 8 * len(self._observed()), "The log likelihood")
+        return _published(self, "log_likelihood", self._log_likelihood())
 
     def posterior_predictive(self, *, seed: int | None = None) -> xr.DataArray:
         """Simulate new outcomes of the training rows, one set from each draw.
@@ -137,8 +138,8 @@ class Result(ABC, Generic[E, T]):
         xarray.DataArray
             The outcomes, with dimensions (chain, draw) and then those of the observed outcome.
         """
-        self._check_room(self._outcome_bytes, "The predictive draws")
-        return self._publish("posterior_predictive", self._simulated(seed))
+        budget.check_draws(self._chains.run, self._outcome_bytes, "The predictive draws")
+        return _published(self, "posterior_predictive", self._simulated(seed))
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> xr.DataArray:
         """Simulate outcomes of the training rows under the prior.
@@ -160,10 +161,10 @@ class Result(ABC, Generic[E, T]):
             outcome.
         """
         run = replace(self._chains.run, **_ONE_CHAIN, num_samples=num_samples)
-        self._check_room(self._outcome_bytes, "The predictive draws", run)
+        budget.check_draws(run, self._outcome_bytes, "The predictive draws")
         prior = self._under_prior(run, self._key(seed))
-        self._add_group("prior", xr.Dataset(prior._prior_variables()))
-        return self._publish("prior_predictive", prior._prior_outcomes(seed))
+        diagnostics.add_group(self.idata, "prior", xr.Dataset(prior._prior_variables()))
+        return _published(self, "prior_predictive", prior._prior_outcomes(seed))
 
     def extend(
         self,
@@ -205,8 +206,8 @@ class Result(ABC, Generic[E, T]):
             "max_memory": max_memory,
         }
         total = replace(run, **{name: v for name, v in changes.items() if v is not None})
-        longer = self.estimator._sample(self._training, total, self._chains)
-        return type(self)(self.estimator, self._training, longer)._checked()
+        longer = runner_of(self.estimator, self._training).sample(total, self._chains)
+        return checks.checked(type(self)(self.estimator, self._training, longer))
 
     def model_arguments(self) -> dict[str, Any]:
         """Give the keywords with which the estimator's `model` describes the training data.
@@ -232,25 +233,11 @@ class Result(ABC, Generic[E, T]):
         path : str or path-like
             The file to write. The usual suffix is ``.nc``.
         """
-        contents = {
-            "model": self.estimator._name,
-            "settings": self.estimator,
-            "training": self._training,
-            "chains": self._chains,
-        }
-        storage.write(path, self._groups, contents)
-
-    @classmethod
-    def _restored(cls, kind: type[E], saved: Mapping[str, Any]) -> Self:
-        """The inverse of `save`, from the file's contents and the estimator's class."""
-        estimator = records.build(kind, saved["settings"])
-        training = records.build(kind._training_type, saved["training"])
-        drawn = records.build(Chains, saved["chains"])
-        forests.check(drawn.sites, drawn.state, estimator._tree_priors(training))
-        return cls(estimator, training, drawn)
+        files.save(self, path)
 
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `idata`, which can be had without importing ArviZ."""
         seen: Any = self._observed()
         attrs = {
             "inference_library": "bayesnp",
@@ -264,12 +251,13 @@ class Result(ABC, Generic[E, T]):
         return {
             "posterior": xr.Dataset(self._variables(), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
-            "observed_data": seen if isinstance(seen, xr.Dataset) else self._for_arviz(seen),
+            "observed_data": seen if isinstance(seen, xr.Dataset) else _for_arviz(self, seen),
         }
 
     @cached_property
     def _recorded(self) -> _Recorded:
-        return _Recorded(self._chains.sites, self.estimator._keepable_in(self._training))
+        """What the sampler's `record` kept of each draw, in the model's units."""
+        return _Recorded(self._chains.sites, self.estimator._keepable(self._training))
 
     def _under_prior(self, run: Run, key: np.ndarray) -> Self:
         """A result like this one, whose draws are from the prior and include the site `y`."""
@@ -279,69 +267,29 @@ class Result(ABC, Generic[E, T]):
         return type(self)(estimator, training, Chains(run, sites, {}, {}))
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
+        """The variables of the group `prior`, of a result from `_under_prior`."""
         return self._variables()
 
     def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
+        """The prior predictive draws, of a result from `_under_prior`."""
         return self._simulated(seed)
 
     @property
     def _outcome_bytes(self) -> int:
-        """Those of one predictive draw."""
+        """The size of one predictive draw."""
         return self._observed().nbytes
 
-    def _check_room(self, draw_bytes: int, what: str, run: Run | None = None) -> None:
-        run = run or self._chains.run
-        needed = run.num_chains * run.num_samples * draw_bytes
-        memory.check(needed, what, "Use fewer draws, or fewer rows")
-
     def _stats(self) -> dict[str, xr.DataArray]:
+        """The variables of `sample_stats`."""
         return {name: by_draw(values) for name, values in self._chains.stats.items()}
-
-    def _add_group(self, name: str, group: xr.Dataset) -> None:
-        diagnostics.add_group(self.idata, name, group)
-
-    def _publish(self, group: str, outcome: xr.DataArray) -> xr.DataArray:
-        self._add_group(group, self._for_arviz(outcome))
-        return outcome.rename("y")
-
-    def _for_arviz(self, outcome: xr.DataArray) -> xr.Dataset:
-        """Its plots take numbers only, so labels become their places in `classes`."""
-        if outcome.dtype.kind in "bOU":
-            classes = pd.Index(self.classes)  # type: ignore[attr-defined]
-            places = classes.get_indexer(outcome.to_numpy().ravel()).astype(np.int16)
-            outcome = outcome.copy(data=places.reshape(outcome.shape))
-        return outcome.to_dataset(name="y")
 
     def _key(self, seed: int | None, *stream: int) -> np.ndarray:
         """A key for predictive draws, from the fit's own seed unless given another."""
         seed = SEED.check("seed", seed)
         return key_data(self._chains.run.seed if seed is None else seed, PREDICTIVE, *stream)
 
-    def _stop(self, why: str) -> None:
-        self._chains = replace(self._chains, stopped=why)
-        self._groups["posterior"].attrs["stopped"] = why
-
-    def _checked(self) -> Self:
-        self._check_finite()
-        self._warn()
-        return self
-
     def _check_finite(self) -> None:
-        for name, draws in self._must_be_finite.items():
-            if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
-                raise FloatingPointError(
-                    f"The draws of {name} are not finite. {self._likely_cause}"
-                )
-
-    @property
-    def _must_be_finite(self) -> dict[str, Any]:
-        return self._recorded
-
-    @property
-    def _likely_cause(self) -> str:
-        return (
-            "Look for extreme weights or prior settings; if there are none, report this as a bug."
-        )
+        checks.require_finite(self._recorded)
 
     @property
     def _judged(self) -> xr.Dataset:
@@ -358,9 +306,12 @@ class Result(ABC, Generic[E, T]):
         return convergence.judge(self._judged, self._fixed)
 
     def _warn(self) -> None:
+        """Warn if the chains have not converged, or if a truncation level binds."""
         run, is_capped = self._chains.run, self._chains.stopped == CAPPED
-        reached = self.estimator._of_driver(run).num_sweeps if is_capped else None
-        convergence.warn_if_short(self._verdicts, run.num_samples, reached)
+        sweeps = runner_of(self.estimator, self._training).driver_run(run).num_sweeps
+        convergence.warn_if_short(self._verdicts, run.num_samples, sweeps if is_capped else None)
+        if truncation := self.estimator._truncation:
+            truncation.warn_if_it_binds(self._chains)
 
     def __repr__(self) -> str:
         estimator = self.estimator
@@ -377,3 +328,17 @@ class Result(ABC, Generic[E, T]):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format)
         return f"<p>{html.escape(repr(self))}</p>{table}"
+
+
+def _published(fit: Result, group: str, outcome: xr.DataArray) -> xr.DataArray:
+    """Add draws of the outcome to the fit's `idata` as a group, and return them."""
+    diagnostics.add_group(fit.idata, group, _for_arviz(fit, outcome))
+    return outcome.rename("y")
+
+
+def _for_arviz(fit: Any, outcome: xr.DataArray) -> xr.Dataset:
+    """ArviZ plots numbers only, so labels become their positions in the fit's `classes`."""
+    if outcome.dtype.kind in "bOU":
+        codes = pd.Index(fit.classes).get_indexer(outcome.to_numpy().ravel()).astype(np.int16)
+        outcome = outcome.copy(data=codes.reshape(outcome.shape))
+    return outcome.to_dataset(name="y")

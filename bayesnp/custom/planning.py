@@ -20,7 +20,7 @@ from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Trace
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.jit import UNOPTIMISED_CODEGEN, Jit
 from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
 
@@ -134,4 +134,4 @@ def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
     for name in names:
         if is_outcome(trace[name]) and moving[name]:
             raise InputError(f"What site {name!r} observes depends on other sites. Use a factor.")
-    return jax.device_get(Jit(values, options=HASTY)(jax.random.key(0)))
+    return jax.device_get(Jit(values, options=UNOPTIMISED_CODEGEN)(jax.random.key(0)))

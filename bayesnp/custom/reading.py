@@ -26,7 +26,7 @@ from bayesnp.models.custom.likelihood import KINDS, Likelihood
 from bayesnp.models.custom.nuts_block import UserNutsBlock
 from bayesnp.models.custom.rescaling import RescalingBlock, forest_scales
 from bayesnp.models.custom.shifting import ShiftBlock
-from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.jit import UNOPTIMISED_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key
 
 _MOST_SCALES = 10
@@ -48,7 +48,7 @@ class Reader(Structure):
                     marks[f"value of {name}"] = jnp.sum(abs(site["value"] + 1.0))
             return self.bound.totals(sites, self.data), marks
 
-        found, marks = Jit(totals, options=HASTY)(as_key(np.zeros(2, np.uint32)))
+        found, marks = Jit(totals, options=UNOPTIMISED_CODEGEN)(as_key(np.zeros(2, np.uint32)))
         for name, total in found.items():
             if not np.isfinite(total):
                 raise InputError(

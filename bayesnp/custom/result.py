@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
+from bayesnp.core.checks import require_finite
 from bayesnp.core.result import Result
 from bayesnp.custom import new_rows, warning_signs
 from bayesnp.custom.bound import Bound, is_kept, is_latent, is_outcome, sources
@@ -169,7 +170,9 @@ class SampledResult(Result[Any, Sampled]):
         if args or kwargs:
             return self._predicted(replace(own, args=args, kwargs=kwargs), seed)
         found = self._simulated(seed)
-        self._add_group("posterior_predictive", found[list(map(without_slashes, own.outcomes))])
+        diagnostics.add_group(
+            self.idata, "posterior_predictive", found[list(map(without_slashes, own.outcomes))]
+        )
         return found
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> Any:
@@ -205,8 +208,8 @@ class SampledResult(Result[Any, Sampled]):
                 raise InputError("A site's prior gives no draws. Make each proper.") from error
         sites = {name: np.asarray(draws)[None] for name, draws in drawn.items()}
         outcomes = xr.Dataset(_by_site({name: sites.pop(name) for name in plan.bound.outcomes}))
-        self._add_group("prior", xr.Dataset(self._shown(sites)))
-        self._add_group("prior_predictive", outcomes)
+        diagnostics.add_group(self.idata, "prior", xr.Dataset(self._shown(sites)))
+        diagnostics.add_group(self.idata, "prior_predictive", outcomes)
         return outcomes
 
     def log_likelihood(self) -> Any:
@@ -219,7 +222,7 @@ class SampledResult(Result[Any, Sampled]):
             observed sites, a Dataset has a variable for each.
         """
         found = self._log_likelihood()
-        self._add_group("log_likelihood", found)
+        diagnostics.add_group(self.idata, "log_likelihood", found)
         return found if len(found) != 1 else found[next(iter(found))]
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
@@ -334,14 +337,10 @@ class SampledResult(Result[Any, Sampled]):
         plan = self._training.plan
         return self._each_draw(plan.bound, plan.data["y"], site_log_prob, None)
 
-    @property
-    def _must_be_finite(self) -> dict[str, Any]:
+    def _check_finite(self) -> None:
         last = {name: self._chains.state.get(f"sites.{name}", 0) for name in self._training.blocks}
-        return last | {name: v for name, v in self._recorded.items() if name in last}
-
-    @property
-    def _likely_cause(self) -> str:
-        return "Look for an improper posterior, or a fault in a block of your own."
+        latent = last | {name: draws for name, draws in self._recorded.items() if name in last}
+        require_finite(latent, "Look for an improper posterior, or a fault in a block of your own.")
 
     @property
     def _judged(self) -> xr.Dataset:

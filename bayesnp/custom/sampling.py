@@ -9,16 +9,27 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayesnp.core.estimator import Estimator, RunOptions, resumes_format_1
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions, release_of
+from bayesnp.core.runner import Runner
 from bayesnp.custom.bound import plain_function
 from bayesnp.custom.planning import Plan, make_plan
 from bayesnp.custom.result import Sampled, SampledResult
 from bayesnp.kernels.block import Data, Model
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.saving import releases
+from bayesnp.trees.binary_bart import BinaryBART
 
 _YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory", "max_sweeps"}
 """The keywords that go to the model if it has an argument of that name."""
+
+
+class _Runner(Runner):
+    @classmethod
+    def joined_training(cls, trainings: Sequence[Sampled]) -> Sampled:
+        """A loaded fit lacks its model, so prefer one that has it."""
+        return next((each for each in trainings if "plan" in vars(each)), trainings[0])
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class UserModel(Estimator):
     _name = "user-model"
     _training_type = Sampled
     _result_type = SampledResult
+    _runner_type = _Runner
 
     def _sampler(self, training: Sampled) -> Sampler:
         return training.plan.sampler
@@ -48,11 +60,8 @@ class UserModel(Estimator):
         forests = training.plan.data["forests"] if "plan" in vars(training) else {}
         return {f"{name}_trees": prior for name, (_, prior) in forests.items()}
 
-    def _keepable_in(self, training: Sampled) -> dict[str, tuple[str, ...]]:
+    def _keepable(self, training: Sampled) -> Keepable:
         return {name: (name,) for name in training.sites}
-
-    def _combined(self, trainings: Sequence[Sampled]) -> Sampled:
-        return next((own for own in trainings if "plan" in vars(own)), trainings[0])
 
 
 def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: Any) -> SampledResult:
@@ -95,7 +104,7 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
         _YIELDING & set(inspect.signature(plain_function(model)).parameters)
     )
     options = {name: kwargs.pop(name) for name in names if name in kwargs}
-    text_splits = "single" if resumes_format_1(options) else "sets"
+    text_splits = releases.as_meant_in(release_of(options), BinaryBART()).text_splits
     return UserModel()._fit(Sampled.of(_plan(model, args, kwargs, blocks, text_splits)), options)
 
 

@@ -11,7 +11,7 @@ from bayesnp.custom.bound import Bound
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.target import Trace
 from bayesnp.models.custom import site_terms
-from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.jit import UNOPTIMISED_CODEGEN, Jit
 
 _TRIALS = 6
 
@@ -35,7 +35,9 @@ class Structure:
             return function(key, sites | self.scattered_forests(key, sites))
 
         keys = jax.random.split(jax.random.key(0), _TRIALS)
-        return jax.device_get(Jit(lambda keys: lax.map(one, keys), options=HASTY)(keys))
+        return jax.device_get(
+            Jit(lambda keys: lax.map(one, keys), options=UNOPTIMISED_CODEGEN)(keys)
+        )
 
     def scattered_forests(self, key: Array, sites: Sites) -> Sites:
         return {

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from bayesnp.driver.chains import Run
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Job
 from bayesnp.driver.programs import saved_part
@@ -21,7 +22,7 @@ _COPIES = 3
 _USUAL_LEAVES, _STATS_BYTES = 3, 64
 
 
-def room_for_chains(job: Job) -> float:
+def memory_for_chains(job: Job) -> float:
     """The bytes left for running chains once the draws are stored, estimated without compiling."""
     run = job.run
     state, sites = Engine(job).shapes
@@ -40,6 +41,12 @@ def room_for_chains(job: Job) -> float:
     return limit - needed
 
 
+def check_draws(run: Run, draw_bytes: int, what: str) -> None:
+    """Refuse to compute `draw_bytes` for each of the run's draws, if it cannot fit."""
+    needed = run.num_chains * run.num_samples * draw_bytes
+    memory.check(needed, what, "Use fewer draws, or fewer rows")
+
+
 def fitted_engine(
     job: Job, num_chains: int, free_bytes: float, begin: str, cores: int = 1
 ) -> Engine:
@@ -51,7 +58,7 @@ def fitted_engine(
     on_cpu, method = jax.default_backend() == "cpu", job.run.chain_method
     vectorized = method == "vectorized" or (method == "auto" and not on_cpu)
     devices = min(jax.local_device_count(), num_chains) if vectorized else 1
-    free_bytes = free_bytes / devices if on_cpu else _device_room(job)
+    free_bytes = free_bytes / devices if on_cpu else _device_memory(job)
     least = 2 * size_of(Engine(job).shapes[0])
     if least > free_bytes:
         raise _too_large(job, least, free_bytes)
@@ -69,7 +76,7 @@ def fitted_engine(
         most = max(int(each * free_bytes / needed), 1)
 
 
-def _device_room(job: Job) -> float:
+def _device_memory(job: Job) -> float:
     """The usable bytes of one device, or the host's limit if the device reports none."""
     device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if not device_limit:

@@ -19,16 +19,16 @@ from typing import Any
 import filelock
 import numpy as np
 
-from bayesnp.driver.ledger import Ledger, apart, joined, stacked
+from bayesnp.driver.draw_store import DrawStore, apart, joined, stacked
 from bayesnp.errors import InputError
 from bayesnp.kernels.sweep import Draw
-from bayesnp.saving import atomic, fingerprints, forests, migrations, records, storage
+from bayesnp.saving import atomic, fingerprints, forests, migrations, records, releases, storage
 from bayesnp.saving.fingerprints import Fingerprint
 from bayesnp.saving.forests import Priors
 from bayesnp.saving.kept_draws import PackedForests, split
 from bayesnp.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = max(releases.OF_CHECKPOINT)
 LEAST_SECONDS, MOST_SECONDS = 1.0, 60.0
 """The time between two writes is a twentieth of the run so far, within these bounds."""
 
@@ -63,12 +63,12 @@ class _Draws:
 
 
 class Checkpoint:
-    """Restores a `Ledger` from a folder, and writes what is added to it from then on."""
+    """Restores a `DrawStore` from a folder, and writes what is added to it from then on."""
 
     def __init__(
-        self, folder: Path, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
+        self, folder: Path, fingerprint: Fingerprint, draw_store: DrawStore, priors: Priors
     ) -> None:
-        self._folder, self._fingerprint, self._ledger = folder, fingerprint, ledger
+        self._folder, self._fingerprint, self._draw_store = folder, fingerprint, draw_store
         self._priors, self._began_in = priors, FORMAT_VERSION
         self._num_files, self._began = 0, time.monotonic()
         self._due = self._began
@@ -83,19 +83,19 @@ class Checkpoint:
             self._due = now + max(usual, (time.monotonic() - now) / WRITING_SHARE)
 
     def write(self) -> None:
-        ledger = self._ledger
-        if ledger.sweeps == self._sweeps:
+        draw_store = self._draw_store
+        if draw_store.sweeps == self._sweeps:
             return
-        new = [pieces[count:] for pieces, count in zip(ledger.draws, self._pieces, strict=True)]
-        counts = np.subtract(ledger.counts, self._counts)
-        state = stacked([chain_state for chain_state in ledger.states if chain_state])
+        new = [pieces[count:] for pieces, count in zip(draw_store.draws, self._pieces, strict=True)]
+        counts = np.subtract(draw_store.counts, self._counts)
+        state = stacked([chain_state for chain_state in draw_store.states if chain_state])
         num_files = self._num_files + bool(counts.any())
         try:
             if counts.any():
                 draws: Any = joined([piece for pieces in new for piece in pieces])
                 _write(self._folder / _DRAWS.format(self._num_files), _Draws(counts, *draws))
             progress = _Progress(
-                self._fingerprint, num_files, np.array(ledger.sweeps), state, self._began_in
+                self._fingerprint, num_files, np.array(draw_store.sweeps), state, self._began_in
             )
             _write(self._folder / _STATE, progress)
         except OSError as error:
@@ -108,18 +108,18 @@ class Checkpoint:
         self._mark_written()
 
     def _mark_written(self) -> None:
-        self._sweeps = list(self._ledger.sweeps)
-        self._counts = list(self._ledger.counts)
-        self._pieces = [len(pieces) for pieces in self._ledger.draws]
+        self._sweeps = list(self._draw_store.sweeps)
+        self._counts = list(self._draw_store.counts)
+        self._pieces = [len(pieces) for pieces in self._draw_store.draws]
 
     def _restore(self, progress: _Progress) -> None:
-        ledger, begun = self._ledger, np.flatnonzero(progress.sweeps)
+        draw_store, begun = self._draw_store, np.flatnonzero(progress.sweeps)
         with _blaming(self._folder / _STATE):
             forests.check({}, progress.state, self._priors)
         self._num_files, self._began_in = progress.num_files, progress.began_in
-        ledger.sweeps = progress.sweeps.tolist()
+        draw_store.sweeps = progress.sweeps.tolist()
         for chain, state in zip(begun, apart(progress.state, list, len(begun)), strict=True):
-            ledger.states[chain] = state
+            draw_store.states[chain] = state
         for number in range(progress.num_files):
             draws = _read(file := self._folder / _DRAWS.format(number), _Draws)
             with _blaming(file):
@@ -129,16 +129,16 @@ class Checkpoint:
             cut = partial(split, lengths=draws.counts[chains])
             parts = (apart(part, cut, len(chains)) for part in (draws.sites, draws.stats))
             for chain, sites, stats in zip(chains, *parts, strict=True):
-                ledger.add_draws(int(chain), Draw(sites, stats))
+                draw_store.add_draws(int(chain), Draw(sites, stats))
 
 
 @contextmanager
 def opened(
-    path: str, fingerprint: Fingerprint, ledger: Ledger, priors: Priors
+    path: str, fingerprint: Fingerprint, draw_store: DrawStore, priors: Priors
 ) -> Iterator[Checkpoint]:
-    """Lock the checkpoint for this run, and load what it holds into the ledger."""
+    """Lock the checkpoint for this run, and load what it holds into the draw store."""
     with _held(path, fingerprint) as folder:
-        yield Checkpoint(folder, fingerprint, ledger, priors)
+        yield Checkpoint(folder, fingerprint, draw_store, priors)
 
 
 @contextmanager
@@ -208,9 +208,7 @@ def _matching_progress(folder: Path, fingerprint: Fingerprint) -> _Progress | No
     """The folder's progress, or None. It raises an error if that belongs to a different run."""
     if not (progress := _progress_at(folder)):
         return None
-    old = progress.fingerprint
-    if progress.began_in == 1:
-        old = migrations.first_fingerprint(old, fingerprint)
+    old = migrations.fingerprint(progress.fingerprint, progress.began_in, fingerprint)
     if change := fingerprints.difference(old, fingerprint):
         raise InputError(
             f"The checkpoint {folder} is of another run: {change}. Repeat the call that made it, "

@@ -19,7 +19,7 @@ from bayesnp.kernels.block import State
 from bayesnp.kernels.sweep import Draw, Schedule
 from bayesnp.runtime import memory
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import LIGHT, TRACING, Program
+from bayesnp.runtime.jit import QUICK_CODEGEN, TRACING, Program
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.memory import size_of
 from bayesnp.saving.kept_draws import pack, unstack
@@ -130,15 +130,15 @@ class Engine:
             data = self._data([0] * self.width)
             if name == "advance":
                 args = self.capacity, keys, state, data, self._schedule(0, 0)
-                options = LIGHT if self._is_light else None
+                options = QUICK_CODEGEN if self._uses_quick_codegen else None
                 return programs.advance.lower(sampler, self._mesh, *args, options=options)
             seed = keys if name == "start" else saved_part(sampler, state)
             return getattr(programs, name).lower(sampler, self._mesh, seed, data)
 
     @property
-    def _is_light(self) -> bool:
-        if self.job.sampler.light is not None:
-            return self.job.sampler.light
+    def _uses_quick_codegen(self) -> bool:
+        if self.job.sampler.quick_codegen is not None:
+            return self.job.sampler.quick_codegen
         sides = (max(np.shape(leaf), default=1) for leaf in jax.tree.leaves(self._host_data([0])))
         return self.width * max(sides, default=1) <= FEW_ROWS
 

@@ -10,8 +10,8 @@ from jax.errors import JaxRuntimeError
 from bayesnp.driver import budget, checkpoint, pools, signals
 from bayesnp.driver.chains import Chains, Run
 from bayesnp.driver.checkpoint import Checkpoint
+from bayesnp.driver.draw_store import DrawStore
 from bayesnp.driver.job import Job
-from bayesnp.driver.ledger import Ledger
 from bayesnp.driver.pools import Pool
 from bayesnp.errors import InputError
 from bayesnp.saving.fingerprints import Fingerprint
@@ -29,26 +29,26 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str 
 
     The progress bar shows the `note`.
     """
-    run, free_bytes = job.run, budget.room_for_chains(job)
-    ledger = Ledger(len(job.streams), run.num_samples, earlier)
+    run, free_bytes = job.run, budget.memory_for_chains(job)
+    draw_store = DrawStore(len(job.streams), run.num_samples, earlier)
     first = earlier.run.num_sweeps if earlier else 0
     with ExitStack() as stack:
         store = None
         if run.checkpoint:
             store = stack.enter_context(
-                checkpoint.opened(run.checkpoint, fingerprint, ledger, job.forests)
+                checkpoint.opened(run.checkpoint, fingerprint, draw_store, job.forests)
             )
-        if min(ledger.sweeps) < run.num_sweeps:
-            bar = stack.enter_context(_Bar(run, first, ledger))
+        if min(draw_store.sweeps) < run.num_sweeps:
+            bar = stack.enter_context(_Bar(run, first, draw_store))
             bar.set_postfix_str(note, refresh=False)
             where = pools.local if run.executor is None else pools.cluster
             pool = stack.enter_context(
-                where(job, free_bytes, "resume" if any(ledger.sweeps) else "start")
+                where(job, free_bytes, "resume" if any(draw_store.sweeps) else "start")
             )
             bar.unpause()
             caught = stack.enter_context(signals.deferred()) if store else []
             try:
-                _hand_out(pool, run, ledger, bar, store, caught)
+                _hand_out(pool, run, draw_store, bar, store, caught)
             except JaxRuntimeError as error:
                 if "The forest is damaged" in str(error):
                     raise InputError(
@@ -60,14 +60,19 @@ def drive(job: Job, earlier: Chains | None, fingerprint: Fingerprint, note: str 
             finally:
                 if store:
                     store.write()
-    return ledger.finished(run, earlier.combined if earlier else ())
+    return draw_store.finished(run, earlier.combined if earlier else ())
 
 
 def _hand_out(
-    pool: Pool, run: Run, ledger: Ledger, bar: "_Bar", store: Checkpoint | None, caught: list[int]
+    pool: Pool,
+    run: Run,
+    draw_store: DrawStore,
+    bar: "_Bar",
+    store: Checkpoint | None,
+    caught: list[int],
 ) -> None:
     """Submit batches until all are done or a signal is `caught`, and store what they return."""
-    waiting = deque(ledger.batches(pool.width, run.num_sweeps))
+    waiting = deque(draw_store.batches(pool.width, run.num_sweeps))
     live = -(-len(waiting) // -(-len(waiting) // pool.live))  # waves of one size
     running: set[Future] = set()
     while (waiting or running) and not caught:
@@ -78,27 +83,27 @@ def _hand_out(
         done, running = wait(running, _LOOK_SECONDS, FIRST_COMPLETED)
         for future in done:
             batch, drawn = future.result()
-            ledger.add(batch, drawn)
+            draw_store.add(batch, drawn)
             if batch.sweep < run.num_sweeps:
                 waiting.appendleft(batch)
         bar.follow()
     for future in wait(
         [pending for pending in running if not pending.cancel()], _GRACE_SECONDS
     ).done:
-        ledger.add(*future.result())
+        draw_store.add(*future.result())
 
 
 class _Bar(tqdm):
     """A progress bar of the chains' average number of sweeps."""
 
-    def __init__(self, run: Run, first: int, ledger: Ledger) -> None:
-        self._run, self._first, self._ledger = run, first, ledger
+    def __init__(self, run: Run, first: int, draw_store: DrawStore) -> None:
+        self._run, self._first, self._draw_store = run, first, draw_store
         options = {"unit": "sweep", "desc": "compiling", "disable": not run.progress_bar}
         super().__init__(total=run.num_sweeps - first, initial=self._sweep - first, **options)
 
     @property
     def _sweep(self) -> int:
-        return sum(self._ledger.sweeps) // len(self._ledger.sweeps)
+        return sum(self._draw_store.sweeps) // len(self._draw_store.sweeps)
 
     def follow(self) -> None:
         sweep = self._sweep

@@ -90,11 +90,11 @@ def _worker_engine(sent: bytes, num_chains: int, begin: str, version: str) -> En
     if version != __version__:
         raise InputError(f"A worker has bayesnp {__version__}. Install {version} on all of them.")
     job, worker = pickle.loads(sent), get_worker()
-    free_bytes = _thread_room(worker, job.run.max_memory)
+    free_bytes = _thread_memory(worker, job.run.max_memory)
     return fitted_engine(job, num_chains, free_bytes, begin, worker.state.nthreads)
 
 
-def _thread_room(worker: Any, max_memory: float | None) -> float:
+def _thread_memory(worker: Any, max_memory: float | None) -> float:
     """The bytes for one of a worker's threads, below the level at which Dask pauses the worker."""
     manager = worker.memory_manager
     usable = (manager.memory_limit or 0) * (manager.memory_pause_fraction or 1)

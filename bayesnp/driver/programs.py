@@ -14,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from bayesnp.kernels import sweep
 from bayesnp.kernels.block import Block, Data, State
 from bayesnp.kernels.sweep import Draw, Sampler, Schedule, init_state
-from bayesnp.runtime.jit import HASTY, Jit
+from bayesnp.runtime.jit import UNOPTIMISED_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key
 
 BY_CHAIN, SHARED = PartitionSpec("chain"), PartitionSpec()
@@ -56,7 +56,7 @@ def _strongly_typed(state: State) -> State:
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
-@partial(Jit, num_static=2, options=HASTY)
+@partial(Jit, num_static=2, options=UNOPTIMISED_CODEGEN)
 def start(sampler: Sampler, mesh: Mesh | None, keys: Array, data: Any) -> State:
     def one(_: None, data: Data, key: Array) -> State:
         return init_state(sampler, sampler.start(as_key(key), data), data)
@@ -64,7 +64,7 @@ def start(sampler: Sampler, mesh: Mesh | None, keys: Array, data: Any) -> State:
     return _strongly_typed(_each_chain(one, mesh, data, None, keys))
 
 
-@partial(Jit, num_static=2, options=HASTY)
+@partial(Jit, num_static=2, options=UNOPTIMISED_CODEGEN)
 def resume(sampler: Sampler, mesh: Mesh | None, saved: State, data: Any) -> State:
     """Rebuild the chains' states from their saved parts, with fresh caches."""
 

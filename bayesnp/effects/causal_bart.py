@@ -1,22 +1,25 @@
 """The Bayesian causal forest: the average effect of a treatment, and who benefits."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions, has_lengths, read_run
+from bayesnp.core.estimator import Keepable
+from bayesnp.core.run_options import RunOptions, has_lengths, read_run
+from bayesnp.core.runner import Runner
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
 from bayesnp.effects.arms import Arms
 from bayesnp.effects.causal_data import CausalTraining, Propensity
 from bayesnp.effects.causal_result import CausalBARTResult
 from bayesnp.inputs.labels import Label
+from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.settings import LABEL, PROBABILITY, SWITCH, number, optional, setting, whole
 from bayesnp.inputs.tables import as_column, as_table
 from bayesnp.kernels.block import Data
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import causal, causal_sampler
 from bayesnp.runtime.model_arrays import padded, single
@@ -71,8 +74,6 @@ class CausalBART(TreeRegression):
     _name = "causal-bart"
     _training_type = CausalTraining
     _result_type = CausalBARTResult
-    _keepable: ClassVar = {name: own for name, own in TreeRegression._keepable.items() if own}
-    _keepable |= dict.fromkeys(("average_effect", "effect", "effect_scale", "sigma"), ())
 
     def fit(
         self,
@@ -81,7 +82,7 @@ class CausalBART(TreeRegression):
         *,
         treatment: Any,
         propensity: Any = None,
-        group: Any = None,
+        group: SeveralColumns = None,
         **run: Unpack[RunOptions],
     ) -> CausalBARTResult:
         """Sample the posterior of the effect of `treatment` on `y`.
@@ -125,8 +126,9 @@ class CausalBART(TreeRegression):
             return self._fit(training, run)
 
         # Sized on a stand-in, so that the run is not refused after its first stage.
-        budget.room_for_chains(self._job(training, plan, plan.streams))
-        stages = self._fingerprint(training, plan), "propensity", "outcome"
+        runner = Runner(self, training)
+        budget.memory_for_chains(runner.job(plan, plan.streams))
+        stages = runner.fingerprint(plan), "propensity", "outcome"
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             first, second = (replace(plan, checkpoint=path) for path in paths)
             found = Propensity.fitted(training, arms, first)
@@ -138,6 +140,11 @@ class CausalBART(TreeRegression):
         probit = training is not None and bool(training.classes)
         return causal_sampler.sampler(self._passes, self.sparse, probit, is_grouped(training))
 
+    def _keepable(self, training: Any) -> Keepable:
+        of_trees = super()._keepable(training)
+        shared = {name: sites for name, sites in of_trees.items() if sites or name == "group_scale"}
+        return shared | dict.fromkeys(("average_effect", "effect", "effect_scale", "sigma"), ())
+
     def _group_spread(self, training: CausalTraining) -> float:
         return 1.5 if training.classes else super()._group_spread(training)
 
@@ -147,8 +154,8 @@ class CausalBART(TreeRegression):
         return super()._sweep_cost(training) + of_effect + of_latents
 
     def _data_at(self, training: CausalTraining, rows: Rows) -> Data:
-        assert rows.own is not None
-        dose, scores = rows.own
+        assert rows.extras is not None
+        dose, scores = rows.extras
         data = rows._replace(bins=training.with_propensity(rows.bins, scores)).model_data()
         return data | {"dose": padded(dose), "prior": self._prior(training)}
 
@@ -163,9 +170,9 @@ class CausalBART(TreeRegression):
         )
         return causal.Prior(
             tighter._tree_prior(without, self.effect_trees),
-            Spreads(single(largest_effect), single(unit)),
+            PriorScales(single(largest_effect), single(unit)),
             self._tree_prior(binner, self.num_trees),
-            Spreads(single(2.0 if training.classes else 0.5), single(2 * unit)),
+            PriorScales(single(2.0 if training.classes else 0.5), single(2 * unit)),
             None if training.classes else self._variance_prior(training),
             single(self.concentration / (self.concentration + np.count_nonzero(binner.num_cuts))),
         )

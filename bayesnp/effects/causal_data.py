@@ -69,14 +69,14 @@ class Propensity:
             fit = _PROBIT._fit(ClassTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
         forests = training.predictors.binner.completed(fit._recorded["forest"])
         found = cls(np.zeros(0), None, -float(fit._recorded["cutpoints"].mean()), forests)
-        boxes = fit._boxes["forest"]
-        draws = fit._by_chunk(training.rows, lambda own: single(boxes(own.bins)[:, ::10]))
+        forest = fit._forests["forest"]
+        draws = fit._by_chunk(training.rows, lambda chunk: single(forest.at(chunk)[:, ::10]))
         return replace(found, scores=found.at(training.rows), draws=draws)
 
     def at(self, rows: Rows) -> np.ndarray:
         """The scores of any rows. Those that were given come with them."""
         if self.forests is None:
-            return rows.own[1]  # type: ignore[index]
+            return rows.extras[1]  # type: ignore[index]
         return single(self.center + self._mean(rows.bins))
 
     @cached_property
@@ -100,7 +100,7 @@ class CausalTraining(RegressionTraining):
     @property
     def rows(self) -> Rows:
         dose = self.arms.first - center_of(self.propensity.scores)
-        return super().rows._replace(own=np.stack([dose, self.propensity.scores]))
+        return super().rows._replace(extras=np.stack([dose, self.propensity.scores]))
 
     @property
     def model_y(self) -> np.ndarray:

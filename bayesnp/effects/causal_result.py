@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from bayesnp.core.tables import printable
 from bayesnp.effects import group_bias, overlap
 from bayesnp.effects.causal_data import CausalTraining, Propensity, center_of
 from bayesnp.effects.subgroups import subgroups
@@ -36,10 +37,6 @@ class CausalBARTResult(GroupedResult[Any]):
     _training: CausalTraining
 
     @property
-    def _tables(self) -> tuple[str, ...]:  # type: ignore[override]
-        return "average_effect", "conditional_effects", "effects_by", "overlap", *super()._tables
-
-    @property
     def arms(self) -> np.ndarray:
         """The labels of the control and of the treated arm, in that order."""
         return np.array(self._training.arms.labels)
@@ -49,6 +46,7 @@ class CausalBARTResult(GroupedResult[Any]):
         """The two values of a binary outcome. It is empty for a continuous outcome."""
         return np.array(self._training.classes)
 
+    @printable
     def average_effect(self, prob: float = 0.95, among: str = "all") -> pd.Series:
         """Give the average effect over the training rows.
 
@@ -69,6 +67,7 @@ class CausalBARTResult(GroupedResult[Any]):
         found = Band(prob)(self._average(_AMONG.check("among", among)))
         return self._training.arms.named(pd.Series(found, COLUMNS, name="average_effect"))
 
+    @printable
     def conditional_effects(
         self, X: Any = None, prob: float = 0.95, *, propensity: Any = None, group: Any = None
     ) -> pd.DataFrame:
@@ -93,7 +92,7 @@ class CausalBARTResult(GroupedResult[Any]):
             The posterior `mean`, and the bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._effect_rows(X, propensity, group)
-        return self._training.arms.named(self._bands(rows, Band(prob), self._mean_draws))
+        return self._training.arms.named(self._row_draws(rows, self._mean_draws).bands(Band(prob)))
 
     def effect_draws(
         self, X: Any = None, *, propensity: Any = None, group: Any = None
@@ -117,9 +116,9 @@ class CausalBARTResult(GroupedResult[Any]):
             The draws, with dimensions (chain, draw, row).
         """
         rows = self._effect_rows(X, propensity, group)
-        self._check_room(8 * len(rows.labels), "The effects' draws")
-        return self._collect(rows, self._mean_draws).rename("effect")
+        return self._row_draws(rows, self._mean_draws).collect("effect")
 
+    @printable
     def effects_by(self, column: Any, prob: float = 0.95) -> pd.DataFrame:
         """Give the average effect in subgroups of the training rows.
 
@@ -144,6 +143,7 @@ class CausalBARTResult(GroupedResult[Any]):
         table.insert(0, "rows", np.bincount(codes))
         return self._training.arms.named(table)
 
+    @printable
     def overlap(self) -> pd.DataFrame:
         """Compare the propensity scores of the two arms.
 
@@ -169,7 +169,7 @@ class CausalBARTResult(GroupedResult[Any]):
         rows = training.rows.take(some_rows(len(training.y), 1000))
         return plots.causal(
             self._groups["posterior"]["average_effect"],
-            self._bands(rows, Band(0.95), self._mean_draws),
+            self._row_draws(rows, self._mean_draws).bands(Band(0.95)),
             self._propensities,
             training.arms,
             self._mean_name,
@@ -198,11 +198,11 @@ class CausalBARTResult(GroupedResult[Any]):
             )
         given = table.frame[name] if propensity is None else propensity
         scores = Propensity.given(given, table, training.arms).scores
-        return rows._replace(own=np.stack([0 * scores, scores]))
+        return rows._replace(extras=np.stack([0 * scores, scores]))
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:
         training = self._training
-        effect = self._recorded["forest_level"][..., None] + self._boxes["forest"](rows.bins)
+        effect = self._recorded["forest_level"][..., None] + self._forests["forest"].at(rows)
         if training.classes:
             scores = training.propensity.at(rows)
             untreated = self._prognosis(rows, scores) - center_of(scores) * effect
@@ -267,7 +267,7 @@ class CausalBARTResult(GroupedResult[Any]):
     def _sites(self, rows: Rows) -> Sites:
         names = {"forest_level", "prognostic_forest_level", "variance"} & self._recorded.keys()
         prognosis = self._prognosis(rows, self._training.propensity.at(rows))
-        outputs = {"f": self._boxes["forest"](rows.bins), "prognosis": prognosis}
+        outputs = {"f": self._forests["forest"].at(rows), "prognosis": prognosis}
         return {k: self._recorded[k] for k in names} | {k: padded(v) for k, v in outputs.items()}
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:

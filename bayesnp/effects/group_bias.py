@@ -25,7 +25,7 @@ def warn_if_confounded(training: CausalTraining, sites: Mapping[str, Any]) -> No
         np.mean(sites["group_scale"] ** 2, (0, 1)),
     )
     for name, codes, variance in zip(training.grouping.names, rows.groups, variances, strict=True):
-        counts, doses = (np.bincount(codes, own, len(effects)) for own in (None, rows.own[0]))
+        counts, doses = (np.bincount(codes, own, len(effects)) for own in (None, rows.extras[0]))
         pulls = doses / counts.clip(1) * effects / variance
         if abs(pulls.sum()) > max(STANDARD_ERRORS * np.linalg.norm(pulls), 0.5 / (spread or 1)):
             warn(

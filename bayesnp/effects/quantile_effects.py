@@ -2,22 +2,22 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions, has_lengths, read_run
+from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.links import LINKS
-from bayesnp.core.room import Room
-from bayesnp.driver import budget, checkpoint, loop
-from bayesnp.driver.chains import LENGTHS, Chains, Run, Stream
-from bayesnp.driver.job import Job
+from bayesnp.core.run_options import RunOptions, has_lengths, read_run
+from bayesnp.core.truncation import Truncation
+from bayesnp.driver import budget, checkpoint
+from bayesnp.driver.chains import LENGTHS
 from bayesnp.effects import balance, propensity
 from bayesnp.effects.arms import Arms
 from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
+from bayesnp.effects.runner import MixturesRunner
 from bayesnp.errors import BayesnpWarning, InputError
 from bayesnp.inputs import table_files
 from bayesnp.inputs.encoder import Encoder
@@ -105,8 +105,7 @@ class QuantileEffects(Estimator):
     _name = "quantile-effects"
     _training_type = EffectsTraining
     _result_type = QuantileEffectsResult
-    _keepable: ClassVar = {"effect": (), "average_effect": ()}
-    _by_chain = "scores", "population", "units"
+    _runner_type = MixturesRunner
 
     def fit(
         self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
@@ -138,8 +137,8 @@ class QuantileEffects(Estimator):
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
-        own, left_open = self._resuming(run), () if has_lengths(run) else LENGTHS
-        saved = own if named else replace(own, population="table")
+        left_open = () if has_lengths(run) else LENGTHS
+        saved = self if named else replace(self, population="table")
         tables = [table] if named else [table, as_table(self.population, "population")]
         confounders = _digest(*tables)
 
@@ -153,36 +152,36 @@ class QuantileEffects(Estimator):
 
         # The second stage is sized on stand-in scores, so that it is not refused after the first.
         stand_in = np.linspace(-1, 1, len(values))[None, None]
-        budget.room_for_chains(self._mixtures_job(training(stand_in, stand_in), plan, plan.streams))
+        runner = MixturesRunner(self, training(stand_in, stand_in))
+        budget.memory_for_chains(runner.job(plan, plan.streams))
 
         given = {"y": values, "treatment": arms, "confounders": confounders}
-        stages = saved._fingerprint(given, plan), "propensity", "prognosis", "outcome"
+        stages = (
+            MixturesRunner(saved, given).fingerprint(plan),
+            "propensity",
+            "prognosis",
+            "outcome",
+        )
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             runs = [replace(plan, checkpoint=path) for path in paths]
             lengths = self.num_propensity_draws, self.propensity_thinning
-            first = propensity.fit_propensity(own._propensity, X, arms, runs[0], *lengths)
+            first = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
             scores = [propensity.scores_at(first, k) for k in (X, self.population)[: len(tables)]]
-            if own.balance:
+            if self.balance:
                 prognosis = balance.prognoses(tables, values, arms.treated, runs[1])
-                link = LINKS[own._propensity.link]
+                link = LINKS[self._propensity.link]
                 scores = balance.balanced(scores, prognosis, arms.treated, link)
             sets = first._predictors.binner.in_sets is not None
             options = {k: v for k, v in vars(runs[2]).items() if k not in left_open}
             return saved._fit(training(scores[0], scores[-1], sets), options)
 
-    def _as_first_released(self) -> Self:
-        first, second = (
-            own if isinstance(own, str) else own._as_first_released()
-            for own in (self.propensity, self.outcome)
-        )
-        return replace(self, propensity=first, outcome=second, balance=False)  # type: ignore[arg-type]
-
     @property
-    def _room(self) -> Room:
-        return self._outcome._room
-
-    def _with_room(self, size: int) -> Self:
-        return replace(self, outcome=self._outcome._with_room(size))
+    def _truncation(self) -> Truncation:
+        truncation = self._outcome._truncation
+        return truncation._replace(
+            resized=lambda size: replace(self, outcome=truncation.resized(size)),
+            cure="outcome=DensityRegression(max_clusters={})",
+        )
 
     def _check(self, table: Table, arms: Arms, outcome: Any) -> None:
         self._outcome._check_size(2)
@@ -207,6 +206,9 @@ class QuantileEffects(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return self._outcome._sampler(training)
 
+    def _keepable(self, training: Any) -> Keepable:
+        return {"effect": (), "average_effect": ()}
+
     def _data(self, training: EffectsTraining) -> list[Data]:
         """A mixture for each chain, propensity draw and arm, all of one shape."""
         masks, found = training.arms.masks, []
@@ -219,38 +221,6 @@ class QuantileEffects(Estimator):
     def _sweep_cost(self, training: EffectsTraining) -> float:
         longest = max(mask.sum() for mask in training.arms.masks)
         return 2 * self.num_propensity_draws * self._outcome._cost_at(longest, 2)
-
-    def _of_driver(self, run: Run) -> Run:
-        """The run of the mixtures, each of which the driver takes for a chain."""
-        return replace(run, num_samples=-(-run.num_samples // self.num_propensity_draws))
-
-    def _mixtures_job(self, training: EffectsTraining, run: Run, chains: Iterable[Stream]) -> Job:
-        each = 2 * self.num_propensity_draws
-        streams = tuple(
-            Stream(seed, each * number + k, each * start + k)
-            for seed, number, start in chains
-            for k in range(each)
-        )
-        job = self._job(training, self._of_driver(run), streams)
-        return replace(job, sizes=("the outcome's max_clusters",))
-
-    def _sample(
-        self, training: EffectsTraining, run: Run, earlier: Chains | None = None, note: str = ""
-    ) -> Chains:
-        drawn = loop.drive(
-            self._mixtures_job(training, run, (earlier or run).streams),
-            earlier and replace(earlier, run=self._of_driver(earlier.run)),
-            self._checkpoint_fingerprint(training, run, earlier),
-            note,
-        )
-        return replace(drawn, run=replace(drawn.run, num_samples=run.num_samples))
-
-    def _combined(self, trainings: Sequence[EffectsTraining]) -> EffectsTraining:
-        def joined(parts: Sequence[Any], names: Iterable[str]) -> dict[str, Any]:
-            return {name: np.concatenate([getattr(own, name) for own in parts]) for name in names}
-
-        units = Units(**joined([own.units for own in trainings], vars(trainings[0].units)))
-        return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
 
 
 def _digest(*tables: Table) -> str:

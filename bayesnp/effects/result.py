@@ -12,6 +12,8 @@ import xarray as xr
 from bayesnp.core import predictive
 from bayesnp.core.links import LINKS
 from bayesnp.core.result import Result
+from bayesnp.core.runner import runner_of
+from bayesnp.core.tables import printable
 from bayesnp.driver.chains import PREDICTIVE, Chains, Run
 from bayesnp.effects import overlap
 from bayesnp.effects.arms import Arms
@@ -24,7 +26,6 @@ from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
-from bayesnp.summaries.capacity import warn_if_full
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,13 +58,12 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
     propensity score.
     """
 
-    _tables = ("effects", "average_effect", "overlap", "quantile", "pdf", "cdf")
-
     @property
     def arms(self) -> np.ndarray:
         """The labels of the control and of the treated arm, in that order."""
         return np.array(self._training.arms.labels)
 
+    @printable
     def effects(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
     ) -> pd.DataFrame:
@@ -91,6 +91,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         found = summarize(np.diff(self._quantiles(levels), axis=2))
         return self._training.arms.named(bands.as_frame(found, pd.Index(levels, name="quantile")))
 
+    @printable
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
         """Give the effect on the mean, in the units of the outcome.
 
@@ -110,6 +111,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         found = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
         return self._training.arms.named(found)
 
+    @printable
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.95, band: str = "equal"
     ) -> xr.Dataset:
@@ -135,6 +137,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         found = summarize(self._quantiles(levels))
         return bands.as_dataset(found, arm=self.arms, quantile=list(levels))
 
+    @printable
     def pdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
         """Give the density of each potential outcome.
 
@@ -156,6 +159,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         scales = xr.DataArray(self._outcome.scale[:, 0], dims="arm")
         return self._curve("pdf", grid, Band(prob, band)) / scales
 
+    @printable
     def cdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
         """Give the distribution function of each potential outcome.
 
@@ -176,6 +180,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         """
         return self._curve("cdf", grid, Band(prob, band))
 
+    @printable
     def overlap(self) -> pd.DataFrame:
         """Compare the propensity scores of the two arms.
 
@@ -266,7 +271,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         def of_arm(arm: int) -> Measures:
             points = training.units[:, :, arm, :1][:, self._turns].to_model(scores)
             own = Measures(*(part[:, :, arm] for part in both))
-            return own._replace(own=np.stack([points, shares], 2))
+            return own._replace(extras=np.stack([points, shares], 2))
 
         return [of_arm(0), of_arm(1)]
 
@@ -334,11 +339,11 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _under_prior(self, run: Run, key: np.ndarray) -> Self:
         """The mixtures' prior, at the first chain's propensities."""
-        estimator = self.estimator
-        first = {name: getattr(self._training, name)[:1] for name in estimator._by_chain}
+        estimator, runner = self.estimator, runner_of(self.estimator, self._training)
+        first = {name: getattr(self._training, name)[:1] for name in runner.fields_by_chain}
         training = replace(self._training, **first)
         sampler = estimator._sampler(training)
-        count = estimator._of_driver(run).num_samples
+        count = runner.driver_run(run).num_samples
         each = estimator._data(training)
         keys = np.random.SeedSequence(key.tolist()).generate_state(2 * len(each)).reshape(-1, 2)
         parts = [
@@ -354,8 +359,6 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _warn(self) -> None:
         super()._warn()
-        full, room = self._chains.stats["log_weights_at_capacity"], self.estimator._room
-        warn_if_full(full, room.size, "outcome=DensityRegression(max_clusters={})")
         overlap.warn_if_poor(self._training.scores, self._training.arms)
 
     def __repr__(self) -> str:

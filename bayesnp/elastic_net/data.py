@@ -8,9 +8,9 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import Outcome
+from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.tables import as_table, refuse
 
 

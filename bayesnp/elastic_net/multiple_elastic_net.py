@@ -1,12 +1,14 @@
 """Regression whose coefficients shrink toward zero or toward values that they share."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.runner import Runner
 from bayesnp.driver.chains import Chains, Run
 from bayesnp.elastic_net.copies import chains_of_copies
 from bayesnp.elastic_net.data import LinearTraining
@@ -22,6 +24,13 @@ from bayesnp.summaries.diagnostics import rhat
 
 _APART = 1.25
 """An R-hat of the noise that slow mixing does not explain. One stuck chain of four gives 1.5."""
+
+
+class _Runner(Runner):
+    def has_stuck_chain(self, chains: Chains) -> bool:
+        precisions = np.moveaxis(np.asarray(chains.sites["sharpness"]), 2, 0)
+        is_normal = self.estimator.family == "gaussian"
+        return is_normal and any(rhat(of_task) > _APART for of_task in precisions)
 
 
 @documented
@@ -97,11 +106,7 @@ class MultipleElasticNet(Estimator):
     _name = "multiple-elastic-net"
     _training_type = LinearTraining
     _result_type = MultipleElasticNetResult
-    _keepable: ClassVar = (
-        dict.fromkeys(("coefficients", "intercept", "f"), ("coefficients",))
-        | {"labels": ("labels",)}
-        | dict.fromkeys(("sigma", "num_nonnull", "num_clusters", "log_penalty"), ())
-    )
+    _runner_type = _Runner
 
     def fit(
         self, X: Any, y: Any, *, task: Any = None, **run: Unpack[RunOptions]
@@ -124,8 +129,7 @@ class MultipleElasticNet(Estimator):
         MultipleElasticNetResult
             The draws, with methods for the coefficients and for predictions.
         """
-        own = self._resuming(run)
-        return own._fit(own._read(X, y, task), run)
+        return self._fit(self._read(X, y, task), run)
 
     def fit_map(
         self,
@@ -173,21 +177,23 @@ class MultipleElasticNet(Estimator):
         options: Any = {"num_chains": 1, "num_samples": 1, "progress_bar": False, "seed": seed}
         run = Run(num_warmup=num_warmup, **options)
         training = self._read(X, y, task)
-        return estimate(training, self._data(training), self._sample(training, run), *limits)
+        return estimate(
+            training, self._data(training), _Runner(self, training).sample(run), *limits
+        )
 
     def _read(self, X: Any, y: Any, task: Any) -> LinearTraining:
         found = LinearTraining.read(X, y, task, self.family == "binomial", self.standardize)
         return replace(found, copies=chains_of_copies(found.matrix)) if self.copy_chance else found
 
-    def _as_first_released(self) -> Self:
-        return replace(self, copy_chance=0.0)
-
-    def _lost_a_chain(self, drawn: Chains) -> bool:
-        noise = np.moveaxis(np.asarray(drawn.sites["sharpness"]), 2, 0)
-        return self.family == "gaussian" and any(rhat(own) > _APART for own in noise)
-
     def _sampler(self, training: LinearTraining) -> Sampler:
         return elastic_net_sampler.sampler()
+
+    def _keepable(self, training: Any) -> Keepable:
+        return (
+            dict.fromkeys(("coefficients", "intercept", "f"), ("coefficients",))
+            | {"labels": ("labels",)}
+            | dict.fromkeys(("sigma", "num_nonnull", "num_clusters", "log_penalty"), ())
+        )
 
     def _sweep_cost(self, training: LinearTraining) -> float:
         rows, columns = len(training.matrix), len(training.used)

@@ -16,7 +16,7 @@ from bayesnp.errors import ConvergenceWarning, InputError, warn
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.elastic_net import elastic_net, em
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import LIGHT, Jit
+from bayesnp.runtime.jit import QUICK_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key, key_data
 from bayesnp.saving import records, storage
 from bayesnp.saving.atomic import PathLike
@@ -138,7 +138,7 @@ class PointEstimate:
 @cache
 def _steps() -> list[Any]:
     steps = em.expect, em.maximize
-    return [Jit(step, options=LIGHT) for step in steps]
+    return [Jit(step, options=QUICK_CODEGEN) for step in steps]
 
 
 def estimate(

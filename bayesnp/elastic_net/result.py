@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp.core.linear_result import LinearResult, LinearRows, Reducer
+from bayesnp.core.tables import printable
 from bayesnp.elastic_net.data import LinearTraining
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.settings import whole
+from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.summaries import bands, diagnostics, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair
@@ -32,8 +34,8 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
     """
 
     _training: LinearTraining
-    _tables = ("coefficients", "coclustering")
 
+    @printable
     def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
         """Give each term's coefficient, in the units of the data.
 
@@ -57,6 +59,7 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         nonnull[training.used] = (self._recorded["labels"] > 0).mean((0, 1))
         return table.assign(nonnull=np.tile(nonnull, len(training.center)))
 
+    @printable
     def coclustering(self, terms: Any = None) -> pd.DataFrame:
         """Give the probability that each two terms share a cluster.
 
@@ -143,7 +146,8 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         xarray.DataArray
             The draws, with dimensions (chain, draw, row).
         """
-        return self._predict_draws(self._training.new_rows(X, task), kind, seed)
+        rows = self._training.new_rows(X, task)
+        return self._outcome_draws(rows, kind, seed).collect(self._training.outcome.name)
 
     def predict_interval(
         self,
@@ -180,7 +184,30 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
             The bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._training.new_rows(X, task)
-        return self._predict_interval(rows, Band(prob, band), kind, seed)
+        return self._outcome_draws(rows, kind, seed).interval(Band(prob, band))
+
+    def log_density(self, X: Any, y: Any, *, task: Any = None) -> np.ndarray:
+        """Give the log of the posterior predictive density, or probability, of each row's outcome.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The observed outcome of each row.
+        task : label or array-like, optional
+            Each row's task, or one label for all. It is needed if the fit had tasks.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
+        rows = self._training.new_rows(X, task)
+        table = as_table(X)
+        return self._log_densities(rows, self._training.outcome.read_new(y, table)).log_mean()
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Summarise the posterior, with only the 20 largest coefficients.
@@ -238,8 +265,9 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         parts = []
         draws = self._recorded["coefficients"], self._recorded["intercept"]
         for start in range(0, len(codes), _AT_ONCE):
-            own = slice(start, start + _AT_ONCE)
-            parts.append(reduce(self._training.scores(*draws, matrix[own], codes[own]), codes[own]))
+            chunk = slice(start, start + _AT_ONCE)
+            scores = self._training.scores(*draws, matrix[chunk], codes[chunk])
+            parts.append(reduce(scores, codes[chunk], chunk))
         return np.concatenate(parts, axis=-1)
 
     def _sigma(self, where: Any) -> np.ndarray:

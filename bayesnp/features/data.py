@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.outcomes import warn_of_outliers
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.tables import as_table
 
@@ -38,7 +38,7 @@ class FeatureTraining:
                 "shows no feature. Drop it."
             )
         for name in frame:
-            warn_of_strays(frame[name])
+            warn_of_outliers(frame[name])
         return cls(tuple(encoder.names), table.row_labels, values)
 
     @property

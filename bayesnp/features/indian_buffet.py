@@ -1,13 +1,14 @@
 """Latent binary features, by the Indian buffet process."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, Unpack
+from dataclasses import dataclass
+from typing import Any, Unpack
 
 import numpy as np
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.truncation import Truncation
 from bayesnp.features.data import FeatureTraining
 from bayesnp.features.result import IndianBuffetResult
 from bayesnp.inputs.settings import number, optional, setting, whole
@@ -66,9 +67,6 @@ class IndianBuffet(Estimator):
     _name = "indian-buffet"
     _training_type = FeatureTraining
     _result_type = IndianBuffetResult
-    _keepable: ClassVar = dict.fromkeys(
-        ("features", "log_density"), ("assignments", "weights")
-    ) | dict.fromkeys(_SMALL, ())
 
     def fit(self, Z: Any, **run: Unpack[RunOptions]) -> IndianBuffetResult:
         """Sample the posterior of the latent features of the rows of `Z`.
@@ -89,12 +87,14 @@ class IndianBuffet(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return indian_buffet_sampler.sampler()
 
-    @property
-    def _room(self) -> Room:
-        return Room(self.max_features or 20, 80, "features_at_capacity", bool(self.max_features))
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(
+            ("features", "log_density"), ("assignments", "weights")
+        ) | dict.fromkeys(_SMALL, ())
 
-    def _with_room(self, size: int) -> Self:
-        return replace(self, max_features=size)
+    @property
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 20, 80, "features_at_capacity", "features")
 
     def _data(self, training: FeatureTraining) -> Data:
         def double(values: Any) -> Any:
@@ -108,7 +108,7 @@ class IndianBuffet(Estimator):
             tightness=double(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
             precision=gamma(1, 0.01),
             baseline=double(1e-3),
-            slots=double(np.zeros(self._room.size)),
+            slots=double(np.zeros(self._truncation.size)),
         )
         return {
             "present": padded(np.ones(len(training.values)), float),
@@ -120,6 +120,6 @@ class IndianBuffet(Estimator):
 
     def _sweep_cost(self, training: FeatureTraining) -> float:
         rows, columns = training.values.shape
-        each = 0.04 * self._room.size + columns * (0.001 * self._room.size)
+        each = 0.04 * self._truncation.size + columns * (0.001 * self._truncation.size)
         each += columns * 0.03 * (not training.seen.all())
-        return 350 + 0.2 * self._room.size * columns + rows * each
+        return 350 + 0.2 * self._truncation.size * columns + rows * each

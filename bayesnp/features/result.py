@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp.core.result import Result
+from bayesnp.core.tables import printable
 from bayesnp.errors import listing
 from bayesnp.features import alignment
 from bayesnp.features.alignment import Features
@@ -16,7 +17,6 @@ from bayesnp.features.data import FeatureTraining
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.summaries import diagnostics
 from bayesnp.summaries.arrays import by_draw, labelled
-from bayesnp.summaries.capacity import warn_if_full
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +32,7 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
     `noise`, the `mean_log_density`, and the `log_density` at ten training rows.
     """
 
-    _tables = ("features", "assignments", "feature_counts", "impute")
-
+    @printable
     def features(self) -> pd.DataFrame:
         """Give what each feature adds to each column, in that column's units.
 
@@ -48,6 +47,7 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
         weights, names = self._features.weights * self._training.scale, self._training.names
         return pd.DataFrame(weights, pd.RangeIndex(len(weights), name="feature"), list(names))
 
+    @printable
     def assignments(self) -> pd.DataFrame:
         """Give the probability that each training row has each of the `features`.
 
@@ -58,6 +58,7 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
         """
         return pd.DataFrame(self._features.held.T, self._rows).rename_axis(columns="feature")
 
+    @printable
     def feature_counts(self) -> pd.Series:
         """Give the posterior of the number of features, counting even those of a single row.
 
@@ -68,6 +69,7 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
         """
         return diagnostics.shares(self._groups["posterior"]["num_features"])
 
+    @printable
     def impute(self) -> pd.DataFrame:
         """Fill each missing value of the training table with its posterior mean.
 
@@ -173,8 +175,3 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
     def _observed(self) -> xr.DataArray:
         training, names = self._training, list(self._training.names)
         return labelled(training.values, listing(names), row=training.row_labels, measure=names)
-
-    def _warn(self) -> None:
-        super()._warn()
-        room = self.estimator._room
-        warn_if_full(self._chains.stats[room.statistic], room.size, "max_features={}", "features")

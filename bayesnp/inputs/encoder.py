@@ -33,7 +33,7 @@ class Unseen(NamedTuple):
     code: float = np.nan
 
 
-AS_GAPS = Unseen()
+AS_MISSING = Unseen()
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Column:
         _check_is_text(seen)
         return cls(name, kind, _levels(seen))
 
-    def encode(self, values: pd.Series, unseen: Unseen = AS_GAPS) -> np.ndarray:
+    def encode(self, values: pd.Series, unseen: Unseen = AS_MISSING) -> np.ndarray:
         """The values as floats, with NaN for a missing one. An unseen level raises a warning."""
         if self.kind in ("text", "ordered"):
             return self._codes(values, unseen)
@@ -141,7 +141,7 @@ class Encoder:
     def text_names(self) -> list[str]:
         return [column.name for column in self.columns if column.levels]
 
-    def encode(self, table: Table, unseen: Unseen | Sequence[Unseen] = AS_GAPS) -> np.ndarray:
+    def encode(self, table: Table, unseen: Unseen | Sequence[Unseen] = AS_MISSING) -> np.ndarray:
         """A matrix of rows by columns, in training order. `unseen` is one rule, or one a column."""
         frame = self.match(table)
         # Thousands of plain columns would take seconds one by one.

@@ -33,12 +33,18 @@ class Outcome:
         if not binary:
             numbers = as_numbers(y, "y", table)
             warn_if_not_continuous(numbers.to_numpy(), cure)
-            warn_of_strays(numbers)
+            warn_of_outliers(numbers)
             return cls(str(numbers.name), numbers.to_numpy(copy=True), ())
         labels = read_labels(y, table)
         if len(classes := sorted_classes(labels)) > 2:
             raise InputError(f"y has the classes {listing(classes)}. Merge them into two.")
         return cls(str(labels.name), class_codes(labels, classes).astype(float), classes)
+
+    def read_new(self, y: Any, table: Table) -> np.ndarray:
+        """The outcomes of new rows, coded as `values` are."""
+        if self.classes:
+            return class_codes(read_labels(y, table), self.classes).astype(float)
+        return as_numbers(y, "y", table).to_numpy()
 
     @property
     def labels(self) -> np.ndarray:
@@ -68,7 +74,7 @@ def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
     return True
 
 
-def warn_of_strays(y: pd.Series) -> None:
+def warn_of_outliers(y: pd.Series) -> None:
     """Warn of a few extreme outliers, such as a code for a missing value.
 
     They matter because the priors are scaled by the range of y.
@@ -94,7 +100,7 @@ def warn_of_strays(y: pd.Series) -> None:
 
 def warn_of_point_mass(y: pd.Series) -> None:
     """Warn of outliers, and of one value that a large share of the rows have."""
-    warn_of_strays(y)
+    warn_of_outliers(y)
     values, counts = np.unique(y, return_counts=True)
     if not warn_if_not_continuous(y.to_numpy()) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
         warn(

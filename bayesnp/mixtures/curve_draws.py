@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import logsumexp
 
 from bayesnp.kernels.clusters.labels import pick_each
 from bayesnp.kernels.variates.standard import open_uniform
@@ -36,7 +35,7 @@ class _Method:
     name: str
 
     def __call__(self, draw: Measure, x: Array, grid: Array | None = None) -> Array:
-        method = getattr(draw.own.curves(x), self.name)
+        method = getattr(draw.extras.curves(x), self.name)
         return method() if grid is None else lax.map(method, grid)
 
 
@@ -47,15 +46,15 @@ class AtLast:
     name: str
 
     def __call__(self, draw: Measure, points: Array) -> Array:
-        return getattr(draw.own.curves(points[:-1]), self.name)(points[-1])
+        return getattr(draw.extras.curves(points[:-1]), self.name)(points[-1])
 
 
 def _outcome(draw: Measure, x: Array) -> Array:
-    return draw.own.curves(x).sample(draw.key)
+    return draw.extras.curves(x).sample(draw.key)
 
 
 def _labels(draw: Measure, points: Array, rounding: Array) -> Array:
-    weights, mean, sharpness = draw.own.curves(points[:-1])
+    weights, mean, sharpness = draw.extras.curves(points[:-1])
     squares = ((points[-1] - mean) ** 2 + rounding[-1]) * sharpness**2
     uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
     return pick_each(jnp.log(weights * sharpness) - squares / 2, uniform).astype(np.int16)
@@ -66,8 +65,3 @@ _READERS: dict[Reader, Reader] = {
     measures.outcome: _outcome,
     measures.labels: _labels,
 }
-
-
-def log_mean(draws: np.ndarray) -> np.ndarray:
-    """The log of the mean over (chain, draw), from logs."""
-    return logsumexp(draws.astype(float), axis=(0, 1)) - np.log(draws[..., 0].size)

@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.row_draws import Reduce, RowDraws, log_mean
+from bayesnp.core.run_options import RunOptions
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.footing import warn_of_far_columns
 from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.settings import PREDICTION, PROBABILITIES
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.block import Data
@@ -24,7 +25,6 @@ from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
-from bayesnp.summaries.prediction_tables import prediction_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,9 +59,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         numpy.ndarray
             One number for each row, in the units of the outcome.
         """
-        reader, x = Conditional("expectation"), self._rows(X)[1]
-        found = self._measures.read(reader, x, reduce=lambda v: v.mean((0, 1), dtype=float))
-        return self._outcome.to_user(found)
+        return self._outcome_draws(X, "mean", None).mean()
 
     def predict_draws(self, X: Any, kind: str = "mean", *, seed: int | None = None) -> xr.DataArray:
         """Give draws of the conditional mean, or of a new observation.
@@ -80,10 +78,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         xarray.DataArray
             The draws, with dimensions (chain, draw, row).
         """
-        labels, x = self._rows(X)
-        draws = self._measures.read(self._reader(kind), x, key=self._key(seed))
-        values = self._outcome.to_user(draws.astype(float))
-        return by_draw(values, row=np.asarray(labels)).rename(self._training.names[-1])
+        return self._outcome_draws(X, kind, seed).collect(self._training.names[-1])
 
     def predict_interval(
         self,
@@ -114,10 +109,29 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         pandas.DataFrame
             The bounds `lower` and `upper`, with the index of `X`.
         """
-        labels, x = self._rows(X)
-        options: Any = {"reduce": Band(prob, band), "key": self._key(seed)}
-        found = self._measures.read(self._reader(kind), x, **options)
-        return bands.as_frame(self._outcome.to_user(found), labels).drop(columns="mean")
+        return self._outcome_draws(X, kind, seed).interval(Band(prob, band))
+
+    def log_density(self, X: Any, y: Any) -> np.ndarray:
+        """Give the log of the posterior predictive density of each row's outcome.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The outcome of each row, as a number.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
+        outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
+        points = np.column_stack([self._rows(X)[1], outcome])
+        found = self._measures.read(measures.conditional_log_density, points, reduce=log_mean)
+        return found - np.log(self._outcome.scale)
 
     def pdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give the conditional density of the outcome at each row.
@@ -257,9 +271,19 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         warn_of_far_columns(training.names[:-1], training.points[:, :-1], matrix)
         return table.frame.index, training.units[:-1].to_model(matrix)
 
-    def _reader(self, kind: str) -> measures.Reader:
+    def _outcome_draws(self, X: Any, kind: str, seed: int | None) -> RowDraws:
+        """Draws of the conditional mean, or of a new observation, in the user's units."""
         is_mean = PREDICTION.check("kind", kind) == "mean"
-        return Conditional("expectation") if is_mean else measures.outcome
+        reader: measures.Reader = Conditional("expectation") if is_mean else measures.outcome
+        (labels, x), key = self._rows(X), self._key(seed)
+
+        def over_chunks(reduce: Reduce) -> np.ndarray:
+            def in_user_units(draws: np.ndarray) -> np.ndarray:
+                return reduce(self._outcome.to_user(draws.astype(float)))
+
+            return self._measures.read(reader, x, reduce=in_user_units, key=key)
+
+        return RowDraws(over_chunks, labels, self._chains.run)
 
     def _curve(self, method: str, X: Any, grid: Any, band: Band) -> xr.Dataset:
         labels, x = self._rows(X)
@@ -285,9 +309,6 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
     def _observed(self) -> xr.DataArray:
         training = self._training
         return labelled(training.points[:, -1], training.names[-1], row=training.row_labels)
-
-    def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
-        return prediction_table(self, X, prob, kind)
 
 
 @documented

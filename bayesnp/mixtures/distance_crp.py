@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import jax
 import numpy as np
@@ -11,8 +11,10 @@ import xarray as xr
 from jax import Array, lax
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.estimator import Keepable
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import warn
+from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.settings import number, one_of, optional, redefault, setting
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
@@ -173,12 +175,10 @@ class DistanceCRPMixture(NormalsEstimator):
     _name = "distance-crp-mixture"
     _training_type = PositionedTraining
     _result_type = DistanceCRPMixtureResult
-    _table_roles = ("positions",)
-    _keepable: ClassVar = {"clusters": ("labels",)} | dict.fromkeys(
-        (*HYPERPARAMETERS, "num_clusters", "log_density", "cluster_log_likelihood"), ()
-    )
 
-    def fit(self, Z: Any, *, positions: Any, **run: Unpack[RunOptions]) -> DistanceCRPMixtureResult:
+    def fit(
+        self, Z: Any, *, positions: SeveralColumns, **run: Unpack[RunOptions]
+    ) -> DistanceCRPMixtureResult:
         """Sample the posterior of the clusters of the rows of `Z`.
 
         Parameters
@@ -213,6 +213,11 @@ class DistanceCRPMixture(NormalsEstimator):
 
     def _sampler(self, training: Any) -> Sampler:
         return distance_crp_sampler.sampler()
+
+    def _keepable(self, training: Any) -> Keepable:
+        return {"clusters": ("labels",)} | dict.fromkeys(
+            (*HYPERPARAMETERS, "num_clusters", "log_density", "cluster_log_likelihood"), ()
+        )
 
     def _data(self, training: PositionedTraining) -> Data:
         data, near = self._data_at(training.points, training.units), training.nearness.neighbours

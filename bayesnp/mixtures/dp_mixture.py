@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from bayesnp.core import predictive
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.row_draws import log_mean
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.outcomes import warn_of_outliers
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
@@ -53,9 +53,6 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         numpy.ndarray
             One number for each point.
         """
-
-        def log_mean(draws: np.ndarray) -> np.ndarray:
-            return logsumexp(draws, axis=(0, 1)).astype(float) - np.log(draws[..., 0].size)
 
         own = self._points(points)[1]
         return self._measures.read(measures.log_density, own, reduce=log_mean) - self._log_volume
@@ -173,7 +170,7 @@ def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
     """A table whose columns must all be numbers. With `heaps`, those count as rounding."""
     design, points = Design.learn(table)
     for name, values in zip(design.names, points.T, strict=True):
-        warn_of_strays(pd.Series(values, table.frame.index, name=name))
+        warn_of_outliers(pd.Series(values, table.frame.index, name=name))
     if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
         raise InputError(
             f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "

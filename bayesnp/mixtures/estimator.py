@@ -1,12 +1,12 @@
 """The settings of a mixture of normals."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import (
     COVARIANCE,
@@ -100,7 +100,7 @@ class NormalsEstimator(Estimator):
             base_weight=fixed_or_gamma(self.base_weight, 3, 2),
             base_scale=self._base_scale(units.scale),
             base_df=single(self.base_df or size + 2),
-            slots=single(np.zeros(self._room.size if self._room else 0)),
+            slots=single(np.zeros(self._truncation.size if self._truncation else 0)),
         )
 
     def _base_mean(self, units: Units) -> Any:
@@ -153,20 +153,21 @@ class _LabelSettings(Estimator):
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureEstimator(NormalsEstimator, _LabelSettings):
-    _keepable: ClassVar = dict.fromkeys(
-        ("clusters", "log_density"), ("log_weights", "mean", "root")
-    ) | dict.fromkeys(_SMALL, ())
-
     def _sampler(self, training: Any) -> Sampler:
         return mixture_sampler.sampler(self.sampler)
 
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(
+            ("clusters", "log_density"), ("log_weights", "mean", "root")
+        ) | dict.fromkeys(_SMALL, ())
+
     @property
-    def _room(self) -> Room:
-        return Room.of_sticks(self.max_clusters, 50)
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 50)
 
     def _sweep_cost(self, training: Any) -> float:
         return self._cost_at(*training.points.shape)
 
     def _cost_at(self, rows: int, columns: int) -> float:
         each = 0.002 + 0.0003 * columns**2 + 0.06 * (self.sampler == "neal8")
-        return self._room.size * (1.5 + 0.3 * columns**2 + rows * each)
+        return self._truncation.size * (1.5 + 0.3 * columns**2 + rows * each)

@@ -1,6 +1,6 @@
 """Readers of a measure whose weights differ by group.
 
-A draw's `own` has sets of log weights, and each group's set. The last of a point's columns is
+A draw's `extras` has sets of log weights, and each group's set. The last of a point's columns is
 its group's place. At -1, a new group, it takes the draw's `log_weights`.
 """
 
@@ -17,7 +17,7 @@ from bayesnp.mixtures.measures import Measure
 
 def _log_weights(draw: Measure, points: Array) -> Array:
     """Slots by rows."""
-    (table, sets), places = draw.own, points[-1].astype(jnp.int32)
+    (table, sets), places = draw.extras, points[-1].astype(jnp.int32)
     return jnp.where(places < 0, draw.log_weights[:, None], table[sets[places]].T)
 
 

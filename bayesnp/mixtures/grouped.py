@@ -1,21 +1,22 @@
 """What the mixtures of grouped rows share: their training data and their settings."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Keepable
+from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
-from bayesnp.kernels.clusters import glide
+from bayesnp.kernels.clusters import marginal_hmc
 from bayesnp.mixtures.dp_mixture import read_points
 from bayesnp.mixtures.estimator import NormalsEstimator, fixed_or_gamma
 from bayesnp.mixtures.result import MixtureTraining
-from bayesnp.models.mixtures import hierarchical, hierarchical_glide
+from bayesnp.models.mixtures import hierarchical, hierarchical_hmc
 from bayesnp.runtime.model_arrays import padded, single
 
 _SMALL = (
@@ -73,13 +74,10 @@ class GroupedEstimator(NormalsEstimator):
     )
 
     _training_type = GroupedTraining
-    _keepable: ClassVar = dict.fromkeys(
-        ("clusters", "log_density"), ("log_weights", "own_log_weights", "mean", "root")
-    ) | dict.fromkeys(_SMALL, ())
 
     @property
-    def _room(self) -> Room:
-        return Room.of_sticks(self.max_clusters, 25)
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 25)
 
     def _data(self, training: GroupedTraining) -> Data:
         groups = hierarchical.Groups(
@@ -89,7 +87,12 @@ class GroupedEstimator(NormalsEstimator):
         )
         return self._data_at(training.points, training.units) | {"groups": groups}
 
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(
+            ("clusters", "log_density"), ("log_weights", "own_log_weights", "mean", "root")
+        ) | dict.fromkeys(_SMALL, ())
+
     @staticmethod
-    def _glide_cost(rows: int, columns: int, groups: int) -> float:
-        glides = rows <= glide.MOST_ROWS and columns <= hierarchical_glide.MOST_COLUMNS
-        return glides * (150 + 2 * groups + rows * (0.4 + 0.1 * columns**2))
+    def _hmc_cost(rows: int, columns: int, groups: int) -> float:
+        uses_hmc = rows <= marginal_hmc.MOST_ROWS and columns <= hierarchical_hmc.MOST_COLUMNS
+        return uses_hmc * (150 + 2 * groups + rows * (0.4 + 0.1 * columns**2))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
+from bayesnp.core.row_draws import log_mean
 from bayesnp.errors import listing, warn
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.mixtures import group_measures
@@ -96,7 +96,7 @@ class GroupedResult(MixtureResult[E]):
         units, draws = training.units[place], thinned(self._measures, 400)
         grid = training.points[:, place].min() + 4 * units.scale * np.linspace(-0.1, 1.1, 200)
         pairs = np.stack(np.meshgrid(units.to_model(grid), [*shown, -1]), -1).reshape(-1, 2)
-        logs = self._log_mean(draws.marginal(place)._replace(own=draws.own), single(pairs))
+        logs = self._log_mean(draws.marginal(place)._replace(extras=draws.extras), single(pairs))
         *curves, shared = np.exp(logs).reshape(-1, len(grid)) / units.scale
         frame = pd.DataFrame(np.transpose(curves), pd.Index(grid, name=name))
         return plots.group_densities(frame, self._kinds.iloc[shown], shared, self._traces)
@@ -108,8 +108,6 @@ class GroupedResult(MixtureResult[E]):
 
     @staticmethod
     def _log_mean(draws: Measures, points: np.ndarray) -> np.ndarray:
-        def log_mean(logs: np.ndarray) -> np.ndarray:
-            return logsumexp(logs, axis=(0, 1)).astype(float) - np.log(logs[..., 0].size)
 
         return draws.read(group_measures.log_density, points, reduce=log_mean)
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.grouped import GroupedEstimator, GroupedTraining
 from bayesnp.mixtures.grouped_result import GroupedResult
@@ -27,7 +27,7 @@ class HierarchicalDPMixtureResult(GroupedResult["HierarchicalDPMixture"]):
     def _measures(self) -> Measures:
         table = self._recorded["own_log_weights"]
         sets = np.broadcast_to(np.arange(table.shape[2], dtype=np.int32), table.shape[:3])
-        return Measures.of(self._recorded)._replace(own=(table, sets))
+        return Measures.of(self._recorded)._replace(extras=(table, sets))
 
     @property
     def _traces(self) -> xr.Dataset:
@@ -84,4 +84,4 @@ class HierarchicalDPMixture(GroupedEstimator):
     def _sweep_cost(self, training: GroupedTraining) -> float:
         (rows, columns), groups = training.points.shape, len(training.groups.labels)
         each = 3 + 0.3 * columns**2 + 0.1 * groups + rows * (0.003 + 0.0003 * columns**2)
-        return self._room.size * each + 0.05 * rows + self._glide_cost(rows, columns, groups)
+        return self._truncation.size * each + 0.05 * rows + self._hmc_cost(rows, columns, groups)

@@ -17,7 +17,7 @@ from bayesnp.kernels.clusters.normals import Normals
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.runtime.cores import num_cores
 from bayesnp.runtime.jax_settings import own_jax_settings
-from bayesnp.runtime.jit import LIGHT, Jit
+from bayesnp.runtime.jit import QUICK_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key
 from bayesnp.runtime.model_arrays import single
 
@@ -36,7 +36,7 @@ class Measure(NamedTuple):
     log_weights: Array
     atoms: Normals
     key: Array
-    own: Any
+    extras: Any
 
 
 Reader = Callable[..., Array]
@@ -65,16 +65,18 @@ def outcome(draw: Measure, x: Array) -> Array:
 class Conditional:
     """A method of `Curves`, at each value of a grid if it takes one.
 
-    A draw's `own` may be a population: points and their shares, in place of `x`.
+    A draw's `extras` may be a population: points and their shares, in place of `x`.
     """
 
     method: str
 
     def __call__(self, draw: Measure, x: Array, grid: Array | None = None) -> Array:
-        if draw.own is None:
+        if draw.extras is None:
             curves = Curves.given(draw.log_weights, draw.atoms, x)
         else:
-            curves = Curves.given(draw.log_weights, draw.atoms, draw.own[:-1]).pooled(draw.own[-1])
+            curves = Curves.given(draw.log_weights, draw.atoms, draw.extras[:-1]).pooled(
+                draw.extras[-1]
+            )
         method = getattr(curves, self.method)
         return method() if grid is None else lax.map(method, grid)
 
@@ -85,7 +87,7 @@ class Measures(NamedTuple):
     log_weights: np.ndarray
     mean: np.ndarray
     root: np.ndarray
-    own: Any = None
+    extras: Any = None
 
     @classmethod
     def of(cls, sites: dict[str, Any]) -> Self:
@@ -118,7 +120,7 @@ class Measures(NamedTuple):
         size = min(1 << (len(points) - 1).bit_length(), ROWS_AT_ONCE)
         size = min(size, 1 << max(room.bit_length() - 1, 3))
         key = np.zeros(2, np.uint32) if key is None else key
-        options = LIGHT if self.log_weights.shape[1] * size <= _FEW_VALUES else None
+        options = QUICK_CODEGEN if self.log_weights.shape[1] * size <= _FEW_VALUES else None
         with own_jax_settings():
             chains = [jax.tree.map(lambda a, c=c: jax.device_put(a[c]), self) for c in self._chains]
 
@@ -147,5 +149,5 @@ class Measures(NamedTuple):
 def _each_draw(reader: Reader, chain: Any, key: Array, stream: Array, *args: Array) -> Array:
     key = jax.random.fold_in(jax.random.fold_in(as_key(key), stream[0]), stream[1])
     keys = jax.random.split(key, len(chain.log_weights))
-    draws = Measure(chain.log_weights, Normals(chain.mean, chain.root), keys, chain.own)
+    draws = Measure(chain.log_weights, Normals(chain.mean, chain.root), keys, chain.extras)
     return lax.map(lambda draw: reader(draw, *args), draws)

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.estimator import Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.tables import printable
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import number, optional, redefault, setting
 from bayesnp.kernels.block import Data
@@ -30,13 +32,7 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
     hierarchical mixture.
     """
 
-    _tables = (
-        *GroupedResult._tables,
-        "group_cluster_counts",
-        "group_partition",
-        "group_coclustering",
-    )
-
+    @printable
     def group_cluster_counts(self) -> pd.Series:
         """Give the posterior of the number of distinct distributions among the groups.
 
@@ -47,6 +43,7 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
         """
         return diagnostics.shares(self._groups["posterior"]["num_group_clusters"])
 
+    @printable
     def group_partition(self, loss: str = "vi") -> pd.Series:
         """Give a point estimate of the clusters of groups.
 
@@ -64,6 +61,7 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
         clusters = partitions.least_loss(self._classes(1000), loss)
         return pd.Series(clusters, self._training.groups.index, name="group_cluster")
 
+    @printable
     def group_coclustering(self) -> pd.DataFrame:
         """Give the probability that each two groups have the same distribution.
 
@@ -141,9 +139,6 @@ class NestedDPMixture(GroupedEstimator):
 
     _name = "nested-dp-mixture"
     _result_type = NestedDPMixtureResult
-    _keepable: ClassVar = GroupedEstimator._keepable | dict.fromkeys(
-        ("num_group_clusters", "group_concentration"), ()
-    )
 
     def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> NestedDPMixtureResult:
         """Sample the posterior of the clusters of groups, and of their densities.
@@ -166,13 +161,18 @@ class NestedDPMixture(GroupedEstimator):
     def _sampler(self, training: Any) -> Sampler:
         return nested_sampler.sampler()
 
+    def _keepable(self, training: Any) -> Keepable:
+        return super()._keepable(training) | dict.fromkeys(
+            ("num_group_clusters", "group_concentration"), ()
+        )
+
     def _data(self, training: GroupedTraining) -> Data:
         prior = self.group_concentration_shape, self.group_concentration_rate
         own = fixed_or_gamma(self.group_concentration, *prior)
         return super()._data(training) | {"group_concentration": own}
 
     def _sweep_cost(self, training: GroupedTraining) -> float:
-        (rows, columns), size = training.points.shape, self._room.size
+        (rows, columns), size = training.points.shape, self._truncation.size
         each = 6 + 0.3 * columns**2 + 0.1 * size + rows * (0.006 + 0.0006 * columns**2)
         each += 0.02 * len(training.groups.labels)
-        return size * each + 0.05 * rows + self._glide_cost(rows, columns, size)
+        return size * each + 0.05 * rows + self._hmc_cost(rows, columns, size)

@@ -10,11 +10,12 @@ import xarray as xr
 
 from bayesnp.core.estimator import Estimator
 from bayesnp.core.result import Result
+from bayesnp.core.row_draws import log_mean
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.mixtures import measures
-from bayesnp.mixtures.curve_draws import AtLast, CurveDraws, log_mean
+from bayesnp.mixtures.curve_draws import AtLast, CurveDraws
 from bayesnp.mixtures.units import Units
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries.arrays import by_draw, labelled

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ import xarray as xr
 from scipy.special import log_ndtr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.tables import printable
+from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import warn_of_point_mass
@@ -38,7 +40,6 @@ from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
-from bayesnp.summaries.capacity import warn_if_full
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,8 +62,8 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
     """
 
     _training: OrderedTraining
-    _tables = ("prob_equal", "shifts", "quantile", "cdf", "cluster_counts")
 
+    @printable
     def prob_equal(self, tolerance: float = 0.05) -> pd.Series:
         """Give the probability that each group's distribution equals that of the group before.
 
@@ -80,6 +81,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         same = self._recorded["moved"] < PROBABILITY.check("tolerance", tolerance)
         return pd.Series(same.mean((0, 1)), self._training.groups.index[1:], name="prob_equal")
 
+    @printable
     def shifts(self, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
         """Give each group's mean less that of the group before, in the units of the outcome.
 
@@ -139,6 +141,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         labels, codes, values = self._points(points, group)
         return bands.as_frame(self._densities(codes, values, Band(prob, band)), labels)
 
+    @printable
     def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give each group's distribution function.
 
@@ -161,6 +164,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         found = self._shares_below(np.arange(len(labels))[:, None], y, Band(prob, band))
         return bands.as_dataset(found, group=labels, y=y)
 
+    @printable
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
@@ -189,6 +193,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         found = self._quantiles(np.arange(len(labels))[:, None], levels, Band(prob, band))
         return bands.as_dataset(found, group=labels, quantile=levels)
 
+    @printable
     def cluster_counts(self) -> pd.Series:
         """Give the posterior of the number of occupied clusters.
 
@@ -255,11 +260,6 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         logs = self.log_density(X, group=X[name])
         return self.density(X, prob, group=X[name]).assign(log_density=logs)
 
-    def _warn(self) -> None:
-        super()._warn()
-        room = self.estimator._room
-        warn_if_full(self._chains.stats[room.statistic], room.size)
-
 
 @documented
 @dataclass(frozen=True, kw_only=True)
@@ -317,9 +317,6 @@ class OrderedDPMixture(Estimator):
     _name = "ordered-dp-mixture"
     _training_type = OrderedTraining
     _result_type = OrderedDPMixtureResult
-    _keepable: ClassVar = {"log_density": Mixtures._fields} | dict.fromkeys(
-        ("shift", "num_clusters", "concentration"), ()
-    )
 
     def fit(self, y: Any, *, group: Any, **run: Unpack[RunOptions]) -> OrderedDPMixtureResult:
         """Sample the posterior of each group's distribution of `y`.
@@ -348,9 +345,14 @@ class OrderedDPMixture(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return ordered_mixture_sampler.sampler()
 
+    def _keepable(self, training: Any) -> Keepable:
+        return {"log_density": Mixtures._fields} | dict.fromkeys(
+            ("shift", "num_clusters", "concentration"), ()
+        )
+
     @property
-    def _room(self) -> Room:
-        return Room.of_sticks(self.max_clusters, 25)
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 25)
 
     def _data(self, training: OrderedTraining) -> Data:
         prior = Prior(
@@ -362,7 +364,7 @@ class OrderedDPMixture(Estimator):
             step_scale=single(self.step_scale),
             noise_shape=single(2),
             noise_rate=Gamma(*single([0.5, 1])),
-            slots=single(np.zeros(self._room.size)),
+            slots=single(np.zeros(self._truncation.size)),
         )
         return {
             "group": padded(training.codes, np.int32),
@@ -374,7 +376,7 @@ class OrderedDPMixture(Estimator):
 
     def _sweep_cost(self, training: OrderedTraining) -> float:
         rows, groups = len(training.values), len(training.groups.labels)
-        return 150 + 20 * groups + 0.35 * rows + self._room.size * (2 + 0.006 * rows)
+        return 150 + 20 * groups + 0.35 * rows + self._truncation.size * (2 + 0.006 * rows)
 
 
 def _ordered_groups(group: Any, table: Table) -> Groups:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
@@ -43,7 +45,6 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
     training rows.
     """
 
-    _tables = ("quantile", "cdf")
     _text_columns = ()
 
     def log_density(self, points: Any) -> np.ndarray:
@@ -82,6 +83,7 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
         values = read_column(points, "points", self._training.name)[1]
         return bands.as_frame(self._densities(0, values.to_numpy(), Band(prob, band)), values.index)
 
+    @printable
     def cdf(self, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give the distribution function.
 
@@ -103,6 +105,7 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
         y = outcome_grid(grid, self._training.values)
         return bands.as_dataset(self._shares_below(0, y, Band(prob, band)), y=y)
 
+    @printable
     def quantile(
         self, probs: Any = QUANTILES, prob: float = 0.9, band: str = "equal"
     ) -> xr.Dataset:
@@ -210,7 +213,6 @@ class PolyaTree(Estimator):
     _name = "polya-tree"
     _training_type = ColumnTraining
     _result_type = PolyaTreeResult
-    _keepable: ClassVar = {"log_density": ("log_masses",)} | dict.fromkeys(_PARAMETERS, ())
 
     def fit(self, y: Any, **run: Unpack[RunOptions]) -> PolyaTreeResult:
         """Sample the posterior of the density of `y`.
@@ -252,6 +254,9 @@ class PolyaTree(Estimator):
 
     def _sampler(self, training: Any) -> Sampler:
         return polya_tree_sampler.sampler()
+
+    def _keepable(self, training: Any) -> Keepable:
+        return {"log_density": ("log_masses",)} | dict.fromkeys(_PARAMETERS, ())
 
     def _data(self, training: ColumnTraining) -> Data:
         center, scale = training.units.center[0], training.units.scale[0]

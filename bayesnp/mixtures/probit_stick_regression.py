@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ import xarray as xr
 from scipy.special import gammaln
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
-from bayesnp.core.result import Result
-from bayesnp.core.room import Room
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.tables import printable
+from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.outcomes import warn_of_point_mass
@@ -22,15 +23,13 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.mixtures import measures
-from bayesnp.mixtures.curve_draws import CurveDraws, log_mean
+from bayesnp.mixtures.curve_draws import CurveDraws
 from bayesnp.mixtures.density_regression import DensityRegressionResult, DensityTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.models.mixtures import probit_stick_sampler
 from bayesnp.models.mixtures.probit_stick import Prior, Sticks
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
-from bayesnp.summaries.capacity import warn_if_full
 
 MOST_TERMS = 500
 _MEAN_BREAKS = 0.5
@@ -48,8 +47,8 @@ class ProbitStickResult(DensityRegressionResult):
     """
 
     estimator: Any
-    _tables = ("inclusion", *DensityRegressionResult._tables)
 
+    @printable
     def inclusion(self) -> pd.Series:
         """Give the probability that each column acts on an occupied cluster's weight or mean.
 
@@ -62,28 +61,6 @@ class ProbitStickResult(DensityRegressionResult):
         """
         names = pd.Index(self._training.design.encoder.names, name="column")
         return pd.Series(self._in_use.mean((0, 1)), names, name="inclusion")
-
-    def log_density(self, X: Any, y: Any) -> np.ndarray:
-        """Give the log of the posterior predictive density of each row's outcome.
-
-        Its mean over held-out rows is the log score, by which models can be compared.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like
-            The predictors of the rows to predict, with the columns of the training table.
-        y : array-like
-            The outcome of each row, as a number.
-
-        Returns
-        -------
-        numpy.ndarray
-            One number for each row.
-        """
-        outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
-        points = np.column_stack([self._rows(X)[1], outcome])
-        found = self._measures.read(measures.conditional_log_density, points, reduce=log_mean)
-        return found - np.log(self._outcome.scale)
 
     @cached_property
     def _measures(self) -> Any:
@@ -114,11 +91,6 @@ class ProbitStickResult(DensityRegressionResult):
     @property
     def _traces(self) -> xr.Dataset:
         return self._groups["posterior"][["num_clusters", "num_columns", "mean_log_density"]]
-
-    def _warn(self) -> None:
-        Result._warn(self)
-        room = self.estimator._room
-        warn_if_full(self._chains.stats[room.statistic], room.size)
 
 
 @documented
@@ -174,9 +146,6 @@ class ProbitStickRegression(Estimator):
     _name = "probit-stick-regression"
     _training_type = DensityTraining
     _result_type = ProbitStickResult
-    _keepable: ClassVar = dict.fromkeys(
-        ("clusters", "log_density"), Sticks._fields
-    ) | dict.fromkeys(("num_clusters", "num_columns", "mean_log_density"), ())
 
     def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> ProbitStickResult:
         """Sample the posterior of the distribution of `y`, given `X`.
@@ -209,13 +178,18 @@ class ProbitStickRegression(Estimator):
     def _sampler(self, training: Any) -> Sampler:
         return probit_stick_sampler.sampler()
 
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(("clusters", "log_density"), Sticks._fields) | dict.fromkeys(
+            ("num_clusters", "num_columns", "mean_log_density"), ()
+        )
+
     @property
-    def _room(self) -> Room:
-        return Room(self.max_clusters or 10, 40, "labels_at_capacity", bool(self.max_clusters))
+    def _truncation(self) -> Truncation:
+        return Truncation.of(self, 10, 40, "labels_at_capacity")
 
     def _data(self, training: DensityTraining) -> Data:
         points = padded(training.units.to_model(training.points).T)
-        breaks = np.arange(self._room.size)
+        breaks = np.arange(self._truncation.size)
         prior = Prior(
             share=None if self.inclusion_prob is None else single(self.inclusion_prob),
             local_share=None if self.local_prob is None else single(self.local_prob),

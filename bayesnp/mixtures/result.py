@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import gammaln
 
 from bayesnp.core.result import Result
+from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.kernels.probes import probe_rows
@@ -21,7 +22,6 @@ from bayesnp.mixtures.units import Units
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import diagnostics, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair, labelled, thinned
-from bayesnp.summaries.capacity import warn_if_full
 
 E = TypeVar("E", bound=NormalsEstimator)
 
@@ -41,12 +41,12 @@ class MixtureResult(Result[E, Any]):
     """A fit of one mixture, whose training data is a `MixtureTraining`."""
 
     _training: MixtureTraining
-    _tables: ClassVar[tuple[str, ...]] = ("cluster_counts", "partition", "coclustering")
 
     @abstractmethod
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
         """The log density of some training rows in each draw, in the user's units."""
 
+    @printable
     def cluster_counts(self) -> pd.Series:
         """Give the posterior of the number of occupied clusters.
 
@@ -57,6 +57,7 @@ class MixtureResult(Result[E, Any]):
         """
         return diagnostics.shares(self._groups["posterior"]["num_clusters"])
 
+    @printable
     def coclustering(self, rows: Any = None, *, seed: int | None = None) -> pd.DataFrame:
         """Give the probability that each two training rows share a cluster.
 
@@ -85,6 +86,7 @@ class MixtureResult(Result[E, Any]):
         labels = pd.Index(self._training.row_labels[chosen], name="row")
         return by_pair(shares, labels)
 
+    @printable
     def partition(self, loss: str = "vi", *, seed: int | None = None) -> pd.Series:
         """Give a point estimate of the clusters of the training rows.
 
@@ -187,11 +189,6 @@ class MixtureResult(Result[E, Any]):
     @property
     def _text_columns(self) -> list[str]:
         return self._training.design.encoder.text_names
-
-    def _warn(self) -> None:
-        super()._warn()
-        if room := self.estimator._room:
-            warn_if_full(self._chains.stats[room.statistic], room.size)
 
 
 def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:

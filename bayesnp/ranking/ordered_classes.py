@@ -1,18 +1,20 @@
 """Ranking and clustering groups by their whole distributions."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.groups import Groups
-from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.outcomes import warn_of_outliers
+from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.settings import GAMMA, number, setting, whole
 from bayesnp.inputs.tables import Table, as_table
@@ -76,13 +78,14 @@ class OrderedClasses(Estimator):
     _name = "ordered-classes"
     _training_type = OrderedTraining
     _result_type = OrderedClassesResult
-    _keepable: ClassVar = dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(
-        ("num_classes", "concentration"), ()
-    )
-    _table_roles: ClassVar = ("group_predictors",)
 
     def fit(
-        self, Y: Any, *, group: Any, group_predictors: Any = None, **run: Unpack[RunOptions]
+        self,
+        Y: Any,
+        *,
+        group: Any,
+        group_predictors: SeveralColumns = None,
+        **run: Unpack[RunOptions],
     ) -> OrderedClassesResult:
         """Sample the posterior of the groups' classes.
 
@@ -123,6 +126,11 @@ class OrderedClasses(Estimator):
     def _sampler(self, training: OrderedTraining | None) -> Sampler:
         return ordered_classes_sampler.sampler(training is None or training.is_factor)
 
+    def _keepable(self, training: Any) -> Keepable:
+        return dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(
+            ("num_classes", "concentration"), ()
+        )
+
     def _sweep_cost(self, training: Any) -> float:
         return 1500 + 0.3 * training.values.size
 
@@ -155,7 +163,7 @@ def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
     for place, column in enumerate(encoder.columns):
         if distinct[place] < 2:
             raise InputError(f"Column {column.name!r} does not vary. Drop it.")
-        warn_of_strays(pd.Series(values[:, place], table.frame.index, name=column.name))
+        warn_of_outliers(pd.Series(values[:, place], table.frame.index, name=column.name))
         if column.kind == "text":
             if set(map(str.lower, column.levels)) not in (
                 {"no", "yes"},

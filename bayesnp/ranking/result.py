@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
+from bayesnp.core.tables import printable
 from bayesnp.errors import listing
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.tables import as_numbers
@@ -56,8 +57,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
     group's mean `score`, and any `loadings`.
     """
 
-    _tables = ("ranking", "prob_less", "prob_equal", "class_counts", "density")
-
+    @printable
     def ranking(self, prob: float = 0.9) -> pd.DataFrame:
         """Give the ranking of least expected loss that a local search finds, with the mean scores.
 
@@ -102,6 +102,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         table = groups.by_label(ranking["rank"] if is_table else ranking, "ranking")
         return rankings.risk(self._less, as_numbers(table.frame, "ranking", table).to_numpy())
 
+    @printable
     def prob_less(self) -> pd.DataFrame:
         """Give the probability that one group is in a lower class than another.
 
@@ -113,6 +114,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         """
         return by_pair(self._less.copy(), self._training.groups.index)
 
+    @printable
     def prob_equal(self) -> pd.DataFrame:
         """Give the probability that each two groups share a class.
 
@@ -123,6 +125,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         """
         return by_pair((1 - self._less - self._less.T).clip(0), self._training.groups.index)
 
+    @printable
     def class_counts(self) -> pd.Series:
         """Give the posterior of the number of occupied classes.
 
@@ -133,6 +136,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         """
         return diagnostics.shares(self._groups["posterior"]["num_classes"])
 
+    @printable
     def density(self, grid: Any = None, prob: float = 0.9) -> xr.Dataset:
         """Give each group's density of the score, from 500 draws.
 

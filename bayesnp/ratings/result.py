@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
+from bayesnp.core.tables import printable
 from bayesnp.inputs.settings import one_of
 from bayesnp.kernels.block import Data
 from bayesnp.models.ratings.cutpoint_priors import Parabola
@@ -30,22 +31,12 @@ class ScaleUsageResult(Result[Any, Ratings]):
     are in latent units, in which the end cutpoints are ±`cutpoint_bound`.
     """
 
-    _tables = (
-        "means",
-        "cutpoints",
-        "covariance",
-        "correlation",
-        "respondents",
-        "impute",
-        "answer_probabilities",
-        "answer_frequencies",
-    )
-
     @property
     def levels(self) -> np.ndarray:
         """The answers of the scale, from the lowest to the highest."""
         return np.array(self._training.levels)
 
+    @printable
     def means(self, prob: float = 0.9) -> pd.DataFrame:
         """Give each question's latent mean, μ.
 
@@ -61,6 +52,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         """
         return bands.as_frame(Band(prob)(self._draws("mean")), self._questions)
 
+    @printable
     def cutpoints(self, prob: float = 0.9) -> pd.DataFrame:
         """Give the cutpoint above each level but the last, in latent units.
 
@@ -77,6 +69,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         index = pd.Index(self.levels[:-1], name="level")
         return bands.as_frame(Band(prob)(self._draws("cutpoints")), index)
 
+    @printable
     def covariance(self) -> pd.DataFrame:
         """Give the posterior mean of Σ, the covariance of the latent answers.
 
@@ -87,6 +80,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         """
         return self._by_question(self._covariances.mean((0, 1)))
 
+    @printable
     def correlation(self) -> pd.DataFrame:
         """Give the posterior mean of the correlations in Σ, which are adjusted for scale usage.
 
@@ -99,6 +93,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
         return self._by_question((draws / scales[..., None] / scales[..., None, :]).mean((0, 1)))
 
+    @printable
     def respondents(self) -> pd.DataFrame:
         """Summarise how each respondent uses the scale.
 
@@ -114,6 +109,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         columns = {"location": mean[0], "location_sd": sd[0], "scale": mean[1], "scale_sd": sd[1]}
         return pd.DataFrame(columns, self._rows)
 
+    @printable
     def answer_probabilities(self) -> pd.DataFrame:
         """Give the posterior probability of each level, for each missing answer.
 
@@ -126,6 +122,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         index = pd.MultiIndex.from_arrays([self._rows[rows], self._questions[questions]])
         return pd.DataFrame(self._chances, index, self.levels)
 
+    @printable
     def impute(self, kind: str = "median") -> pd.DataFrame:
         """Fill in each missing answer.
 
@@ -144,6 +141,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         codes[codes < 0] = (chances.cumsum(1) >= 0.5 if is_median else chances).argmax(1)
         return pd.DataFrame(self.levels[codes], self._rows, self._training.questions)
 
+    @printable
     def answer_frequencies(self, prob: float = 0.9, *, seed: int | None = None) -> pd.DataFrame:
         """Compare the frequency of each answer with that in simulated surveys.
 

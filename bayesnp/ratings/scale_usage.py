@@ -6,14 +6,16 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import Estimator, RunOptions
+from bayesnp.core.estimator import Estimator, Keepable
+from bayesnp.core.run_options import RunOptions
+from bayesnp.core.runner import Runner
 from bayesnp.errors import InputError
 from bayesnp.inputs.labels import LEVELS
 from bayesnp.inputs.settings import POSITIVES, VARIANCE, Kind, number, one_of, optional, setting
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.ratings import scale_usage, scale_usage_sampler
-from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola, Spacing
+from bayesnp.models.ratings.cutpoint_priors import GammaSpacings, Parabola, Spacing
 from bayesnp.ratings.data import Ratings
 from bayesnp.ratings.result import ScaleUsageResult
 from bayesnp.runtime.model_arrays import single
@@ -21,6 +23,10 @@ from bayesnp.runtime.model_arrays import single
 _RHO = Kind(
     "a number above 0 and at most 1", lambda x: number(0).accepts(x) and x <= 1, float, float
 )
+
+
+class _Runner(Runner):
+    run_defaults: ClassVar = {"num_samples": 2500}
 
 
 @documented
@@ -101,10 +107,7 @@ class ScaleUsage(Estimator):
     _name = "scale-usage"
     _training_type = Ratings
     _result_type = ScaleUsageResult
-    _keepable: ClassVar = {"covariance": ("precision",)} | dict.fromkeys(
-        ("cutpoints", "mean", "curvature"), ()
-    )
-    _run_defaults: ClassVar = {"num_samples": 2500}
+    _runner_type = _Runner
 
     def fit(self, ratings: Any, **run: Unpack[RunOptions]) -> ScaleUsageResult:
         """Sample the posterior of the questions' means and covariance.
@@ -125,6 +128,11 @@ class ScaleUsage(Estimator):
     def _sampler(self, training: Ratings | None) -> Sampler:
         free = training is None or len(training.levels) > 3
         return scale_usage_sampler.sampler(self.sampler, free, self.decomposition)
+
+    def _keepable(self, training: Any) -> Keepable:
+        return {"covariance": ("precision",)} | dict.fromkeys(
+            ("cutpoints", "mean", "curvature"), ()
+        )
 
     def _sweep_cost(self, training: Ratings) -> float:
         return 200 + 0.1 * training.codes.size
@@ -157,7 +165,7 @@ class ScaleUsage(Estimator):
             return Parabola(num_gaps)
         if len(self.gap_shape) not in (1, num_gaps):
             raise InputError(f"gap_shape has {len(self.gap_shape)} numbers. Give 1 or {num_gaps}.")
-        return GammaGaps(single(np.broadcast_to(self.gap_shape, num_gaps)))
+        return GammaSpacings(single(np.broadcast_to(self.gap_shape, num_gaps)))
 
 
 def _matrix(name: str, value: Any, size: int) -> np.ndarray:

@@ -21,16 +21,16 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 from bayesnp.kernels.arrays import HAS_QUICK_EMITTERS, for_cpu
-from bayesnp.kernels.forest.native.library import STAYS_HERE
+from bayesnp.kernels.forest.native.library import LOCAL_TRACE
 from bayesnp.runtime import collector, program_cache, random_bits
 from bayesnp.runtime.cores import num_cores
 
 Options = Mapping[str, Any]
 
-LIGHT = {"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS else {}
+QUICK_CODEGEN = {"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS else {}
 """XLA's older code generator is a third quicker, but does not vectorise an update in place."""
 
-HASTY = LIGHT | {"xla_backend_optimization_level": 0}
+UNOPTIMISED_CODEGEN = QUICK_CODEGEN | {"xla_backend_optimization_level": 0}
 """For what runs once, which compiles three times as fast without LLVM's optimiser."""
 
 SWAPS_FLOATS = (0, 10, 2) <= jaxlib.version.__version_info__[:3] <= (0, 11, 0)
@@ -81,11 +81,11 @@ class Jit:
         return self.lower(*args)(*dynamic)
 
     def eval_shape(self, *args: Any) -> Any:
-        with _arrays_as_constants(), STAYS_HERE(True), collector.paused():
+        with _arrays_as_constants(), LOCAL_TRACE(True), collector.paused():
             return self._jitted.eval_shape(*args)
 
     def lower(self, *args: Any, options: Options | None = None) -> "Program":
-        with _arrays_as_constants(), STAYS_HERE(True), collector.paused(), TRACING:
+        with _arrays_as_constants(), LOCAL_TRACE(True), collector.paused(), TRACING:
             traced = self._jitted.trace(*args)
             codes, flags = _by_trace.setdefault(traced.jaxpr, {}), os.environ.get("XLA_FLAGS")
             if flags not in codes:

@@ -5,50 +5,35 @@ from typing import Any
 
 import numpy as np
 
+from bayesnp.saving import releases
 from bayesnp.saving.fingerprints import Fingerprint
-
-_TREE_MODELS = "bart", "binary-bart", "multinomial-bart", "mean-variance-tree"
 
 
 def saved_fit(contents: dict[str, Any], version: int) -> dict[str, Any]:
-    model, settings, chains = (
-        contents["model"],
-        contents.get("settings", {}),
-        contents.get("chains", {}),
-    )
-    if version < 2 and model == "multinomial-bart":
-        settings["forests"] = "utility"
+    """The contents of a saved fit of this format, as the current format would hold them."""
+    model, chains = contents["model"], contents.get("chains", {})
+    if "settings" in contents:
+        contents["settings"] = releases.complete_settings(version, model, contents["settings"])
     if version < 3 and model == "user-model":
         state = chains["state"]
         for name in [name for name in state if re.fullmatch(r"private\..*\.center", name)]:
             state[name.removesuffix("center") + "variance"] = np.zeros_like(state[name])
-    if model == "multinomial-bart":
-        settings.setdefault("prior", "paper")
-    if model == "mean-variance-tree":
-        settings.setdefault("temperatures", 1)
-    if model == "quantile-effects":
-        settings.setdefault("balance", False)
-    if model == "multiple-elastic-net":
-        settings.setdefault("copy_chance", 0.0)
     if version < 4:
-        trees = settings if model in _TREE_MODELS else settings.get("propensity")
-        if isinstance(trees, dict):
-            trees["text_splits"] = "single"
         mark_kernels(chains["stats"])
     return contents
 
 
-def first_fingerprint(old: Fingerprint, new: Fingerprint) -> Fingerprint:
-    """The fingerprint of a run that began in checkpoint format 1, made comparable with `new`.
+def fingerprint(old: Fingerprint, began_in: int, new: Fingerprint) -> Fingerprint:
+    """The fingerprint of a run that began in this checkpoint format, made comparable with `new`.
 
-    Entries that cannot be compared across formats are copied from `new`. Besides newer settings,
-    there are two kinds. Columns named by a range now count as named, which changes no draw.
-    Propensity scores now round differently, but the enclosing checkpoint covers the data that they
-    come from.
+    Two kinds of entry in format 1 cannot be compared, and are copied from `new`. Columns named by a
+    range now count as named, which changes no draw. Propensity scores now round differently, but
+    the enclosing checkpoint covers the data that they come from.
     """
-    exempt = (
-        r".*\.text_splits|settings\.(prior|balance|copy_chance|temperatures)|.*\.encoder\.named"
-    )
+    old = releases.complete_fingerprint(releases.OF_CHECKPOINT[began_in], old)
+    if began_in > 1:
+        return old
+    exempt = r".*\.encoder\.named"
     if old["model"] == "quantile-effects":
         exempt += r"|data\.(scores|population|units\..*|split_sets)"
     return old | {name: value for name, value in new.items() if re.fullmatch(exempt, name)}

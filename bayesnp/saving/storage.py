@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from bayesnp.errors import InputError
-from bayesnp.saving import migrations
+from bayesnp.saving import migrations, releases
 from bayesnp.saving.atomic import PathLike, write_atomically
 from bayesnp.saving.records import flatten, restore
 from bayesnp.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = releases.CURRENT
 DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError
 """The exceptions that reading a damaged file may raise."""
 

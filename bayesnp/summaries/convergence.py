@@ -62,7 +62,7 @@ def _of_element(draws: np.ndarray, size: int) -> tuple[float, float]:
     if draws.shape[1] >= _LEAST_DRAWS and _has_still_chain(draws):
         return np.inf, np.nan
     if size > 1:
-        return diagnostics.own_nested_rhat(draws, size), np.nan
+        return diagnostics.numpy_nested_rhat(draws, size), np.nan
     return diagnostics.rhat(draws), diagnostics.bulk_ess(draws)
 
 

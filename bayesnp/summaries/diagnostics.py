@@ -71,10 +71,10 @@ def nested_rhat(draws: np.ndarray, size: int) -> float:
         dataset = xr.Dataset({"x": (("chain", "draw"), draws)})
         with np.errstate(all="ignore"):
             return float(_arviz().rhat_nested(dataset, superchain_ids=groups)["x"])
-    return own_nested_rhat(draws, size)
+    return numpy_nested_rhat(draws, size)
 
 
-def own_nested_rhat(draws: np.ndarray, size: int) -> float:
+def numpy_nested_rhat(draws: np.ndarray, size: int) -> float:
     """Nested R-hat, computed without ArviZ."""
     count = len(draws) // size
 

@@ -37,7 +37,7 @@ def together(labels: np.ndarray) -> np.ndarray:
     return shares
 
 
-def alike_together(shares: np.ndarray) -> np.ndarray:
+def similarity_order(shares: np.ndarray) -> np.ndarray:
     """An order of the items in which those that tend to share a label are neighbours."""
     if len(shares) < 3:
         return np.arange(len(shares))

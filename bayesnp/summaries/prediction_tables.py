@@ -5,7 +5,9 @@ from typing import Any
 import pandas as pd
 
 
-def prediction_table(fit: Any, X: Any, prob: float, kind: str, **roles: Any) -> pd.DataFrame:
+def prediction_table(
+    fit: Any, X: Any, prob: float = 0.9, kind: str = "mean", **roles: Any
+) -> pd.DataFrame:
     """Predictions with their intervals, for a numeric or a binary outcome."""
     table = fit.predict_interval(X, prob, kind, **roles)
     if not hasattr(fit, "classes"):

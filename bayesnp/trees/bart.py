@@ -1,20 +1,20 @@
 """BART regression."""
 
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self, Unpack
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
+from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import bart, bart_sampler, heteroscedastic, heteroscedastic_sampler
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries.arrays import by_draw
-from bayesnp.trees.binning import USUAL_CUTS
 from bayesnp.trees.data import Rows, is_grouped
 from bayesnp.trees.grouped import GroupedResult
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
@@ -52,12 +52,12 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._values(rows))
         if self.estimator.variance_trees:
-            return {"f": f, "log_variance": padded(self._boxes["variance_forest"](rows.bins))}
+            return {"f": f, "log_variance": padded(self._forests["variance_forest"].at(rows))}
         return {"f": f, "variance": self._recorded["variance"]}
 
     def _variance(self, rows: Rows) -> np.ndarray:
         if self.estimator.variance_trees:
-            return np.exp(self._boxes["variance_forest"](rows.bins))
+            return np.exp(self._forests["variance_forest"].at(rows))
         return np.asarray(self._recorded["variance"])[..., None].repeat(len(rows.labels), -1)
 
 
@@ -114,7 +114,7 @@ class BART(TreeRegression):
         *,
         weights: Any = None,
         offset: Any = None,
-        group: Any = None,
+        group: SeveralColumns = None,
         **run: Unpack[RunOptions],
     ) -> BARTResult:
         """Sample the posterior of the regression of `y` on `X`.
@@ -140,12 +140,7 @@ class BART(TreeRegression):
         BARTResult
             The draws, with methods to predict and to summarise them.
         """
-        own = self._resuming(run)
-        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning, group), run)
-
-    def _as_first_released(self) -> Self:
-        shrinkage, num_cuts = self.shrinkage or LEAST_SHRINKAGE, self.num_cuts or USUAL_CUTS
-        return replace(super()._as_first_released(), shrinkage=shrinkage, num_cuts=num_cuts)
+        return self._fit(RegressionTraining.read(X, y, weights, offset, self._binning, group), run)
 
     def _sampler(self, training: Any) -> Sampler:
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler

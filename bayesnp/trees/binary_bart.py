@@ -8,9 +8,10 @@ import xarray as xr
 from scipy import optimize
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
 from bayesnp.core.links import LINKS
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
+from bayesnp.inputs.roles import Binary, SeveralColumns
 from bayesnp.inputs.settings import number, one_of, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -38,6 +39,7 @@ class BinaryBARTResult(GroupedResult["BinaryBART"], ClassResult["BinaryBART"]):
     """
 
     _training: BinaryTraining
+    _has_class_axis = False
 
     def _variables(self) -> dict[str, xr.DataArray]:
         f = self._probes(self._training.center + self._recorded["f"])
@@ -94,7 +96,13 @@ class BinaryBART(TreeEstimator):
     _result_type = BinaryBARTResult
 
     def fit(
-        self, X: Any, y: Any, *, offset: Any = None, group: Any = None, **run: Unpack[RunOptions]
+        self,
+        X: Any,
+        y: Binary,
+        *,
+        offset: Any = None,
+        group: SeveralColumns = None,
+        **run: Unpack[RunOptions],
     ) -> BinaryBARTResult:
         """Sample the posterior of the probability of each of two classes, given `X`.
 
@@ -116,14 +124,13 @@ class BinaryBART(TreeEstimator):
         BinaryBARTResult
             The draws, with methods to predict and to summarise them.
         """
-        own = self._resuming(run)
-        training = ClassTraining.read(X, y, offset, own._binning, group)
+        training = ClassTraining.read(X, y, offset, self._binning, group)
         if len(training.classes) > 2:
             raise InputError(
                 f"y has {len(training.classes)} classes: {listing(training.classes)}. "
                 "Use MultinomialBART, or merge them into two."
             )
-        return own._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
+        return self._fit(BinaryTraining(**vars(training), center=self._center(training)), run)
 
     def _center(self, training: ClassTraining) -> float:
         offset, share = training.rows.offset, training.shares[1]

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesnp.errors import warn
-from bayesnp.inputs.encoder import AS_GAPS, Encoder, Unseen
-from bayesnp.inputs.footing import warn_of_far_columns
+from bayesnp.inputs.encoder import AS_MISSING, Encoder, Unseen
+from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.tables import Table
 from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.saving.kept_draws import PackedForests
@@ -112,7 +112,7 @@ class Binner:
     @property
     def unseen(self) -> list[Unseen]:
         """The rule for each column's new levels."""
-        return [_AS_ANY_LEVEL if self._is_set(k) else AS_GAPS for k in range(len(self.cuts))]
+        return [_AS_ANY_LEVEL if self._is_set(k) else AS_MISSING for k in range(len(self.cuts))]
 
     def bin_table(self, table: Table, encoder: Encoder) -> np.ndarray:
         matrix = encoder.encode(table, self.unseen)

@@ -2,14 +2,18 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesnp.core.row_draws import RowDraws
+from bayesnp.errors import InputError
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
+from bayesnp.inputs.settings import PREDICTION
 from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.summaries.bands import Band
 from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
 from bayesnp.trees.explain import ExplainedResult
@@ -51,6 +55,8 @@ class ClassResult(ExplainedResult[E]):
     """A fit of a class outcome."""
 
     _training: ClassTraining
+    _has_class_axis: ClassVar[bool] = True
+    """Whether draws hold every class's probability, and not only that of the second of two."""
 
     @abstractmethod
     def _probabilities(self, rows: Rows) -> np.ndarray:
@@ -101,6 +107,110 @@ class ClassResult(ExplainedResult[E]):
         """
         return self.classes[self.predict_proba(X, offset=offset, group=group).argmax(1)]
 
+    def predict_draws(
+        self,
+        X: Any,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        seed: int | None = None,
+        group: Any = None,
+    ) -> xr.DataArray:
+        """Give draws of the classes' probabilities, or of a new row's class.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the probabilities, or a new observation.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        xarray.DataArray
+            The draws, with dimensions (chain, draw, row). For `BinaryBART` they are the probability
+            of the second class, and an observation is 1 for that class and 0 for the first. For the
+            other models, probabilities have the further dimension `class`, and an observation is a
+            label.
+        """
+        rows = self._new_rows(X, offset, group=group)
+        return self._class_draws(rows, kind, seed).collect(self._training.target)
+
+    def predict_interval(
+        self,
+        X: Any,
+        prob: float = 0.9,
+        kind: str = "mean",
+        *,
+        offset: Any = None,
+        seed: int | None = None,
+        band: str = "equal",
+        group: Any = None,
+    ) -> pd.DataFrame:
+        """Give an interval for the classes' probabilities.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+        kind : {"mean", "observation"}, default "mean"
+            Whether to describe the probabilities, or a new observation. Only `BinaryBART` takes the
+            latter, which is 0 or 1.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        seed : int, optional
+            The seed of the random draws. If not given, the fit's own seed is used.
+        band : {"equal", "hdi"}, default "equal"
+            Whether an interval has equal tails, or is the shortest that holds `prob`.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The bounds `lower` and `upper`. For `BinaryBART` they are of the second class's
+            probability, with the index of `X`. For the other models the index is (row, class).
+        """
+        if kind == "observation" and self._has_class_axis:
+            raise InputError("A new row's class has no interval. Use predict_proba.")
+        rows = self._new_rows(X, offset, group=group)
+        return self._class_draws(rows, kind, seed).interval(Band(prob, band))
+
+    def log_density(self, X: Any, y: Any, *, offset: Any = None, group: Any = None) -> np.ndarray:
+        """Give the log of the posterior predictive probability of each row's class.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The observed class of each row.
+        offset : float or array-like, optional
+            A known term of each row's probit or logit. Only `BinaryBART` takes one.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
+        codes = class_codes(read_labels(y, as_table(X)), self._training.classes)
+        return np.log(self.predict_proba(X, offset=offset, group=group)[range(len(codes)), codes])
+
     def accuracy(self, X: Any, y: Any, *, offset: Any = None, group: Any = None) -> pd.Series:
         """Score the predicted classes against the observed ones.
 
@@ -149,6 +259,19 @@ class ClassResult(ExplainedResult[E]):
     def _proba(self, rows: Rows) -> np.ndarray:
         proba = self._by_chunk(rows, self._probabilities).T.clip(np.finfo(float).tiny)
         return proba / proba.sum(1, keepdims=True)
+
+    def _probability_draws(self, rows: Rows) -> np.ndarray:
+        """`_mean_draws`, as precisely as an interval needs them."""
+        return self._mean_draws(rows)
+
+    def _class_draws(self, rows: Rows, kind: str, seed: int | None) -> RowDraws:
+        if PREDICTION.check("kind", kind) == "mean":
+            classes = self.classes if self._has_class_axis else None
+            return self._row_draws(rows, self._probability_draws, classes)
+        simulate = self._simulator(seed)
+        if self._has_class_axis:
+            return self._row_draws(rows, simulate)
+        return self._row_draws(rows, lambda chunk: 1.0 * (simulate(chunk) == self.classes[1]))
 
     def _prediction_table(self, X: Any, *, offset: Any = None) -> pd.DataFrame:
         proba = self.predict_proba(X, offset=offset)

@@ -1,6 +1,5 @@
 """BART for counts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
@@ -10,11 +9,12 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import warn
-from bayesnp.inputs.footing import warn_of_far_columns
-from bayesnp.inputs.outcomes import read_counts, warn_of_strays
-from bayesnp.inputs.settings import PREDICTION, one_of, setting, whole
+from bayesnp.inputs.outcomes import read_counts, warn_of_outliers
+from bayesnp.inputs.range_checks import warn_of_far_columns
+from bayesnp.inputs.roles import Counts, SeveralColumns
+from bayesnp.inputs.settings import one_of, setting, whole
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -116,7 +116,7 @@ class CountBARTResult(ScaledResult["CountBART"]):
             The draws, with dimensions (chain, draw, row).
         """
         rows = self._exposed(X, exposure, group)
-        return self._collect(rows, self._drawer(kind, seed)).rename(self._training.target)
+        return self._outcome_draws(rows, kind, seed).collect(self._training.target)
 
     def predict_interval(
         self,
@@ -156,7 +156,7 @@ class CountBARTResult(ScaledResult["CountBART"]):
             The bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._exposed(X, exposure, group)
-        return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
+        return self._outcome_draws(rows, kind, seed).interval(Band(prob, band))
 
     def log_density(self, X: Any, y: Any, *, exposure: Any = None, group: Any = None) -> np.ndarray:
         """Give the log of the posterior predictive probability of each row's count.
@@ -182,11 +182,8 @@ class CountBARTResult(ScaledResult["CountBART"]):
             One number for each row.
         """
 
-        def average(values: np.ndarray) -> np.ndarray:
-            return logsumexp(values, (0, 1), 1 / values[..., 0].size)
-
         counts = read_counts(y, as_table(X)).to_numpy(np.float32)
-        return self._pointwise(self._exposed(X, exposure, group), counts, average)
+        return self._log_densities(self._exposed(X, exposure, group), counts).log_mean()
 
     def plot(self) -> "Figure":
         """Draw the observed counts against the fitted ones, and the chains.
@@ -199,7 +196,7 @@ class CountBARTResult(ScaledResult["CountBART"]):
         from bayesnp.summaries import figures
 
         shown = some_rows(len(self._training.y), 1000)
-        bands = self._bands(self._training.rows.take(shown), Band(0.9), self._mean_draws)
+        bands = self._row_draws(self._training.rows.take(shown), self._mean_draws).bands(Band(0.9))
         observed = pd.Series(self._training.y[shown], name=self._training.target)
         return figures.regression(observed, bands, self._groups["posterior"], are_counts=True)
 
@@ -231,11 +228,7 @@ class CountBARTResult(ScaledResult["CountBART"]):
         return np.exp(self._identified(self._values(rows)) + rows.offset)
 
     def _posterior_mean(self, rows: Rows) -> np.ndarray:
-        return self._by_chunk(rows, lambda chunk: self._mean_draws(chunk).mean((0, 1)))
-
-    def _drawer(self, kind: str, seed: int | None) -> Callable[[Rows], np.ndarray]:
-        is_mean = PREDICTION.check("kind", kind) == "mean"
-        return self._mean_draws if is_mean else self._simulator(seed)
+        return self._row_draws(rows, self._mean_draws).mean()
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return np.fmin(y, _MOST_SIMULATED).astype(np.int64)
@@ -244,7 +237,7 @@ class CountBARTResult(ScaledResult["CountBART"]):
         self, X: Any, *, prob: float = 0.9, kind: str = "mean", exposure: Any = None
     ) -> pd.DataFrame:
         rows = self._exposed(X, exposure, None)
-        table = self._bands(rows, Band(prob), self._drawer(kind, None))
+        table = self._outcome_draws(rows, kind, None).bands(Band(prob))
         return table.assign(mean=self._posterior_mean(rows))
 
 
@@ -287,7 +280,13 @@ class CountBART(ScaledTrees):
     _result_type = CountBARTResult
 
     def fit(
-        self, X: Any, y: Any, *, exposure: Any = None, group: Any = None, **run: Unpack[RunOptions]
+        self,
+        X: Any,
+        y: Counts,
+        *,
+        exposure: Any = None,
+        group: SeveralColumns = None,
+        **run: Unpack[RunOptions],
     ) -> CountBARTResult:
         """Sample the posterior of the regression of counts on `X`.
 
@@ -318,7 +317,7 @@ class CountBART(ScaledTrees):
             Grouping.read(group, table),
         )
         if exposure is None:
-            warn_of_strays(counts)
+            warn_of_outliers(counts)
         if not counts.any():
             warn("y is 0 in every row, so the rate is bounded by the data and not found. Check y.")
         own = Predictors.learn(table, self._binning)[0], str(counts.name), counts.to_numpy(np.int64)

@@ -18,7 +18,7 @@ from bayesnp.trees.groups import Grouping
 class Rows(NamedTuple):
     """Rows to fit or to predict. In every array the rows are the last axis.
 
-    `groups` has the codes of a `Grouping`, and `own` whatever else a model knows of each row.
+    `groups` has the codes of a `Grouping`, and `extras` whatever else a model knows of each row.
     """
 
     labels: Any
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     offset: np.ndarray
     groups: np.ndarray | None = None
-    own: np.ndarray | None = None
+    extras: np.ndarray | None = None
 
     @classmethod
     def of(

@@ -1,12 +1,12 @@
 """The settings that all tree models share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from bayesnp.core.estimator import Estimator
+from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import (
     PROBABILITY,
@@ -75,14 +75,6 @@ class TreeEstimator(Estimator):
         "rest (single).",
     )
 
-    _table_roles = ("group",)
-    _keepable: ClassVar = {
-        "forest": tuple(TREES_OF),
-        "group_effect": ("group_effect",),
-    } | dict.fromkeys(
-        ("f", "sigma", "shrinkage", "covariance", "concentration", "variance_concentration"), ()
-    )
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if ("grow" in self.moves) != ("prune" in self.moves):
@@ -108,10 +100,12 @@ class TreeEstimator(Estimator):
         """The scale of the half-normal prior of a factor's scale: a quarter of y's range."""
         return 0.25
 
-    def _keepable_in(self, training: Any) -> dict[str, tuple[str, ...]]:
+    def _keepable(self, training: Any) -> Keepable:
+        small = "f", "sigma", "shrinkage", "covariance", "concentration", "variance_concentration"
+        names: Keepable = {"forest": tuple(TREES_OF)} | dict.fromkeys(small, ())
         if training.grouping is not None:
-            return self._keepable | {"group_scale": ()}
-        return {name: own for name, own in self._keepable.items() if name != "group_effect"}
+            names |= {"group_effect": ("group_effect",), "group_scale": ()}
+        return names
 
     def _sweep_cost(self, training: Any) -> float:
         cost = self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
@@ -126,9 +120,6 @@ class TreeEstimator(Estimator):
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
         prior = self._data_at(training, training.rows.take(slice(1)))["prior"]
         return {site: getattr(prior, own) for site, own in TREES_OF.items() if hasattr(prior, own)}
-
-    def _as_first_released(self) -> Self:
-        return replace(self, text_splits="single")
 
     @property
     def _binning(self) -> Binning:

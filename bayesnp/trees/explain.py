@@ -1,18 +1,19 @@
 """What a tree model says of its columns: importance, partial dependence and Shapley values."""
 
-from abc import abstractmethod
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bayesnp.core.tables import printable
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees import importance
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Rows
+from bayesnp.trees.forest_draws import HardForestDraws
 from bayesnp.trees.result import E, TreeResult
 from bayesnp.trees.shapley import shapley_values
 
@@ -23,12 +24,7 @@ BACKGROUND_ROWS = 5000
 
 
 class ExplainedResult(TreeResult[E]):
-    _tables: ClassVar[tuple[str, ...]] = ("importance",)
-
-    @abstractmethod
-    def _mean_draws(self, rows: Rows) -> np.ndarray:
-        """Draws of the expected outcome, by (chain, draw, row) or (chain, draw, class, row)."""
-
+    @printable
     def importance(self, kind: str = "inclusion_proportion") -> pd.Series:
         """Measure how much the trees use each column.
 
@@ -192,7 +188,8 @@ class ExplainedResult(TreeResult[E]):
 
     @property
     def _explained(self) -> Boxes:
-        return self._boxes["forest"].mean
+        """The posterior mean as a sum of boxes, which exact Shapley values need."""
+        return cast(HardForestDraws, self._forests["forest"]).boxes.mean
 
     @property
     def _link_unit(self) -> float:

@@ -3,6 +3,7 @@
 import pandas as pd
 import xarray as xr
 
+from bayesnp.core.tables import printable_if
 from bayesnp.errors import InputError
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import Band, as_frame
@@ -13,10 +14,7 @@ from bayesnp.trees.result import E
 class GroupedResult(ExplainedResult[E]):
     """A fit that may have had `group`."""
 
-    @property
-    def _tables(self) -> tuple[str, ...]:  # type: ignore[override]
-        return super()._tables + ("group_effects",) * (self._training.grouping is not None)
-
+    @printable_if(lambda fit: fit._training.grouping is not None)
     def group_effects(self, prob: float = 0.9) -> pd.DataFrame:
         """Summarise each group's random intercept, on the link's scale.
 

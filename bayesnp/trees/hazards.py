@@ -62,7 +62,7 @@ class HazardResult(ScaledResult[Any]):
     @cached_property
     def _explained(self) -> Boxes:
         """The score's mean over the intervals: a box counts by the share that its tests pass."""
-        boxes, count = self._boxes["forest"].mean, self._values_per_row
+        boxes, count = super()._explained, self._values_per_row
         others = self._predictors.bins[:, :1].repeat(count, 1)
         bits = passed_tests(boxes.rules, self._training.with_intervals(others, np.arange(count)))
         is_of_time = boxes.rules.variable[boxes.tests >> 1] == len(others)

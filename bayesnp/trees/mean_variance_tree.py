@@ -1,13 +1,13 @@
 """One tree, with a mean and a variance in each leaf."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self, Unpack
+from dataclasses import dataclass
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.inputs.settings import number, redefault, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -33,13 +33,13 @@ class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
         } | self._sparsity()
 
     def _sites(self, rows: Rows) -> Sites:
-        return {"f": padded(self._boxes["forest"](rows.bins))}
+        return {"f": padded(self._forests["forest"].at(rows))}
 
     def _function(self, values: np.ndarray) -> np.ndarray:
         return values[..., 0, :]
 
     def _variance(self, rows: Rows) -> np.ndarray:
-        return np.exp(self._boxes["forest"](rows.bins)[..., 1, :])
+        return np.exp(self._forests["forest"].at(rows)[..., 1, :])
 
 
 @documented
@@ -103,8 +103,7 @@ class MeanVarianceTree(TreeRegression):
         MeanVarianceTreeResult
             The draws, with methods to predict and to summarise them.
         """
-        own = self._resuming(run)
-        return own._fit(RegressionTraining.read(X, y, weights, offset, own._binning), run)
+        return self._fit(RegressionTraining.read(X, y, weights, offset, self._binning), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return mean_variance_sampler.sampler(self._passes, self.sparse, self.temperatures)
@@ -113,9 +112,6 @@ class MeanVarianceTree(TreeRegression):
         return (
             350 + 0.1 * len(training.y) + (self.temperatures - 1) * (130 + 0.03 * len(training.y))
         )
-
-    def _as_first_released(self) -> Self:
-        return replace(super()._as_first_released(), temperatures=1)
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         trees = self._tree_prior(training.predictors.binner, 1)

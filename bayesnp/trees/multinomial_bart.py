@@ -1,18 +1,20 @@
 """Multinomial probit BART."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, Self, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesnp.core.checks import USUAL_CAUSE, require_finite
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
+from bayesnp.inputs.roles import Categorical
 from bayesnp.inputs.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -27,7 +29,7 @@ from bayesnp.trees.scaling import leaf_scale
 
 LOGIT_PER_PROBIT = 1.7
 
-LEAST_SHRINKAGE, MEAN_TIGHTNESS = 0.5, 7.0
+LEAST_SHRINKAGE, MEAN_EXCESS_PRECISION = 0.5, 7.0
 """A learned k² is the least k² times 1 plus an exponential of this mean."""
 
 SPARE_DF = 15
@@ -88,7 +90,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         )
 
     def _sites(self, rows: Rows) -> Sites:
-        f = padded(self._boxes["forest"](rows.bins))
+        f = padded(self._forests["forest"].at(rows))
         return {"f": f, "covariance": self._recorded["covariance"]}
 
     def _new_rows(self, X: Any, offset: Any = None, weights: Any = None, group: Any = None) -> Rows:
@@ -118,7 +120,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         return {"covariance"} if len(self.classes) == 2 else set()
 
     def _utilities(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
-        means = self._means(self._boxes["forest"](rows.bins))
+        means = self._means(self._forests["forest"].at(rows))
         return means, np.asarray(self._recorded["covariance_matrix"])
 
     def _estimates(self, rows: Rows, points: int | None) -> np.ndarray:
@@ -128,9 +130,12 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     def _probabilities(self, rows: Rows) -> np.ndarray:
         return self._estimates(rows, None).mean((0, 1))
 
-    def _mean_draws(self, rows: Rows) -> np.ndarray:
-        estimates = self._estimates(rows, 8)
+    def _mean_draws(self, rows: Rows, points: int = 8) -> np.ndarray:
+        estimates = self._estimates(rows, points)
         return estimates / estimates.sum(2, keepdims=True)
+
+    def _probability_draws(self, rows: Rows) -> np.ndarray:
+        return self._mean_draws(rows, 32)
 
     def _log_likelihood(self) -> xr.DataArray:
         # The model's own density of y is given the utilities, and so is 1. Integrate them out.
@@ -144,11 +149,9 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
             values[..., y == k] = self._by_chunk(rows.take(y == k), partial(of_class, k))
         return by_draw(values, row=rows.labels)
 
-    @property
-    def _likely_cause(self) -> str:
-        if self.estimator.algorithm == "kd":
-            return 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
-        return super()._likely_cause
+    def _check_finite(self) -> None:
+        of_kd = 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
+        require_finite(self._recorded, of_kd if self.estimator.algorithm == "kd" else USUAL_CAUSE)
 
     @property
     def _mean_name(self) -> str:
@@ -228,7 +231,7 @@ class MultinomialBART(TreeEstimator):
     _training_type = MultinomialTraining
     _result_type = MultinomialBARTResult
 
-    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
+    def fit(self, X: Any, y: Categorical, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
         """Sample the posterior of the probability of each class, given `X`.
 
         Parameters
@@ -244,18 +247,16 @@ class MultinomialBART(TreeEstimator):
         MultinomialBARTResult
             The draws, with methods to predict and to summarise them.
         """
-        own = self._resuming(run)
-        training = ClassTraining.read(X, y, None, own._binning)
+        training = ClassTraining.read(X, y, None, self._binning)
         self._check_prior(len(training.classes) - 1)
-        return own._fit(MultinomialTraining(**vars(training), reference=self._place(training)), run)
+        return self._fit(
+            MultinomialTraining(**vars(training), reference=self._place(training)), run
+        )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self._learns_scale and self.algorithm != "exact":
             raise InputError(f"{self.algorithm} cannot learn the forests' scale. Give a shrinkage.")
-
-    def _as_first_released(self) -> Self:
-        return replace(super()._as_first_released(), prior="paper", shrinkage=self.shrinkage or 1.0)
 
     @property
     def _is_symmetric(self) -> bool:
@@ -312,6 +313,6 @@ class MultinomialBART(TreeEstimator):
             covariance_df=single(self.covariance_df or df),
             covariance_scale=single(self.covariance_scale or scale),
             loadings=single(self._loadings(size)),
-            tightness_rate=single(1 / MEAN_TIGHTNESS) if self._learns_scale else None,
+            tightness_rate=single(1 / MEAN_EXCESS_PRECISION) if self._learns_scale else None,
         )
         return rows.model_data() | {"prior": prior}

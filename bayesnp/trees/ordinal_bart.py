@@ -10,9 +10,10 @@ import xarray as xr
 from scipy.special import ndtr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError
 from bayesnp.inputs.labels import LEVELS, class_codes, ordered_classes, read_labels
+from bayesnp.inputs.roles import Ordinal, SeveralColumns
 from bayesnp.inputs.settings import optional, setting, whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
@@ -109,7 +110,7 @@ class OrdinalBART(ScaledTrees):
     _result_type = OrdinalBARTResult
 
     def fit(
-        self, X: Any, y: Any, *, group: Any = None, **run: Unpack[RunOptions]
+        self, X: Any, y: Ordinal, *, group: SeveralColumns = None, **run: Unpack[RunOptions]
     ) -> OrdinalBARTResult:
         """Sample the posterior of the probability of each ordered class, given `X`.
 

@@ -1,7 +1,6 @@
 """Tree models of a continuous outcome: their training data, noise prior and predictions."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
@@ -9,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.inputs.footing import warn_of_other_weights
-from bayesnp.inputs.outcomes import warn_if_not_continuous, warn_of_strays
-from bayesnp.inputs.settings import PREDICTION, PROBABILITY, number, setting
+from bayesnp.inputs.outcomes import warn_if_not_continuous, warn_of_outliers
+from bayesnp.inputs.range_checks import warn_of_other_weights
+from bayesnp.inputs.settings import PROBABILITY, number, setting
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.runtime.model_arrays import single
@@ -53,7 +52,7 @@ class RegressionTraining(TreeTraining):
         warn_if_not_continuous(outcome.to_numpy())
 
         rows = TreeTraining(*common).rows
-        warn_of_strays(outcome - rows.offset)
+        warn_of_outliers(outcome - rows.offset)
         center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
         scaled = (outcome.to_numpy() - rows.offset - center) / scale
         mean_weight = float(rows.weights.mean())
@@ -156,7 +155,7 @@ class RegressionResult(ExplainedResult[E]):
             The draws, with dimensions (chain, draw, row).
         """
         rows = self._rows_for(kind, X, offset, weights, group)
-        return self._collect(rows, self._drawer(kind, seed)).rename(self._training.target)
+        return self._outcome_draws(rows, kind, seed).collect(self._training.target)
 
     def predict_interval(
         self,
@@ -199,7 +198,39 @@ class RegressionResult(ExplainedResult[E]):
             The bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._rows_for(kind, X, offset, weights, group)
-        return self._bands(rows, Band(prob, band), self._drawer(kind, seed)).drop(columns="mean")
+        return self._outcome_draws(rows, kind, seed).interval(Band(prob, band))
+
+    def log_density(
+        self, X: Any, y: Any, *, offset: Any = None, weights: Any = None, group: Any = None
+    ) -> np.ndarray:
+        """Give the log of the posterior predictive density of each row's outcome.
+
+        Its mean over held-out rows is the log score, by which models can be compared.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            The predictors of the rows to predict, with the columns of the training table.
+        y : array-like
+            The outcome of each row, as a number.
+        offset : float or array-like, optional
+            A known term of each row's mean, in the units of the outcome. It is 0 if not given.
+        weights : float or array-like, optional
+            Precision weights: the noise variance of each row is divided by its weight. They are 1
+            if not given.
+        group : label, array-like or DataFrame, optional
+            Each row's group, or one label for all, if the fit had `group`. If not given, it is read
+            from the columns of `X` that have the same names as in the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            One number for each row.
+        """
+        training, rows = self._training, self._rows_for("observation", X, offset, weights, group)
+        centred = as_numbers(y, "y", as_table(X)).to_numpy() - rows.offset - training.center
+        densities = self._log_densities(rows, single(centred / training.scale))
+        return densities.log_mean() - np.log(training.scale)
 
     def predict_scale(self, X: Any) -> np.ndarray:
         """Give the posterior mean of the noise's standard deviation, at a weight of 1.
@@ -231,7 +262,7 @@ class RegressionResult(ExplainedResult[E]):
 
         shown = some_rows(len(self._training.y), 1000)
         rows = self._training.rows.take(shown)
-        bands = self._bands(rows, Band(0.9), self._mean_draws)
+        bands = self._row_draws(rows, self._mean_draws).bands(Band(0.9))
         observed = pd.Series(self._training.y[shown], name=self._training.target)
         return figures.regression(observed, bands, self._groups["posterior"])
 
@@ -245,7 +276,7 @@ class RegressionResult(ExplainedResult[E]):
         weights: Any = None,
     ) -> pd.DataFrame:
         rows = self._rows_for(kind, X, offset, weights)
-        table = self._bands(rows, Band(prob), self._drawer(kind, None))
+        table = self._outcome_draws(rows, kind, None).bands(Band(prob))
         return table.assign(mean=self._posterior_mean(rows))
 
     @abstractmethod
@@ -270,7 +301,7 @@ class RegressionResult(ExplainedResult[E]):
         return super()._on_link(self._function(values))
 
     def _posterior_mean(self, rows: Rows) -> np.ndarray:
-        values = self._function(self._boxes["forest"].mean(rows.bins))
+        values = self._function(self._forests["forest"].mean_at(rows))
         if rows.groups is not None:
             values = values + self._intercepts.mean(rows.groups)
         return self._training.to_outcome(values, rows.offset)
@@ -278,11 +309,6 @@ class RegressionResult(ExplainedResult[E]):
     def _mean_draws(self, rows: Rows) -> np.ndarray:
         values = self._function(self._values(rows))
         return self._training.to_outcome(values, rows.offset)
-
-    def _drawer(self, kind: str, seed: int | None) -> Callable[[Rows], np.ndarray]:
-        return (
-            self._mean_draws if PREDICTION.check("kind", kind) == "mean" else self._simulator(seed)
-        )
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
         return self._training.to_outcome(y, rows.offset)

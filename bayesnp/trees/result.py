@@ -1,29 +1,32 @@
 """What the results of all tree models share."""
 
 import itertools
+from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
+from bayesnp.core.row_draws import Reduce, RowDraws
 from bayesnp.errors import InputError, warn
-from bayesnp.inputs.footing import warn_of_far_columns
+from bayesnp.inputs.range_checks import warn_of_far_columns
+from bayesnp.inputs.settings import PREDICTION
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.models.trees.forest_blocks import TREES_OF
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw, labelled
-from bayesnp.summaries.bands import Band, as_frame
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Predictors, Rows, optional_numbers
 from bayesnp.trees.estimator import TreeEstimator
+from bayesnp.trees.forest_draws import ForestDraws, HardForestDraws
 from bayesnp.trees.intercepts import Intercepts
 
 E = TypeVar("E", bound=TreeEstimator)
@@ -40,6 +43,10 @@ DEPTH_PRESSURE = 0.05
 class TreeResult(Result[E, Any]):
     """A fit whose training data is a `TreeTraining`."""
 
+    @abstractmethod
+    def _mean_draws(self, rows: Rows) -> np.ndarray:
+        """Draws of the expected outcome, by (chain, draw, row) or (chain, draw, class, row)."""
+
     def _sites(self, rows: Rows) -> Sites:
         """The draws of the sites that the outcome of `rows` depends on, padded."""
         return {"f": padded(self._values(rows))}
@@ -49,7 +56,8 @@ class TreeResult(Result[E, Any]):
         return y
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
-        return self._collect(self._training.rows, self._simulator(seed))
+        rows = self._training.rows
+        return by_draw(self._by_chunk(rows, self._simulator(seed)), row=np.asarray(rows.labels))
 
     def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
         # The prior's forests are not kept, so the outcomes are those drawn with them.
@@ -86,14 +94,14 @@ class TreeResult(Result[E, Any]):
         return self._predictors.encoder.text_names + (grouping.text_names if grouping else [])
 
     @cached_property
-    def _boxes(self) -> dict[str, Boxes]:
+    def _forests(self) -> dict[str, ForestDraws]:
         names = {"forest", *self._recorded.keys() & TREES_OF.keys()}
-        binner = self._predictors.binner
-        return {name: Boxes.of(binner.completed(self._recorded[name])) for name in names}
+        completed = self._predictors.binner.completed
+        return {name: HardForestDraws(Boxes.of(completed(self._recorded[name]))) for name in names}
 
     def _values(self, rows: Rows, name: str = "forest") -> np.ndarray:
         """Draws of a forest's output at `rows`, with their random intercepts."""
-        values = self._boxes[name](rows.bins)
+        values = self._forests[name].at(rows)
         return values if rows.groups is None else values + self._intercepts.draws(rows.groups)
 
     @cached_property
@@ -136,17 +144,24 @@ class TreeResult(Result[E, Any]):
 
     def _by_chunk(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """Join a computation over chunks of rows, which are the last axis of its output."""
-        outputs = max(boxes.steps.shape[0] for boxes in self._boxes.values())
+        outputs = max(forest.size for forest in self._forests.values())
         size = max(VALUES_AT_ONCE // (outputs * self._values_per_row) // 128, 1) * 128
         return np.concatenate([compute(chunk) for chunk in rows.chunks(size)], axis=-1)
 
-    def _collect(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> xr.DataArray:
-        return by_draw(self._by_chunk(rows, compute), row=np.asarray(rows.labels))
+    def _row_draws(
+        self, rows: Rows, draws_at: Callable[[Rows], np.ndarray], classes: np.ndarray | None = None
+    ) -> RowDraws:
+        """The draws that `draws_at` gives for each chunk of the rows."""
 
-    def _bands(
-        self, rows: Rows, band: Band, draws_at: Callable[[Rows], np.ndarray]
-    ) -> pd.DataFrame:
-        return as_frame(self._by_chunk(rows, lambda chunk: band(draws_at(chunk))), rows.labels)
+        def over_chunks(reduce: Reduce) -> np.ndarray:
+            return self._by_chunk(rows, lambda chunk: reduce(draws_at(chunk)))
+
+        return RowDraws(over_chunks, rows.labels, self._chains.run, classes)
+
+    def _outcome_draws(self, rows: Rows, kind: str, seed: int | None) -> RowDraws:
+        """Draws of the expected outcome, or of a new observation."""
+        is_mean = PREDICTION.check("kind", kind) == "mean"
+        return self._row_draws(rows, self._mean_draws if is_mean else self._simulator(seed))
 
     def _observed(self) -> xr.DataArray:
         return labelled(self._training.y, self._training.target, row=self._predictors.row_labels)
@@ -167,19 +182,19 @@ class TreeResult(Result[E, Any]):
         return simulate
 
     def _log_likelihood(self) -> xr.DataArray:
-        rows = self._training.rows
-        return by_draw(self._pointwise(rows, self._training.model_y), row=rows.labels)
+        return self._log_densities(self._training.rows, self._training.model_y).collect()
 
-    def _pointwise(self, rows: Rows, y: np.ndarray, reduce: Callable = np.asarray) -> np.ndarray:
-        """The log density of each `y` in each draw, which `reduce` gets a chunk at a time."""
+    def _log_densities(self, rows: Rows, y: np.ndarray) -> RowDraws:
+        """Draws of the log density of each row's `y`, which is in the model's units."""
         model = self.estimator._sampler(self._training).model
 
-        def compute(chunk: Rows) -> np.ndarray:
+        def log_densities(chunk: Rows) -> np.ndarray:
             data = self._data_at(chunk) | {"y": padded(y[chunk.labels], y.dtype)}
             values = predictive.log_likelihood(model, self._sites(chunk), data)
-            return reduce(values[..., : len(chunk.labels)].astype(float))
+            return values[..., : len(chunk.labels)].astype(float)
 
-        return self._by_chunk(rows._replace(labels=np.arange(len(rows.labels))), compute)
+        numbered = rows._replace(labels=np.arange(len(rows.labels)))
+        return replace(self._row_draws(numbered, log_densities), labels=rows.labels)
 
     @property
     def _judged(self) -> xr.Dataset:
@@ -192,7 +207,7 @@ class TreeResult(Result[E, Any]):
         return posterior.assign({"the predictions": (("chain", "draw", "value"), values)})
 
     def _judged_at(self, rows: Rows) -> np.ndarray:
-        return self._identified(self._boxes["forest"](rows.bins))
+        return self._identified(self._forests["forest"].at(rows))
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
         """What predictions take from the forests' values."""

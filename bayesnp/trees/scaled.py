@@ -1,10 +1,11 @@
 """What the estimators of ordered classes, counts and survival share: a forest of learned scale."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
+from bayesnp.core.estimator import Keepable
 from bayesnp.inputs.settings import number, setting
 from bayesnp.models.trees.offsets import Prior
 from bayesnp.runtime.model_arrays import single
@@ -22,13 +23,14 @@ class ScaledTrees(TreeEstimator):
         "The prior standard deviation of f is learned. This is the scale of its half-normal prior.",
     )
 
-    _keepable: ClassVar = TreeEstimator._keepable | dict.fromkeys(
-        ("scale", "cutpoints", "dispersion", "hazard"), ()
-    )
-
     def _prior(self, binner: Binner, offset_spread: Any, unit: float = 1.0) -> Prior:
         trees = self._tree_prior(binner, self.num_trees)  # type: ignore[attr-defined]
         return Prior(trees, single(unit * self.scale_prior), single(offset_spread))
+
+    def _keepable(self, training: Any) -> Keepable:
+        return super()._keepable(training) | dict.fromkeys(
+            ("scale", "cutpoints", "dispersion", "hazard"), ()
+        )
 
     def _group_spread(self, training: Any) -> float:
         return 1.0

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.estimator import RunOptions
+from bayesnp.core.run_options import RunOptions
 from bayesnp.inputs.events import read_entry, read_events, read_times
-from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.outcomes import warn_of_outliers
+from bayesnp.inputs.roles import SeveralColumns, Times
 from bayesnp.inputs.settings import optional, setting, whole
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
@@ -66,11 +67,11 @@ class SurvivalBART(ScaledTrees):
     def fit(
         self,
         X: Any,
-        y: Any,
+        y: Times,
         *,
         event: Any,
         entry: Any = None,
-        group: Any = None,
+        group: SeveralColumns = None,
         **run: Unpack[RunOptions],
     ) -> SurvivalBARTResult:
         """Sample the posterior of the hazard, given `X`.
@@ -102,7 +103,7 @@ class SurvivalBART(ScaledTrees):
         table = _constant_table(X, y) if is_bare else as_table(X)
         times, happened = read_times(y, "y", table), read_events(event, table)
         entry, grouping = read_entry(entry, times, table), Grouping.read(group, table)
-        warn_of_strays(times)
+        warn_of_outliers(times)
         usual = int(np.clip(happened.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
         ends = times.to_numpy(copy=True)
         clock = Clock.learn(*risk_table(ends, happened, entry), self.num_intervals or usual)

@@ -146,7 +146,8 @@ class SurvivalBARTResult(HazardResult):
         if horizon is not None:
             (horizon,) = self._times(number(0).check("horizon", horizon))
         rows = self._subjects(X, group)
-        return self._bands(rows, Band(prob), lambda own: self._mean_draws(own, horizon))
+        times = self._row_draws(rows, lambda chunk: self._mean_draws(chunk, horizon))
+        return times.bands(Band(prob))
 
     def plot(self) -> "Figure":
         """Draw the fitted curves of three groups by risk beside Kaplan-Meier's, and the chains.

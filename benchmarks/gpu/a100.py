@@ -17,6 +17,7 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
+from bayesnp.core.runner import Runner
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Job
 from bayesnp.runtime.jit import Program
@@ -90,12 +91,15 @@ def lower_job(job: Job, num_chains: int) -> tuple[Program, Program]:
 
 def job_of(estimator: Any, fit: Callable[[], Any]) -> Job:
     """The first job that `estimator` makes in the call `fit()`, which then stops."""
-    make = type(estimator)._job
+    make = Runner.job
 
-    def stop(*args: Any) -> None:
-        raise _MadeError(make(*args))
+    def stop(runner: Runner, *args: Any) -> Job:
+        job = make(runner, *args)
+        if type(runner.estimator) is type(estimator):
+            raise _MadeError(job)
+        return job
 
-    with patch.object(type(estimator), "_job", stop):
+    with patch.object(Runner, "job", stop):
         try:
             fit()
         except _MadeError as made:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from bayesnp.kernels.clusters.franchise import Counts, log_evidence
-from bayesnp.kernels.clusters.split_merge import log_dealing
+from bayesnp.kernels.clusters.split_merge import log_assignment_prob
 from bayesnp.kernels.variates.standard import open_uniform
 
 _EM_STEPS = 2
@@ -46,7 +46,7 @@ def propose(
     parts = jnp.stack([inside & ~in_second, in_second, inside]).astype(counts.dtype)
     terms = log_evidence(parts @ counts, parameters) + gammaln(parts.sum(1).clip(1))
     log_split_ratio = jnp.log(concentration) + terms[0] + terms[1] - terms[2]
-    log_split_ratio -= log_dealing(log_odds, in_second, free)
+    log_split_ratio -= log_assignment_prob(log_odds, in_second, free)
 
     possible = (anchors[0] != anchors[1]) & (~splits | (sizes == 0).any())
     target = jnp.where(splits, sizes.argmin(), first).astype(classes.dtype)

@@ -24,8 +24,8 @@ from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 _SINGLY, _GROWTH = 8, 1.6
 """The first `_SINGLY` choices are always candidates. The rest form runs that grow by `_GROWTH`."""
 
-HANDOVERS = 32
-"""The number of Metropolis steps in `hand_over`."""
+ROOT_SHIFTS = 32
+"""The number of Metropolis steps in `shift_cluster_roots`."""
 
 
 class Neighbours(NamedTuple):
@@ -146,7 +146,7 @@ def _add(table: Array, place: Array, values: Array) -> Array:
 
 
 class _Forest(NamedTuple):
-    """The state of `hand_over`. A cluster keeps its label when its root, in `heads`, changes."""
+    """The state of `shift_cluster_roots`. `heads` holds each cluster's root, by its label."""
 
     links: Array
     parents: Array
@@ -155,7 +155,7 @@ class _Forest(NamedTuple):
     totals: Array
 
 
-def hand_over(key: Array, links: Array, near: Neighbours, evidence: Evidence) -> Array:
+def shift_cluster_roots(key: Array, links: Array, near: Neighbours, evidence: Evidence) -> Array:
     """Metropolis-Hastings steps that shift the row at which a cluster begins.
 
     Updates of single links could do that only by way of a state with one more cluster. Here either
@@ -163,7 +163,7 @@ def hand_over(key: Array, links: Array, near: Neighbours, evidence: Evidence) ->
     earlier cluster becomes the new root. The acceptance ratio is the moved row's predictive density
     in its new cluster over that in its old one, times exp(`log_proposal_ratio`).
     """
-    labels, uniform = near.roots(links), open_uniform(key, (HANDOVERS, 4), near.reach.dtype)
+    labels, uniform = near.roots(links), open_uniform(key, (ROOT_SHIFTS, 4), near.reach.dtype)
     chosen = pick(1.0 * ((links == 0) & (evidence.sums[:, 0, 0] > 0)), uniform[:, 0], jnp.cumsum)
     start = _Forest(links, near.parents(links), labels, labels, evidence.totals(labels))
 

@@ -58,7 +58,7 @@ def propose(
     in_second = jnp.where(splits, drawn_second, inside & (labels == second))
     parts = jnp.stack([inside & ~in_second, in_second, inside]).astype(counts.dtype)
     log_split_ratio = _log_gain(rows.moments(parts), base, concentration)
-    log_split_ratio -= log_dealing(log_odds, in_second, free)
+    log_split_ratio -= log_assignment_prob(log_odds, in_second, free)
 
     possible = (anchors[0] != anchors[1]) & (~splits | (counts == 0).any())
     target = jnp.where(splits, counts.argmin(), first).astype(labels.dtype)
@@ -66,7 +66,7 @@ def propose(
     return jnp.where(in_second & possible, target, labels), log_ratio
 
 
-def log_dealing(log_odds: Array, in_second: Array, free: Array) -> Array:
+def log_assignment_prob(log_odds: Array, in_second: Array, free: Array) -> Array:
     """log q: the log probability that the `free` rows are assigned as `in_second` says."""
     return jnp.where(free, jax.nn.log_sigmoid(jnp.where(in_second, log_odds, -log_odds)), 0).sum()
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.forest.counts import CountLeaves, regress
-from bayesnp.kernels.forest.intercepts import trade_branches, trade_parts
+from bayesnp.kernels.forest.intercepts import shift_between_factors, shift_root_branches
 from bayesnp.kernels.forest.level_and_scale import scale_given_squares
 from bayesnp.kernels.langevin import SURE_GAIN
 
@@ -57,7 +57,7 @@ class CountInterceptsBlock(Block):
             if groups.level_bins is not None:
                 prior = in_factor / scale**2, leaves.leaf_precision
                 tables = groups.constant[index], groups.level_bins, context.data["bins"]
-                forest, effects, change = trade_branches(
+                forest, effects, change = shift_root_branches(
                     keys[3], sites["forest"], effects, *prior, *tables
                 )
                 sites = sites | {"forest": forest, "f": sites["f"] + change}
@@ -69,7 +69,7 @@ class CountInterceptsBlock(Block):
         sites = lax.scan(update_factor, state.sites, inputs)[0]
         if count > 1:
             precisions = sites["group_scale"][groups.factor] ** -2
-            effects = trade_parts(keys[1], sites["group_effect"], precisions, groups)
+            effects = shift_between_factors(keys[1], sites["group_effect"], precisions, groups)
             sites = with_effects(sites, effects)
         return State(sites, {}), {}
 

@@ -23,8 +23,8 @@ from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.trees import Bins, Forest
 from bayesnp.kernels.variates.standard import open_uniform
 
-TRADED_TREES = 8
-"""The number of trees that `trade_branches` visits."""
+SHIFTED_TREES = 8
+"""The number of trees that `shift_root_branches` visits."""
 
 
 class Factors(NamedTuple):
@@ -91,11 +91,11 @@ class InterceptsBlock(Block):
             residual -= (new - effects)[codes]
 
             prior = in_factor / scale**2, leaves.leaf_precision
-            forest, step = trade_level(keys[2], forest, new, *prior)
+            forest, step = shift_forest_level(keys[2], forest, new, *prior)
             new, output = new - in_factor * step, output + step
             if groups.level_bins is not None:
                 tables = groups.constant[index], groups.level_bins, data["bins"]
-                forest, new, change = trade_branches(keys[3], forest, new, *prior, *tables)
+                forest, new, change = shift_root_branches(keys[3], forest, new, *prior, *tables)
                 output += change
             return (new, residual, forest, output), scale
 
@@ -103,7 +103,7 @@ class InterceptsBlock(Block):
         inputs = jnp.arange(count), jax.random.split(keys[1], (count, 4))
         (effects, _, forest, output), scales = lax.scan(update_factor, start, inputs)
         if count > 1:
-            effects = trade_parts(keys[2], effects, scales[groups.factor] ** -2, groups)
+            effects = shift_between_factors(keys[2], effects, scales[groups.factor] ** -2, groups)
         moved = {
             "group_scale": scales,
             "group_effect": effects,
@@ -149,7 +149,7 @@ def log_marginal(variance: Array, weighted_sum: Array, precision: Array) -> Arra
     return -jnp.sum(squares / (1 + precision * variance) + jnp.log1p(precision * variance)) / 2
 
 
-def trade_level(
+def shift_forest_level(
     key: Array, forest: Forest, effects: Array, precisions: Array, leaf_precision: Array
 ) -> tuple[Forest, Array]:
     """Draw a constant δ to add to the forest's output and to subtract from `effects`.
@@ -165,7 +165,7 @@ def trade_level(
     return replace(forest, value=forest.value + step * shares), step
 
 
-def trade_branches(
+def shift_root_branches(
     key: Array,
     forest: Forest,
     effects: Array,
@@ -175,7 +175,7 @@ def trade_branches(
     level_bins: Bins,
     bins: Bins,
 ) -> tuple[Forest, Array, Array]:
-    """As `trade_level`, for the right branches of trees whose roots split between whole groups.
+    """As `shift_forest_level`, for the right branches of roots that split between whole groups.
 
     Such a branch's leaves rise by δ, and the effects of the groups that go right fall by δ. Returns
     the forest, the effects, and the change of the forest's output.
@@ -184,7 +184,7 @@ def trade_branches(
     roots = forest.rules.at(jnp.asarray(num_slots // 2))
     splits_whole_groups = roots.is_split & constant[roots.variable]
     ranks = jax.random.uniform(keys[0], (num_trees,)) + splits_whole_groups
-    trees = lax.top_k(ranks, min(TRADED_TREES, num_trees))[1]
+    trees = lax.top_k(ranks, min(SHIFTED_TREES, num_trees))[1]
     roots = jax.tree.map(lambda part: part[trees], roots)
     branches = forest.rules.is_leaf[trees] & (jnp.arange(num_slots) >= num_slots // 2)
 
@@ -203,7 +203,7 @@ def trade_branches(
     return replace(forest, value=value), effects, change
 
 
-def trade_parts(key: Array, effects: Array, precisions: Array, groups: Factors) -> Array:
+def shift_between_factors(key: Array, effects: Array, precisions: Array, groups: Factors) -> Array:
     """Draw a shift δ for each connected component of each pair of factors.
 
     Within the component, the first factor's effects rise by δ and the second's fall by δ.

@@ -20,7 +20,7 @@ from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.variates.standard import log_gamma
 
 
-class Spreads(NamedTuple):
+class PriorScales(NamedTuple):
     """The scale parameters of the level's normal prior, and of the scale's half-normal prior."""
 
     level: Array
@@ -38,7 +38,7 @@ class LevelAndScaleBlock(Block):
     forest: str
     output: str
     conditional: Callable[[Array, Sites, Data], Conditional]
-    spreads: Callable[[Data], Spreads]
+    spreads: Callable[[Data], PriorScales]
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         sites, data, keys = state.sites, context.data, jax.random.split(key, 3)
@@ -92,7 +92,12 @@ def log_prior(scale: Array, spread: Array) -> Array:
 
 
 def draw_level_and_ratio(
-    key: Array, level: Array, scale: Array, output: Array, leaves: NormalLeaves, spreads: Spreads
+    key: Array,
+    level: Array,
+    scale: Array,
+    output: Array,
+    leaves: NormalLeaves,
+    spreads: PriorScales,
 ) -> tuple[Array, Array]:
     """Draw the level a jointly with a factor c that multiplies the leaves and their scale.
 

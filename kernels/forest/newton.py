@@ -22,7 +22,7 @@ from bayesnp.kernels.forest.trees import Backfit, Bins, Forest
 LogTerms = Callable[[Array], Array]
 """For a change of the forest's output, the terms of the log likelihood."""
 
-MOST_STEP = 3.0
+LONGEST_STEP = 3.0
 """The longest Newton step, in prior standard deviations of a leaf. It floors the curvature."""
 
 SURE_GAIN = 10.0
@@ -32,27 +32,27 @@ SURE_GAIN = 10.0
 class Expansion(NamedTuple):
     """The log likelihood to second order about the two groups' values `at`.
 
-    `slope` is the gradient. `own` is the diagonal of the negative Hessian, and `cross` is its
+    `slope` is the gradient. `curvature` is the diagonal of the negative Hessian, and `cross` is its
     off-diagonal entry. `precision` is that of the leaves' prior.
     """
 
     at: Float[Array, "2"]
     slope: Float[Array, "2"]
-    own: Float[Array, "2"]
+    curvature: Float[Array, "2"]
     cross: Array
     precision: Array
 
     def gain(self, values: Array) -> Array:
         """The approximate log likelihood at `values`, less that at `at`."""
         step = values - self.at
-        return jnp.sum(step * (self.slope - self.own * step / 2)) - self.cross * step.prod()
+        return jnp.sum(step * (self.slope - self.curvature * step / 2)) - self.cross * step.prod()
 
     def split(self, noise: Array) -> tuple[Array, Array]:
         """The log marginal likelihood of two leaves, and a draw of them."""
         p, gradient = self.precision, self.slope - self.precision * self.at
-        first = jnp.sqrt(self.own[0] + p)
+        first = jnp.sqrt(self.curvature[0] + p)
         off_diagonal = self.cross / first
-        second = jnp.sqrt(jnp.maximum(self.own[1] - off_diagonal**2, 0) + p)
+        second = jnp.sqrt(jnp.maximum(self.curvature[1] - off_diagonal**2, 0) + p)
         whitened = jnp.stack(
             [
                 gradient[0] / first,
@@ -68,9 +68,11 @@ class Expansion(NamedTuple):
         """As `split`, for one leaf whose value both groups take."""
         p, base = self.precision, jnp.full(2, self.at[0])
         gradient = (
-            self.slope.sum() - (self.own[1] + self.cross) * (base[1] - self.at[1]) - p * base[0]
+            self.slope.sum()
+            - (self.curvature[1] + self.cross) * (base[1] - self.at[1])
+            - p * base[0]
         )
-        curvature = jnp.maximum(self.own.sum() + 2 * self.cross, 0) + p
+        curvature = jnp.maximum(self.curvature.sum() + 2 * self.cross, 0) + p
         fit = self.gain(base) + (gradient**2 / curvature - p * base[0] ** 2) / 2
         return (
             fit + jnp.log(p / curvature) / 2,
@@ -144,7 +146,7 @@ def newton_pass(
     uniform = jax.random.uniform(keys[2], (count, 2))
     # Far from the posterior, a good step may be much shorter than a wide prior's standard
     # deviation. So while searching, the limit is drawn from four orders of magnitude.
-    limits = MOST_STEP * lax.rsqrt(precision) * 1e-4 ** (searching * uniform[:, 0])
+    limits = LONGEST_STEP * lax.rsqrt(precision) * 1e-4 ** (searching * uniform[:, 0])
 
     def step(change: Array, tree: tuple) -> tuple[Array, tuple]:
         plan, value, slots, noise, limit, threshold = tree

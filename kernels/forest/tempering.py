@@ -21,7 +21,7 @@ from bayesnp.kernels.forest.block import ForestBlock
 from bayesnp.kernels.forest.leaves import Leaves, Stats
 from bayesnp.kernels.forest.trees import Backfit, Bins, Forest
 
-TRADE_RATE, WIDEST_GAP = 0.3, 1.0
+TARGET_EXCHANGE_RATE, WIDEST_SPACING = 0.3, 1.0
 """The target rate of exchanges, and the widest spacing of the log powers, for tuning in warm-up."""
 
 COLD_PASSES = "change", "swap"
@@ -147,7 +147,7 @@ class TemperedTreeBlock(ForestBlock):
             lambda x: jnp.repeat(x[None], self.count - 1, 0),
             (sites[self.name], private["acceptance"]),
         )
-        spacings = jnp.full(self.count - 1, WIDEST_GAP / 2, private["acceptance"].dtype)
+        spacings = jnp.full(self.count - 1, WIDEST_SPACING / 2, private["acceptance"].dtype)
         return private | {"hot": hot[0], "hot_acceptance": hot[1], "gaps": spacings}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -168,7 +168,8 @@ class TemperedTreeBlock(ForestBlock):
         cold, hot = self._move(keys[2], copies, rungs, data["bins"], conditional)
         learning_rate = (context.sweep < context.num_warmup) / (10.0 + context.sweep) ** 0.6
         spacings = jnp.minimum(
-            private["gaps"] * jnp.exp(learning_rate * (chance - TRADE_RATE)), WIDEST_GAP
+            private["gaps"] * jnp.exp(learning_rate * (chance - TARGET_EXCHANGE_RATE)),
+            WIDEST_SPACING,
         )
         private = private | {"hot": hot.forest, "hot_acceptance": hot.acceptance, "gaps": spacings}
         state, info = self.settle(State(sites, private), cold, context)

@@ -78,7 +78,7 @@ def log_labelling(counts: Array, zeros: Array, concentration: Array, zero_prior:
     return betaln(first, second).sum()
 
 
-def trade_zero(key: Array, sites: Sites, data: Data) -> Sites:
+def swap_with_zero(key: Array, sites: Sites, data: Data) -> Sites:
     """For each effect, a Metropolis step in which a cluster and the zero exchange roles.
 
     The cluster's atom θ is added to the overall mean, and subtracted from the effect's other

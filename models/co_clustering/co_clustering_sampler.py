@@ -251,7 +251,7 @@ class EffectsBlock(Block):
         sites["log_variances"] = draw_variances(keys[2], sites, data)
         sites, info = _draw_weights(jax.random.fold_in(key, 5), sites, context)
         sites |= atom_moves.draw(keys[3], *sums, sites, data)
-        sites |= atom_moves.trade_zero(jax.random.fold_in(key, 6), sites, data)
+        sites |= atom_moves.swap_with_zero(jax.random.fold_in(key, 6), sites, data)
         coefficients = model.coefficients(sites, data["layout"])
         precision, xty = cached["sums"]
         slope = jnp.sum(precision * coefficients[:, None], -1) - 2 * xty
@@ -303,5 +303,5 @@ def sampler(family: str) -> Sampler:
         start_and_record.start,
         start_and_record.record,
         double=True,
-        light=family == "gaussian" or None,
+        quick_codegen=family == "gaussian" or None,
     )

@@ -16,7 +16,7 @@ from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.distributions.gamma_family import QuickGamma
 
-WIDTH, SHARPNESS = (2.0, 2.0), (1.0, 0.1)
+WIDTH, HEIGHT_PRECISION = (2.0, 2.0), (1.0, 0.1)
 """The gamma shape and rate of a kernel's width ϱ, and those of the precision of a height ζ."""
 
 
@@ -26,7 +26,7 @@ def sample(distances: Array, size: int) -> Sites:
     For sticks h, kernel centres m and levels u at the distances d_um::
 
         ϱ_h ~ Gamma(WIDTH)                          `widths`
-        κ_hm ~ Gamma(SHARPNESS)                     `height_sharpness`
+        κ_hm ~ Gamma(HEIGHT_PRECISION)                     `height_sharpness`
         ζ_h0 ~ N(0, 1),  ζ_hm ~ N(0, 1 / κ_hm)      `heights`
         v_hu = Φ(ζ_h0 + Σ_m ζ_hm exp(−d_um / ϱ_h)), and 1 for the last stick
         w_hu = v_hu Π_{l<h} (1 − v_lu)
@@ -34,7 +34,7 @@ def sample(distances: Array, size: int) -> Sites:
     count, _, centers = distances.shape
     widths = numpyro.sample("widths", QuickGamma(*WIDTH).expand([count, size - 1]))
     precisions = numpyro.sample(
-        "height_sharpness", QuickGamma(*SHARPNESS).expand([count, size - 1, centers])
+        "height_sharpness", QuickGamma(*HEIGHT_PRECISION).expand([count, size - 1, centers])
     )
     heights = numpyro.sample("heights", dist.Normal(0.0, _with_intercept(precisions) ** -0.5))
     return {"widths": widths, "heights": heights}
@@ -81,9 +81,9 @@ def draw(key: Array, sites: Sites, distances: Array, labels: Array) -> Sites:
     stick = jnp.arange(old.shape[1])[:, None]
     reached = labels[:, None] >= stick
     sign = jnp.where(labels[:, None] == stick, 1, -1)
-    shapes = jnp.full(heights.shape, SHARPNESS[0] + 0.5).at[..., 0].set(WIDTH[0])
+    shapes = jnp.full(heights.shape, HEIGHT_PRECISION[0] + 0.5).at[..., 0].set(WIDTH[0])
     gammas = jnp.exp(log_gamma(keys[0], shapes))
-    precisions = gammas[..., 1:] / (SHARPNESS[1] + heights[..., 1:] ** 2 / 2)
+    precisions = gammas[..., 1:] / (HEIGHT_PRECISION[1] + heights[..., 1:] ** 2 / 2)
 
     def log_likelihood(widths: Array) -> Array:
         return jnp.sum(

@@ -69,7 +69,9 @@ def draw_one_precision(
     return sites | {"log_precisions": old.at[slot].set(new)}, covariance(new)
 
 
-def draw_sharpness(key: Array, system: System, inverse: Array, sites: Sites, data: Data) -> Array:
+def draw_noise_precision(
+    key: Array, system: System, inverse: Array, sites: Sites, data: Data
+) -> Array:
     """Draw each task's noise precision, with the coefficients integrated out.
 
     With the prior Gamma(a, b), n rows and r = y − X m::
@@ -156,7 +158,7 @@ def _collapsed_pass(
     counts = count(
         sites["labels"], _drawn_from_weights(key, sites, data), len(sites["log_weights"])
     )
-    sites = sites | {"sharpness": draw_sharpness(keys[0], system, inverse, sites, data)}
+    sites = sites | {"sharpness": draw_noise_precision(keys[0], system, inverse, sites, data)}
     sites["means"] = draw_means(keys[1], system, inverse, sites, data)
     sites["log_weights"] = draw_weights(keys[2], counts, sites["concentration"])
     clusters = _clusters(sites, data)
@@ -248,5 +250,5 @@ def sampler() -> Sampler:
         start_and_record.start,
         start_and_record.record,
         double=True,
-        light=True,
+        quick_codegen=True,
     )

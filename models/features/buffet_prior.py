@@ -17,7 +17,7 @@ from bayesnp.kernels.arrays import pick
 from bayesnp.kernels.variates.standard import open_uniform
 
 
-def novelty(present: Array) -> Array:
+def new_feature_rates(present: Array) -> Array:
     """1 / i for row i: its rate of new features, over α. The sum is the harmonic number Hₙ."""
     return present / jnp.arange(1, len(present) + 1)
 
@@ -27,7 +27,10 @@ def draw_features(uniform: Array, present: Array) -> Array:
 
     Each feature takes one row of `uniform`, with a variate for each row of the data and two more.
     """
-    first, rows = pick(novelty(present), uniform[:, :1], jnp.cumsum), jnp.arange(len(present))
+    first, rows = (
+        pick(new_feature_rates(present), uniform[:, :1], jnp.cumsum),
+        jnp.arange(len(present)),
+    )
     chance = 1 - uniform[:, 1:2] ** (1 / (first + 1))
     return present * ((rows == first) | ((rows > first) & (uniform[:, 2:] < chance)))
 
@@ -65,7 +68,7 @@ class Buffet(dist.Distribution):
             keys = jax.random.split(key, sample_shape[0])
             return jax.vmap(lambda subkey: self.sample(subkey, sample_shape[1:]))(keys)
         keys, size = jax.random.split(key, 3), self.event_shape[0]
-        log_probs = log_counts(self.concentration * novelty(self.present).sum(), size)
+        log_probs = log_counts(self.concentration * new_feature_rates(self.present).sum(), size)
         order = jax.random.uniform(keys[0], (size,))
         used = jnp.sum(order < order[:, None], axis=1) < jax.random.categorical(keys[1], log_probs)
         uniform = open_uniform(keys[2], (size, len(self.present) + 2), self.present.dtype)
@@ -73,7 +76,10 @@ class Buffet(dist.Distribution):
 
     def log_prob(self, value: Any) -> Array:
         sizes, most = value.sum(-1), self.event_shape[0]
-        count, rate = jnp.sum(sizes > 0, axis=-1), self.concentration * novelty(self.present).sum()
+        count, rate = (
+            jnp.sum(sizes > 0, axis=-1),
+            self.concentration * new_feature_rates(self.present).sum(),
+        )
         per_feature = jnp.log(self.concentration) + log_feature(sizes.clip(1), self.present.sum())
         log_placement = gammaln(most - count + 1.0) - gammaln(most + 1.0)
         return (

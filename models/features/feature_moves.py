@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from bayesnp.kernels.arrays import pick, select
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.features import split_mix
-from bayesnp.models.features.buffet_prior import draw_features, log_feature, novelty
+from bayesnp.models.features.buffet_prior import draw_features, log_feature, new_feature_rates
 from bayesnp.models.features.indian_buffet import by_slot
 
 MOVES = 3
@@ -112,7 +112,10 @@ def propose(uniform: Array, newborn: Array, Z: Array, sizes: Array, rate: Array)
 
 def move_features(seed: Array, Z: Array, sites: Sites, data: Data) -> tuple[Array, Products]:
     """Make `MOVES` proposals in turn. The weights and the noise must be drawn afresh afterwards."""
-    rate, ridge = sites["concentration"] * novelty(data["present"]).sum(), sites["tightness"]
+    rate, ridge = (
+        sites["concentration"] * new_feature_rates(data["present"]).sum(),
+        sites["tightness"],
+    )
 
     def visit(state: tuple, inputs: tuple) -> tuple:
         (Z, products, log_evidence), (uniform, newborn) = state, inputs

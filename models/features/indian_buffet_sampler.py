@@ -29,7 +29,7 @@ from bayesnp.models.features.indian_buffet import indian_buffet, with_baseline
 PASSES = 5
 """The passes over weights and assignments in a sweep. Only the first moves whole features."""
 
-MIRROR = 0.95
+OVER_RELAXATION = 0.95
 """The over-relaxation: 0 gives a fresh draw, and 1 a reflection about the conditional mean."""
 
 
@@ -89,11 +89,11 @@ def run_passes(key: Array, searches: Array, sites: Sites, data: Data) -> Sites:
     def one_pass(turn: Array, state: tuple) -> tuple:
         (Z, logits, sites), seed = state, seeds[turn]
         imputed = filled(seed[0], Z, sites, data)
-        mirror = jnp.where(searches | (turn == 0), 0, MIRROR)
+        mirror = jnp.where(searches | (turn == 0), 0, OVER_RELAXATION)
 
         def first() -> tuple:
             new, products = lax.cond(
-                searches, search.jolt, move_features, seed[1], Z, sites, imputed
+                searches, search.perturb_features, move_features, seed[1], Z, sites, imputed
             )
             return new, products, parameters.draw_log_odds(keys[2], products.gram[0])
 
@@ -160,4 +160,4 @@ def record(sites: Sites, data: Data) -> Sites:
 def sampler() -> Sampler:
     """In float64, since the evidence is a small difference of large sums of squares."""
     blocks = (BuffetBlock("features"),)
-    return Sampler(indian_buffet, blocks, start, record, double=True, light=True)
+    return Sampler(indian_buffet, blocks, start, record, double=True, quick_codegen=True)

@@ -14,7 +14,7 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.variates.standard import log_gamma
 from bayesnp.models.features import split_mix
-from bayesnp.models.features.buffet_prior import log_counts, novelty
+from bayesnp.models.features.buffet_prior import log_counts, new_feature_rates
 from bayesnp.models.features.feature_moves import Products
 
 
@@ -80,7 +80,7 @@ def draw_concentration(gamma: Array, uniform: Array, old: Array, data: Data) -> 
 
         α′ ~ Gamma(a + K₊, b + Hₙ),  accepted with probability min(1, F(α) / F(α′))
     """
-    prior, harmonic = data["prior"], novelty(data["present"]).sum()
+    prior, harmonic = data["prior"], new_feature_rates(data["present"]).sum()
     if not isinstance(prior.concentration, Gamma):
         return old
     new = gamma / (prior.concentration.rate + harmonic)

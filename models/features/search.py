@@ -48,7 +48,7 @@ def without_copies(Z: Array) -> Array:
     return Z * ~is_copy[:, None]
 
 
-def jolt(seed: Array, Z: Array, sites: Sites, data: Data) -> tuple[Array, Products]:
+def perturb_features(seed: Array, Z: Array, sites: Sites, data: Data) -> tuple[Array, Products]:
     """Drop a feature, flip one, or add one for the rows whose residuals resemble a random row's.
 
     Half of the time, all features are then `unblended` and near copies are removed.

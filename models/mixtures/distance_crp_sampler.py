@@ -38,7 +38,7 @@ class LinksBlock(Block):
         old, near, present = sites["links"], data["near"], data["present"]
         evidence = links.Evidence.of(data["y"].T, present, data["rounding"], base_at(sites, data))
         new = links.relink(keys[0], old, near, evidence, sites["concentration"])
-        new = links.hand_over(keys[1], new, near, evidence)
+        new = links.shift_cluster_roots(keys[1], new, near, evidence)
         info = {"changed": jnp.sum(new != old) / present.sum()}
         return State(sites | {"links": new, "labels": near.roots(new)}, {}), info
 

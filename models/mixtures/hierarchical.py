@@ -44,11 +44,11 @@ def hierarchical(
 
     The base measure and the other arguments are as in `mixture`.
     """
-    group_log_weights = sample_own_weights(prior, groups, len(groups.slots))
+    group_log_weights = sample_group_weights(prior, groups, len(groups.slots))
     sample_rows(present, rounding, prior, group_log_weights[groups.codes], y)
 
 
-def sample_own_weights(prior: Prior, groups: Groups, count: int) -> Array:
+def sample_group_weights(prior: Prior, groups: Groups, count: int) -> Array:
     """Declare γ, β and α, and return the logs of `count` weight vectors π ~ Dirichlet(α β)."""
     concentration = gamma_or_fixed("concentration", prior.concentration)
     shared = numpyro.sample("log_weights", LogStickBreaking(concentration, len(prior.slots)))

@@ -15,12 +15,12 @@ from bayesnp.kernels.arrays import lookup, select, sum_rows
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
 from bayesnp.kernels.clusters import franchise, split_merge, sticks
 from bayesnp.kernels.clusters.franchise import Queue
-from bayesnp.kernels.clusters.glide import GlideBlock
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
+from bayesnp.kernels.clusters.marginal_hmc import MarginalHMCBlock
 from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_dirichlet, many_log_gammas, open_uniform
-from bayesnp.models.mixtures import hierarchical_glide, mixture_sampler
+from bayesnp.models.mixtures import hierarchical_hmc, mixture_sampler
 from bayesnp.models.mixtures.hierarchical import hierarchical
 from bayesnp.models.mixtures.mixture_sampler import SELDOM
 
@@ -53,9 +53,9 @@ def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def move_without_labels(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
-    if data["y"].shape[1] > hierarchical_glide.MOST_COLUMNS:
+    if data["y"].shape[1] > hierarchical_hmc.MOST_COLUMNS:
         return {}
-    return hierarchical_glide.move(key, sites, owners(sites, data), data, num_steps)
+    return hierarchical_hmc.move(key, sites, owners(sites, data), data, num_steps)
 
 
 def move_cells(key: Array, sites: Sites, data: Data) -> Sites:
@@ -159,7 +159,7 @@ def _jump(key: Array, sites: Sites, data: Data, parameters: Array) -> tuple[Arra
     return new, after, parameters, log_ratio + jnp.where(splits, log_split_ratio, -log_split_ratio)
 
 
-def draw_own_weights(key: Array, sites: Sites, data: Data) -> Sites:
+def draw_group_weights(key: Array, sites: Sites, data: Data) -> Sites:
     """Draw each group's weights: π_g ~ Dirichlet(α β + n_g), for its counts n_g by cluster."""
     parameters = franchise.parameters(sites["similarity"], sites["log_weights"])
     gammas = many_log_gammas(key, parameters + counts_at(sites, data))
@@ -182,15 +182,15 @@ def record(sites: Sites, data: Data) -> Sites:
     return kept | {name: sites[name] for name in ("similarity", "own_log_weights")}
 
 
-OF_LABELS = (
-    GlideBlock("glide", move_without_labels),
+LABEL_BLOCKS = (
+    MarginalHMCBlock("glide", move_without_labels),
     Gibbs("labels", draw_labels),
     Seldom.of(Gibbs("cells", move_cells), CELLS_EVERY),
 )
 """The blocks that move the labels or sum them out."""
 
 GIVEN_LABELS = (
-    Gibbs("own_weights", draw_own_weights),
+    Gibbs("own_weights", draw_group_weights),
     Seldom.of(Gibbs("base", mixture_sampler.move_base), SELDOM),
     Gibbs("atoms", mixture_sampler.draw_atoms),
 )
@@ -199,4 +199,6 @@ GIVEN_LABELS = (
 
 def sampler() -> Sampler:
     shared = SharedWeightsBlock("log_weights", "labels", "concentration")
-    return Sampler(hierarchical, (*OF_LABELS, shared, *GIVEN_LABELS), start, record, light=True)
+    return Sampler(
+        hierarchical, (*LABEL_BLOCKS, shared, *GIVEN_LABELS), start, record, quick_codegen=True
+    )

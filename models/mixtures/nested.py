@@ -9,7 +9,7 @@ from jax import Array
 
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.models.distributions.sticks import LogStickBreaking, gamma_or_fixed
-from bayesnp.models.mixtures.hierarchical import Groups, sample_own_weights, sample_rows
+from bayesnp.models.mixtures.hierarchical import Groups, sample_group_weights, sample_rows
 from bayesnp.models.mixtures.mixture import Prior
 
 
@@ -39,5 +39,5 @@ def nested(
     log_weights = numpyro.sample("class_log_weights", LogStickBreaking(concentration, size))
     with numpyro.plate("group", len(groups.slots)):
         classes = numpyro.sample("classes", dist.Categorical(logits=log_weights))
-    log_weights_by_class = sample_own_weights(prior, groups, size)
+    log_weights_by_class = sample_group_weights(prior, groups, size)
     sample_rows(present, rounding, prior, log_weights_by_class[classes[groups.codes]], y)

@@ -86,7 +86,7 @@ class ClassSticksBlock(SticksBlock):
 
 
 @dataclass(frozen=True)
-class OneRoomBlock(SharedWeightsBlock):
+class JointCapacityBlock(SharedWeightsBlock):
     """`SharedWeightsBlock`, whose `at_capacity` also reports on the classes.
 
     Classes and clusters have one truncation level, so one statistic says whether it binds either.
@@ -121,10 +121,10 @@ def sampler() -> Sampler:
     # Each π_c is redrawn given the labels, so it need not be permuted with classes or clusters.
     blocks = (
         Seldom.of(Gibbs("classes", draw_classes), CLASSES_EVERY),
-        *hierarchical_sampler.OF_LABELS,
+        *hierarchical_sampler.LABEL_BLOCKS,
         Gibbs("class_split_merge", split_or_merge_classes),
         ClassSticksBlock("class_log_weights", "classes", "group_concentration"),
-        OneRoomBlock("log_weights", "labels", "concentration"),
+        JointCapacityBlock("log_weights", "labels", "concentration"),
         *hierarchical_sampler.GIVEN_LABELS,
     )
-    return Sampler(nested, blocks, start, record, light=True)
+    return Sampler(nested, blocks, start, record, quick_codegen=True)

@@ -78,7 +78,7 @@ def draw_path(
     return prepend(first, lax.scan(sample_forward, first, (chance, log_later, uniform[1:]))[1])
 
 
-def log_left_out(steps: Array, size: int) -> Array:
+def log_pool_correction(steps: Array, size: int) -> Array:
     """The log factor of a path's target that `draw_path` omits, up to a constant.
 
     A path of d distinct values can lie in a pool of size M in M! / (M − d)! ways. The importance
@@ -92,8 +92,8 @@ def move(key: Array, sites: Sites, data: Data) -> Sites:
     """Propose a new level and steps for one cluster, picked in proportion to √w_k.
 
     The pool holds the cluster's distinct current means, and is filled with standard logistic
-    variates. The path from `draw_path` is accepted by the ratio of its `log_left_out` factor to the
-    current path's. The labels must be drawn next.
+    variates. The path from `draw_path` is accepted by the ratio of its `log_pool_correction` factor
+    to the current path's. The labels must be drawn next.
     """
     prior, groups = data["prior"], len(data["prior"].differ) + 1
     uniform = open_uniform(key, (2 + 2 * groups + FRESH,), data["y"].dtype)
@@ -115,7 +115,9 @@ def move(key: Array, sites: Sites, data: Data) -> Sites:
         )
     ]
     new = jnp.diff(path)
-    accept = jnp.log(accept_uniform) < log_left_out(new, len(pool)) - log_left_out(old, len(pool))
+    accept = jnp.log(accept_uniform) < log_pool_correction(new, len(pool)) - log_pool_correction(
+        old, len(pool)
+    )
     is_updated = accept & (jnp.arange(len(prior.slots)) == slot)
     return {
         "level": jnp.where(is_updated, prior.direction * path[0], sites["level"]),

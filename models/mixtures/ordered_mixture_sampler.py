@@ -6,14 +6,14 @@ from jax.scipy.special import logit
 
 from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Data, Gibbs, Seldom, Sites
-from bayesnp.kernels.clusters.glide import GlideBlock
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
+from bayesnp.kernels.clusters.marginal_hmc import MarginalHMCBlock
 from bayesnp.kernels.clusters.sticks import Gamma, SticksBlock, count
 from bayesnp.kernels.linear import spike_slab
 from bayesnp.kernels.linear.spike_slab import Level, Slab, Sums
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.mixtures import cluster_noise, ordered_mixture_glide, ordered_mixture_paths
+from bayesnp.models.mixtures import cluster_noise, ordered_mixture_hmc, ordered_mixture_paths
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior, ordered_mixture
 
 
@@ -120,11 +120,11 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler() -> Sampler:
     blocks = (
-        GlideBlock("glide", ordered_mixture_glide.move),
+        MarginalHMCBlock("glide", ordered_mixture_hmc.move),
         Seldom.of(Gibbs("paths", ordered_mixture_paths.move), 2),
         Gibbs("labels", draw_labels),
         SticksBlock("log_weights", "labels", "concentration", ("level", "steps", "precision")),
         Gibbs("means", draw_means),
         Gibbs("precisions", draw_precisions),
     )
-    return Sampler(ordered_mixture, blocks, start, record, light=True)
+    return Sampler(ordered_mixture, blocks, start, record, quick_codegen=True)

@@ -152,4 +152,4 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler() -> Sampler:
     """The sampler, in float64: the marginal likelihood is a small difference of large terms."""
-    return Sampler(polya_tree, (TreeBlock("tree"),), start, record, double=True, light=True)
+    return Sampler(polya_tree, (TreeBlock("tree"),), start, record, double=True, quick_codegen=True)

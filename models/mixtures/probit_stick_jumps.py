@@ -23,9 +23,9 @@ from bayesnp.kernels.block import Sites
 from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.models.mixtures.probit_stick import KEEPS_ALL, REACH, Prior, shares, weights_of
 from bayesnp.models.mixtures.probit_stick_table import (
-    Law,
     Noise,
     Rows,
+    SlopeDistribution,
     Table,
     below,
     log_regression_prior,
@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
 
     mean: Array
     scale: Array
-    slopes: Law
+    slopes: SlopeDistribution
     pivot: Array
 
     @classmethod
@@ -60,7 +60,12 @@ class Proposal(NamedTuple):
         chance = sites["included"] * sites["local_share"]
         mean = jnp.stack([jnp.log(shape / sites["noise_rate"]) - 0.5 / shape, 0.0])
         zero = jnp.zeros_like(chance)
-        return cls(mean, jnp.stack([1.2 * shape**-0.5, spread]), Law(chance, zero, spread), zero)
+        return cls(
+            mean,
+            jnp.stack([1.2 * shape**-0.5, spread]),
+            SlopeDistribution(chance, zero, spread),
+            zero,
+        )
 
     @classmethod
     def near(cls, parent: Array, share: Array, pivot: Array, sites: Sites) -> "Proposal":
@@ -69,7 +74,7 @@ class Proposal(NamedTuple):
         chance = sites["included"] * jnp.where(parent[2, 1:] != 0, 0.8, 0.3)
         mean = jnp.stack([parent[1, 0] + 0.4, _level(parent, pivot)])
         scale = jnp.stack([0.8, spread]) * jnp.sqrt(1 - share)
-        return cls(mean, scale, Law(chance, parent[2, 1:], 0.7 * spread), pivot)
+        return cls(mean, scale, SlopeDistribution(chance, parent[2, 1:], 0.7 * spread), pivot)
 
     def draw(self, kernel: Array, uniform: Array, normal: Array) -> Array:
         """A stick with the given `kernel` and a regression drawn from this proposal."""
@@ -106,7 +111,7 @@ def prior_kernel(uniform: Array, normal: Array, sites: Sites, prior: Prior) -> A
     return packed(jnp.full(3, height), jnp.stack([decay, center, decay]))
 
 
-class Gap(NamedTuple):
+class JumpPosition(NamedTuple):
     """The position in the order at which a jump adds or drops a stick.
 
     `adds` says which of the two it does. `fewer` is the state without that stick, and `place` is
@@ -119,7 +124,7 @@ class Gap(NamedTuple):
     old: Array
 
     @classmethod
-    def draw(cls, table: Table, uniform: Array) -> "Gap":
+    def draw(cls, table: Table, uniform: Array) -> "JumpPosition":
         """Choose to add or to drop with equal probability, at a uniformly random position."""
         adds = uniform[0] < 0.5
         place = below(uniform[1], table.last + 1 + adds)
@@ -166,7 +171,7 @@ def birth(table: Table, uniform: Array, rows: Rows, sites: Sites) -> Table:
     A birth picks a try in proportion to W_t, and its acceptance ratio is mean(W) P(H + 1) / P(H).
     In a death the old stick is the first try, and the ratio is the inverse.
     """
-    jump, prior = Gap.draw(table, uniform[0]), rows.data["prior"]
+    jump, prior = JumpPosition.draw(table, uniform[0]), rows.data["prior"]
     proposal = Proposal.like_prior(sites, prior)
 
     def draw_stick(*numbers: Array) -> Array:
@@ -189,7 +194,7 @@ def birth(table: Table, uniform: Array, rows: Rows, sites: Sites) -> Table:
     return select(jnp.log(uniform[0, 3]) < log_ratio, new, table)
 
 
-def choose_parent(jump: Gap, kernel: Array, noise: Noise) -> tuple[Array, Array, Array]:
+def choose_parent(jump: JumpPosition, kernel: Array, noise: Noise) -> tuple[Array, Array, Array]:
     """Pick a split's parent, in proportion to the weight that each stick loses to the new one.
 
     It returns the parent's index, the share of its weight that it loses, and the mean of x over the
@@ -238,7 +243,7 @@ def split(table: Table, noise: Noise, sites: Sites, prior: Prior) -> tuple[Table
 
     A negative variance gives a ratio of NaN, which is never accepted.
     """
-    jump, numbers = Gap.draw(table, noise.uniform), (noise.uniform, noise.normal)
+    jump, numbers = JumpPosition.draw(table, noise.uniform), (noise.uniform, noise.normal)
     kernel = jnp.where(jump.adds, prior_kernel(*numbers, sites, prior), jump.old)
     slot, share, pivot = choose_parent(jump, kernel, noise)
     parent = jump.fewer.cells[slot]

@@ -24,10 +24,10 @@ from bayesnp.models.mixtures.probit_stick_table import Noise, Rows, Table, below
 BIRTHS, TRIES = 4, 24
 """The number of births or deaths proposed in a sweep, and of the sticks that each one tries."""
 
-OF_TABLE = (split, split, trade) * 4
+TABLE_MOVES = (split, split, trade) * 4
 """The proposals of a sweep that change several sticks at once."""
 
-OF_STICK = (refit,) * 2 + (walk, reshape, reshape) * 2
+STICK_MOVES = (refit,) * 2 + (walk, reshape, reshape) * 2
 """The proposals for each single stick. The last stick has no kernel, so takes only `refit`."""
 
 _NUM_RANDOM_ROWS = 32
@@ -83,8 +83,10 @@ def move_each(table: Table, noise: Noise, rows: Rows, sites: Sites) -> tuple[Tab
             return before + remaining * (kept * density + passed * later)
 
         stick_noise = noise._replace(uniform=noise.uniform[slot], normal=noise.normal[slot])
-        count = jnp.where(is_last, OF_STICK.count(refit), len(OF_STICK))
-        stick = metropolis(OF_STICK, count, table.cells[slot], stick_noise, likelihood, rows, sites)
+        count = jnp.where(is_last, STICK_MOVES.count(refit), len(STICK_MOVES))
+        stick = metropolis(
+            STICK_MOVES, count, table.cells[slot], stick_noise, likelihood, rows, sites
+        )
         kept, passed, density = rows.parts(stick, is_last)
         return table.holding(slot, stick), before + remaining * kept * density, remaining * passed
 
@@ -124,7 +126,11 @@ def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
     """Run the births, then the splits and swaps, then each stick's moves, and draw the labels."""
     table, width = Table.of(sites), num_uniforms(len(data["x"]))
     rows = Rows.of(table, sites["included"], data)
-    shapes = (BIRTHS, TRIES, width), (len(OF_TABLE), width), (len(table.cells), len(OF_STICK), 9)
+    shapes = (
+        (BIRTHS, TRIES, width),
+        (len(TABLE_MOVES), width),
+        (len(table.cells), len(STICK_MOVES), 9),
+    )
     birth_uniforms, table_uniforms, stick_uniforms, row_uniforms, label_uniforms = _uniforms(
         key, table.cells.dtype, *shapes, (_NUM_RANDOM_ROWS,), data["y"].shape
     )
@@ -133,7 +139,7 @@ def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
         lambda old, uniform: (birth(old, uniform, rows, sites), None), table, birth_uniforms
     )[0]
     noise = Noise(table_uniforms, ndtri(table_uniforms), x, rows.terms)
-    table = metropolis(OF_TABLE, len(OF_TABLE), table, noise, rows.likelihood, rows, sites)
+    table = metropolis(TABLE_MOVES, len(TABLE_MOVES), table, noise, rows.likelihood, rows, sites)
     noise = Noise(stick_uniforms, ndtri(stick_uniforms[..., 6:]), x, rows.terms)
     table, likelihood = move_each(table, noise, rows, sites)
     return table.sites() | {"labels": pick_labels(label_uniforms * likelihood, table, rows)}

@@ -176,4 +176,4 @@ def sampler() -> Sampler:
         Gibbs("regressions", draw_regressions),
         Gibbs("scales", draw_scales),
     )
-    return Sampler(probit_stick, blocks, start, record, light=False)
+    return Sampler(probit_stick, blocks, start, record, quick_codegen=False)

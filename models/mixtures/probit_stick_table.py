@@ -95,7 +95,7 @@ def log_kernel_prior(stick: Array, prior: Prior) -> Array:
     return -(height**2 + jnp.sum((stick[0, 1:] / prior.decay_scale) ** 2)) / 2
 
 
-class Law(NamedTuple):
+class SlopeDistribution(NamedTuple):
     """A spike-and-slab distribution of slopes: each is normal with probability `chance`, else 0."""
 
     chance: Array
@@ -113,7 +113,7 @@ class Law(NamedTuple):
 def log_regression_prior(stick: Array, sites: Sites, prior: Prior) -> Array:
     """The log prior density of a stick's log precision, intercept and slopes."""
     scale = sites["tightness"] ** -0.5
-    slopes = Law(sites["included"] * sites["local_share"], jnp.zeros(()), scale)
+    slopes = SlopeDistribution(sites["included"] * sites["local_share"], jnp.zeros(()), scale)
     log_gamma = stick[..., 1, 0] + jnp.log(sites["noise_rate"])
     noise = prior.noise_shape * log_gamma - jnp.exp(log_gamma) - gammaln(prior.noise_shape)
     return noise + norm.logpdf(stick[..., 2, 0], 0.0, scale) + slopes.log_density(stick[..., 2, 1:])

@@ -22,7 +22,7 @@ from bayesnp.models.distributions.sticks import gamma_or_fixed
 from bayesnp.models.ranking import ordered_classes as model
 
 
-def trade_strengths(key: Array, log_liks: Array, sites: Sites, data: Data) -> Sites:
+def redivide_strengths(key: Array, log_liks: Array, sites: Sites, data: Data) -> Sites:
     """Metropolis steps in which each pair of neighbouring classes divides its total ψ afresh.
 
     The division is proposed from its prior, Beta(α₁ / K, α₁ / K), which mostly gives one class

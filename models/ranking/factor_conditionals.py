@@ -100,15 +100,15 @@ def _draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
         jax.ops.segment_sum(counted * part, data["group"], size) for part in (1.0, errors**2)
     )
     shapes = [
-        model.GROUP_SHARPNESS[0] + counts.sum(1) / 2,
-        model.OUTCOME_SHARPNESS[0] + counts.sum(0) / 2,
-        jnp.full(1, model.LOADING_SHARPNESS[0] + len(sites["loadings"]) / 2),
+        model.GROUP_PRECISION[0] + counts.sum(1) / 2,
+        model.OUTCOME_PRECISION[0] + counts.sum(0) / 2,
+        jnp.full(1, model.LOADING_PRECISION[0] + len(sites["loadings"]) / 2),
     ]
     gammas = jnp.exp(log_gamma(key, jnp.concatenate(shapes)))
-    groups = gammas[:size] / (model.GROUP_SHARPNESS[1] + squares @ sites["outcome_sharpness"] / 2)
+    groups = gammas[:size] / (model.GROUP_PRECISION[1] + squares @ sites["outcome_sharpness"] / 2)
     return {
         "group_sharpness": groups,
-        "outcome_sharpness": gammas[size:-1] / (model.OUTCOME_SHARPNESS[1] + groups @ squares / 2),
+        "outcome_sharpness": gammas[size:-1] / (model.OUTCOME_PRECISION[1] + groups @ squares / 2),
         "loading_sharpness": gammas[-1]
-        / (model.LOADING_SHARPNESS[1] + jnp.sum(sites["loadings"] ** 2) / 2),
+        / (model.LOADING_PRECISION[1] + jnp.sum(sites["loadings"] ** 2) / 2),
     }

@@ -20,9 +20,9 @@ from bayesnp.models.distributions.gamma_family import LogGamma, QuickBeta, Quick
 from bayesnp.models.distributions.sticks import LogStickBreaking, gamma_or_fixed
 from bayesnp.models.ranking.step_prior import Steps
 
-BASE_WEIGHT, BASE_PRECISION, STEP_SHARPNESS = 0.1, (2.0, 1.0), (0.5, 0.5)
-KERNEL_SHARPNESS, GROUP_SHARPNESS, OUTCOME_SHARPNESS = (2.0, 0.5), (5.0, 5.0), (1.0, 0.1)
-INTERCEPT_VARIANCE, LOADING_SHARPNESS = 4.0, (0.5, 0.5)
+BASE_WEIGHT, BASE_PRECISION, STEP_PRECISION = 0.1, (2.0, 1.0), (0.5, 0.5)
+KERNEL_PRECISION, GROUP_PRECISION, OUTCOME_PRECISION = (2.0, 0.5), (5.0, 5.0), (1.0, 0.1)
+INTERCEPT_VARIANCE, LOADING_PRECISION = 4.0, (0.5, 0.5)
 
 
 class Prior(NamedTuple):
@@ -83,7 +83,7 @@ def ordered_classes(
     logits = log_strengths + predictors @ numpyro.sample("slopes", slope).T
     classes = numpyro.sample("classes", dist.Categorical(jax.nn.softmax(logits)))
     steps = numpyro.sample("steps", Steps(_sample_base(), prior.slots.shape))
-    kernels = numpyro.sample("kernels", QuickGamma(*KERNEL_SHARPNESS).expand([num_atoms]))
+    kernels = numpyro.sample("kernels", QuickGamma(*KERNEL_PRECISION).expand([num_atoms]))
     labels = {}
     for name in "atom", "kernel":
         alpha = gamma_or_fixed(f"{name}_concentration", getattr(prior, f"{name}_concentration"))
@@ -118,7 +118,7 @@ def _sample_base() -> Base:
     precision = numpyro.sample("base_precision", QuickGamma(*BASE_PRECISION))
     mean = numpyro.sample("base_mean", dist.Normal(0.0, (BASE_WEIGHT * precision) ** -0.5))
     tie = numpyro.sample("tie", QuickBeta(1.0, 1.0))
-    return Base(mean, precision, tie, numpyro.sample("step_sharpness", QuickGamma(*STEP_SHARPNESS)))
+    return Base(mean, precision, tie, numpyro.sample("step_sharpness", QuickGamma(*STEP_PRECISION)))
 
 
 def _sample_factor(num_groups: int, size: int) -> Sites:
@@ -132,12 +132,12 @@ def _sample_factor(num_groups: int, size: int) -> Sites:
         c_g ~ Gamma                       `group_sharpness`
         d_t ~ Gamma                       `outcome_sharpness`
     """
-    precision = numpyro.sample("loading_sharpness", QuickGamma(*LOADING_SHARPNESS))
+    precision = numpyro.sample("loading_sharpness", QuickGamma(*LOADING_PRECISION))
     priors = {
         "intercepts": dist.Normal(0.0, INTERCEPT_VARIANCE**0.5).expand([size]),
         "loadings": dist.HalfNormal(precision**-0.5).expand([size]),
-        "group_sharpness": QuickGamma(*GROUP_SHARPNESS).expand([num_groups]),
-        "outcome_sharpness": QuickGamma(*OUTCOME_SHARPNESS).expand([size]),
+        "group_sharpness": QuickGamma(*GROUP_PRECISION).expand([num_groups]),
+        "outcome_sharpness": QuickGamma(*OUTCOME_PRECISION).expand([size]),
     }
     return {name: numpyro.sample(name, fn) for name, fn in priors.items()}
 

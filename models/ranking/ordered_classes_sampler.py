@@ -19,7 +19,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.ranking import factor_conditionals, start_and_record
 from bayesnp.models.ranking import ordered_classes as model
-from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts, trade_strengths
+from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts, redivide_strengths
 
 
 def evidence(sites: Sites, data: Data) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
 
     The first four updates have the scores integrated out:
 
-    1. `trade_strengths` moves ψ.
+    1. `redivide_strengths` moves ψ.
     2. Each group's class is drawn from P(C_g = k) ∝ ψ_k exp(x_gᵀ β_k) × its likelihood in class k.
     3. Each subject's atom is drawn given the class.
     4. The steps δ are drawn from their spike-and-slab conditionals.
@@ -71,7 +71,7 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     atoms = jnp.cumsum(sites["steps"], axis=0)
     precision = 1 / (1 / data_precision + 1 / kernel)
     log_liks = class_table(atoms, value, precision, sites, data)
-    new = trade_strengths(keys[0], log_liks, sites, data)
+    new = redivide_strengths(keys[0], log_liks, sites, data)
     logits = log_liks + new["log_strengths"] + data["predictors"] @ new["slopes"].T
     classes = pick_each(logits.T, open_uniform(keys[1], (len(log_liks),), log_liks.dtype))
 
@@ -132,10 +132,10 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
     priors = jnp.array(
         [
             model.BASE_PRECISION,
-            model.STEP_SHARPNESS,
+            model.STEP_PRECISION,
             (1, 1),
             (1, 1),
-            *[model.KERNEL_SHARPNESS] * width,
+            *[model.KERNEL_PRECISION] * width,
         ]
     )
     drawn = jnp.exp(log_gamma(keys[0], priors[:, 0] + jnp.append(counts, members) / 2))
@@ -187,7 +187,7 @@ def sampler(factor: bool) -> Sampler:
         *(Gibbs("factor", factor_conditionals.draw_factor),) * factor,
     )
     ends = start_and_record.start, start_and_record.record
-    return Sampler(model.ordered_classes, blocks, *ends, light=False)
+    return Sampler(model.ordered_classes, blocks, *ends, quick_codegen=False)
 
 
 def base_at(sites: Sites) -> Base:

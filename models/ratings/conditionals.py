@@ -15,7 +15,7 @@ from bayesnp.kernels.clusters.normals import Noise, bartlett_shapes
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.ratings import common_error
-from bayesnp.models.ratings.scale_usage import sharpness_prior
+from bayesnp.models.ratings.scale_usage import inverse_variance_prior
 
 FAR = 1e5
 """This multiple of C stands for the infinite ends of the latent scale."""
@@ -68,7 +68,7 @@ def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
     location = kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise[size:]
     errors -= location[:, None]
 
-    shape, rate = sharpness_prior(prior)
+    shape, rate = inverse_variance_prior(prior)
     wishart_shapes = bartlett_shapes(prior.covariance_df + count, size)
     gammas = log_gamma(keys[1], jnp.append(wishart_shapes, jnp.full(count, shape + size / 2)))
     squares = jnp.sum(errors @ sites["precision"] * errors, axis=1)

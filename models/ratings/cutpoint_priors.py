@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 from bayesnp.kernels.variates.standard import log_gamma
 
 
-class GammaGaps(dist.Distribution):
+class GammaSpacings(dist.Distribution):
     """Independent gamma spacings, so Dirichlet shares: section 2.1 of Hans and others.
 
     The unconstrained vector holds the log of each later spacing over the first.
@@ -107,4 +107,4 @@ class Parabola(dist.Distribution):
         return ((self.num_gaps - 1) ** 2 + self._spread) ** -0.5
 
 
-Spacing = GammaGaps | Parabola
+Spacing = GammaSpacings | Parabola

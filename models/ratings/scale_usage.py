@@ -56,7 +56,7 @@ def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
     factor = jnp.linalg.cholesky(inverse(matrix))
     with numpyro.plate("respondent", len(answered)):
         location = numpyro.sample("location", dist.Normal(0.0, prior.location_variance**0.5))
-        inv_variance = numpyro.sample("sharpness", QuickGamma(*sharpness_prior(prior)))
+        inv_variance = numpyro.sample("sharpness", QuickGamma(*inverse_variance_prior(prior)))
         errors = dist.MultivariateNormal(jnp.zeros_like(mean), scale_tril=factor)
         affine = dist.transforms.AffineTransform(
             mean + location[:, None], inv_variance[:, None] ** -0.5
@@ -66,7 +66,7 @@ def scale_usage(answered: Array, prior: Prior, y: Array | None = None) -> None:
         numpyro.sample("y", answers, obs=y)
 
 
-def sharpness_prior(prior: Prior) -> tuple[Array, Array]:
+def inverse_variance_prior(prior: Prior) -> tuple[Array, Array]:
     """The shape and rate of the gamma prior of 1 / σ², under which σ² has the mean 1."""
     return prior.scale_df / 2, prior.scale_df / 2 - 1
 

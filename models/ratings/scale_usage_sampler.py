@@ -216,4 +216,4 @@ def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampl
         tally.Frequencies("answers", start_and_record.answers),
     )
     ends = start_and_record.start, start_and_record.record
-    return Sampler(model.scale_usage, blocks + tallies, *ends, light=False)
+    return Sampler(model.scale_usage, blocks + tallies, *ends, quick_codegen=False)

@@ -8,7 +8,7 @@ from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.bart import bart
-from bayesnp.models.trees.scales import Tightness
+from bayesnp.models.trees.scales import ExponentialPrecision
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -41,12 +41,14 @@ def sampler(
     passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
 ) -> Sampler:
     blocks = (
-        forests.normal_block(forest_conditional, passes, Tightness() if learns_scale else None),
+        forests.normal_block(
+            forest_conditional, passes, ExponentialPrecision() if learns_scale else None
+        ),
         Gibbs("variance", draw_variance),
         *forests.sparse_blocks(sparse),
-        *forests.tightness_blocks(learns_scale),
+        *forests.leaf_precision_blocks(learns_scale),
         *forests.group_blocks(grouped, forest_conditional),
     )
     # Random intercepts add only scatters and gathers, which the slower code generator would not
     # speed up. It would only take more memory.
-    return Sampler(bart, blocks, forests.Start(bart), record, light=True)
+    return Sampler(bart, blocks, forests.Start(bart), record, quick_codegen=True)

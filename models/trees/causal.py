@@ -8,7 +8,7 @@ import numpyro
 from jax import Array
 
 from bayesnp.kernels.forest.intercepts import Factors
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
@@ -28,9 +28,9 @@ class Prior(NamedTuple):
     """
 
     trees: TreePrior
-    spreads: Spreads
+    spreads: PriorScales
     prognostic_trees: TreePrior
-    prognostic_spreads: Spreads
+    prognostic_spreads: PriorScales
     variance: InverseGamma | None
     density: Array
 

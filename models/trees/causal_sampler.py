@@ -8,7 +8,7 @@ from jax.scipy.special import ndtr
 from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Data, Gibbs, Late, Sites
 from bayesnp.kernels.forest.backfit import Conditional
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.sparse import draw_log_split_prob
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.sweep import Sampler
@@ -49,11 +49,11 @@ def effect_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     return forests.scaled_conditional("forest", residual / dose, precision * dose**2, sites, data)
 
 
-def prognostic_spreads(data: Data) -> Spreads:
+def prognostic_spreads(data: Data) -> PriorScales:
     return data["prior"].prognostic_spreads
 
 
-def effect_spreads(data: Data) -> Spreads:
+def effect_spreads(data: Data) -> PriorScales:
     return data["prior"].spreads
 
 
@@ -72,7 +72,7 @@ def draw_split_probs(key: Array, sites: Sites, data: Data) -> Sites:
     }
 
 
-def trade_with_groups(key: Array, sites: Sites, data: Data) -> Sites:
+def shift_against_intercepts(key: Array, sites: Sites, data: Data) -> Sites:
     """A Gibbs step that shifts the level of τ against the random intercepts of each factor::
 
         level → level + δ,    b_g → b_g − δ d̄_g
@@ -138,6 +138,6 @@ def sampler(passes: tuple[str, ...], sparse: bool, probit: bool, grouped: bool) 
         *[Late.of(Gibbs("split_prob", draw_split_probs))] * sparse,
         *[Gibbs("variance", draw_variance)] * (not probit),
         *forests.group_blocks(grouped, prognostic_conditional, *names),
-        *[Gibbs("forest_level", trade_with_groups)] * grouped,
+        *[Gibbs("forest_level", shift_against_intercepts)] * grouped,
     )
     return Sampler(causal_forest, blocks, forests.Start(causal_forest), record)

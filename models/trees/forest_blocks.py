@@ -15,11 +15,11 @@ from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
 from bayesnp.kernels.forest.intercepts import InterceptsBlock
 from bayesnp.kernels.forest.joint import Scale, ScaledForestBlock
+from bayesnp.kernels.forest.leaf_precision import draw_excess_precision
 from bayesnp.kernels.forest.leaves import NormalLeaves
-from bayesnp.kernels.forest.level_and_scale import LevelAndScaleBlock, Spreads
+from bayesnp.kernels.forest.level_and_scale import LevelAndScaleBlock, PriorScales
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import SparseBlock
-from bayesnp.kernels.forest.tightness import draw_tightness
 from bayesnp.kernels.forest.trees import Bins, Forest, Rules
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.target import draw_sites
@@ -61,15 +61,15 @@ def scaled_conditional(
     return Conditional(trees, NormalLeaves(residual, precision, leaf_precision))
 
 
-def move_tightness(key: Array, sites: Sites, data: Data) -> Sites:
-    """Update the leaves' precision given the leaves. See `draw_tightness`."""
+def move_leaf_precision(key: Array, sites: Sites, data: Data) -> Sites:
+    """Update the leaves' precision given the leaves. See `draw_excess_precision`."""
     prior = data["prior"]
     given = sites["forest"], prior.leaf_scale**-2, prior.tightness_rate
-    return {"tightness": draw_tightness(key, sites["tightness"], *given)}
+    return {"tightness": draw_excess_precision(key, sites["tightness"], *given)}
 
 
-def tightness_blocks(learned: bool) -> tuple[Block, ...]:
-    return (Gibbs("tightness", move_tightness),) if learned else ()
+def leaf_precision_blocks(learned: bool) -> tuple[Block, ...]:
+    return (Gibbs("tightness", move_leaf_precision),) if learned else ()
 
 
 def trees_at(name: str, sites: Sites, data: Data) -> TreePrior:
@@ -117,7 +117,7 @@ def scaled_blocks(
     name: str,
     output: str,
     conditional: Callable,
-    spreads: Callable[[Data], Spreads],
+    spreads: Callable[[Data], PriorScales],
     passes: tuple[str, ...],
     sparse: bool,
 ) -> tuple[Block, ...]:

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.forest.intercepts import Factors
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sparse import DENSITY_PRIOR, dirichlet_weights
 from bayesnp.kernels.forest.trees import Bins, Forest
@@ -60,7 +60,7 @@ def sample_scaled(
     name: str,
     output: str,
     trees: TreePrior,
-    spreads: Spreads,
+    spreads: PriorScales,
     bins: Bins,
     density: Array | None = None,
 ) -> Array:

@@ -9,7 +9,7 @@ from bayesnp.kernels.forest.variance_leaves import VarianceLeaves
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.heteroscedastic import heteroscedastic
-from bayesnp.models.trees.scales import Tightness
+from bayesnp.models.trees.scales import ExponentialPrecision
 
 
 def mean_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -31,11 +31,13 @@ def sampler(
     passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
 ) -> Sampler:
     blocks = (
-        forests.normal_block(mean_conditional, passes, Tightness() if learns_scale else None),
+        forests.normal_block(
+            mean_conditional, passes, ExponentialPrecision() if learns_scale else None
+        ),
         forests.general_block("variance_forest", "log_variance", variance_conditional, passes),
         *forests.sparse_blocks(sparse),
         *forests.sparse_blocks(sparse, "variance_forest"),
-        *forests.tightness_blocks(learns_scale),
+        *forests.leaf_precision_blocks(learns_scale),
         *forests.group_blocks(grouped, mean_conditional),
     )
     return Sampler(heteroscedastic, blocks, forests.Start(heteroscedastic), forests.record)

@@ -114,7 +114,7 @@ def sampler(passes: tuple[str, ...], sparse: bool, learns_scale: bool = False) -
         *forests.sparse_blocks(sparse),
         Late.of(CovarianceBlock("covariance")),
         Seldom.of(warp, WARP_SWEEPS) if learns_scale else warp,
-        *forests.tightness_blocks(learns_scale),
+        *forests.leaf_precision_blocks(learns_scale),
         *[StretchBlock("stretch")] * learns_scale,
     )
     return Sampler(multinomial, blocks, start, record)

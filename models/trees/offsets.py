@@ -16,8 +16,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
-from bayesnp.kernels.forest.intercepts import Factors, trade_level
-from bayesnp.kernels.forest.level_and_scale import Spreads, scale_given_leaves, stretched
+from bayesnp.kernels.forest.intercepts import Factors, shift_forest_level
+from bayesnp.kernels.forest.level_and_scale import PriorScales, scale_given_leaves, stretched
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.trees import Bins
 from bayesnp.models.trees import forest_sites
@@ -36,8 +36,8 @@ class Prior(NamedTuple):
     offset_spread: Array
 
 
-def spreads(data: Data) -> Spreads:
-    return Spreads(data["prior"].offset_spread, data["prior"].scale_spread)
+def spreads(data: Data) -> PriorScales:
+    return PriorScales(data["prior"].offset_spread, data["prior"].scale_spread)
 
 
 SCALE = HalfNormalScale("forest_scale", spreads)
@@ -98,7 +98,9 @@ def trade(key: Array, sites: Sites, offsets: Array, data: Data) -> tuple[Sites, 
     Returns the changed sites, and the total that the caller must subtract from the offsets.
     """
     precisions = jnp.full_like(offsets, data["prior"].offset_spread ** -2)
-    forest, total = trade_level(key, sites["forest"], offsets, precisions, leaf_precision(sites))
+    forest, total = shift_forest_level(
+        key, sites["forest"], offsets, precisions, leaf_precision(sites)
+    )
     moved = {"forest": forest, "f": sites["f"] + total}
     if (groups := data.get("groups")) is None:
         return moved, total

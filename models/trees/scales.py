@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.native.calls import RatioPrior
 
 
 @dataclass(frozen=True)
-class Tightness:
+class ExponentialPrecision:
     """The leaves' precision is proportional to 1 + the site `tightness`, which is exponential."""
 
     def prior(self, sites: Sites, data: Data) -> RatioPrior:
@@ -33,7 +33,7 @@ class HalfNormalScale:
     """The leaves' standard deviation is proportional to the site `name`, which is half-normal."""
 
     name: str
-    spreads: Callable[[Data], Spreads]
+    spreads: Callable[[Data], PriorScales]
 
     def prior(self, sites: Sites, data: Data) -> RatioPrior:
         return RatioPrior(-0.5, inverse_rate=(sites[self.name] / self.spreads(data).scale) ** 2 / 2)

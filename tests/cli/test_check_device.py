@@ -91,12 +91,12 @@ def test_a_model_is_compared_with_the_cpu_even_after_another_fails(check, monkey
         )
 
     monkeypatch.setattr(device_models, "_in_new_process", crashing)
-    code, lines, err = check("--all", "--models", "ordered-classes", "polya-tree")
+    code, lines, err = check("--all", "--models", "ordered-classes", "dp-mixture")
     assert (code, "These failed: OrderedClasses." in err) == (1, True)
     assert "ended with code 1" in lines["OrderedClasses"]
     assert "'no seed'" in lines["OrderedClasses"]
     assert re.match(
-        r"ok: of \d+ scalars.* ms a sweep of 4 chains, and .* of 16", lines["PolyaTree"]
+        r"ok: of \d+ scalars.* ms a sweep of 4 chains, and .* of 16", lines["DPMixture"]
     )
     assert not [name for name in lines if "BART" in name]
 

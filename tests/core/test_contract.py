@@ -13,7 +13,9 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
+from bayesnp.core.runner import runner_of
 from bayesnp.driver.chains import Run
+from bayesnp.inputs import roles
 from bayesnp.saving import records
 from bayesnp.trees.estimator import TreeEstimator
 from tests.cases import CASES, Case, fitted, quietly
@@ -85,13 +87,13 @@ def test_saved_runs_combine_into_the_whole(case, tmp_path):
 
 
 @pytest.mark.thorough
-@each()
+@in_ci("bart", "count-bart", "dp-mixture", "indian-buffet", "multiple-elastic-net", "scale-usage")
 def test_each_variable_can_be_kept_alone(case):
     posterior = fitted(case).idata.posterior
     estimator, training = fitted(case).estimator, fitted(case)._training
     kept = {}  # names that drop the same sites share a fit
     for name, draws in posterior.items():
-        if (dropped := estimator._dropped(training, (name,))) not in kept:
+        if (dropped := runner_of(estimator, training).dropped_sites((name,))) not in kept:
             kept[dropped] = case.fit(keep=name).idata.posterior
         np.testing.assert_array_equal(kept[dropped][name], draws)
     lean = case.fit(keep=[])
@@ -156,6 +158,31 @@ def test_the_shortest_interval_is_no_wider_than_the_equal_tailed(case):
         for band in ("equal", "hdi")
     )
     assert shortest.mean() < equal.mean()
+
+
+@each(lambda case: case.predicts)
+def test_means_and_intervals_are_those_of_the_draws(case):
+    fit, rows = fitted(case), {role: part for role, part in case.data().items() if role != "y"}
+    draws = fit.predict_draws(**rows)
+    has_class_axis = case.outcome in (roles.Categorical, roles.Ordinal)
+    assert draws.dims == ("chain", "draw", "row", *["class"] * has_class_axis)
+    means = case.predict(fit, rows["X"])
+    means = means[:, 1] if case.outcome is roles.Binary else means
+    # A multinomial's probabilities are integrals, which the two methods take at different points.
+    error = 0.01 if case.outcome is roles.Categorical else 1e-3
+    np.testing.assert_allclose(draws.mean(["chain", "draw"]), means, rtol=1e-4, atol=error)
+    bounds = np.quantile(draws, [0.1, 0.9], axis=(0, 1)).reshape(2, -1).T
+    np.testing.assert_allclose(fit.predict_interval(**rows, prob=0.8), bounds, rtol=1e-5)
+    assert fit.predict_draws(**rows, kind="observation").shape == (2, 10, 120)
+
+
+@each(lambda case: case.predicts)
+def test_the_log_density_of_training_rows_is_their_mean_likelihood(case):
+    fit, order = fitted(case), np.random.default_rng(0).permutation(120)
+    expected = np.log(np.exp(fit.log_likelihood()).mean(["chain", "draw"]))[order]
+    shuffled = {role: part.iloc[order] for role, part in case.data().items()}
+    error = 0.02 if case.outcome is roles.Categorical else 1e-3
+    np.testing.assert_allclose(fit.log_density(**shuffled), expected, atol=error)
 
 
 @each()

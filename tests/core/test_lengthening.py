@@ -11,6 +11,7 @@ from scipy import signal
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.core.lengthening import next_thinning
+from bayesnp.core.runner import runner_of
 from bayesnp.driver.chains import Run
 from bayesnp.summaries import convergence, diagnostics
 from tests.cases import CASES, quietly
@@ -136,4 +137,4 @@ def test_models_with_their_own_bookkeeping_go_on_too(name, monkeypatch):
         assert np.isfinite(fit.extend(5).summary()["mean"]).all()
     assert fit.idata.posterior.attrs["stopped"] == "reached max_sweeps"
     assert fit.idata.posterior.attrs["num_warmup"] > 1000
-    assert fit.estimator._of_driver(fit._chains.run).num_sweeps <= 8500
+    assert runner_of(fit.estimator, fit._training).driver_run(fit._chains.run).num_sweeps <= 8500

@@ -55,8 +55,14 @@ CHECKED = {
 
 
 def in_ci(name):
-    quick = name == "labels of groups"
-    return pytest.param(name, marks=[pytest.mark.thorough] * (not quick))
+    """CI checks each kind of block. The slow cases combine the same blocks in other ways."""
+    is_slow = name in (
+        "Student t with a forest for the scale",
+        "causal forest",
+        "few Poisson trees",
+    )
+    marks = pytest.mark.slow if is_slow else pytest.mark.thorough
+    return pytest.param(name, marks=[] if name == "labels of groups" else marks)
 
 
 @pytest.mark.parametrize("name", list(map(in_ci, CHECKED)))

@@ -14,7 +14,8 @@ from distributed import Client, LocalCluster
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.driver import budget, ledger, pools
+from bayesnp.core.runner import runner_of
+from bayesnp.driver import budget, draw_store, pools
 from bayesnp.driver.chains import Run
 from bayesnp.runtime import memory
 from bayesnp.summaries import diagnostics
@@ -37,12 +38,12 @@ def assert_close_at_first(found, expected):
 @pytest.mark.thorough
 def test_batches_fit_the_budget_and_every_chain_arrives_once(table, fit):
     run = Run(num_chains=5, chain_method="vectorized", max_memory=1, **FEW)
-    job = fit.estimator._job(fit._training, run, run.streams)
+    job = runner_of(fit.estimator, fit._training).job(run, run.streams)
     two = budget.fitted_engine(job, 2, 1e9, "start")
     room = 1.2 * two.working_bytes
     narrow = budget.fitted_engine(job, 5, room, "start")
     assert (narrow.width, narrow.working_bytes <= room) == (2, True)
-    limit = (room + 1e9 - budget.room_for_chains(job)) / 1e9
+    limit = (room + 1e9 - budget.memory_for_chains(job)) / 1e9
     found = quick_fit(*table, num_chains=5, chain_method="vectorized", max_memory=limit, **FEW)
     assert_close_at_first(sigma(found), sigma(quick_fit(*table, num_chains=5, **FEW)))
 
@@ -56,7 +57,9 @@ def test_vectorized_chains_form_a_batch_for_each_core(fit, monkeypatch, cores, c
     monkeypatch.setattr(pools, "num_cores", lambda: cores)
     monkeypatch.setattr(budget.Engine, "compile", lambda *_: None)  # the width comes from shapes
     run = Run(num_chains=chains, chain_method="vectorized")
-    with pools.local(fit.estimator._job(fit._training, run, run.streams), 1e9, "start") as pool:
+    with pools.local(
+        runner_of(fit.estimator, fit._training).job(run, run.streams), 1e9, "start"
+    ) as pool:
         assert (pool.width, pool.live >= cores) == (width, True)
 
 
@@ -89,7 +92,7 @@ def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeyp
         pools.TASK_SECONDS = 0.05
 
     client.run(shorten)
-    pids, add, killed = client.run(os.getpid), ledger.Ledger.add, []
+    pids, add, killed = client.run(os.getpid), draw_store.DrawStore.add, []
 
     def add_and_kill(self, batch, drawn):
         add(self, batch, drawn)
@@ -99,7 +102,7 @@ def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeyp
 
     options = {"num_chains": 5, "num_samples": 3000}
     expected = quick_fit(*table, **options)
-    monkeypatch.setattr(ledger.Ledger, "add", add_and_kill)
+    monkeypatch.setattr(draw_store.DrawStore, "add", add_and_kill)
     found = quick_fit(*table, executor=client, checkpoint=tmp_path, **options)
     assert 0 < killed[0] < 3000
     assert_same_draws(found, expected)
@@ -123,15 +126,15 @@ def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, c
 
 def test_a_worker_is_filled_only_to_where_dask_pauses_it(client):
     def share(dask_worker):
-        return pools._thread_room(dask_worker, None) / dask_worker.memory_manager.memory_limit
+        return pools._thread_memory(dask_worker, None) / dask_worker.memory_manager.memory_limit
 
     assert list(client.run(share).values()) == pytest.approx([0.8, 0.8])
 
 
 def test_a_device_without_memory_figures_has_those_of_the_machine(fit):
     assert jax.local_devices()[0].memory_stats() is None
-    job = fit.estimator._job(fit._training, Run(), Run().streams)
-    assert budget._device_room(job) == pytest.approx(memory.limit(), rel=0.1)
+    job = runner_of(fit.estimator, fit._training).job(Run(), Run().streams)
+    assert budget._device_memory(job) == pytest.approx(memory.limit(), rel=0.1)
 
 
 @pytest.mark.thorough
@@ -195,7 +198,7 @@ def test_nested_r_hat_has_the_expected_size():
         assert found == pytest.approx((1 + 1 / 10 + spread**2) ** 0.5, abs=0.04)
     draws = rng.normal(offsets, size=(4000, 8))
     assert diagnostics.nested_rhat(draws, 10) == pytest.approx(
-        diagnostics.own_nested_rhat(draws, 10)
+        diagnostics.numpy_nested_rhat(draws, 10)
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bayesnp.kernels.forest import level_and_scale
-from bayesnp.kernels.forest.level_and_scale import Spreads
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.trees import causal, causal_sampler
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
@@ -32,7 +32,7 @@ FAULTS = {
 GROUP_FAULTS = {
     "a trade that forgets the intercepts' prior": Fault(
         causal_sampler,
-        "trade_with_groups",
+        "shift_against_intercepts",
         lambda right, key, sites, data: right(
             key, sites | {"group_scale": 3 * sites["group_scale"]}, data
         ),
@@ -65,9 +65,9 @@ def joint_test(probit):
     trees = small_trees(2, sparse=not probit)
     prior = causal.Prior(
         replace(trees, variable_prob=np.float32([0.6, 0.4, 0])),
-        Spreads(*np.float32([1.5, 1])),
+        PriorScales(*np.float32([1.5, 1])),
         trees,
-        Spreads(*np.float32([0.7, 1.2])),
+        PriorScales(*np.float32([0.7, 1.2])),
         None if probit else InverseGamma(*np.float32([3, 1.5])),
         np.float32(0.5),
     )

@@ -6,6 +6,7 @@ import pytest
 
 import bayesnp as bnp
 from bayesnp import cli
+from bayesnp.core.tables import table_names
 from bayesnp.features import alignment
 from bayesnp.features.alignment import Features
 from tests.cases import Case, fitted, quietly
@@ -73,7 +74,7 @@ def test_the_command_line_fits_and_prints_every_table(tmp_path, capsys):
     CASE.data()["Z"].to_csv(data, index=False)
     short = ["--num-chains", "2", "--num-warmup", "20", "--num-samples", "10", "--out", out]
     assert cli.main(["fit", CASE.name, data, *short]) == 0
-    assert [cli.main(["table", out, name]) for name in fitted(CASE)._tables] == [0] * 4
+    assert [cli.main(["table", out, name]) for name in table_names(fitted(CASE))] == [0] * 4
     assert "feature,dose,noise\n" in capsys.readouterr().out
 
 
@@ -103,9 +104,9 @@ def test_gaps_are_filled_from_the_features():
 
 @pytest.mark.slow
 def test_the_room_grows_and_joins_a_run_that_kept_less(monkeypatch):
-    usual, values = bnp.IndianBuffet._room.fget, noisy_sums(120, 0)[0]
+    usual, values = bnp.IndianBuffet._truncation.fget, noisy_sums(120, 0)[0]
     small = property(lambda self: usual(self)._replace(size=self.max_features or 3))
-    monkeypatch.setattr(bnp.IndianBuffet, "_room", small)
+    monkeypatch.setattr(bnp.IndianBuffet, "_truncation", small)
     run = {"num_chains": 1, "progress_bar": False}
     with quietly():
         grown = bnp.IndianBuffet().fit(values, seed=0, max_sweeps=2000, **run)

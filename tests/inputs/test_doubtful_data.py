@@ -8,7 +8,7 @@ import pytest
 import bayesnp as bnp
 from bayesnp.effects.arms import Arms
 from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.outcomes import warn_of_strays
+from bayesnp.inputs.outcomes import warn_of_outliers
 from bayesnp.inputs.tables import as_table
 from bayesnp.ratings.data import Ratings
 from tests.cases import CASES, fitted
@@ -60,7 +60,7 @@ def test_a_stray_outcome_is_named(codes):
     for values in RNG.uniform(0, 4, 500), RNG.integers(0, 5, 500):
         values[7 : 7 + len(codes)] = codes
         with pytest.warns(bnp.BayesnpWarning, match=f"'y' is {codes[0]}.* in row 7"):
-            warn_of_strays(pd.Series(values, name="y"))
+            warn_of_outliers(pd.Series(values, name="y"))
 
 
 @pytest.mark.parametrize("size", [30, 500, 20_000])
@@ -68,7 +68,7 @@ def test_a_skewed_outcome_is_no_stray(size, recwarn):
     for _ in range(20):
         heavy = RNG.lognormal(0, 2, size), RNG.pareto(2, size), RNG.standard_t(3, size)
         for values in *heavy, RNG.exponential(size=size) * (RNG.random(size) < 0.1):
-            warn_of_strays(pd.Series(values))
+            warn_of_outliers(pd.Series(values))
     assert len(recwarn) <= 1
 
 

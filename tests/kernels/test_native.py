@@ -56,7 +56,7 @@ class Problem:
         self.weights = np.float32(rng.lognormal(size=num_rows) * (rng.random(num_rows) < 0.9))
         shape = num_trees, 2**depth
         self.forest = Forest(Rules.blank(shape, words), np.zeros(shape, "f"))
-        with library.STAYS_HERE(True):
+        with library.LOCAL_TRACE(True):
             self.sorted = calls.sort_rows(self.bins, self.prior.num_bins)
 
     def sweep(self, forest, f, passes=EVERY_PASS):
@@ -141,7 +141,7 @@ def test_the_loop_refuses_a_table_that_does_not_fit_its_prior():
     problem = Problem(1)
     with (
         pytest.raises((JaxRuntimeError, ValueError), match="bin is beyond"),
-        library.STAYS_HERE(True),
+        library.LOCAL_TRACE(True),
     ):
         jax.block_until_ready(calls.sort_rows(problem.bins, 5))
     problem.prior = replace(problem.prior, num_cuts=10 * problem.prior.num_cuts)
@@ -193,7 +193,7 @@ def test_a_model_in_float64_runs_natively_in_any_units(table):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("content", [None, b"not a library"])
+@pytest.mark.parametrize("content", [pytest.param(None, marks=pytest.mark.slow), b"not a library"])
 def test_without_a_library_that_loads_a_fit_says_so_once(content, tmp_path):
     for path in build.FOLDER.glob("[!f]*.*"):
         shutil.copy(path, tmp_path)

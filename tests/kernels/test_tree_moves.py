@@ -305,7 +305,7 @@ def test_float32_holds_at_many_rows_and_a_strong_signal(natively):
     @partial(jax.jit, static_argnums=0)
     def run(move, bins, prior):
         leaves = NormalLeaves(y - forest(bins), jnp.full(rows, precision), jnp.float32(1))
-        with library.STAYS_HERE(True):
+        with library.LOCAL_TRACE(True):
             drawn = moves(move, natively, jax.random.key(0), forest, bins, prior, leaves, tries)[1]
         return drawn(bins[:, :1])[:, 0], drawn.rules.high[:, 0, 1]
 

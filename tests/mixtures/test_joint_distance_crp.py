@@ -78,7 +78,7 @@ def joint(faults, without=None, **how):
 @pytest.mark.thorough
 def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
     monkeypatch.setattr(links, "_SINGLY", 2)  # so that eight rows have runs
-    monkeypatch.setattr(links, "HANDOVERS", 4)
+    monkeypatch.setattr(links, "ROOT_SHIFTS", 4)
     test = joint(FAULTS, sweeps=6)
     assert test.failures() == {}
     assert [fault for fault in FAULTS if not test.failures(fault)] == []

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from jax.scipy.special import logsumexp
 
-from bayesnp.kernels.clusters import franchise, glide, group_splits, normals
+from bayesnp.kernels.clusters import franchise, group_splits, marginal_hmc, normals
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.models.mixtures import (
-    hierarchical_glide,
+    hierarchical_hmc,
     hierarchical_sampler,
     mixture,
     mixture_sampler,
@@ -82,7 +82,7 @@ def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monk
 
     def without_labels():
         whole = hierarchical_sampler.sampler()
-        return replace(whole, blocks=whole.blocks[len(hierarchical_sampler.OF_LABELS) :])
+        return replace(whole, blocks=whole.blocks[len(hierarchical_sampler.LABEL_BLOCKS) :])
 
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     slightly = Fault(franchise, "weigh_split", lambda f, *args: (f(*args)[0], f(*args)[1] + 0.15))
@@ -95,7 +95,7 @@ def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monk
 @pytest.mark.slow
 def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
     def with_labels():
-        return replace(hierarchical_sampler.sampler(), blocks=hierarchical_sampler.OF_LABELS[:2])
+        return replace(hierarchical_sampler.sampler(), blocks=hierarchical_sampler.LABEL_BLOCKS[:2])
 
     def own_statistics(sites, data):
         atom, found = sites["atoms"].at(sites["labels"][0]), statistics(sites, data)
@@ -108,9 +108,9 @@ def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
         return right(atoms, base) + jnp.log(atoms.root[:, 0, 0] / atoms.root[:, 1, 1])
 
     faults = {
-        "no Jacobian": Fault(glide, "unevened", no_slope),
-        "the right Haar measure": Fault(hierarchical_glide, "log_atoms", right_haar),
-        "unordered sticks": Fault(glide, "log_sticks", lambda right, logs, rest: logs),
+        "no Jacobian": Fault(marginal_hmc, "from_variance_stabilised", no_slope),
+        "the right Haar measure": Fault(hierarchical_hmc, "log_atoms", right_haar),
+        "unordered sticks": Fault(marginal_hmc, "log_sticks", lambda right, logs, rest: logs),
     }
     data = small_data(CODES) | {"rounding": F([0.02, 0.01])}
     data["prior"] = data["prior"]._replace(
@@ -124,7 +124,7 @@ def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
 @pytest.mark.slow
 def test_moves_of_whole_cells_keep_the_joint_distribution():
     def with_weights():
-        blocks = hierarchical_sampler.OF_LABELS[2], hierarchical_sampler.GIVEN_LABELS[0]
+        blocks = hierarchical_sampler.LABEL_BLOCKS[2], hierarchical_sampler.GIVEN_LABELS[0]
         return replace(hierarchical_sampler.sampler(), blocks=(blocks[0].block, blocks[1]))
 
     def own_statistics(sites, data):
@@ -159,7 +159,7 @@ NESTED_FAULTS = {
     "classes blind to the rows": Fault(
         nested_sampler, "group_log_likelihoods", lambda right, *args: 0 * right(*args)
     ),
-    "no dealing ratio": Fault(group_splits, "log_dealing", lambda right, *args: 0.0),
+    "no dealing ratio": Fault(group_splits, "log_assignment_prob", lambda right, *args: 0.0),
 }
 
 

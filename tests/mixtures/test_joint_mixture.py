@@ -114,7 +114,7 @@ def test_the_moves_without_atoms_keep_the_joint_distribution(monkeypatch):
     monkeypatch.setattr(mixture_sampler, "draw_base", lambda base, *_: base)
     monkeypatch.setattr(mixture_sampler, "SELDOM", 2)
     faults = {
-        "no dealing ratio": Fault(split_merge, "log_dealing", lambda right, *args: 0.0),
+        "no dealing ratio": Fault(split_merge, "log_assignment_prob", lambda right, *args: 0.0),
         "no Jacobian of the scale": Fault(
             base_moves, "log_prior", lambda right, base, half, p: right(base, half, p) - 3 * half
         ),

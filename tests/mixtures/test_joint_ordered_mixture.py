@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.kernels.clusters import glide
+from bayesnp.kernels.clusters import marginal_hmc
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.linear import spike_slab
 from bayesnp.models.mixtures import ordered_mixture_paths, ordered_mixture_sampler
@@ -74,7 +74,7 @@ def test_the_paths_alone_keep_the_joint_distribution_and_wrong_ones_do_not(monke
 
     monkeypatch.setattr(ordered_mixture_paths, "FRESH", 1)
     faults = {
-        "always accepted": Fault(ordered_mixture_paths, "log_left_out", lambda *_: 0.0),
+        "always accepted": Fault(ordered_mixture_paths, "log_pool_correction", lambda *_: 0.0),
         "the pool's density left out": Fault(ordered_mixture_paths, "draw_path", unweighted),
     }
     joint = JointTest(with_labels("paths"), DATA, own_statistics, faults, sweeps=40)
@@ -91,8 +91,8 @@ def test_the_glide_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not()
 
     data = DATA | {"prior": DATA["prior"]._replace(slots=np.zeros(5, F))}
     faults = {
-        "no Jacobian": Fault(glide, "unevened", no_slope),
-        "unordered sticks": Fault(glide, "log_sticks", lambda right, logs, rest: logs),
+        "no Jacobian": Fault(marginal_hmc, "from_variance_stabilised", no_slope),
+        "unordered sticks": Fault(marginal_hmc, "log_sticks", lambda right, logs, rest: logs),
     }
     joint = JointTest(with_labels("glide"), data, own_statistics, faults, problems=8000)
     assert joint.failures() == {}

@@ -129,9 +129,9 @@ def test_it_is_as_good_as_density_regression_on_dunsons_table():
 @pytest.mark.slow
 def test_a_default_fit_takes_more_room_if_it_needs_it(monkeypatch):
     """Four parallel lines, and room for three at first."""
-    usual, rng = bnp.ProbitStickRegression._room.fget, np.random.default_rng(0)
+    usual, rng = bnp.ProbitStickRegression._truncation.fget, np.random.default_rng(0)
     small = property(lambda self: usual(self)._replace(size=self.max_clusters or 3))
-    monkeypatch.setattr(bnp.ProbitStickRegression, "_room", small)
+    monkeypatch.setattr(bnp.ProbitStickRegression, "_truncation", small)
     x = rng.random(120)
     y = rng.normal(np.arange(120) % 4 + x, 0.05)
     run = {"num_chains": 2, "max_sweeps": 2000, "seed": 0, "progress_bar": False}

@@ -10,12 +10,12 @@ from scipy import linalg, stats
 
 from bayesnp.kernels.linear import decomposition
 from bayesnp.models.ratings import common_error, scale_usage, scale_usage_sampler
-from bayesnp.models.ratings.cutpoint_priors import GammaGaps, Parabola
+from bayesnp.models.ratings.cutpoint_priors import GammaSpacings, Parabola
 from tests.joint import Fault, JointTest, cases
 
 F = np.float32
 ANSWERED = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1], [0, 0, 0], [1, 1, 0], [1, 1, 1]], bool)
-GAPS = GammaGaps(F([1.5, 3, 0.8]))
+GAPS = GammaSpacings(F([1.5, 3, 0.8]))
 
 
 def statistics(sites, data):
@@ -47,7 +47,7 @@ NO_JACOBIAN = Fault(scale_usage_sampler, "log_stretch", lambda right, *args: 0.0
 CASES = {
     "warp": (GAPS, NO_JACOBIAN),
     "decomposition": (GAPS, Fault(decomposition, "draw_shared", doubled_noise)),
-    "standard": (GAPS, Fault(GammaGaps, "log_linear", lambda right, *args: 0.0)),
+    "standard": (GAPS, Fault(GammaSpacings, "log_linear", lambda right, *args: 0.0)),
     "standard, quadratic": (Parabola(3), Fault(Parabola, "log_linear", lambda f, *a: 30 * f(*a))),
     "warp, quadratic": (Parabola(3), NO_JACOBIAN),
 }

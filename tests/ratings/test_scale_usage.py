@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import bayesnp as bnp
 from bayesnp import cli
+from bayesnp.core.tables import table_names
 from bayesnp.models.ratings.cutpoint_priors import Parabola
 from bayesnp.ratings import likelihood
 from tests.helpers import QUICK, assert_same_draws, compilations
@@ -46,10 +47,11 @@ def test_the_truth_is_found_and_named(survey, ratings):
     # What all questions share looks like a habit, so the data fix only the contrasts' covariance.
     contrasts, places = np.eye(5) - 1 / 5, np.arange(5)
     true = contrasts @ (36 * 0.6 ** abs(places - places[:, None])) @ contrasts
-    fitted = contrasts @ survey.covariance().to_numpy() @ contrasts
-    np.testing.assert_allclose(np.diag(fitted), np.diag(true), rtol=0.35)
-    np.testing.assert_allclose(correlations(fitted), correlations(true), atol=0.15)
     draws = survey.idata.posterior["covariance"].to_numpy()
+    fitted = contrasts @ survey.covariance().to_numpy() @ contrasts
+    spread = (contrasts @ draws @ contrasts).std((0, 1))
+    assert (abs(fitted - true) <= 4 * spread).all()
+    assert (abs(fitted - np.trace(true) / 4 * contrasts) > 4 * spread).any()  # uncorrelated answers
     np.testing.assert_allclose(survey.correlation(), correlations(draws).mean((0, 1)), atol=1e-5)
     assert survey.correlation().loc["q1", "q5"] < ratings.corr().loc["q1", "q5"]
     people = survey.respondents()
@@ -154,7 +156,7 @@ def test_no_default_from_the_shell_saved_and_extended(ratings, tmp_path, capsys,
     fit = bnp.load("fit.nc")
     assert abs(fit.summary().loc["curvature", "mean"]) < 0.06
     capsys.readouterr()
-    for name in fit._tables:
+    for name in table_names(fit):
         assert cli.main(["table", "fit.nc", name]) == 0
         assert len(pd.read_csv(io.StringIO(capsys.readouterr().out))) == len(getattr(fit, name)())
     longer = fit.estimator.fit(ratings - 3, **vars(fit._chains.run) | {"num_samples": 110})

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.kernels.forest import plan, tightness
+from bayesnp.kernels.forest import plan
 from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native.library import SWITCH
@@ -36,7 +36,7 @@ FAULTS = {
         NormalLeaves, "draw", lambda right, self, noise, *args: right(self, 0.9 * noise, *args)
     ),
     "a leaf too many for their scale": Fault(
-        tightness, "log_density", lambda right, x, power, rate: right(x, power + 0.5, rate)
+        leaf_precision, "log_density", lambda right, x, power, rate: right(x, power + 0.5, rate)
     ),
 }
 

@@ -32,9 +32,9 @@ FAULTS = {
             right(variance, pull, weight) + jnp.log1p(weight * variance).sum() / 4
         ),
     ),
-    "a level traded under the wrong prior": Fault(intercepts, "trade_level", looser(3)),
-    "branches traded under the wrong prior": Fault(intercepts, "trade_branches", looser(3)),
-    "parts traded under the wrong prior": Fault(intercepts, "trade_parts", looser(2)),
+    "a level traded under the wrong prior": Fault(intercepts, "shift_forest_level", looser(3)),
+    "branches traded under the wrong prior": Fault(intercepts, "shift_root_branches", looser(3)),
+    "parts traded under the wrong prior": Fault(intercepts, "shift_between_factors", looser(2)),
 }
 
 

@@ -55,8 +55,8 @@ def ordinal(num_factors, jointly=False):
 
     faults = {
         "no Jacobian of the gaps": Fault(ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x),
-        "no determinant": Fault(langevin, "log_narrowing", lambda *_: jnp.zeros(())),
-        "a level traded under the wrong prior": Fault(offsets, "trade_level", looser(3)),
+        "no determinant": Fault(langevin, "log_normalizer_ratio", lambda *_: jnp.zeros(())),
+        "a level traded under the wrong prior": Fault(offsets, "shift_forest_level", looser(3)),
     }
     data = data_of([1.2] * 3, num_factors)
     if jointly:

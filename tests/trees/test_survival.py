@@ -97,7 +97,7 @@ def test_without_predictors_it_matches_kaplan_meier_however_few_the_intervals():
     # The result works out a subject's likelihood by itself, and must agree with the model.
     own, data = fit._training, fit.estimator._data(fit._training)
     rows = own.rows.take(own.cells.subject)
-    f = padded(fit._boxes["forest"](own.with_intervals(rows.bins, own.cells.interval)))
+    f = padded(fit._forests["forest"].boxes(own.with_intervals(rows.bins, own.cells.interval)))
     sites = {"f": f, "baseline": fit._recorded["baseline"]}
     by_cell = predictive.log_likelihood(fit.estimator.model, sites, data).sum(-1)
     assert np.ptp(fit.log_likelihood().sum("row").to_numpy() - by_cell) < 0.01

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 SWITCH = "BAYESNP_FORCE_JAX"
 
-STAYS_HERE = jax.make_user_context(False)
+LOCAL_TRACE = jax.make_user_context(False)
 """Set while tracing a program that only this process will run, and so needs no form for a GPU."""
 
 
@@ -30,7 +30,7 @@ def is_usable() -> bool:
 
 def on_cpu(native: Callable[[], T], elsewhere: Callable[[], T]) -> T:
     """`native`, unless the trace is exported or compiled for another kind of device."""
-    return native() if STAYS_HERE.value else lax.platform_dependent(cpu=native, default=elsewhere)
+    return native() if LOCAL_TRACE.value else lax.platform_dependent(cpu=native, default=elsewhere)
 
 
 def target(function: str) -> str:

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import bayesnp as bnp
-from bayesnp.core.room import Room
 from bayesnp.mixtures.estimator import MixtureEstimator
 from tests.helpers import assert_same_draws
 
@@ -15,13 +14,13 @@ FEW = bnp.DPMixture(concentration=0.3)
 
 
 @pytest.fixture(autouse=True)
-def _small_room(monkeypatch):
-    usual = MixtureEstimator._room.fget
+def _low_truncation(monkeypatch):
+    usual = MixtureEstimator._truncation.fget
 
-    def room(self) -> Room:
+    def small(self):
         return usual(self)._replace(size=self.max_clusters or 6)
 
-    monkeypatch.setattr(MixtureEstimator, "_room", property(room))
+    monkeypatch.setattr(MixtureEstimator, "_truncation", property(small))
 
 
 @pytest.mark.thorough

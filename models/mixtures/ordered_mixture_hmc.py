@@ -14,7 +14,7 @@ from jax.lax import rsqrt
 from jax.scipy.special import logsumexp
 
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.clusters import glide, sticks
+from bayesnp.kernels.clusters import marginal_hmc, sticks
 from bayesnp.kernels.variates.standard import log_gamma
 from bayesnp.models.mixtures.ordered_mixture import Mixtures
 
@@ -39,25 +39,29 @@ def log_fits(sites: Sites, data: Data) -> Array:
 def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
     """One Hamiltonian trajectory, with its Metropolis test. The labels must be drawn next."""
     (total_key, key), prior, present = jax.random.split(key), data["prior"], data["present"]
-    log_weights, size = sites["log_weights"], min(glide.SLOTS, len(prior.slots) - 1)
+    log_weights, size = sites["log_weights"], min(marginal_hmc.SLOTS, len(prior.slots) - 1)
     log_first, log_rest = logsumexp(log_weights[:size]), logsumexp(log_weights[size:])
     is_on, expected = sites["steps"][:size] > 0, 1 + present.sum() * jnp.exp(log_first)
     is_later = jnp.triu(jnp.ones((len(prior.differ), len(prior.differ) + 1)), 1)
     later_share = is_later @ sticks.count(data["group"], present, is_later.shape[1]) / present.sum()
-    log_start_density, rest_share = glide.whole_and_rest(log_fits(sites, data), size)
+    log_start_density, rest_share = marginal_hmc.whole_and_rest(log_fits(sites, data), size)
 
     def sites_at(point: Place) -> Sites:
         return {
-            "log_weights": log_first + jax.nn.log_softmax(glide.unevened(point.weights)[0]),
+            "log_weights": log_first
+            + jax.nn.log_softmax(marginal_hmc.from_variance_stabilised(point.weights)[0]),
             "level": point.level,
             "steps": abs(point.steps),
             "precision": jnp.exp(point.log_precision),
         }
 
     def log_terms(point: Place) -> tuple[Array, ...]:
-        moved, (log_variates, log_jacobians) = sites_at(point), glide.unevened(point.weights)
+        moved, (log_variates, log_jacobians) = (
+            sites_at(point),
+            marginal_hmc.from_variance_stabilised(point.weights),
+        )
         log_total_ratio = logsumexp(log_variates) - jnp.log(expected)
-        cluster_terms = glide.log_sticks(moved["log_weights"], log_rest) + log_jacobians
+        cluster_terms = marginal_hmc.log_sticks(moved["log_weights"], log_rest) + log_jacobians
         cluster_terms += (
             prior.noise_shape * point.log_precision - sites["noise_rate"] * moved["precision"]
         )
@@ -68,7 +72,7 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
         return cluster_terms - squares / 2, present * jnp.log(rest_share + first_share), total_term
 
     def push(point: Place, by: Place) -> Place:
-        counts = glide.midway_variates(point.weights, by.weights) + 1
+        counts = marginal_hmc.midway_variates(point.weights, by.weights) + 1
         change = by.log_precision * rsqrt(counts / 2 + prior.noise_shape + 1)
         # A cluster's level and steps may all shift its mean one way, so each moves less.
         information = counts * jnp.exp(point.log_precision + change / 2) * (1 + is_on.sum(1) / 2)
@@ -76,8 +80,12 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
         steps = is_on * by.steps * rsqrt(information[:, None] * later_share + prior.step_scale**-2)
         return jax.tree.map(jnp.add, point, Place(by.weights, level, steps, change))
 
-    weights = glide.evened(log_weights[:size] - log_first + log_gamma(total_key, expected))
+    weights = marginal_hmc.variance_stabilised(
+        log_weights[:size] - log_first + log_gamma(total_key, expected)
+    )
     others = sites["level"], sites["steps"], jnp.log(sites["precision"])
     start = Place(weights, *(values[:size] for values in others))
-    end, accept = glide.glide(key, start, push, log_terms, num_steps, 3.0 * size + is_on.sum())
-    return glide.at_head(accept, sites_at(end), sites)
+    end, accept = marginal_hmc.trajectory(
+        key, start, push, log_terms, num_steps, 3.0 * size + is_on.sum()
+    )
+    return marginal_hmc.replace_first_slots(accept, sites_at(end), sites)

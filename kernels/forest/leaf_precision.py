@@ -14,7 +14,7 @@ from bayesnp.kernels.forest.trees import Forest
 from bayesnp.kernels.variates.standard import open_uniform
 
 
-def draw_tightness(
+def draw_excess_precision(
     key: Array, old: Array, forest: Forest, least_precision: Array, prior_rate: Array
 ) -> Array:
     """An independence Metropolis-Hastings step for t, given the forest's L leaves μ::

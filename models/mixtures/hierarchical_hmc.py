@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln, logsumexp
 from bayesnp.kernels import dense
 from bayesnp.kernels.arrays import lookup
 from bayesnp.kernels.block import Data, Sites
-from bayesnp.kernels.clusters import franchise, glide, sticks
+from bayesnp.kernels.clusters import franchise, marginal_hmc, sticks
 from bayesnp.kernels.clusters.labels import by_rows
 from bayesnp.kernels.clusters.normals import Base, Normals
 from bayesnp.kernels.variates.standard import log_gamma
@@ -30,12 +30,12 @@ MOST_COLUMNS = 3
 class Place(NamedTuple):
     """A position on the Hamiltonian trajectory, or a displacement of one.
 
-    `shared` holds the logits of the shared weights. `own` holds the groups' gamma variates T_g π_gk
-    on a variance-stabilised scale, by cluster and group.
+    `shared` holds the logits of the shared weights. `groups` holds the groups' gamma variates T_g
+    π_gk on a variance-stabilised scale, by cluster and group.
     """
 
     shared: Array
-    own: Array
+    groups: Array
     atoms: Normals
 
 
@@ -79,7 +79,7 @@ def move(key: Array, sites: Sites, owners: Array, data: Data, num_steps: int) ->
     total_key, key = jax.random.split(key)
     atoms, shared, similarity = sites["atoms"], sites["log_weights"], sites["similarity"]
     base, points, present = base_at(sites, data), data["y"].T, data["present"]
-    size = min(glide.SLOTS, len(shared) - 1)
+    size = min(marginal_hmc.SLOTS, len(shared) - 1)
     n_rows = sticks.count(owners, present, len(sites["own_log_weights"]))
     has_rows, log_gammas = (
         n_rows > 0,
@@ -91,7 +91,7 @@ def move(key: Array, sites: Sites, owners: Array, data: Data, num_steps: int) ->
         return lookup(log_gammas, owners) + atoms.log_fit(points, data["rounding"])
 
     def at_start(points: Array, owners: Array) -> Array:
-        return glide.whole_and_rest(log_joint(log_gammas, atoms, points, owners), size)
+        return marginal_hmc.whole_and_rest(log_joint(log_gammas, atoms, points, owners), size)
 
     log_start, rest_share = by_rows(at_start, points, owners)
 
@@ -99,22 +99,29 @@ def move(key: Array, sites: Sites, owners: Array, data: Data, num_steps: int) ->
         return log_first + jax.nn.log_softmax(point.shared)
 
     def log_terms(point: Place) -> tuple[Array, ...]:
-        (logs, log_jacobians), weights = glide.unevened(point.own), shared_at(point)
+        (logs, log_jacobians), weights = (
+            marginal_hmc.from_variance_stabilised(point.groups),
+            shared_at(point),
+        )
         shapes = franchise.parameters(similarity, weights)[:, None]
         group_terms = has_rows * (shapes * logs - jnp.exp(logs) + log_jacobians - gammaln(shapes))
         first_share = jnp.exp(log_joint(logs, point.atoms, points, owners) - log_start).sum(0)
-        cluster_terms = glide.log_sticks(weights, log_rest) + log_atoms(point.atoms, base)
+        cluster_terms = marginal_hmc.log_sticks(weights, log_rest) + log_atoms(point.atoms, base)
         return group_terms, present * jnp.log(rest_share + first_share), cluster_terms
 
     def push(point: Place, by: Place) -> Place:
-        variates = has_rows * glide.midway_variates(point.own, by.own)
+        variates = has_rows * marginal_hmc.midway_variates(point.groups, by.groups)
         counts = jnp.sum(variates * (n_rows / (n_rows + similarity)), axis=1)
         shared = point.shared + by.shared * rsqrt(2 + has_rows.sum() + variates.sum(1) - counts)
-        return Place(shared, point.own + by.own, pushed(point.atoms, by.atoms, counts, base))
+        return Place(shared, point.groups + by.groups, pushed(point.atoms, by.atoms, counts, base))
 
-    start = Place(shared[:size], glide.evened(log_gammas[:size]), atoms.at(slice(size)))
+    start = Place(
+        shared[:size], marginal_hmc.variance_stabilised(log_gammas[:size]), atoms.at(slice(size))
+    )
     dimension = size * (has_rows.sum() + 1 + len(points) * (len(points) + 3) / 2)
-    end, accept = glide.glide(key, start, push, log_terms, num_steps, dimension)
-    log_gammas = jnp.concatenate([glide.unevened(end.own)[0], log_gammas[size:]]).T
+    end, accept = marginal_hmc.trajectory(key, start, push, log_terms, num_steps, dimension)
+    log_gammas = jnp.concatenate(
+        [marginal_hmc.from_variance_stabilised(end.groups)[0], log_gammas[size:]]
+    ).T
     new = {"log_weights": shared_at(end), "own_log_weights": jax.nn.log_softmax(log_gammas)}
-    return glide.at_head(accept, new | {"atoms": end.atoms}, sites)
+    return marginal_hmc.replace_first_slots(accept, new | {"atoms": end.atoms}, sites)

@@ -11,7 +11,7 @@ from bayesnp.kernels.sweep import Draw
 from bayesnp.saving.kept_draws import by_chain, join, unstack
 
 
-class Ledger:
+class DrawStore:
     """The draw store, as lists by chain.
 
     A chain's `draws` are consecutive pieces, and `counts` holds their total length. A piece's

@@ -41,7 +41,7 @@ def spacing(num_rows: int) -> int:
 
 
 @dataclass(frozen=True)
-class GlideBlock(Block):
+class MarginalHMCBlock(Block):
     """Runs a marginal HMC trajectory once in `spacing` sweeps.
 
     `move(key, sites, data, num_steps)` returns the new sites. It sums the labels out, so the next
@@ -63,7 +63,7 @@ class GlideBlock(Block):
         return State(moved, {}), {}
 
 
-def glide(
+def trajectory(
     key: Array,
     start: T,
     push: Callable[[T, T], T],
@@ -105,7 +105,7 @@ def _total(terms: Any) -> Array:
     return jnp.asarray(sum(term.sum() for term in jax.tree.leaves(terms)))
 
 
-def evened(log_gamma: Array) -> Array:
+def variance_stabilised(log_gamma: Array) -> Array:
     """Map log g, for a gamma variate g, to a scale on which its standard deviation is about 1.
 
     The value is softplus⁻¹(2√g). That is about 2√g if g is large, and log(2√g) if g is small.
@@ -115,8 +115,8 @@ def evened(log_gamma: Array) -> Array:
     return jnp.where(half < _LOG_TINY, half, root + jnp.log(-jnp.expm1(-root)))
 
 
-def unevened(value: Array) -> tuple[Array, Array]:
-    """The inverse of `evened`: log g, and the log of its derivative up to a constant."""
+def from_variance_stabilised(value: Array) -> tuple[Array, Array]:
+    """The inverse of `variance_stabilised`: log g, and its log derivative up to a constant."""
     floored = jnp.maximum(value, _LOG_TINY)
     root, small = _softplus(floored), jnp.exp(jnp.minimum(floored, 0))
     log_root = jnp.where(floored < -4, floored + small * (small * 5 / 24 - 1 / 2), jnp.log(root))
@@ -139,7 +139,7 @@ def whole_and_rest(log_fits: Array, size: int) -> Array:
     return jnp.stack([whole, jnp.exp(log_fits[size:] - whole).sum(0)])
 
 
-def at_head(accept: Array, new: Sites, sites: Sites) -> Sites:
+def replace_first_slots(accept: Array, new: Sites, sites: Sites) -> Sites:
     """The sites named in `new`, with their first slots replaced by `new` if `accept` is true."""
 
     def joined(head: Array, old: Array) -> Array:

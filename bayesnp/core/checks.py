@@ -1,0 +1,24 @@
+"""What is checked of every fit before the user gets it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesnp.saving.kept_draws import PackedForests
+
+USUAL_CAUSE = "Look for extreme weights or prior settings; if there are none, report this as a bug."
+
+
+def checked(fit: Any) -> Any:
+    """Return the fit, after an error if its draws are not finite, and after its warnings."""
+    fit._check_finite()
+    fit._warn()
+    return fit
+
+
+def require_finite(sites: Mapping[str, Any], likely_cause: str = USUAL_CAUSE) -> None:
+    """Raise an error that names the first site with a draw that is not finite."""
+    for name, draws in sites.items():
+        if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
+            raise FloatingPointError(f"The draws of {name} are not finite. {likely_cause}")
