@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.kernels.forest import plan
+from bayesnp.kernels.forest import leaf_precision, plan
 from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native.library import SWITCH
