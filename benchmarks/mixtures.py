@@ -68,7 +68,7 @@ def speed() -> None:
 def growth() -> None:
     rows = [
         {"sampler": name, "rows": size, **isolated(sweep, 1, name, size, 1_000_000 // size)}
-        for name in SWEEP_MS
+        for name in ("blocked", "neal8")
         for size in (10_000, 100_000)
     ]
     show("A mixture's sweep as the rows grow, one core", rows)
