@@ -1,4 +1,4 @@
-"""What is checked of every fit before the user gets it."""
+"""The checks that every fit passes before it is returned to the user."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ USUAL_CAUSE = "Look for extreme weights or prior settings; if there are none, re
 
 
 def checked(fit: Any) -> Any:
-    """Return the fit, after an error if its draws are not finite, and after its warnings."""
+    """Raise an error if the fit's draws are not finite, issue its warnings, and return it."""
     fit._check_finite()
     fit._warn()
     return fit

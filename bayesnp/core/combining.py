@@ -19,12 +19,12 @@ _JOINED = "joined runs of their own lengths, the longest"
 
 
 def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
-    """`bayesnp.combine`, with the function that opens a path."""
+    """Do the work of `bayesnp.combine`. `load` is the function that opens a saved fit."""
     given = [runs] if isinstance(runs, Result | str | os.PathLike) else list(runs)
     if not given:
         raise InputError("There is no run to combine. Give results, or the paths of saved ones.")
     named = [_named(number, run, load) for number, run in enumerate(given, 1)]
-    named.sort(key=lambda own: own[1]._chains.streams[0])
+    named.sort(key=lambda pair: pair[1]._chains.streams[0])
     fits = at_one_level([fit for _, fit in named])
     _check([(name, fit) for (name, _), fit in zip(named, fits, strict=True)])
     parts, first = [fit._chains for fit in fits], fits[0]
@@ -33,18 +33,20 @@ def combine(runs: Iterable[Any], load: Callable[[Any], Result]) -> Any:
         {name: join([vars(part)[group][name] for part in parts]) for name in vars(parts[0])[group]}
         for group in ("sites", "stats", "state")
     )
-    # Chains that found their own lengths go on from the furthest sweep, whose keys none has used.
+    # Chains that chose their run lengths continue from the furthest sweep of any of them, so that
+    # no random key is used twice.
     runner = runner_of(first.estimator, first._training)
     longest = max(parts, key=lambda part: runner.driver_run(part.run).num_sweeps).run
     run = replace(parts[0].run, num_chains=len(streams))
     run = replace(run, num_warmup=longest.num_warmup, thinning=longest.thinning)
     stopped = _JOINED if all(part.stopped for part in parts) else ""
-    drawn = Chains(run, *arrays, combined=streams, stopped=stopped)  # type: ignore[misc]
+    chains = Chains(run, *arrays, combined=streams, stopped=stopped)  # type: ignore[misc]
     training = runner.joined_training([fit._training for fit in fits])
-    return checked(type(first)(first.estimator, training, drawn))
+    return checked(type(first)(first.estimator, training, chains))
 
 
 def _named(number: int, run: Any, load: Callable[[Any], Result]) -> tuple[str, Result]:
+    """Return a name for the run in error messages, and its result, loaded if it is a path."""
     name = f"run {number}"
     if isinstance(run, str | os.PathLike):
         name, run = str(run), load(run)
@@ -54,13 +56,14 @@ def _named(number: int, run: Any, load: Callable[[Any], Result]) -> tuple[str, R
 
 
 def _check(named: list[tuple[str, Result]]) -> None:
+    """Raise an error unless the runs share their model and data, and no chain occurs twice."""
     owners: dict[Any, str] = {}
     any_lengths = all(fit._chains.stopped for _, fit in named)
     wanted = _shared(named[0][1], any_lengths)
     for name, fit in named:
-        if found := fingerprints.difference(wanted, _shared(fit, any_lengths)):
+        if mismatch := fingerprints.difference(wanted, _shared(fit, any_lengths)):
             raise InputError(
-                f"From {named[0][0]} to {name}, {found}. Combine runs of one model on one table."
+                f"From {named[0][0]} to {name}, {mismatch}. Combine runs of one model on one table."
             )
         for stream in fit._chains.streams:
             if stream in owners:
@@ -72,9 +75,14 @@ def _check(named: list[tuple[str, Result]]) -> None:
 
 
 def _shared(fit: Result, any_lengths: bool) -> Fingerprint:
-    own = ["run.seed", "run.first_chain", "run.num_chains"]
-    own += ["run.num_warmup", "run.thinning"] * any_lengths
+    """The part of the fit's fingerprint on which all combined runs must agree."""
+    may_differ = ["run.seed", "run.first_chain", "run.num_chains"]
+    may_differ += ["run.num_warmup", "run.thinning"] * any_lengths
     runner = runner_of(fit.estimator, fit._training)
-    own += [f"data.{name}" for name in runner.fields_by_chain]
-    whole = runner.fingerprint(fit._chains.run)
-    return {name: v for name, v in whole.items() if ".".join(name.split(".")[:2]) not in own}
+    may_differ += [f"data.{name}" for name in runner.fields_by_chain]
+    fingerprint = runner.fingerprint(fit._chains.run)
+    return {
+        name: v
+        for name, v in fingerprint.items()
+        if ".".join(name.split(".")[:2]) not in may_differ
+    }

@@ -1,4 +1,4 @@
-"""A result to the contents of a saved file, and back. docs/files.md gives the layout."""
+"""Saving a result to a file, and restoring it. docs/files.md gives the layout."""
 
 from collections.abc import Mapping
 from typing import Any

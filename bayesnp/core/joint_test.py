@@ -1,9 +1,9 @@
 """Geweke's joint test, on many small problems at once.
 
 Each problem starts from an exact draw of the NumPyro model, and alternates sweeps with fresh
-outcomes. A right sampler keeps the joint distribution, so each statistic has the same
-distribution at the end as at the start. Paired z-tests compare the mean and the spread of
-its ranks. With Bonferroni's bound, a right sampler fails with probability FALSE_ALARM at most.
+outcomes. A correct sampler preserves the joint distribution, so each statistic has the same
+distribution at the end as at the start. Paired z-tests compare the mean and the spread of its
+ranks. By Bonferroni's bound, a correct sampler fails with probability at most FALSE_ALARM.
 """
 
 from collections.abc import Callable
@@ -36,23 +36,24 @@ def one_problem(
     refresh: bool = False,
     num_warmup: int = 0,
 ) -> tuple[Statistics, Statistics]:
-    """The statistics before and after. With `refresh`, private states follow each new outcome.
+    """Run one problem, and return its statistics before and after the sweeps.
 
-    With `num_warmup`, the blocks are tuned on the outcome as in a fit, which then stays as it is.
+    With `refresh`, the blocks' private states are rebuilt for each new outcome. With `num_warmup`,
+    the blocks are tuned on the first outcome as in a fit, and that outcome is never redrawn.
     """
     unobserved = data | {"y": None}
-    drawn = draw_sites(sampler.model, key, unobserved)
-    first = data | {"y": outcome(drawn)}
-    like = jax.eval_shape(sampler.start, key, first)  # a kernel's types may be narrower
+    prior_draw = draw_sites(sampler.model, key, unobserved)
+    first_data = data | {"y": outcome(prior_draw)}
+    shapes = jax.eval_shape(sampler.start, key, first_data)  # a kernel's types may be narrower
     sites = jax.tree.map(
-        lambda x, own: jnp.asarray(x, own.dtype), {k: drawn[k] for k in like}, like
+        lambda x, target: jnp.asarray(x, target.dtype), {k: prior_draw[k] for k in shapes}, shapes
     )
 
     if num_warmup:
         moved = _tuned_sweeps(
-            jax.random.fold_in(key, 999), sampler, sites, first, num_warmup, sweeps
+            jax.random.fold_in(key, 999), sampler, sites, first_data, num_warmup, sweeps
         )
-        return statistics(sites, first), statistics(moved, first)
+        return statistics(sites, first_data), statistics(moved, first_data)
 
     def step(carry: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], None]:
         state = carry[0]
@@ -63,15 +64,15 @@ def one_problem(
         return (sweep(sampler, sweep_key, state, context)[0], y), None
 
     (end, y), _ = lax.scan(
-        step, (init_state(sampler, sites, first), first["y"]), jnp.arange(sweeps)
+        step, (init_state(sampler, sites, first_data), first_data["y"]), jnp.arange(sweeps)
     )
-    return statistics(sites, first), statistics(end.sites, data | {"y": y})
+    return statistics(sites, first_data), statistics(end.sites, data | {"y": y})
 
 
 def all_problems(one: Callable[[Array, Data], Any], keys: Array, data: Data) -> Any:
-    """`one(key, data)` for each key: all at once, or in turn if they call LAPACK.
+    """Compute `one(key, data)` for each key: under `vmap`, or in turn if it calls LAPACK.
 
-    At once, their matrices would form the large batches on which jaxlib can hang, as
+    Under `vmap`, the problems' matrices would form the large batches on which jaxlib can hang, as
     `kernels/dense.py` explains.
     """
 
@@ -85,7 +86,10 @@ def all_problems(one: Callable[[Array, Data], Any], keys: Array, data: Data) -> 
 def _tuned_sweeps(
     key: Array, sampler: Sampler, sites: Sites, data: Data, num_warmup: int, sweeps: int
 ) -> Sites:
-    """Warm up from the sampler's own start, which knows nothing of `sites`. Go on from those."""
+    """Tune the blocks from the sampler's usual start, and then run `sweeps` from `sites`.
+
+    The warm-up never sees `sites`, so the tuning does not depend on them.
+    """
     fresh = init_state(sampler, sites, data).private
 
     def step(state: State, number: Array) -> tuple[State, None]:
@@ -102,10 +106,11 @@ def _tuned_sweeps(
 
 
 def compare(before: Statistics, after: Statistics, weights: Any = 1.0) -> pd.DataFrame:
-    """By statistic: the z-scores of its ranks' `mean` and `spread`, and whether it `fails`.
+    """Tabulate each statistic's z-scores for the `mean` and `spread` of its ranks.
 
-    `moved` is the share of the problems in which it changed, and `finite` whether it always was.
-    Problems that were drawn without the model's factors take those as `weights`.
+    `fails` is the test's verdict, `moved` the share of the problems in which the statistic changed,
+    and `finite` whether it was always finite. If the problems were drawn without the model's
+    `factor` sites, those enter as importance `weights`.
     """
     rows = []
     for name in before:

@@ -1,7 +1,8 @@
-"""A fit that is given no run lengths goes on, in stages, until it meets the standard.
+"""A fit that is given no run lengths continues, in stages, until its chains converge.
 
-Each stage takes the chains on, counts all their sweeps so far as warm-up, and keeps as many draws
-as before at a wider spacing. Its length follows from the draws alone, so a seed fixes it.
+`summaries/convergence.py` sets the standard of convergence. Each stage continues the chains, counts
+all their sweeps so far as warm-up, and keeps as many draws as before with more thinning. A stage's
+length depends on the draws alone, so the seed determines it.
 """
 
 import math
@@ -21,13 +22,18 @@ MARGIN = 0.97
 """A run ends a little inside the standard, since ArviZ's ESS differs from ours by 1% or 2%."""
 
 _SPARE, _MOST_GROWTH = 1.3, 3
-"""A stage is this much longer than seems needed, and at most so many times all before it."""
+"""Limits on a stage's length.
+
+It is `_SPARE` times what seems needed, and at most `_MOST_GROWTH` times that of all earlier stages
+together.
+"""
 
 _LONGER_SEARCH = 4
+"""The factor by which warm-up grows when a chain is stuck."""
 
 
 def sample_until_converged(estimator: Any, training: Any, run: Run) -> Any:
-    """The result of the first stage that meets the standard, or of the last within the cap."""
+    """Return the result of the first stage that converges, or of the last within the cap."""
     runner, first, chains = _first_stage(runner_of(estimator, training), run)
     estimator, run = runner.estimator, first
     while True:
@@ -84,11 +90,15 @@ def _first_stage(runner: Runner, given: Run) -> tuple[Runner, Run, Chains]:
 
 
 def _inside(run: Run, name: str) -> str | None:
+    """The path of a stage's checkpoint inside the run's checkpoint folder, if it has one."""
     return run.checkpoint and str(Path(run.checkpoint) / name)
 
 
 def next_thinning(run: Run, shortfall: float) -> int:
-    """That of the stage after `run`. If no further stage would fit the cap, it takes all."""
+    """The thinning of the stage after `run`.
+
+    If no further stage would fit under the cap after it, that stage takes all remaining sweeps.
+    """
     assert run.max_sweeps is not None
     so_far = run.num_sweeps / run.num_samples
     wanted = math.ceil(min(max(_SPARE * shortfall * run.thinning, so_far), _MOST_GROWTH * so_far))

@@ -1,4 +1,7 @@
-"""What results share whose rows each have a linear score: the elastic net's and co-clustering's."""
+"""The base of results in which each row has a linear predictor, called its score.
+
+The elastic net and co-clustering use it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -21,7 +24,11 @@ Reducer = Callable[[np.ndarray, Any, Any], np.ndarray]
 
 
 class LinearResult(Result[E, T]):
-    """The training data has an `outcome`. A score is a number's mean, or a chance on a `_link`."""
+    """A result whose training data have a numeric or binary `outcome`.
+
+    A row's score is the mean of a numeric outcome. For a binary outcome, it is the probability of
+    the second class on the scale of `_link`.
+    """
 
     _training: Any
     _link: Any = "logit"
@@ -32,11 +39,11 @@ class LinearResult(Result[E, T]):
 
     @abstractmethod
     def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
-        """Join `reduce` over parts of the rows, which are the last axis."""
+        """Apply `reduce` to each chunk of the rows, and join the results along the last axis."""
 
     @abstractmethod
     def _sigma(self, where: Any) -> np.ndarray:
-        """Draws of the noise in some tasks or a cell, which broadcast against their scores."""
+        """Draws of the noise's sd in some tasks or a cell, which broadcast against their scores."""
 
     @property
     def classes(self) -> np.ndarray:
@@ -79,6 +86,7 @@ class LinearResult(Result[E, T]):
         return self._row_draws(rows, log_densities)
 
     def _drawer(self, kind: str, seed: int | None) -> Reducer:
+        """Return a function that turns scores into means or new observations, by `kind`."""
         rng = np.random.default_rng(self._key(seed, 1))
         is_mean = PREDICTION.check("kind", kind) == "mean"
 

@@ -1,4 +1,4 @@
-"""The links between a score and the chance of the second of two classes."""
+"""The link functions between a score and the probability of the second of two classes."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from scipy import special
 
 
 class Link(NamedTuple):
-    """`reach` is the largest score that a forest's prior finds plausible."""
+    """An inverse link and its log. `reach` is the largest plausible score under a forest prior."""
 
     probability: Callable[[np.ndarray], np.ndarray]
     log_probability: Callable[[np.ndarray], np.ndarray]

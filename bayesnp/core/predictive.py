@@ -1,7 +1,7 @@
 """Predictive draws and pointwise likelihoods, read from a NumPyro model's site `y`.
 
-`sites` lead with (chain, draw). Latent sites that `y` does not need may be left out:
-they are drawn in the trace, and compiled away.
+The leading axes of `sites` are (chain, draw). Latent sites that `y` does not need may be left out:
+they are drawn in the trace, and the compiler then removes them.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,13 +32,14 @@ def simulate(model: Model, key: np.ndarray, sites: Sites, data: Data) -> np.ndar
 def simulate_in_parts(
     model: Model, key_at: Callable[[int], np.ndarray], sites: Sites, data: Data, cells: int
 ) -> Iterator[np.ndarray]:
-    """The same for a few draws at a time, if the model holds about `cells` numbers for each."""
+    """Draw `y` for a few draws at a time. The model holds about `cells` numbers per draw."""
     num_chains, count = jax.tree.leaves(sites)[0].shape[:2]
     size = int(np.clip(_CELLS_AT_ONCE // (num_chains * cells), 1, count))
     for start in range(0, count, size):
-        draws = np.arange(start, start + size).clip(max=count - 1)  # so that all share one code
-        own = {name: values[:, draws] for name, values in sites.items()}
-        yield simulate(model, key_at(start), own, data)[:, : count - start]
+        # The last part is padded, so that all parts share one compiled program.
+        draws = np.arange(start, start + size).clip(max=count - 1)
+        part = {name: values[:, draws] for name, values in sites.items()}
+        yield simulate(model, key_at(start), part, data)[:, : count - start]
 
 
 def log_likelihood(model: Model, sites: Sites, data: Data) -> np.ndarray:

@@ -50,7 +50,7 @@ class _Recorded(dict[str, Any]):
         raise KeyError(site)
 
     def whole(self) -> dict[str, Any]:
-        """All of them in a plain dictionary, which JAX takes."""
+        """All the sites as a plain dictionary, which JAX accepts. An error if any was not kept."""
         large = (site for sites in self.keepable.values() for site in sites)
         return dict(self) | {site: self[site] for site in large}
 
@@ -62,8 +62,8 @@ class Result(ABC, Generic[E, T]):
     and the training data from `_training`.
     """
 
-    def __init__(self, estimator: E, training: T, drawn: Chains) -> None:
-        self.estimator, self._training, self._chains = estimator, training, drawn
+    def __init__(self, estimator: E, training: T, chains: Chains) -> None:
+        self.estimator, self._training, self._chains = estimator, training, chains
 
     @abstractmethod
     def _variables(self) -> dict[str, xr.DataArray]:
@@ -238,7 +238,7 @@ class Result(ABC, Generic[E, T]):
     @cached_property
     def _groups(self) -> dict[str, xr.Dataset]:
         """The groups of `idata`, which can be had without importing ArviZ."""
-        seen: Any = self._observed()
+        observed: Any = self._observed()
         attrs = {
             "inference_library": "bayesnp",
             "inference_library_version": __version__,
@@ -251,7 +251,9 @@ class Result(ABC, Generic[E, T]):
         return {
             "posterior": xr.Dataset(self._variables(), attrs=attrs),
             "sample_stats": xr.Dataset(self._stats()),
-            "observed_data": seen if isinstance(seen, xr.Dataset) else _for_arviz(self, seen),
+            "observed_data": observed
+            if isinstance(observed, xr.Dataset)
+            else _for_arviz(self, observed),
         }
 
     @cached_property
@@ -298,7 +300,7 @@ class Result(ABC, Generic[E, T]):
 
     @property
     def _fixed(self) -> set[str]:
-        """The variables that the model may hold still."""
+        """The names of the variables that may be constant, since a setting gives their value."""
         return {name for name, value in vars(self.estimator).items() if value is not None}
 
     @cached_property

@@ -58,7 +58,7 @@ class RowDraws:
         return self.bands(band).drop(columns="mean")
 
     def log_mean(self) -> np.ndarray:
-        """Of draws of a log density, the log of each row's posterior mean density."""
+        """For draws of a log density, the log of each row's posterior mean density."""
         return self.over_chunks(log_mean)
 
 

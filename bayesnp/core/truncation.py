@@ -16,7 +16,7 @@ from bayesnp.summaries.capacity import CAPACITY_PRESSURE, warn_if_full
 _EMPTY = {"counts": 0, "weights": 0, "assignments": 0} | dict.fromkeys(
     ("log_weights", "own_log_weights", "class_log_weights"), -1e3
 )
-"""What these sites hold in a slot that no row can reach. Others repeat their last slot."""
+"""The values of these sites in an empty slot. Other sites repeat their last slot."""
 
 
 class Truncation(NamedTuple):
@@ -54,7 +54,10 @@ class Truncation(NamedTuple):
         return cls(given or default, most, statistic, bool(given), resized, name + "={}", things)
 
     def raised(self, chains: Chains) -> int | None:
-        """The next level to try, if the truncation binds half as often as would give a warning."""
+        """The next truncation level to try, or None if the level should stay.
+
+        It doubles if the truncation binds more than half as often as would cause a warning.
+        """
         if self.is_given or chains.stats[self.statistic].mean() <= CAPACITY_PRESSURE / 2:
             return None
         return min(2 * self.size, self.most) if self.size < self.most else None

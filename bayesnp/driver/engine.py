@@ -25,17 +25,20 @@ from bayesnp.runtime.memory import size_of
 from bayesnp.saving.kept_draws import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
-"""How much of a chain's draws, and of a device's, may gather before they move to the host."""
+"""The most bytes of draws, per chain and per device, that gather before moving to the host."""
 
 FEW_ROWS = 256
 """Up to so many rows in a batch, a sweep's time is mostly that of calling its kernels."""
 
 ROUND_SECONDS = 0.5
-"""How long a batch runs between two looks at the progress bar and at Ctrl-C."""
+"""How long a batch runs between updates of the progress bar and checks for Ctrl-C."""
 
 
 class Engine:
-    """A batch with fewer than `width` chains is filled with copies, so that all share one code."""
+    """Runs batches of `width` chains.
+
+    A smaller batch is padded with copies of its last chain, so that all share one compiled program.
+    """
 
     def __init__(self, job: Job, width: int = 1, num_devices: int = 1) -> None:
         self.job, self.width, self.num_devices = job, width, num_devices
@@ -49,7 +52,7 @@ class Engine:
 
     @cached_property
     def shapes(self) -> tuple[State, dict[str, Any]]:
-        """Those of a batch's state, and of the sites that it records in a sweep."""
+        """The shapes of a batch's state, and of the sites that it records in a sweep."""
         sampler = self.job.sampler
         with TRACING, own_jax_settings(sampler.double):
             data = self._host_data([0] * self.width)
@@ -58,9 +61,9 @@ class Engine:
 
     @property
     def capacity(self) -> int:
-        """The draws of a chain that the device holds."""
-        room = min(BUFFER_BYTES * self.width, BATCH_BUFFER_BYTES * self.num_devices)
-        return int(np.clip(room // max(size_of(self.shapes[1]), 1), 1, 1024))
+        """The number of draws per chain that the buffer on the device holds."""
+        buffer_bytes = min(BUFFER_BYTES * self.width, BATCH_BUFFER_BYTES * self.num_devices)
+        return int(np.clip(buffer_bytes // max(size_of(self.shapes[1]), 1), 1, 1024))
 
     def compile(self, *names: str) -> None:
         """Compile some of "start", "resume" and "advance", each while the next is traced."""
@@ -80,15 +83,15 @@ class Engine:
 
     @cached_property
     def working_bytes(self) -> int:
-        """The most that the compiled programs hold on each device, by the compiler's own count."""
-        return max((own.working_bytes for own in self._compiled.values()), default=0)
+        """The peak memory of the compiled programs on each device, as the compiler counts it."""
+        return max((program.working_bytes for program in self._compiled.values()), default=0)
 
     def advance(self, batch: Batch, seconds: float = 0) -> tuple[Batch, list[list[Draw]]]:
         """Run one round, and more until `seconds` have passed. Returns each chain's new draws."""
         run, chains, sweep, length = self.job.run, batch.chains, batch.sweep, batch.length
         with own_jax_settings(self.job.sampler.double):
             state, data, keys = batch.live or self._begin(batch)
-            drawn: list[list[Draw]] = [[] for _ in chains]
+            draws: list[list[Draw]] = [[] for _ in chains]
             deadline = time.perf_counter() + seconds
             while True:
                 began, before = time.perf_counter(), run.draws_before(sweep)
@@ -100,18 +103,19 @@ class Engine:
                     self._compiled["advance"](keys, state, data, self._schedule(sweep, stop))
                 )
                 if count := run.draws_before(stop) - before:
-                    for own, new in zip(drawn, self._draws(buffer, count), strict=False):
-                        own.append(new)
-                pace = (stop - sweep) / max(time.perf_counter() - began, 1e-6)
+                    for chain_draws, new in zip(draws, self._draws(buffer, count), strict=False):
+                        chain_draws.append(new)
+                sweeps_per_second = (stop - sweep) / max(time.perf_counter() - began, 1e-6)
                 sweep = stop
-                length = max(1, min(int(pace * ROUND_SECONDS), 8 * length))
+                length = max(1, min(int(sweeps_per_second * ROUND_SECONDS), 8 * length))
                 state = self._placed(state)
                 if sweep == run.num_sweeps or time.perf_counter() > deadline:
                     break
         live = (state, data, keys) if sweep < run.num_sweeps else None
-        return Batch(chains, sweep, self._saved(state)[: len(chains)], length, live), drawn
+        return Batch(chains, sweep, self._saved(state)[: len(chains)], length, live), draws
 
     def _begin(self, batch: Batch) -> tuple[State, Any, np.ndarray]:
+        """Start or resume a batch, and return its state, data and keys on the devices."""
         name = "resume" if batch.saved else "start"
         self.compile(name, "advance")
         data = self._data(self._filled(batch.chains))
@@ -181,17 +185,19 @@ class Engine:
 
     def _stacked(self, saved: list[SavedState]) -> State:
         return jax.tree.map_with_path(
-            lambda path, _: np.stack([own[path_name(path)] for own in self._filled(saved)]),
+            lambda path, _: np.stack([chain[path_name(path)] for chain in self._filled(saved)]),
             saved_part(self.job.sampler, self.shapes[0]),
         )
 
     def _saved(self, state: State) -> list[SavedState]:
+        """Copy the part of the state that is saved to the host, as one entry for each chain."""
         leaves = jax.tree.leaves_with_path(saved_part(self.job.sampler, state))
         # Copies, since the next round writes over the state's buffers.
-        whole = {path_name(path): np.array(leaf) for path, leaf in leaves}
-        return [{name: own[k] for name, own in whole.items()} for k in range(self.width)]
+        arrays = {path_name(path): np.array(leaf) for path, leaf in leaves}
+        return [{name: array[k] for name, array in arrays.items()} for k in range(self.width)]
 
     def _draws(self, buffer: Draw, count: int) -> list[Draw]:
+        """Move the buffer's first `count` draws to the host, as one `Draw` for each chain."""
         sites = {k: v for k, v in buffer.sites.items() if k not in self.job.dropped}
         filled = jax.tree.map(lambda x: np.asarray(x)[:, :count], Draw(sites, buffer.stats))
         parts = [{name: unstack(pack(v)) for name, v in part.items()} for part in filled]

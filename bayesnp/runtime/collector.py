@@ -1,4 +1,4 @@
-"""A pause of Python's collector of cycles."""
+"""Pausing Python's cyclic garbage collector."""
 
 import gc
 import sys
@@ -10,7 +10,11 @@ from types import ModuleType
 
 @contextmanager
 def paused() -> Iterator[None]:
-    """Importing and tracing make many lasting objects. Scanning them takes a sixth of the time."""
+    """Pause the collector.
+
+    Importing and tracing create many long-lived objects, and scanning them takes a sixth of the
+    time.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -21,12 +25,12 @@ def paused() -> Iterator[None]:
 
 
 def import_quickly(name: str) -> ModuleType:
-    """Import a module, and leave what it makes to the collector's rare full scans."""
+    """Import a module, and move its objects to the generation that is rarely scanned."""
     if name in sys.modules:
         return import_module(name)
     with paused():
         module = import_module(name)
-        if not gc.get_freeze_count():  # or this would thaw what the user froze
+        if not gc.get_freeze_count():  # otherwise this would unfreeze what the user froze
             gc.freeze()
             gc.unfreeze()
     return module

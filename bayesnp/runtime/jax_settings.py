@@ -7,13 +7,13 @@ import jax
 
 
 def full_precision() -> AbstractContextManager[object]:
-    """A GPU would otherwise multiply matrices in TF32, to three digits."""
+    """Multiply matrices in full precision. A GPU would otherwise use TF32, with three digits."""
     return jax.default_matmul_precision("highest")
 
 
 @contextmanager
 def own_jax_settings(double: bool = False) -> Iterator[None]:
-    """Make draws independent of the caller's settings, in this thread and for this while."""
+    """Fix JAX's settings in this thread, so that draws do not depend on the caller's settings."""
     with (
         jax.enable_x64(double),
         jax.threefry_partitionable(True),

@@ -1,6 +1,7 @@
-"""`jax.jit`, but programs are known by their text, and the arrays they close over are arguments.
+"""A variant of `jax.jit` that caches compiled programs by their text.
 
-So a user's model on new data is the same program, and JAX's own cache settings are left alone.
+Arrays that a function closes over become arguments, so a user's model on new data is the same
+program. JAX's cache settings are left alone.
 """
 
 import hashlib
@@ -31,10 +32,10 @@ QUICK_CODEGEN = {"xla_cpu_use_fusion_emitters": False} if HAS_QUICK_EMITTERS els
 """XLA's older code generator is a third quicker, but does not vectorise an update in place."""
 
 UNOPTIMISED_CODEGEN = QUICK_CODEGEN | {"xla_backend_optimization_level": 0}
-"""For what runs once, which compiles three times as fast without LLVM's optimiser."""
+"""Options for programs that run once. Without LLVM's optimiser they compile three times as fast."""
 
 SWAPS_FLOATS = (0, 10, 2) <= jaxlib.version.__version_info__[:3] <= (0, 11, 0)
-"""These add float32 to a GPU's cell in a compare-and-swap loop, so as to keep subnormals."""
+"""Whether this jaxlib adds float32 on a GPU by compare-and-swap, in order to keep subnormals."""
 
 _MOST_IN_MEMORY = 256
 
@@ -43,13 +44,18 @@ _by_name: OrderedDict[str, Compiled] = OrderedDict()
 _lock = threading.Lock()
 
 TRACING = threading.RLock()
-"""NumPyro's handlers are global. And two threads that traced one function would both compile it."""
+"""The lock under which programs are traced.
+
+NumPyro's handlers are global, and two threads that traced one function would both compile it.
+"""
 
 
 def device_options(device: Any) -> Options:
-    """A CPU's shorten compiling and do not slow a sweep. XLA_FLAGS overrides them.
+    """The compiler options for a device.
 
-    On a GPU, flushing subnormals, as XLA does on a CPU anyway, gives back its own addition.
+    On a CPU they shorten compiling and do not slow a sweep, and XLA_FLAGS overrides them. On a GPU,
+    flushing subnormals to zero, as XLA does on a CPU anyway, restores the hardware's atomic
+    addition.
     """
     if device.platform == "cpu":
         quick = {
@@ -95,7 +101,10 @@ class Jit:
 
 
 class Program:
-    """Takes the arguments that are not static. It is compiled by `compile`, or its first call."""
+    """A traced function of the arguments that are not static.
+
+    It is compiled by `compile`, or at its first call.
+    """
 
     def __init__(self, code: "_Code", jaxpr: Any, out_tree: Any) -> None:
         self._code, self.jaxpr, self._out_tree = code, jaxpr, out_tree
@@ -109,15 +118,17 @@ class Program:
 
     @property
     def working_bytes(self) -> int:
-        """The most that it holds on each device, by the compiler's own count."""
+        """The program's peak memory on each device, as the compiler counts it."""
         return self._code.working_bytes
 
     def __call__(self, *args: Any) -> Any:
-        found = self.compile()(*jax.tree.leaves(args), *self.jaxpr.consts)
-        return self._out_tree.unflatten(found)
+        outputs = self.compile()(*jax.tree.leaves(args), *self.jaxpr.consts)
+        return self._out_tree.unflatten(outputs)
 
 
 class _Code:
+    """A lowered program, which is compiled once unless the memory or disk cache has it."""
+
     def __init__(self, lowered: Lowered, options: Options) -> None:
         self._lowered: Any = lowered
         self._options = {**device_options(_devices(lowered)[0]), **options}
@@ -156,7 +167,7 @@ class _Code:
     def _load(self, name: str) -> Compiled | None:
         if content := program_cache.read(name):
             trees = self._lowered.in_tree, self._lowered.out_tree
-            with suppress(Exception):  # whatever XLA finds wrong with it, compiling mends
+            with suppress(Exception):  # if XLA rejects the entry, the program is compiled anew
                 return serialize_executable.deserialize_and_load(
                     content, *trees, execution_devices=_devices(self._lowered)
                 )
@@ -170,6 +181,7 @@ class _Code:
 
 
 def _lower(traced: Any, leaves: list[Any]) -> Lowered:
+    """Lower a traced function, with the arrays that it closes over as further arguments."""
     closed, count = traced.jaxpr, len(leaves)
 
     def flat(*args: Any) -> list[Any]:
@@ -186,7 +198,7 @@ def _devices(lowered: Any) -> list[Any]:
 
 
 def _name(lowered: Lowered, text: str, options: Options) -> str | None:
-    """A digest of all that decides the machine code, or None if the text is not the whole."""
+    """A digest of all that determines the machine code, or None if the text omits some of it."""
     if "callback" in text or "jax.const" in text:
         return None
     devices = _devices(lowered)
@@ -197,7 +209,7 @@ def _name(lowered: Lowered, text: str, options: Options) -> str | None:
         sorted(options.items()),
         efforts,
         os.environ.get("XLA_FLAGS"),
-        [(own.id, own.device_kind, own.client.platform_version) for own in devices],
+        [(device.id, device.device_kind, device.client.platform_version) for device in devices],
         _machine(),
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()
@@ -205,21 +217,24 @@ def _name(lowered: Lowered, text: str, options: Options) -> str | None:
 
 @cache
 def _machine() -> tuple[Any, ...]:
-    """Machines that share a home folder may differ in their instructions."""
+    """Identify the processor and versions, since different machines may share a cache folder."""
     processor = {platform.node()}
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = {own for own in lines if own.startswith(("flags", "Features", "model name"))}
+        processor = {line for line in lines if line.startswith(("flags", "Features", "model name"))}
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
     return *versions, platform.machine(), sorted(processor)
 
 
 def _without_partitioner() -> AbstractContextManager[Any]:
-    """Its passes take a twentieth of the time, even where there is nothing to partition."""
+    """Turn off the Shardy partitioner, which takes 5% of compile time even on a single device."""
     return jax._src.config.use_shardy_partitioner(False) if HAS_QUICK_EMITTERS else nullcontext()
 
 
 def _arrays_as_constants() -> AbstractContextManager[Any]:
-    """Newer JAX leaves closed-over arrays deep in a trace, and saves them with its program."""
+    """Keep closed-over arrays as the trace's constants.
+
+    Newer JAX would otherwise embed them deep in the trace, and save them with its program.
+    """
     setting = getattr(jax._src.config, "use_simplified_jaxpr_constants", None)
     return nullcontext() if setting is None else setting(False)

@@ -13,9 +13,11 @@ from bayesnp.errors import InputError
 
 
 def limit(max_memory: float | None = None) -> float:
-    """Bytes: `max_memory` GB, or the least of the machine's, a container's or job's, and `ulimit`.
+    """The memory that a fit may use, in bytes.
 
-    It ignores what is free just now, so that a resumed run forms the same batches.
+    It is `max_memory` GB if given, and otherwise the smallest of the machine's memory, a
+    container's or job's limit, and `ulimit`. Memory that is free just now is ignored, so that a
+    resumed run forms the same batches.
     """
     if max_memory is not None:
         return 1e9 * max_memory
@@ -23,6 +25,7 @@ def limit(max_memory: float | None = None) -> float:
 
 
 def check(needed: float, what: str, cure: str) -> None:
+    """Raise an error if `what` needs more bytes than the limit. `cure` advises the user."""
     if needed > (most := limit()):
         raise InputError(
             f"{what} would need about {in_gb(needed)}, and this machine allows {in_gb(most)}. "
@@ -41,7 +44,7 @@ def in_gb(count: float) -> str:
 
 
 def _group_limits() -> Iterator[int]:
-    """Linux's control groups, by which Slurm and containers limit memory."""
+    """The limits of Linux's control groups, by which Slurm and containers restrict memory."""
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, kinds, name = line.split(":", 2)
@@ -54,6 +57,7 @@ def _group_limits() -> Iterator[int]:
 
 
 def _process_limits() -> Iterator[float]:
+    """The bytes that remain under the limits of `ulimit` on address space and data."""
     if not hasattr(psutil, "RLIMIT_AS"):
         return
     process = psutil.Process()

@@ -11,7 +11,10 @@ from bayesnp.kernels.sweep import Sampler
 
 def warn_if_native_is_missing(sampler: Sampler) -> None:
     backfitters = (getattr(block, "backfit", None) for block in sampler.blocks)
-    if any(own and own.native for own in backfitters) and jax.default_backend() == "cpu":
+    if (
+        any(backfitter and backfitter.native for backfitter in backfitters)
+        and jax.default_backend() == "cpu"
+    ):
         _warn_once(library.fault())
 
 

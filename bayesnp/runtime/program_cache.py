@@ -1,6 +1,6 @@
-"""A folder of compiled programs, of bounded size. A fault here costs only a compilation.
+"""A folder of compiled programs, of bounded size. A failure here only costs a compilation.
 
-An entry is a digest of its contents, and then those. It appears under its name in one step, so
+Each file holds a digest of its contents, followed by the contents. Files are written atomically, so
 processes need no lock.
 """
 
@@ -27,10 +27,10 @@ def read(name: str) -> bytes | None:
     with suppress(OSError):
         if folder := _folder():
             path = folder / f"{name}{_SUFFIX}"
-            whole = path.read_bytes()
-            if whole[:_DIGEST_BYTES] == _digest(name, content := whole[_DIGEST_BYTES:]):
+            entry = path.read_bytes()
+            if entry[:_DIGEST_BYTES] == _digest(name, content := entry[_DIGEST_BYTES:]):
                 with suppress(OSError):
-                    os.utime(path)  # the entries that were used last are the last to go
+                    os.utime(path)  # the least recently used entries are evicted first
                 return content
     return None
 
@@ -57,27 +57,31 @@ def _limit() -> float:
 
 
 def _folder() -> Path | None:
-    """An entry is code, so a folder in which anyone else could put one is not used."""
+    """The cache folder, or None if the cache is off or other users could write to it.
+
+    Entries are executable code, so a shared folder is not safe.
+    """
     if not is_on():
         return None
     folder = Path(os.environ.get(FOLDER) or platformdirs.user_cache_dir("bayesnp"), "programs")
     folder = folder.expanduser()
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    found = folder.stat()
+    status = folder.stat()
     is_shared = hasattr(os, "getuid") and (
-        found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     )
     return None if is_shared else folder
 
 
 def _trim(folder: Path, limit: float) -> None:
+    """Delete the least recently used entries beyond `limit` bytes, and stale partial files."""
     entries = []
     for path in folder.iterdir():
         with suppress(OSError):  # another process may be trimming too
-            found = path.stat()
+            status = path.stat()
             if path.suffix == _SUFFIX:
-                entries.append((found.st_mtime, found.st_size, path))
-            elif path.suffix == ".part" and found.st_mtime < time.time() - _DRAFT_SECONDS:
+                entries.append((status.st_mtime, status.st_size, path))
+            elif path.suffix == ".part" and status.st_mtime < time.time() - _DRAFT_SECONDS:
                 path.unlink()
     for _, size, path in sorted(entries, reverse=True):
         if (limit := limit - size) < 0:

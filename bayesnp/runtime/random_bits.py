@@ -1,8 +1,8 @@
 """JAX's random bits, in a form that a CPU compiles and runs faster. The bits are the same.
 
-JAX writes each use of a key as a loop of about eight small kernels, which together are a third
-of a sampler's code. Here each is one kernel. It is kept out of line, or XLA would copy it into
-every user of its bits. The generator is Threefry-2x32, from Salmon and others, "Parallel random
+JAX writes each use of a key as a loop of about eight small kernels, which together are a third of a
+sampler's code. Here each use is one kernel. It is not inlined, since XLA would copy it into every
+consumer of its bits. The generator is Threefry-2x32, from Salmon and others, "Parallel random
 numbers: as easy as 1, 2, 3".
 """
 
@@ -62,40 +62,44 @@ def _lower(primitive: Any, form: Callable, context: Any, *operands: Any, **param
     return call.results
 
 
-def _bits(whole: Shape, keys: Any, *, bit_width: int, shape: Shape) -> Any:
-    first, second = _threefry(whole, keys, _counts(whole, len(whole) - len(shape), shape))
+def _bits(out_shape: Shape, keys: Any, *, bit_width: int, shape: Shape) -> Any:
+    first, second = _threefry(
+        out_shape, keys, _counts(out_shape, len(out_shape) - len(shape), shape)
+    )
     if bit_width == 32:
         return hlo.xor(first, second)
-    first, second = (hlo.convert(_type(whole, 64), word) for word in (first, second))
-    return hlo.or_(hlo.shift_left(first, _full(whole, 32, np.uint64)), second)
+    first, second = (hlo.convert(_type(out_shape, 64), word) for word in (first, second))
+    return hlo.or_(hlo.shift_left(first, _full(out_shape, 32, np.uint64)), second)
 
 
-def _split(whole: Shape, keys: Any, *, shape: Shape) -> Any:
-    return _new_keys(whole, keys, _counts(whole, len(whole) - len(shape) - 1, shape))
+def _split(out_shape: Shape, keys: Any, *, shape: Shape) -> Any:
+    return _new_keys(out_shape, keys, _counts(out_shape, len(out_shape) - len(shape) - 1, shape))
 
 
-def _fold_in(whole: Shape, keys: Any, numbers: Any) -> Any:
-    return _new_keys(whole, keys, _spread(whole, hlo.convert(_type(numbers.type.shape), numbers)))
+def _fold_in(out_shape: Shape, keys: Any, numbers: Any) -> Any:
+    return _new_keys(
+        out_shape, keys, _spread(out_shape, hlo.convert(_type(numbers.type.shape), numbers))
+    )
 
 
-def _new_keys(whole: Shape, keys: Any, counts: Any) -> Any:
-    """A key's two words lie along the last axis."""
-    word = hlo.iota(_type(whole), len(whole) - 1)
-    is_first = hlo.compare(word, _full(whole, 0), hlo.ComparisonDirectionAttr.get("EQ"))
-    return hlo.select(is_first, *_threefry(whole, keys, counts))
+def _new_keys(out_shape: Shape, keys: Any, counts: Any) -> Any:
+    """Derive a key from each count. A key's two words lie along the last axis."""
+    word = hlo.iota(_type(out_shape), len(out_shape) - 1)
+    is_first = hlo.compare(word, _full(out_shape, 0), hlo.ComparisonDirectionAttr.get("EQ"))
+    return hlo.select(is_first, *_threefry(out_shape, keys, counts))
 
 
-def _threefry(whole: Shape, keys: Any, counts: Any) -> tuple[Any, Any]:
+def _threefry(out_shape: Shape, keys: Any, counts: Any) -> tuple[Any, Any]:
     """Twenty rounds on the pairs (0, count), under keys that lie along the leading axes."""
     batch = tuple(keys.type.shape[:-1])
 
     def word(k: int) -> Any:
         part = hlo.slice(keys, [0] * len(batch) + [k], [*batch, k + 1], [1] * (len(batch) + 1))
-        return _spread(whole, hlo.reshape(_type(batch), part))
+        return _spread(out_shape, hlo.reshape(_type(batch), part))
 
     schedule = [word(0), word(1)]
-    schedule.append(hlo.xor(hlo.xor(*schedule), _full(whole, _PARITY)))
-    bits = {r: _full(whole, r) for row in _ROTATIONS for left in row for r in (left, 32 - left)}
+    schedule.append(hlo.xor(hlo.xor(*schedule), _full(out_shape, _PARITY)))
+    bits = {r: _full(out_shape, r) for row in _ROTATIONS for left in row for r in (left, 32 - left)}
     first, second = schedule[0], hlo.add(counts, schedule[1])
     for turn in range(1, 6):
         for r in _ROTATIONS[(turn - 1) % 2]:
@@ -103,24 +107,26 @@ def _threefry(whole: Shape, keys: Any, counts: Any) -> tuple[Any, Any]:
             halves = hlo.shift_left(second, bits[r]), hlo.shift_right_logical(second, bits[32 - r])
             second = hlo.xor(hlo.or_(*halves), first)
         first = hlo.add(first, schedule[turn % 3])
-        second = hlo.add(hlo.add(second, schedule[(turn + 1) % 3]), _full(whole, turn))
+        second = hlo.add(hlo.add(second, schedule[(turn + 1) % 3]), _full(out_shape, turn))
     return first, second
 
 
-def _counts(whole: Shape, first_axis: int, shape: Shape) -> Any:
+def _counts(out_shape: Shape, first_axis: int, shape: Shape) -> Any:
     """0, 1, 2, ... in row order, over the axes of `shape`."""
     counts = hlo.reshape(_type(shape), hlo.iota(_type([math.prod(shape)]), 0))
-    return _spread(whole, counts, first_axis)
+    return _spread(out_shape, counts, first_axis)
 
 
-def _spread(whole: Shape, value: Any, first_axis: int = 0) -> Any:
+def _spread(out_shape: Shape, value: Any, first_axis: int = 0) -> Any:
     axes = range(first_axis, first_axis + value.type.rank)
-    return hlo.broadcast_in_dim(_type(whole), value, list(axes))
+    return hlo.broadcast_in_dim(_type(out_shape), value, list(axes))
 
 
-def _full(whole: Shape, number: int, dtype: Any = np.uint32) -> Any:
+def _full(out_shape: Shape, number: int, dtype: Any = np.uint32) -> Any:
     element = ir.IntegerAttr.get(ir.IntegerType.get_unsigned(np.iinfo(dtype).bits), number)
-    return hlo.constant(ir.DenseElementsAttr.get_splat(_type(whole, element.type.width), element))
+    return hlo.constant(
+        ir.DenseElementsAttr.get_splat(_type(out_shape, element.type.width), element)
+    )
 
 
 def _type(shape: Sequence[int], width: int = 32) -> Any:
