@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NATIVE := $(wildcard kernels/forest/native/*.h kernels/forest/native/*.cc)
 BUILD := pyproject.toml hatch_build.py kernels/forest/native/build.py $(NATIVE)
 
-.PHONY: demo test thorough sanitize gpu-compile cuda-compiler lint reproduce bench notebooks examples
+.PHONY: demo test thorough sanitize gpu-compile cuda-compiler lint docs reproduce bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -38,6 +38,10 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	$(BIN)/mypy -p bayesnp
 	$(BIN)/lint-imports
+
+# A warning fails the build: a broken link, or a public docstring that numpydoc faults.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
 
 reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 	$(BIN)/python -m pytest -m slow -s

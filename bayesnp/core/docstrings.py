@@ -18,14 +18,14 @@ def documented(cls: type[E]) -> type[E]:
     """
     settings = _section("Parameters", cls, inspect.signature(cls).parameters)
     heading = "References\n----------"
-    cls.__doc__ = (inspect.getdoc(cls) or "").replace(heading, f"{settings}\n\n{heading}")
+    cls.__doc__ = (inspect.getdoc(cls) or "").replace(heading, f"{settings}\n\n{heading}") + "\n"
 
     keywords = {
         name: keyword.replace(default=cls._runner_type.run_defaults.get(name, keyword.default))
         for name, keyword in inspect.signature(Run).parameters.items()
     }
     fit = vars(cls)["fit"]
-    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{_section('Other Parameters', Run, keywords)}"
+    fit.__doc__ = f"{inspect.getdoc(fit)}\n\n{_section('Other Parameters', Run, keywords)}\n"
     signature = inspect.signature(fit)
     *arguments, _ = signature.parameters.values()
     fit.__signature__ = signature.replace(parameters=[*arguments, *keywords.values()])
