@@ -32,7 +32,7 @@ class ConvergenceWarning(BayesnpWarning):
 
 
 def warn(message: str, category: type[BayesnpWarning] = BayesnpWarning) -> None:
-    """Warn at the caller's own line, however deep in the package the cause was found."""
+    """Warn at the line of the user's code, however deep in the package the cause arose."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
@@ -41,6 +41,6 @@ def warn(message: str, category: type[BayesnpWarning] = BayesnpWarning) -> None:
 
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items for a message, with a count of the rest."""
-    found = list(items)
-    shown = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in found[:most])
-    return shown if len(found) <= most else f"{shown} and {len(found) - most} more"
+    listed = list(items)
+    shown = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in listed[:most])
+    return shown if len(listed) <= most else f"{shown} and {len(listed) - most} more"

@@ -1,6 +1,6 @@
-"""The models, by the name that the command line and saved files know them by, and `load`.
+"""The models, under the names that the command line and saved files use, and `load`.
 
-All else is imported once it is needed, so that `import bayesnp` does not wait for JAX.
+Everything else is imported when it is needed, so that `import bayesnp` does not wait for JAX.
 """
 
 import os
@@ -13,6 +13,8 @@ from bayesnp.runtime.collector import import_quickly
 
 
 class Entry(NamedTuple):
+    """Where a model's estimator class is defined, and a line about it for the command line."""
+
     module: str
     estimator: str
     summary: str

@@ -57,9 +57,9 @@ class _Trees(BaseEstimator):
         return tags
 
     def _sample(self, kind: Any, X: Any, y: Any, **rows: Any) -> Self:
-        own = {k: v for k, v in self.get_params().items() if v is not None}
-        settings = {spec.name: own[spec.name] for spec in fields(kind) if spec.name in own}
-        run = {k: own[k] for k in own.keys() & {"num_chains", *LENGTHS}}
+        given = {k: v for k, v in self.get_params().items() if v is not None}
+        settings = {spec.name: given[spec.name] for spec in fields(kind) if spec.name in given}
+        run = {k: given[k] for k in given.keys() & {"num_chains", *LENGTHS}}
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31)
@@ -68,7 +68,7 @@ class _Trees(BaseEstimator):
         return self
 
     def _table(self, X: Any, *, reset: bool = False) -> Any:
-        """Tables keep their text and dates. Anything else is checked as scikit-learn would."""
+        """Check `X` as scikit-learn would, except that a table keeps its text and dates."""
         if not reset:
             check_is_fitted(self)
         if hasattr(X, "columns"):

@@ -1,4 +1,4 @@
-"""The keywords of a run, and the chains that it leaves."""
+"""The keywords of a run, and the chains that it produces."""
 
 import os
 import secrets
@@ -12,7 +12,7 @@ from bayesnp.inputs.settings import SWITCH, Kind, Settings, number, one_of, opti
 from bayesnp.saving.kept_draws import PackedForests
 
 START, SWEEPS, PREDICTIVE, STAGE = range(4)
-"""The random streams of a seed. The last is for a fit that another builds on."""
+"""The random streams of a seed. `STAGE` is for a preliminary fit that another fit builds on."""
 
 MOST_CHAINS, MOST_SWEEPS = 100_000, 2**31 - 1
 
@@ -31,7 +31,7 @@ _SITES = Kind(
 
 
 class Stream(NamedTuple):
-    """What a chain's random numbers depend on. Chains with one `start` begin at one point."""
+    """What a chain's random numbers depend on. Chains with equal `start` share a starting point."""
 
     seed: int
     number: int
@@ -114,7 +114,7 @@ class Run(Settings):
 
     @property
     def decisive(self) -> dict[str, Any]:
-        """The keywords that decide the draws, and not only where or how they are made."""
+        """The keywords that determine the draws, and not only where or how they are computed."""
         free = "progress_bar", "chain_method", "checkpoint", "executor", "max_memory", "max_sweeps"
         return {name: value for name, value in vars(self).items() if name not in free}
 
@@ -125,16 +125,18 @@ class Run(Settings):
         )
 
     def draws_before(self, sweep: int) -> int:
+        """The number of draws that a chain has kept after this many sweeps."""
         return max(sweep - self.num_warmup, 0) // self.thinning
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """A finished run. Arrays lead with the chain, and those of `sites` and `stats` then the draw.
+    """A finished run.
 
-    `state` is where the chains stopped, by the path of each array, caches left out.
-    `combined` has the streams of chains that come from several runs. `stopped` says why a run
-    ended that was given no length.
+    The first axis of every array is the chain, and in `sites` and `stats` the second is the draw.
+    `state` is the chains' final state without its caches, keyed by each array's path. `combined`
+    has the random streams of chains that come from several runs. If the run was given no length,
+    `stopped` says why it ended.
     """
 
     run: Run
@@ -150,4 +152,4 @@ class Chains:
 
     @property
     def streams(self) -> tuple[Stream, ...]:
-        return tuple(Stream(*own) for own in self.combined) or self.run.streams
+        return tuple(Stream(*stream) for stream in self.combined) or self.run.streams

@@ -14,10 +14,10 @@ from bayesnp.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Kind:
-    """What a setting accepts.
+    """The values that a setting accepts.
 
-    `accepts` tests a value and `clean` makes it plain enough for JSON. `parse` reads one
-    from the command line; a switch has none.
+    `wanted` describes them in messages, `accepts` tests a value, and `clean` converts it to a type
+    that JSON can hold. `parse` reads a value from the command line; it is None for a switch.
     """
 
     wanted: str
@@ -57,7 +57,7 @@ def one_of(*names: str) -> Kind:
 
 
 def also(kind: Kind, **synonyms: str) -> Kind:
-    """A choice of names that takes other words for some of them."""
+    """Extend a choice of names with synonyms, each of which is converted to its name."""
     return replace(
         kind,
         accepts=lambda x: kind.accepts(x) or one_of(*synonyms).accepts(x),
@@ -66,6 +66,8 @@ def also(kind: Kind, **synonyms: str) -> Kind:
 
 
 def some_of(*names: str) -> Kind:
+    """One or more of the names, as a tuple in the order given here."""
+
     def as_list(x: Any) -> list[Any]:
         return list(x) if isinstance(x, list | tuple | set | frozenset) else [x]
 
@@ -87,7 +89,7 @@ def optional(kind: Kind) -> Kind:
 
 
 def either(first: Kind, second: Kind) -> Kind:
-    """`first` is a choice of names, and `second` takes what is none of them."""
+    """Accept one of the names of `first`, or else a value of the kind `second`."""
 
     def parse(text: str) -> Any:
         assert second.parse is not None

@@ -21,7 +21,7 @@ from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeR
 from bayesnp.trees.scaling import leaf_scale
 
 RESOLUTION = 1e-3
-"""The least noise that variance trees can find, as a share of the range of y."""
+"""The smallest noise sd that variance trees can estimate, as a fraction of the range of y."""
 
 LEAST_SHRINKAGE = 2.0
 """The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
@@ -42,12 +42,12 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
         else:
             sigma = by_draw(training.to_noise(sites["variance"]))
         f = self._probes(training.to_outcome(sites["f"]))
-        found = {"sigma": sigma, "f": f} | self._sparsity() | self._group_scales()
+        variables = {"sigma": sigma, "f": f} | self._sparsity() | self._group_scales()
         if "tightness" in sites:
-            found["shrinkage"] = by_draw(
+            variables["shrinkage"] = by_draw(
                 LEAST_SHRINKAGE * np.sqrt(1 + sites["tightness"].astype(float))
             )
-        return found
+        return variables
 
     def _sites(self, rows: Rows) -> Sites:
         f = padded(self._values(rows))

@@ -26,7 +26,7 @@ from bayesnp.trees.scaling import leaf_scale
 
 @dataclass(frozen=True, eq=False)
 class BinaryTraining(ClassTraining):
-    """`center` is the constant score that, with the offset, gives the observed frequency."""
+    """`center` is the constant score that, with the offset, reproduces the class frequencies."""
 
     center: float
 

@@ -15,34 +15,37 @@ from bayesnp.saving.kept_draws import PackedForests
 
 GRID_SIZE = 20
 USUAL_CUTS, FINE_CUTS = 100, 250
-"""The second is about the most whose bins fit a byte."""
+"""Default numbers of cut points. `FINE_CUTS` is about the most whose bins fit in a byte."""
 
 MOST_LEVELS = 1000
-"""The most that a set may choose from. Every slot of every tree has room for a set."""
+"""The most levels for which splits choose subsets. Every node of every tree stores a subset."""
 
 _AS_ANY_LEVEL = Unseen("one level of training, another in each draw", -1.0)
 
 
 class Binning(NamedTuple):
+    """The most cut points of a numeric column, and whether text is split by sets of levels."""
+
     most_cuts: int | None
     uses_sets: bool = True
 
     def cuts_for(self, num_rows: int) -> int:
-        """If not given, the finer grid once each of its bins gets ten rows."""
+        """`most_cuts` if given, and otherwise the finer grid if each of its bins gets ten rows."""
         return self.most_cuts or (FINE_CUTS if num_rows >= 10 * FINE_CUTS else USUAL_CUTS)
 
 
 @dataclass(frozen=True, eq=False)
 class Binner:
-    """Bin 0 holds the gaps. A value's bin is 1 plus the number of `cuts` below it.
+    """The map from each predictor's values to its bins.
 
-    `cuts` has a row for each predictor, padded with infinity. A text column has no cuts:
-    each of its `num_levels` is a bin. Where training had gaps, a first cut at minus
-    infinity lets a rule part them from all other rows. `grid` has some training values of
-    each predictor, to vary it over, padded with NaN.
+    Bin 0 holds missing values. Any other value's bin is 1 plus the number of `cuts` below it.
+    `cuts` has a row for each predictor, padded with infinity. If a numeric column had missing
+    values in training, a first cut at minus infinity lets a rule separate them from all other rows.
+    `grid` has some training values of each predictor, over which to vary it, padded with NaN.
 
-    A text column that is split `in_sets` has its gaps, if training had any, as a last level, which
-    `num_cuts` counts. Its bin 0 is for what training did not have.
+    A text column has no cuts: each of its `num_levels` levels is a bin. If it is split by sets of
+    levels (`in_sets`) and had missing values in training, they form a last level, which `num_cuts`
+    counts. Its bin 0 is then for values that training did not have.
     """
 
     cuts: np.ndarray
@@ -58,37 +61,43 @@ class Binner:
         num_levels = np.array([len(c.levels) * (c.kind == "text") for c in encoder.columns])
         num_cuts, in_sets = np.zeros_like(num_levels), np.zeros(len(num_levels), bool)
         grid = np.full((matrix.shape[1], GRID_SIZE), np.nan)
-        for place, values in enumerate(matrix.T):
-            seen = values[~np.isnan(values)]
-            typical = _grid(seen)
-            grid[place, : len(typical)] = typical
-            has_gaps = 0 < len(seen) < len(values)
-            if levels := num_levels[place]:
-                varies = levels + has_gaps > 1
-                name = encoder.columns[place].name
-                in_sets[place] = varies and binning.uses_sets and _fits_a_set(name, levels)
-                num_cuts[place] = varies * (levels + (has_gaps and in_sets[place]))
+        for position, values in enumerate(matrix.T):
+            observed = values[~np.isnan(values)]
+            typical = _grid(observed)
+            grid[position, : len(typical)] = typical
+            has_missing = 0 < len(observed) < len(values)
+            if levels := num_levels[position]:
+                varies = levels + has_missing > 1
+                name = encoder.columns[position].name
+                in_sets[position] = varies and binning.uses_sets and _fits_a_set(name, levels)
+                num_cuts[position] = varies * (levels + (has_missing and in_sets[position]))
             else:
-                own = [-np.inf] * has_gaps + list(_cuts(seen, most_cuts))
-                cuts[place, : len(own)], num_cuts[place] = own, len(own)
+                column_cuts = [-np.inf] * has_missing + list(_cuts(observed, most_cuts))
+                cuts[position, : len(column_cuts)], num_cuts[position] = (
+                    column_cuts,
+                    len(column_cuts),
+                )
         return cls(cuts, num_levels, num_cuts, grid, in_sets if in_sets.any() else None)
 
     def widened(self, values: np.ndarray) -> Self:
-        """With a last numeric column that a model makes for itself, cut among these values."""
-        own = np.full((2, max(self.cuts.shape[1], GRID_SIZE)), [[np.inf], [np.nan]])
+        """Add a last numeric column that a model constructs, with cut points among these values."""
+        new_rows = np.full((2, max(self.cuts.shape[1], GRID_SIZE)), [[np.inf], [np.nan]])
         cuts, typical = _cuts(values, self.cuts.shape[1] - 1), _grid(values)
-        own[0, : len(cuts)], own[1, : len(typical)] = cuts, typical
+        new_rows[0, : len(cuts)], new_rows[1, : len(typical)] = cuts, typical
         return type(self)(
-            np.vstack([self.cuts, own[0, : self.cuts.shape[1]]]),
+            np.vstack([self.cuts, new_rows[0, : self.cuts.shape[1]]]),
             np.append(self.num_levels, 0),
             np.append(self.num_cuts, len(cuts)),
-            np.vstack([self.grid, own[1, :GRID_SIZE]]),
+            np.vstack([self.grid, new_rows[1, :GRID_SIZE]]),
             None if self.in_sets is None else np.append(self.in_sets, False),
         )
 
     @property
     def num_bins(self) -> int:
-        """A bound on the bins that ignores the data where it can, so that code is reused."""
+        """An upper bound on the number of bins.
+
+        It depends on the data as little as possible, so that compiled code is reused.
+        """
         usual, needed = self.cuts.shape[1] + 2, int(self.top_bins.max()) + 1
         return -(-usual // 8) * 8 if needed <= usual else 1 << needed.bit_length()
 
@@ -104,17 +113,18 @@ class Binner:
 
     @property
     def set_words(self) -> int:
-        """The words of the largest set, as a power of 2 so that code is reused."""
+        """The words in the largest set of levels, as a power of 2 so that code is reused."""
         if self.in_sets is None:
             return 0
         return 1 << (int(self.num_cuts[self.in_sets].max()) // WORD_BITS).bit_length()
 
     @property
     def unseen(self) -> list[Unseen]:
-        """The rule for each column's new levels."""
+        """How each column treats a level that training did not have."""
         return [_AS_ANY_LEVEL if self._is_set(k) else AS_MISSING for k in range(len(self.cuts))]
 
     def bin_table(self, table: Table, encoder: Encoder) -> np.ndarray:
+        """Bin a table of new rows, and warn of columns that lie far from their training values."""
         matrix = encoder.encode(table, self.unseen)
         seen = np.hstack([self.grid, np.where(np.isfinite(self.cuts), self.cuts, np.nan)])
         seen[[bool(column.levels) for column in encoder.columns]] = np.nan
@@ -122,8 +132,8 @@ class Binner:
         return self.bin(matrix)
 
     def typical(self, place: int) -> np.ndarray:
-        """Values to vary a predictor over. Where ties use up its quantiles, its cuts fill in."""
-        values, cuts = (own[np.isfinite(own)] for own in (self.grid[place], self.cuts[place]))
+        """Values over which to vary a predictor. If ties leave few quantiles, cuts are added."""
+        values, cuts = (row[np.isfinite(row)] for row in (self.grid[place], self.cuts[place]))
         if 2 * len(values) > GRID_SIZE or len(cuts) < len(values):
             return values
         shares = np.linspace(0, 1, GRID_SIZE - len(values))
@@ -140,13 +150,14 @@ class Binner:
 
     def bin_column(self, place: int, values: np.ndarray) -> np.ndarray:
         below = values if self.num_levels[place] else np.searchsorted(self.cuts[place], values)
-        gaps_are_a_level = self._is_set(place) and self.num_cuts[place] > self.num_levels[place]
-        return np.where(np.isnan(values), self.num_cuts[place] * gaps_are_a_level, below + 1)
+        missing_is_a_level = self._is_set(place) and self.num_cuts[place] > self.num_levels[place]
+        return np.where(np.isnan(values), self.num_cuts[place] * missing_is_a_level, below + 1)
 
     def completed(self, forests: PackedForests, chain: tuple[int, ...] = ()) -> PackedForests:
-        """Draws, with a side in each set for what training lacked.
+        """Give each split by a set a side for unseen levels: that of a training level.
 
-        They lead with (chain, draw), or with the draw alone if `chain` is the stream of one.
+        The leading axes of `forests` are (chain, draw), or the draw alone if `chain` is the random
+        stream of a single chain.
         """
         num_draws = math.prod(forests.shape[: 1 if chain else 2])
         return forests.with_stand_ins(self.num_levels, num_draws, chain)
@@ -156,6 +167,7 @@ class Binner:
 
 
 def _fits_a_set(name: str, num_levels: int) -> bool:
+    """Whether a text column has few enough levels to be split by sets. Warn if it has not."""
     if num_levels > MOST_LEVELS:
         warn(
             f"Column {name!r} has {num_levels:,} levels, and a split can choose a set from at most "
@@ -179,8 +191,8 @@ def _cuts(values: np.ndarray, most: int) -> np.ndarray:
     if len(chosen) > most:
         # Capping each value's count keeps a heavy tie from using up the cuts.
         below = np.cumsum(np.minimum(counts, max(len(values) // most, 1)))
-        aims = below[-1] * np.arange(1, most + 1) / (most + 1)
-        chosen = np.unique(np.searchsorted(below, aims).clip(max=len(distinct) - 2))
+        targets = below[-1] * np.arange(1, most + 1) / (most + 1)
+        chosen = np.unique(np.searchsorted(below, targets).clip(max=len(distinct) - 2))
     lower, upper = distinct[chosen], distinct[chosen + 1]
     # Just off the midpoint, where a new value on a regular grid would be left to rounding.
     return np.minimum(lower + (upper - lower) * 0.5001, np.nextafter(upper, -np.inf))

@@ -1,7 +1,8 @@
 """Evaluate many draws of a forest at once.
 
-A tree is its first leaf's value plus, for each split, a step on the box of rows that go
-right there. Draws share most of their boxes, so each distinct box is tested only once.
+A box is the region of the predictors that reaches the right child of a split. A tree equals the
+value of its leftmost leaf plus, for each split, a step on that split's box. Draws share most of
+their boxes, so each distinct box is tested only once.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -23,10 +24,10 @@ BOXES_AT_ONCE = 2048
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """Outputs of `shape` that are each a weighted sum of the same boxes.
+    """An array of outputs of `shape`, each a weighted sum of the indicators of the same boxes.
 
-    `rules` has every distinct rule once. A box is a row of `tests`, in which 2r means left of
-    rule r and 2r + 1 right of it. `steps` is outputs by boxes.
+    `rules` has every distinct split rule once. A box is a row of `tests`, in which 2r means left of
+    rule r and 2r + 1 right of it. `steps` holds the weights, as outputs by boxes.
     """
 
     shape: tuple[int, ...]
@@ -41,7 +42,7 @@ class Boxes:
         splits = np.flatnonzero(slot)
         reach = slot & -slot
 
-        # Every record leads through its ancestors to its tree's first, whose rule is empty.
+        # Following `parent` leads every record to its tree's first record, whose rule is empty.
         parent, left = np.arange(len(slot)), np.arange(len(slot))
         parent_slot = ((slot - reach) | (2 * reach)) & (forests.num_slots - 1)
         parent[splits], left[splits] = forests.records_at(splits, parent_slot, slot - reach)
@@ -55,7 +56,10 @@ class Boxes:
         step = forests.value.reshape(len(slot), -1).copy()
         step[splits] -= step[left[splits]]
         ends = np.r_[0, counts.sum(-1, dtype=np.int64).cumsum()]
-        parts = [sparse.csr_array((own, box, ends)) for own in np.ascontiguousarray(step.T)]
+        parts = [
+            sparse.csr_array((output_steps, box, ends))
+            for output_steps in np.ascontiguousarray(step.T)
+        ]
         order = np.arange(len(parts) * (len(ends) - 1)).reshape(len(parts), -1).T.ravel()
         steps = (sparse.vstack(parts)[order] if len(parts) > 1 else parts[0]).tocsc()
         steps.sum_duplicates()
@@ -89,11 +93,16 @@ class Boxes:
             part = slice(start, start + BOXES_AT_ONCE)
             tests = self.tests[part].T
             numbers, used = pd.factorize(tests.ravel() >> 1)
-            rules = Rules(*(None if own is None else own[used] for own in self.rules))  # type: ignore[arg-type]
-            own_tests = 2 * numbers.reshape(tests.shape) + (tests & 1)
+            rules = Rules(
+                *(
+                    None if part_of_rules is None else part_of_rules[used]
+                    for part_of_rules in self.rules
+                )
+            )  # type: ignore[arg-type]
+            batch_tests = 2 * numbers.reshape(tests.shape) + (tests & 1)
             steps = self.steps[:, part].tocsr()
             outputs = np.flatnonzero(np.diff(steps.indptr))
-            return _Batch(rules, own_tests, outputs, steps[outputs])
+            return _Batch(rules, batch_tests, outputs, steps[outputs])
 
         return list(map(batch, range(0, len(self.tests), BOXES_AT_ONCE)))
 
@@ -126,9 +135,11 @@ def _sends_right(rules: Any, bins: np.ndarray) -> np.ndarray:
     low, high = (part.astype(bins.dtype)[:, None] for part in (rules.low, rules.high))
     right = bins[rules.variable] - low > np.where(high > 0, high - low, np.iinfo(bins.dtype).max)
     for variable in np.unique(rules.variable[rules.is_set]):
-        own = rules.is_set & (rules.variable == variable)
-        outside = np.unpackbits(~rules.levels[own].view(np.uint8), axis=1, bitorder="little")
-        right[own] = outside.take(bins[variable], axis=1, mode="clip")
+        on_variable = rules.is_set & (rules.variable == variable)
+        outside = np.unpackbits(
+            ~rules.levels[on_variable].view(np.uint8), axis=1, bitorder="little"
+        )
+        right[on_variable] = outside.take(bins[variable], axis=1, mode="clip")
     return right
 
 
@@ -147,7 +158,7 @@ def _distinct_rules(forests: PackedForests) -> tuple[np.ndarray, Rules]:
 
 
 def number_distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct combinations of the keys, and give a position of each."""
+    """Number the distinct combinations of the keys, and give one position of each."""
     numbers, bound = np.zeros(len(keys[0]), np.int64), 1
     for key in keys:
         size = int(key.max(initial=0)) + 1
@@ -163,7 +174,10 @@ def number_distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _boxes(
     rule: np.ndarray, parent: np.ndarray, from_parent: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Number the records' boxes from the roots down, and give a record of each. 0 is all rows."""
+    """Number the records' boxes from the roots down, and give one record of each box.
+
+    Box 0 contains all rows.
+    """
     box, examples = np.zeros(len(parent), np.int64), [np.zeros(1, np.int64)]
     for level in np.flatnonzero(np.bincount(reach))[:0:-1]:
         nodes = np.flatnonzero(reach == level)

@@ -1,6 +1,6 @@
-"""Multinomial probit probabilities over many draws, at fixed quasi-random points.
+"""Multinomial probit probabilities for many draws, by quasi-Monte Carlo integration.
 
-Every row meets the same points, so a prediction is a smooth function of its utilities alone.
+All rows use the same points, so a prediction is a smooth function of the row's utilities alone.
 `means` is (chain, draw, utility, row), and `covariances` (chain, draw, utility, utility).
 """
 
@@ -22,7 +22,8 @@ def log_probabilities(
 ) -> np.ndarray:
     """The log probability of one class, by (chain, draw, row).
 
-    Each is of an unbiased estimate. Without `points_per_draw`, only their average is accurate.
+    Each value is the log of an unbiased estimate. Without `points_per_draw`, only the estimates'
+    average over the draws is accurate.
     """
     count, size = means.shape[0] * means.shape[1], means.shape[2]
     each = 1 if size == 1 else points_per_draw or -(-POINTS_IN_ALL // count)
@@ -37,4 +38,4 @@ def log_probabilities(
 @Jit
 def _each_draw(chosen: Array, means: Array, covariances: Array, points: Array) -> Array:
     draws = means, covariances, points
-    return lax.map(lambda own: log_class_prob(own[0], own[1], chosen, own[2]), draws)
+    return lax.map(lambda draw: log_class_prob(draw[0], draw[1], chosen, draw[2]), draws)

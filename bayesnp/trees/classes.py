@@ -1,4 +1,4 @@
-"""Tree models of a class: their training data and predictions."""
+"""Tree models of a categorical outcome: their training data and predictions."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class ClassTraining(TreeTraining):
-    """`y` is each row's place in `classes`."""
+    """The training data of a classifier. `y` is the index of each row's label in `classes`."""
 
     classes: tuple[Label, ...]
 
@@ -52,7 +52,7 @@ class ClassTraining(TreeTraining):
 
 
 class ClassResult(ExplainedResult[E]):
-    """A fit of a class outcome."""
+    """A fit of a categorical outcome."""
 
     _training: ClassTraining
     _has_class_axis: ClassVar[bool] = True
@@ -252,9 +252,9 @@ class ClassResult(ExplainedResult[E]):
 
         shown = some_rows(len(self._training.y), 1000)
         names = pd.Index(self.classes, name=self._training.target)
-        chances = pd.DataFrame(self._proba(self._training.rows.take(shown)), columns=names)
+        probabilities = pd.DataFrame(self._proba(self._training.rows.take(shown)), columns=names)
         happened = self._training.y[shown, None] == np.arange(len(names))
-        return plots.calibration(chances, happened, self._groups["posterior"])
+        return plots.calibration(probabilities, happened, self._groups["posterior"])
 
     def _proba(self, rows: Rows) -> np.ndarray:
         proba = self._by_chunk(rows, self._probabilities).T.clip(np.finfo(float).tiny)

@@ -35,7 +35,7 @@ _MOST_SIMULATED = 2.0**62
 
 @dataclass(frozen=True, eq=False)
 class CountTraining(TreeTraining):
-    """`offset` is the log of any exposure."""
+    """The training data of `CountBART`. `offset` is the log of the exposure, if there is one."""
 
     @property
     def model_y(self) -> np.ndarray:
@@ -48,7 +48,7 @@ class CountTraining(TreeTraining):
 
     @property
     def unit(self) -> float:
-        """That of the priors: 1, or the spread of the log rates if that is more."""
+        """The scale of the priors: the sd of the observed log rates, or 1 if that is larger."""
         offset = self.rows.offset
         return max(1.0, np.log((self.y + 0.5) / (np.exp(self.center + offset) + 0.5)).std())
 
@@ -202,12 +202,13 @@ class CountBARTResult(ScaledResult["CountBART"]):
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
-        own = {"f": self._probes(self._identified(sites["f"]))}
+        variables = {"f": self._probes(self._identified(sites["f"]))}
         if self.estimator.family != "poisson":
-            own["dispersion"] = by_draw(sites["variation"].astype(float) ** 2)
-        return own | self._scales()
+            variables["dispersion"] = by_draw(sites["variation"].astype(float) ** 2)
+        return variables | self._scales()
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
+        """The log rate: the forest's `values`, plus its level and the overall log rate."""
         level = self._recorded["forest_level"].astype(float)
         return self._training.center + level[..., None] + values
 
@@ -216,12 +217,13 @@ class CountBARTResult(ScaledResult["CountBART"]):
         return {"f": padded(self._values(rows))} | {name: self._recorded[name] for name in names}
 
     def _exposed(self, X: Any, exposure: Any, group: Any) -> Rows:
-        rows, seen = self._new_rows(X, 0, group=group), self._training.offset
+        """Read new rows, with the log of their exposure as the offset."""
+        rows, training_offset = self._new_rows(X, 0, group=group), self._training.offset
         given = optional_numbers(exposure, "exposure", as_table(X), positive=True)
-        if seen is not None and given is None:
+        if training_offset is not None and given is None:
             warn("The fit had an exposure and these rows have none. Pass exposure, or exposure=1.")
-        elif seen is not None and given is not None and (given != 1).any():
-            warn_of_far_columns(["exposure"], seen[:, None], np.log(given)[:, None])
+        elif training_offset is not None and given is not None and (given != 1).any():
+            warn_of_far_columns(["exposure"], training_offset[:, None], np.log(given)[:, None])
         return rows if given is None else rows._replace(offset=np.log(given))
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:
@@ -272,7 +274,7 @@ class CountBART(ScaledTrees):
     )
     num_trees: int = setting(50, whole(1), "Number of trees.")
 
-    # The others need conjugate leaves, so this is no setting here.
+    # The other moves need conjugate leaves, so `moves` is not a setting of this model.
     moves: ClassVar = ("informed",)  # type: ignore[misc]
 
     _name = "count-bart"
@@ -320,15 +322,19 @@ class CountBART(ScaledTrees):
             warn_of_outliers(counts)
         if not counts.any():
             warn("y is 0 in every row, so the rate is bounded by the data and not found. Check y.")
-        own = Predictors.learn(table, self._binning)[0], str(counts.name), counts.to_numpy(np.int64)
-        return self._fit(CountTraining(*own, None, offset, grouping=grouping), run)
+        leading_fields = (
+            Predictors.learn(table, self._binning)[0],
+            str(counts.name),
+            counts.to_numpy(np.int64),
+        )
+        return self._fit(CountTraining(*leading_fields, None, offset, grouping=grouping), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return count_sampler.sampler(self.family, self.sparse, is_grouped(training))
 
     def _sweep_cost(self, training: Any) -> float:
-        more = self._cost_of_trees(2 * self.num_trees, training)
-        return super()._sweep_cost(training) + more + 0.05 * len(training.y)
+        extra_cost = self._cost_of_trees(2 * self.num_trees, training)
+        return super()._sweep_cost(training) + extra_cost + 0.05 * len(training.y)
 
     def _group_spread(self, training: Any) -> float:
         return training.unit

@@ -18,7 +18,7 @@ from bayesnp.trees.groups import Grouping
 class Rows(NamedTuple):
     """Rows to fit or to predict. In every array the rows are the last axis.
 
-    `groups` has the codes of a `Grouping`, and `extras` whatever else a model knows of each row.
+    `groups` has the codes of a `Grouping`, and `extras` any further values that a model needs.
     """
 
     labels: Any
@@ -41,9 +41,9 @@ class Rows(NamedTuple):
         offset = np.zeros(len(labels)) if offset is None else offset
         return cls(labels, bins, weights, offset, groups)
 
-    def take(self, own: slice | np.ndarray) -> "Rows":
-        arrays: Any = (None if part is None else part[..., own] for part in self[1:])
-        return Rows(self.labels[own], *arrays)
+    def take(self, index: slice | np.ndarray) -> "Rows":
+        arrays: Any = (None if part is None else part[..., index] for part in self[1:])
+        return Rows(self.labels[index], *arrays)
 
     def model_data(self, unit_weight: float = 1.0) -> dict[str, Any]:
         return {
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
 def optional_numbers(
     values: Any, name: str, table: Table, *, positive: bool = False
 ) -> np.ndarray | None:
-    """Weights or an offset: a number for each row, one number for all, or None."""
+    """Read weights or an offset: a number for each row, one number for all, or None."""
     if values is None:
         return None
     if np.isscalar(values) and not isinstance(values, str):
@@ -76,7 +76,7 @@ class Predictors:
     row_labels: np.ndarray
 
     def __post_init__(self) -> None:
-        """Those from a file are trusted no further than this."""
+        """Check shapes and ranges, since the fields may come from a damaged file."""
         binner, bins = self.binner, self.bins
         if bins.shape != (len(binner.num_cuts), len(self.row_labels)) or bins.dtype != binner.dtype:
             raise ValueError("the bins have the wrong form")
@@ -87,7 +87,7 @@ class Predictors:
     def learn(
         cls, table: Table, binning: Binning, quietly: bool = False
     ) -> tuple[Self, np.ndarray]:
-        """Also return the encoded matrix, which is not kept."""
+        """Learn the bins of a table. Also return its encoded matrix, which is not stored."""
         encoder = Encoder.learn(table)
         matrix = encoder.encode(table)
         binner = Binner.learn(matrix, encoder, binning)
@@ -99,6 +99,7 @@ class Predictors:
         return self.binner.bin_table(table, self.encoder)
 
     def place_of(self, column: str | int) -> int:
+        """The position of a column that is given by its name or its number."""
         names = self.encoder.names
         if str(column) in names:
             return names.index(str(column))
@@ -107,19 +108,19 @@ class Predictors:
         raise InputError(f"There is no column {column!r}. Choose from {listing(names, 20)}.")
 
     def grid(self, column: str | int, values: Any) -> tuple[int, pd.Index, np.ndarray]:
-        """A column's place, with the given values of it or typical ones, and their bins."""
+        """Return a column's position, the given values of it or typical ones, and their bins."""
         place = self.place_of(column)
-        own = self.encoder.columns[place]
+        coding = self.encoder.columns[place]
         if values is None:
-            numbers = np.arange(len(own.levels)) if own.levels else self.binner.typical(place)
-            values = own.decode(numbers)
+            numbers = np.arange(len(coding.levels)) if coding.levels else self.binner.typical(place)
+            values = coding.decode(numbers)
         else:
-            numbers = own.encode(
+            numbers = coding.encode(
                 as_table(values, "grid").frame.iloc[:, 0], self.binner.unseen[place]
             )
         if len(numbers) == 0:
-            raise InputError(f"Column {own.name!r} had only gaps in training. Choose another.")
-        return place, pd.Index(values, name=own.name), self.binner.bin_column(place, numbers)
+            raise InputError(f"Column {coding.name!r} had only gaps in training. Choose another.")
+        return place, pd.Index(values, name=coding.name), self.binner.bin_column(place, numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +136,8 @@ class TreeTraining:
 
     @property
     def rows(self) -> Rows:
-        own, groups = self.predictors, None if self.grouping is None else self.grouping.codes
-        return Rows.of(own.row_labels, own.bins, self.weights, self.offset, groups)
+        predictors, groups = self.predictors, None if self.grouping is None else self.grouping.codes
+        return Rows.of(predictors.row_labels, predictors.bins, self.weights, self.offset, groups)
 
 
 def is_grouped(training: TreeTraining | None) -> bool:
