@@ -97,7 +97,7 @@ class TreeEstimator(Estimator):
         return data
 
     def _group_spread(self, training: Any) -> float:
-        """The scale of the half-normal prior of a factor's scale: a quarter of y's range."""
+        """The scale of the half-normal prior of the intercepts' sd: a quarter of y's range."""
         return 0.25
 
     def _keepable(self, training: Any) -> Keepable:
@@ -109,8 +109,8 @@ class TreeEstimator(Estimator):
 
     def _sweep_cost(self, training: Any) -> float:
         cost = self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
-        for own in training.grouping.factors if training.grouping else ():
-            cost += 80 + 0.01 * len(own.codes) + 0.05 * len(own.labels)
+        for factor in training.grouping.factors if training.grouping else ():
+            cost += 80 + 0.01 * len(factor.codes) + 0.05 * len(factor.labels)
         return cost
 
     def _cost_of_trees(self, count: int, training: Any, native: bool = True) -> float:
@@ -119,7 +119,9 @@ class TreeEstimator(Estimator):
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
         prior = self._data_at(training, training.rows.take(slice(1)))["prior"]
-        return {site: getattr(prior, own) for site, own in TREES_OF.items() if hasattr(prior, own)}
+        return {
+            site: getattr(prior, field) for site, field in TREES_OF.items() if hasattr(prior, field)
+        }
 
     @property
     def _binning(self) -> Binning:
@@ -127,6 +129,7 @@ class TreeEstimator(Estimator):
 
     @property
     def _passes(self) -> tuple[str, ...]:
+        """The names of the kernel's passes over the trees that make up `moves`."""
         return tuple(name for move in self.moves for name in _PASSES[move])
 
     def _split_prob(self, depths: np.ndarray) -> np.ndarray:

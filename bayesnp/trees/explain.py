@@ -44,8 +44,8 @@ class ExplainedResult(TreeResult[E]):
         pandas.Series
             The measure's posterior mean, indexed by column.
         """
-        drawn = replace(self._chains, sites=self._recorded)
-        values = importance.measure(kind, drawn, self._binner)
+        chains = replace(self._chains, sites=self._recorded)
+        values = importance.measure(kind, chains, self._binner)
         columns = pd.Index(self._predictors.encoder.names, name="column")
         return pd.Series(values[: len(columns)], columns, name=kind)
 
@@ -176,12 +176,12 @@ class ExplainedResult(TreeResult[E]):
         return sums.sum(-1) / len(rows.labels)
 
     def _shap_at(self, rows: Rows, background: Any) -> pd.DataFrame:
-        known = self._predictors.bins
+        training_bins = self._predictors.bins
         if background is None:
-            others = known[:, some_rows(known.shape[1], BACKGROUND_ROWS)]
+            background_bins = training_bins[:, some_rows(training_bins.shape[1], BACKGROUND_ROWS)]
         else:
-            others = self._predictors.bin(as_table(background, "background"))
-        values = shapley_values(self._explained, rows.bins, others)
+            background_bins = self._predictors.bin(as_table(background, "background"))
+        values = shapley_values(self._explained, rows.bins, background_bins)
         values = self._on_link(values.reshape(*values.shape[:-2], -1))
         columns = self._shap_index(pd.Index(self._predictors.encoder.names, name="column"))
         return pd.DataFrame(values.reshape(len(columns), -1).T, rows.labels, columns)
@@ -193,11 +193,11 @@ class ExplainedResult(TreeResult[E]):
 
     @property
     def _link_unit(self) -> float:
-        """A unit of the forest's output, on the link's scale."""
+        """The size of one unit of the forest's output on the link's scale."""
         return 1.0
 
     def _on_link(self, values: np.ndarray) -> np.ndarray:
-        """Differences of the forest's outputs, which have the rows last, on the link's scale."""
+        """Convert differences of the forest's outputs, with the rows last, to the link's scale."""
         return self._link_unit * values
 
     def _shap_index(self, columns: pd.Index) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Follow-up in a bounded number of intervals, as the survival model takes it."""
+"""Follow-up times, divided into a bounded number of intervals for the survival model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,10 +24,12 @@ def risk_table(
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Turns a time into a place: k + s is in interval k, when the share s of its chance is gone.
+    """A map from a time to a position on the scale of the intervals.
 
-    The shares are those of the pooled Kaplan-Meier curve, so a place steps at the `times` of
-    events. `center` is the probit of each interval's pooled chance.
+    Position k + s lies in interval k, where the fraction s of that interval's event probability has
+    been used up. The fractions come from the pooled Kaplan-Meier curve, so the position jumps to
+    each of `places` at the `times` of events. `center` is the probit of each interval's pooled
+    event probability.
     """
 
     times: np.ndarray
@@ -36,21 +38,24 @@ class Clock:
 
     @classmethod
     def learn(cls, times: np.ndarray, counts: np.ndarray, at_risk: np.ndarray, most: int) -> Self:
-        """At `most` so many intervals, with about as many events each."""
+        """Form up to `most` intervals, with about equal numbers of events."""
         middles = (counts.cumsum() - counts / 2) / counts.sum()
         ranks = np.arange(len(times)) if len(times) <= most else (most * middles).astype(int)
-        # The half keeps a chance for later events when all who have entered so far have theirs.
+        # Adding a half leaves some probability for later events, even if every subject at risk so
+        # far has had the event.
         parts = np.split(counts / (at_risk + 0.5), np.flatnonzero(np.diff(ranks)) + 1)
-        gone = [-np.expm1(np.log1p(-own).cumsum()) for own in parts]
-        places = np.concatenate([k + own / own[-1] for k, own in enumerate(gone)])
-        return cls(times, places, ndtri([min(own[-1], 0.999) for own in gone]))
+        event_probs = [-np.expm1(np.log1p(-hazards).cumsum()) for hazards in parts]
+        places = np.concatenate(
+            [k + cumulative / cumulative[-1] for k, cumulative in enumerate(event_probs)]
+        )
+        return cls(times, places, ndtri([min(cumulative[-1], 0.999) for cumulative in event_probs]))
 
     def __call__(self, times: np.ndarray | float, side: Any = "right") -> np.ndarray:
-        """From the "left", the place just before the events at that time."""
+        """The position of each time. With `side="left"`, it is just before that time's events."""
         return np.append(0, self.places)[np.searchsorted(self.times, times, side)]
 
     def time_at(self, places: np.ndarray) -> np.ndarray:
-        """The first time that reaches each place, or infinity."""
+        """The first time that reaches each position, or infinity."""
         return np.append(self.times, np.inf)[np.searchsorted(self.places, places)]
 
     @property
@@ -58,12 +63,16 @@ class Clock:
         return self.time_at(np.arange(len(self.center)) + 1)
 
     def shares(self, places: np.ndarray) -> np.ndarray:
-        """How much of each interval is gone, as intervals by places."""
+        """The fraction of each interval before each position, as intervals by positions."""
         return (places - np.arange(len(self.center))[:, None]).clip(0, 1)
 
 
 class Cells(NamedTuple):
-    """Each `subject` in each `interval` in which it is at risk. Those entered late come first."""
+    """The person-period table: each `subject` in each `interval` in which it is at risk.
+
+    `before` is the fraction of the interval before the subject's entry, `after` the fraction after
+    its censoring, and `y` whether the event occurs. Cells with delayed entry come first.
+    """
 
     subject: np.ndarray
     interval: np.ndarray
@@ -73,14 +82,14 @@ class Cells(NamedTuple):
 
     @classmethod
     def between(cls, first: np.ndarray, last: np.ndarray, event: np.ndarray) -> "Cells":
-        """From each subject's first place to its last."""
+        """The cells from each subject's first position to its last."""
         counts = np.where(last > first, np.ceil(last) - np.floor(first), 0).astype(int)
         subject = np.repeat(np.arange(len(first)), counts)
         interval = np.arange(len(subject)) - (counts.cumsum() - counts - first.astype(int))[subject]
         before, left = (first[subject] - interval).clip(0), interval + 1 - last[subject]
         y = event[subject] & (left >= 0)
         order = np.argsort(before == 0, kind="stable")
-        return cls(*(own[order] for own in (subject, interval, before, left.clip(0) * ~y, y)))
+        return cls(*(column[order] for column in (subject, interval, before, left.clip(0) * ~y, y)))
 
     def spells(self, clock: Clock) -> Spells:
         late = self.before[self.before > 0]
@@ -94,7 +103,10 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SurvivalTraining(TreeTraining):
-    """`y` is the end of follow-up. A fit without `has_columns` has one constant predictor."""
+    """The training data of `SurvivalBART`.
+
+    `y` is the end of follow-up. If `has_columns` is false, there is one constant predictor.
+    """
 
     event: np.ndarray
     entry: np.ndarray | None
@@ -103,7 +115,11 @@ class SurvivalTraining(TreeTraining):
 
     @cached_property
     def binner(self) -> Binner:
-        """With the interval as a last column. Alone, it would only repeat the baseline."""
+        """The predictors' bins, with the interval as a last column.
+
+        If no predictor varies, that column is constant too, since it would only repeat the
+        baseline.
+        """
         count = len(self.clock.center) if self.predictors.binner.num_cuts.any() else 1
         return self.predictors.binner.widened(np.arange(count, dtype=float))
 
@@ -116,17 +132,20 @@ class SurvivalTraining(TreeTraining):
         return Cells.between(self.first_places, self.clock(self.y), self.event)
 
     def with_intervals(self, bins: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        own = self.binner.bin_column(len(bins), intervals.astype(float))
-        return np.vstack([bins, own.astype(bins.dtype)])
+        interval_bins = self.binner.bin_column(len(bins), intervals.astype(float))
+        return np.vstack([bins, interval_bins.astype(bins.dtype)])
 
     def censored(self, times: np.ndarray, rows: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """The follow-up of subjects whose events would come at `times`.
+        """Censor simulated event `times`, and return the subjects' follow-up times.
 
-        A censored one ends as it did. Another's end is drawn from the Kaplan-Meier curve of
-        censoring beyond its event: the conditional bootstrap of Davison and Hinkley.
+        A subject who was censored keeps that censoring time. For any other, it is drawn from the
+        Kaplan-Meier curve of censoring, beyond the observed event. This is the conditional
+        bootstrap of Davison and Hinkley.
         """
         ends, counts, at_risk = risk_table(self.y, ~self.event, self.entry)
         hazard = -np.log1p(-counts / (at_risk + 1e-9)).cumsum()
         so_far = np.append(0, hazard)[np.searchsorted(ends, self.y[rows])]
-        drawn = np.append(ends, self.y.max())[np.searchsorted(hazard, so_far - np.log(uniform))]
-        return np.minimum(times, np.where(self.event[rows], drawn, self.y[rows]))
+        censoring_times = np.append(ends, self.y.max())[
+            np.searchsorted(hazard, so_far - np.log(uniform))
+        ]
+        return np.minimum(times, np.where(self.event[rows], censoring_times, self.y[rows]))

@@ -20,7 +20,7 @@ class ForestDraws(Protocol):
         """Each draw's sum of trees, by (chain, draw, ..., row)."""
 
     def mean_at(self, rows: Rows) -> np.ndarray:
-        """The posterior mean of the same, which may cost much less than the draws."""
+        """The posterior mean of the sum of trees, which may cost much less than the draws."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""What a result with random intercepts adds."""
+"""The methods of a result that has random intercepts."""
 
 import pandas as pd
 import xarray as xr
@@ -31,8 +31,8 @@ class GroupedResult(ExplainedResult[E]):
         """
         if self._training.grouping is None:
             raise InputError("This fit had no group. Refit with group=.")
-        found = self._link_unit * Band(prob)(self._recorded["group_effect"])
-        return as_frame(found, self._training.grouping.index)
+        bands = self._link_unit * Band(prob)(self._recorded["group_effect"])
+        return as_frame(bands, self._training.grouping.index)
 
     def _group_scales(self) -> dict[str, xr.DataArray]:
         if self._training.grouping is None:

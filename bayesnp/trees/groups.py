@@ -20,7 +20,11 @@ from bayesnp.runtime.model_arrays import padded, single
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """A code is a level's place among those of all factors. A new level's is negative."""
+    """The grouping factors of a fit.
+
+    A row's code is the index of its level among the levels of all factors. A level that training
+    did not have gets a negative code.
+    """
 
     factors: tuple[Groups, ...]
 
@@ -28,39 +32,39 @@ class Grouping:
     def read(cls, group: Any, table: Table) -> Self | None:
         if group is None:
             return None
-        factors = tuple(Groups.read(own, "group", table) for own in _columns(group, table))
-        for own in factors:
-            if len(own.labels) in (1, len(own.codes)):
-                which = "one label only" if len(own.labels) == 1 else "a new label in every row"
+        factors = tuple(Groups.read(term, "group", table) for term in _columns(group, table))
+        for term in factors:
+            if len(term.labels) in (1, len(term.codes)):
+                which = "one label only" if len(term.labels) == 1 else "a new label in every row"
                 raise InputError(
-                    f"The group {own.name!r} has {which}, so its effects cannot be told from the "
+                    f"The group {term.name!r} has {which}, so its effects cannot be told from the "
                     "rest of the model. Leave it out."
                 )
         return cls(factors)
 
     @property
     def names(self) -> list[str]:
-        return [own.name for own in self.factors]
+        return [factor.name for factor in self.factors]
 
     @property
     def text_names(self) -> list[str]:
-        return [own.name for own in self.factors if own.is_text]
+        return [factor.name for factor in self.factors if factor.is_text]
 
     @property
     def index(self) -> pd.Index:
         """The levels, by their factor's name too if there are several."""
         if len(self.factors) == 1:
             return self.factors[0].index
-        pairs = [(own.name, label) for own in self.factors for label in own.labels]
+        pairs = [(factor.name, label) for factor in self.factors for label in factor.labels]
         return pd.MultiIndex.from_tuples(pairs, names=["factor", "level"])
 
     @property
     def codes(self) -> np.ndarray:
-        """Those of the training rows, as factors by rows."""
-        return np.stack([own.codes for own in self.factors]) + self._starts[:-1, None]
+        """The codes of the training rows, as factors by rows."""
+        return np.stack([factor.codes for factor in self.factors]) + self._starts[:-1, None]
 
     def codes_of(self, group: Any, table: Table) -> np.ndarray:
-        """Those of new rows. Without `group`, the table may hold the columns."""
+        """The codes of new rows. If `group` is None, its columns are looked for in the table."""
         if group is None and not (table.named and set(self.names) <= set(table.frame)):
             warn(
                 f"The fit had the group {listing(self.names)} and these rows have none, so they "
@@ -68,27 +72,29 @@ class Grouping:
             )
             return np.full((len(self.factors), len(table.frame)), -1)
         given = self._matched(table.frame[self.names] if group is None else group, table)
-        found, unseen = [], []
-        for own, values, start in zip(self.factors, given, self._starts, strict=False):
-            places, labels = own.places(values, "group", table)
+        factor_codes, unseen = [], []
+        for factor, values, start in zip(self.factors, given, self._starts, strict=False):
+            places, labels = factor.places(values, "group", table)
             codes, is_new = (start + places).astype(np.int64), places < 0
             if is_new.any():
                 numbers, new = pd.factorize(labels[is_new])
                 codes[is_new] = np.array([_fresh_code(label) for label in new])[numbers]
-                unseen.append(f"{own.name!r} has the new level {listing(new)}")
-            found.append(codes)
+                unseen.append(f"{factor.name!r} has the new level {listing(new)}")
+            factor_codes.append(codes)
         if unseen:
             warn(f"The group {', and '.join(unseen)}. Each gets an effect drawn afresh.")
-        return np.stack(found)
+        return np.stack(factor_codes)
 
     def model_data(self, codes: np.ndarray, bins: np.ndarray, scale: float) -> Factors:
         """`codes` and `bins` are those of the model's rows, before padding."""
         count = self._starts[-1]
         factor = np.repeat(np.arange(len(codes), dtype=np.int32), np.diff(self._starts))
         level_bins = np.zeros((len(bins), count), bins.dtype)
-        for own in codes:
-            level_bins[:, own] = bins
-        constant = np.stack([(level_bins[:, own] == bins).all(1) for own in codes])
+        for factor_codes in codes:
+            level_bins[:, factor_codes] = bins
+        constant = np.stack(
+            [(level_bins[:, factor_codes] == bins).all(1) for factor_codes in codes]
+        )
         constant &= bins.min(1) < bins.max(1)
         pairs = list(combinations(range(len(codes)), 2))
         parts = [_parts(codes[first], codes[second], count) for first, second in pairs]
@@ -105,13 +111,13 @@ class Grouping:
 
     @property
     def _starts(self) -> np.ndarray:
-        return np.cumsum([0, *(len(own.labels) for own in self.factors)])
+        return np.cumsum([0, *(len(factor.labels) for factor in self.factors)])
 
     def _matched(self, group: Any, table: Table) -> list[Any]:
         """A column for each factor: by name, or else by position if no name contradicts that."""
         if len(self.factors) == 1 and np.isscalar(group):
             return [group]
-        columns = {own.name: own for own in _columns(group, table)}
+        columns = {column.name: column for column in _columns(group, table)}
         if columns.keys() >= set(self.names):
             return [columns[name] for name in self.names]
         is_misnamed = len(columns) > 1 and as_table(group, "group").named
@@ -121,21 +127,28 @@ class Grouping:
 
 
 def _columns(group: Any, table: Table) -> list[pd.Series]:
-    """Each with the table's index, and a name."""
+    """Split `group` into named columns with the table's index."""
     is_list = isinstance(group, list | tuple) and 0 < len(group) < len(table.frame)
-    if is_list and all(isinstance(own, str) and own in table.frame for own in group):
+    if is_list and all(
+        isinstance(group_table, str) and group_table in table.frame for group_table in group
+    ):
         raise InputError(f"group is the names {listing(group)}. Pass the columns themselves.")
-    if isinstance(group, str) or (own := as_table(group, "group")).frame.shape[1] == 1:
+    if isinstance(group, str) or (group_table := as_table(group, "group")).frame.shape[1] == 1:
         return [as_column(group, "group", table)]
-    as_column(own.frame.iloc[:, 0] if own.indexed else np.zeros(len(own.frame)), "group", table)
-    return [column.set_axis(table.frame.index) for _, column in own.frame.items()]
+    as_column(
+        group_table.frame.iloc[:, 0] if group_table.indexed else np.zeros(len(group_table.frame)),
+        "group",
+        table,
+    )
+    return [column.set_axis(table.frame.index) for _, column in group_table.frame.items()]
 
 
 def _fresh_code(label: Any) -> int:
-    """From the label alone, so that a row's draws do not depend on the other rows."""
+    """A new level's code, from its label alone, so that a row's draws do not depend on others."""
     return -2 - zlib.crc32(level_name(label).encode())
 
 
 def _parts(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Number the connected components of the graph in which rows link two factors' levels."""
     links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return connected_components(links, directed=False)[1]

@@ -1,4 +1,4 @@
-"""A survival fit's chances by subject and interval, and the likelihood and draws that they give."""
+"""A survival fit's hazards by subject and interval, with its likelihood and predictive draws."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +21,7 @@ from bayesnp.trees.scaled import ScaledResult
 
 
 class HazardResult(ScaledResult[Any]):
-    """Its rows are subjects, where the model's are subjects in intervals."""
+    """A survival result. Its rows are subjects, while the model's rows are person-periods."""
 
     _training: SurvivalTraining
 
@@ -34,9 +34,9 @@ class HazardResult(ScaledResult[Any]):
         return len(self._training.clock.center)
 
     def _scores(self, rows: Rows, intervals: np.ndarray) -> np.ndarray:
-        own = self._training
-        baseline = own.clock.center + self._recorded["baseline"]
-        rows = rows._replace(bins=own.with_intervals(rows.bins, intervals))
+        training = self._training
+        baseline = training.clock.center + self._recorded["baseline"]
+        rows = rows._replace(bins=training.with_intervals(rows.bins, intervals))
         return baseline[..., intervals] + self._values(rows)
 
     def _judged_at(self, rows: Rows) -> np.ndarray:
@@ -44,7 +44,7 @@ class HazardResult(ScaledResult[Any]):
         return self._scores(rows._replace(groups=None), intervals)
 
     def _grid_scores(self, rows: Rows) -> np.ndarray:
-        """By (chain, draw, interval, row)."""
+        """The probit of the hazard in every interval, by (chain, draw, interval, row)."""
         intervals, places = np.indices((self._values_per_row, len(rows.labels)))
         scores = self._scores(rows.take(places.ravel()), intervals.ravel())
         return scores.reshape(*scores.shape[:2], *places.shape)
@@ -52,16 +52,19 @@ class HazardResult(ScaledResult[Any]):
     def _chances(self, rows: Rows) -> np.ndarray:
         return ndtr(self._grid_scores(rows).clip(-30, 8))
 
-    def _time_of(self, chances: np.ndarray, left: Any) -> np.ndarray:
-        """When survival first falls to `left`."""
-        ends = np.cumprod(1 - chances, 2)
-        drops = np.maximum(ends / (1 - chances) * chances, 1e-300)
-        gone = ((ends + drops - left) / drops).clip(0, 1).sum(2)
-        return self._training.clock.time_at(gone + np.all(ends > left, 2))
+    def _time_of(self, hazards: np.ndarray, left: Any) -> np.ndarray:
+        """The time at which the survival probability first falls to `left`."""
+        ends = np.cumprod(1 - hazards, 2)
+        drops = np.maximum(ends / (1 - hazards) * hazards, 1e-300)
+        position = ((ends + drops - left) / drops).clip(0, 1).sum(2)
+        return self._training.clock.time_at(position + np.all(ends > left, 2))
 
     @cached_property
     def _explained(self) -> Boxes:
-        """The score's mean over the intervals: a box counts by the share that its tests pass."""
+        """The score averaged over the intervals.
+
+        Each box is weighted by the fraction of the intervals that pass its tests of time.
+        """
         boxes, count = super()._explained, self._values_per_row
         others = self._predictors.bins[:, :1].repeat(count, 1)
         bits = passed_tests(boxes.rules, self._training.with_intervals(others, np.arange(count)))
@@ -77,36 +80,39 @@ class HazardResult(ScaledResult[Any]):
         return by_draw(values, row=rows.labels)
 
     def _log_likelihood(self) -> xr.DataArray:
-        """Of a subject's whole follow-up. An event counts by the chance of its very time."""
-        own, first = self._training, self._training.first_places
+        """The log likelihood of each subject's whole follow-up.
+
+        An event contributes the probability of its exact time, and not that of its whole interval.
+        """
+        training, first = self._training, self._training.first_places
 
         def compute(numbers: np.ndarray, rows: Rows) -> np.ndarray:
-            last, event = own.clock(own.y[numbers]), own.event[numbers]
+            last, event = training.clock(training.y[numbers]), training.event[numbers]
             cells = Cells.between(first[numbers], last, event)
-            if not len(cells.y):  # all left before any event
+            if not len(cells.y):  # all were censored before the first event
                 return np.zeros((*self._recorded["baseline"].shape[:2], len(numbers)))
             scores = self._scores(rows.take(cells.subject), cells.interval)
-            log_chance = log_ndtr(scores)
-            none = np.exp(log_ndtr(-scores)) + cells.after * np.exp(log_chance)
-            terms = np.where(cells.y, log_chance, np.log(none.clip(1e-300)))
-            terms -= np.log1p(-cells.before * np.exp(log_chance))
+            log_hazard = log_ndtr(scores)
+            no_event = np.exp(log_ndtr(-scores)) + cells.after * np.exp(log_hazard)
+            terms = np.where(cells.y, log_hazard, np.log(no_event.clip(1e-300)))
+            terms -= np.log1p(-cells.before * np.exp(log_hazard))
             totals = np.zeros((len(numbers), *terms.shape[:2]))
             np.add.at(totals, cells.subject, np.moveaxis(terms, -1, 0))
-            steps = np.where(event, last - own.clock(own.y[numbers], "left"), 1)
+            steps = np.where(event, last - training.clock(training.y[numbers], "left"), 1)
             return np.moveaxis(totals, 0, -1) + np.log(steps.clip(1e-300))
 
         return self._by_subject(compute)
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
-        rng, own = np.random.default_rng(self._key(seed)), self._training
-        first = own.first_places
+        rng, training = np.random.default_rng(self._key(seed)), self._training
+        first = training.first_places
 
         def compute(numbers: np.ndarray, rows: Rows) -> np.ndarray:
-            chances = self._chances(rows)
-            entered = np.prod(1 - own.clock.shares(first[numbers]) * chances, 2)
+            hazards = self._chances(rows)
+            entered = np.prod(1 - training.clock.shares(first[numbers]) * hazards, 2)
             uniform: Any = 1 - rng.random((2, *entered.shape))
-            times = self._time_of(chances, (entered * uniform[0])[:, :, None])
-            return own.censored(times, numbers, uniform[1])
+            times = self._time_of(hazards, (entered * uniform[0])[:, :, None])
+            return training.censored(times, numbers, uniform[1])
 
         return self._by_subject(compute)
 
@@ -117,17 +123,23 @@ class HazardResult(ScaledResult[Any]):
         return Cells.between(first, last, np.zeros(len(first), bool))
 
     def _under_prior(self, run: Run, key: np.ndarray) -> Self:
-        estimator, own = self.estimator, self._training
-        data = estimator._data_of(own, self._uncensored)
-        sites = predictive.prior(estimator._sampler(own), key, run.num_samples, data)
-        return type(self)(estimator, own, Chains(run, sites, {}, {}))
+        estimator, training = self.estimator, self._training
+        data = estimator._data_of(training, self._uncensored)
+        sites = predictive.prior(estimator._sampler(training), key, run.num_samples, data)
+        return type(self)(estimator, training, Chains(run, sites, {}, {}))
 
     def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
-        rng, own, cells = np.random.default_rng(self._key(seed)), self._training, self._uncensored
+        rng, training, cells = (
+            np.random.default_rng(self._key(seed)),
+            self._training,
+            self._uncensored,
+        )
         draws, places = np.nonzero(self._recorded["y"][0, :, : len(cells.y)])
         inside = 1 - rng.random(len(places)) * (1 - cells.before[places])
-        first = np.full(self._recorded["y"].shape[1:2] + own.y.shape, np.inf)
+        first = np.full(self._recorded["y"].shape[1:2] + training.y.shape, np.inf)
         np.minimum.at(first, (draws, cells.subject[places]), cells.interval[places] + inside)
         uniform: Any = 1 - rng.random(first.shape)
-        times = own.censored(own.clock.time_at(first), np.arange(len(own.y)), uniform)
-        return by_draw(times[None], row=own.rows.labels)
+        times = training.censored(
+            training.clock.time_at(first), np.arange(len(training.y)), uniform
+        )
+        return by_draw(times[None], row=training.rows.labels)

@@ -21,8 +21,8 @@ class Intercepts(NamedTuple):
     def draws(self, codes: np.ndarray) -> np.ndarray:
         """By (chain, draw, row). Rows of one new group share their draws."""
         total = np.zeros((*self.effects.shape[:2], codes.shape[1]))
-        for factor, own in enumerate(codes):
-            distinct, places = np.unique(own, return_inverse=True)
+        for factor, factor_codes in enumerate(codes):
+            distinct, places = np.unique(factor_codes, return_inverse=True)
             values = self.effects[..., distinct.clip(0)]
             for place, code in enumerate(distinct[distinct < 0]):
                 values[..., place] = self.scales[..., factor] * self._noise(factor, int(code))
@@ -30,6 +30,7 @@ class Intercepts(NamedTuple):
         return total
 
     def _noise(self, factor: int, code: int) -> np.ndarray:
-        seeds = ([own.seed, own.number, PREDICTIVE, factor, -code] for own in self.streams)
+        """Standard normal draws for one new level, by (chain, draw), fixed by the chains' seeds."""
+        seeds = ([stream.seed, stream.number, PREDICTIVE, factor, -code] for stream in self.streams)
         count = self.effects.shape[1]
         return np.stack([np.random.default_rng(seed).standard_normal(count) for seed in seeds])

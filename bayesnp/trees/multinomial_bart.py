@@ -33,12 +33,15 @@ LEAST_SHRINKAGE, MEAN_EXCESS_PRECISION = 0.5, 7.0
 """A learned k² is the least k² times 1 plus an exponential of this mean."""
 
 SPARE_DF = 15
-"""The symmetric prior's ν, beyond the number of utilities. It keeps Σ from turning singular."""
+"""The symmetric prior's ν minus the number of utilities. It keeps Σ from becoming singular."""
 
 
 @dataclass(frozen=True, eq=False)
 class MultinomialTraining(ClassTraining):
-    """`reference` is a place in `classes`. The model numbers the classes as in `order`."""
+    """The training data of `MultinomialBART`.
+
+    `reference` is an index into `classes`. The model numbers the classes as in `order`.
+    """
 
     reference: int
 
@@ -76,8 +79,8 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         others = self.classes[self._training.order[1:]]
         learned = {}
         if "tightness" in sites:
-            tightness = sites["tightness"].astype(float)
-            learned["shrinkage"] = by_draw(LEAST_SHRINKAGE * np.sqrt(1 + tightness))
+            excess_precision = sites["tightness"].astype(float)
+            learned["shrinkage"] = by_draw(LEAST_SHRINKAGE * np.sqrt(1 + excess_precision))
         return (
             {
                 "covariance": by_draw(
@@ -138,7 +141,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         return self._mean_draws(rows, 32)
 
     def _log_likelihood(self) -> xr.DataArray:
-        # The model's own density of y is given the utilities, and so is 1. Integrate them out.
+        # The model's density of y is conditional on the utilities, and so is 1. Integrate them out.
         rows, y, run = self._training.rows, self._training.model_y, self._chains.run
         values = np.empty((run.num_chains, run.num_samples, len(y)))
 
@@ -150,8 +153,10 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
         return by_draw(values, row=rows.labels)
 
     def _check_finite(self) -> None:
-        of_kd = 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
-        require_finite(self._recorded, of_kd if self.estimator.algorithm == "kd" else USUAL_CAUSE)
+        kd_cause = 'KD can diverge in a long run. Use algorithm="exact", or fewer sweeps.'
+        require_finite(
+            self._recorded, kd_cause if self.estimator.algorithm == "kd" else USUAL_CAUSE
+        )
 
     @property
     def _mean_name(self) -> str:
@@ -267,6 +272,7 @@ class MultinomialBART(TreeEstimator):
         return self._is_symmetric and self.shrinkage is None
 
     def _place(self, training: ClassTraining) -> int:
+        """The index of the reference class."""
         if self.reference is None:
             return int(training.shares.argmax())
         names = [level_name(label) for label in training.classes]
@@ -286,6 +292,7 @@ class MultinomialBART(TreeEstimator):
             )
 
     def _loadings(self, size: int) -> np.ndarray:
+        """The matrix that maps the forests' outputs to the `size` mean utilities."""
         if self.forests == "utility":
             return np.eye(size)
         return np.column_stack([-np.ones(size), np.eye(size)]) / 2**0.5
@@ -304,7 +311,7 @@ class MultinomialBART(TreeEstimator):
         size = len(training.classes) - 1
         count = self.num_trees if self.forests == "utility" else -(-self.num_trees // 2)
         shrinkage, df, scale = 1.0, size + 1, np.eye(size)
-        if self._is_symmetric:  # Ψ is the covariance of independent classes, less the reference
+        if self._is_symmetric:  # Ψ is the covariance of independent utilities minus the reference
             shrinkage, df, scale = LEAST_SHRINKAGE, size + SPARE_DF, (scale + 1) / 2
         prior = multinomial.Prior(
             trees=self._tree_prior(training.predictors.binner, count),

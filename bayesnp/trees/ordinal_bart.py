@@ -135,8 +135,14 @@ class OrdinalBART(ScaledTrees):
         labels = read_labels(y, table)
         classes = ordered_classes(labels, self.levels)
         grouping, codes = Grouping.read(group, table), class_codes(labels, classes)
-        own = Predictors.learn(table, self._binning)[0], str(labels.name), codes, None, None
-        return self._fit(ClassTraining(*own, classes, grouping=grouping), run)
+        leading_fields = (
+            Predictors.learn(table, self._binning)[0],
+            str(labels.name),
+            codes,
+            None,
+            None,
+        )
+        return self._fit(ClassTraining(*leading_fields, classes, grouping=grouping), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return ordinal_sampler.sampler(self._passes, self.sparse, is_grouped(training))

@@ -10,12 +10,12 @@ from bayesnp.summaries.plot_parts import band, beside_traces, finished, legend, 
 
 
 def calibration(chances: pd.DataFrame, happened: np.ndarray, posterior: xr.Dataset) -> Figure:
-    """How often each class occurs, in up to ten groups of rows of like fitted probability."""
+    """Plot each class's frequency against its fitted probability, in up to ten bins of rows."""
     figure, axes = beside_traces(posterior)
     axes.axline((0, 0), slope=1, color="0.3", linewidth=1)
-    for (name, chance), hits in zip(chances.items(), happened.T, strict=True):
-        groups = pd.DataFrame({"fitted": chance, "observed": hits}).groupby(
-            (chance * 10 // 1).clip(0, 9)
+    for (name, probability), hits in zip(chances.items(), happened.T, strict=True):
+        groups = pd.DataFrame({"fitted": probability, "observed": hits}).groupby(
+            (probability * 10 // 1).clip(0, 9)
         )
         axes.plot(*groups.mean().to_numpy().T, "o-", markersize=4, label=plain(name))
     axes.set(xlabel="fitted probability of a training row", ylabel="observed share")

@@ -28,9 +28,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class RegressionTraining(TreeTraining):
-    """The model sees (y - offset - `center`) / `scale`, and weights over `mean_weight`.
+    """The training data of a continuous outcome.
 
-    `rough_noise` is σ̂ in the model's units.
+    The model sees (y - offset - `center`) / `scale`, and the weights divided by `mean_weight`.
+    `rough_noise` is σ̂, a preliminary estimate of the noise's sd, in the model's units.
     """
 
     center: float
@@ -68,7 +69,7 @@ class RegressionTraining(TreeTraining):
         return self.center + self.scale * values.astype(float) + offset
 
     def to_noise(self, variance: np.ndarray) -> np.ndarray:
-        """The standard deviation of a row of weight 1."""
+        """Convert a variance in the model's units to the noise's sd at weight 1, in y's units."""
         return self.scale * np.sqrt(variance.astype(float) * self.mean_weight)
 
 
@@ -247,7 +248,7 @@ class RegressionResult(ExplainedResult[E]):
         """
         rows = self._bare_rows(X)
         return self._by_chunk(
-            rows, lambda own: self._training.to_noise(self._variance(own)).mean((0, 1))
+            rows, lambda chunk: self._training.to_noise(self._variance(chunk)).mean((0, 1))
         )
 
     def plot(self) -> "Figure":

@@ -52,7 +52,7 @@ class TreeResult(Result[E, Any]):
         return {"f": padded(self._values(rows))}
 
     def _outcomes(self, y: np.ndarray, rows: Rows) -> np.ndarray:
-        """Values of the model's site `y`, as the user knows them."""
+        """Convert values of the model's site `y` to the user's units or labels."""
         return y
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
@@ -85,7 +85,7 @@ class TreeResult(Result[E, Any]):
 
     @property
     def _binner(self) -> Binner:
-        """That of all the columns that the trees split on."""
+        """The bins of all the columns that the trees split on."""
         return self._predictors.binner
 
     @property
@@ -110,7 +110,7 @@ class TreeResult(Result[E, Any]):
         return Intercepts(sites["group_effect"], sites["group_scale"], self._chains.streams)
 
     def _bare_rows(self, X: Any) -> Rows:
-        """New rows, for what depends on the predictors alone."""
+        """Read new rows without offset, weights or groups, for results of the predictors alone."""
         table = as_table(X)
         return Rows.of(table.frame.index, self._predictors.bin(table), None, None)
 
@@ -132,14 +132,14 @@ class TreeResult(Result[E, Any]):
         return rows
 
     def _probes(self, draws: np.ndarray, **coords: Any) -> xr.DataArray:
-        """Label what was recorded at a few training rows, which is the last axis."""
+        """Label draws that were recorded at a few training rows, which are the last axis."""
         labels = self._predictors.row_labels
         rows, first = np.unique(probe_rows(len(labels)), return_index=True)
         return by_draw(draws[..., first], **coords, probe_row=labels[rows])
 
     @property
     def _values_per_row(self) -> int:
-        """How many a computation holds for each of the forest's."""
+        """How many values a computation holds for each value of the forest."""
         return 1
 
     def _by_chunk(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> np.ndarray:
@@ -170,7 +170,7 @@ class TreeResult(Result[E, Any]):
         return self.estimator._data_at(self._training, rows)
 
     def _simulator(self, seed: int | None) -> Callable[[Rows], np.ndarray]:
-        """Draw outcomes chunk after chunk, each from a random stream of its own."""
+        """Return a function that draws a chunk's outcomes, from a new stream at each call."""
         model = self.estimator._sampler(self._training).model
         streams = itertools.count()
 
@@ -198,7 +198,11 @@ class TreeResult(Result[E, Any]):
 
     @property
     def _judged(self) -> xr.Dataset:
-        """A fit that finds its own length is also judged at many more rows than `f` shows."""
+        """The variables that must converge.
+
+        A fit that chooses its run length is also judged on its predictions at many more rows than
+        `f` has.
+        """
         posterior, rows = self._groups["posterior"], self._training.rows
         if self._chains.run.max_sweeps is None or "forest" not in self._recorded:
             return posterior
@@ -210,7 +214,7 @@ class TreeResult(Result[E, Any]):
         return self._identified(self._forests["forest"].at(rows))
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
-        """What predictions take from the forests' values."""
+        """The identified function of the forests' values, on which predictions depend."""
         return values
 
     def _warn(self) -> None:
