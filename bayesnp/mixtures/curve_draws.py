@@ -1,4 +1,4 @@
-"""Draws of distributions on the line, which are read as those of a mixing measure are."""
+"""Draws of univariate conditional distributions, with the interface of `Measures`."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,23 +15,28 @@ from bayesnp.mixtures.measures import Conditional, Measure, Measures, Reader
 
 
 class CurveDraws(NamedTuple):
-    """`draws` is a named tuple of arrays by (chain, draw), whose `curves(x)` is like `Curves`."""
+    """Draws of a conditional distribution that is not a mixture of joint normals.
+
+    `draws` is a named tuple of arrays by (chain, draw), whose `curves(x)` behaves like `Curves`.
+    """
 
     draws: Any
 
     def read(self, reader: Reader, *args: Any, **options: Any) -> np.ndarray:
-        """As `Measures.read`, for its readers of a last column given the others."""
-        own = (
+        """As `Measures.read`, for the readers that condition the last column on the others."""
+        curve_reader = (
             _Method(reader.method)
             if isinstance(reader, Conditional)
             else _READERS.get(reader, reader)
         )
         blank = np.zeros((*jax.tree.leaves(self.draws)[0].shape[:2], 1), np.float32)
-        return Measures(blank, blank, blank, self.draws).read(own, *args, **options)
+        return Measures(blank, blank, blank, self.draws).read(curve_reader, *args, **options)
 
 
 @dataclass(frozen=True)
 class _Method:
+    """A reader that calls the curves' method of this name, at each value of any grid."""
+
     name: str
 
     def __call__(self, draw: Measure, x: Array, grid: Array | None = None) -> Array:
@@ -41,7 +46,7 @@ class _Method:
 
 @dataclass(frozen=True)
 class AtLast:
-    """A reader: the method of this name, at each point's last column given the others."""
+    """A reader that calls the named method at each point's last column, given the others."""
 
     name: str
 

@@ -32,7 +32,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class DensityTraining(MixtureTraining):
-    """`points` has the design's terms that vary, whose places are `used`, and then y."""
+    """The training data of `DensityRegression`.
+
+    The columns of `points` are the design's terms that vary, whose indices are `used`, and then y.
+    """
 
     used: np.ndarray
 
@@ -130,8 +133,10 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         """
         outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
         points = np.column_stack([self._rows(X)[1], outcome])
-        found = self._measures.read(measures.conditional_log_density, points, reduce=log_mean)
-        return found - np.log(self._outcome.scale)
+        log_densities = self._measures.read(
+            measures.conditional_log_density, points, reduce=log_mean
+        )
+        return log_densities - np.log(self._outcome.scale)
 
     def pdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give the conditional density of the outcome at each row.
@@ -202,8 +207,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         """
         labels, x = self._rows(X)
         levels = np.array(PROBABILITIES.check("probs", probs))
-        found = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
-        values = self._outcome.to_user(found)
+        quantiles = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
+        values = self._outcome.to_user(quantiles)
         return bands.as_dataset(values, row=np.asarray(labels), quantile=levels)
 
     def plot(self) -> "Figure":
@@ -226,15 +231,19 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         columns = training.design.encoder.columns
         if len(training.used) == len(columns) == 1 and columns[0].kind == "number":
             x = np.linspace(training.points[:, 0].min(), training.points[:, 0].max(), 64)
-            own = training.units[:-1].to_model(x[:, None])
+            model_x = training.units[:-1].to_model(x[:, None])
             reader = Conditional("expectation")
-            levels = self._on_grid(draws, "quantile", own, single([0.1, 0.5, 0.9]), Band(0.9))[0]
+            levels = self._on_grid(draws, "quantile", model_x, single([0.1, 0.5, 0.9]), Band(0.9))[
+                0
+            ]
             mean = bands.as_frame(
-                self._outcome.to_user(draws.read(reader, own, reduce=Band(0.9))), x
+                self._outcome.to_user(draws.read(reader, model_x, reduce=Band(0.9))), x
             )
             return plots.quantile_curves(points, mean, self._outcome.to_user(levels), self._traces)
-        own = training.units[:-1].to_model(points.to_numpy()[:, :-1])
-        mean = self._outcome.to_user(draws.read(Conditional("expectation"), own, reduce=Band(0.9)))
+        model_x = training.units[:-1].to_model(points.to_numpy()[:, :-1])
+        mean = self._outcome.to_user(
+            draws.read(Conditional("expectation"), model_x, reduce=Band(0.9))
+        )
         return figures.regression(points.iloc[:, -1], bands.as_frame(mean, None), self._traces)
 
     def plot_density(self, X: Any, grid: Any = None, *, cumulative: bool = False) -> "Figure":
@@ -288,8 +297,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
     def _curve(self, method: str, X: Any, grid: Any, band: Band) -> xr.Dataset:
         labels, x = self._rows(X)
         y = outcome_grid(grid, self._training.points[:, -1])
-        found = self._on_grid(self._measures, method, x, self._outcome.to_model(y), band)
-        return bands.as_dataset(found, row=np.asarray(labels), y=y)
+        values = self._on_grid(self._measures, method, x, self._outcome.to_model(y), band)
+        return bands.as_dataset(values, row=np.asarray(labels), y=y)
 
     @staticmethod
     def _on_grid(draws: Measures, method: str, x: np.ndarray, grid: Any, band: Band) -> np.ndarray:
@@ -297,8 +306,8 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
 
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
         points = self._training.units.to_model(self._training.points[rows])
-        found = draws.read(measures.conditional_log_density, points)
-        return found.astype(float) - np.log(self._outcome.scale)
+        log_densities = draws.read(measures.conditional_log_density, points)
+        return log_densities.astype(float) - np.log(self._outcome.scale)
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training = self._training

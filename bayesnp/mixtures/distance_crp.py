@@ -35,8 +35,8 @@ from bayesnp.summaries.arrays import by_draw, thinned
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LONE = 0.1
-"""The share of rows with no earlier row in reach above which a fit warns."""
+_MOST_ISOLATED = 0.1
+"""A fit warns if more than this fraction of the rows have no earlier row to link to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +99,16 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
         return labels[:, : len(self._training.points)][:, rows]
 
     def _with_atoms(self, simulate: bool, seed: int | None) -> np.ndarray:
-        """Atoms are not kept, since each draw of the clusters gives their distribution."""
+        """Simulate the rows, or give their log densities, with cluster parameters drawn anew.
+
+        Those parameters are not kept, since each draw of the partition gives their distribution.
+        """
         kept = {name: self._recorded[name] for name in (*HYPERPARAMETERS, "labels")}
         data = self.estimator._data(self._training)
         del data["near"]
         with own_jax_settings(double=True):
-            found = np.asarray(_each_draw(simulate, self._key(seed), kept, data))
-        return found[:, :, : len(self._training.points)]
+            values = np.asarray(_each_draw(simulate, self._key(seed), kept, data))
+        return values[:, :, : len(self._training.points)]
 
     def _log_densities(self, draws: Any, rows: Any) -> np.ndarray:
         return self._with_atoms(False, None)[..., rows] - self._log_volume
@@ -122,9 +125,9 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
 
 @partial(Jit, num_static=1)
 def _each_draw(simulate: bool, key: Array, kept: Sites, data: Data) -> Array:
-    def one(own: tuple[Array, Sites]) -> Array:
-        keys = jax.random.split(own[0])
-        rows = distance_crp_sampler.rows_given(keys[0], own[1], data)
+    def one(draw: tuple[Array, Sites]) -> Array:
+        keys = jax.random.split(draw[0])
+        rows = distance_crp_sampler.rows_given(keys[0], draw[1], data)
         return rows.sample(keys[1]) if simulate else rows.log_prob(data["y"])
 
     keys = jax.random.split(as_key(key), kept["labels"].shape[:2])
@@ -199,10 +202,10 @@ class DistanceCRPMixture(NormalsEstimator):
         kinds, places = read_positions(positions, table)
         points = read_points(table, heaps=True)
         nearness = Nearness.learn(places, self.decay, self.width)
-        lone = np.sum(nearness.neighbours.reach[: len(places)] == 0)
-        if lone - 1 > _MOST_LONE * len(places):
+        num_isolated = np.sum(nearness.neighbours.reach[: len(places)] == 0)
+        if num_isolated - 1 > _MOST_ISOLATED * len(places):
             warn(
-                f"{lone:,} of {len(places):,} rows have no earlier row within the width of "
+                f"{num_isolated:,} of {len(places):,} rows have no earlier row within the width of "
                 f"{nearness.width:.3g}, so each must begin a cluster. Give a larger width."
             )
         axes, is_dated = tuple(kinds), set(kinds.values()) == {"date"}
@@ -223,7 +226,7 @@ class DistanceCRPMixture(NormalsEstimator):
         data, near = self._data_at(training.points, training.units), training.nearness.neighbours
         prior = data["prior"]._replace(slots=0 * data["present"])
         if self.concentration is None and self.concentration_rate is None:
-            # A small α begins about α / reach clusters at each row.
+            # For a small α, a row starts a new cluster with probability about α / reach.
             begun = np.sum(1 / np.maximum(near.reach[near.reach > 0], 1)) or 1.0
             rate = self.concentration_shape * begun / np.log(len(training.points) + 1)
             prior = prior._replace(concentration=Gamma(prior.concentration.shape, rate))

@@ -54,8 +54,11 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
             One number for each point.
         """
 
-        own = self._points(points)[1]
-        return self._measures.read(measures.log_density, own, reduce=log_mean) - self._log_volume
+        model_points = self._points(points)[1]
+        return (
+            self._measures.read(measures.log_density, model_points, reduce=log_mean)
+            - self._log_volume
+        )
 
     def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
         """Give the density, with its band.
@@ -75,9 +78,11 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         pandas.DataFrame
             The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
         """
-        labels, own = self._points(points)
-        found = _density(self._measures, own, bands.Band(prob, band), self._training.units)
-        return bands.as_frame(found, labels)
+        labels, model_points = self._points(points)
+        density = _density(
+            self._measures, model_points, bands.Band(prob, band), self._training.units
+        )
+        return bands.as_frame(density, labels)
 
     def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
         """Draw new rows from the posterior predictive distribution.
@@ -121,9 +126,9 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         names = [self._training.names[place] for place in places]
         steps = np.linspace(-0.1, 1.1, 400 if len(places) == 1 else 80)[:, None]
         grid = pd.MultiIndex.from_product((points.min(0) + 4 * units.scale * steps).T, names=names)
-        own = units.to_model(grid.to_frame().to_numpy())
+        model_grid = units.to_model(grid.to_frame().to_numpy())
         density = bands.as_frame(
-            _density(draws.marginal(places), own, bands.Band(0.9), units), grid
+            _density(draws.marginal(places), model_grid, bands.Band(0.9), units), grid
         )
         return plots.density(density, points, self._traces)
 
@@ -167,7 +172,7 @@ def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units
 
 
 def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
-    """A table whose columns must all be numbers. With `heaps`, those count as rounding."""
+    """Read a table of numeric columns. With `heaps`, heaped values are treated as rounded."""
     design, points = Design.learn(table)
     for name, values in zip(design.names, points.T, strict=True):
         warn_of_outliers(pd.Series(values, table.frame.index, name=name))

@@ -44,7 +44,7 @@ def fixed_or_gamma(value: float | None, shape: float, rate: float) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class NormalsEstimator(Estimator):
-    """The concentration and the base, which all mixtures of normals have."""
+    """The settings of the concentration and base measure, which all normal mixtures have."""
 
     concentration: float | None = setting(
         None,
@@ -90,7 +90,7 @@ class NormalsEstimator(Estimator):
         }
 
     def _prior(self, units: Units) -> mixture.Prior:
-        """Appendix A of Luo and Daniels, in units that make their R the identity."""
+        """The prior in appendix A of Luo and Daniels, in units that make their R the identity."""
         size = len(units.center)
         self._check_size(size)
         learned = self.concentration_shape, self.concentration_rate

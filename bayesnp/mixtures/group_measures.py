@@ -1,7 +1,8 @@
-"""Readers of a measure whose weights differ by group.
+"""Readers, for `Measures.read`, of a mixture whose weights differ by group.
 
-A draw's `extras` has sets of log weights, and each group's set. The last of a point's columns is
-its group's place. At -1, a new group, it takes the draw's `log_weights`.
+A draw's `extras` has a table of log weights, and the row of that table that each group uses. A
+point's last column is the index of its group. The index -1 means a new group, which takes the
+draw's `log_weights`.
 """
 
 import jax
@@ -16,7 +17,7 @@ from bayesnp.mixtures.measures import Measure
 
 
 def _log_weights(draw: Measure, points: Array) -> Array:
-    """Slots by rows."""
+    """The log weights of each point's group, as clusters by points."""
     (table, sets), places = draw.extras, points[-1].astype(jnp.int32)
     return jnp.where(places < 0, draw.log_weights[:, None], table[sets[places]].T)
 

@@ -43,8 +43,8 @@ class GroupedTraining(MixtureTraining):
             raise InputError(f"Z holds the groups' own column {name!r}. Drop it from Z.")
         points = read_points(table, heaps=True)
         if count in (1, len(groups.codes)):
-            found = "one label only" if count == 1 else "a new label in every row"
-            raise InputError(f"group has {found}. Pass labels that rows share, or use DPMixture.")
+            problem = "one label only" if count == 1 else "a new label in every row"
+            raise InputError(f"group has {problem}. Pass labels that rows share, or use DPMixture.")
         return cls(**vars(points), groups=groups)
 
 

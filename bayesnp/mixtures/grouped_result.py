@@ -26,7 +26,7 @@ _MOST_CURVES = 150
 
 
 class GroupedResult(MixtureResult[E]):
-    """Its `_measures` are those that `group_measures` reads."""
+    """A fit of grouped rows. Its `_measures` have the form that `group_measures` reads."""
 
     _training: GroupedTraining
 
@@ -115,8 +115,8 @@ class GroupedResult(MixtureResult[E]):
         def summarize(logs: np.ndarray) -> np.ndarray:
             return band(np.exp(logs.astype(float) - self._log_volume))
 
-        found = self._measures.read(group_measures.log_density, points, reduce=summarize)
-        return bands.as_frame(found, index)
+        density = self._measures.read(group_measures.log_density, points, reduce=summarize)
+        return bands.as_frame(density, index)
 
     def _points(self, points: Any, group: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(points, "points"), self._training
@@ -136,6 +136,7 @@ class GroupedResult(MixtureResult[E]):
         return table.frame.index, self._placed(training.design.matrix(table), places)
 
     def _placed(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The points in the model's units, with their groups' indices as a last column."""
         return single(np.column_stack([self._training.units.to_model(points), places]))
 
     def _own_points(self, rows: Any) -> np.ndarray:
@@ -144,18 +145,20 @@ class GroupedResult(MixtureResult[E]):
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
         points, rounding = self._own_points(rows), single(self._training.units.rounding)
         draws = thinned(self._measures, most)
-        found = draws.read(group_measures.labels, points, rounding, key=self._key(seed))
-        return found.reshape(-1, len(points))
+        labels = draws.read(group_measures.labels, points, rounding, key=self._key(seed))
+        return labels.reshape(-1, len(points))
 
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
-        found = draws.read(group_measures.log_density, self._own_points(rows))
-        return found.astype(float) - self._log_volume
+        log_densities = draws.read(group_measures.log_density, self._own_points(rows))
+        return log_densities.astype(float) - self._log_volume
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training, points = self._training, self._own_points(slice(None))
-        how: dict[str, Any] = {"width": len(training.names), "key": self._key(seed)}
-        found = self._measures.read(group_measures.new_points, points, **how).swapaxes(-1, -2)
-        return self._as_rows(found)
+        options: dict[str, Any] = {"width": len(training.names), "key": self._key(seed)}
+        simulated = self._measures.read(group_measures.new_points, points, **options).swapaxes(
+            -1, -2
+        )
+        return self._as_rows(simulated)
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
         similarity = by_draw(self._recorded["similarity"].astype(float))

@@ -27,11 +27,11 @@ VALUES_AT_ONCE = 1 << 23
 ROWS_AT_ONCE = 256
 
 _FEW_VALUES = 1 << 14
-"""Up to so many of a chain's draws × rows, compiling takes longer than the evaluation."""
+"""Up to this many draws × rows in a chain, compiling takes longer than evaluating."""
 
 
 class Measure(NamedTuple):
-    """One draw of the measure, with a random key and any array of its own."""
+    """One draw of the mixing measure, with a random key and any model-specific `extras`."""
 
     log_weights: Array
     atoms: Normals
@@ -40,7 +40,7 @@ class Measure(NamedTuple):
 
 
 Reader = Callable[..., Array]
-"""`read(draw, points, *shared)` gives an array whose last axis is the row."""
+"""A function `reader(draw, points, *shared)` of one draw, whose output has the rows last."""
 
 
 def log_density(draw: Measure, points: Array) -> Array:
@@ -63,9 +63,10 @@ def outcome(draw: Measure, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Conditional:
-    """A method of `Curves`, at each value of a grid if it takes one.
+    """A reader that calls a method of `Curves`, at each value of a grid if it takes one.
 
-    A draw's `extras` may be a population: points and their shares, in place of `x`.
+    If a draw has `extras`, they are a population of points and their weights. The curves are then
+    averaged over that population, and `x` is ignored.
     """
 
     method: str
@@ -82,7 +83,7 @@ class Conditional:
 
 
 class Measures(NamedTuple):
-    """Arrays by (chain, draw, ...), in the model's units."""
+    """All draws of the mixing measure, as arrays by (chain, draw, ...) in the model's units."""
 
     log_weights: np.ndarray
     mean: np.ndarray
@@ -95,7 +96,7 @@ class Measures(NamedTuple):
 
     @property
     def sites(self) -> dict[str, Any]:
-        """As the NumPyro model names them."""
+        """The draws under the names of the NumPyro model's sites."""
         return {"log_weights": self.log_weights, "atoms": Normals(*self[1:3])}  # type: ignore[arg-type]
 
     def marginal(self, columns: list[int]) -> "Measures":
@@ -112,26 +113,28 @@ class Measures(NamedTuple):
         reduce: Callable[[np.ndarray], np.ndarray] = np.asarray,
         key: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Join `reduce` of the reader's values by (chain, draw, ..., row), over chunks of rows.
+        """Evaluate `reader` on every draw, a chunk of rows at a time.
 
-        `points` is rows by columns, and `width` the number of values for each row and draw.
+        `reduce` gets each chunk's values by (chain, draw, ..., row), and its results are joined
+        along the last axis. `points` is rows by columns, and `width` is the number of values for
+        each row and draw.
         """
-        room = VALUES_AT_ONCE // (self.log_weights[..., 0].size * width)
+        max_rows = VALUES_AT_ONCE // (self.log_weights[..., 0].size * width)
         size = min(1 << (len(points) - 1).bit_length(), ROWS_AT_ONCE)
-        size = min(size, 1 << max(room.bit_length() - 1, 3))
+        size = min(size, 1 << max(max_rows.bit_length() - 1, 3))
         key = np.zeros(2, np.uint32) if key is None else key
         options = QUICK_CODEGEN if self.log_weights.shape[1] * size <= _FEW_VALUES else None
         with own_jax_settings():
             chains = [jax.tree.map(lambda a, c=c: jax.device_put(a[c]), self) for c in self._chains]
 
         def one(start: int, chain: int) -> np.ndarray:
-            own = points[start : start + size].T
-            whole = np.pad(own, [(0, 0), (0, size - own.shape[1])])
+            chunk = points[start : start + size].T
+            padded_chunk = np.pad(chunk, [(0, 0), (0, size - chunk.shape[1])])
             stream = np.array([start, chain], np.uint32)
             with own_jax_settings():
-                args = chains[chain], key, stream, whole, *shared
+                args = chains[chain], key, stream, padded_chunk, *shared
                 values = _each_draw.lower(reader, *args, options=options)(*args)
-            return np.asarray(values)[..., : own.shape[1]]
+            return np.asarray(values)[..., : chunk.shape[1]]
 
         with ThreadPoolExecutor(num_cores()) as pool:
             parts = [

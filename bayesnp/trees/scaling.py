@@ -12,7 +12,7 @@ _MOST_TERMS = 2000
 
 
 def center_and_range(y: np.ndarray) -> tuple[float, float]:
-    """The map that takes y to [-0.5, 0.5]. A constant y is measured by its own size."""
+    """The centre and scale that map y to [-0.5, 0.5]. A constant y is scaled by its size."""
     center = float(y.min() / 2 + y.max() / 2)
     return center, float(np.ptp(y)) or abs(center) or 1.0
 
@@ -25,7 +25,7 @@ def leaf_scale(reach: float, shrinkage: float, num_trees: int) -> Any:
 def rough_noise(
     matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> float:
-    """σ̂ of a scaled y: the residual spread of a linear fit, or of y where rows are too few."""
+    """σ̂ of a scaled y: the residual sd of a linear fit, or the sd of y if rows are too few."""
     y = y - np.average(y, weights=weights)
     total = float(weights @ y**2)
     if total == 0:
@@ -38,7 +38,7 @@ def rough_noise(
     if rank >= len(y):
         return spread
     residual = max(total - moment @ inverse @ moment, 0.0) / (len(y) - rank)
-    # Trees cannot follow an exact line exactly, so the prior must allow some noise.
+    # Trees cannot fit a straight line exactly, so the prior must allow some noise.
     return max(residual**0.5, spread / 100)
 
 
@@ -48,20 +48,22 @@ def noise_scale(rough: float, df: float, quantile: float) -> float:
 
 
 def variance_factor(shape: float, rate: float, count: int) -> tuple[float, float]:
-    """The inverse gamma of which `count` factors multiply to about the given one.
+    """The inverse gamma prior of each of `count` factors of a variance.
 
-    The log of the product has the same mean and variance.
+    The log of their product has the same mean and variance as under the given shape and rate.
     """
-    aim = special.polygamma(1, shape) / count
-    own = optimize.brentq(lambda x: special.polygamma(1, x) - aim, shape / 2, 2 / aim + 2)
-    log_rate = special.digamma(own) + (np.log(rate) - special.digamma(shape)) / count
-    return own, float(np.exp(log_rate))
+    log_variance = special.polygamma(1, shape) / count
+    factor_shape = optimize.brentq(
+        lambda x: special.polygamma(1, x) - log_variance, shape / 2, 2 / log_variance + 2
+    )
+    log_rate = special.digamma(factor_shape) + (np.log(rate) - special.digamma(shape)) / count
+    return factor_shape, float(np.exp(log_rate))
 
 
 def _normal_equations(
     matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """X'WX and X'Wy, with an intercept, text as indicators and gaps at the column's mean."""
+    """X'WX and X'Wy, with an intercept, text as indicators and missing values at the mean."""
     columns = [_standardize(values) for values in matrix.T[num_levels == 0]]
     gram, moment = np.zeros(()), np.zeros(())
     for start in range(0, len(y), _ROWS_AT_ONCE):
@@ -74,7 +76,7 @@ def _normal_equations(
 
 
 def _standardize(values: np.ndarray) -> np.ndarray:
-    seen = values[~np.isnan(values)]
-    if len(seen) == 0 or np.ptp(seen) == 0:
+    observed = values[~np.isnan(values)]
+    if len(observed) == 0 or np.ptp(observed) == 0:
         return np.zeros_like(values)
-    return np.nan_to_num((values - seen.mean()) / np.ptp(seen))
+    return np.nan_to_num((values - observed.mean()) / np.ptp(observed))

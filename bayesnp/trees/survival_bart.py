@@ -107,8 +107,16 @@ class SurvivalBART(ScaledTrees):
         usual = int(np.clip(happened.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
         ends = times.to_numpy(copy=True)
         clock = Clock.learn(*risk_table(ends, happened, entry), self.num_intervals or usual)
-        own = Predictors.learn(table, self._binning, is_bare)[0], str(times.name), ends, None, None
-        training = SurvivalTraining(*own, happened, entry, clock, not is_bare, grouping=grouping)
+        leading_fields = (
+            Predictors.learn(table, self._binning, is_bare)[0],
+            str(times.name),
+            ends,
+            None,
+            None,
+        )
+        training = SurvivalTraining(
+            *leading_fields, happened, entry, clock, not is_bare, grouping=grouping
+        )
         return self._fit(training, run)
 
     def _sampler(self, training: Any) -> Sampler:
@@ -139,5 +147,6 @@ class SurvivalBART(ScaledTrees):
 
 
 def _constant_table(X: Any, y: Any) -> Table:
+    """A table with one constant column, for a fit without predictors."""
     like = Table(X, True, True) if isinstance(X, pd.DataFrame) and len(X) else as_table(y, "y")
     return Table(pd.DataFrame({"(none)": 0.0}, like.frame.index), False, like.indexed)

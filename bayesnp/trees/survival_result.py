@@ -86,9 +86,9 @@ class SurvivalBARTResult(HazardResult):
         if widths[0] == 0:
             widths[0] = widths[1] if len(widths) > 1 else 1  # its events are all at time 0
 
-        def rate(chances: np.ndarray, time: float) -> np.ndarray:
+        def rate(hazards: np.ndarray, time: float) -> np.ndarray:
             k = np.searchsorted(ends[:-1], time)
-            return -np.log1p(-chances[:, :, k]) / widths[k]
+            return -np.log1p(-hazards[:, :, k]) / widths[k]
 
         return self._curves(X, group, prob, "time", self._times(times), rate)
 
@@ -159,31 +159,31 @@ class SurvivalBARTResult(HazardResult):
         """
         from bayesnp.trees import plots
 
-        own = self._training
-        shown = some_rows(len(own.y), 900)
-        rows, last = own.rows.take(shown), own.y.max()
+        training = self._training
+        shown = some_rows(len(training.y), 900)
+        rows, last = training.rows.take(shown), training.y.max()
         means = self._by_chunk(rows, lambda chunk: self._mean_draws(chunk).mean((0, 1)))
         edges: Any = np.quantile(means, [1 / 3, 2 / 3]) if np.ptp(means) > 1e-6 * last else []
         thirds = np.searchsorted(edges, means, "right")
-        times = np.unique([0, *np.quantile(own.clock.times, np.linspace(0, 1, 101)), last])
-        shares, curves = own.clock.shares(own.clock(times)), {}
+        times = np.unique([0, *np.quantile(training.clock.times, np.linspace(0, 1, 101)), last])
+        shares, curves = training.clock.shares(training.clock(times)), {}
         for third in np.unique(thirds):
-            chosen = shown[thirds == third] if len(edges) else np.arange(len(own.y))
+            chosen = shown[thirds == third] if len(edges) else np.arange(len(training.y))
             drops = self._by_chunk(
                 rows.take(thirds == third), lambda part: self._drops(part).sum(-1, keepdims=True)
             )
             bands = Band(0.9)(1 - drops.sum(-1) @ shares / np.sum(thirds == third))
-            entry = None if own.entry is None else own.entry[chosen]
-            steps, counts, at_risk = risk_table(own.y[chosen], own.event[chosen], entry)
+            entry = None if training.entry is None else training.entry[chosen]
+            steps, counts, at_risk = risk_table(training.y[chosen], training.event[chosen], entry)
             left = np.append(1, np.cumprod(1 - counts / at_risk))
-            observed = pd.Series(np.append(left, left[-1]), [0, *steps, own.y[chosen].max()])
+            observed = pd.Series(np.append(left, left[-1]), [0, *steps, training.y[chosen].max()])
             name = ("high risk", "middle", "low risk")[third] if len(edges) else "all rows"
-            curves[name] = as_frame(bands, pd.Index(times, name=own.target)), observed
+            curves[name] = as_frame(bands, pd.Index(times, name=training.target)), observed
         return plots.survival(curves, self._groups["posterior"])
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        chances = ndtr(self._recorded["mean_score"].astype(float))
-        return {"hazard": by_draw(chances, until=self._training.clock.ends)} | self._scales()
+        hazards = ndtr(self._recorded["mean_score"].astype(float))
+        return {"hazard": by_draw(hazards, until=self._training.clock.ends)} | self._scales()
 
     @property
     def _origin(self) -> float:
@@ -201,11 +201,11 @@ class SurvivalBARTResult(HazardResult):
         return self._new_rows(X, group=group)
 
     def _times(self, times: Any) -> np.ndarray:
-        own = self._training
-        times = own.clock.ends if times is None else np.array(_TIMES.check("times", times))
-        if times.max() > own.y.max():
+        data = self._training
+        times = data.clock.ends if times is None else np.array(_TIMES.check("times", times))
+        if times.max() > data.y.max():
             warn(
-                f"Follow-up ends at {own.y.max():g}, so the data say nothing of {times.max():g}. "
+                f"Follow-up ends at {data.y.max():g}, so the data say nothing of {times.max():g}. "
                 "Survival and the hazard keep their last values. Ask for earlier times."
             )
         return times
@@ -214,9 +214,9 @@ class SurvivalBARTResult(HazardResult):
         """How far survival falls in each interval."""
         return -np.diff(np.cumprod(1 - self._chances(rows), 2), axis=2, prepend=1)
 
-    def _survival_at(self, chances: np.ndarray, time: float) -> np.ndarray:
+    def _survival_at(self, hazards: np.ndarray, time: float) -> np.ndarray:
         clock = self._training.clock
-        return np.prod(1 - clock.shares(clock(time)) * chances, 2)
+        return np.prod(1 - clock.shares(clock(time)) * hazards, 2)
 
     def _curves(
         self, X: Any, group: Any, prob: float, name: str, grid: np.ndarray, at: Callable
@@ -224,11 +224,11 @@ class SurvivalBARTResult(HazardResult):
         rows, band = self._subjects(X, group), Band(prob)
 
         def compute(chunk: Rows) -> np.ndarray:
-            chances = self._chances(chunk)
-            return np.stack([band(at(chances, value)) for value in grid], 1)
+            hazards = self._chances(chunk)
+            return np.stack([band(at(hazards, value)) for value in grid], 1)
 
-        found = self._by_chunk(rows, compute).swapaxes(1, 2)
-        return as_dataset(found, row=np.asarray(rows.labels), **{name: grid})
+        bands = self._by_chunk(rows, compute).swapaxes(1, 2)
+        return as_dataset(bands, row=np.asarray(rows.labels), **{name: grid})
 
     def _quantiles(self, rows: Rows, probs: np.ndarray, band: Band) -> xr.Dataset:
         last = self._training.y.max()
@@ -239,14 +239,15 @@ class SurvivalBARTResult(HazardResult):
             return np.stack([mean, *np.where(bounds > last, np.inf, bounds), reached])
 
         def compute(chunk: Rows) -> np.ndarray:
-            chances = self._chances(chunk)
-            return np.stack([one(self._time_of(chances, 1 - own)) for own in probs], 1)
+            hazards = self._chances(chunk)
+            return np.stack([one(self._time_of(hazards, 1 - prob)) for prob in probs], 1)
 
-        found = self._by_chunk(rows, compute).swapaxes(1, 2)
-        bands = as_dataset(found[:3], row=np.asarray(rows.labels), quantile=probs)
-        return bands.assign(reached=(("row", "quantile"), found[3]))
+        summaries = self._by_chunk(rows, compute).swapaxes(1, 2)
+        bands = as_dataset(summaries[:3], row=np.asarray(rows.labels), quantile=probs)
+        return bands.assign(reached=(("row", "quantile"), summaries[3]))
 
     def _mean_draws(self, rows: Rows, horizon: float | None = None) -> np.ndarray:
+        """Draws of the restricted mean survival time, by default up to the last event."""
         clock = self._training.clock
         horizon = clock.times[-1] if horizon is None else horizon
         lost = np.diff(clock.places, prepend=0) * (horizon - clock.times).clip(0)
@@ -259,8 +260,10 @@ class SurvivalBARTResult(HazardResult):
         return f"mean {self._training.target}, up to {self._training.clock.times[-1]:g}"
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, times: Any = None) -> pd.DataFrame:
-        own = self._training
-        usual = np.unique(np.quantile(own.y[own.event], [0.25, 0.5, 0.75], method="nearest"))
+        training = self._training
+        usual = np.unique(
+            np.quantile(training.y[training.event], [0.25, 0.5, 0.75], method="nearest")
+        )
         curves = self.survival(X, usual if times is None else times, prob=prob)
         names = {"mean": "survival", "lower": "lower", "upper": "upper"}
         return pd.DataFrame(

@@ -1,4 +1,4 @@
-"""The swarm of Shapley values."""
+"""The beeswarm plot of Shapley values."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,11 +21,13 @@ def swarms(values: pd.DataFrame, shades: np.ndarray, most: int) -> Figure:
     )
     colors = plt.get_cmap("coolwarm").with_extremes(bad="0.5")
     for number, axes in enumerate(panels[0]):
-        own = by_output[:, number, shown]
-        heights = np.column_stack([_spread(x, np.ptp(own)) for x in own.T]) + np.arange(len(shown))
+        panel_values = by_output[:, number, shown]
+        heights = np.column_stack(
+            [_spread(x, np.ptp(panel_values)) for x in panel_values.T]
+        ) + np.arange(len(shown))
         axes.axvline(0, color="0.7", linewidth=1, zorder=0)
         points = axes.scatter(
-            own, heights, 8, shades[:, shown].ravel(), cmap=colors, vmin=0, vmax=1,
+            panel_values, heights, 8, shades[:, shown].ravel(), cmap=colors, vmin=0, vmax=1,
             plotnonfinite=True, linewidths=0,
         )  # fmt: skip
         axes.set_xlabel("SHAP value")
