@@ -19,7 +19,7 @@ _TREATED = "y", "yes", "true", "treated", "treatment"
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """`labels` is the control's and then the treatment's, and `treated` marks the rows."""
+    """The control's and the treatment's `labels`, in that order, and which rows are `treated`."""
 
     name: str
     labels: tuple[Label, ...]
@@ -27,8 +27,8 @@ class Arms:
 
     @classmethod
     def read(cls, treatment: Any, treated: Label | None, table: Table) -> Self:
-        found = Groups.read(treatment, "treatment", table)
-        labels, counts = found.labels, np.bincount(found.codes)
+        groups = Groups.read(treatment, "treatment", table)
+        labels, counts = groups.labels, np.bincount(groups.codes)
         if len(labels) != 2 or counts.min() < LEAST_ROWS:
             raise InputError(
                 f"treatment has the values {listing(labels)}, in {listing(counts)} rows. "
@@ -38,10 +38,10 @@ class Arms:
         if treated is not None and level_name(treated) not in names:
             raise InputError(f"treated is {treated!r}. Choose from {listing(labels)}.")
         place = 1 if treated is None else names.index(level_name(treated))
-        return cls(found.name, (labels[1 - place], labels[place]), found.codes == place)
+        return cls(groups.name, (labels[1 - place], labels[place]), groups.codes == place)
 
     def warn_of_guessed_order(self, treatment: Any, table: Table) -> None:
-        """Unless the user chose the labels' order, or their words agree with it."""
+        """Warn that the treated arm was guessed, unless the labels' order or words settle it."""
         if not all(isinstance(label, str) for label in self.labels):
             return
         names = list(map(str, self.labels))
@@ -63,12 +63,12 @@ class Arms:
 
     @property
     def first(self) -> np.ndarray:
-        """Marks the arm of the first row, whichever is called treated."""
+        """Whether each row is in the same arm as the first row, whichever arm is treated."""
         return self.treated == self.treated[0]
 
     @property
     def sign(self) -> int:
-        """Turns that arm less the other into the treated less the control."""
+        """The sign that turns the first row's arm minus the other into treated minus control."""
         return 1 if self.treated[0] else -1
 
     def named(self, table: Any) -> Any:
@@ -78,13 +78,14 @@ class Arms:
         return table
 
     def check_confounders(self, table: Table, outcome: pd.Series) -> None:
+        """Raise an error if the table of confounders includes the treatment or the outcome."""
         roles = (self.name, self.treated, "treatment"), (str(outcome.name), outcome, "outcome")
         for name, values, role in roles:
-            if table.named and name in table.frame and _tell_the_same(table.frame[name], values):
+            if table.named and name in table.frame and _are_equivalent(table.frame[name], values):
                 raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
 
 
-def _tell_the_same(column: pd.Series, values: Any) -> bool:
+def _are_equivalent(column: pd.Series, values: Any) -> bool:
     """Whether two columns are equal, or are the same two classes under other labels."""
     codes, distinct = pd.factorize(values)
     if len(distinct) == 2:

@@ -1,8 +1,9 @@
 """Corrects each draw of the propensity score, so that it balances a prediction of the outcome.
 
-A forest's score is shrunk and noisy, which leaves some confounding. What matters of it lies along
-the prognostic score of Hansen, "The prognostic analogue of the propensity score". The treatment is
-regressed on both scores, so that given the new one the arms agree in their prognosis.
+A forest's score is shrunk and noisy, which leaves some confounding. The part that biases the effect
+lies along the prognostic score of Hansen, "The prognostic analogue of the propensity score". The
+treatment is regressed on both scores, so that, given the fitted score, the arms have the same
+prognosis.
 """
 
 import warnings
@@ -27,47 +28,56 @@ _FOREST, _DRAWS, _THINNING = BART(50), 50, 10
 
 
 def prognoses(tables: list[Table], y: np.ndarray, treated: np.ndarray, run: Run) -> list[Any]:
-    """Each table's expected normal score of y, midway between the arms, by (chain, row).
+    """Each table's prognostic score, by (chain, row).
 
-    The first table is that of training, on which the result is standardised.
+    It is the expected normal score of y, midway between the arms. The first table is the training
+    data, on which the scores are standardised.
     """
     encoder = Encoder.learn(tables[0])
     name = "_".join(["arm", max(encoder.names, key=len)])
     frames = [encoder.match(table)[list(encoder.names)] for table in tables]
     seed = int(key_data(run.seed, STAGE, 1)[0])
-    own = replace(
+    prognosis_run = replace(
         run, num_samples=_DRAWS, thinning=_THINNING, seed=seed, keep=None, max_sweeps=None
     )
     ranks = special.ndtri(pd.Series(y).rank().to_numpy() / (len(y) + 1))
     with warnings.catch_warnings():
-        # The propensity warns of the tables. Any prognosis is valid, and a good one helps.
+        # The propensity fit already warns about the tables. Any prognostic score is valid, so this
+        # fit need not converge.
         warnings.simplefilter("ignore", BayesnpWarning)
-        fit = _FOREST.fit(frames[0].assign(**{name: 1.0 * treated}), ranks, **vars(own))
-        found = [
+        fit = _FOREST.fit(frames[0].assign(**{name: 1.0 * treated}), ranks, **vars(prognosis_run))
+        scores = [
             sum(scores_at(fit, X.assign(**{name: arm})).mean(1, dtype=float) for arm in (0.0, 1.0))
             for X in frames
         ]
-    first: Any = found[0]
+    first: Any = scores[0]
     center, spread = first.mean(1, keepdims=True), first.std(1, keepdims=True)
-    return [(own - center) / np.where(spread > 1e-6, spread, np.inf) for own in found]
+    return [
+        (prognosis_run - center) / np.where(spread > 1e-6, spread, np.inf)
+        for prognosis_run in scores
+    ]
 
 
 def balanced(scores: list[Any], prognosis: list[Any], treated: np.ndarray, link: Link) -> list[Any]:
     """New scores for each table, by (chain, propensity draw, row)."""
-    found = [np.empty(own.shape) for own in scores]
+    new_scores = [np.empty(design.shape) for design in scores]
     for chain, draw in np.ndindex(scores[0].shape[:2]):
         terms = [
-            np.column_stack([own[chain, draw], other[chain], np.ones(other.shape[1])])
-            for own, other in zip(scores, prognosis, strict=True)
+            np.column_stack([design[chain, draw], prognostic[chain], np.ones(prognostic.shape[1])])
+            for design, prognostic in zip(scores, prognosis, strict=True)
         ]
         weights = _regress(terms[0], treated, link)
-        for new, own in zip(found, terms, strict=True):
-            new[chain, draw] = own @ weights
-    return [single(own) for own in found]
+        for new, design in zip(new_scores, terms, strict=True):
+            new[chain, draw] = design @ weights
+    return [single(design) for design in new_scores]
 
 
 def _regress(terms: np.ndarray, treated: np.ndarray, link: Link) -> np.ndarray:
-    """The mode under a standard normal prior about the old score, which separation cannot break."""
+    """The posterior mode of the regression of the treatment on `terms`.
+
+    The standard normal prior is centred on the old score, and keeps the mode finite under
+    separation.
+    """
     signed, unchanged = terms * (2.0 * treated[:, None] - 1), np.array([1.0, 0, 0])
 
     def loss(weights: np.ndarray) -> float:

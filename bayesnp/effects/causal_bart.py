@@ -112,29 +112,32 @@ class CausalBART(TreeRegression):
         table, plan = as_table(X), read_run(run)
         arms, outcome = Arms.read(treatment, self.treated, table), as_column(y, "y", table)
         arms.check_confounders(table, outcome)
-        known = Propensity.given(0.5 if propensity is None else propensity, table, arms)
+        given_propensity = Propensity.given(0.5 if propensity is None else propensity, table, arms)
         if outcome.nunique() == 2:
-            read: Any = ClassTraining.read(X, y, None, self._binning, group)
-            own = {"center": 0.0, "scale": 1.0, "mean_weight": 1.0, "rough_noise": 1.0}
+            outcome_data: Any = ClassTraining.read(X, y, None, self._binning, group)
+            unused_fields = {"center": 0.0, "scale": 1.0, "mean_weight": 1.0, "rough_noise": 1.0}
         else:
-            read = RegressionTraining.read(X, y, None, None, self._binning, group)
-            own = {"classes": ()}  # type: ignore[dict-item]
-        training = CausalTraining(**vars(read), **own, arms=arms, propensity=known)  # type: ignore[arg-type]
+            outcome_data = RegressionTraining.read(X, y, None, None, self._binning, group)
+            unused_fields = {"classes": ()}  # type: ignore[dict-item]
+        training = CausalTraining(
+            **vars(outcome_data), **unused_fields, arms=arms, propensity=given_propensity
+        )  # type: ignore[arg-type]
         if self.treated is None:
             arms.warn_of_guessed_order(treatment, table)
         if propensity is not None:
             return self._fit(training, run)
 
-        # Sized on a stand-in, so that the run is not refused after its first stage.
+        # Check memory now, with a placeholder propensity, so that the run is not refused after its
+        # first stage.
         runner = Runner(self, training)
         budget.memory_for_chains(runner.job(plan, plan.streams))
         stages = runner.fingerprint(plan), "propensity", "outcome"
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             first, second = (replace(plan, checkpoint=path) for path in paths)
-            found = Propensity.fitted(training, arms, first)
-            left_open = () if has_lengths(run) else LENGTHS
-            options = {k: v for k, v in vars(second).items() if k not in left_open}
-            return self._fit(replace(training, propensity=found), options)
+            fitted = Propensity.fitted(training, arms, first)
+            unset_lengths = () if has_lengths(run) else LENGTHS
+            options = {k: v for k, v in vars(second).items() if k not in unset_lengths}
+            return self._fit(replace(training, propensity=fitted), options)
 
     def _sampler(self, training: Any) -> Sampler:
         probit = training is not None and bool(training.classes)
@@ -160,16 +163,16 @@ class CausalBART(TreeRegression):
         return data | {"dose": padded(dose), "prior": self._prior(training)}
 
     def _prior(self, training: CausalTraining) -> causal.Prior:
-        """In standard deviations of y, or of the probit's error."""
+        """The prior, scaled to the sd of y, or to that of the probit's latent error."""
         unit = 1.0 if training.classes else float(training.model_y.std()) or 0.01
         largest_effect = unit / training.arms.first.std()
         binner = training.binner
-        without = replace(binner, num_cuts=np.append(binner.num_cuts[:-1], 0))
-        tighter = replace(
+        without_propensity = replace(binner, num_cuts=np.append(binner.num_cuts[:-1], 0))
+        effect_settings = replace(
             self, split_base=self.effect_split_base, split_power=self.effect_split_power
         )
         return causal.Prior(
-            tighter._tree_prior(without, self.effect_trees),
+            effect_settings._tree_prior(without_propensity, self.effect_trees),
             PriorScales(single(largest_effect), single(unit)),
             self._tree_prior(binner, self.num_trees),
             PriorScales(single(2.0 if training.classes else 0.5), single(2 * unit)),

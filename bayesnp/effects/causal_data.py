@@ -1,4 +1,4 @@
-"""The training data of a causal forest, with the propensity that its prognosis sees."""
+"""The training data of a causal forest, with the propensity score that its prognosis uses."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -23,23 +23,26 @@ from bayesnp.trees.ordinal_bart import OrdinalBART
 from bayesnp.trees.regression import RegressionTraining
 
 _PROBIT = OrdinalBART(num_trees=50, sparse=True)
-"""Of two classes. Unlike `BinaryBART` it learns its scale, and so fits less of the arms' noise."""
+"""The propensity model, an ordinal probit with two classes.
+
+Unlike `BinaryBART` it learns its scale, and so fits less of the noise in the treatment.
+"""
 
 _RUN = {"num_chains": 2, "num_warmup": 500, "num_samples": 50, "thinning": 10, "seed": 0}
-"""The same in every fit of a table, so that runs of different chains can be combined."""
+"""The propensity's run. It is the same in every fit, so that runs can be combined."""
 
 
 def center_of(scores: np.ndarray) -> np.ndarray:
-    """What a row's arm is measured from. The effect's trees divide by the difference."""
+    """The propensity π in (z − π) τ(x), clipped since the effect's trees divide by z − π."""
     return special.ndtr(scores.astype(float)).clip(0.01, 0.99)
 
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """Probit `scores` of being in the first row's arm: given in the column `name`, or fitted.
+    """The probit `scores` of being in the first row's arm, given in the column `name` or fitted.
 
-    A fitted one is `center` plus the mean of `forests`. Overlap is judged on a few `draws`,
-    whose ranges a mean would understate.
+    A fitted score is `center` plus the posterior mean of `forests`. Overlap is judged on a few
+    `draws`, since their mean would understate the range of the scores.
     """
 
     scores: np.ndarray
@@ -52,29 +55,36 @@ class Propensity:
     def given(cls, values: Any, table: Table, arms: Arms) -> Self:
         if np.isscalar(values) and not isinstance(values, str):
             values = np.full(len(table.frame), values)
-        chances = as_numbers(values, "propensity", table)
+        probabilities = as_numbers(values, "propensity", table)
         cure = (
             "Give each row's probability of treatment, and drop rows that could be in one arm only"
         )
-        refuse((chances <= 0) | (chances >= 1), "propensity", "is not between 0 and 1", cure)
-        return cls(single(arms.sign * special.ndtri(chances.to_numpy())), str(chances.name))
+        refuse(
+            (probabilities <= 0) | (probabilities >= 1),
+            "propensity",
+            "is not between 0 and 1",
+            cure,
+        )
+        return cls(
+            single(arms.sign * special.ndtri(probabilities.to_numpy())), str(probabilities.name)
+        )
 
     @classmethod
     def fitted(cls, training: TreeTraining, arms: Arms, run: Run) -> Self:
         rows = training.predictors, arms.name, arms.first.astype(np.int32), None, None, (0, 1)
         where = "checkpoint", "executor", "progress_bar", "max_memory"
         with warnings.catch_warnings():
-            # Any function of X is a valid column, so this one need not have converged.
+            # Any function of X is a valid predictor, so this fit need not have converged.
             warnings.simplefilter("ignore", BayesnpWarning)
             fit = _PROBIT._fit(ClassTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
         forests = training.predictors.binner.completed(fit._recorded["forest"])
-        found = cls(np.zeros(0), None, -float(fit._recorded["cutpoints"].mean()), forests)
+        propensity = cls(np.zeros(0), None, -float(fit._recorded["cutpoints"].mean()), forests)
         forest = fit._forests["forest"]
         draws = fit._by_chunk(training.rows, lambda chunk: single(forest.at(chunk)[:, ::10]))
-        return replace(found, scores=found.at(training.rows), draws=draws)
+        return replace(propensity, scores=propensity.at(training.rows), draws=draws)
 
     def at(self, rows: Rows) -> np.ndarray:
-        """The scores of any rows. Those that were given come with them."""
+        """The scores of any rows. Scores that the user gave are read from the rows' `extras`."""
         if self.forests is None:
             return rows.extras[1]  # type: ignore[index]
         return single(self.center + self._mean(rows.bins))
@@ -87,10 +97,11 @@ class Propensity:
 
 @dataclass(frozen=True, eq=False)
 class CausalTraining(RegressionTraining):
-    """With two `classes`, `y` is 0 or 1 and the model is a probit, which needs no scaling.
+    """The training data of `CausalBART`.
 
-    The model's arm 1 is that of the first row, so that naming the other one treated changes
-    only signs. A row's `own` are its dose and its propensity score.
+    With two `classes`, `y` is 0 or 1 and the model is a probit, which needs no scaling. The model's
+    arm 1 is that of the first row, so that naming the other arm as treated only changes signs. A
+    row's `extras` are its dose, z − π, and its propensity score.
     """
 
     classes: tuple[Label, ...]
@@ -108,7 +119,7 @@ class CausalTraining(RegressionTraining):
 
     @cached_property
     def binner(self) -> Binner:
-        """That of the predictors and the propensity."""
+        """The bins of the predictors, with the propensity score as a last column."""
         return self.predictors.binner.widened(self.propensity.scores.astype(float))
 
     def with_propensity(self, bins: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -16,7 +16,10 @@ from bayesnp.kernels.clusters.links import Neighbours
 from bayesnp.runtime.model_arrays import padded
 
 MOST_ROWS = 4000
-"""Without a window. With one, the table of neighbours may have as many entries as theirs."""
+"""The most rows for a decay other than a window.
+
+With a window, the table of neighbours may have up to the square of this many entries.
+"""
 
 LOG_DECAYS = {
     "window": lambda widths: np.where(widths <= 1, 0.0, -np.inf),
@@ -24,21 +27,27 @@ LOG_DECAYS = {
     "logistic": lambda widths: log_expit(5 * (1 - widths)),
 }
 _NEAREST, _SHARE = 10, 0.9
-"""The default width holds so many other positions, for this share of the positions."""
+"""The default width covers `_NEAREST` other positions for the fraction `_SHARE` of them."""
 
 _DIGITS, _DAY = 5, 86_400
-"""Distances are rounded, in widths, so that other units leave ties and a window's edge alone."""
+"""Distances, in widths, are rounded to `_DIGITS` digits.
+
+A change of units then neither breaks ties nor moves a row across a window's edge.
+"""
 
 
 def read_positions(positions: Any, table: Table) -> tuple[dict[str, str], np.ndarray]:
-    """The axes' kinds by name, and rows by axes. Dates and durations are in days."""
+    """Return each axis's kind by name, and the positions as rows by axes.
+
+    Dates and durations are converted to days.
+    """
     if isinstance(positions, str):
         as_column(positions, "positions", table)
-    own = as_table(positions, "positions")
-    for _, values in own.frame.items():
-        column = as_column(values if own.indexed else values.array, "positions", table)
+    coords = as_table(positions, "positions")
+    for _, values in coords.frame.items():
+        column = as_column(values if coords.indexed else values.array, "positions", table)
         refuse(column.isna(), "positions", "has gaps", "Drop those rows or fill them in")
-    encoder = Encoder.learn(own)
+    encoder = Encoder.learn(coords)
     kinds = {column.name: column.kind for column in encoder.columns}
     if text := [name for name, kind in kinds.items() if kind == "text"]:
         raise InputError(
@@ -51,12 +60,14 @@ def read_positions(positions: Any, table: Table) -> tuple[dict[str, str], np.nda
             "positions has both times and numbers, so a distance has no unit. Convert the times "
             "to numbers, on a scale at which a step counts as much as one in the other columns."
         )
-    if both := [k for k in kinds if k in table.frame and _are_equal(table.frame[k], own.frame[k])]:
+    if both := [
+        k for k in kinds if k in table.frame and _are_equal(table.frame[k], coords.frame[k])
+    ]:
         warn(
             f"Z also holds the positions' column {listing(both)}, so the clusters will be "
             "normal in that too, which cuts long ones up. Drop it from Z."
         )
-    return kinds, encoder.encode(own) / (_DAY if all(in_days) else 1)
+    return kinds, encoder.encode(coords) / (_DAY if all(in_days) else 1)
 
 
 def _are_equal(one: pd.Series, other: pd.Series) -> bool:
@@ -64,7 +75,7 @@ def _are_equal(one: pd.Series, other: pd.Series) -> bool:
 
 
 def default_width(positions: np.ndarray) -> float:
-    """Five steps of an evenly spaced series."""
+    """The default width of the decay, which is five steps for an evenly spaced series."""
     distinct = np.unique(positions, axis=0)
     if len(distinct) == 1:
         return 1.0
@@ -84,20 +95,25 @@ class Nearness:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """Along one axis, or outward from the centre of several. Ties keep the table's order."""
-        own = self._in_widths
-        turn = own[:, 0] if own.shape[1] == 1 else np.linalg.norm(own, axis=1).round(_DIGITS)
-        return np.argsort(turn, kind="stable")
+        """The rows' order: along a single axis, or outward from the centre of several.
+
+        Ties keep the table's order.
+        """
+        scaled = self._in_widths
+        sort_key = (
+            scaled[:, 0] if scaled.shape[1] == 1 else np.linalg.norm(scaled, axis=1).round(_DIGITS)
+        )
+        return np.argsort(sort_key, kind="stable")
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        """With rows of padding, which link to themselves."""
+        """Each row's possible links. Rows of padding can link only to themselves."""
         rows, log_decay = self._earlier()
         size = len(padded(self.order))
-        spare, own = (0, size - len(rows)), np.arange(size, dtype=np.int32)
+        spare, row_numbers = (0, size - len(rows)), np.arange(size, dtype=np.int32)
         log_decay = np.pad(log_decay, [spare, (1, 0)], constant_values=-np.inf)
-        rows = np.where(np.isfinite(log_decay), np.pad(rows, [spare, (1, 0)]), own[:, None])
-        order = np.append(self.order, own[len(self.order) :]).astype(np.int32)
+        rows = np.where(np.isfinite(log_decay), np.pad(rows, [spare, (1, 0)]), row_numbers[:, None])
+        order = np.append(self.order, row_numbers[len(self.order) :]).astype(np.int32)
         return Neighbours(order, rows, log_decay, np.exp(log_decay).sum(1))  # type: ignore[arg-type]
 
     @cached_property
@@ -106,9 +122,9 @@ class Nearness:
 
     def _earlier(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the earlier ones from near to far, and their log decay."""
-        rank, own = np.argsort(self.order).astype(np.int32), self._in_widths
+        rank, scaled = np.argsort(self.order).astype(np.int32), self._in_widths
         rows = self.order.astype(np.int32)[-np.sort(-rank[self._candidates()])]
-        widths = np.sqrt(sum((axis[rows] - axis[:, None]) ** 2 for axis in own.T)).round(_DIGITS)
+        widths = np.sqrt(sum((axis[rows] - axis[:, None]) ** 2 for axis in scaled.T)).round(_DIGITS)
         widths[rank[rows] >= rank[:, None]] = np.inf
         nearest = np.argsort(widths, kind="stable")
         log_decay = LOG_DECAYS[self.decay](np.take_along_axis(widths, nearest, 1))
@@ -116,7 +132,8 @@ class Nearness:
         return np.take_along_axis(rows, nearest[:, :most], 1), log_decay[:, :most]
 
     def _candidates(self) -> np.ndarray:
-        own, count = self._in_widths, len(self.positions)
+        """For each row, the rows that may be within its reach, whether earlier or later."""
+        scaled, count = self._in_widths, len(self.positions)
         if self.decay != "window":
             if count > MOST_ROWS:
                 raise InputError(
@@ -124,12 +141,12 @@ class Nearness:
                     f"{MOST_ROWS:,} rows, and there are {count:,}. Use decay='window'."
                 )
             return np.broadcast_to(np.arange(count), (count, count))
-        tree = KDTree(own)
-        most = int(tree.query_ball_point(own, 1 + 10.0**-_DIGITS, return_length=True).max())
+        tree = KDTree(scaled)
+        most = int(tree.query_ball_point(scaled, 1 + 10.0**-_DIGITS, return_length=True).max())
         if count * most > MOST_ROWS**2:
             raise InputError(
                 f"A window of width {self.width:.3g} holds up to {most:,} rows, and the limit for "
                 f"{count:,} rows is {MOST_ROWS**2 // count:,}. Give a smaller width, or fewer rows "
                 "of one position."
             )
-        return tree.query(own, most)[1].reshape(count, most)
+        return tree.query(scaled, most)[1].reshape(count, most)

@@ -80,11 +80,11 @@ class NestedDPMixtureResult(GroupedResult["NestedDPMixture"]):
 
     @cached_property
     def _measures(self) -> Measures:
-        """A new group may join any class."""
+        """The draws of the mixtures. A new group's weights average over the clusters of groups."""
         sites = self._recorded
         table, shares = sites["own_log_weights"], np.exp(sites["class_log_weights"])
-        of_new = (shares[..., None, :] @ np.exp(table))[..., 0, :]
-        log_weights = np.log(of_new.clip(np.finfo(table.dtype).tiny))
+        new_group_weights = (shares[..., None, :] @ np.exp(table))[..., 0, :]
+        log_weights = np.log(new_group_weights.clip(np.finfo(table.dtype).tiny))
         return Measures(log_weights, sites["mean"], sites["root"], (table, sites["classes"]))
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
@@ -168,8 +168,8 @@ class NestedDPMixture(GroupedEstimator):
 
     def _data(self, training: GroupedTraining) -> Data:
         prior = self.group_concentration_shape, self.group_concentration_rate
-        own = fixed_or_gamma(self.group_concentration, *prior)
-        return super()._data(training) | {"group_concentration": own}
+        concentration = fixed_or_gamma(self.group_concentration, *prior)
+        return super()._data(training) | {"group_concentration": concentration}
 
     def _sweep_cost(self, training: GroupedTraining) -> float:
         (rows, columns), size = training.points.shape, self._truncation.size

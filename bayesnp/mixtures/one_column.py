@@ -25,7 +25,7 @@ E = TypeVar("E", bound=Estimator)
 
 
 def read_column(values: Any, name: str, known: str | None = None) -> tuple[Table, pd.Series]:
-    """One column of numbers. Of a wider table, that with the `known` name."""
+    """Read one column of numbers. From a wider table, take the column named `known`."""
     table = as_table(values, name)
     frame = table.frame[[known]] if known in table.frame else table.frame
     if frame.shape[1] != 1:
@@ -37,7 +37,10 @@ def read_column(values: Any, name: str, known: str | None = None) -> tuple[Table
 
 @dataclass(frozen=True, eq=False)
 class ColumnTraining:
-    """`values` are in the user's units. `codes` are each row's group, or all 0."""
+    """The training data of one column.
+
+    `values` are in the user's units. `codes` are each row's group, or all 0.
+    """
 
     name: str
     row_labels: np.ndarray
@@ -47,7 +50,11 @@ class ColumnTraining:
 
 
 class ColumnResult(Result[E, Any]):
-    """Its private readers take the user's values with their `codes`, and answer in those units."""
+    """A fit of one column.
+
+    Its private methods take values in the user's units, with the `codes` of their groups, and
+    answer in the user's units.
+    """
 
     _training: ColumnTraining
 
@@ -56,10 +63,10 @@ class ColumnResult(Result[E, Any]):
     def _draws(self) -> CurveDraws: ...
 
     def _read(self, method: str, codes: Any, at: np.ndarray, reduce: Any) -> np.ndarray:
-        """`codes` and `at` broadcast, and their shape ends that of the answer."""
+        """Call a method of the curves. The output's last axes are `codes` and `at`, broadcast."""
         pairs = np.stack(np.broadcast_arrays(single(codes), single(at)), axis=-1)
-        found = self._draws.read(AtLast(method), pairs.reshape(-1, 2), reduce=reduce)
-        return found.reshape(*found.shape[:-1], *pairs.shape[:-1])
+        values = self._draws.read(AtLast(method), pairs.reshape(-1, 2), reduce=reduce)
+        return values.reshape(*values.shape[:-1], *pairs.shape[:-1])
 
     def _log_densities(self, codes: Any, values: np.ndarray, reduce: Any = log_mean) -> np.ndarray:
         units = self._training.units
@@ -81,13 +88,13 @@ class ColumnResult(Result[E, Any]):
     def _probes(self) -> xr.DataArray:
         training = self._training
         rows = np.unique(probe_rows(len(training.values)))
-        found = self._log_densities(training.codes[rows], training.values[rows], np.asarray)
-        return by_draw(found, probe_row=training.row_labels[rows])
+        log_densities = self._log_densities(training.codes[rows], training.values[rows], np.asarray)
+        return by_draw(log_densities, probe_row=training.row_labels[rows])
 
     def _log_likelihood(self) -> xr.DataArray:
         training = self._training
-        found = self._log_densities(training.codes, training.values, np.asarray)
-        return by_draw(found, row=training.row_labels)
+        log_densities = self._log_densities(training.codes, training.values, np.asarray)
+        return by_draw(log_densities, row=training.row_labels)
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training, key = self._training, self._key(seed, 1)

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 MOST_GROUPS = 50
 _FALSE_ALARM = 0.005
-"""At most, the chance that groups which are in order are said not to be."""
+"""A bound on the probability of a warning about groups that really are in order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +97,8 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
         pandas.DataFrame
             The posterior `mean`, and the bounds `lower` and `upper`, for each group but the first.
         """
-        found = Band(prob, band)(self._groups["posterior"]["shift"].to_numpy())
-        return bands.as_frame(found, self._training.groups.index[1:])
+        summary = Band(prob, band)(self._groups["posterior"]["shift"].to_numpy())
+        return bands.as_frame(summary, self._training.groups.index[1:])
 
     def log_density(self, points: Any, *, group: Any) -> np.ndarray:
         """Give the log of the posterior mean density of each point in its group.
@@ -161,8 +161,8 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
             The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (group, y).
         """
         y, labels = outcome_grid(grid, self._training.values), list(self._training.groups.labels)
-        found = self._shares_below(np.arange(len(labels))[:, None], y, Band(prob, band))
-        return bands.as_dataset(found, group=labels, y=y)
+        summary = self._shares_below(np.arange(len(labels))[:, None], y, Band(prob, band))
+        return bands.as_dataset(summary, group=labels, y=y)
 
     @printable
     def quantile(
@@ -190,8 +190,8 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
             np.array(PROBABILITIES.check("probs", probs)),
             list(self._training.groups.labels),
         )
-        found = self._quantiles(np.arange(len(labels))[:, None], levels, Band(prob, band))
-        return bands.as_dataset(found, group=labels, quantile=levels)
+        summary = self._quantiles(np.arange(len(labels))[:, None], levels, Band(prob, band))
+        return bands.as_dataset(summary, group=labels, quantile=levels)
 
     @printable
     def cluster_counts(self) -> pd.Series:
@@ -401,17 +401,23 @@ def _has_order(column: pd.Series) -> bool:
 
 
 def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> None:
-    """Groups that go the wrong way, wholly or in one tail, could be called equal."""
+    """Warn if some groups violate the assumed order, overall or in one tail.
+
+    The model could report such groups as equal.
+    """
     rising = -values if decreasing else values
     parts = [np.sort(rising[groups.codes == k]) for k in range(len(groups.labels))]
     pairs = list(combinations(range(len(parts)), 2))
-    logs = [_log_chances_of_fall(parts[first], parts[later]) for first, later in pairs]
-    limit, worst = np.log(_FALSE_ALARM / np.size(logs)), np.min(logs, axis=1).argmin()
-    if min(logs[worst]) > limit:
+    log_p_values = [_log_p_values_of_fall(parts[first], parts[later]) for first, later in pairs]
+    limit, worst = (
+        np.log(_FALSE_ALARM / np.size(log_p_values)),
+        np.min(log_p_values, axis=1).argmin(),
+    )
+    if min(log_p_values[worst]) > limit:
         return
     first, later = (groups.labels[k] for k in pairs[worst])
     fault = f"{'rises' if decreasing else 'falls'} from group {first!r} to {later!r}"
-    if logs[worst][0] <= limit:
+    if log_p_values[worst][0] <= limit:
         warn(
             f"y plainly {fault}, which this model cannot follow. Check the groups' order, set "
             f"decreasing={not decreasing}, or use DensityRegression."
@@ -423,10 +429,10 @@ def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> N
         )
 
 
-def _log_chances_of_fall(first: np.ndarray, later: np.ndarray) -> tuple[float, float]:
-    """Of two sorted samples, by Mann and Whitney's one-sided test and by Smirnov's."""
+def _log_p_values_of_fall(first: np.ndarray, later: np.ndarray) -> tuple[float, float]:
+    """One-sided log p-values of a fall between two sorted samples: Mann-Whitney and Smirnov."""
     m, n = len(first), len(later)
     below, up_to = (np.searchsorted(first, later, side) / m for side in ("left", "right"))
     score = (np.mean(below + up_to) - 1) / 2 * np.sqrt(12 * m * n / (m + n + 1))
-    gap = np.max(np.arange(1, n + 1) / n - up_to)
-    return log_ndtr(score), -2 * gap**2 * m * n / (m + n)
+    cdf_difference = np.max(np.arange(1, n + 1) / n - up_to)
+    return log_ndtr(score), -2 * cdf_difference**2 * m * n / (m + n)

@@ -42,8 +42,8 @@ def group_densities(
     codes, names = pd.factorize(kinds, sort=True)
     is_few, alpha = len(names) <= 10, 1 if len(codes) <= 20 else 0.4
     for code, name in enumerate(names):
-        own, color = curves.to_numpy()[:, codes == code], f"C{code * is_few}"
-        lines = axes.plot(curves.index, own, color=color, alpha=alpha, linewidth=1)
+        kind_curves, color = curves.to_numpy()[:, codes == code], f"C{code * is_few}"
+        lines = axes.plot(curves.index, kind_curves, color=color, alpha=alpha, linewidth=1)
         lines[0].set_label(plain(name) if is_few else None)
     axes.plot(curves.index, shared, "k--", label="a new group")
     axes.set(xlabel=plain(curves.index.name), ylabel="density")
@@ -54,7 +54,7 @@ def group_densities(
 def clusters(points: pd.DataFrame, labels: np.ndarray, posterior: xr.Dataset) -> Figure:
     """Two columns, in a colour for each cluster. Beyond ten, the colours repeat."""
     figure, axes = beside_traces(posterior)
-    x, y = (own.to_numpy() for _, own in points.items())
+    x, y = (column.to_numpy() for _, column in points.items())
     axes.scatter(x, y, 10, labels % 10, cmap="tab10", vmin=0, vmax=10)
     axes.set(xlabel=plain(points.columns[0]), ylabel=plain(points.columns[1]))
     return finished(figure)

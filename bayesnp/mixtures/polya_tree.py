@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _PARAMETERS = "center", "spread", "concentration", "growth"
 _PRIOR_SCALES = 0.25, 0.25, 2.0, 0.4
-"""Of the centre, in standard deviations of y, and of the logs of the others."""
+"""The prior sd of the centre, in sds of y, and those of the other parameters' logs."""
 
 _CROWDED_ROWS, _CROWDED_SHARE = 15, 0.1
 
@@ -149,9 +149,9 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
         return CurveDraws(Tree(*(single(self._recorded[name]) for name in Tree._fields[:3])))
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
-        units, found = self._training.units, {name: self._recorded[name] for name in _PARAMETERS}
-        found |= {"center": units.to_user(found["center"]), "spread": units.scale * found["spread"]}
-        return {name: by_draw(own) for name, own in found.items()}
+        units, draws = self._training.units, {name: self._recorded[name] for name in _PARAMETERS}
+        draws |= {"center": units.to_user(draws["center"]), "spread": units.scale * draws["spread"]}
+        return {name: by_draw(values) for name, values in draws.items()}
 
     def _variables(self) -> dict[str, xr.DataArray]:
         probes = {"log_density": self._probes()} if "log_masses" in self._recorded else {}
@@ -239,7 +239,7 @@ class PolyaTree(Estimator):
         )
 
     def _warn_if_coarse(self, values: np.ndarray) -> None:
-        """Within a last cell, the data cannot shape the density."""
+        """Warn if one cell of the last level holds many values, whose shape it cannot follow."""
         center, size = values.mean() if self.center is None else self.center, 2**self.depth
         places = size * ndtr((untied(values) - center) / (self.spread or values.std()))
         most = np.bincount(places.astype(int).clip(max=size - 1)).max()
@@ -279,7 +279,7 @@ class PolyaTree(Estimator):
 
 
 def untied(values: np.ndarray) -> np.ndarray:
-    """Equal values spread evenly over the usual gap, since deep cells would make spikes of them."""
+    """Spread tied values evenly over the median spacing, or deep cells would make spikes."""
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    turn = pd.Series(place).groupby(place).cumcount().to_numpy()
-    return values + np.median(np.diff(distinct)) * ((turn + 0.5) / counts[place] - 0.5)
+    rank_in_tie = pd.Series(place).groupby(place).cumcount().to_numpy()
+    return values + np.median(np.diff(distinct)) * ((rank_in_tie + 0.5) / counts[place] - 0.5)

@@ -33,10 +33,10 @@ from bayesnp.summaries.arrays import by_draw
 
 MOST_TERMS = 500
 _MEAN_BREAKS = 0.5
-"""Of the Poisson prior on the number of sticks after the first."""
+"""The mean of the Poisson prior on the number of sticks after the first."""
 
 _LEAST_VARIANCE = 1e-8
-"""Of the noise, in the model's units, below which float32 cannot follow an exact line."""
+"""The smallest noise variance, in the model's units. Below it float32 cannot fit a line."""
 
 
 class ProbitStickResult(DensityRegressionResult):
@@ -68,7 +68,7 @@ class ProbitStickResult(DensityRegressionResult):
 
     @property
     def _in_use(self) -> np.ndarray:
-        """By (chain, draw, column). A text column is in use if any of its levels is."""
+        """Whether each column is used, by (chain, draw, column). Text is used if any level is."""
         design = self._training.design
         sources = np.array([column for column, _ in design._terms])[self._training.used]
         return self._recorded["in_use"] @ (sources[:, None] == range(len(design.encoder.names)))
@@ -80,13 +80,13 @@ class ProbitStickResult(DensityRegressionResult):
         }
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        training, found = self._training, self._prior_variables()
+        training, variables = self._training, self._prior_variables()
         if "height" in self._recorded:
             rows = np.unique(probe_rows(len(training.points)))
             probes = self._log_densities(self._measures, rows)
-            found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
+            variables["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
         total = self._recorded["log_likelihood"].astype(float) / len(training.points)
-        return found | {"mean_log_density": by_draw(total - np.log(self._outcome.scale))}
+        return variables | {"mean_log_density": by_draw(total - np.log(self._outcome.scale))}
 
     @property
     def _traces(self) -> xr.Dataset:

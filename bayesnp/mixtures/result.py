@@ -28,7 +28,7 @@ E = TypeVar("E", bound=NormalsEstimator)
 
 @dataclass(frozen=True, eq=False)
 class MixtureTraining:
-    """`points` is rows by the columns `names`, in the user's units."""
+    """A mixture's training data. `points` is rows by the columns `names`, in the user's units."""
 
     design: Design
     names: tuple[str, ...]
@@ -114,12 +114,15 @@ class MixtureResult(Result[E, Any]):
         return Measures.of(self._recorded)
 
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
-        """Labels are not kept, since each draw of the measure gives their distribution."""
+        """Draw the rows' cluster labels, given at most `most` draws of the mixing measure.
+
+        Labels are not kept, since each draw of the measure gives their distribution.
+        """
         units, draws = self._training.units, thinned(self._measures, most)
         points = units.to_model(self._training.points[rows])
         rounding = single(units.rounding)
-        found = draws.read(measures.labels, points, rounding, key=self._key(seed))
-        return found.reshape(-1, len(points))
+        labels = draws.read(measures.labels, points, rounding, key=self._key(seed))
+        return labels.reshape(-1, len(points))
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
@@ -139,14 +142,16 @@ class MixtureResult(Result[E, Any]):
         sites, training = self._recorded, self._training
         rows = np.unique(probe_rows(len(training.points)))
         jacobian = len(training.points) * np.log(training.units.scale).sum()
-        found = self._prior_variables()
+        variables = self._prior_variables()
         if (probes := self._probes(rows)) is not None:
-            found["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
-        found["cluster_log_likelihood"] = by_draw(sites["log_likelihood"].astype(float) - jacobian)
+            variables["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
+        variables["cluster_log_likelihood"] = by_draw(
+            sites["log_likelihood"].astype(float) - jacobian
+        )
         if "log_evidence" in sites:
             prior = _log_partition_prior(sites["counts"], sites["concentration"].astype(float))
-            found["log_partition_posterior"] = by_draw(prior + sites["log_evidence"] - jacobian)
-        return found
+            variables["log_partition_posterior"] = by_draw(prior + sites["log_evidence"] - jacobian)
+        return variables
 
     def _probes(self, rows: np.ndarray) -> np.ndarray | None:
         """The log density at these rows, if the draws that it needs were kept."""
@@ -192,7 +197,7 @@ class MixtureResult(Result[E, Any]):
 
 
 def _log_partition_prior(counts: np.ndarray, concentration: np.ndarray) -> np.ndarray:
-    """Ewens's formula."""
+    """The log prior probability of a partition with these cluster sizes, by Ewens's formula."""
     clusters = np.count_nonzero(counts, axis=-1) * np.log(concentration)
     rising = gammaln(concentration + counts.sum(-1)) - gammaln(concentration)
     return clusters + gammaln(counts.clip(1).astype(float)).sum(-1) - rising

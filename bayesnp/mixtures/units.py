@@ -9,12 +9,16 @@ from bayesnp.inputs.rounding import heaping_variance, rounding_variance
 from bayesnp.runtime.model_arrays import single
 
 _FINEST = 1e-6
-"""No cluster is narrower than this many units, since float32 cannot tell its rows apart."""
+"""The smallest sd of a cluster, in the model's units. Below it float32 cannot separate rows."""
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Each column's mean and a quarter of its range, and its rounding variance in those units."""
+    """The standardisation of the columns.
+
+    `center` is each column's mean, and `scale` a quarter of its range. `rounding` is the variance
+    of its rounding error, in the standardised units.
+    """
 
     center: np.ndarray
     scale: np.ndarray
@@ -31,7 +35,7 @@ class Units:
         return cls(center, scale, np.maximum(rounding, _FINEST**2))
 
     def with_heaps(self, points: np.ndarray) -> Self:
-        """With the error of heaped values, on each of which a cluster would else collapse."""
+        """Treat heaped values as rounded, since a cluster would otherwise collapse onto each."""
         heaping = [heaping_variance(column) for column in (points / self.scale).T]
         return replace(self, rounding=np.maximum(self.rounding, heaping))
 
