@@ -32,7 +32,7 @@ class Grouping:
     def read(cls, group: Any, table: Table) -> Self | None:
         if group is None:
             return None
-        factors = tuple(Groups.read(term, "group", table) for term in _columns(group, table))
+        factors = tuple(Groups.read(column, "group", table) for column in _columns(group, table))
         for term in factors:
             if len(term.labels) in (1, len(term.codes)):
                 which = "one label only" if len(term.labels) == 1 else "a new label in every row"
@@ -129,9 +129,7 @@ class Grouping:
 def _columns(group: Any, table: Table) -> list[pd.Series]:
     """Split `group` into named columns with the table's index."""
     is_list = isinstance(group, list | tuple) and 0 < len(group) < len(table.frame)
-    if is_list and all(
-        isinstance(group_table, str) and group_table in table.frame for group_table in group
-    ):
+    if is_list and all(isinstance(item, str) and item in table.frame for item in group):
         raise InputError(f"group is the names {listing(group)}. Pass the columns themselves.")
     if isinstance(group, str) or (group_table := as_table(group, "group")).frame.shape[1] == 1:
         return [as_column(group, "group", table)]
