@@ -39,7 +39,7 @@ def _by_size(tests: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarra
     """
     columns = np.where(tests == _ALWAYS, -1, columns)
     order = np.lexsort((-tests, -columns))
-    tests, columns = (np.take_along_axis(box_columns, order, 1) for box_columns in (tests, columns))
+    tests, columns = (np.take_along_axis(array, order, 1) for array in (tests, columns))
     is_first = (np.diff(columns, axis=1, prepend=-1) != 0) & (columns >= 0)
     players = is_first.cumsum(1, dtype=np.int16) - 1
     sizes = players[:, -1] + 1
