@@ -52,24 +52,21 @@ def prognoses(tables: list[Table], y: np.ndarray, treated: np.ndarray, run: Run)
         ]
     first: Any = scores[0]
     center, spread = first.mean(1, keepdims=True), first.std(1, keepdims=True)
-    return [
-        (prognosis_run - center) / np.where(spread > 1e-6, spread, np.inf)
-        for prognosis_run in scores
-    ]
+    return [(score - center) / np.where(spread > 1e-6, spread, np.inf) for score in scores]
 
 
 def balanced(scores: list[Any], prognosis: list[Any], treated: np.ndarray, link: Link) -> list[Any]:
     """New scores for each table, by (chain, propensity draw, row)."""
-    new_scores = [np.empty(design.shape) for design in scores]
+    new_scores = [np.empty(old.shape) for old in scores]
     for chain, draw in np.ndindex(scores[0].shape[:2]):
         terms = [
-            np.column_stack([design[chain, draw], prognostic[chain], np.ones(prognostic.shape[1])])
-            for design, prognostic in zip(scores, prognosis, strict=True)
+            np.column_stack([old[chain, draw], prognostic[chain], np.ones(prognostic.shape[1])])
+            for old, prognostic in zip(scores, prognosis, strict=True)
         ]
         weights = _regress(terms[0], treated, link)
         for new, design in zip(new_scores, terms, strict=True):
             new[chain, draw] = design @ weights
-    return [single(design) for design in new_scores]
+    return [single(new) for new in new_scores]
 
 
 def _regress(terms: np.ndarray, treated: np.ndarray, link: Link) -> np.ndarray:
