@@ -1,4 +1,4 @@
-"""A short run of the installed package, from outside the checkout. It takes ArviZ's line."""
+"""A short run of the installed package, outside the checkout. Its argument is ArviZ's version."""
 
 import subprocess
 import sys
@@ -23,7 +23,7 @@ assert az.__version__.startswith(f"{sys.argv[1]}."), az.__version__
 assert find_spec("models") is None
 assert find_spec("kernels") is None
 warnings.simplefilter("ignore", bnp.ConvergenceWarning)
-warnings.filterwarnings("ignore", module="arviz")  # of such few draws
+warnings.filterwarnings("ignore", module="arviz")  # it warns of so few draws
 
 demo.main(Path("output"), num_warmup=50, num_samples=50)
 fit = bnp.load("output/nhefs.nc").extend(10, progress_bar=False)

@@ -14,7 +14,7 @@ X, y = mixed_table()
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     fit = quick_fit(X, y)
-told = [own for own in caught if "native forest loop is missing" in str(own.message)]
+told = [warning for warning in caught if "native forest loop is missing" in str(warning.message)]
 assert len(told) == (expected == "jax"), caught
 assert (fit.idata.sample_stats["forest_native"] == (expected == "native")).all()
 assert rmse(fit.predict(X), truth(X)) < 0.4

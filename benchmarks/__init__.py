@@ -1,1 +1,1 @@
-"""Timings beside the peers. `python -m benchmarks [suite ...]` runs them."""
+"""Timings against other libraries. `python -m benchmarks [suite ...]` runs them."""

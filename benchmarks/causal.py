@@ -1,4 +1,4 @@
-"""The causal forest beside stochtree's, random intercepts' memory, and Shapley values' time."""
+"""The causal forest against stochtree's, memory of random intercepts, time of Shapley values."""
 
 import time
 import warnings
@@ -48,9 +48,9 @@ def stochtree() -> dict[str, float]:
 
 
 def beside_stochtree() -> None:
-    peer, own = (isolated(job, 2) for job in (stochtree, ours))
-    ratio = own["ess"] / own["seconds"] / (peer["ess"] / peer["seconds"])
-    rows = [{"library": "stochtree", **peer}, {"library": "bayesnp", **own, "ratio": ratio}]
+    peer, our_figures = (isolated(job, 2) for job in (stochtree, ours))
+    ratio = our_figures["ess"] / our_figures["seconds"] / (peer["ess"] / peer["seconds"])
+    rows = [{"library": "stochtree", **peer}, {"library": "bayesnp", **our_figures, "ratio": ratio}]
     show("The average effect on nhefs, from 4 chains of 500 + 500 sweeps on two cores", rows)
 
 

@@ -1,4 +1,4 @@
-"""Probit BART beside bartz, and the speed and memory of multinomial BART."""
+"""Probit BART against bartz, and the speed and memory of multinomial BART."""
 
 from bayesnp import datasets
 from benchmarks import libraries, regression

@@ -68,8 +68,8 @@ def default_fit(name: str) -> dict[str, Any]:
     fit = sample(seed=0, progress_bar=False)
     seconds, verdicts = time.perf_counter() - began, fit._verdicts
     return {
-        "r_hat": f"{max(own.rhat for own in verdicts):.3f}",
-        "ess": f"{np.nanmin([own.ess for own in verdicts]):.0f}",
+        "r_hat": f"{max(verdict.rhat for verdict in verdicts):.3f}",
+        "ess": f"{np.nanmin([verdict.ess for verdict in verdicts]):.0f}",
         "slowest": verdicts[0].name,
         "sweeps": runner_of(fit.estimator, fit._training).driver_run(fit._chains.run).num_sweeps,
         "stopped": fit._chains.stopped,

@@ -1,4 +1,4 @@
-"""The wait for each estimator's first result, and its sweeps, beside a release.
+"""Each estimator's time to a first result, and its time per sweep, against a release.
 
 Each runs in a new process with an empty cache. Both processes then stay, and time their sweeps in
 turns, so that a drift in the machine's speed touches both alike.
@@ -110,7 +110,7 @@ def _main_answer(name: str, fit: Any, given: dict[str, Any]) -> Any:
 
 
 def _serve(name: str, data: str) -> None:
-    """Print the time of the first result. Then, for each count read, the seconds of its sweeps."""
+    """Print the time of the first result. Then time each number of sweeps read from stdin."""
     warnings.simplefilter("ignore")
     warnings.filterwarnings("error", ".*native forest loop is missing")
     estimator = MODELS[name].resolve()()

@@ -18,9 +18,9 @@ def ordered_sweep(group_size: int) -> dict[str, float]:
     import bayesnp as bnp
 
     warnings.simplefilter("ignore", bnp.BayesnpWarning)
-    table, own = datasets.procedures(145, group_size), bnp.OrderedClasses()
+    table, estimator = datasets.procedures(145, group_size), bnp.OrderedClasses()
     options = RUN | {"num_chains": 1, "num_warmup": 20, "num_samples": 4}
-    fit = own.fit(table.filter(regex="^y"), group=table["procedure"], **options)
+    fit = estimator.fit(table.filter(regex="^y"), group=table["procedure"], **options)
     ms = 1e3 * sweep_seconds(fit, 20)
 
     @jax.jit

@@ -21,15 +21,15 @@ REPEATS, ROOT = 3, Path(__file__).parents[1]
 
 
 def default_figures(fit: Callable[[], Any]) -> dict[str, float]:
-    """The time that a default fit takes, and how far it gets."""
+    """The time that a default fit takes, its sweeps, and its worst R-hat and ESS."""
     began = time.perf_counter(), time.process_time()
-    found = fit()
+    result = fit()
     return {
         "seconds": time.perf_counter() - began[0],
         "cpu_seconds": time.process_time() - began[1],
-        "sweeps": found._chains.run.num_sweeps,
-        "rhat": max(own.rhat for own in found._verdicts),
-        "ess": min(own.ess for own in found._verdicts),
+        "sweeps": result._chains.run.num_sweeps,
+        "rhat": max(verdict.rhat for verdict in result._verdicts),
+        "ess": min(verdict.ess for verdict in result._verdicts),
     }
 
 
@@ -57,7 +57,7 @@ def isolated(
 
 @contextmanager
 def checked_out(commit: str) -> Iterator[Path]:
-    """A folder with the package as it was at a commit, and today's benchmarks."""
+    """A folder with the package as it was at a commit, and the current benchmarks."""
     command = ["git", "-C", str(ROOT), "archive", commit, "bayesnp", "models", "kernels"]
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(command))) as archive:
@@ -73,7 +73,7 @@ def seconds(action: Callable[[], Any]) -> float:
 
 
 def sweep_seconds(fit: Any, count: int) -> float:
-    """The time of a sweep, from `count` more of a fit of one chain."""
+    """The seconds per sweep, timed by extending a one-chain fit by `count` sweeps."""
     fixed = min(seconds(lambda: fit.extend(1)) for _ in range(REPEATS))
     return (min(seconds(lambda: fit.extend(1 + count)) for _ in range(REPEATS)) - fixed) / count
 

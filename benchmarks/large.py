@@ -1,4 +1,4 @@
-"""BART on a very long table and a very wide one, and its loop beside the memory's speed."""
+"""BART on a very long table and a very wide one, and its loop against the memory bandwidth."""
 
 import time
 import warnings
@@ -13,7 +13,7 @@ SHAPES = {(1_000_000, 10): 100, (10_000, 1_000): 1000}
 """Rows and columns, with the sweeps of warm-up and the draws of each of 4 chains."""
 
 TREES, BYTES_PER_VISIT = 200, 17
-"""A plain pass reads a row's bin, pull, precision and change for each tree, and writes the last."""
+"""For each tree, a pass reads a row's bin, residual, precision and change, and writes the last."""
 
 
 def table(num_rows: int, num_columns: int, seed: int = 0) -> tuple[np.ndarray, ...]:

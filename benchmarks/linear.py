@@ -1,4 +1,4 @@
-"""The elastic net beside a horseshoe regression under NUTS, on the thesis's simulation 3."""
+"""The elastic net against a horseshoe regression under NUTS, on the thesis's simulation 3."""
 
 import time
 from typing import Any

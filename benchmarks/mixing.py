@@ -1,4 +1,4 @@
-"""The slowest variable's effective draws a second, beside the release, which git supplies."""
+"""The slowest variable's effective sample size per second, against the release in git."""
 
 import time
 import warnings
@@ -53,7 +53,7 @@ def beside_the_release() -> None:
     rows = []
     with checked_out(RELEASE) as folder:
         for name in THINNING:
-            old, new = (isolated(slowest, 2, name, str(data), cwd=own) for own in (folder, None))
+            old, new = (isolated(slowest, 2, name, str(data), cwd=cwd) for cwd in (folder, None))
             ratio = new["ess"] / new["seconds"] / (old["ess"] / old["seconds"])
             rows += [{"job": name, "code": RELEASE, **old}, {"code": "now", **new, "ratio": ratio}]
     show("The slowest variable's ESS, with compiled code, two cores", rows)

@@ -1,4 +1,4 @@
-"""Ordinal BART beside stochtree's ordinal model, and Poisson BART beside pymc-bart.
+"""Ordinal BART against stochtree's ordinal model, and Poisson BART against pymc-bart.
 
 `python -m benchmarks.outcomes ROWS DRAWS` runs it alone, at any size.
 """
@@ -36,7 +36,7 @@ def scores(draws: np.ndarray, truth: np.ndarray, seconds: float) -> dict[str, fl
     """`draws` are by (chain, draw, row), at the first training rows."""
     from bayesnp.summaries.diagnostics import bulk_ess
 
-    ess = float(np.median([bulk_ess(own) for own in np.moveaxis(draws, -1, 0)]))
+    ess = float(np.median([bulk_ess(row_draws) for row_draws in np.moveaxis(draws, -1, 0)]))
     rmse = float(np.sqrt(np.mean((draws.mean((0, 1)) - truth[:JUDGED]) ** 2)))
     return {"rmse": rmse, "ess": ess, "sampling_s": seconds, "ess_per_s": ess / seconds}
 
@@ -46,10 +46,12 @@ def bayesnp(family: str, num_rows: int, count: int) -> dict[str, float]:
 
     warnings.simplefilter("ignore", bnp.ConvergenceWarning)
     (X, y, truth), trees = problem(family, num_rows), TREES[family]
-    own: Any = bnp.CountBART(family, trees) if family == "poisson" else bnp.OrdinalBART(None, trees)
+    estimator: Any = (
+        bnp.CountBART(family, trees) if family == "poisson" else bnp.OrdinalBART(None, trees)
+    )
     for _ in range(2):  # the first compiles
         began = time.perf_counter()
-        fit = own.fit(X, y, num_warmup=count, num_samples=count, seed=0, progress_bar=False)
+        fit = estimator.fit(X, y, num_warmup=count, num_samples=count, seed=0, progress_bar=False)
         seconds = time.perf_counter() - began
     draws = fit._mean_draws(fit._training.rows.take(slice(JUDGED)))
     draws = np.log(draws) if family == "poisson" else np.arange(draws.shape[2]) @ draws
@@ -96,12 +98,17 @@ def beside_peers(num_rows: int = 1000, count: int = 1000) -> None:
         if not find_spec(peer.__name__):
             print(f"{peer.__name__} is not installed, so its row is skipped.")
         jobs = [job for job in (peer, bayesnp) if find_spec(job.__name__)]
-        found = {job.__name__: isolated(job, 2, family, num_rows, count) for job in jobs}
-        unit = found.get(peer.__name__, {}).get("ess_per_s", np.nan)
-        for name, own in found.items():
+        by_library = {job.__name__: isolated(job, 2, family, num_rows, count) for job in jobs}
+        unit = by_library.get(peer.__name__, {}).get("ess_per_s", np.nan)
+        for name, figures in by_library.items():
             label = name if name == "bayesnp" else f"{name} {version(name)}"
             rows.append(
-                {"family": family, "library": label, **own, "times": own["ess_per_s"] / unit}
+                {
+                    "family": family,
+                    "library": label,
+                    **figures,
+                    "times": figures["ess_per_s"] / unit,
+                }
             )
     show(
         f"{num_rows:,} rows, 4 chains of {count:,} + {count:,}, two cores, without compiling", rows
@@ -109,5 +116,5 @@ def beside_peers(num_rows: int = 1000, count: int = 1000) -> None:
 
 
 if __name__ == "__main__":
-    # By its own name, under which `isolated` finds the functions again.
+    # Import this module by name, so that `isolated` can find its functions in a new process.
     import_module("benchmarks.outcomes").beside_peers(*map(int, sys.argv[1:]))

@@ -1,4 +1,4 @@
-"""A forest in a user's model, beside the BART estimator and pymc-bart."""
+"""A forest in a user's model, against the BART estimator and pymc-bart."""
 
 import time
 import warnings

@@ -16,7 +16,7 @@ from numpyro.infer import MCMC, NUTS
 
 
 def horseshoe(X: Array, y: Array) -> None:
-    """Not centred, for standardised X and y."""
+    """Horseshoe regression in the non-centred parameterisation, for standardised X and y."""
     noise, overall = (numpyro.sample(name, dist.HalfCauchy(1.0)) for name in ("noise", "overall"))
     with numpyro.plate("column", X.shape[1]):
         local = numpyro.sample("local", dist.HalfCauchy(1.0))
@@ -58,5 +58,5 @@ def timed_means(model: Callable, *args: Any, **options: Any) -> tuple[float, dic
 
     with ThreadPoolExecutor(2) as pool:
         chains = list(pool.map(means, keys))
-    found = {name: np.mean([own[name] for own in chains], axis=0) for name in chains[0]}
-    return time.perf_counter() - began, found
+    pooled = {name: np.mean([chain[name] for chain in chains], axis=0) for name in chains[0]}
+    return time.perf_counter() - began, pooled

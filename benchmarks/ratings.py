@@ -1,4 +1,4 @@
-"""Scale usage beside bayesm's rscaleUsage, on the customer satisfaction survey."""
+"""Scale usage against bayesm's rscaleUsage, on the customer satisfaction survey."""
 
 import shutil
 import subprocess

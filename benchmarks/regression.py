@@ -1,4 +1,4 @@
-"""BART regression on Friedman's function, beside bartz and stochtree."""
+"""BART regression on Friedman's function, against bartz and stochtree."""
 
 import tempfile
 import time
@@ -38,7 +38,7 @@ def quality(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
 
 
 def job(library: str, num_rows: int, probit: bool = False) -> dict[str, float]:
-    """The first run ends the whole job. The second, with compiled code, times the sampling."""
+    """The first run times the whole job. The second reuses compiled code, and times sampling."""
     (X, y, f), (new, _, truth) = friedman(num_rows), friedman(1000, seed=1)
     if probit:  # the score has mean 0 and a spread of about 1.6
         y, truth = (f - 14.4) / 3 + (y - f) > 0, (truth - 14.4) / 3
@@ -74,11 +74,11 @@ def mix(moves: list[str], num_rows: int) -> dict[str, float]:
 def errors(library: str, num_rows: int) -> dict[str, float]:
     """The RMSE on each of ten data sets, at new rows that are the same for all."""
     new, _, truth = friedman(1000, seed=1000)
-    draws_of, found = getattr(libraries, f"{library}_draws"), {}
+    draws_of, rmse_by_seed = getattr(libraries, f"{library}_draws"), {}
     for seed in range(10):
         draws = draws_of(*friedman(num_rows, seed)[:2], new, seed)[1]
-        found[str(seed)] = float(np.sqrt(np.mean((draws.mean((0, 1)) - truth) ** 2)))
-    return found
+        rmse_by_seed[str(seed)] = float(np.sqrt(np.mean((draws.mean((0, 1)) - truth) ** 2)))
+    return rmse_by_seed
 
 
 def large_fit(num_rows: int) -> dict[str, float]:
@@ -127,8 +127,8 @@ def jobs() -> None:
 def accuracy(num_rows: int) -> None:
     rows = []
     for library in "bartz", "bayesnp":
-        found = isolated(errors, 2, library, num_rows)
-        each = {name: value for name, value in found.items() if name.isdigit()}
+        figures = isolated(errors, 2, library, num_rows)
+        each = {name: value for name, value in figures.items() if name.isdigit()}
         rows.append({"library": library, **each, "mean": np.mean(list(each.values()))})
         rows[-1]["mean/bartz"] = rows[-1]["mean"] / rows[0]["mean"]
     show(f"RMSE on ten data sets of {num_rows:,} rows", rows)

@@ -39,8 +39,10 @@ def save_pictures(notebook: Any) -> None:
     """A cell whose metadata names a `picture` gives its figure to the manual."""
     for cell in notebook.cells:
         if name := cell.metadata.get("picture"):
-            found = next(own for own in cell.outputs if "image/png" in own.get("data", {}))
-            image = Image.open(io.BytesIO(base64.b64decode(found.data["image/png"])))
+            picture = next(
+                output for output in cell.outputs if "image/png" in output.get("data", {})
+            )
+            image = Image.open(io.BytesIO(base64.b64decode(picture.data["image/png"])))
             image.convert("RGB").quantize().save(PICTURES / f"{name}.png", optimize=True)
 
 

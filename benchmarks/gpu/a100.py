@@ -23,7 +23,7 @@ from bayesnp.driver.job import Job
 from bayesnp.runtime.jit import Program
 
 _QUICK = {"xla_gpu_disable_gpuasm_optimizations": True, "xla_gpu_force_compilation_parallelism": 1}
-"""The assembler comes after all that is checked. LLVM's level must stay: it changes the atomics."""
+"""Skip the assembler's optimisations, which no check reads. Keep LLVM's: they change atomics."""
 
 
 class Built(NamedTuple):
@@ -43,23 +43,25 @@ def device() -> Any:
     if not find_spec("jax_cuda12_plugin"):
         raise RuntimeError("JAX's CUDA compiler is missing. Use make gpu-compile or make bench.")
     text = Path(__file__).with_name("a100.txtpb").read_text()
-    found = topologies.get_topology_desc("a100", "cuda", target_config=text, topology="1x1x1")
-    return found.devices[0]
+    topology = topologies.get_topology_desc("a100", "cuda", target_config=text, topology="1x1x1")
+    return topology.devices[0]
 
 
 def placed(tree: Any) -> Any:
     """The shapes of a tree's arrays, on the A100."""
 
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
-        own = jax.typeof(leaf)
+        aval = jax.typeof(leaf)
         place = SingleDeviceSharding(device())
-        return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=place, weak_type=own.weak_type)
+        return jax.ShapeDtypeStruct(
+            aval.shape, aval.dtype, sharding=place, weak_type=aval.weak_type
+        )
 
     return jax.tree.map(shape, tree)
 
 
 def as_default_backend() -> AbstractContextManager[Any]:
-    """bayesnp then traces what it would in a process that has a GPU."""
+    """Make bayesnp trace the programs that it would in a process with a GPU."""
     return patch.object(jax, "default_backend", lambda: "gpu")
 
 
@@ -68,8 +70,8 @@ def build(program: Program) -> Built:
     lowered, options = program._code._lowered, program._code._options
     tools = next(iter(find_spec("nvidia.cuda_nvcc").submodule_search_locations))
     with tempfile.TemporaryDirectory() as folder:
-        own = {"xla_gpu_cuda_data_dir": tools, "xla_dump_to": folder}
-        compiled = lowered.compile(own | _QUICK | options)
+        paths = {"xla_gpu_cuda_data_dir": tools, "xla_dump_to": folder}
+        compiled = lowered.compile(paths | _QUICK | options)
         ptx = "".join(path.read_text() for path in Path(folder).glob("*.ptx"))
     kernels = re.findall(r"\.entry (\w+)(.*?)^\}", ptx, re.DOTALL | re.MULTILINE)
     if not kernels:
@@ -81,7 +83,7 @@ def build(program: Program) -> Built:
 
 
 def lower_job(job: Job, num_chains: int) -> tuple[Program, Program]:
-    """The driver's start and sweeps for a batch, as a process with a GPU makes them."""
+    """The programs that start a batch of chains and run its sweeps, lowered as for a GPU."""
     refusal = HostCallbackError("The program calls back to Python. Compute that in JAX.")
     # Every kind of callback, printing included, is lowered by this one function.
     with as_default_backend(), patch("jax._src.callback.emit_python_callback", side_effect=refusal):

@@ -1,4 +1,4 @@
-"""Launches and bytes of a sweep on an A100, beside bartz's. These are counts, and not times."""
+"""Kernel launches and bytes moved in a sweep on an A100, against bartz's. Nothing is timed."""
 
 import os
 import sys
@@ -21,11 +21,11 @@ def counts() -> None:
     for size in SIZES:
         theirs = isolated(of_bartz, 2, *size, env=env)
         ours = {k: isolated(of_bayesnp, 2, *size, moves, env=env) for k, moves in MOVES.items()}
-        for name, own in ({"bartz": theirs} | ours).items():
+        for name, figures in ({"bartz": theirs} | ours).items():
             row = {"rows": size[0], "chains": size[1], "sweep": name}
             for key in "launches", "MB":
-                row |= {key: own[key], f"{key} × bartz": own[key] / theirs[key]}
-            rows.append(row | {"open loops": own["open loops"]})
+                row |= {key: figures[key], f"{key} × bartz": figures[key] / theirs[key]}
+            rows.append(row | {"open loops": figures["open loops"]})
     show("A sweep of 200 trees, compiled for an A100", rows)
 
 
@@ -75,7 +75,7 @@ def of_bartz(num_rows: int, num_chains: int) -> dict[str, float]:
 
 
 def _counted(step: Callable[..., Any], state: Any, data: Any) -> dict[str, float]:
-    """Both libraries' sweeps go in this one loop, which keeps no draw."""
+    """Count the launches and bytes of `step`, in the same loop for both libraries."""
     import jax
 
     from bayesnp.runtime.jit import Jit
@@ -89,8 +89,12 @@ def _counted(step: Callable[..., Any], state: Any, data: Any) -> dict[str, float
         return jax.lax.fori_loop(0, count, body, state)
 
     program = Jit(run, donate=(0,)).lower(*a100.placed((state, jax.random.key(0), data, 1)))
-    found = total(sweep_steps(a100.build(program).text))
-    return {"launches": found.launches, "MB": found.num_bytes / 1e6, "open loops": found.open_loops}
+    totals = total(sweep_steps(a100.build(program).text))
+    return {
+        "launches": totals.launches,
+        "MB": totals.num_bytes / 1e6,
+        "open loops": totals.open_loops,
+    }
 
 
 def _table(num_rows: int) -> tuple[Any, Any]:

@@ -2,7 +2,7 @@
 
 A kernel is taken to read once what it needs of its operands, and to write its results once. So
 caches, and additions that wait for each other, are left out. A library call is one launch. A
-conditional costs its branch of most launches, and a loop its body times its trips.
+conditional costs its branch of most launches, and a loop its body times its iterations.
 """
 
 from collections import Counter
@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """`open_loops` end when their data say so. Each is counted at one trip."""
+    """`open_loops` counts loops of data-dependent length. Each is costed at one iteration."""
 
     launches: int
     num_bytes: int
@@ -33,49 +33,49 @@ class Counts(NamedTuple):
 
 
 def sweep_steps(text: str) -> list[Step]:
-    """Those of one trip of the program's outermost loop of unknown length."""
+    """The steps in one iteration of the program's outermost loop of unknown length."""
     module = parse(text)
-    loops = [own for own in module[ENTRY].values() if own.opcode == "while" and not _trips(own)]
+    loops = [op for op in module[ENTRY].values() if op.opcode == "while" and not _trips(op)]
     if not loops:
         raise ValueError("The program has no loop over sweeps. Give that a traced length.")
-    bodies = (list(_steps(module, own.called("body")[0], 1)) for own in loops)
+    bodies = (list(_steps(module, loop.called("body")[0], 1)) for loop in loops)
     return max(bodies, key=lambda steps: total(steps).launches)
 
 
 def total(steps: list[Step]) -> Counts:
-    loops = sum(own.times for own in steps if own.instruction.opcode == "while")
-    moved = sum(own.times * own.num_bytes for own in steps)
-    return Counts(sum(own.times for own in steps) - loops, moved, loops)
+    loops = sum(step.times for step in steps if step.instruction.opcode == "while")
+    moved = sum(step.times * step.num_bytes for step in steps)
+    return Counts(sum(step.times for step in steps) - loops, moved, loops)
 
 
 def origins(steps: list[Step], kernels: list[str]) -> list[str]:
     """Each of the `kernels`, with the JAX operation that it comes from."""
-    known = {own.name.replace(".", "_"): own.attribute(r'op_name="([^"]*)"') for own, _, _ in steps}
+    known = {op.name.replace(".", "_"): op.attribute(r'op_name="([^"]*)"') for op, _, _ in steps}
     return [f"{name} ({known.get(name)})" for name in kernels]
 
 
 def _trips(loop: Instruction) -> int | None:
-    found = loop.attribute(r'"known_trip_count":\{"n":"(\d+)"')
-    return int(found) if found else None
+    trip_count = loop.attribute(r'"known_trip_count":\{"n":"(\d+)"')
+    return int(trip_count) if trip_count else None
 
 
 def _steps(module: dict[str, Computation], name: str, times: int) -> Iterator[Step]:
-    for own in module[name].values():
-        if own.opcode == "while":
-            # XLA does not evaluate the condition of a loop whose trips it knows.
-            if (trips := _trips(own)) is None:
-                yield Step(own, times, 0)
-                yield from _steps(module, own.called("condition")[0], 2 * times)
-            yield from _steps(module, own.called("body")[0], times * (trips or 1))
-        elif own.opcode in ("conditional", "call"):
-            names = own.called("branch_computations", r"(?:true|false)_computation", "to_apply")
+    for op in module[name].values():
+        if op.opcode == "while":
+            # XLA does not evaluate the condition of a loop whose length it knows.
+            if (trips := _trips(op)) is None:
+                yield Step(op, times, 0)
+                yield from _steps(module, op.called("condition")[0], 2 * times)
+            yield from _steps(module, op.called("body")[0], times * (trips or 1))
+        elif op.opcode in ("conditional", "call"):
+            names = op.called("branch_computations", r"(?:true|false)_computation", "to_apply")
             branches = (list(_steps(module, branch, times)) for branch in names)
             yield from max(branches, key=lambda steps: total(steps).launches)
-        elif own.opcode == "fusion":
-            yield Step(own, times, _fused_bytes(module[own.called("calls")[0]]))
-        elif own.opcode not in _FREE:
-            read = sum(module[name][operand].num_bytes for operand in own.operands)
-            yield Step(own, times, read + own.num_bytes)
+        elif op.opcode == "fusion":
+            yield Step(op, times, _fused_bytes(module[op.called("calls")[0]]))
+        elif op.opcode not in _FREE:
+            read = sum(module[name][operand].num_bytes for operand in op.operands)
+            yield Step(op, times, read + op.num_bytes)
 
 
 def _fused_bytes(fusion: Computation) -> int:
@@ -87,14 +87,14 @@ def _fused_bytes(fusion: Computation) -> int:
         while result.opcode == "bitcast":
             result = fusion[result.operands[0]]
         moved += _written(fusion, result) * result.num_bytes // max(result.size, 1)
-    for own in reversed(fusion.values()):
-        count = min(needed[own.name], own.size)
-        if own.opcode == "parameter":
-            moved += count * own.num_bytes // max(own.size, 1)
-        for place, name in enumerate(own.operands):
-            if own.opcode in _IN_PLACE and place == 0:
-                needed[name] += _written(fusion, own) if own.opcode == "scatter" else 0
-            elif own.opcode in _READS_ALL | _IN_PLACE or (own.opcode == "gather" and place):
+    for op in reversed(fusion.values()):
+        count = min(needed[op.name], op.size)
+        if op.opcode == "parameter":
+            moved += count * op.num_bytes // max(op.size, 1)
+        for place, name in enumerate(op.operands):
+            if op.opcode in _IN_PLACE and place == 0:
+                needed[name] += _written(fusion, op) if op.opcode == "scatter" else 0
+            elif op.opcode in _READS_ALL | _IN_PLACE or (op.opcode == "gather" and place):
                 needed[name] += fusion[name].size
             else:
                 needed[name] += count

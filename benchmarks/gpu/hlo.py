@@ -29,11 +29,11 @@ class Instruction(NamedTuple):
 
     def called(self, *roles: str) -> list[str]:
         """The names of the computations that it calls in those roles."""
-        found = re.findall(rf"\b(?:{'|'.join(roles)})=(\{{[^}}]*|\S+)", self.attributes)
-        return _NAME.findall(" ".join(found))
+        callees = re.findall(rf"\b(?:{'|'.join(roles)})=(\{{[^}}]*|\S+)", self.attributes)
+        return _NAME.findall(" ".join(callees))
 
     def attribute(self, pattern: str) -> str | None:
-        return found[1] if (found := re.search(pattern, self.attributes)) else None
+        return match[1] if (match := re.search(pattern, self.attributes)) else None
 
 
 Computation = dict[str, Instruction]
@@ -52,10 +52,10 @@ def parse(text: str) -> dict[str, Computation]:
         elif line == "}":
             current = None
         elif current is not None:
-            if not (found := _LINE.match(line)):
+            if not (match := _LINE.match(line)):
                 raise ValueError(f"XLA's text has changed its form. Teach `parse` this: {line}")
-            name, shape, opcode, operands, attributes = found.groups("")
-            arrays = [_array(*own) for own in _ARRAY.findall(shape)]
+            name, shape, opcode, operands, attributes = match.groups("")
+            arrays = [_array(*array) for array in _ARRAY.findall(shape)]
             current[name] = Instruction(name, opcode, arrays, _NAME.findall(operands), attributes)
     return module
 

@@ -15,12 +15,15 @@ from benchmarks.gpu import a100
 
 
 def swapping(program: Program) -> list[str]:
-    """The operations and lines of those that become compare-and-swap loops."""
-    distinct = {(str(own.primitive), *_form(own)): own for own in _scatters(program.jaxpr.jaxpr)}
-    found = list(distinct.values())
-    if not found or not _swaps(found):
+    """The operation and source line of each scatter that becomes a compare-and-swap loop."""
+    distinct = {
+        (str(scatter.primitive), *_form(scatter)): scatter
+        for scatter in _scatters(program.jaxpr.jaxpr)
+    }
+    scatters = list(distinct.values())
+    if not scatters or not _swaps(scatters):
         return []
-    return [_described(own) for own in found if _swaps([own])]
+    return [_described(scatter) for scatter in scatters if _swaps([scatter])]
 
 
 def _described(scatter: core.JaxprEqn) -> str:
@@ -29,16 +32,18 @@ def _described(scatter: core.JaxprEqn) -> str:
 
 
 def _form(scatter: core.JaxprEqn) -> tuple[str, str]:
-    return str([own.aval for own in scatter.invars]), str(scatter.params)
+    return str([var.aval for var in scatter.invars]), str(scatter.params)
 
 
 def _scatters(jaxpr: Any) -> Iterator[core.JaxprEqn]:
-    for own in dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0].eqns:
-        if own.primitive.name.startswith(("scatter", "select_and_scatter")):
-            yield own
-        inner = list(core.jaxprs_in_params(own.params))
-        if platforms := own.params.get("branches_platforms"):
-            inner = [inner[next(k for k, own in enumerate(platforms) if not own or "cuda" in own)]]
+    for equation in dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0].eqns:
+        if equation.primitive.name.startswith(("scatter", "select_and_scatter")):
+            yield equation
+        inner = list(core.jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [
+                inner[next(k for k, names in enumerate(platforms) if not names or "cuda" in names)]
+            ]
         for part in inner:
             yield from _scatters(part)
 
@@ -46,10 +51,10 @@ def _scatters(jaxpr: Any) -> Iterator[core.JaxprEqn]:
 def _swaps(scatters: list[core.JaxprEqn]) -> bool:
     def each(operands: list[list[jax.Array]]) -> list[jax.Array]:
         pairs = zip(scatters, operands, strict=True)
-        return [own.primitive.bind(*given, **own.params) for own, given in pairs]
+        return [scatter.primitive.bind(*given, **scatter.params) for scatter, given in pairs]
 
     shapes = [
-        [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in own.invars]
-        for own in scatters
+        [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in scatter.invars]
+        for scatter in scatters
     ]
     return bool(a100.build(Jit(each).lower(a100.placed(shapes))).swapping)
