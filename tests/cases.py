@@ -1,4 +1,4 @@
-"""One small case for each model, made from the signature of its `fit`. A new model joins itself."""
+"""One small test case for each registered model, made from the signature of its `fit`."""
 
 import inspect
 import warnings
@@ -74,7 +74,7 @@ def _unusual(spec, estimator):
 
 @contextmanager
 def quietly():
-    """Such short chains may warn of anything."""
+    """Silence warnings, of which such short chains may give any."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bnp.BayesnpWarning)
         yield
@@ -82,7 +82,7 @@ def quietly():
 
 @dataclass(frozen=True)
 class Case:
-    """With `unusual`, every setting is off its default."""
+    """A model and its small data. With `unusual`, every setting differs from its default."""
 
     name: str
     unusual: bool = False
@@ -152,15 +152,15 @@ class Case:
         return (fit.predict_proba if self.has_classes else fit.predict)(X.iloc[rows], **others)
 
     def answers(self, fit):
-        """What every method gives that needs no argument, and the predictions."""
-        found = {"repr": repr(fit), "summary": fit.summary(), "likelihood": fit.log_likelihood()}
-        found["posterior_predictive"] = fit.posterior_predictive()
+        """The predictions, and the output of every method that needs no argument."""
+        results = {"repr": repr(fit), "summary": fit.summary(), "likelihood": fit.log_likelihood()}
+        results["posterior_predictive"] = fit.posterior_predictive()
         for name in table_names(fit):
             given = inspect.signature(method := getattr(fit, name)).parameters
-            found[name] = method(**{k: v for k, v in _TABLE_ARGUMENTS.items() if k in given})
+            results[name] = method(**{k: v for k, v in _TABLE_ARGUMENTS.items() if k in given})
         if self.predicts:
-            found["predict"] = self.predict(fit, self.data()["X"])
-        return {k: v.to_dataarray() if isinstance(v, xr.Dataset) else v for k, v in found.items()}
+            results["predict"] = self.predict(fit, self.data()["X"])
+        return {k: v.to_dataarray() if isinstance(v, xr.Dataset) else v for k, v in results.items()}
 
 
 CASES = [Case(name) for name in MODELS]

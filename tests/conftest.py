@@ -30,7 +30,7 @@ def pytest_configure(config):
         config.add_cleanup(stack.close)
         stack.enter_context(AS_ON_GPU(True))
         os.environ[library.SWITCH] = "1"
-    # Under the joint tests' vmap, two threads could both wait; `kernels/dense.py` says why.
+    # Under the joint tests' vmap, too few threads could deadlock: see `kernels/dense.py`.
     os.environ.setdefault("PJRT_NPROC", "16")
     # Workers and child processes share what one of them has compiled. So do CI's suites.
     if not hasattr(config, "workerinput"):
@@ -70,7 +70,7 @@ def pytest_runtest_protocol(item):
 
 
 def pytest_collection_finish():
-    """Or the collector would scan every module and trace again and again."""
+    """Keep the garbage collector from scanning every module and JAX trace again and again."""
     gc.freeze()
     gc.set_threshold(50_000)
 

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 QUICK = {"num_chains": 2, "num_warmup": 100, "num_samples": 100, "seed": 1, "progress_bar": False}
 
 OPTIMISED = {"xla_backend_optimization_level": 1}
-"""For a program that runs thousands of problems. The tests' others compile at level 0."""
+"""Compiler options for a program that runs thousands of problems. Others are not optimised."""
 
 
 def mixed_table(num_rows=120, seed=0):
@@ -71,15 +71,15 @@ def shared_table(name):
 @contextmanager
 def compilations():
     """Collect the names of the programs that XLA compiles, in any thread."""
-    found = []
+    names = []
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
-            found.append(details.get("fun_name"))
+            names.append(details.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield found
+        yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 
@@ -104,7 +104,7 @@ def stopped_after(rounds):
 
 
 def partitions(size):
-    found = [[0]]
+    labelings = [[0]]
     for _ in range(size - 1):
-        found = [[*start, label] for start in found for label in range(max(start) + 2)]
-    return np.array(found)
+        labelings = [[*start, label] for start in labelings for label in range(max(start) + 2)]
+    return np.array(labelings)

@@ -1,4 +1,4 @@
-"""The joint test of `bayesnp.core.joint_test`, with planted errors and chosen statistics."""
+"""The joint-distribution (Geweke) test of `bayesnp.core.joint_test`, with injected faults."""
 
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -31,9 +31,9 @@ class Fault(NamedTuple):
 
 @contextmanager
 def planted(faults, active):
-    """Plant all faults, live only where the traced `active` is their number.
+    """Inject all faults. Each takes effect only where the traced `active` equals its number.
 
-    The sound sampler (-1) and its faulty twins then share one compilation.
+    The correct sampler (-1) and its faulty versions then share one compilation.
     """
 
     def switched(number, original, wrong):
@@ -77,13 +77,15 @@ class JointTest:
 
         def with_factors(sites, data):
             trace = run_model(make_sampler().model, sites, data).values()
-            logs = (own["fn"].log_factor.sum() for own in trace if isinstance(own.get("fn"), Unit))
+            logs = (
+                site["fn"].log_factor.sum() for site in trace if isinstance(site.get("fn"), Unit)
+            )
             return statistics(sites, data) | {"factors": sum(logs, jnp.zeros(()))}
 
         def one(active, key):
             with planted(faults, active):
-                own = jax.device_put(data)
-                return one_problem(key, make_sampler(), own, with_factors, sweeps, **how)
+                on_device = jax.device_put(data)
+                return one_problem(key, make_sampler(), on_device, with_factors, sweeps, **how)
 
         keys = jax.random.split(jax.random.key(0), problems)
         self._run = Jit(lambda active: jax.vmap(one, (None, 0))(active, keys), options=OPTIMISED)
@@ -97,7 +99,7 @@ class JointTest:
         return table.loc[table["fails"], ["mean", "spread"]].round(1).to_dict("index")
 
 
-# Eight rows and one of padding: a column with gaps, a text column, and a binary one.
+# Eight rows and one of padding: a column with missing values, a text one, and a binary one.
 BINS = np.uint8(
     [[0, 1, 2, 3, 4, 2, 0, 4, 0], [1, 2, 3, 1, 2, 3, 1, 0, 0], [1, 1, 2, 2, 1, 2, 2, 1, 0]]
 )
@@ -107,8 +109,10 @@ PRESENT = np.float32([1] * 8 + [0])
 def always_jointly(sampler):
     """With the joint move of leaves and scale in every sweep, though the table is short."""
     blocks = (
-        replace(own, least_rows=0, share=np.inf) if isinstance(own, ScaledForestBlock) else own
-        for own in sampler.blocks
+        replace(block, least_rows=0, share=np.inf)
+        if isinstance(block, ScaledForestBlock)
+        else block
+        for block in sampler.blocks
     )
     return replace(sampler, blocks=tuple(blocks))
 
@@ -130,7 +134,7 @@ def small_trees(num_trees, split_prob=(0.8, 0.5, 0.3), sparse=False, in_sets=Fal
 def forest_statistics(sites, name="forest", output="f", bins=BINS):
     forest, f = sites[name], sites[output]
     rules = forest.rules
-    found = {
+    scalars = {
         "splits": rules.is_split.sum(),
         "depth": tree_depths(rules).sum(),
         "splits on the first column": (rules.is_split & (rules.variable == 0)).sum(),
@@ -141,8 +145,8 @@ def forest_statistics(sites, name="forest", output="f", bins=BINS):
         "output": forest(jnp.asarray(bins)).ravel()[3],
     }
     if rules.levels is not None:
-        found |= {
+        scalars |= {
             "set sizes": sets.size(rules.levels).sum(),
             "first levels": (rules.levels[..., 0] & 2).sum(),
         }
-    return {f"{name} {label}": value for label, value in found.items()}
+    return {f"{name} {label}": value for label, value in scalars.items()}

@@ -1,4 +1,4 @@
-"""Other builds of the native loop for the tests: each variant, and one with planted errors."""
+"""Other builds of the native loop for the tests: each variant, and one with injected faults."""
 
 import ctypes
 import os
@@ -103,5 +103,5 @@ def planted(fault):
 
 def variants():
     """The libraries that this processor runs, as test parameters."""
-    found = [] if library.fault() else library.runnable()
-    return [pytest.param(path, id=path.name.split("-")[1]) for path in found]
+    paths = [] if library.fault() else library.runnable()
+    return [pytest.param(path, id=path.name.split("-")[1]) for path in paths]

@@ -32,8 +32,8 @@ DOCS = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
 @pytest.mark.parametrize("model", PREDICTIONS)
 def test_a_file_of_format_1_predicts_as_it_did(model):
     fit, new = bnp.load(FIXTURES / f"{model}-1.nc"), mixed_table(5, seed=9)[0]
-    found = getattr(fit, "predict_proba", fit.predict)(new)
-    np.testing.assert_allclose(found, PREDICTIONS[model], rtol=1e-3)
+    predicted = getattr(fit, "predict_proba", fit.predict)(new)
+    np.testing.assert_allclose(predicted, PREDICTIONS[model], rtol=1e-3)
 
 
 def text_model(X, y=None):
@@ -48,13 +48,13 @@ def test_a_file_of_format_3_keeps_its_rule_for_text(model, tmp_path):
     fit = fit if model == "bart" else fit.attach(text_model, X, y=y)
     new = mixed_table(3, seed=9)[0].assign(site=["south", "west", None])
     with pytest.warns(bnp.BayesnpWarning, match="'west'. They are treated as gaps"):
-        found = (
+        predicted = (
             fit.predict(new)
             if model == "bart"
             else fit.posterior_predictive(new)["f"].mean(["chain", "draw"])
         )
     expected = json.loads((FIXTURES / "predictions-text-3.json").read_text())[model]
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(predicted, expected, rtol=1e-5)
     longer, block = fit.extend(50), "forest" if model == "bart" else "f"
     assert not longer._recorded["forest" if model == "bart" else "f_trees"].is_set.any()
     assert "shrinkage" not in longer.idata.posterior
@@ -64,9 +64,9 @@ def test_a_file_of_format_3_keeps_its_rule_for_text(model, tmp_path):
 def test_a_file_of_format_4_predicts_as_it_did_and_extends():
     fit, new = bnp.load(FIXTURES / "bart-text-4.nc"), mixed_table(3, seed=9)[0]
     with pytest.warns(bnp.BayesnpWarning, match="'west'"):
-        found = fit.predict(new.assign(site=["south", "west", None]))
+        predicted = fit.predict(new.assign(site=["south", "west", None]))
     expected = json.loads((FIXTURES / "predictions-text-4.json").read_text())["bart"]
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(predicted, expected, rtol=1e-5)
     assert fit.extend(2).idata.posterior["shrinkage"].shape == (2, 7)
 
 
@@ -151,22 +151,30 @@ def public_surface():
     """Each public callable's parameters and defaults, by name."""
 
     def parameters(function):
-        own = inspect.signature(function).parameters.values()
-        bare = [p.replace(annotation=p.empty) for p in own if p.name != "self"]
+        declared = inspect.signature(function).parameters.values()
+        bare = [p.replace(annotation=p.empty) for p in declared if p.name != "self"]
         return str(inspect.Signature(bare))
 
-    found = {name: getattr(bnp, name) for name in bnp.__all__}
-    found |= {f"datasets.{name}": getattr(bnp.datasets, name) for name in bnp.datasets.__all__}
-    found |= {f"sklearn.{k}": getattr(bnp.sklearn, k) for k in ("BARTRegressor", "BARTClassifier")}
+    public = {name: getattr(bnp, name) for name in bnp.__all__}
+    public |= {f"datasets.{name}": getattr(bnp.datasets, name) for name in bnp.datasets.__all__}
+    public |= {f"sklearn.{k}": getattr(bnp.sklearn, k) for k in ("BARTRegressor", "BARTClassifier")}
     estimators = [entry.resolve() for entry in SAVED.values()]
-    for kind in *estimators[:-1], *(own._result_type for own in estimators), PointEstimate:
+    for kind in (
+        *estimators[:-1],
+        *(estimator._result_type for estimator in estimators),
+        PointEstimate,
+    ):
         members = (name for name in dir(kind) if not name.startswith("_"))
         settings = getattr(kind, "__dataclass_fields__", ())
-        found |= {f"{kind.__name__}.{k}": getattr(kind, k) for k in members if k not in settings}
+        public |= {f"{kind.__name__}.{k}": getattr(kind, k) for k in members if k not in settings}
     return [
         name
-        + (parameters(own) if callable(own) and not name.endswith(("Error", "Warning")) else "")
-        for name, own in sorted(found.items())
+        + (
+            parameters(member)
+            if callable(member) and not name.endswith(("Error", "Warning"))
+            else ""
+        )
+        for name, member in sorted(public.items())
     ]
 
 

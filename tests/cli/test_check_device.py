@@ -73,7 +73,7 @@ def test_resuming_fails_if_the_saved_state_is_lost(table, monkeypatch):
 
     def forgetful(engine, saved):
         return stacked(
-            engine, [own | {"sites.variance": 2 * own["sites.variance"]} for own in saved]
+            engine, [state | {"sites.variance": 2 * state["sites.variance"]} for state in saved]
         )
 
     monkeypatch.setattr(Engine, "_stacked", forgetful)

@@ -53,6 +53,6 @@ def test_the_commands_give_what_python_gives(
     table = data["X"].assign(y=data["y"], years=1 + np.arange(120) % 3, died=np.arange(120) % 4 > 0)
     table.to_csv("data.csv", index=False)
     printed(f"fit {model} data.csv --target y --out fit.nc {to_fit} {RUN}")
-    found = pd.read_csv(printed(f"predict fit.nc data.csv {to_predict}"))
-    np.testing.assert_allclose(found[column], expected(bnp.load("fit.nc"), table), rtol=1e-5)
+    output = pd.read_csv(printed(f"predict fit.nc data.csv {to_predict}"))
+    np.testing.assert_allclose(output[column], expected(bnp.load("fit.nc"), table), rtol=1e-5)
     assert pd.read_csv(printed("table fit.nc importance"))["column"].tolist() == list(data["X"])

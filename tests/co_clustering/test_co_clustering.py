@@ -1,4 +1,4 @@
-"""Co-clustering as users meet it."""
+"""Co-clustering through its public interface."""
 
 import io
 
@@ -54,9 +54,9 @@ def test_coefficients_and_clusters_are_found_and_named(cells):
 @pytest.mark.thorough
 def test_the_risk_ratio_is_that_of_predictions(cells):
     X, _, factors, _ = simulated()
-    own = factors["site"] == "a"
+    at_a = factors["site"] == "a"
     totals = [
-        cells.predict(X[own], factors=factors[own].assign(site=site)).sum() for site in "abcd"
+        cells.predict(X[at_a], factors=factors[at_a].assign(site=site)).sum() for site in "abcd"
     ]
     expected = totals[0] / np.mean(totals[1:])
     assert cells.risk_ratio("site").loc["a", "mean"] == pytest.approx(expected, rel=1e-3)
@@ -96,8 +96,8 @@ def test_a_binary_outcome_with_features_from_the_shell(tmp_path, monkeypatch, ca
     )
     capsys.readouterr()
     assert cli.main(["predict", "fit.nc", "data.csv"]) == 0
-    found = pd.read_csv(io.StringIO(capsys.readouterr().out))
-    assert np.mean((found["class"] == "dead") == table["y"]) > 0.75
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert np.mean((printed["class"] == "dead") == table["y"]) > 0.75
     assert cli.main(["table", "fit.nc", "risk-ratio", "--factor", "hospital"]) == 0
     assert cli.main(["table", "fit.nc", "risk-ratio"]) == 2
     assert "needs --factor" in capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""Co-clustering against its joint distribution."""
+"""The joint-distribution (Geweke) test of co-clustering."""
 
 from functools import cache
 
@@ -24,19 +24,19 @@ FAULTS = {
 
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
-    """So that the joint draw changes its size, and only some units are reseated."""
+    """Lower two limits, so that the joint draw changes size and only some units are reassigned."""
     monkeypatch.setattr(atom_moves, "_SIZES", (4,))
     monkeypatch.setattr(co_clustering_sampler, "_IN_TURN", 3)
 
 
 def cell_statistics(sites, data):
     layout = data["layout"]
-    found, weights = (
+    coefficients, weights = (
         co_clustering.coefficients(sites, layout),
         co_clustering.unit_log_weights(sites, layout),
     )
     scores, codes = (
-        jnp.sum(data["X"] * found[layout.cell], axis=1),
+        jnp.sum(data["X"] * coefficients[layout.cell], axis=1),
         (1 + sites["labels"]) * (1 - sites["zero"]),
     )
     names = {"concentration", "zero_share", "lasso", "lasso_rate", "log_variances", "mean", "atoms"}
@@ -49,7 +49,7 @@ def cell_statistics(sites, data):
         "own weights": jnp.sum(
             (1 - sites["zero"][0, :3]) * weights[0, np.arange(3), sites["labels"][0, :3]]
         ),
-        "cell": found[1, 1],
+        "cell": coefficients[1, 1],
         "sizes": jnp.sum(sites["atoms"] ** 2 / jnp.exp(sites["log_variances"])[:, None]),
         "fit": jnp.sum(
             (data["y"] - (scores if "sharpness" in sites else jax.nn.sigmoid(scores))) ** 2

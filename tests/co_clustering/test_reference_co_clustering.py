@@ -1,4 +1,4 @@
-"""Co-clustering beside the thesis. `make reproduce` runs them."""
+"""Co-clustering against the thesis's results. `make reproduce` runs them."""
 
 import jax
 import numpy as np
@@ -48,38 +48,41 @@ def replication(simulation, seed):
     table = bnp.datasets.hospitals(simulation, cell_size=220, seed=seed)
     train, test = table[table.index % 220 < 20], table[table.index % 220 >= 20]
     true, factors = table[["b0", "b1", "b2"]].to_numpy()[::220], train[["hospital", "procedure"]]
-    X, new = (np.insert(own[["x1", "x2"]].to_numpy(), 0, 1, axis=1) for own in (train, test))
+    X, new = (np.insert(part[["x1", "x2"]].to_numpy(), 0, 1, axis=1) for part in (train, test))
     (h, p), y = factors.to_numpy().T - 1, train["y"].to_numpy()
-    found = {}
+    estimates = {}
     for name in "PMCCI", "MCCI", "MCC":
         features = train.filter(like="feature") if name == "PMCCI" else None
         run = RUN | {"num_chains": 1, "num_warmup": 500, "seed": seed}
         fit = bnp.CoClustering("logit", name != "MCC").fit(
             X[:, 1:], y, factors=factors, factor_features=features, **run
         )
-        found[name] = fit.coefficients()["mean"].to_numpy().reshape(16, 3)
+        estimates[name] = fit.coefficients()["mean"].to_numpy().reshape(16, 3)
     draws = peers.nuts(
         peers.standard_model, jax.random.key(seed), 500, 1000, X[:, 1:], h, p, y, shape=(4, 4)
     )
-    mean = {name: np.asarray(own.mean(0)) for name, own in draws.items()}
+    mean = {name: np.asarray(values.mean(0)) for name, values in draws.items()}
     intercepts = (mean["mean"] + mean["first"][:, None] + mean["second"]).ravel()
-    found |= {
+    estimates |= {
         "ridge": ridge(X, y, h, p),
         "standard": np.column_stack([intercepts, np.tile(mean["slopes"], (16, 1))]),
         "true": true,
     }
     wrong = {
-        name: np.mean((np.sum(new * own.repeat(200, 0), 1) > 0) != test["y"])
-        for name, own in found.items()
+        name: np.mean((np.sum(new * estimate.repeat(200, 0), 1) > 0) != test["y"])
+        for name, estimate in estimates.items()
     }
     return pd.DataFrame(
-        {"error": {name: rmse(own, true) ** 2 for name, own in found.items()}, "wrong": wrong}
+        {
+            "error": {name: rmse(estimate, true) ** 2 for name, estimate in estimates.items()},
+            "wrong": wrong,
+        }
     )
 
 
 @pytest.mark.parametrize("simulation", [1, 2, 3])
 def test_section_4_4(simulation):
-    found = sum(replication(simulation, seed) for seed in range(20)) / 20
-    print(f"\nsimulation {simulation}\n{found.T.round(3)}")
-    assert found.loc["MCCI", "error"] < found.loc["ridge", "error"]
-    assert found.loc["MCCI", "wrong"] < found.loc["standard", "wrong"]
+    errors = sum(replication(simulation, seed) for seed in range(20)) / 20
+    print(f"\nsimulation {simulation}\n{errors.T.round(3)}")
+    assert errors.loc["MCCI", "error"] < errors.loc["ridge", "error"]
+    assert errors.loc["MCCI", "wrong"] < errors.loc["standard", "wrong"]

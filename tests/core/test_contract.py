@@ -27,7 +27,7 @@ def each(wanted=lambda case: True):
 
 
 def in_ci(*names):
-    """For what all models do through one shared code. The others run under `make reproduce`."""
+    """Cases for a test of shared code. CI runs those named, and `make reproduce` the others."""
     marked = [pytest.param(c, marks=[pytest.mark.slow] * (c.name not in names)) for c in CASES]
     return pytest.mark.parametrize("case", marked, ids=lambda case: case.name)
 
@@ -139,9 +139,9 @@ def test_prior_predictive_draws_join_idata(case):
     assert draws.equals(in_labels(case, "prior_predictive"))
     assert not draws.equals(fit.prior_predictive(7, seed=2))
     assert fit.idata.prior.data_vars
-    for name, own in fit.idata.prior.data_vars.items():
-        assert own.shape == (1, 7, *fit.idata.posterior[name].shape[2:])
-        assert np.isfinite(own).all()
+    for name, prior_draws in fit.idata.prior.data_vars.items():
+        assert prior_draws.shape == (1, 7, *fit.idata.posterior[name].shape[2:])
+        assert np.isfinite(prior_draws).all()
 
 
 @each()
@@ -152,7 +152,7 @@ def test_predictive_draws_too_large_for_memory_are_refused(case):
 
 @each(lambda case: hasattr(case.estimator._result_type, "predict_interval"))
 def test_the_shortest_interval_is_no_wider_than_the_equal_tailed(case):
-    data = {role: own for role, own in case.data().items() if role != "y"}
+    data = {role: value for role, value in case.data().items() if role != "y"}
     equal, shortest = (
         fitted(case).predict_interval(**data, prob=0.5, band=band).diff(axis=1)["upper"]
         for band in ("equal", "hdi")
@@ -233,10 +233,10 @@ def test_other_units_give_the_same_chain(case):
         data["y"], shift = data["y"] * 1e4 + 1e9, 0
     elif "y" in case.roles[1:]:
         data["y"] = data["y"] * 1e4 + 1e9
-    # After one sweep, rounding has had no time to part the chains.
-    one, other = (case.fit(own, num_warmup=0, num_samples=1) for own in (data, None))
-    found = one.log_likelihood() + shift - other.log_likelihood()
-    assert np.median(abs(found)) < 1e-3
+    # After one sweep, rounding has had no time to make the chains diverge.
+    one, other = (case.fit(given, num_warmup=0, num_samples=1) for given in (data, None))
+    difference = one.log_likelihood() + shift - other.log_likelihood()
+    assert np.median(abs(difference)) < 1e-3
 
 
 @each(lambda case: case.predicts)
@@ -244,8 +244,8 @@ def test_new_rows_get_the_values_of_the_full_table(case):
     fit, X = fitted(case), case.data()["X"]
     full, south = case.predict(fit, X), np.flatnonzero(X["site"] == "south")
     for rows in south, [5]:
-        found = case.predict(fit, X.iloc[:, ::-1].assign(extra="x"), rows)
-        np.testing.assert_allclose(found, full[rows], rtol=1e-4, atol=1e-3)
+        predicted = case.predict(fit, X.iloc[:, ::-1].assign(extra="x"), rows)
+        np.testing.assert_allclose(predicted, full[rows], rtol=1e-4, atol=1e-3)
 
 
 @each(lambda case: case.predicts)
@@ -254,18 +254,18 @@ def test_an_unseen_level_warns_once_and_a_gap_is_never_a_silent_nan(case):
     with pytest.warns(bnp.BayesnpWarning, match="'site'.*'west'") as caught:
         assert np.isfinite(case.predict(fit, X.assign(site="west"))).all()
     assert len(caught) == 1
-    gaps = X.assign(dose=X["dose"].mask(X.index == 7))
+    with_missing = X.assign(dose=X["dose"].mask(X.index == 7))
     if isinstance(case.estimator, TreeEstimator):
-        assert np.isfinite(case.predict(fit, gaps)).all()
+        assert np.isfinite(case.predict(fit, with_missing)).all()
     else:
         with pytest.raises(bnp.InputError, match="'dose' has gaps in row 7"):
-            case.predict(fit, gaps)
+            case.predict(fit, with_missing)
 
 
 def bad_data(case):
     data, first = case.data(), case.roles[0]
     table = data[first]
-    yield {role: own[:0] for role, own in data.items()}, "no rows"
+    yield {role: value[:0] for role, value in data.items()}, "no rows"
     yield data | {first: table.iloc[:, [0, 0]]}, "repeats the column name"
     infinite = table.copy()
     infinite.iloc[7, 0] = np.inf

@@ -1,4 +1,4 @@
-"""A fit that is given no run lengths, and the standard that it runs to."""
+"""A fit that is given no run lengths runs until it meets the convergence criteria."""
 
 import arviz as az
 import numpy as np
@@ -40,7 +40,7 @@ def test_a_default_fit_goes_on_until_arviz_finds_it_converged(whole):
     by_variable = whole.summary().groupby(lambda name: name.split("[")[0]).median()
     assert by_variable["r_hat"].max() <= 1.01
     assert by_variable["ess_bulk"].min() >= 400
-    assert "the predictions" in [own.name for own in whole._verdicts]
+    assert "the predictions" in [judged.name for judged in whole._verdicts]
 
 
 def test_any_length_fixes_the_run_and_the_warning_says_how_much_longer():
@@ -104,8 +104,8 @@ def test_stages_grow_and_stay_within_the_cap(cap, count, shortfall):
 
 
 def verdict(draws, fixed=()):
-    found = convergence.judge(xr.Dataset({"x": (("chain", "draw"), draws)}), fixed)
-    return found[0].shortfall if found else None
+    verdicts = convergence.judge(xr.Dataset({"x": (("chain", "draw"), draws)}), fixed)
+    return verdicts[0].shortfall if verdicts else None
 
 
 NOISE = np.random.default_rng(0).normal(size=(4, 1000))
@@ -130,7 +130,7 @@ def test_what_falls_short_of_the_standard():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["quantile-effects", "scale-usage"])
 def test_models_with_their_own_bookkeeping_go_on_too(name, monkeypatch):
-    case = next(own for own in CASES if own.name == name)
+    case = next(candidate for candidate in CASES if candidate.name == name)
     monkeypatch.setattr(convergence, "LEAST_ESS", 10**6)
     with quietly():
         fit = case.estimator.fit(**case.data(), num_chains=1, max_sweeps=8500, **OPEN)

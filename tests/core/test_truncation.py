@@ -1,4 +1,4 @@
-"""A default fit finds the room that its clusters need."""
+"""A default fit finds the truncation level that its clusters need."""
 
 import numpy as np
 import pandas as pd

@@ -13,7 +13,9 @@ from bayesnp.summaries.diagnostics import summarize
 X = np.repeat([0, 1], 100)
 NUM_TREES = 10
 LIMIT = 4.5
-"""In Monte Carlo errors. Over six moments, a right sampler passes it with chance 0.0001."""
+"""In Monte Carlo standard errors. Over six moments, a correct sampler exceeds it with probability
+0.0001.
+"""
 
 
 def log_prior(values, scale):
@@ -48,8 +50,8 @@ def compare(draws, points, weights):
     sd = np.sqrt(weights @ (points @ views - mean) ** 2)
     scores = (np.asarray(draws, float)[..., [0, -1]] @ views - mean) / sd
     first, second = (
-        summarize(xr.Dataset({"f": (("chain", "draw", "view"), own)}), 0.9)
-        for own in (scores, scores**2 - 1)
+        summarize(xr.Dataset({"f": (("chain", "draw", "view"), moment)}), 0.9)
+        for moment in (scores, scores**2 - 1)
     )
-    found = {"mean": first["mean"] / first["mcse_mean"], "ess": first["ess_bulk"], "sd": sd}
-    return first[[]].assign(**found, variance=second["mean"] / second["mcse_mean"])
+    columns = {"mean": first["mean"] / first["mcse_mean"], "ess": first["ess_bulk"], "sd": sd}
+    return first[[]].assign(**columns, variance=second["mean"] / second["mcse_mean"])

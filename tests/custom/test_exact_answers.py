@@ -64,10 +64,10 @@ def check(likelihood, outcomes, scale, unit=1.0, seed=0):
         model, jnp.float32(unit), outcomes, num_samples=1000, seed=seed, progress_bar=False
     )
     exact = quadrature.posterior(log_likelihood, scale * unit)
-    found = quadrature.compare(fit.idata.posterior["f"], *exact)
-    assert found[["mean", "variance"]].abs().max(axis=None) < LIMIT, found
-    assert found["ess"].min() > 200, found
-    return found
+    comparison = quadrature.compare(fit.idata.posterior["f"], *exact)
+    assert comparison[["mean", "variance"]].abs().max(axis=None) < LIMIT, comparison
+    assert comparison["ess"].min() > 200, comparison
+    return comparison
 
 
 @pytest.mark.thorough

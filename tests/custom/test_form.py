@@ -1,4 +1,4 @@
-"""What is proved from a program's form, and the plans that follow from it."""
+"""What static analysis proves about a model's program, and the sampling plans that follow."""
 
 import jax
 import jax.numpy as jnp
@@ -51,13 +51,13 @@ def test_what_is_proved_is_true_of_the_derivatives(steps):
             x = step(x, f)
         return x
 
-    (found,) = Program(function, jnp.zeros(6)).outputs
+    (form,) = Program(function, jnp.zeros(6)).outputs
     points = jnp.asarray(np.random.default_rng(0).normal(size=(4, 6)), "float32")
     slopes = np.asarray(jax.vmap(jax.jacfwd(function))(points))
-    for involved, owner in zip((slopes != 0).any(0), found.owners, strict=True):
+    for involved, owner in zip((slopes != 0).any(0), form.owners, strict=True):
         assert owner == MANY_ROWS or involved.sum() <= 1
         assert not 0 <= owner < 6 or not np.delete(involved, owner).any()
-    if found.degree <= Degree.AFFINE:
+    if form.degree <= Degree.AFFINE:
         np.testing.assert_allclose(slopes, np.broadcast_to(slopes[0], slopes.shape), atol=1e-6)
 
 
@@ -69,11 +69,11 @@ def kind_of(make):
     def read(f):
         likelihood = Likelihood(model, "f", ("y",), {"f": f}, {})
         other = "coupled" if likelihood.couples_rows() else "metropolis"
-        found.append(next(filter(likelihood.is_conjugate, KINDS), other))
+        kinds.append(next(filter(likelihood.is_conjugate, KINDS), other))
 
-    found = []
+    kinds = []
     jax.eval_shape(read, jnp.zeros(6))
-    return found[0]
+    return kinds[0]
 
 
 @pytest.mark.parametrize(
@@ -118,5 +118,5 @@ def test_the_plan_does_not_depend_on_units(unit):
         numpyro.sample("y", dist.Normal(f, 1000 * unit), obs=unit * ROWS)
         numpyro.sample("first", dist.Normal(f.mean() if coupled else f[0], 25 * unit), obs=0.0)
 
-    plans = [bnp.plan(model, jnp.float32(unit), own).loc["f_trees", "block"] for own in (0, 1)]
+    plans = [bnp.plan(model, jnp.float32(unit), flag).loc["f_trees", "block"] for flag in (0, 1)]
     assert plans == ["forest, conjugate normal", "forest, Metropolis"]

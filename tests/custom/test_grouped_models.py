@@ -1,4 +1,4 @@
-"""Users' mixtures of grouped rows: sticks for each group, and hierarchical processes."""
+"""Users' mixtures of grouped rows: stick-breaking by group, and hierarchical processes."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +41,9 @@ def about_sticks(ward, parameters=lambda similarity, shared: similarity * shared
 
 def nested(ward):
     classes = numpyro.sample("classes", dist.Categorical(jnp.ones(3) / 3).expand([3]))
-    return about_sticks(classes[ward], lambda own, shared: own * jnp.arange(1, 4)[:, None] * shared)
+    return about_sticks(
+        classes[ward], lambda alpha, shared: alpha * jnp.arange(1, 4)[:, None] * shared
+    )
 
 
 WHOLE_SETS = {
@@ -71,14 +73,16 @@ def test_whole_sets_of_weights_are_told_from_all_else(name):
 
 @pytest.mark.thorough
 def test_parameters_that_are_no_multiple_of_the_sticks_are_left_to_nuts():
-    model = with_weights(lambda ward: about_sticks(ward, lambda own, shared: own * shared + 1))
-    found = bnp.plan(model, WARD, y=1.0 * WARD)["block"]
-    assert found[["shared_log", "weights"]].tolist() == ["sticks, by nuts", "nuts"]
+    model = with_weights(lambda ward: about_sticks(ward, lambda alpha, shared: alpha * shared + 1))
+    blocks = bnp.plan(model, WARD, y=1.0 * WARD)["block"]
+    assert blocks[["shared_log", "weights"]].tolist() == ["sticks, by nuts", "nuts"]
 
 
 def test_a_hierarchy_whose_weights_would_underflow_under_nuts_warns():
     def summed_out(ward, y):
-        chances = dist.Categorical(**about_sticks(ward, lambda own, shared: own * shared + 1e-6))
+        chances = dist.Categorical(
+            **about_sticks(ward, lambda alpha, shared: alpha * shared + 1e-6)
+        )
         numpyro.sample("y", dist.MixtureSameFamily(chances, dist.Normal(jnp.arange(4.0))), obs=y)
 
     with pytest.warns(bnp.BayesnpWarning, match="'weights' is left to NUTS.*nothing added"):
@@ -144,8 +148,8 @@ FAULTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_error_is_caught(fault, monkeypatch):
-    name, *planted = FAULTS[fault]
-    monkeypatch.setattr(*planted)
+    name, *patch_args = FAULTS[fault]
+    monkeypatch.setattr(*patch_args)
     assert not bnp.check_sampler(CHECKED[name], WARD)
 
 
@@ -157,8 +161,8 @@ def test_each_ward_gets_its_own_share_of_high_counts(name):
     lengths = {"num_chains": 2, "num_warmup": 500, "seed": 0, "progress_bar": False}
     with quietly():
         fit = bnp.sample(DOCS[name], ward, y=rng.poisson(np.where(is_high, 30, 3)), **lengths)
-    found = (fit.posterior_predictive(np.arange(3))["y"] > 12).mean(["chain", "draw"])
-    np.testing.assert_allclose(found, np.bincount(ward, is_high) / 100, atol=0.05)
+    high_shares = (fit.posterior_predictive(np.arange(3))["y"] > 12).mean(["chain", "draw"])
+    np.testing.assert_allclose(high_shares, np.bincount(ward, is_high) / 100, atol=0.05)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Joint tests of users' models, tuned as in a fit. The examples are those of the docs."""
+"""Joint-distribution tests of users' models, tuned as in a fit. The examples are the docs'."""
 
 import jax.numpy as jnp
 import numpyro
@@ -104,8 +104,8 @@ def test_a_learned_scale_and_an_intercept_pass():
 
 @pytest.mark.slow
 def test_a_proposal_that_goes_on_tuning_is_caught(monkeypatch):
-    def follows_the_chain(own, f, context):
-        return own | {"center": jnp.where(context.num_warmup > 0, 4 * f, 0)}
+    def follows_the_chain(private, f, context):
+        return private | {"center": jnp.where(context.num_warmup > 0, 4 * f, 0)}
 
     monkeypatch.setattr(forest_block, "_tracked", follows_the_chain)
     monkeypatch.setattr(newton, "newton_pass", lambda key, state, *_: state)

@@ -15,13 +15,14 @@ from tests.helpers import ROOT
 
 
 def two_processes(x):
-    """Its two factors can be taken at once, which leaves no thread for their batches."""
+    """Two Cholesky factorisations can run at once here, leaving no thread for their batches."""
     scale, kernel = (
         numpyro.sample("scale", dist.LogNormal(0, 0.3)),
         jnp.exp(-((x[:, None] - x) ** 2)),
     )
     both = (
-        dist.MultivariateNormal(0 * x, own * kernel + jnp.eye(len(x))) for own in (scale, 1 / scale)
+        dist.MultivariateNormal(0 * x, amplitude * kernel + jnp.eye(len(x)))
+        for amplitude in (scale, 1 / scale)
     )
     for name, process in zip("yz", both, strict=True):
         numpyro.sample(name, process, obs=0 * x)

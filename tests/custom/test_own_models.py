@@ -107,9 +107,9 @@ def test_a_mixture_under_numpyros_mcmc():
     chain = MCMC(bnp.Sweep(DOCS["mixture"]), chain_method="vectorized", **options)
     chain.run(jax.random.key(0), 60, y=y)
     draws = chain.get_samples()
-    own = np.take_along_axis(draws["rates"], draws["labels"], axis=1).mean(0)
+    row_rates = np.take_along_axis(draws["rates"], draws["labels"], axis=1).mean(0)
     np.testing.assert_allclose(
-        [own[:30].mean(), own[30:].mean()], [y[:30].mean(), y[30:].mean()], rtol=0.15
+        [row_rates[:30].mean(), row_rates[30:].mean()], [y[:30].mean(), y[30:].mean()], rtol=0.15
     )
 
 
@@ -209,5 +209,5 @@ def test_a_sweep_multiplies_matrices_in_full_precision():
 
     kernel = bnp.Sweep(model, {"b": "random_walk"})
     state = kernel.init(jax.random.key(0), 0, None, (np.zeros(2),), {})
-    text = jax.jit(lambda own: kernel.sample(own, (), {})).lower(state).as_text()
+    text = jax.jit(lambda start: kernel.sample(start, (), {})).lower(state).as_text()
     assert 0 < text.count("dot_general") == text.count("precision = [HIGHEST, HIGHEST]")

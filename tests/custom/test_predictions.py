@@ -30,8 +30,8 @@ def test_an_observed_site_that_feeds_another_keeps_its_value():
     effect = float(fit.idata.posterior["effect"].mean())
     assert float((ones["y"] - zeros["y"]).mean()) == pytest.approx(effect, abs=0.03)
     assert float(ones["error"].std("draw").mean()) == pytest.approx(1, abs=0.05)
-    own = fit.posterior_predictive()["y"].mean(("chain", "draw"))
-    np.testing.assert_allclose(own, effect * TREATED, atol=0.35)
+    means = fit.posterior_predictive()["y"].mean(("chain", "draw"))
+    np.testing.assert_allclose(means, effect * TREATED, atol=0.35)
     assert 0.3 < fit.posterior_predictive(y=None)["treated"].mean() < 0.7
 
 
@@ -51,5 +51,5 @@ def test_new_rows_get_new_labels_whatever_their_number():
     assert [spread(X + 1), spread(X[:99])] == pytest.approx([3.01, 3.01], abs=0.05)
     assert [spread(), spread(X.copy())] == pytest.approx([0.3, 0.3], abs=0.02)
     # This site has as many entries as there are rows, by chance.
-    found = fit.posterior_predictive(X + 1)["kept"]
-    np.testing.assert_array_equal(found, fit.idata.posterior["terms"])
+    kept = fit.posterior_predictive(X + 1)["kept"]
+    np.testing.assert_array_equal(kept, fit.idata.posterior["terms"])

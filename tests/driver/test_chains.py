@@ -91,19 +91,19 @@ def test_many_fits_compile_once_and_leave_nothing_behind():
 
 
 def test_the_callers_jax_settings_neither_change_nor_matter(table, fit):
-    own = {
+    callers_settings = {
         "jax_enable_x64": True,
         "jax_numpy_rank_promotion": "raise",
         "jax_default_prng_impl": "rbg",
     }
     usual = dict(jax.config.values)
     try:
-        for name, value in own.items():
+        for name, value in callers_settings.items():
             jax.config.update(name, value)
         again = quick_fit(*table)
-        assert dict(jax.config.values) == usual | own
+        assert dict(jax.config.values) == usual | callers_settings
     finally:
-        for name in own:
+        for name in callers_settings:
             jax.config.update(name, usual[name])
     assert_same_draws(again, fit)
 

@@ -75,7 +75,9 @@ def test_a_run_that_is_killed_at_random_equals_one_that_is_not(table, tmp_path, 
         assert child.wait() == -signal.SIGKILL
         reached.append(sweeps(tmp_path) // 2)
     print(f"killed at sweeps {reached}")
-    resumed, whole = (quick_fit(*table, **options, checkpoint=own) for own in (tmp_path, None))
+    resumed, whole = (
+        quick_fit(*table, **options, checkpoint=folder) for folder in (tmp_path, None)
+    )
     assert_same_draws(resumed, whole)
     np.testing.assert_array_equal(resumed.predict(table[0]), whole.predict(table[0]))
     np.testing.assert_equal(resumed._chains.state, whole._chains.state)
@@ -180,11 +182,11 @@ def test_extending_takes_a_checkpoint_also_outside_the_main_thread(fit, tmp_path
         fit.extend(900, checkpoint=tmp_path)
     with pytest.raises(bnp.InputError, match="data differ"):
         fit.extend(1).extend(899, checkpoint=tmp_path)
-    found = []
-    thread = threading.Thread(target=lambda: found.append(fit.extend(900, checkpoint=tmp_path)))
+    extended = []
+    thread = threading.Thread(target=lambda: extended.append(fit.extend(900, checkpoint=tmp_path)))
     thread.start()
     thread.join()
-    assert_same_draws(found[0], fit.extend(900))
+    assert_same_draws(extended[0], fit.extend(900))
 
 
 @pytest.mark.parametrize(

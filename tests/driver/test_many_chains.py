@@ -28,11 +28,11 @@ def sigma(fit):
     return fit.idata.posterior["sigma"].to_numpy()
 
 
-def assert_close_at_first(found, expected):
-    """Rounding may tip a choice and part a chain, but hardly two in their first sweeps."""
-    assert found.shape == expected.shape
-    assert len(np.unique(found[:, 0])) == len(found)
-    assert np.sum(~np.isclose(found, expected, rtol=1e-3).all(1)) <= 1
+def assert_close_at_first(actual, expected):
+    """Rounding may flip a decision and make one chain diverge this early, but hardly two."""
+    assert actual.shape == expected.shape
+    assert len(np.unique(actual[:, 0])) == len(actual)
+    assert np.sum(~np.isclose(actual, expected, rtol=1e-3).all(1)) <= 1
 
 
 @pytest.mark.thorough
@@ -40,12 +40,12 @@ def test_batches_fit_the_budget_and_every_chain_arrives_once(table, fit):
     run = Run(num_chains=5, chain_method="vectorized", max_memory=1, **FEW)
     job = runner_of(fit.estimator, fit._training).job(run, run.streams)
     two = budget.fitted_engine(job, 2, 1e9, "start")
-    room = 1.2 * two.working_bytes
-    narrow = budget.fitted_engine(job, 5, room, "start")
-    assert (narrow.width, narrow.working_bytes <= room) == (2, True)
-    limit = (room + 1e9 - budget.memory_for_chains(job)) / 1e9
-    found = quick_fit(*table, num_chains=5, chain_method="vectorized", max_memory=limit, **FEW)
-    assert_close_at_first(sigma(found), sigma(quick_fit(*table, num_chains=5, **FEW)))
+    max_bytes = 1.2 * two.working_bytes
+    narrow = budget.fitted_engine(job, 5, max_bytes, "start")
+    assert (narrow.width, narrow.working_bytes <= max_bytes) == (2, True)
+    limit = (max_bytes + 1e9 - budget.memory_for_chains(job)) / 1e9
+    batched = quick_fit(*table, num_chains=5, chain_method="vectorized", max_memory=limit, **FEW)
+    assert_close_at_first(sigma(batched), sigma(quick_fit(*table, num_chains=5, **FEW)))
 
 
 @pytest.mark.parametrize(
@@ -103,10 +103,10 @@ def test_a_worker_that_is_killed_loses_no_chain(table, client, tmp_path, monkeyp
     options = {"num_chains": 5, "num_samples": 3000}
     expected = quick_fit(*table, **options)
     monkeypatch.setattr(draw_store.DrawStore, "add", add_and_kill)
-    found = quick_fit(*table, executor=client, checkpoint=tmp_path, **options)
+    recovered = quick_fit(*table, executor=client, checkpoint=tmp_path, **options)
     assert 0 < killed[0] < 3000
-    assert_same_draws(found, expected)
-    np.testing.assert_array_equal(found.predict(table[0]), expected.predict(table[0]))
+    assert_same_draws(recovered, expected)
+    np.testing.assert_array_equal(recovered.predict(table[0]), expected.predict(table[0]))
 
 
 @pytest.mark.thorough
@@ -194,8 +194,8 @@ def test_nested_r_hat_has_the_expected_size():
     rng = np.random.default_rng(0)
     offsets = rng.normal(size=(400, 1)).repeat(10, axis=0)
     for spread in 0, 0.5:
-        found = diagnostics.nested_rhat(rng.normal(spread * offsets), 10)
-        assert found == pytest.approx((1 + 1 / 10 + spread**2) ** 0.5, abs=0.04)
+        nested_rhat = diagnostics.nested_rhat(rng.normal(spread * offsets), 10)
+        assert nested_rhat == pytest.approx((1 + 1 / 10 + spread**2) ** 0.5, abs=0.04)
     draws = rng.normal(offsets, size=(4000, 8))
     assert diagnostics.nested_rhat(draws, 10) == pytest.approx(
         diagnostics.numpy_nested_rhat(draws, 10)

@@ -1,4 +1,4 @@
-"""The causal forest, as users meet it."""
+"""The causal forest through its public interface."""
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,10 @@ def fit(study):
 
 def test_it_removes_the_confounding_and_finds_who_benefits(fit, study):
     X, y, arm, _ = study
-    effect, found = effect_of(X), fit.average_effect()
+    effect, average = effect_of(X), fit.average_effect()
     assert y[arm == "drug"].mean() - y[arm == "control"].mean() > effect.mean() + 1.5
-    assert found["lower"] < effect.mean() < found["upper"] < found["lower"] + 1.2
-    assert found.index.name == "arm 'drug' less 'control'"
+    assert average["lower"] < effect.mean() < average["upper"] < average["lower"] + 1.2
+    assert average.index.name == "arm 'drug' less 'control'"
     assert rmse(fit.conditional_effects()["mean"], effect) < 0.6
     assert abs(fit.shap_values(X)).mean().idxmax() == "smoker"
     assert fit.partial_dependence("smoker")["mean"].tolist() == pytest.approx([1, 4], abs=0.7)
@@ -55,8 +55,8 @@ def test_it_removes_the_confounding_and_finds_who_benefits(fit, study):
 def check_that_the_tables_agree(fit, X, arm):
     draws, by_row = fit.effect_draws(), fit.conditional_effects()
     for among, rows in ("all", arm > ""), ("treated", arm == "drug"), ("control", arm != "drug"):
-        own = draws[..., rows.to_numpy()].mean("row")
-        expected = [own.mean(), *own.quantile([0.1, 0.9])]
+        mean_draws = draws[..., rows.to_numpy()].mean("row")
+        expected = [mean_draws.mean(), *mean_draws.quantile([0.1, 0.9])]
         np.testing.assert_allclose(fit.average_effect(0.8, among), expected, atol=1e-4)
     probes = fit.idata.posterior["effect"]
     np.testing.assert_allclose(probes, draws.sel(row=probes["probe_row"]), atol=1e-4)
@@ -120,7 +120,7 @@ def test_it_shares_the_checks_of_quantile_effects(study):
     with pytest.warns(bnp.BayesnpWarning) as caught:
         MODEL.fit(X, y, treatment=apart, **QUICK)
     for words in "'b' counts as treated", "overlap poorly":
-        assert sum(words in str(own.message) for own in caught) == 1
+        assert sum(words in str(warning.message) for warning in caught) == 1
 
 
 def test_a_stop_in_either_stage_loses_nothing(fit, study, tmp_path):
@@ -134,8 +134,8 @@ def test_the_command_line_prints_effects(fit, study, tmp_path, capsys):
     fit.save(path := str(tmp_path / "fit.nc"))
     study[0].to_parquet(data := str(tmp_path / "new.parquet"))
     assert main(["predict", path, data, "--out", str(tmp_path / "new.csv")]) == 0
-    found = pd.read_csv(tmp_path / "new.csv")
-    np.testing.assert_allclose(found, fit.conditional_effects(), atol=1e-4)
+    written = pd.read_csv(tmp_path / "new.csv")
+    np.testing.assert_allclose(written, fit.conditional_effects(), atol=1e-4)
     assert main(["table", path, "effects-by", "--column", "site"]) == 0
     assert capsys.readouterr().out.startswith("site,rows,mean,lower,upper\neast,")
     assert main(["table", path, "average-effect", "--among", "treated"]) == 0

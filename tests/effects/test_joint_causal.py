@@ -1,4 +1,4 @@
-"""The joint test of the causal forest, with planted errors."""
+"""The joint-distribution (Geweke) test of the causal forest, with injected faults."""
 
 from dataclasses import replace
 from functools import cache
@@ -43,20 +43,22 @@ GROUP_FAULTS = {
 def statistics(sites, data):
     score = causal_sampler.score(sites, data)
     if "variance" in sites:
-        found = {"fit": PRESENT @ (data["y"] - score) ** 2 / sites["variance"]}
-        found["variance"] = sites["variance"]
+        scalars = {"fit": PRESENT @ (data["y"] - score) ** 2 / sites["variance"]}
+        scalars["variance"] = sites["variance"]
     else:
-        found = {"fit": PRESENT @ ((2 * data["y"] - 1) * score)}
+        scalars = {"fit": PRESENT @ ((2 * data["y"] - 1) * score)}
     for name, output in ("forest", "f"), ("prognostic_forest", "prognosis"):
-        own, scale = forest_statistics(sites, name, output), sites[f"{name}_scale"]
-        found |= own | {name + k: sites[name + k] for k in ("_level", "_scale")}
-        found[f"{name} scaled leaves"] = own[f"{name} leaf sizes"] / scale**2
+        of_forest, scale = forest_statistics(sites, name, output), sites[f"{name}_scale"]
+        scalars |= of_forest | {name + k: sites[name + k] for k in ("_level", "_scale")}
+        scalars[f"{name} scaled leaves"] = of_forest[f"{name} leaf sizes"] / scale**2
         if data["prior"].trees.sparse:
             first = jnp.exp(sites[f"{name}_log_split_prob"][0])
-            found[f"{name} both"] = first * (0.1 + own[f"{name} splits on the first column"])
+            scalars[f"{name} both"] = first * (
+                0.1 + of_forest[f"{name} splits on the first column"]
+            )
     if "groups" in data:
-        found |= group_statistics(sites, data, "prognostic_forest", "prognosis")
-    return found
+        scalars |= group_statistics(sites, data, "prognostic_forest", "prognosis")
+    return scalars
 
 
 @cache

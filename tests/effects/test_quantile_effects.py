@@ -48,11 +48,11 @@ def test_confounding_is_removed(effects, study):
 @pytest.mark.thorough
 def test_the_score_balances_what_predicts_the_outcome(effects, study):
     def left_over(fit):
-        """What the arms differ by in the outcome's mean, at equal scores."""
+        """The arms' difference in the outcome's mean, adjusted for the propensity score."""
         base = 0.8 * study["x1"] + 0.6 * study["x2"] + 0.3 * study["x3"] ** 2
         scores = fit._training.scores.reshape(-1, len(study))
-        terms = (np.c_[fit._training.arms.treated, np.vander(own, 4)] for own in scores)
-        return np.mean([np.linalg.lstsq(own, base)[0][0] for own in terms])
+        terms = (np.c_[fit._training.arms.treated, np.vander(score, 4)] for score in scores)
+        return np.mean([np.linalg.lstsq(design, base)[0][0] for design in terms])
 
     assert abs(left_over(effects)) < left_over(fit_to(study, balance=False)) / 2
 
@@ -61,8 +61,8 @@ def test_the_score_balances_what_predicts_the_outcome(effects, study):
 def test_new_outcomes_follow_the_arm_and_the_propensity(effects, study):
     draws, y = effects.posterior_predictive().to_numpy(), study["y"]
     ranks = pd.Series((draws < y.to_numpy()).mean((0, 1)))
-    for _, own in ranks.groupby(study["treated"]):
-        assert stats.kstest(own, "uniform").pvalue > 1e-4
+    for _, arm_ranks in ranks.groupby(study["treated"]):
+        assert stats.kstest(arm_ranks, "uniform").pvalue > 1e-4
     within = pd.DataFrame({"y": y, "fitted": draws.mean((0, 1))}).groupby(study["treated"]).corr()
     assert within.min(axis=None) > 0.3
 
@@ -100,16 +100,20 @@ def test_bins_of_the_score_stand_for_all_rows(study):
         units = training.units[chain, draw % 3, arm]
         matrix = np.linalg.inv(sites["root"].mT @ sites["root"])
         (xx, xy, _, yy), (mx, my) = matrix.reshape(-1, 4).T, sites["mean"].T
-        gap = ((training.scores[chain, draw % 3] - units.center[0]) / units.scale[0])[:, None] - mx
-        weights = special.softmax(sites["log_weights"] - gap**2 / xx / 2 - np.log(xx) / 2, axis=1)
-        mean, sd = my + xy / xx * gap, np.sqrt(yy - xy**2 / xx)
+        deviation = ((training.scores[chain, draw % 3] - units.center[0]) / units.scale[0])[
+            :, None
+        ] - mx
+        weights = special.softmax(
+            sites["log_weights"] - deviation**2 / xx / 2 - np.log(xx) / 2, axis=1
+        )
+        mean, sd = my + xy / xx * deviation, np.sqrt(yy - xy**2 / xx)
         root = optimize.brentq(
             lambda y: (weights * special.ndtr((y - mean) / sd)).sum(1).mean() - 0.5, -9, 9
         )
         return units.center[1] + units.scale[1] * root
 
-    found = fit.idata.posterior["effect"].sel(quantile=0.5)[chain, draw]
-    assert found == pytest.approx(median(1) - median(0), abs=0.003)
+    median_effect = fit.idata.posterior["effect"].sel(quantile=0.5)[chain, draw]
+    assert median_effect == pytest.approx(median(1) - median(0), abs=0.003)
 
 
 @pytest.mark.slow

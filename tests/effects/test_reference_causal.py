@@ -1,4 +1,4 @@
-"""Causal forests beside stochtree's, and their intervals' coverage. `make reproduce` runs them."""
+"""Causal forests against stochtree's, and interval coverage. `make reproduce` runs them."""
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,10 @@ def test_the_acic_files():
             fit = bnp.CausalBART().fit(
                 X, table["y"], treatment=table["treated"], seed=0, progress_bar=False
             )
-        found, worst = fit.conditional_effects(), fit._verdicts[0]
+        effects, worst = fit.conditional_effects(), fit._verdicts[0]
         rows[number] = {
-            "rmse": rmse(found["mean"], table["effect"]),
-            "coverage": table["effect"].between(found["lower"], found["upper"]).mean(),
+            "rmse": rmse(effects["mean"], table["effect"]),
+            "coverage": table["effect"].between(effects["lower"], effects["upper"]).mean(),
             "sweeps": fit._chains.run.num_sweeps,
         } | worst._asdict()
     result = pd.DataFrame(rows).T

@@ -1,4 +1,4 @@
-"""Quantile effects beside BNPqte's results. `make reproduce` runs them."""
+"""Quantile effects against BNPqte's results. `make reproduce` runs them."""
 
 import numpy as np
 import pytest
@@ -20,9 +20,9 @@ def effects(table, link="probit", **run):
 
 
 def test_the_papers_table():
-    found = effects(shared_table("qte"), **RUN)
-    print(f"\n{found.round(2)}")
-    np.testing.assert_allclose(found["mean"], [-0.11, 0.05, 0.28, 0.21, 0.14], atol=0.12)
+    estimates = effects(shared_table("qte"), **RUN)
+    print(f"\n{estimates.round(2)}")
+    np.testing.assert_allclose(estimates["mean"], [-0.11, 0.05, 0.28, 0.21, 0.14], atol=0.12)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Chains of near copies, and what they do to a fit."""
+"""Chains of nearly collinear columns, and their effect on a fit."""
 
 import numpy as np
 import pytest
@@ -16,9 +16,11 @@ from tests.helpers import rmse
 def test_each_group_of_copies_is_one_chain_in_any_units(groups, noise):
     rng, groups = np.random.default_rng(0), np.array(groups)
     X = rng.normal(size=(99, 6))[:, groups] + noise * rng.normal(size=(99, len(groups)))
-    found = chains_of_copies(X)
-    np.testing.assert_array_equal(chains_of_copies(X * rng.lognormal(0, 5, len(groups))), found)
-    before, after = np.full((2, len(groups)), -1) if found is None else found
+    neighbours = chains_of_copies(X)
+    np.testing.assert_array_equal(
+        chains_of_copies(X * rng.lognormal(0, 5, len(groups))), neighbours
+    )
+    before, after = np.full((2, len(groups)), -1) if neighbours is None else neighbours
     linked = np.flatnonzero(before >= 0)
     assert sorted(groups[before < 0]) == sorted(groups[after < 0]) == sorted(set(groups))
     np.testing.assert_array_equal(after[before[linked]], linked)

@@ -1,4 +1,4 @@
-"""The elastic net as users meet it."""
+"""The elastic net through its public interface."""
 
 import io
 
@@ -72,8 +72,8 @@ def test_units_and_sparse_matrices(net):
         counts = NET.fit(sparse.csr_array(matrix), y.to_numpy(), **LONG)
     assert compiled == []
     np.testing.assert_array_equal(counts.coefficients(), net.coefficients())
-    found = moved.coefficients()["mean"][["w0", "w1"]] / [1, 1e4]
-    np.testing.assert_allclose(found, net.coefficients()["mean"][["w0", "w1"]], atol=0.03)
+    rescaled = moved.coefficients()["mean"][["w0", "w1"]] / [1, 1e4]
+    np.testing.assert_allclose(rescaled, net.coefficients()["mean"][["w0", "w1"]], atol=0.03)
 
 
 @pytest.mark.thorough
@@ -114,8 +114,8 @@ def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch,
     assert fit.coefficients().loc[(7, "w0"), "mean"] == pytest.approx(3, abs=1.5)
     capsys.readouterr()
     assert cli.main(["predict", "fit.nc", "data.csv"]) == 0
-    found = pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"]
-    np.testing.assert_allclose(found, fit.predict(X, task=task))
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))["mean"]
+    np.testing.assert_allclose(printed, fit.predict(X, task=task))
     assert_same_draws(fit.extend(3), fit.extend(1).extend(2))
     for given, message in [(None, "Pass task"), (8, "task is new.*7, 100")]:
         with pytest.raises(bnp.InputError, match=message):

@@ -28,7 +28,7 @@ def statistics(sites, data):
         sites["intercept"][:, None] * data["ones"]
         + (sites["coefficients"][:, None] @ data["X"])[:, 0]
     )
-    found = {
+    scalars = {
         "null": counts[0],
         "clusters": jnp.sum(counts[1:] > 0),
         "agreeing": jnp.sum(
@@ -43,10 +43,12 @@ def statistics(sites, data):
         "deviation": (coefficient - means[first]) ** 2 * sites["sharpness"][-1] / spreads[first],
         "intercept": sites["intercept"][0],
     }
-    found |= dict(zip(["ridge", "null lasso", "lasso"], sites["log_penalties"], strict=True))
+    scalars |= dict(zip(["ridge", "null lasso", "lasso"], sites["log_penalties"], strict=True))
     if data["prior"].noise is None:
-        return found | {"fit": jnp.sum(data["ones"] * jax.nn.log_sigmoid((2 * data["y"] - 1) * f))}
-    return found | {
+        return scalars | {
+            "fit": jnp.sum(data["ones"] * jax.nn.log_sigmoid((2 * data["y"] - 1) * f))
+        }
+    return scalars | {
         "noise": sites["sharpness"][0],
         "fit": sites["sharpness"] @ jnp.sum((data["y"] - f) ** 2, 1),
     }
@@ -110,7 +112,7 @@ def test_the_noise_feels_the_rows_that_a_rotation_left_out():
 @pytest.mark.thorough
 @pytest.mark.parametrize("wrong", [False, True])
 def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch):
-    """From the enumerated posterior of the labels, since other moves would mend their errors."""
+    """Start from the labels' enumerated posterior, with no other move to mask a fault."""
     rng, spreads, log_weights = np.random.default_rng(0), np.array([0.01, 0.1]), np.log([0.6, 0.4])
     X = rng.normal(size=(2, 4))[[0, 0, 0, 1, 1, 1]] + 0.5 * rng.normal(size=(6, 4))
     y, every = X.sum(0) / 2 + rng.normal(size=4), np.array(list(np.ndindex(*[2] * 6)), np.int32)
@@ -125,9 +127,9 @@ def test_the_moves_among_near_copies_alone_keep_the_posterior(wrong, monkeypatch
     priors[:, [1, 4]] = 0.7 * priors[:, [1, 4]] + 0.3 * (every[:, [1, 4]] == every[:, [0, 3]])
     chances = special.softmax(logs + np.log(priors).sum(1))
     drawn = rng.choice(64, 40_000, p=chances)
-    pulls = np.einsum("ki,kij->kj", sums, inverses)
-    precision = 1 + np.sum(pulls * sums, axis=1)
-    means = rng.normal((pulls @ y / precision)[drawn], precision[drawn] ** -0.5)
+    weighted_sums = np.einsum("ki,kij->kj", sums, inverses)
+    precision = 1 + np.sum(weighted_sums * sums, axis=1)
+    means = rng.normal((weighted_sums @ y / precision)[drawn], precision[drawn] ** -0.5)
     if wrong:
         monkeypatch.setattr(near_copies, "log_proposal_ratio", lambda m, k, a, b: jnp.log(a / b))
 

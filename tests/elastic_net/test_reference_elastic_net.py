@@ -1,4 +1,4 @@
-"""The elastic net beside the thesis and scikit-learn. `make reproduce` runs them."""
+"""The elastic net against the thesis and scikit-learn. `make reproduce` runs them."""
 
 import numpy as np
 import pandas as pd
@@ -29,27 +29,27 @@ SIMULATIONS = {
 
 def errors(X, y, train, seed):
     peers = {
-        name: make_pipeline(StandardScaler(), own).fit(X[train], y[train])
-        for name, own in PEERS.items()
+        name: make_pipeline(StandardScaler(), peer).fit(X[train], y[train])
+        for name, peer in PEERS.items()
     }
     fit = NET.fit(X[train], y[train], seed=seed, **RUN)
     fits = peers | {"sampler": fit, "EM": NET.fit_map(X[train], y[train], seed=seed)}
-    found = {name: rmse(own.predict(X[~train]), y[~train]) ** 2 for name, own in fits.items()}
+    mse = {name: rmse(fitted.predict(X[~train]), y[~train]) ** 2 for name, fitted in fits.items()}
     draws = fit.predict_draws(X[~train][:20]).to_numpy()
-    return found | {"R-hat": np.median([rhat(own) for own in np.moveaxis(draws, 2, 0)])}
+    return mse | {"R-hat": np.median([rhat(row_draws) for row_draws in np.moveaxis(draws, 2, 0)])}
 
 
 @pytest.mark.parametrize("number", SIMULATIONS)
 def test_the_simulations(number):
     size, nonzero, *thesis = SIMULATIONS[number]
     tables = (bnp.datasets.grouped_predictors(1100, size, nonzero, seed=seed) for seed in range(20))
-    found = pd.DataFrame(
+    results = pd.DataFrame(
         errors(table.iloc[:, :size].to_numpy(), table["y"].to_numpy(), table.index < 100, seed)
         for seed, table in enumerate(tables)
     )
     (ROOT / "output").mkdir(exist_ok=True)
-    found.round(3).to_csv(ROOT / "output" / f"elastic_net_{number}.csv")
-    median, agreeing = found.median(), np.sum(found["R-hat"] < 1.1)
+    results.round(3).to_csv(ROOT / "output" / f"elastic_net_{number}.csv")
+    median, agreeing = results.median(), np.sum(results["R-hat"] < 1.1)
     print(f"\nsimulation {number}: {median.round(2).to_dict()}; thesis {thesis}")
     print(f"the chains agree on {agreeing} of 20 data sets")
     assert median["sampler"] <= {4: 12.4}.get(number, median["elastic net"])
@@ -59,14 +59,16 @@ def test_the_simulations(number):
 
 def test_default_chains_agree_in_simulation_4(monkeypatch):
     monkeypatch.setattr("bayesnp.core.lengthening.MARGIN", np.inf)  # later stages only add draws
-    found = []
+    rhats = []
     for seed in range(20):
         table = bnp.datasets.grouped_predictors(1100, 200, 90, seed=seed)
         X, y = table.iloc[:, :200], table["y"]
         draws = NET.fit(X[:100], y[:100], seed=seed, progress_bar=False).predict_draws(X[100:120])
-        found.append(np.median([rhat(own) for own in np.moveaxis(draws.to_numpy(), 2, 0)]))
-    print(f"\nsimulation 4, default fits: R-hat of predictions {np.round(found, 2)}")
-    assert np.sum(np.less(found, 1.1)) >= 19
+        rhats.append(
+            np.median([rhat(row_draws) for row_draws in np.moveaxis(draws.to_numpy(), 2, 0)])
+        )
+    print(f"\nsimulation 4, default fits: R-hat of predictions {np.round(rhats, 2)}")
+    assert np.sum(np.less(rhats, 1.1)) >= 19
 
 
 @pytest.mark.parametrize("name", ["meats", "permeability_qsar"])
@@ -77,9 +79,9 @@ def test_real_data_with_more_columns_than_rows(name):
     else:
         X, y = table.filter(like="chem_fp"), np.log(table["permeability"])
         folds = [table.index % 5 != k for k in range(5)]
-    found = pd.DataFrame(errors(X.to_numpy(float), y.to_numpy(), train, 0) for train in folds)
-    print(f"\n{name}: held-out mean squared errors\n{found.round(2)}\n{found.mean().round(2)}")
-    assert found["sampler"].mean() < y.var()
+    results = pd.DataFrame(errors(X.to_numpy(float), y.to_numpy(), train, 0) for train in folds)
+    print(f"\n{name}: held-out mean squared errors\n{results.round(2)}\n{results.mean().round(2)}")
+    assert results["sampler"].mean() < y.var()
 
 
 def test_related_tasks_beat_separate_fits():
@@ -98,8 +100,8 @@ def test_related_tasks_beat_separate_fits():
         together = NET.fit(X[train], y[train], task=task[train], **run).predict(
             X[~train], task=task[~train]
         )
-        own = [(train & (task == k), ~train & (task == k)) for k in range(3)]
-        apart = np.concatenate([NET.fit(X[a], y[a], **run).predict(X[b]) for a, b in own])
+        splits = [(train & (task == k), ~train & (task == k)) for k in range(3)]
+        apart = np.concatenate([NET.fit(X[a], y[a], **run).predict(X[b]) for a, b in splits])
         ratios.append((rmse(together, y[~train]) / rmse(apart, y[~train])) ** 2)
     print(f"\nerror of one fit over that of separate fits: {np.round(ratios, 2)}")
     assert np.median(ratios) < 1

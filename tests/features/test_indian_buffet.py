@@ -1,4 +1,4 @@
-"""IndianBuffet as users meet it. The quick tests share the contract's compiled shape."""
+"""IndianBuffet through its public interface. Quick tests reuse test_contract.py's compiled case."""
 
 import numpy as np
 import pandas as pd
@@ -46,12 +46,12 @@ def test_summaries_ignore_the_order_and_the_sides_of_features_and_drop_passing_o
 
     def disguised():
         extra = np.eye(200)[rng.integers(200, size=1)], rng.random((1, 5))
-        own = Features(*map(np.concatenate, zip(truth, extra, strict=True)))
-        return own.turned(rng.random(4) < 0.5).take(rng.permutation(4))
+        features = Features(*map(np.concatenate, zip(truth, extra, strict=True)))
+        return features.turned(rng.random(4) < 0.5).take(rng.permutation(4))
 
-    found = alignment.averaged(disguised(), [disguised() for _ in range(9)])
-    for own, expected in zip(found, truth, strict=True):
-        np.testing.assert_allclose(own, expected)
+    averaged = alignment.averaged(disguised(), [disguised() for _ in range(9)])
+    for part, expected in zip(averaged, truth, strict=True):
+        np.testing.assert_allclose(part, expected)
 
 
 def test_without_gaps_the_table_is_its_own_imputation():
@@ -60,13 +60,13 @@ def test_without_gaps_the_table_is_its_own_imputation():
 
 def test_text_and_columns_of_one_value_are_refused():
     Z = CASE.data()["Z"]
-    for own, message in [
+    for column, message in [
         (["a", "b"] * 60, "numbers, unlike"),
         (1.0, "no two different"),
         (np.nan, "'extra'"),
     ]:
         with pytest.raises(bnp.InputError, match=message):
-            CASE.estimator.fit(Z.assign(extra=own))
+            CASE.estimator.fit(Z.assign(extra=column))
 
 
 def test_the_command_line_fits_and_prints_every_table(tmp_path, capsys):
@@ -82,22 +82,22 @@ def test_the_command_line_fits_and_prints_every_table(tmp_path, capsys):
 def test_four_overlapping_images_are_recovered_in_19_of_20_runs():
     run = {"num_chains": 1, "num_samples": 200, "progress_bar": False}
     fits = (bnp.IndianBuffet().fit(noisy_sums(120, k)[0], seed=k, **run) for k in range(20))
-    print(found := sum(map(recovers, fits)))
-    assert found >= 19
+    print(num_recovered := sum(map(recovers, fits)))
+    assert num_recovered >= 19
 
 
 @pytest.mark.slow
 def test_gaps_are_filled_from_the_features():
     values, sums = noisy_sums(120, 0)
-    gaps = np.random.default_rng(1).random(values.shape) < 0.2
-    gaps[5] = True
+    missing = np.random.default_rng(1).random(values.shape) < 0.2
+    missing[5] = True
     run = {"num_chains": 2, "num_samples": 200, "seed": 0, "progress_bar": False}
-    fit = bnp.IndianBuffet().fit(np.where(gaps, np.nan, values), **run)
+    fit = bnp.IndianBuffet().fit(np.where(missing, np.nan, values), **run)
     filled = fit.impute().to_numpy()
-    errors = [np.sqrt(np.mean((own - sums)[gaps] ** 2)) for own in (filled, sums.mean(0))]
+    errors = [np.sqrt(np.mean((guess - sums)[missing] ** 2)) for guess in (filled, sums.mean(0))]
     print(errors)
     assert errors[0] < errors[1] / 2
-    np.testing.assert_array_equal(filled[~gaps], values[~gaps])
+    np.testing.assert_array_equal(filled[~missing], values[~missing])
     assert np.isfinite(fit.log_likelihood()).all()
     assert np.isfinite(fit.prior_predictive(5)).all()
 

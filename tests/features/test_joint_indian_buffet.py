@@ -30,7 +30,7 @@ DATA = {
 
 
 def test_the_prior_has_poisson_numbers_of_features_in_all_and_in_each_row():
-    """A right prior fails with a chance of 0.001."""
+    """A correct prior fails with probability 0.001."""
     draws = np.asarray(
         jax.jit(lambda key: Buffet(1.5, PRESENT, 20).sample(key, (5000,)))(jax.random.key(0))
     )
@@ -44,19 +44,21 @@ def test_the_prior_has_poisson_numbers_of_features_in_all_and_in_each_row():
     for has, rate in rates:
         top = int(stats.poisson.isf(0.005, rate))
         chances = np.diff(stats.poisson.cdf([-1, *range(top), np.inf], rate))
-        found = np.bincount(has.sum(1).astype(int).clip(max=top), minlength=top + 1)
-        assert stats.chisquare(found, 5000 * chances).pvalue > 0.001 / 4
+        observed = np.bincount(has.sum(1).astype(int).clip(max=top), minlength=top + 1)
+        assert stats.chisquare(observed, 5000 * chances).pvalue > 0.001 / 4
     assert not draws[..., 8].any()
 
 
 def test_the_priors_probabilities_sum_to_1():
     every = np.unpackbits(np.arange(64, dtype=np.uint8)[:, None], axis=1)[:, 2:].reshape(-1, 2, 3)
-    logs = jax.jit(lambda own: Buffet(1.5, jnp.ones(3), 2).log_prob(own))(every.astype(np.float32))
+    logs = jax.jit(lambda matrix: Buffet(1.5, jnp.ones(3), 2).log_prob(matrix))(
+        every.astype(np.float32)
+    )
     assert abs(special.logsumexp(logs)) < 1e-5
 
 
 def test_the_quick_generator_gives_the_published_numbers_and_the_right_distributions():
-    """The p-values of 200 seeds are uniform. Right distributions fail with a chance of 0.001."""
+    """The p-values of 200 seeds are uniform. A correct generator fails with probability 0.001."""
 
     def draw(seed):
         single = split_mix.uniform(seed, 2000, dtype=np.float32)
@@ -66,21 +68,21 @@ def test_the_quick_generator_gives_the_published_numbers_and_the_right_distribut
     with jax.enable_x64(True):
         bits, others = jax.device_get(jax.jit(jax.vmap(draw))(np.arange(200, dtype=np.uint64)))
     assert bits[0].tolist() == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
-    for own, kind in zip(others, [stats.uniform, stats.uniform, stats.norm], strict=True):
-        each = stats.ks_1samp(own, kind.cdf, method="asymp", axis=1).pvalue
+    for samples, kind in zip(others, [stats.uniform, stats.uniform, stats.norm], strict=True):
+        each = stats.ks_1samp(samples, kind.cdf, method="asymp", axis=1).pvalue
         assert stats.kstest(each, "uniform").pvalue > 0.001 / 3
 
 
 def statistics(sites, data):
-    own, weights = sites["assignments"], sites["weights"]
-    sizes = own.sum(1)
+    has, weights = sites["assignments"], sites["weights"]
+    sizes = has.sum(1)
     return {
         "features": jnp.sum(sizes > 0),
         "single features": jnp.sum(sizes == 1),
         "ones": sizes.sum(),
         "largest": sizes.max(),
-        "overlap": jnp.triu(own @ own.T, 1).sum(),
-        "first row's": own[:, 0].sum(),
+        "overlap": jnp.triu(has @ has.T, 1).sum(),
+        "first row's": has[:, 0].sum(),
         "concentration": sites["concentration"],
         "tightness": sites["tightness"],
         "precision": sites["precision"][0],
@@ -112,15 +114,17 @@ def test_so_it_does_in_many_more_problems_against_errors_in_each_move(monkeypatc
 
     faults = {
         "the choice of a rare feature": Fault(rare_features, "log_sizes", always_chosen),
-        "no overlap": Fault(assignments, "opposite_pair", lambda right, *own: right(*own[:3], 0.0)),
+        "no overlap": Fault(
+            assignments, "opposite_pair", lambda right, *rest: right(*rest[:3], 0.0)
+        ),
         "always the middle of the arc": Fault(
-            assignments, "opposite_pair", lambda right, u, *own: right(0 * u + 0.5, *own)
+            assignments, "opposite_pair", lambda right, u, *rest: right(0 * u + 0.5, *rest)
         ),
         "too little noise in a mirrored step": Fault(
             parameters, "mirrored", lambda right, x, noise, by: right(x, noise * (1 - by), by)
         ),
         "the odds' proposal taken as exact": Fault(
-            parameters, "log_excess", lambda right, *own: 0.0
+            parameters, "log_excess", lambda right, *rest: 0.0
         ),
     }
     joint = JointTest(indian_buffet_sampler.sampler, DATA, statistics, faults, 10_000, 6)

@@ -1,7 +1,7 @@
 """Every model compiles for an A100 at 256 chains. `make gpu-compile` runs this and prints counts.
 
 With WHOLE="bart dp-mixture", other models are lowered, and only their scatters compiled. With
-SETTINGS=unusual, every setting is off its default.
+SETTINGS=unusual, every setting differs from its default.
 """
 
 import os
@@ -28,7 +28,7 @@ pytestmark = pytest.mark.gpu
 CHAINS, ROWS = 256, 1000
 WHOLE = os.environ.get("WHOLE", " ".join(MODELS)).split()
 MOST_BYTES = {"polya-tree": 1e9, "co-clustering": 1e9}
-"""Under `vmap`, a loop or a branch in these can do a seldom needed step in every sweep."""
+"""Limits on bytes moved. Under `vmap`, these models risk running a rare step in every sweep."""
 ADVICE = "These compare and swap in a loop: {}. Use `histogram` or `put_rows` of kernels/arrays.py."
 
 
@@ -36,8 +36,8 @@ def screened(job):
     """Lower the start and the sweeps, and compile the sweeps' scatters."""
     sweeps = a100.lower_job(job, CHAINS)[1]
     with own_jax_settings(job.sampler.double):
-        found = scatters.swapping(sweeps)
-    assert not found, ADVICE.format(found)
+        swapping = scatters.swapping(sweeps)
+    assert not swapping, ADVICE.format(swapping)
 
 
 def checked(job):
@@ -60,11 +60,11 @@ def test_a_model_compiles(name, capsys):
     job, line = a100.job_of(case.estimator, case.fit), "lowered, and its scatters compiled"
     screened(job)
     if name in WHOLE:
-        found, memory = checked(job)
-        assert found.num_bytes < MOST_BYTES.get(name, np.inf) or case.unusual
+        totals, memory = checked(job)
+        assert totals.num_bytes < MOST_BYTES.get(name, np.inf) or case.unusual
         line = (
-            f"{found.launches:7,} launches a sweep{found.open_loops:5} open loops"
-            f"{found.num_bytes / 1e6:9,.0f} MB moved{memory / 1e6:8,.0f} MB of memory"
+            f"{totals.launches:7,} launches a sweep{totals.open_loops:5} open loops"
+            f"{totals.num_bytes / 1e6:9,.0f} MB moved{memory / 1e6:8,.0f} MB of memory"
         )
     with capsys.disabled():
         print(f"\n{name:24}{line} ", end="")
@@ -116,7 +116,7 @@ def test_loops_are_counted_by_their_trips():
         return checked(toy(lambda x, _: lax.fori_loop(0, trips, lambda _, y: jnp.sin(y), x)))[0]
 
     few, many = count(10), count(110)
-    # A trip is the sine, which reads and writes every float32, and the counter.
+    # An iteration is the sine, which reads and writes every float32, and the counter.
     assert many.launches - few.launches == 100 * 2
     assert many.num_bytes - few.num_bytes == 100 * 2 * 4 * (CHAINS * ROWS + 1)
     halved = toy(lambda x, _: lax.while_loop(lambda y: y.max() > 0.1, lambda y: y / 2, x))

@@ -27,8 +27,8 @@ def read(*cells, order=None):
 @pytest.mark.parametrize(("order", "form"), [(k, form) for k in FORMS for form in FORMS[k]])
 def test_every_form_gives_the_dates(order, form, days):
     settled = [*days, datetime.date(2024, 1, 31)]
-    for own, option in (days, order), (settled, None):
-        assert read(*(day.strftime(form) for day in own), order=option).dt.date.tolist() == own
+    for dates, option in (days, order), (settled, None):
+        assert read(*(day.strftime(form) for day in dates), order=option).dt.date.tolist() == dates
 
 
 @pytest.mark.parametrize("cells", [("01/02/2024", "03/04/2024"), ("31/01/24", "15/02/24")])

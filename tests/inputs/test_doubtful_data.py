@@ -1,4 +1,4 @@
-"""Data that a model would take, and get wrong. Good data of the same kinds gets no warning."""
+"""Warnings about data that a model would accept but misread. Similar good data gets none."""
 
 import numpy as np
 import pandas as pd
@@ -40,9 +40,11 @@ def test_an_ordered_arrow_dictionary_keeps_its_order():
 
 def test_the_wrappers_take_an_arrow_table_with_weights(table):
     (X, y), weights = table, np.arange(120) % 3
-    own = bnp.sklearn.BARTRegressor(20, num_chains=2, num_warmup=5, num_samples=5, random_state=0)
-    found = [own.fit(form, y, weights).predict(form) for form in (X, pa.table(X))]
-    np.testing.assert_array_equal(*found)
+    regressor = bnp.sklearn.BARTRegressor(
+        20, num_chains=2, num_warmup=5, num_samples=5, random_state=0
+    )
+    predictions = [regressor.fit(form, y, weights).predict(form) for form in (X, pa.table(X))]
+    np.testing.assert_array_equal(*predictions)
 
 
 @pytest.mark.parametrize(("top", "code"), [(5, 8), (5, 7), (7, 9), (7, 10)])

@@ -32,8 +32,8 @@ def workbook(path, rows, merged=(), hidden=False):
 @pytest.mark.parametrize("decimal", [None, ","])
 def test_a_cell_that_has_a_type_keeps_it(tmp_path, decimal):
     path = workbook(tmp_path, [["a", "b"], [1.234, "3,5"], [2.125, 1.5], ["1 250,5", 2]])
-    found = table_files.read(path, decimal=decimal)
-    assert found.to_numpy().tolist() == [[1.234, 3.5], [2.125, 1.5], [1250.5, 2]]
+    table = table_files.read(path, decimal=decimal)
+    assert table.to_numpy().tolist() == [[1.234, 3.5], [2.125, 1.5], [1250.5, 2]]
 
 
 def test_merged_cells_times_and_a_hidden_sheet(tmp_path):
@@ -42,10 +42,10 @@ def test_merged_cells_times_and_a_hidden_sheet(tmp_path):
         for k, ward in enumerate(["east", None, None, "west"])
     ]
     with pytest.warns(bnp.BayesnpWarning, match="titles or empty rows: line 1"):
-        found = table_files.read(workbook(tmp_path, rows, ["A1:C1", "A3:A5"], hidden=True))
-    assert found["ward"].tolist() == ["east"] * 3 + ["west"]
-    assert found["at"].tolist() == [28_800 + 60 * k for k in range(4)]
-    assert found["for"].tolist() == [108_000 + k for k in range(4)]
+        table = table_files.read(workbook(tmp_path, rows, ["A1:C1", "A3:A5"], hidden=True))
+    assert table["ward"].tolist() == ["east"] * 3 + ["west"]
+    assert table["at"].tolist() == [28_800 + 60 * k for k in range(4)]
+    assert table["for"].tolist() == [108_000 + k for k in range(4)]
 
 
 ROWS = "a,1.5,10\nb,2.25,12\na,3,9\nb,1,11\na,2,14\nb,4,10\n"

@@ -112,9 +112,9 @@ def test_parquet_and_excel_give_the_fit_of_the_table(table, fit, tmp_path):
     whole.set_index("dose").to_parquet(tmp_path / "a.dat")
     rows = [["Results of 2024"], [], list(whole), *whole.astype(object).to_numpy().tolist()]
     with pytest.warns(bnp.BayesnpWarning, match="titles or empty rows: line 1"):
-        found = [table_files.read(workbook(tmp_path / "b.dat", data=rows))]
-    for own in *found, table_files.read(str(tmp_path / "a.dat")):
-        assert_same_draws(quick_fit(own.drop(columns="score"), own["score"]), fit)
+        from_excel = [table_files.read(workbook(tmp_path / "b.dat", data=rows))]
+    for loaded in *from_excel, table_files.read(str(tmp_path / "a.dat")):
+        assert_same_draws(quick_fit(loaded.drop(columns="score"), loaded["score"]), fit)
 
 
 def test_workbooks_that_need_a_word_from_the_user(tmp_path):

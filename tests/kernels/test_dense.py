@@ -14,5 +14,5 @@ def test_they_are_those_of_numpy(size):
     np.testing.assert_allclose(dense.factor(np.tril(matrix)), lower, atol=1e-5)
     for transposed, inverse in (False, np.linalg.inv(lower)), (True, np.linalg.inv(lower.mT)):
         for left, expected in (True, inverse @ right), (False, right @ inverse):
-            found = dense.solve(lower, right, left_side=left, transpose_a=transposed)
-            np.testing.assert_allclose(found, expected, atol=1e-4)
+            solution = dense.solve(lower, right, left_side=left, transpose_a=transposed)
+            np.testing.assert_allclose(solution, expected, atol=1e-4)

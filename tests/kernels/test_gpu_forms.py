@@ -27,21 +27,21 @@ def run(on_gpu, function, *args):
 def test_a_histogram_is_that_of_numpy(on_gpu, rows):
     index, *columns = np.random.default_rng(0).integers(0, 250, (4, rows))
     given = tuple(np.float32(columns)), np.uint8(index)
-    found = run(on_gpu, lambda *own: arrays.histogram(*own, 255), *given)
-    np.testing.assert_array_equal(found, [np.bincount(index, own, 255) for own in columns])
+    totals = run(on_gpu, lambda *args: arrays.histogram(*args, 255), *given)
+    np.testing.assert_array_equal(totals, [np.bincount(index, column, 255) for column in columns])
 
 
 @pytest.mark.parametrize("size", [300, 600])
 def test_a_running_sum_is_that_of_numpy(size):
     values = np.random.default_rng(0).integers(-9, 9, size, np.int32)
-    found = run(True, arrays.running_sum, (values, np.float32(values)))
-    np.testing.assert_array_equal(found, [values.cumsum()] * 2)
-    assert [own.dtype for own in found] == [np.int32, np.float32]
+    sums = run(True, arrays.running_sum, (values, np.float32(values)))
+    np.testing.assert_array_equal(sums, [values.cumsum()] * 2)
+    assert [array.dtype for array in sums] == [np.int32, np.float32]
 
 
 @both_forms
 def test_pairs_are_picked_by_their_weights_however_large_the_logs(on_gpu):
-    """At 2²² a float32 counts in halves, so noise that was added to these would tie."""
+    """Near 2²², float32 values are 0.5 apart, so adding noise to these logs would give ties."""
     logs = np.float32([[-np.inf, 0], [0, 0], [1, -np.inf], [-0.5, 1.5], [-np.inf, -np.inf]])
 
     def draw(logs, key):
@@ -59,7 +59,9 @@ def test_both_forms_give_rows_the_same_labels():
     rng = np.random.default_rng(0)
     logs = np.where(rng.random((37, 2500)) < 0.3, -np.inf, 0).astype(np.float32)
     given = logs, rng.random(2500, np.float32)
-    cpu, gpu = (run(k, lambda *own: labels.by_rows(labels.pick_each, *own), *given) for k in (0, 1))
+    cpu, gpu = (
+        run(k, lambda *args: labels.by_rows(labels.pick_each, *args), *given) for k in (0, 1)
+    )
     np.testing.assert_array_equal(cpu, gpu)
     assert len(np.unique(gpu)) == 37
 
@@ -86,6 +88,6 @@ def test_under_vmap_a_switch_on_the_largest_index_stays_a_branch():
 def test_a_polya_tree_that_enumerates_at_its_start_gives_the_same_draws():
     case = Case("polya-tree")
     with arrays.AS_ON_GPU(True):
-        found = case.fit().idata.posterior
+        posterior = case.fit().idata.posterior
     for name, draws in fitted(case).idata.posterior.items():
-        np.testing.assert_allclose(found[name], draws, rtol=1e-4)
+        np.testing.assert_allclose(posterior[name], draws, rtol=1e-4)

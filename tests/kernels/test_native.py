@@ -74,9 +74,9 @@ class Problem:
     def run(self, count):
         forest, f = self.forest, np.zeros_like(self.y)
         for _ in range(count):
-            end, *found = self.sweep(forest, f)
+            end, *diagnostics = self.sweep(forest, f)
             forest, f = end.forest, f + end.change
-        return end, f, *found
+        return end, f, *diagnostics
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=32)
@@ -100,8 +100,10 @@ def test_the_loop_keeps_its_caches_equal_to_a_recomputation(
 
     rules = end.forest.rules
     split = rules.high > 0
-    for found, weights in zip(by_variable, (None, end.acceptance[split]), strict=True):
-        np.testing.assert_allclose(found, np.bincount(rules.variable[split], weights, 5), rtol=1e-4)
+    for cached, weights in zip(by_variable, (None, end.acceptance[split]), strict=True):
+        np.testing.assert_allclose(
+            cached, np.bincount(rules.variable[split], weights, 5), rtol=1e-4
+        )
     nodes = np.arange(2**depth)
     depths = (split * (depth - np.log2((nodes & -nodes).clip(1)))).max(1)
     shape = packed.num_leaves.mean(), depths.mean(), np.mean(depths == depth)
@@ -111,9 +113,11 @@ def test_the_loop_keeps_its_caches_equal_to_a_recomputation(
 
     order, starts = jax.device_get(problem.sorted)
     for block, start in enumerate(range(0, rows, calls.BLOCK_ROWS)):
-        own = np.s_[:, start : start + calls.BLOCK_ROWS]
-        np.testing.assert_array_equal(order[own], np.argsort(problem.bins[own], kind="stable"))
-        counts = [np.bincount(k, minlength=problem.prior.num_bins) for k in problem.bins[own]]
+        in_block = np.s_[:, start : start + calls.BLOCK_ROWS]
+        np.testing.assert_array_equal(
+            order[in_block], np.argsort(problem.bins[in_block], kind="stable")
+        )
+        counts = [np.bincount(k, minlength=problem.prior.num_bins) for k in problem.bins[in_block]]
         np.testing.assert_array_equal(np.diff(starts[:, block]), counts)
 
 

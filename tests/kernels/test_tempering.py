@@ -1,4 +1,4 @@
-"""Trades between two copies of a tree, against each one's enumerated posterior."""
+"""Parallel-tempering swaps between two copies of a tree, against their enumerated posteriors."""
 
 from functools import cache
 
@@ -35,7 +35,7 @@ FAULTS = {
 
 
 def posterior(exact, power, variable_prob):
-    """The likelihood to a power is that of lower precisions, but for a constant."""
+    """Up to a constant, tempering a normal likelihood is the same as lowering its precisions."""
     forests = exact.forests(np.arange(len(exact.prior)), exact.mean)
     slots = np.asarray(jax.vmap(tempering.find_slots, (0, None))(forests, jnp.asarray(BINS)))[:, 0]
     members = slots[:, None] == np.arange(exact.mean.shape[1])[:, None]
@@ -43,8 +43,8 @@ def posterior(exact, power, variable_prob):
     evidence = np.exp((total**2 / weight - np.log(weight * LEAF_SCALE**2)).sum(1) / 2)
     variable, _, high, _ = exact.rules.swapaxes(0, 1)
     odds = variable_prob[:2] / exact.tree_prior.variable_prob[:2]
-    found = exact.prior * evidence * np.where(high > 0, odds[variable], 1).prod(1)
-    return found / found.sum()
+    unnormalised = exact.prior * evidence * np.where(high > 0, odds[variable], 1).prod(1)
+    return unnormalised / unnormalised.sum()
 
 
 @cache
@@ -63,8 +63,10 @@ def compiled():
 def test_trades_keep_both_posteriors(fault):
     exact, rng = enumeration("mixed"), np.random.default_rng(0)
     targets = [posterior(exact, *rung) for rung in zip(*RUNGS, strict=True)]
-    starts = [rng.choice(len(own), DRAWS, p=own) for own in targets]
-    forests = (exact.forests(own, rng.normal(exact.mean[own], exact.sd[own])) for own in starts)
+    starts = [rng.choice(len(probs), DRAWS, p=probs) for probs in targets]
+    forests = (
+        exact.forests(start, rng.normal(exact.mean[start], exact.sd[start])) for start in starts
+    )
     pairs = jax.tree.map(lambda *x: np.stack(x, 1), *forests)
     keys = jax.random.split(jax.random.key(0), DRAWS)
     traded = compiled()(fault_number(FAULTS, fault), keys, pairs)

@@ -1,6 +1,6 @@
 """Each move against the posterior of one tree, enumerated here from the model's definition.
 
-A sound move fails a case with probability about 2 × LEVEL.
+A correct move fails a case with probability about 2 × LEVEL.
 """
 
 import itertools
@@ -27,7 +27,8 @@ from tests.helpers import OPTIMISED
 from tests.joint import Fault, fault_number, planted
 
 LEVEL, DRAWS, STEPS, SLOTS, LEAF_SCALE = 1e-4, 40_000, 4, 8, 0.8
-# Columns: few cuts with gaps; single levels; sets of levels; more cuts and levels than a window.
+# Columns: few cuts with missing values; single levels; sets of levels; more cuts and levels than
+# a window holds.
 NUM_CUTS, UNORDERED, IN_SETS = [2, 3, 4, 11, 9], [False, True, True, False, True], 2
 _rng = np.random.default_rng(0)
 BINS = np.uint8(
@@ -90,8 +91,8 @@ def subtrees(case, depth=0, start=0, cuts=None, rows=tuple(range(19))):
                 subtrees(case, depth + 1, node, above, right),
             )
             for a, b in itertools.product(*sides):
-                own = chance * variable_prob[variable] * prob
-                yield own * a[0] * b[0], {node: rule} | a[1] | b[1], a[2] | b[2]
+                rule_prob = chance * variable_prob[variable] * prob
+                yield rule_prob * a[0] * b[0], {node: rule} | a[1] | b[1], a[2] | b[2]
 
 
 @cache

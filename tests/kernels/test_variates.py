@@ -1,4 +1,4 @@
-"""Each variate against its exact distribution. A right one fails a case with chance LEVEL."""
+"""Each variate against its exact distribution. A correct one fails with probability LEVEL."""
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ def test_log_gamma(shape):
 def test_many_log_gammas_retry_each_failure_at_its_own_shape():
     shapes = np.tile(np.float32([1e-3, 0.4, 6]), (60_000, 1))
     draws = np.asarray(jax.jit(standard.many_log_gammas)(jax.random.key(0), shapes))
-    for own, shape in zip(draws.T, shapes[0], strict=True):
-        assert stats.kstest(own, stats.loggamma(float(shape)).cdf).pvalue > LEVEL
+    for column, shape in zip(draws.T, shapes[0], strict=True):
+        assert stats.kstest(column, stats.loggamma(float(shape)).cdf).pvalue > LEVEL
 
 
 def test_a_nan_parameter_gives_nan_and_does_not_hang():
@@ -51,8 +51,8 @@ INTERVALS = [
 def test_a_normal_between_two_bounds(low, high):
     low, high = float(np.float32(low)), float(np.float32(high))
     uniform, exact = np.float32((np.arange(1000) + 0.5) / 1000), stats.truncnorm(low, high)
-    found = np.sort(jax.jit(truncated.quantile)(uniform, low, high))
-    np.testing.assert_allclose(exact.cdf(found), uniform, atol=2e-4)
+    quantiles = np.sort(jax.jit(truncated.quantile)(uniform, low, high))
+    np.testing.assert_allclose(exact.cdf(quantiles), uniform, atol=2e-4)
     log_mass = stats.norm.logpdf(exact.median()) - exact.logpdf(exact.median())
     assert jax.jit(truncated.log_mass)(low, high) == pytest.approx(log_mass, abs=1e-3)
     assert jax.jit(truncated.log_cdf)(high) == pytest.approx(special.log_ndtr(high), abs=1e-3)
@@ -62,8 +62,8 @@ def test_a_normal_between_two_bounds(low, high):
 def test_a_batch_of_matrices_in_pieces(shape):
     rows = np.random.default_rng(0).normal(size=shape).astype(np.float32)
     matrices = rows @ rows.mT + 9 * np.eye(shape[-1], dtype=np.float32)
-    found = jax.jit(lambda m: dense.solve(dense.factor(m), m))(matrices)
-    np.testing.assert_allclose(found, np.linalg.cholesky(matrices).mT, atol=1e-3)
+    solution = jax.jit(lambda m: dense.solve(dense.factor(m), m))(matrices)
+    np.testing.assert_allclose(solution, np.linalg.cholesky(matrices).mT, atol=1e-3)
 
 
 def excess_cdf(bound):

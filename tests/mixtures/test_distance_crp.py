@@ -1,4 +1,4 @@
-"""What the distance CRP adds to every model's contract. The fits share its compiled case."""
+"""The distance-dependent CRP, beyond test_contract.py, whose compiled case the fits reuse."""
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ def test_the_units_of_the_positions_change_the_width_alone(positions, width):
 def test_dates_are_plotted_as_dates_after_loading(tmp_path):
     days = pd.date_range("2020", periods=120)
     CASE.fit({"Z": Z, "positions": days}).save(tmp_path / "fit.nc")
-    (axes,) = (own for own in bnp.load(tmp_path / "fit.nc").plot().axes if own.collections)
+    (axes,) = (panel for panel in bnp.load(tmp_path / "fit.nc").plot().axes if panel.collections)
     assert isinstance(axes.xaxis.get_major_locator(), DateLocator)
     assert num2date(axes.collections[0].get_offsets()[0, 0]).date() == days[0].date()
 
@@ -54,11 +54,11 @@ def test_the_table_of_neighbours_has_every_earlier_row_in_reach(decay, axes):
     positions = np.random.default_rng(0).integers(0, 15, (60, axes)).astype(float)
     nearness = Nearness.learn(positions, decay, 3.0)
     near, rank = nearness.neighbours, np.argsort(nearness.order)
-    found = np.zeros((128, 128))
-    np.add.at(found, (np.arange(128)[:, None], near.rows), np.exp(near.log_decay))
+    decays = np.zeros((128, 128))
+    np.add.at(decays, (np.arange(128)[:, None], near.rows), np.exp(near.log_decay))
     expected = np.exp(LOG_DECAYS[decay](distance_matrix(positions, positions) / 3))
     expected *= rank < rank[:, None]
-    np.testing.assert_allclose(found, np.pad(expected, (0, 68)), rtol=1e-4)
+    np.testing.assert_allclose(decays, np.pad(expected, (0, 68)), rtol=1e-4)
 
 
 def test_the_default_width_counts_each_position_once():

@@ -1,4 +1,4 @@
-"""What the grouped mixtures add to every model's contract. All share its compiled case."""
+"""The grouped mixtures, beyond test_contract.py, whose compiled cases the fits reuse."""
 
 import io
 from functools import cache
@@ -35,8 +35,8 @@ def apart(case):
 def test_a_groups_density_is_its_own_and_a_new_groups_covers_all(case):
     far, fit = apart(case)
     at = far[GROUP == 100]
-    own, other, new = (fit.log_density(at, group).mean() for group in (100, 7, None))
-    assert own > new > other
+    same, other, new = (fit.log_density(at, group).mean() for group in (100, 7, None))
+    assert same > new > other
     np.testing.assert_allclose(
         np.log(fit.density(far, GROUP)["mean"]), fit.log_density(far, GROUP), atol=1e-3
     )
@@ -55,7 +55,7 @@ def test_groups_are_clustered_in_the_users_labels():
 @both
 @pytest.mark.parametrize("group", [100, None])
 def test_a_density_integrates_to_one(case, group):
-    axes = [own.mean() + own.std() * np.linspace(-8, 8, 80) for _, own in Z.items()]
+    axes = [column.mean() + column.std() * np.linspace(-8, 8, 80) for _, column in Z.items()]
     grid = pd.MultiIndex.from_product(axes, names=Z.columns).to_frame()
     cell = np.prod([axis[1] - axis[0] for axis in axes])
     assert np.exp(fitted(case).log_density(grid, group)).sum() * cell == pytest.approx(1, abs=0.01)
@@ -64,13 +64,13 @@ def test_a_density_integrates_to_one(case, group):
 def test_a_new_label_warns_once_and_gets_the_shared_density():
     fit, sites = fitted(HIERARCHICAL), fitted(HIERARCHICAL)._recorded
     with pytest.warns(bnp.BayesnpWarning, match="'ward' has the new label 55") as caught:
-        found = fit.log_density(Z, 55)
+        log_density = fit.log_density(Z, 55)
     assert len(caught) == 1
     units, root = fit._training.units, sites["root"]
     scores = np.einsum("cdkij,cdkj->cdki", root, units.to_model(Z.to_numpy()[0]) - sites["mean"])
     each = stats.norm.pdf(scores).prod(-1) * np.linalg.det(root) / units.scale.prod()
     expected = np.sum(np.exp(sites["log_weights"]) * each, axis=-1).mean()
-    assert found[0] == pytest.approx(np.log(expected), abs=1e-3)
+    assert log_density[0] == pytest.approx(np.log(expected), abs=1e-3)
 
 
 def test_groups_that_are_left_in_the_table_warn():
@@ -110,15 +110,15 @@ def test_the_command_line_fits_and_predicts_by_group(case, tmp_path, capsys):
         assert cli.main(["fit", case.name, table, "--group", "ward", "--out", out, *run]) == 0
     capsys.readouterr()
     assert cli.main(["predict", out, table]) == 0
-    found = pd.read_csv(io.StringIO(capsys.readouterr().out))["log_density"]
-    np.testing.assert_allclose(found, fitted(case).log_density(Z, GROUP), rtol=1e-4)
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))["log_density"]
+    np.testing.assert_allclose(printed, fitted(case).log_density(Z, GROUP), rtol=1e-4)
 
 
 def test_the_queue_counts_the_rows_ahead():
     counts = np.float32([[0, 2, 1], [0, 0, 0], [3, 0, 0]])
     queue = jax.jit(franchise.Queue.of, static_argnums=1)(counts, 7)
-    found = np.array(queue[:3])[:, np.asarray(queue.present)]
-    assert found.tolist() == [[1, 1, 2, 0, 0, 0], [0, 1, 0, 0, 1, 2], [0, 1, 2, 0, 1, 2]]
+    ahead = np.array(queue[:3])[:, np.asarray(queue.present)]
+    assert ahead.tolist() == [[1, 1, 2, 0, 0, 0], [0, 1, 0, 0, 1, 2], [0, 1, 2, 0, 1, 2]]
 
 
 def test_rising_factorials_keep_their_digits_from_any_start():
@@ -129,5 +129,5 @@ def test_rising_factorials_keep_their_digits_from_any_start():
 
 def test_the_density_of_log_dirichlet_weights_is_that_of_their_sticks():
     log_prob = jax.jit(LogDirichlet(np.float32([0.5, 2, 3])).log_prob)
-    found = log_prob(np.log(np.float32([0.2, 0.6, 0.2])))
-    assert found == pytest.approx(stats.beta.logpdf([0.2, 0.75], [0.5, 2], [5, 3]).sum(), abs=1e-4)
+    actual = log_prob(np.log(np.float32([0.2, 0.6, 0.2])))
+    assert actual == pytest.approx(stats.beta.logpdf([0.2, 0.75], [0.5, 2], [5, 3]).sum(), abs=1e-4)

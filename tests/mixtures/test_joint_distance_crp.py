@@ -86,7 +86,7 @@ def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkey
 
 @pytest.mark.slow
 def test_handovers_alone_keep_the_joint_distribution(monkeypatch):
-    """Draws of the links would mend their errors. They alone keep the number of clusters."""
+    """Gibbs draws of links would mask a fault. Without them, the number of clusters is fixed."""
     monkeypatch.setattr(links, "relink", lambda key, old, *_: old)
     fault = Fault(links, "log_proposal_ratio", lambda right, *args: 0.0)
     test = joint({"no sums of the decay": fault}, without="clusters", problems=10_000, sweeps=5)
@@ -113,14 +113,14 @@ def by_links(decay, concentration):
         labels = list(parents)
         for row in range(5):
             labels[row] = labels[labels[row]]
-        gaps, is_root = POSITIONS - POSITIONS[list(parents)], np.arange(5) == parents
-        prior[canonical(labels)] += np.where(is_root, concentration, decay(gaps)).prod()
+        distances, is_root = POSITIONS - POSITIONS[list(parents)], np.arange(5) == parents
+        prior[canonical(labels)] += np.where(is_root, concentration, decay(distances)).prod()
 
     def evidence(labels):
         whole = log_posterior(labels, POINTS, FIXED._replace(concentration=1), ROUNDING)
         return np.exp(whole - special.gammaln(np.bincount(labels)).sum())
 
-    return np.array([prior[tuple(own)] * evidence(own) for own in partitions(5)])
+    return np.array([prior[tuple(partition)] * evidence(partition) for partition in partitions(5)])
 
 
 @jax.jit
@@ -132,15 +132,15 @@ def sampled_partitions(decay, width):
     data = small_data(POSITIONS, decay, width, FIXED, ROUNDING)
     with jax.enable_x64(True):
         labels = last_labels(data | {"y": np.vstack([POINTS, [[9, 9]]]).astype(float)})
-    found = Counter(map(canonical, np.asarray(labels).tolist()))
-    return np.array([found[tuple(own)] for own in partitions(5)])
+    counts = Counter(map(canonical, np.asarray(labels).tolist()))
+    return np.array([counts[tuple(partition)] for partition in partitions(5)])
 
 
 def p_value(counts, weights):
     """Rare partitions are pooled with the commonest."""
     expected = weights / weights.sum() * counts.sum()
     cells = np.where(expected < 5, expected.argmax(), np.arange(len(counts)))
-    seen, expected = (np.bincount(cells, own)[np.unique(cells)] for own in (counts, expected))
+    seen, expected = (np.bincount(cells, values)[np.unique(cells)] for values in (counts, expected))
     return stats.chisquare(seen, expected).pvalue
 
 
@@ -157,7 +157,7 @@ def test_the_posterior_over_partitions_of_five_rows(decay):
 @pytest.mark.slow
 def test_a_window_that_holds_all_rows_gives_the_ordinary_process():
     ordinary = special.softmax(
-        [log_posterior(own, POINTS, FIXED, ROUNDING) for own in partitions(5)]
+        [log_posterior(partition, POINTS, FIXED, ROUNDING) for partition in partitions(5)]
     )
     assert p_value(sampled_partitions("window", 10), ordinary) > 1e-4
     assert p_value(sampled_partitions("window", 2), ordinary) < 1e-4

@@ -31,7 +31,7 @@ def small_data(codes):
 
 def statistics(sites, data):
     counts, labels = hierarchical_sampler.counts_at(sites, data), sites["labels"]
-    own = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)[0]]
+    log_weights = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)[0]]
     cells, clusters = jnp.sum(counts > 0), jnp.sum(counts.sum(0) > 0)
     return {
         "clusters": clusters,
@@ -43,8 +43,8 @@ def statistics(sites, data):
         "similarity": sites["similarity"],
         "cells by similarity": cells / sites["similarity"],
         "first row's shared weight": sites["log_weights"][labels[0]],
-        "first row's own weight": own[labels[0]],
-        "its weight of the last row's cluster": own[labels[7]],
+        "first row's own weight": log_weights[labels[0]],
+        "its weight of the last row's cluster": log_weights[labels[7]],
         "empty weight": jnp.exp(sites["log_weights"]) @ (counts.sum(0) == 0),
         "fit": normals.log_likelihood(sites["atoms"], mixture_sampler.moments_at(sites, data)),
     }
@@ -78,7 +78,7 @@ def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_planted_errors_
 
 @pytest.mark.slow
 def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monkeypatch):
-    """Other draws of the labels would mend this move's errors."""
+    """The move runs alone, since other updates of the labels would mask its faults."""
 
     def without_labels():
         whole = hierarchical_sampler.sampler()
@@ -97,12 +97,12 @@ def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
     def with_labels():
         return replace(hierarchical_sampler.sampler(), blocks=hierarchical_sampler.LABEL_BLOCKS[:2])
 
-    def own_statistics(sites, data):
-        atom, found = sites["atoms"].at(sites["labels"][0]), statistics(sites, data)
-        del found["concentration"], found["similarity"]
+    def move_statistics(sites, data):
+        atom, scalars = sites["atoms"].at(sites["labels"][0]), statistics(sites, data)
+        del scalars["concentration"], scalars["similarity"]
         roots = {f"root {i}{j}": atom.root[i, j] for i, j in [(0, 0), (1, 0), (1, 1)]}
         weights = {f"weight {k}": sites["log_weights"][k] for k in range(3)}
-        return found | roots | weights | {"mean 0": atom.mean[0], "mean 1": atom.mean[1]}
+        return scalars | roots | weights | {"mean 0": atom.mean[0], "mean 1": atom.mean[1]}
 
     def right_haar(right, atoms, base):
         return right(atoms, base) + jnp.log(atoms.root[:, 0, 0] / atoms.root[:, 1, 1])
@@ -116,7 +116,7 @@ def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
     data["prior"] = data["prior"]._replace(
         base_mean=F([0.5, -1]), base_scale=F([[1, 0.4], [0.4, 2]]), base_df=F(5)
     )
-    test = JointTest(with_labels, data, own_statistics, faults, problems=8000)
+    test = JointTest(with_labels, data, move_statistics, faults, problems=8000)
     assert test.failures() == {}
     assert all(map(test.failures, faults))
 
@@ -127,12 +127,12 @@ def test_moves_of_whole_cells_keep_the_joint_distribution():
         blocks = hierarchical_sampler.LABEL_BLOCKS[2], hierarchical_sampler.GIVEN_LABELS[0]
         return replace(hierarchical_sampler.sampler(), blocks=(blocks[0].block, blocks[1]))
 
-    def own_statistics(sites, data):
+    def move_statistics(sites, data):
         fixed = "concentration", "similarity", "cells", "cells by similarity"
-        return {name: own for name, own in statistics(sites, data).items() if name not in fixed}
+        return {name: value for name, value in statistics(sites, data).items() if name not in fixed}
 
-    faults = {"one table": Fault(franchise, "log_rising", lambda f, own, rows: f(own, rows**0))}
-    test = JointTest(with_weights, small_data(CODES), own_statistics, faults, problems=20_000)
+    faults = {"one table": Fault(franchise, "log_rising", lambda f, start, rows: f(start, rows**0))}
+    test = JointTest(with_weights, small_data(CODES), move_statistics, faults, problems=20_000)
     assert test.failures() == {}
     assert all(map(test.failures, faults))
 
@@ -140,8 +140,8 @@ def test_moves_of_whole_cells_keep_the_joint_distribution():
 def nested_statistics(sites, data):
     classes = sites["classes"]
     sizes = nested_sampler.class_sizes(classes, data)
-    own = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)].T
-    densities = logsumexp(own + sites["atoms"].log_density(data["y"].T), axis=0)
+    log_weights = sites["own_log_weights"][hierarchical_sampler.owners(sites, data)].T
+    densities = logsumexp(log_weights + sites["atoms"].log_density(data["y"].T), axis=0)
     return statistics(sites, data) | {
         "fit without labels": densities @ data["present"],
         "classes": jnp.sum(sizes > 0),

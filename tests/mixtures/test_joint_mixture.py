@@ -37,7 +37,7 @@ def learned(slots):
 
 def statistics(sites, data):
     moments, first = mixture_sampler.moments_at(sites, data), sites["labels"][0]
-    clusters, own = jnp.sum(moments.counts > 0), sites["atoms"].at(first)
+    clusters, atom = jnp.sum(moments.counts > 0), sites["atoms"].at(first)
     return {
         "clusters": clusters,
         "largest": moments.counts.max(),
@@ -45,9 +45,9 @@ def statistics(sites, data):
         "clusters by concentration": clusters / sites["concentration"],
         "first row's weight": sites["log_weights"][first],
         "empty weight": jnp.exp(sites["log_weights"]) @ (moments.counts == 0),
-        "first row's mean": own.mean[1],
-        "first row's slope": own.root[1, 0],
-        "first row's pull": sites["base_weight"] * own.squares(sites["base_mean"][:, None])[0],
+        "first row's mean": atom.mean[1],
+        "first row's slope": atom.root[1, 0],
+        "first row's pull": sites["base_weight"] * atom.squares(sites["base_mean"][:, None])[0],
         "all atoms": jnp.sum(sites["atoms"].root @ sites["base_scale"] * sites["atoms"].root),
         "base mean": sites["base_mean"][0],
         "base weight": sites["base_weight"],
@@ -65,7 +65,7 @@ def no_pull_on_the_scale(right, base, moments):
     return right(base, moments)._replace(scale=base.scale + moments.scatter)
 
 
-# Three slots make the truncation matter. The urn has none, so its model needs enough.
+# A truncation level of 3 matters here. The Pólya urn is not truncated, so it needs a high one.
 CASES = {
     "blocked": (
         3,
@@ -104,7 +104,7 @@ def test_planted_errors_are_rejected(method):
 
 
 def splits_and_merges_alone():
-    """Other draws of the labels would mend this move's errors."""
+    """The move runs alone, since other updates of the labels would mask its faults."""
     whole = mixture_sampler.sampler("blocked")
     return replace(whole, blocks=whole.blocks[1:])
 
@@ -136,10 +136,10 @@ FIXED = mixture.Prior(F(0.8), F([0.2, 0]), F(0.4), SCALE, F(4), np.zeros(12, F))
 def log_posterior(labels, points, prior, rounding):
     """Up to a constant, from the textbook formulas."""
     total, (alpha, mean, weight, scale, df, _) = 0.0, prior
-    for own in (points[labels == label] for label in set(labels)):
-        n, gaps = len(own), own - mean
-        pull = np.outer(gaps.sum(0), gaps.sum(0)) / (weight + n)
-        after = scale + gaps.T @ gaps - pull + n * np.diag(rounding)
+    for members in (points[labels == label] for label in set(labels)):
+        n, deviations = len(members), members - mean
+        shrinkage = np.outer(deviations.sum(0), deviations.sum(0)) / (weight + n)
+        after = scale + deviations.T @ deviations - shrinkage + n * np.diag(rounding)
         total += np.log(alpha) + special.gammaln(n) + np.log(weight / (weight + n))
         total += special.multigammaln((df + n) / 2, 2) - special.multigammaln(df / 2, 2)
         total += (df * np.linalg.slogdet(scale)[1] - (df + n) * np.linalg.slogdet(after)[1]) / 2
@@ -147,7 +147,7 @@ def log_posterior(labels, points, prior, rounding):
 
 
 def first_five_labels(sampler, sweeps, chains, data):
-    """Those at the end of each chain."""
+    """The labels of the first five rows at the end of each chain."""
 
     def one(key):
         def step(number, state):
@@ -167,11 +167,13 @@ def test_the_posterior_over_partitions_of_five_points(method):
 
     labels = np.asarray(Jit(first_five_labels, 3, OPTIMISED)(sampler, 30, 3000, data))
     every = partitions(5)
-    pairs, known = (own[:, None] == own[..., None] for own in (labels, every))
+    pairs, known = (labelings[:, None] == labelings[..., None] for labelings in (labels, every))
     counts = (pairs[:, None] == known).all((2, 3)).sum(0)
 
     def p_value(prior, rounding):
-        chances = special.softmax([log_posterior(own, POINTS, prior, rounding) for own in every])
+        chances = special.softmax(
+            [log_posterior(partition, POINTS, prior, rounding) for partition in every]
+        )
         return stats.chisquare(counts, chances * len(labels)).pvalue
 
     assert p_value(FIXED, ROUNDING) > 1e-4
@@ -182,14 +184,16 @@ def test_the_posterior_over_partitions_of_five_points(method):
 def test_the_models_density_is_the_textbook_one():
     data = {"present": F([1] * 5), "rounding": F([0, 0]), "prior": FIXED, "y": POINTS}
     sites = jax.jit(lambda key: draw_sites(mixture.mixture, key, data))(jax.random.key(0))
-    found = jax.jit(lambda sites: log_density(mixture.mixture, (), data, sites)[0])(sites)
+    actual = jax.jit(lambda sites: log_density(mixture.mixture, (), data, sites)[0])(sites)
     mean, root = np.array(sites["atoms"].mean, float), np.array(sites["atoms"].root, float)
     covariance, normal = np.linalg.inv(root.mT @ root), stats.multivariate_normal.logpdf
     weights = np.exp(np.array(sites["log_weights"], float))
     left = np.cumsum(weights[::-1])[::-1]
     expected = stats.beta.logpdf((left[1:] / left[:-1]), 0.8, 1).sum()
-    for own, matrix in zip(mean, covariance, strict=True):
-        expected += stats.invwishart.logpdf(matrix, 4, SCALE) + normal(own, [0.2, 0], matrix / 0.4)
+    for center, matrix in zip(mean, covariance, strict=True):
+        expected += stats.invwishart.logpdf(matrix, 4, SCALE) + normal(
+            center, [0.2, 0], matrix / 0.4
+        )
     for point, label in zip(POINTS, np.asarray(sites["labels"]), strict=True):
         expected += np.log(weights[label]) + normal(point, mean[label], covariance[label])
-    assert found == pytest.approx(expected, rel=1e-4)
+    assert actual == pytest.approx(expected, rel=1e-4)

@@ -57,17 +57,17 @@ def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 
 def with_labels(name):
     whole = ordered_mixture_sampler.sampler()
-    blocks = tuple(own for own in whole.blocks if own.name in (name, "labels"))
+    blocks = tuple(block for block in whole.blocks if block.name in (name, "labels"))
     return lambda: replace(whole, blocks=blocks)
 
 
 def test_the_paths_alone_keep_the_joint_distribution_and_wrong_ones_do_not(monkeypatch):
     """In a small pool, where it matters how many of its values a path takes."""
 
-    def own_statistics(sites, data):
-        found = statistics(sites, data)
+    def move_statistics(sites, data):
+        scalars = statistics(sites, data)
         names = "steps in use", "moved", "shift", "first row's level", "last row's mean", "fit"
-        return {name: found[name] for name in names} | {"level": sites["level"].sum()}
+        return {name: scalars[name] for name in names} | {"level": sites["level"].sum()}
 
     def unweighted(right, uniform, pool, fits, worth, *rest):
         return right(uniform, pool, fits, 0 * worth + worth.mean(), *rest)
@@ -77,23 +77,25 @@ def test_the_paths_alone_keep_the_joint_distribution_and_wrong_ones_do_not(monke
         "always accepted": Fault(ordered_mixture_paths, "log_pool_correction", lambda *_: 0.0),
         "the pool's density left out": Fault(ordered_mixture_paths, "draw_path", unweighted),
     }
-    joint = JointTest(with_labels("paths"), DATA, own_statistics, faults, sweeps=40)
+    joint = JointTest(with_labels("paths"), DATA, move_statistics, faults, sweeps=40)
     assert joint.failures() == {}
     assert [name for name in faults if not joint.failures(name)] == []
 
 
 @pytest.mark.slow
 def test_the_glide_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not():
-    def own_statistics(sites, data):
+    def move_statistics(sites, data):
         fixed = "concentration", "differs", "steps in use", "noise rate"
-        found = {name: own for name, own in statistics(sites, data).items() if name not in fixed}
-        return found | {f"weight {k}": sites["log_weights"][k] for k in range(3)}
+        scalars = {
+            name: value for name, value in statistics(sites, data).items() if name not in fixed
+        }
+        return scalars | {f"weight {k}": sites["log_weights"][k] for k in range(3)}
 
     data = DATA | {"prior": DATA["prior"]._replace(slots=np.zeros(5, F))}
     faults = {
         "no Jacobian": Fault(marginal_hmc, "from_variance_stabilised", no_slope),
         "unordered sticks": Fault(marginal_hmc, "log_sticks", lambda right, logs, rest: logs),
     }
-    joint = JointTest(with_labels("glide"), data, own_statistics, faults, problems=8000)
+    joint = JointTest(with_labels("glide"), data, move_statistics, faults, problems=8000)
     assert joint.failures() == {}
     assert all(map(joint.failures, faults))

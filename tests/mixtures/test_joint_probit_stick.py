@@ -47,7 +47,7 @@ def left_out(right, *args):
 
 
 def statistics(sites, data):
-    """Of the sticks that exist. The other slots mean nothing."""
+    """Statistics of the sticks in use. The other slots hold arbitrary values."""
     sticks, first = Sticks.of(sites).ending_at(sites["breaks"] + 1), sites["labels"][0]
     kept, exists = probit_stick_sampler.record(sites, data), jnp.arange(4) <= sites["breaks"]
     slopes = exists[:, None] * sticks.slopes
@@ -81,7 +81,9 @@ def with_shared(sites, data):
 def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     faults = {
         "halved": Fault(spike_slab, "switch", halved_bayes_factors),
-        "flat": Fault(probit_stick_sampler, "share_shapes", lambda right, own: right(own) + 0.5),
+        "flat": Fault(
+            probit_stick_sampler, "share_shapes", lambda right, sites: right(sites) + 0.5
+        ),
     }
     joint = JointTest(probit_stick_sampler.sampler, DATA, with_shared, faults, 3000, 4)
     assert joint.failures() == {}
@@ -91,7 +93,7 @@ def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not():
 @pytest.mark.slow
 @pytest.mark.parametrize("births", [0, 4])
 def test_the_moves_of_sticks_do_so_alone(monkeypatch, births):
-    """In a whole sweep the Gibbs steps would hide most of their errors, and births the others'."""
+    """Gibbs steps would mask most faults of these moves, and births those of the other moves."""
     whole = probit_stick_sampler.sampler()
     monkeypatch.setattr(probit_stick_labels, "BIRTHS", births)
     faults = {

@@ -53,10 +53,10 @@ def regression(curve):
 def test_the_density_integrates_to_one_and_is_near_the_truth(density):
     a, b = np.linspace(-15, 25, 81), np.linspace(-150, 200, 71)
     grid = pd.MultiIndex.from_product([b, a], names=["b", "a"]).to_frame(index=False)
-    found = density.density(grid)
-    assert found["mean"].sum() * 0.5 * 5 == pytest.approx(1, abs=0.003)
-    assert (found["lower"] <= found["upper"]).all()
-    np.testing.assert_allclose(np.exp(density.log_density(grid)), found["mean"], rtol=1e-4)
+    band = density.density(grid)
+    assert band["mean"].sum() * 0.5 * 5 == pytest.approx(1, abs=0.003)
+    assert (band["lower"] <= band["upper"]).all()
+    np.testing.assert_allclose(np.exp(density.log_density(grid)), band["mean"], rtol=1e-4)
     new = two_groups(1000, seed=1)[0]
     peaks = [stats.multivariate_normal(m, [1, 100]).pdf(new) for m in ([0, 0], [9, 50])]
     assert abs(np.mean(np.log(np.dot([2 / 3, 1 / 3], peaks)) - density.log_density(new))) < 0.12
@@ -66,9 +66,9 @@ def test_the_density_integrates_to_one_and_is_near_the_truth(density):
 def test_clusters_are_found_and_named_by_row(density, Z):
     high = two_groups()[1]
     for loss in "vi", "binder":
-        found = density.partition(loss)
-        assert found.index.equals(Z.index)
-        assert np.mean(found == high) > 0.95
+        partition = density.partition(loss)
+        assert partition.index.equals(Z.index)
+        assert np.mean(partition == high) > 0.95
     together = density.coclustering()
     assert together.to_numpy()[high][:, ~high].max() < 0.1
     assert together.to_numpy()[high][:, high].mean() > 0.8
@@ -164,9 +164,9 @@ def test_quantiles_invert_the_distribution_function(curve):
     options = QUICK | {"num_chains": 1, "num_samples": 1}
     fit, probs = REGRESSION.fit(curve[["x"]], curve["y"], **options), [1e-4, 0.3, 0.5, 0.999]
     for x in 0.05, 0.5, 3.0:
-        found = fit.quantile([[x]], probs)["mean"]
-        assert found.shape == (1, 4)
-        np.testing.assert_allclose(fit.cdf([[x]], found[0])["mean"][0], probs, rtol=1e-3)
+        quantiles = fit.quantile([[x]], probs)["mean"]
+        assert quantiles.shape == (1, 4)
+        np.testing.assert_allclose(fit.cdf([[x]], quantiles[0])["mean"][0], probs, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -179,8 +179,8 @@ def test_units_and_dtypes_do_not_matter(Z):
             assert_same_draws(fit, MIXTURE.fit(same, **QUICK))
     assert compiled == []
     moved = MIXTURE.fit(whole * [1e4, 1] + [1e9, 0], **QUICK)
-    found = moved.log_density(whole * [1e4, 1] + [1e9, 0]) + np.log(1e4)
-    assert abs(found - fit.log_density(whole)).mean() < 0.05
+    rescaled = moved.log_density(whole * [1e4, 1] + [1e9, 0]) + np.log(1e4)
+    assert abs(rescaled - fit.log_density(whole)).mean() < 0.05
 
 
 @pytest.mark.slow

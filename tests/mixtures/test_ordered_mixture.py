@@ -1,4 +1,4 @@
-"""OrderedDPMixture as users meet it. The quick tests share the contract's compiled shape."""
+"""OrderedDPMixture's public interface. Quick tests reuse test_contract.py's compiled case."""
 
 import warnings
 
@@ -99,15 +99,15 @@ def test_the_command_line_fits_tests_and_predicts(tmp_path, capsys):
 @pytest.mark.slow
 def test_prob_equal_over_many_tables_with_two_modes():
     """The third group is shifted. In the fourth, a fifth of the rows go to the upper mode."""
-    group, found = np.arange(1000) % 4, []
+    group, probs = np.arange(1000) % 4, []
     for seed in range(10):
         rng = np.random.default_rng(seed)
         upper = rng.random(1000) < np.where(group == 3, 0.5, 0.3)
         y = rng.normal(3 * upper + 0.5 * (group >= 2), 0.7)
         run = {"num_chains": 2, "num_samples": 2000, "seed": seed, "progress_bar": False}
-        found.append(bnp.OrderedDPMixture().fit(y, group=group, **run).prob_equal())
-    print(np.round(found, 2))
-    equal, *others = np.median(found, axis=0)
+        probs.append(bnp.OrderedDPMixture().fit(y, group=group, **run).prob_equal())
+    print(np.round(probs, 2))
+    equal, *others = np.median(probs, axis=0)
     assert equal > 0.8
     assert max(others) < 0.05
 

@@ -1,4 +1,4 @@
-"""PolyaTree against its closed form and the joint distribution, and as users meet it."""
+"""PolyaTree against its closed form and the joint distribution, and its public interface."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ CASE = Case("polya-tree")
 
 
 def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
-    """A right sampler fails with a chance of 0.001."""
+    """A correct sampler fails with probability 0.001."""
     y, cuts = np.random.default_rng(0).gamma(2, 3, 120), stats.norm(5, 4).ppf(np.arange(129) / 128)
     tree = bnp.PolyaTree(center=5, spread=4, concentration=0.5, growth=2)
     fit = tree.fit(y, **SHORT | {"num_samples": 1000})
@@ -26,11 +26,11 @@ def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
         counts = np.histogram(y, cuts[:: 128 >> level])[0].reshape(-1, 2) + 0.5 * level**2
         halves = masses.reshape(2000, -1, 2, 128 >> level).sum(-1)
         scores.extend(stats.beta(*counts.T).cdf(halves[..., 0] / halves.sum(-1)).T)
-    assert min(stats.kstest(own, "uniform").pvalue for own in scores) > 0.001 / 127
+    assert min(stats.kstest(node_scores, "uniform").pvalue for node_scores in scores) > 0.001 / 127
 
 
 def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
-    """A right sampler fails with a chance of 0.001."""
+    """A correct sampler fails with probability 0.001."""
     y = np.random.default_rng(0).gamma(4, 3, 120)
     tree = bnp.PolyaTree(spread=7, concentration=2, growth=2)
     draws = tree.fit(y, **SHORT | {"num_samples": 1000}).idata.posterior["center"].to_numpy()
@@ -42,8 +42,10 @@ def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
         for level in range(1, 8):
             halves = np.histogram(normal.cdf(y), 2**level, (0, 1))[0].reshape(-1, 2)
             logs[k] += special.betaln(*(halves + 2 * level**2).T).sum()
-    found = np.mean(draws.reshape(-1, 1) < centers + 1e-6, axis=0)
-    assert abs(found - np.cumsum(special.softmax(logs))).max() < stats.kstwo.isf(0.001, 2000)
+    empirical_cdf = np.mean(draws.reshape(-1, 1) < centers + 1e-6, axis=0)
+    assert abs(empirical_cdf - np.cumsum(special.softmax(logs))).max() < stats.kstwo.isf(
+        0.001, 2000
+    )
 
 
 def test_rows_that_crowd_into_one_cell_get_a_warning():

@@ -1,4 +1,4 @@
-"""ProbitStickRegression as users meet it. The quick tests share the contract's compiled shape."""
+"""ProbitStickRegression's public interface. Quick tests reuse test_contract.py's compiled case."""
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ RUN = {"num_chains": 2, "num_warmup": 1000, "num_samples": 1000, "seed": 0, "pro
 
 
 def two_of_fifteen(num_rows, seed):
-    """x0 sets the chance of each of two modes, and x1 parts them."""
+    """x0 sets the chance of each of two modes, and x1 separates them."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.random((num_rows, 15))).add_prefix("x")
     upper = rng.random(num_rows) < special.expit(5 * (X["x0"] - 0.5))
@@ -35,18 +35,18 @@ def held_out(fit, X, y):
 
 
 def test_it_includes_the_columns_that_matter_by_their_names():
-    found = CASE.fit(num_warmup=400, thinning=10).inclusion()
-    assert list(found.index) == ["dose", "site", "smoker", "seen", "noise"]
-    assert found[:3].min() > 0.95
-    assert found[3:].max() < 0.5
+    inclusion = CASE.fit(num_warmup=400, thinning=10).inclusion()
+    assert list(inclusion.index) == ["dose", "site", "smoker", "seen", "noise"]
+    assert inclusion[:3].min() > 0.95
+    assert inclusion[3:].max() < 0.5
 
 
 @pytest.mark.slow
 def test_no_column_is_included_for_an_outcome_that_ignores_them():
     y = np.random.default_rng(0).gamma(2, size=120)
-    found = CASE.fit(CASE.data() | {"y": y}, num_warmup=500, num_samples=1000).inclusion()
-    print(found)
-    assert found.max() < 0.5
+    inclusion = CASE.fit(CASE.data() | {"y": y}, num_warmup=500, num_samples=1000).inclusion()
+    print(inclusion)
+    assert inclusion.max() < 0.5
 
 
 def test_a_density_integrates_to_1_and_agrees_with_log_density():
@@ -83,8 +83,8 @@ def test_the_moves_read_the_models_likelihood_however_many_terms_are_included():
     def both(sticks, data):
         table = Table.of(sticks._asdict() | {"breaks": 3})
         rows = Rows.of(table, included, data)
-        own = jax.numpy.log(rows.likelihood(table)) + rows.log_unit - np.log(2 * np.pi) / 2
-        return own, sticks.ending_at(4).curves(data["x"]).log_pdf(data["y"])
+        of_moves = jax.numpy.log(rows.likelihood(table)) + rows.log_unit - np.log(2 * np.pi) / 2
+        return of_moves, sticks.ending_at(4).curves(data["x"]).log_pdf(data["y"])
 
     np.testing.assert_allclose(*both(sticks, {"x": x, "y": y[0], "rounding": 0.0}), atol=1e-5)
 
@@ -120,15 +120,15 @@ def test_it_is_as_good_as_density_regression_on_dunsons_table():
     table, new = shared_table("dunson"), bnp.datasets.dunson(2000, seed=1)
     fit = bnp.ProbitStickRegression().fit(table[["x"]], table["y"], **RUN)
     other = bnp.DensityRegression().fit(table[["x"]], table["y"], **RUN)
-    own = fit.log_density(new[["x"]], new["y"])
-    gain = own - held_out(other, new[["x"]], new["y"])
-    print(fit._verdicts, own.mean(), gain.mean(), stats.sem(gain))
+    log_density = fit.log_density(new[["x"]], new["y"])
+    gain = log_density - held_out(other, new[["x"]], new["y"])
+    print(fit._verdicts, log_density.mean(), gain.mean(), stats.sem(gain))
     assert gain.mean() > -2 * stats.sem(gain)
 
 
 @pytest.mark.slow
 def test_a_default_fit_takes_more_room_if_it_needs_it(monkeypatch):
-    """Four parallel lines, and room for three at first."""
+    """Four parallel lines, and an initial truncation level of three."""
     usual, rng = bnp.ProbitStickRegression._truncation.fget, np.random.default_rng(0)
     small = property(lambda self: usual(self)._replace(size=self.max_clusters or 3))
     monkeypatch.setattr(bnp.ProbitStickRegression, "_truncation", small)

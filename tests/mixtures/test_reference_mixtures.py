@@ -1,4 +1,4 @@
-"""Mixtures beside BNPqte's results. `make reproduce` runs them."""
+"""Mixtures against BNPqte's results. `make reproduce` runs them."""
 
 import numpy as np
 import pytest
@@ -26,9 +26,14 @@ def compare(fit_with, read, reference):
     means["reference"], variances["reference"] = reference, 8 * variances["blocked"]
     for place, one in enumerate(means):
         for other in list(means)[:place]:
-            gap, error = rmse(means[one], means[other]), (variances[one] + variances[other]) ** 0.5
-            print(f"{one} and {other}: RMS difference {gap:.5f}, {gap / error:.1f} errors")
-            assert gap < 3 * error
+            distance, error = (
+                rmse(means[one], means[other]),
+                (variances[one] + variances[other]) ** 0.5,
+            )
+            print(
+                f"{one} and {other}: RMS difference {distance:.5f}, {distance / error:.1f} errors"
+            )
+            assert distance < 3 * error
 
 
 def test_three_normals():

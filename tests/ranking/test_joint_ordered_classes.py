@@ -1,4 +1,4 @@
-"""Ordered classes against their joint distribution."""
+"""The joint-distribution (Geweke) test of ordered classes."""
 
 from functools import cache
 
@@ -21,9 +21,9 @@ GROUP = np.int32([0, 0, 0, 1, 2, 2, 3, 3])
 
 def ordered_data(factor, predictors):
     seen = np.random.default_rng(0).random((8, 3 if factor else 1)) < 0.85
-    own = Gamma(F(3), F(2))
+    gamma = Gamma(F(3), F(2))
     prior = ordered_classes.Prior(
-        own, own, own, F(1), None if factor else F(0.2), np.zeros((4, 3), F)
+        gamma, gamma, gamma, F(1), None if factor else F(0.2), np.zeros((4, 3), F)
     )
     return {
         "group": GROUP,
@@ -36,7 +36,7 @@ def ordered_data(factor, predictors):
 
 def ordered_statistics(sites, data):
     classes, atoms = sites["classes"], jnp.cumsum(sites["steps"], axis=0)
-    gaps = sites["score"] - atoms[classes[GROUP], sites["atom"]]
+    residuals = sites["score"] - atoms[classes[GROUP], sites["atom"]]
     mean, precision = ordered_classes.measurement(sites, data, sites["score"])
     logits = jax.nn.log_softmax(sites["log_strengths"] + data["predictors"] @ sites["slopes"].T)
     names = (
@@ -48,7 +48,7 @@ def ordered_statistics(sites, data):
         "base_mean",
         "base_precision",
     )
-    found = {name: sites[name] for name in names} | {
+    scalars = {name: sites[name] for name in names} | {
         "first class": classes[0],
         "order": jnp.sign(classes[0] - classes[2]),
         "classes": jnp.sum(class_counts(sites) > 0),
@@ -61,14 +61,14 @@ def ordered_statistics(sites, data):
         "order of atoms": jnp.min(jnp.diff(atoms, axis=0)) + atoms[-1, 0],
         "atom weight": sites["atom_log_weights"][sites["atom"][0]],
         "kernel": sites["kernels"][sites["kernel"][0]],
-        "scores": gaps**2 @ sites["kernels"][sites["kernel"]],
+        "scores": residuals**2 @ sites["kernels"][sites["kernel"]],
         "fit": jnp.sum(data["seen"] * precision * (sites["latent"] - mean) ** 2),
     }
     for name in {"loadings", "intercepts", "group_sharpness"} & sites.keys():
-        found |= {f"first of {name}": sites[name][0], f"last of {name}": sites[name][-1]}
+        scalars |= {f"first of {name}": sites[name][0], f"last of {name}": sites[name][-1]}
     for name in {"outcome_sharpness", "loading_sharpness"} & sites.keys():
-        found[name] = sites[name].ravel()[0]
-    return found | ({"slope": sites["slopes"][classes[0], 0]} if sites["slopes"].size else {})
+        scalars[name] = sites[name].ravel()[0]
+    return scalars | ({"slope": sites["slopes"][classes[0], 0]} if sites["slopes"].size else {})
 
 
 def ordered_test(factor, predictors):

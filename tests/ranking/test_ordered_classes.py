@@ -1,4 +1,4 @@
-"""Ordered classes as users meet them."""
+"""Ordered classes through their public interface."""
 
 import io
 import itertools
@@ -26,7 +26,7 @@ def wards():
 
 @pytest.fixture(scope="module")
 def ranked(wards):
-    # Normal data leave the kernels' α to wander, and one excursion can fill a short chain.
+    # Normal data barely identify the kernels' α, and one excursion can fill a short chain.
     return bnp.OrderedClasses().fit(wards["stay"], group=wards["ward"], **LONG, thinning=5)
 
 
@@ -59,9 +59,9 @@ def test_densities_and_the_likelihood_agree(ranked, wards):
     np.testing.assert_allclose(density.integrate("score"), 1, atol=0.003)
     means = (density * density["score"]).integrate("score")
     np.testing.assert_allclose(means, ranked.ranking()["mean"], atol=0.2)
-    own = ranked.density(wards["stay"][:3])["mean"].sel(group=wards["ward"][:3].to_numpy())
+    densities = ranked.density(wards["stay"][:3])["mean"].sel(group=wards["ward"][:3].to_numpy())
     pointwise = np.exp(ranked.log_likelihood()).mean(("chain", "draw"))
-    np.testing.assert_allclose(np.diag(own), pointwise[:3], rtol=1e-3)
+    np.testing.assert_allclose(np.diag(densities), pointwise[:3], rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -94,9 +94,9 @@ def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, mon
     fit = bnp.load("fit.nc")
     capsys.readouterr()
     assert cli.main(["table", "fit.nc", "ranking"]) == 0
-    found = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="procedure")
-    assert found["rank"][:4].max() < found["rank"][4:6].min() <= found["rank"][6:].min()
-    assert found["mean"].mean() == pytest.approx(0, abs=1e-6)
+    ranking = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="procedure")
+    assert ranking["rank"][:4].max() < ranking["rank"][4:6].min() <= ranking["rank"][6:].min()
+    assert ranking["mean"].mean() == pytest.approx(0, abs=1e-6)
     assert fit.summary().loc["loadings[y2]", "lower"] > 1
     assert_same_draws(fit.extend(3), fit.extend(1).extend(2))
 
@@ -105,7 +105,7 @@ def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, mon
         np.random.default_rng(0),
     )
     weights = (np.exp(sites[f"{name}_log_weights"]) for name in ("atom", "kernel"))
-    atom, kernel = (rng.choice(len(own), 200_000, p=own / own.sum()) for own in weights)
+    atom, kernel = (rng.choice(len(masses), 200_000, p=masses / masses.sum()) for masses in weights)
     score = rng.normal(
         sites["atoms"][int(sites["classes"][0]), atom], sites["kernels"][kernel] ** -0.5
     )

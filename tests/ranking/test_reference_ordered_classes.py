@@ -1,4 +1,4 @@
-"""Ordered classes beside the thesis. `make reproduce` runs them."""
+"""Ordered classes against the thesis's results. `make reproduce` runs them."""
 
 import itertools
 
@@ -40,9 +40,9 @@ def test_section_3_4(predictor):
 def test_chem97():
     table = shared_table("chem97")
     fit = bnp.OrderedClasses().fit(table["gcsescore"], group=table["lea"], **RUN)
-    found, raw = fit.ranking(), table.groupby("lea")["gcsescore"].mean()
-    agreement = found["rank"].corr(raw, "spearman")
-    print(f"\nchem97: {found.groupby('rank')['mean'].agg(['size', 'mean']).round(2).T}")
+    ranking, raw = fit.ranking(), table.groupby("lea")["gcsescore"].mean()
+    agreement = ranking["rank"].corr(raw, "spearman")
+    print(f"\nchem97: {ranking.groupby('rank')['mean'].agg(['size', 'mean']).round(2).T}")
     print(
         f"rank correlation with raw means {agreement:.2f}, chains differ by {disagreement(fit):.3f}"
     )

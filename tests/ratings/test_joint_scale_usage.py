@@ -76,7 +76,7 @@ def test_a_planted_error_is_rejected(name):
 
 @pytest.mark.parametrize("lacking", [0, 1])
 def test_the_draw_without_locations_alone_keeps_the_prior(lacking, monkeypatch):
-    """The draw of all of Σ that follows it would mend its errors."""
+    """The step runs alone, since the draw of all of Σ that follows it would mask its faults."""
     right, rng, count = common_error.log_prior, np.random.default_rng(0), 20_000
     monkeypatch.setattr(common_error, "log_prior", lambda v, df, s: right(v, df - lacking, s))
     scale, sharpness = F([[2, 0.5, -0.4], [0.5, 1, 0.3], [-0.4, 0.3, 3]]), F([0.5, 1, 2, 4])
@@ -85,18 +85,18 @@ def test_the_draw_without_locations_alone_keeps_the_prior(lacking, monkeypatch):
     errors = rng.normal(size=(count, 4, 3)) @ np.linalg.cholesky(covariance).mT
     errors = errors / sharpness[:, None] ** 0.5 + rng.normal(0, 0.5**0.5, (count, 4, 1))
 
-    def moved(key, precision, own):
+    def moved(key, precision, residuals):
         def step(number, old):
             fresh = jax.random.fold_in(key, number)
-            return common_error.draw_precision(fresh, old, own, sharpness, prior)
+            return common_error.draw_precision(fresh, old, residuals, sharpness, prior)
 
         return jax.lax.fori_loop(0, 5, step, precision)
 
     old, keys = np.linalg.inv(covariance), jax.random.split(jax.random.key(0), count)
     change = np.asarray(jax.jit(jax.vmap(moved))(keys, F(old), F(errors))) - old
     fits = np.sum(np.sign(errors @ change * errors), axis=(1, 2))
-    found = stats.ttest_1samp(np.c_[change.reshape(count, -1), fits], 0).pvalue
-    assert (found.min() < 1e-4) == bool(lacking)
+    p_values = stats.ttest_1samp(np.c_[change.reshape(count, -1), fits], 0).pvalue
+    assert (p_values.min() < 1e-4) == bool(lacking)
 
 
 def exchangeable(size, b):
@@ -133,8 +133,8 @@ search = jax.jit(decomposition.optimal, static_argnums=2)
 def test_the_search_finds_appendix_cs_decompositions(matrix, best):
     scales = np.exp(np.linspace(-1, 1, 6))
     covariance, best = F(matrix * np.outer(scales, scales)), best * scales**2
-    found = np.asarray(search(covariance, np.ones(6, F), 1000))
-    assert rate(covariance, found) == pytest.approx(rate(covariance, best), rel=0.002)
+    searched = np.asarray(search(covariance, np.ones(6, F), 1000))
+    assert rate(covariance, searched) == pytest.approx(rate(covariance, best), rel=0.002)
     if matrix[0, -1]:  # between blocks, the optimum is not unique
-        np.testing.assert_allclose(found, best, rtol=0.02)
+        np.testing.assert_allclose(searched, best, rtol=0.02)
     assert rate(covariance, search(covariance, None, 40)) < 1.03 * rate(covariance, best)

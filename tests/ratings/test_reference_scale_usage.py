@@ -1,4 +1,4 @@
-"""Scale usage beside Hans and others' results. `make reproduce` runs them."""
+"""Scale usage against Hans and others' results. `make reproduce` runs them."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,16 +22,16 @@ def reference_name(name):
 @pytest.mark.parametrize("sampler", ["warp", "decomposition"])
 def test_the_reference_posterior(sampler):
     run = RUN if sampler == "warp" else RUN | {"num_chains": 2, "num_warmup": 2000, "thinning": 4}
-    found = bnp.ScaleUsage(sampler=sampler).fit(shared_table("customer_sat"), **run).summary()
+    summary = bnp.ScaleUsage(sampler=sampler).fit(shared_table("customer_sat"), **run).summary()
     known = shared_table("reference/customer_sat_posterior")
     known = known.set_axis(known["parameter"].map(reference_name))
-    found = found.loc[known.index]
-    errors = (found["mean"] - known["mean"]) / np.hypot(found["mcse_mean"], known["mcse"])
-    ratios, cutpoints = found["sd"] / known["sd"], found.filter(like="cutpoints", axis=0)
+    summary = summary.loc[known.index]
+    errors = (summary["mean"] - known["mean"]) / np.hypot(summary["mcse_mean"], known["mcse"])
+    ratios, cutpoints = summary["sd"] / known["sd"], summary.filter(like="cutpoints", axis=0)
     print(f"\n{sampler}: at most {abs(errors).max():.1f} errors off")
     print(f"sd ratios {ratios.min():.2f} to {ratios.max():.2f}\n{cutpoints.round(3).to_string()}")
     assert abs(errors).max() < 4
-    assert (abs(ratios - 1) < 4 * np.sqrt(0.5 / found["ess_bulk"] + 0.5 / 286)).all()
+    assert (abs(ratios - 1) < 4 * np.sqrt(0.5 / summary["ess_bulk"] + 0.5 / 286)).all()
     if sampler == "warp":
         assert cutpoints["r_hat"].max() < 1.01
         assert cutpoints["ess_bulk"].min() > 400
@@ -45,8 +45,10 @@ def test_figures_1_and_2():
     ratings, run = shared_table("customer_sat"), RUN | {"num_chains": 1, "num_samples": 5000}
     figures = [plt.subplots(2, 4, figsize=(12, 6), layout="constrained") for _ in range(2)]
     at_fifty = {}
-    for name, own in settings.items():
-        draws = bnp.ScaleUsage(**own).fit(ratings, **run).idata.posterior["cutpoints"][0, :, 1:-1]
+    for name, options in settings.items():
+        draws = (
+            bnp.ScaleUsage(**options).fit(ratings, **run).idata.posterior["cutpoints"][0, :, 1:-1]
+        )
         lags = autocorrelation(draws.to_numpy())[:500]
         at_fifty[name] = lags[50].mean().round(2).item()
         for (_, grid), values, label in zip(figures, (draws, lags), ("draw", "lag"), strict=True):
@@ -65,9 +67,9 @@ def test_figures_1_and_2():
 
 def test_quadratic_cutpoints():
     fit = bnp.ScaleUsage(cutpoints="quadratic").fit(shared_table("customer_sat"), **RUN)
-    found = fit.summary().loc["curvature"]
-    print(f"\ncurvature: {found.round(4).to_dict()}")
-    assert found["r_hat"] < 1.01
+    curvature = fit.summary().loc["curvature"]
+    print(f"\ncurvature: {curvature.round(4).to_dict()}")
+    assert curvature["r_hat"] < 1.01
 
 
 def test_hidden_personality_answers():
@@ -75,6 +77,6 @@ def test_hidden_personality_answers():
     hidden = (np.random.default_rng(0).random(ratings.shape) < 0.05) & ratings.notna().to_numpy()
     shown = ratings.mask(hidden)
     filled = bnp.ScaleUsage(6).fit(shown, num_chains=2, num_samples=1000, **RUN).impute()
-    errors = [abs(own - ratings).to_numpy()[hidden].mean() for own in (filled, shown.median())]
+    errors = [abs(guess - ratings).to_numpy()[hidden].mean() for guess in (filled, shown.median())]
     print(f"\nbfi: mean absolute error {errors[0]:.3f}, and {errors[1]:.3f} by each item's median")
     assert errors[0] < errors[1]

@@ -1,4 +1,4 @@
-"""Scale usage as users meet it. Tables of 300 × 5 on five levels share one compilation."""
+"""Scale usage's public interface. Tables of 300 × 5 on five levels share one compilation."""
 
 import io
 
@@ -42,9 +42,10 @@ def correlations(covariance):
 def test_the_truth_is_found_and_named(survey, ratings):
     assert list(survey.levels) == [1, 2, 3, 4, 5]
     truth = [-10, -10 / 3, 10 / 3, 10, *np.linspace(-2, 4, 5)]
-    found = pd.concat([survey.cutpoints(), survey.means()])["mean"].to_numpy()
-    assert (abs(found - truth) <= 4 * survey.summary()["sd"][:9]).all()
-    # What all questions share looks like a habit, so the data fix only the contrasts' covariance.
+    estimates = pd.concat([survey.cutpoints(), survey.means()])["mean"].to_numpy()
+    assert (abs(estimates - truth) <= 4 * survey.summary()["sd"][:9]).all()
+    # A factor common to all questions is confounded with the respondent's location, so the data
+    # identify only the contrasts' covariance.
     contrasts, places = np.eye(5) - 1 / 5, np.arange(5)
     true = contrasts @ (36 * 0.6 ** abs(places - places[:, None])) @ contrasts
     draws = survey.idata.posterior["covariance"].to_numpy()
@@ -67,7 +68,7 @@ def test_the_truth_is_found_and_named(survey, ratings):
 def test_imputed_answers_beat_the_median(survey, ratings, whole):
     filled, hidden = survey.impute(), ratings.isna().to_numpy()
     np.testing.assert_array_equal(filled.to_numpy()[~hidden], whole.to_numpy()[~hidden])
-    errors = [abs(own - whole).to_numpy()[hidden].mean() for own in (filled, ratings.median())]
+    errors = [abs(guess - whole).to_numpy()[hidden].mean() for guess in (filled, ratings.median())]
     assert errors[0] < 0.8 * errors[1]
     chances = survey.answer_probabilities()
     assert (chances.idxmax(axis=1) == survey.impute("mode").stack()[chances.index]).all()
@@ -91,7 +92,9 @@ def test_the_likelihood_is_that_of_simulated_respondents(survey):
     scales = stats.invgamma(2.5, scale=1.5).rvs((count, 1), rng) ** 0.5
     latent = sites["mean"][0, 0] + rng.normal(0, 4, (count, 1)) + scales * errors
     codes = np.searchsorted(sites["cutpoints"][0, 0], latent)
-    shares = np.array([((codes == own) | (own < 0)).all(1).mean() for own in training.codes[:40]])
+    shares = np.array(
+        [((codes == answers) | (answers < 0)).all(1).mean() for answers in training.codes[:40]]
+    )
     common = shares > 0.002
     exact = likelihood.by_respondent(sites, survey._data, 4096)[0, 0, :40]
     np.testing.assert_allclose(exact[common], np.log(shares[common]), atol=0.12)
@@ -135,8 +138,8 @@ def test_the_parabola_is_rossis():
         values = b * k + 0.05 * k**2
         return values - values.mean()
 
-    own = cutpoints(optimize.brentq(lambda b: cutpoints(b).var() - k.var(), 0, 2))
-    shares = np.float32(np.diff(own) / np.ptp(own))
+    matched = cutpoints(optimize.brentq(lambda b: cutpoints(b).var() - k.var(), 0, 2))
+    shares = np.float32(np.diff(matched) / np.ptp(matched))
     free = prior.to_free(shares)
     assert prior.most * np.tanh(free / 2) == pytest.approx(0.05, rel=1e-4)
     np.testing.assert_allclose(np.exp(prior.log_shares(free)), shares, rtol=1e-4)

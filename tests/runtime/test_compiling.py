@@ -30,8 +30,8 @@ def compiles(power=3, weights=X):
     """Whether a new process would compile this function, whose answer is checked."""
     jit._by_name.clear()
     with compilations() as compiled:
-        found = Jit(lambda x: jax.numpy.multiply(weights, x) + power)(X)
-    np.testing.assert_allclose(found, weights * X + power, rtol=1e-6)
+        answer = Jit(lambda x: jax.numpy.multiply(weights, x) + power)(X)
+    np.testing.assert_allclose(answer, weights * X + power, rtol=1e-6)
     return bool(compiled)
 
 
@@ -44,7 +44,7 @@ def test_a_program_is_found_again_with_other_arrays_but_not_other_numbers(folder
 def test_programs_that_look_alike_are_told_apart(folder):
     for k in 0, 1:
         hidden = jax.jit(lambda x, k=k: x + (1500 + k == X))
-        called = lambda x, k=k: jax.pure_callback(lambda own: own + k, X, x)  # noqa: E731
+        called = lambda x, k=k: jax.pure_callback(lambda value: value + k, X, x)  # noqa: E731
         assert Jit(lambda x, hidden=hidden: hidden(x) - x)(X).argmax() == 1500 + k
         assert Jit(called)(X)[0] == k
         assert Jit(lambda *both, k=k: both[k] + 1)(X, X + 1)[0] == k + 1
@@ -123,7 +123,7 @@ def test_two_processes_fill_one_cache_for_a_third(tmp_path):
         command = [sys.executable, "-c", script]
         return subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True)
 
-    runs = [own.communicate()[0].split() for own in (start(), start())]
+    runs = [process.communicate()[0].split() for process in (start(), start())]
     counts, answers = zip(*runs, start().communicate()[0].split(), strict=True)
     assert max(counts[:2]) > counts[2] == "0"
     assert len(set(answers)) == 1
@@ -131,8 +131,8 @@ def test_two_processes_fill_one_cache_for_a_third(tmp_path):
 
 def modules_after(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
-    return set(found.splitlines()[-1].split())
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    return set(printed.splitlines()[-1].split())
 
 
 def test_the_import_and_the_help_load_only_the_standard_library():

@@ -11,7 +11,7 @@ from bayesnp.runtime.jit import Jit
 
 def uses(key):
     keys = random.split(key, (2, 3))
-    each = jax.vmap(jax.vmap(lambda own: random.bits(own, (2, 5), jnp.uint32)))
+    each = jax.vmap(jax.vmap(lambda subkey: random.bits(subkey, (2, 5), jnp.uint32)))
     folded = (
         random.fold_in(key, 2**31 + 7),
         jax.vmap(random.fold_in, (None, 0))(key, jnp.arange(4)),

@@ -38,8 +38,8 @@ DRAWS = {
 
 def damaged(state, name):
     part, change = STATES[name]
-    own = {k.removeprefix(RULES): v for k, v in state.items()}
-    return state | {RULES + part: change(own[part], own)}
+    rules = {k.removeprefix(RULES): v for k, v in state.items()}
+    return state | {RULES + part: change(rules[part], rules)}
 
 
 def assert_refused(fit, path, training=None, **changes):

@@ -31,7 +31,7 @@ def test_bands(count, prob, seed):
 def direct_loss(one, other, loss):
     if loss == "binder":
         return np.sum((one[:, None] == one) != (other[:, None] == other))
-    entropies = [stats.entropy(np.bincount(own)) for own in (one, other, 10 * one + other)]
+    entropies = [stats.entropy(np.bincount(labels)) for labels in (one, other, 10 * one + other)]
     return 2 * entropies[2] - entropies[0] - entropies[1]
 
 
@@ -41,12 +41,12 @@ def test_the_summary_partition_has_the_least_loss_of_all(loss, seed):
     rng = np.random.default_rng(seed)
     labels = np.where(rng.random((12, 5)) < 0.3, rng.integers(0, 4, (12, 5)), [0, 0, 1, 1, 2])
 
-    def risk(own):
-        return np.mean([direct_loss(own, draw, loss) for draw in labels])
+    def risk(partition):
+        return np.mean([direct_loss(partition, draw, loss) for draw in labels])
 
-    found = partitions.least_loss(labels, loss)
-    assert risk(found) == pytest.approx(min(map(risk, every_partition(5))))
-    assert (np.diff(np.bincount(found)) <= 0).all()
+    best = partitions.least_loss(labels, loss)
+    assert risk(best) == pytest.approx(min(map(risk, every_partition(5))))
+    assert (np.diff(np.bincount(best)) <= 0).all()
     pairs = labels[:, None] == labels[..., None]
     np.testing.assert_allclose(partitions.together(labels), pairs.mean(0))
 
@@ -57,6 +57,6 @@ def test_the_summarys_errors_and_sizes_are_those_of_arviz(chains, length, memory
     noise = np.random.default_rng(length).normal(size=(chains, length))
     draws = signal.lfilter([1], [1, -memory], noise)
     draws = (3 * draws).round() if is_count else draws
-    found = diagnostics.summarize(xr.Dataset({"x": (("chain", "draw"), draws)}), 0.9).loc["x"]
+    summary = diagnostics.summarize(xr.Dataset({"x": (("chain", "draw"), draws)}), 0.9).loc["x"]
     expected = az.mcse(draws), az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95))
-    np.testing.assert_allclose(found[["mcse_mean", "ess_bulk", "ess_tail"]], np.hstack(expected))
+    np.testing.assert_allclose(summary[["mcse_mean", "ess_bulk", "ess_tail"]], np.hstack(expected))

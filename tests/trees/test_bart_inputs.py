@@ -60,10 +60,10 @@ def test_an_unseen_level_is_a_gap_and_warns_once(fit, table):
 @pytest.mark.parametrize("column", ["dose", "site", "flag"])
 def test_trees_learn_from_gaps(table, column):
     X = table[0].drop(columns="noise").assign(flag=1.0)
-    gaps = np.arange(len(X)) % 3 == 0
-    X[column] = X[column].mask(gaps)
-    y = 5.0 * gaps + np.random.default_rng(0).normal(0, 0.2, len(X))
-    assert rmse(quick_fit(X, y).predict(X), 5.0 * gaps) < 0.2
+    missing = np.arange(len(X)) % 3 == 0
+    X[column] = X[column].mask(missing)
+    y = 5.0 * missing + np.random.default_rng(0).normal(0, 0.2, len(X))
+    assert rmse(quick_fit(X, y).predict(X), 5.0 * missing) < 0.2
 
 
 def test_gaps_only_in_new_rows_widen_the_interval(fit, table):

@@ -20,9 +20,9 @@ quick = settings(derandomize=True, database=None, deadline=None, max_examples=60
 def test_bins_keep_order_and_set_gaps_apart(values, most_cuts):
     x = np.array(values)
     binner = Binner.learn(x[:, None], Encoder.learn(as_table(x)), Binning(most_cuts))
-    bins, gaps = binner.bin(x[:, None])[0].astype(int), np.isnan(x)
-    np.testing.assert_array_equal(bins == 0, gaps)
-    assert (np.diff(bins[~gaps][np.argsort(x[~gaps])]) >= 0).all()
+    bins, missing = binner.bin(x[:, None])[0].astype(int), np.isnan(x)
+    np.testing.assert_array_equal(bins == 0, missing)
+    assert (np.diff(bins[~missing][np.argsort(x[~missing])]) >= 0).all()
     assert bins.max() <= binner.num_cuts[0] + 1 < binner.num_bins
     if len(np.unique(x)) <= most_cuts + 1:
         assert len(np.unique(bins)) == len(np.unique(x))

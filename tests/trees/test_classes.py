@@ -1,4 +1,4 @@
-"""Binary and multinomial BART as users meet them, with the inputs that have broken others."""
+"""Binary and multinomial BART's public interface, with inputs that broke other libraries."""
 
 import io
 
@@ -66,8 +66,8 @@ def test_class_probabilities_are_normal_integrals(size):
     utilities = rng.multivariate_normal(mean, covariance, 400_000)
     shares = np.bincount(np.c_[np.zeros(len(utilities)), utilities].argmax(1)) / len(utilities)
     draw = mean[None, None, :, None], covariance[None, None]
-    found = [np.exp(log_probabilities(*draw, k).item()) for k in range(size + 1)]
-    np.testing.assert_allclose(found, shares, atol=0.003)
+    integrals = [np.exp(log_probabilities(*draw, k).item()) for k in range(size + 1)]
+    np.testing.assert_allclose(integrals, shares, atol=0.003)
     far = log_probabilities(np.full((1, 1, size, 1), 20.0), np.eye(size)[None, None], 0)
     assert far.item() == pytest.approx(size * special.log_ndtr(-20), rel=1e-4)
 
@@ -131,10 +131,10 @@ def test_partial_dependence_of_classes(multinomial, binary, X):
     "labels", [("no", "yes"), ("yes", "no"), (False, True), (-1, 1), (100, 7), (0.0, 1.0)]
 )
 def test_any_two_labels_will_do(X, y, binary, labels):
-    own = np.array(labels)[(y == "high").astype(int)]
-    fit = BINARY.fit(X, own, **QUICK)
+    relabelled = np.array(labels)[(y == "high").astype(int)]
+    fit = BINARY.fit(X, relabelled, **QUICK)
     assert fit.classes.tolist() == sorted(labels)
-    assert fit.predict(X).dtype == own.dtype
+    assert fit.predict(X).dtype == relabelled.dtype
     high = fit.predict_proba(X)[:, sorted(labels).index(labels[1])]
     difference = abs(high - binary.predict_proba(X)[:, 1]).mean()
     assert difference < (1e-12 if labels[0] < labels[1] else 0.03)

@@ -1,4 +1,4 @@
-"""Count BART. Its fits have the shape and the settings of the contract's, and share its code."""
+"""Count BART. Its fits reuse the compiled case of test_contract.py."""
 
 import jax
 import numpy as np
@@ -26,19 +26,19 @@ def test_the_density_and_its_gains_keep_their_digits_at_any_size(dispersion):
     mean = np.float32([1e-4, 0.3, 7, 300, 1e6, 1e6])[:, None]
     y = exact(mean.astype(float), dispersion).ppf([0.001, 0.3, 0.5, 0.999]).astype(np.float32)
     before = exact(mean.astype(float), dispersion).logpmf(y.astype(float))
-    found = jax.jit(Counts.log_prob)(Counts(mean, dispersion), y)
-    np.testing.assert_allclose(found, before, atol=2e-4)
+    actual = jax.jit(Counts.log_prob)(Counts(mean, dispersion), y)
+    np.testing.assert_allclose(actual, before, atol=2e-4)
     leaves = CountLeaves(y, mean, np.float32(dispersion or 0), np.float32(1))
     gain = exact(mean.astype(float) * np.exp(1e-3), dispersion).logpmf(y.astype(float)) - before
-    found = jax.jit(CountLeaves.row_log_likelihood)(leaves, np.float32(1e-3))
-    np.testing.assert_allclose(found, gain, atol=3e-4, rtol=1e-3)
+    actual = jax.jit(CountLeaves.row_log_likelihood)(leaves, np.float32(1e-3))
+    np.testing.assert_allclose(actual, gain, atol=3e-4, rtol=1e-3)
 
 
 @pytest.mark.parametrize("dispersion", [0.0, 1e-45, 2e-38, 1e-20, 1e-12])
 def test_a_vanishing_dispersion_gives_poisson_and_no_false_peak(dispersion):
     y, mean = np.float32([0, 0, 3, 400]), np.float32([0.01, 2, 2.5, 350])
-    found = jax.jit(Counts.log_prob)(Counts(mean, np.float32(dispersion)), y)
-    np.testing.assert_allclose(found, stats.poisson(mean).logpmf(y), atol=2e-4)
+    log_probs = jax.jit(Counts.log_prob)(Counts(mean, np.float32(dispersion)), y)
+    np.testing.assert_allclose(log_probs, stats.poisson(mean).logpmf(y), atol=2e-4)
 
 
 @pytest.mark.parametrize("dispersion", [None, 0.5])
@@ -47,8 +47,8 @@ def test_draws_have_the_distribution_at_any_size(dispersion):
     mean = np.float32([0.05, 9.5, 10.5, 400, 3e6])
     draw = jax.jit(Counts.sample, static_argnums=2)
     y = np.asarray(draw(Counts(mean, dispersion), jax.random.key(0), (40_000,)), float)
-    own = exact(mean.astype(float), dispersion)
-    ranks = own.cdf(y) - np.random.default_rng(0).random(y.shape) * own.pmf(y)
+    distribution = exact(mean.astype(float), dispersion)
+    ranks = distribution.cdf(y) - np.random.default_rng(0).random(y.shape) * distribution.pmf(y)
     assert stats.kstest(ranks, "uniform").pvalue.min() > 2e-5
 
 
@@ -61,12 +61,12 @@ def test_the_rate_and_the_dispersion_are_found_at_any_size(level):
     rate = fit.predict(X, exposure=1)
     assert rmse(np.log(rate), f) < f.std() / 3
     np.testing.assert_allclose(fit.predict(X, exposure=exposure), rate * exposure)
-    # Beside the dispersion that these counts show about their true means.
+    # Compare with the dispersion that these counts show about their true means.
     grid = np.linspace(0.01, 1, 100)
     likelihood = special.softmax([exact(exposure * np.exp(f), k).logpmf(y).sum() for k in grid])
-    best, found = grid[likelihood.argmax()], fit.summary().loc["dispersion"]
-    assert abs(found["mean"] - best) < 3 * found["sd"]
-    assert 1 / 1.5 < found["sd"] / np.cov(grid, aweights=likelihood, ddof=0) ** 0.5 < 1.5
+    best, estimate = grid[likelihood.argmax()], fit.summary().loc["dispersion"]
+    assert abs(estimate["mean"] - best) < 3 * estimate["sd"]
+    assert 1 / 1.5 < estimate["sd"] / np.cov(grid, aweights=likelihood, ddof=0) ** 0.5 < 1.5
 
     each = special.logsumexp(fit.log_likelihood(), (0, 1)) - np.log(400)
     np.testing.assert_allclose(fit.log_density(X, y, exposure=exposure), each)
@@ -84,7 +84,7 @@ def test_the_rate_and_the_dispersion_are_found_at_any_size(level):
     ],
 )
 def test_a_bad_count_or_exposure_is_named_by_its_row(y, exposure, message):
-    y, exposure = (np.where(X.index == 7, own, 1) for own in (y, exposure))
+    y, exposure = (np.where(X.index == 7, value, 1) for value in (y, exposure))
     with pytest.raises(bnp.InputError, match=message):
         bnp.CountBART().fit(X, y, exposure=exposure)
 
@@ -99,15 +99,17 @@ def test_two_poisson_groups_have_the_posterior_of_quadrature(means):
     fit = bnp.CountBART("poisson", 1, max_depth=1, split_base=0.5).fit(
         pd.DataFrame({"side": side}), y, **QUICK | {"num_chains": 4, "num_samples": 10_000}
     )
-    own, totals = fit._training, np.bincount(side, y)
+    training, totals = fit._training, np.bincount(side, y)
     grids = [np.log((k + 1) / 60) + np.linspace(-18, 6, 601) / (k + 1) ** 0.5 for k in totals]
     each = [
         k * (g - g[450]) - 60 * (np.exp(g) - np.exp(g[450]))
         for k, g in zip(totals, grids, strict=True)
     ]
-    a, b = grids[0][:, None] - own.center, grids[1] - own.center
-    level = (2 * own.unit) ** 2
-    scales = stats.halfnorm(0, own.unit).ppf(special.expit(logits := np.linspace(-14, 14, 281)))
+    a, b = grids[0][:, None] - training.center, grids[1] - training.center
+    level = (2 * training.unit) ** 2
+    scales = stats.halfnorm(0, training.unit).ppf(
+        special.expit(logits := np.linspace(-14, 14, 281))
+    )
     shares = stats.logistic.pdf(logits) * 0.1
     split = np.exp(each[0][:, None] + each[1]) * np.diff(grids)[:, 0].prod()
     split *= sum(
@@ -123,7 +125,9 @@ def test_two_poisson_groups_have_the_posterior_of_quadrature(means):
             for k, g in zip(totals, grids, strict=True)
         )
     )
-    whole *= shares @ stats.norm.pdf(both - own.center, 0, np.sqrt(level + scales[:, None] ** 2))
+    whole *= shares @ stats.norm.pdf(
+        both - training.center, 0, np.sqrt(level + scales[:, None] ** 2)
+    )
     whole *= both[1] - both[0]
 
     draws = np.log(fit.predict_draws(pd.DataFrame({"side": [0, 1]})).to_numpy())
@@ -131,10 +135,10 @@ def test_two_poisson_groups_have_the_posterior_of_quadrature(means):
         values, weights = np.append(grid, both), np.append(split.sum(1 - k), whole)
         mean = np.average(values, weights=weights)
         for power in 1, 2:
-            found = (draws[..., k] - mean) ** power
-            error = found.std() / bulk_ess(found) ** 0.5
+            moment = (draws[..., k] - mean) ** power
+            error = moment.std() / bulk_ess(moment) ** 0.5
             assert (
-                abs(found.mean() - np.average((values - mean) ** power, weights=weights))
+                abs(moment.mean() - np.average((values - mean) ** power, weights=weights))
                 < 4.5 * error
             )
-            assert bulk_ess(found) > 1000
+            assert bulk_ess(moment) > 1000

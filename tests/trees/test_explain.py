@@ -28,15 +28,17 @@ def test_the_measures_have_their_scales_and_find_the_signal(fit):
 
 @pytest.mark.parametrize("column", ["dose", "site", "smoker", "seen"])
 def test_partial_dependence_is_the_mean_prediction(fit, table, column):
-    X, found = table[0], fit.partial_dependence(column, prob=0.8)
-    assert found.index.name == column
-    assert set(found.index) <= set(X[column])
-    for value in found.index[[0, -1]]:
+    X, dependence = table[0], fit.partial_dependence(column, prob=0.8)
+    assert dependence.index.name == column
+    assert set(dependence.index) <= set(X[column])
+    for value in dependence.index[[0, -1]]:
         draws = fit.predict_draws(X.assign(**{column: value})).mean("row")
         np.testing.assert_allclose(
-            found.loc[value], [draws.mean(), *np.quantile(draws, [0.1, 0.9])]
+            dependence.loc[value], [draws.mean(), *np.quantile(draws, [0.1, 0.9])]
         )
-    pd.testing.assert_frame_equal(fit.partial_dependence(column, found.index, prob=0.8), found)
+    pd.testing.assert_frame_equal(
+        fit.partial_dependence(column, dependence.index, prob=0.8), dependence
+    )
     axes = fit.plot_partial_dependence(column).axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == (column, "score")
 

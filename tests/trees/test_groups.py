@@ -1,4 +1,4 @@
-"""Random intercepts, as users meet them."""
+"""Random intercepts through the public interface."""
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ def fit(study):
 
 def test_effects_and_scales_are_found_in_the_units_of_y(fit, study):
     X, _, group = study
-    found = fit.group_effects().loc["ward"].loc[WARDS.index, "mean"]
-    assert abs(found - found.mean() - WARDS + WARDS.mean()).max() < 0.7
+    effects = fit.group_effects().loc["ward"].loc[WARDS.index, "mean"]
+    assert abs(effects - effects.mean() - WARDS + WARDS.mean()).max() < 0.7
     scales = fit.idata.posterior["group_scale"].median(["chain", "draw"]).to_series()
     assert 0.7 < scales["ward"] / WARDS.std() < 1.5
     assert scales["shift"] < 0.5
@@ -38,7 +38,7 @@ def test_effects_and_scales_are_found_in_the_units_of_y(fit, study):
 
 
 def test_a_new_group_gets_one_fresh_draw_and_a_wider_interval(fit, study):
-    X, _, group = (own[:4] for own in study)
+    X, _, group = (part[:4] for part in study)
     known = fit.predict_interval(X, group=group).diff(axis=1)["upper"]
     new = group.assign(ward=["x", "x", "y", "w3"], shift=0)
     with pytest.warns(bnp.BayesnpWarning, match="new level 'x'"):
@@ -92,8 +92,8 @@ def test_the_command_line_fits_saves_predicts_and_extends(fit, study, tmp_path, 
     assert main(["fit", "bart", data, *roles, out, "--num-trees=20", *run]) == 0
     assert_same_draws(bnp.load(out).extend(3), fit.extend(3))
     assert main(["predict", out, data, "--out", str(tmp_path / "new.csv")]) == 0
-    found = pd.read_csv(tmp_path / "new.csv")["mean"]
-    np.testing.assert_allclose(found, fit.predict(X, group=group), atol=1e-4)
+    written = pd.read_csv(tmp_path / "new.csv")["mean"]
+    np.testing.assert_allclose(written, fit.predict(X, group=group), atol=1e-4)
     capsys.readouterr()
     assert main(["table", out, "group-effects"]) == 0
     assert capsys.readouterr().out.startswith("factor,level,mean,lower,upper\nward,w0,")

@@ -1,4 +1,4 @@
-"""The joint test of BART regression under both kernels, with its leaves' scale learned."""
+"""The joint-distribution test of BART regression under both kernels, with a learned leaf scale."""
 
 from dataclasses import replace
 from functools import cache
@@ -43,9 +43,9 @@ FAULTS = {
 
 def statistics(sites, data):
     squares = jnp.sum(data["weights"] * (data["y"] - sites["f"]) ** 2)
-    own = {"variance": sites["variance"], "fit": squares / sites["variance"]}
+    scalars = {"variance": sites["variance"], "fit": squares / sites["variance"]}
     leaves = sites["forest"].value
-    own |= {
+    scalars |= {
         "tightness": sites["tightness"],
         "scaled leaves": jnp.sum(leaves**2) * (1 + sites["tightness"]),
         "first leaves": jnp.sum(leaves[:, 0] ** 2),
@@ -53,7 +53,7 @@ def statistics(sites, data):
             abs(sites["f"] - sites["forest"](data["bins"])).max() < 1e-4, squares, jnp.nan
         ),
     }
-    return forest_statistics(sites, bins=data["bins"]) | own
+    return forest_statistics(sites, bins=data["bins"]) | scalars
 
 
 def joint_test(passes, bins, weights, trees, faults, change=lambda sampler: sampler):
@@ -73,7 +73,8 @@ def in_jax():
 def natively(passes=("informed", "recut"), **how):
     """Enough trees for histograms, cuts for windows, levels for two words and rows for vectors.
 
-    The first column has gaps, and so no staircase. The last row is padding.
+    The first column has missing values, so it gets no blocked Gibbs step across trees. The last
+    row is padding.
     """
     rng = np.random.default_rng(0)
     num_cuts, unordered = np.int32([3, 35, 20, 10]), np.array([False, True, False, True])

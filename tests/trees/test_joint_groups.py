@@ -1,4 +1,4 @@
-"""The joint test of random intercepts, with planted errors."""
+"""The joint-distribution (Geweke) test of random intercepts, with injected faults."""
 
 from dataclasses import replace
 from functools import cache
@@ -41,9 +41,9 @@ FAULTS = {
 def factors(count):
     """With as many rows as `BINS`, whose last is padding."""
     grouping = Grouping.read(LABELS.iloc[:, :count], as_table(LABELS))
-    found = grouping.model_data(grouping.codes, BINS[:, :8], 1.0)
-    assert found.constant[0].tolist() == [False, False, True]
-    return found._replace(codes=found.codes[:, :9])
+    groups = grouping.model_data(grouping.codes, BINS[:, :8], 1.0)
+    assert groups.constant[0].tolist() == [False, False, True]
+    return groups._replace(codes=groups.codes[:, :9])
 
 
 def group_statistics(sites, data, name="forest", output="f"):
@@ -53,19 +53,23 @@ def group_statistics(sites, data, name="forest", output="f"):
         sites["intercept"] - effects[groups.codes].sum(0),
         sites[output] - sites[name](data["bins"]),
     )
-    found = {"caches": jnp.where(abs(jnp.stack(errors)).max() < 1e-3, effects[0], jnp.nan)}
+    scalars = {"caches": jnp.where(abs(jnp.stack(errors)).max() < 1e-3, effects[0], jnp.nan)}
     for k, scale in enumerate(sites["group_scale"]):
-        own = scores * (groups.factor == k)
-        found |= {f"scale {k}": scale, f"squares {k}": own @ own, f"sum {k}": own.sum()}
-    return found | {"contrast": scores[:4] @ np.float32([1, 1, -1, -1])}
+        of_factor = scores * (groups.factor == k)
+        scalars |= {
+            f"scale {k}": scale,
+            f"squares {k}": of_factor @ of_factor,
+            f"sum {k}": of_factor.sum(),
+        }
+    return scalars | {"contrast": scores[:4] @ np.float32([1, 1, -1, -1])}
 
 
 @cache
 def regression():
     def statistics(sites, data):
         residual = data["y"] - sites["f"] - sites["intercept"]
-        own = {"fit": data["weights"] @ residual**2 / sites["variance"]}
-        return forest_statistics(sites) | group_statistics(sites, data) | own
+        scalars = {"fit": data["weights"] @ residual**2 / sites["variance"]}
+        return forest_statistics(sites) | group_statistics(sites, data) | scalars
 
     trees = replace(small_trees(3), variable_prob=np.float32([0.2, 0.1, 0.7]))
     prior = bart.Prior(trees, np.float32(0.6), InverseGamma(*np.float32([3, 1.5])))

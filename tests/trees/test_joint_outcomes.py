@@ -1,4 +1,4 @@
-"""The joint tests of ordinal, count and survival BART, with planted errors."""
+"""The joint-distribution tests of ordinal, count and survival BART, with injected faults."""
 
 from dataclasses import replace
 from functools import cache
@@ -30,28 +30,33 @@ from tests.trees.test_joint_groups import factors, group_statistics, looser
 PASSES = "informed", "recut"
 
 
-def data_of(spread, num_factors, in_sets=False, **own):
+def data_of(spread, num_factors, in_sets=False, **extra):
     trees = replace(small_trees(3, in_sets=in_sets), variable_prob=np.float32([0.4, 0.3, 0.3]))
     prior = offsets.Prior(trees, np.float32(1), np.float32(spread))
     groups = {"groups": factors(num_factors)} if num_factors else {}
-    return {"bins": BINS, "weights": PRESENT, "prior": prior} | groups | own
+    return {"bins": BINS, "weights": PRESENT, "prior": prior} | groups | extra
 
 
 def shared_statistics(sites, data):
     scale, values = sites["forest_scale"], sites["forest"].value
-    found = {"scale": scale, "scores": jnp.sum(values**2) / scale**2}
+    scalars = {"scale": scale, "scores": jnp.sum(values**2) / scale**2}
     groups = group_statistics(sites, data) if "groups" in data else {}
-    return forest_statistics(sites) | found | groups
+    return forest_statistics(sites) | scalars | groups
 
 
 @cache
 def ordinal(num_factors, jointly=False):
     def statistics(sites, data):
-        own = sites["cutpoints"]
-        low, high = ordinal_sampler.intervals(own, fitted(sites), data["y"])
-        found = {"first": own[0], "last": own[-1], "gap": own[1] - own[0], "top": own[2] - own[1]}
+        cuts = sites["cutpoints"]
+        low, high = ordinal_sampler.intervals(cuts, fitted(sites), data["y"])
+        of_cuts = {
+            "first": cuts[0],
+            "last": cuts[-1],
+            "gap": cuts[1] - cuts[0],
+            "top": cuts[2] - cuts[1],
+        }
         fit = PRESENT @ ordinal_sampler.log_mass(low, high)
-        return shared_statistics(sites, data) | ({} if jointly else found) | {"fit": fit}
+        return shared_statistics(sites, data) | ({} if jointly else of_cuts) | {"fit": fit}
 
     faults = {
         "no Jacobian of the gaps": Fault(ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x),
@@ -64,9 +69,9 @@ def ordinal(num_factors, jointly=False):
         faults = {"no Jacobian of the scale": Fault(HalfNormalScale, "prior", flat)}
 
     def sampler():
-        own = ordinal_sampler.sampler(PASSES, False, num_factors > 0)
-        # The forest's block alone, so that no other move of the scale makes up for a fault.
-        return always_jointly(replace(own, blocks=own.blocks[:1])) if jointly else own
+        whole = ordinal_sampler.sampler(PASSES, False, num_factors > 0)
+        # The forest's block alone, so that no other move of the scale masks a fault.
+        return always_jointly(replace(whole, blocks=whole.blocks[:1])) if jointly else whole
 
     return JointTest(sampler, data, statistics, faults)
 
@@ -74,10 +79,14 @@ def ordinal(num_factors, jointly=False):
 @cache
 def survival(num_factors):
     def statistics(sites, data):
-        score, own = survival_sampler.scores(sites, data), sites["baseline"]
-        found = {"first": own[0], "contrast": own[1] - own[0], "late": score[:3].sum()}
-        found |= {"censored": score[2:6].sum(), "fit": PRESENT @ ((2 * data["y"] - 1) * score)}
-        return shared_statistics(sites, data) | found
+        score, baseline = survival_sampler.scores(sites, data), sites["baseline"]
+        scalars = {
+            "first": baseline[0],
+            "contrast": baseline[1] - baseline[0],
+            "late": score[:3].sum(),
+        }
+        scalars |= {"censored": score[2:6].sum(), "fit": PRESENT @ ((2 * data["y"] - 1) * score)}
+        return shared_statistics(sites, data) | scalars
 
     faults = {
         "no ghosts": Fault(survival_sampler, "ghosts", lambda _, key, x, __: (0 * x, 0 * x)),
@@ -101,10 +110,10 @@ def survival(num_factors):
 def counts(family, num_factors=0, lift=0.0, in_jax=False, **how):
     def statistics(sites, data):
         score = data["offset"] + sites["forest_level"] + fitted(sites)
-        found = {"level": sites["forest_level"], "rate": score[2]}
-        found["fit"] = PRESENT @ (jnp.log(data["y"] + 0.5) - score) ** 2
-        found |= {name: sites[name] for name in sites.keys() & {"variation"}}
-        return shared_statistics(sites, data) | found
+        scalars = {"level": sites["forest_level"], "rate": score[2]}
+        scalars["fit"] = PRESENT @ (jnp.log(data["y"] + 0.5) - score) ** 2
+        scalars |= {name: sites[name] for name in sites.keys() & {"variation"}}
+        return shared_statistics(sites, data) | scalars
 
     def sampler():
         with patch.object(library, "is_wanted", lambda: not in_jax):

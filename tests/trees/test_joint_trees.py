@@ -1,4 +1,4 @@
-"""The joint test, with planted errors, for the rest of the tree family."""
+"""The joint-distribution tests of the other tree models, with injected faults."""
 
 from dataclasses import replace
 from functools import cache
@@ -36,16 +36,16 @@ VARIANCE = InverseGamma(*np.float32([3, 2]))
 def binary_test(link, trees, faults):
     def statistics(sites, data):
         fit = log_ndtr((2 * data["y"] - 1) * (data["offset"] + sites["f"])) @ PRESENT
-        found = forest_statistics(sites) | {"fit": fit}
+        scalars = forest_statistics(sites) | {"fit": fit}
         if trees.sparse:
             first = sites["forest_log_split_prob"][0]
-            on_first = found["forest splits on the first column"]
-            found |= {
+            on_first = scalars["forest splits on the first column"]
+            scalars |= {
                 "density": sites["forest_density"],
                 "first": first,
                 "both": on_first * jnp.exp(first),
             }
-        return found
+        return scalars
 
     data = {
         "bins": BINS,
@@ -82,11 +82,14 @@ def heteroscedastic_test(faults):
 
 def mean_variance_test(faults, temperatures=1, **how):
     def statistics(sites, data):
-        found = forest_statistics(sites) | noise_statistics(*sites["f"], data)
+        scalars = forest_statistics(sites) | noise_statistics(*sites["f"], data)
         if trees.sparse:
             first = jnp.exp(sites["forest_log_split_prob"][0])
-            found |= {"first": first, "both": first * found["forest splits on the first column"]}
-        return found
+            scalars |= {
+                "first": first,
+                "both": first * scalars["forest splits on the first column"],
+            }
+        return scalars
 
     is_tempered = temperatures > 1
     trees = small_trees(1, sparse=is_tempered, in_sets=not is_tempered)
@@ -111,11 +114,11 @@ def multinomial_test(
         )
         matrix = factor @ factor.T
         agree = (multinomial.choice(sites["utility"]) == data["y"]) @ PRESENT
-        found = forest_statistics(sites) if trees_move else {}
+        scalars = forest_statistics(sites) if trees_move else {}
         if rate:
-            found["tightness"] = jnp.log1p(sites["tightness"])
-            found["leaves"] = (1 + sites["tightness"]) * jnp.sum(sites["forest"].value ** 2)
-        return found | {
+            scalars["tightness"] = jnp.log1p(sites["tightness"])
+            scalars["leaves"] = (1 + sites["tightness"]) * jnp.sum(sites["forest"].value ** 2)
+        return scalars | {
             "variance": matrix[0, 0],
             "correlation": matrix[0, -1] / jnp.sqrt(matrix[0, 0] * matrix[-1, -1]),
             "determinant": jnp.log(jnp.diag(factor)).sum(),
@@ -178,7 +181,7 @@ SAMPLERS = {
         mean_variance_test,
         {"no factor for each leaf": Fault(MeanVarianceLeaves, "log_marginal", no_mean_normaliser)},
     ),
-    # The hot copies are not sites, so they settle in a warm-up on the outcome.
+    # The tempered copies are not sites, so they settle in a warm-up on the outcome.
     "tempered": (
         lambda faults: mean_variance_test(faults, 3, num_warmup=40, problems=2000),
         {"every trade taken": Fault(tempering, "log_density", at_full_power)},
@@ -200,7 +203,7 @@ SAMPLERS = {
             ),
         },
     ),
-    # By itself, since the other step on the covariance would mend its errors.
+    # By itself, since the other step on the covariance would mask its faults.
     "warp": (
         lambda faults: multinomial_test(warp_alone, 3, faults, trees_move=False),
         {

@@ -62,7 +62,7 @@ def test_text_without_an_order_is_refused(kind):
 
 
 def test_the_cutpoints_proposal_has_the_likelihoods_slope_and_curvature():
-    """A wrong one would leave the sampler right, and slow."""
+    """A wrong proposal would leave the sampler correct but slow, so no joint test would fail."""
     rng = np.random.default_rng(0)
     data = {"y": rng.integers(0, 4, 30), "weights": np.float32(np.arange(30) < 28)}
     shape, point = np.float32(rng.normal(size=30)), np.float32([-1, 0.2, 0.9, 0.7])
@@ -74,7 +74,7 @@ def test_the_cutpoints_proposal_has_the_likelihoods_slope_and_curvature():
 
     @jax.jit
     def both(x):
-        found = expand(x[:-1], x[-1] * shape, shape, data)
-        return (found.slope, found.curvature), (jax.grad(total)(x), -jax.hessian(total)(x))
+        expansion = expand(x[:-1], x[-1] * shape, shape, data)
+        return (expansion.slope, expansion.curvature), (jax.grad(total)(x), -jax.hessian(total)(x))
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.02), *both(point))

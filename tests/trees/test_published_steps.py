@@ -1,6 +1,6 @@
 """The steps of KD, P1 and P2 against the equations in section 2.4 of Xu and others.
 
-A right step fails each comparison of distributions with chance LEVEL.
+A correct step fails each comparison of distributions with probability LEVEL.
 """
 
 import jax
@@ -36,8 +36,8 @@ def sites():
 
 
 def blocks(algorithm):
-    own = multinomial_expanded_sampler.sampler(algorithm, ("informed",), False).blocks
-    return {block.name: block for block in own}
+    steps = multinomial_expanded_sampler.sampler(algorithm, ("informed",), False).blocks
+    return {block.name: block for block in steps}
 
 
 def draws(algorithm, step):
@@ -50,10 +50,10 @@ def draws(algorithm, step):
 
 @pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
 def test_the_steps_are_in_the_papers_order(algorithm):
-    own = blocks(algorithm)
-    assert list(own) == ["utility", "expansion", "forest", "covariance"]
-    assert own["utility"].draw is multinomial_sampler.draw_utilities  # the joint test covers it
-    assert own["covariance"] == blocks("p1")["covariance"]
+    steps = blocks(algorithm)
+    assert list(steps) == ["utility", "expansion", "forest", "covariance"]
+    assert steps["utility"].draw is multinomial_sampler.draw_utilities  # the joint test covers it
+    assert steps["covariance"] == blocks("p1")["covariance"]
 
 
 @pytest.mark.parametrize("algorithm", ["kd", "p1"])
@@ -93,9 +93,9 @@ def test_step_3_draws_an_inverse_wishart_and_rescales():
     ratios = (new["utility"].mT - MEAN)[..., :8] / (ALPHA * ERRORS)
     over_alpha_3 = np.median(ratios, axis=(1, 2))
     np.testing.assert_allclose(ratios / over_alpha_3[:, None, None], 1, rtol=1e-3)
-    found = factors @ factors.mT
-    np.testing.assert_allclose(np.trace(found, axis1=1, axis2=2), 2, rtol=1e-5)
-    expanded = found / over_alpha_3[:, None, None] ** 2
+    covariances = factors @ factors.mT
+    np.testing.assert_allclose(np.trace(covariances, axis1=1, axis2=2), 2, rtol=1e-5)
+    expanded = covariances / over_alpha_3[:, None, None] ** 2
 
     def least_p_value(df):
         scale = PSI + ALPHA**2 * ERRORS @ ERRORS.T

@@ -1,4 +1,4 @@
-"""Ordinal, count and survival BART against the peers' figures and against simulated truth."""
+"""Ordinal, count and survival BART against other libraries' results and simulated truth."""
 
 import subprocess
 import sys
@@ -26,7 +26,9 @@ def brier(y, event, times, survival):
     steps = np.unique(y)[:, None]
     censored = ((y == steps) & ~event).sum(1)
     left = np.cumprod(1 - censored / ((y > steps).sum(1) + censored).clip(1)).clip(1e-9)
-    at_y, at_times = (left[np.searchsorted(steps[:, 0], own, "right") - 1] for own in (y, times))
+    at_y, at_times = (
+        left[np.searchsorted(steps[:, 0], points, "right") - 1] for points in (y, times)
+    )
     is_over = y[:, None] <= times
     of_events = is_over * (event / at_y)[:, None] * survival**2
     return np.mean(of_events + ~is_over * (1 - survival) ** 2 / at_times)
@@ -113,9 +115,9 @@ def test_cutpoints_mix_at_10_000_rows_also_beside_an_unused_level():
     score = (table["f"] - table["f"].mean()) / 5
     y = np.searchsorted(true, score + np.random.default_rng(1).normal(size=len(table)))
     fit = bnp.OrdinalBART().fit(table.filter(like="x"), y, num_samples=1000, **DEFAULT)
-    print(f"\n{(found := fit.summary().filter(like='cutpoints', axis=0))}")
-    assert found["ess_bulk"].min() > 400
-    assert (abs(found["mean"] - true) < 4 * found["sd"]).all()
+    print(f"\n{(cutpoints := fit.summary().filter(like='cutpoints', axis=0))}")
+    assert cutpoints["ess_bulk"].min() > 400
+    assert (abs(cutpoints["mean"] - true) < 4 * cutpoints["sd"]).all()
 
 
 def test_doctor_visits_beat_the_negative_binomial_regression():

@@ -1,4 +1,4 @@
-"""Default fits beside the peers' results. `make reproduce` runs them."""
+"""Default fits against other libraries' results. `make reproduce` runs them."""
 
 import numpy as np
 import pytest

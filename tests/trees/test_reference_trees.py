@@ -1,4 +1,4 @@
-"""The tree family beside the papers' and the peers' results. `make reproduce` runs them."""
+"""Tree models against the papers' and other libraries' results. `make reproduce` runs them."""
 
 import numpy as np
 import pandas as pd

@@ -17,10 +17,12 @@ from tests.helpers import mixed_table, quick_fit
 def brute_force(predict, X, background):
     """Rows by columns, from the mean prediction of every coalition."""
     names = list(X)
-    own = X.loc[X.index.repeat(len(background))].reset_index(drop=True)
+    repeated = X.loc[X.index.repeat(len(background))].reset_index(drop=True)
     others = pd.concat([background] * len(X), ignore_index=True)
     subsets = [frozenset(s) for size in range(len(names) + 1) for s in combinations(names, size)]
-    mixed = pd.concat([others.assign(**{k: own[k] for k in s}) for s in subsets], ignore_index=True)
+    mixed = pd.concat(
+        [others.assign(**{k: repeated[k] for k in s}) for s in subsets], ignore_index=True
+    )
     worth = dict(
         zip(subsets, predict(mixed).reshape(len(subsets), len(X), -1).mean(2), strict=True)
     )
@@ -37,7 +39,7 @@ def brute_force(predict, X, background):
 
 @pytest.fixture(scope="module")
 def tangled():
-    """Interactions of numbers, text and gaps, so that boxes have several columns."""
+    """Interactions of numbers, text and missing values, so that boxes have several columns."""
     X, y = mixed_table()
     y = y * (1 + X["smoker"]) * np.sign(X["noise"])
     X = X.assign(dose=X["dose"].mask(X.index % 7 == 0), site=X["site"].mask(X.index % 9 == 0))
@@ -49,10 +51,10 @@ def test_they_equal_brute_force_in_batches_of_any_size(tangled, monkeypatch):
     fit, X = tangled
     expected = brute_force(fit.predict, X[:10], X[20:33])
     assert abs(expected).max() > 1
-    found = fit.shap_values(X[:10], X[20:33])
-    np.testing.assert_allclose(found, expected, atol=2e-4)
-    assert list(found) == list(X)
-    assert found.index.equals(X.index[:10])
+    values = fit.shap_values(X[:10], X[20:33])
+    np.testing.assert_allclose(values, expected, atol=2e-4)
+    assert list(values) == list(X)
+    assert values.index.equals(X.index[:10])
     monkeypatch.setattr(shapley, "PARTS_AT_ONCE", 256)
     monkeypatch.setattr(shapley, "_BACKGROUND_AT_ONCE", 5)
     np.testing.assert_allclose(fit.shap_values(X[:10], X[20:33]), expected, atol=2e-4)
@@ -83,11 +85,11 @@ def test_two_classes_are_explained_on_the_link_scale():
 
 def test_each_utility_of_a_multinomial_has_its_own():
     fit, X = fitted(case := Case("multinomial-bart")), case.data()["X"]
-    found = fit.shap_values(X)
+    values = fit.shap_values(X)
     f = fit.idata.posterior["f"].mean(["chain", "draw"])
-    for label, own in zip(f[f.dims[0]].to_numpy(), f.to_numpy(), strict=True):
-        total = found[label].sum(axis=1)[f["probe_row"]].to_numpy()
-        np.testing.assert_allclose(total - total[0], own - own[0], atol=1e-3)
+    for label, utility in zip(f[f.dims[0]].to_numpy(), f.to_numpy(), strict=True):
+        total = values[label].sum(axis=1)[f["probe_row"]].to_numpy()
+        np.testing.assert_allclose(total - total[0], utility - utility[0], atol=1e-3)
     assert len(fit.plot_shap(X).axes) == 3
 
 

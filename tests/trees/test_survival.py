@@ -95,9 +95,11 @@ def test_without_predictors_it_matches_kaplan_meier_however_few_the_intervals():
     assert fit.plot().axes
 
     # The result works out a subject's likelihood by itself, and must agree with the model.
-    own, data = fit._training, fit.estimator._data(fit._training)
-    rows = own.rows.take(own.cells.subject)
-    f = padded(fit._forests["forest"].boxes(own.with_intervals(rows.bins, own.cells.interval)))
+    training, data = fit._training, fit.estimator._data(fit._training)
+    rows = training.rows.take(training.cells.subject)
+    f = padded(
+        fit._forests["forest"].boxes(training.with_intervals(rows.bins, training.cells.interval))
+    )
     sites = {"f": f, "baseline": fit._recorded["baseline"]}
     by_cell = predictive.log_likelihood(fit.estimator.model, sites, data).sum(-1)
     assert np.ptp(fit.log_likelihood().sum("row").to_numpy() - by_cell) < 0.01
@@ -110,12 +112,12 @@ def test_tied_times_match_kaplan_meier_and_greenwoods_error(step):
     y = np.floor(y / step) * step
     fit = bnp.SurvivalBART().fit(None, y, event=event, seed=0, progress_bar=False)
     times = fit.survival()["time"].to_numpy()[:-1]
-    found, exact = fit.survival(None, times).isel(row=0), kaplan_meier(y, event, times)
+    curve, exact = fit.survival(None, times).isel(row=0), kaplan_meier(y, event, times)
     steps, counts, at_risk = risk_table(y, event, None)
     terms = np.cumsum(counts / at_risk / (at_risk - counts).clip(1))
     error = exact * terms[np.searchsorted(steps, times)] ** 0.5
-    assert (abs(found["mean"] - exact) < 0.3 * error).all()
-    width = (found["upper"] - found["lower"]) / (2 * special.ndtri(0.95))
+    assert (abs(curve["mean"] - exact) < 0.3 * error).all()
+    width = (curve["upper"] - curve["lower"]) / (2 * special.ndtri(0.95))
     np.testing.assert_allclose(width, error, rtol=0.2)
     assert np.isfinite(fit.hazard(None, [0, 1]).to_dataarray()).all()
 

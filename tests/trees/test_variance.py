@@ -60,8 +60,8 @@ def test_the_marginal_of_a_variance_keeps_its_digits(count):
     exact -= total * np.log(rate + squares * np.exp(log_variance) / 2)
     exact += (count * log_variance + squares) / 2
     prior = InverseGamma(*np.float32([shape, rate]))
-    found = jax.jit(InverseGamma.log_marginal)(prior, *np.float32([count, squares, log_variance]))
-    assert found == pytest.approx(exact, abs=1e-5 + 1e-7 * count)
+    actual = jax.jit(InverseGamma.log_marginal)(prior, *np.float32([count, squares, log_variance]))
+    assert actual == pytest.approx(exact, abs=1e-5 + 1e-7 * count)
 
 
 @pytest.mark.slow
