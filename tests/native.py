@@ -24,7 +24,7 @@ FAULTS = {
     "window summed and not averaged": ("edge.h", "total / weights_.size()", "total"),
     "window centred": ("problem.h", "random.below(width)", "width / 2"),
     "fair coins for the sides": ("problem.h", "random.gamma(1 + before)", "random.gamma(2)"),
-    "gains halved": ("recut.h", "(0.5 - rule.sends_right(bin)) * own[1]", "-own[0] / 2"),
+    "gains halved": ("recut.h", "(0.5 - rule.sends_right(bin)) * of_bin[1]", "-of_bin[0] / 2"),
     "cuts below ignored": (
         "recut.h",
         "p_.prior.cuts_log_prob(tree) - before",
@@ -40,7 +40,7 @@ FAULTS = {
     "level shared without noise": (
         "together.h",
         "prior.value_at(problem.random.normal())",
-        "prior.pull / prior.weight",
+        "prior.weighted_residual / prior.weight",
     ),
     "a coefficient too few": (
         "joint.h",

@@ -32,23 +32,23 @@ class Square {
 
   // Four rows and two columns at a time, which share their loads.
   void factor_tile(int row, int column) {
-    Square& own = *this;
+    Square& matrix = *this;
     const int whole = column & ~3;
     Four sums[4][2] = {};
     for (int k = 0; k < whole; k += 4) {
       Four left, right[2];
-      for (int j = 0; j < 2; ++j) std::memcpy(&right[j], own[column + j] + k, sizeof left);
+      for (int j = 0; j < 2; ++j) std::memcpy(&right[j], matrix[column + j] + k, sizeof left);
       for (int i = 0; i < 4; ++i) {
-        std::memcpy(&left, own[row + i] + k, sizeof left);
+        std::memcpy(&left, matrix[row + i] + k, sizeof left);
         for (int j = 0; j < 2; ++j) sums[i][j] += left * right[j];
       }
     }
     for (int j = column; j < column + 2; ++j) {
       for (int i = std::max(row, j); i < row + 4; ++i) {
         const Four& sum = sums[i - row][j - column];
-        double rest = own[i][j] - ((sum[0] + sum[1]) + (sum[2] + sum[3]));
-        for (int k = whole; k < j; ++k) rest -= own[i][k] * own[j][k];
-        own[i][j] = i == j ? std::sqrt(rest) : rest / own[j][j];
+        double rest = matrix[i][j] - ((sum[0] + sum[1]) + (sum[2] + sum[3]));
+        for (int k = whole; k < j; ++k) rest -= matrix[i][k] * matrix[j][k];
+        matrix[i][j] = i == j ? std::sqrt(rest) : rest / matrix[j][j];
       }
     }
   }

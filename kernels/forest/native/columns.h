@@ -20,12 +20,12 @@ inline int count_columns(const Forest& forest) {
 }
 
 inline std::vector<double> coefficients(const Forest& forest) {
-  std::vector<double> found(1);
+  std::vector<double> values(1);
   for (const Tree& tree : forest.trees) {
-    found[0] += tree.value[0];
-    for (int node : tree.splits) found.push_back(tree.value[node] - tree.value[first_slot(node)]);
+    values[0] += tree.value[0];
+    for (int node : tree.splits) values.push_back(tree.value[node] - tree.value[first_slot(node)]);
   }
-  return found;
+  return values;
 }
 
 // The first tree takes the whole constant.
@@ -41,7 +41,7 @@ inline void put_coefficients(const double* next, const Forest& forest) {
 // value is independent of its steps, and the constant is the sum of those means less a share of
 // each step.
 inline Square prior_precision(const Forest& forest) {
-  Square found(count_columns(forest));
+  Square precision(count_columns(forest));
   std::vector<double> shares{1};
   double variance = 0;
   const auto moves = [](int node, int slot) { return node <= slot && slot < node + reach(node); };
@@ -54,15 +54,15 @@ inline Square prior_precision(const Forest& forest) {
       for (int slot : tree.splits) moved += moves(node, slot);
       shares.push_back(moved / count);
       for (int j = 0; j <= i; ++j) {
-        found[first + i][first + j] =
+        precision[first + i][first + j] =
             moved * (moves(tree.splits.nodes[j], node) - shares[first + j]);
       }
     }
   }
-  for (int i = 0; i < found.size; ++i) {
-    for (int j = 0; j <= i; ++j) found[i][j] += shares[i] * shares[j] / variance;
+  for (int i = 0; i < precision.size; ++i) {
+    for (int j = 0; j <= i; ++j) precision[i][j] += shares[i] * shares[j] / variance;
   }
-  return found;
+  return precision;
 }
 
 // The columns in one block of rows, a bit for each row.
@@ -106,13 +106,13 @@ class Columns {
   void add_shared(Square& counts) const {
     for (int i = 0; i < counts.size; i += 2) {
       for (int j = 0; j <= i; j += 2) {
-        int64_t own[2][2] = {};
+        int64_t tile[2][2] = {};
         for (int k = 0; k < words_; ++k) {
           for (int a : {0, 1}) {
-            for (int b : {0, 1}) own[a][b] += __builtin_popcountll(at(i + a)[k] & at(j + b)[k]);
+            for (int b : {0, 1}) tile[a][b] += __builtin_popcountll(at(i + a)[k] & at(j + b)[k]);
           }
         }
-        for (int a : {0, 1}) counts[i + a][j] += own[a][0], counts[i + a][j + 1] += own[a][1];
+        for (int a : {0, 1}) counts[i + a][j] += tile[a][0], counts[i + a][j + 1] += tile[a][1];
       }
     }
   }

@@ -134,15 +134,15 @@ class CountEdgeMove : EdgeMove {
   void each_value(const Cells& cells, const Place& from, const Place& to, Visit visit) const {
     const auto [old_left, old_right] = sides(cells, from.rule);
     const auto [left, right] = sides(cells, to.rule);
-    const auto own = [&](Part part, Sums prior, Sums before, Sums after, bool relaxes) {
+    const auto visit_part = [&](Part part, Sums prior, Sums before, Sums after, bool relaxes) {
       if (!relaxes || searching_) return visit(part, prior, after + prior, 0.0, 1.0);
       visit(part, prior, after + prior, -0.8 * (before + prior).score_of(from.values[part]), 0.6);
     };
     const Sums of_leaf{0, p_.leaves.precision};
     const bool is_alike = from.rule.is_split() == to.rule.is_split();
-    own(kLeft, of_leaf, old_left, left, is_alike);
-    if (to.rule.is_split()) own(kRight, of_leaf, old_right, right, is_alike);
-    if (shift_prior_.weight > 0) own(kShift, shift_prior_, outside_, outside_, true);
+    visit_part(kLeft, of_leaf, old_left, left, is_alike);
+    if (to.rule.is_split()) visit_part(kRight, of_leaf, old_right, right, is_alike);
+    if (shift_prior_.weight > 0) visit_part(kShift, shift_prior_, outside_, outside_, true);
   }
 
   void draw_values(const Cells& cells, const Place& from, Place& to) {
@@ -154,11 +154,12 @@ class CountEdgeMove : EdgeMove {
   // The log of the proposal's density over the prior's, without the normaliser from `weigh`.
   double log_proposal(const Cells& cells, const Place& from, const Place& to) const {
     double total = log_gain(cells, to.rule), narrowing = 1;
-    each_value(cells, from, to, [&](Part part, Sums prior, Sums own, double mean, double spread) {
-      const double noise = (own.score_of(to.values[part]) - mean) / spread;
-      total -= noise * noise / 2 + prior.log_likelihood(to.values[part]);
-      narrowing *= own.weight / (prior.weight * spread * spread);
-    });
+    each_value(cells, from, to,
+               [&](Part part, Sums prior, Sums posterior, double mean, double spread) {
+                 const double noise = (posterior.score_of(to.values[part]) - mean) / spread;
+                 total -= noise * noise / 2 + prior.log_likelihood(to.values[part]);
+                 narrowing *= posterior.weight / (prior.weight * spread * spread);
+               });
     return total + std::log(narrowing) / 2;
   }
 
@@ -227,7 +228,7 @@ inline void backfit_counts(Problem& problem, Forest& forest, float dispersion, b
     if (recut(tree)) counts.propose(), counts.accept(), ++moved[1];
   }
   counts.write_change(change);
-  for (float own : moved) *statistics++ = own / forest.trees.size();
+  for (float count : moved) *statistics++ = count / forest.trees.size();
   summarize(problem.prior, forest, statistics, by_variable);
 }
 

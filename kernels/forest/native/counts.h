@@ -49,12 +49,12 @@ inline float take_steps(const float* y, const float* mean, const float* step, in
   for (int row = 0; row < count; row += kLanes) {
     const Floats old = load(mean + row), given = load(step + row);
     const Ints is_tame = given * given<900, is_large = old> size;
-    const Floats own = is_tame ? (is_large ? -given : given) : Floats{};
-    const auto [factor, rise] = growth(own);
+    const Floats exponent = is_tame ? (is_large ? -given : given) : Floats{};
+    const auto [factor, rise] = growth(exponent);
     store(new_mean + row, is_large ? old / factor : old * factor);
     store(rises + row, (is_large ? Floats{} + size : old) * rise);
     store(gains + row,
-          (is_large ? Floats{} + size : load(y + row)) * own + same_bits<Floats>(~is_tame));
+          (is_large ? Floats{} + size : load(y + row)) * exponent + same_bits<Floats>(~is_tame));
   }
   if (dispersion > 0) {
     for (int row = 0; row < count; ++row) rises[row] /= mean[row] + size;
@@ -70,14 +70,14 @@ inline float take_steps(const float* y, const float* mean, const float* step, in
 // The rows at the present state and at a proposed one, each with a normal approximation.
 class Counts {
  public:
-  // Here `fit.first_pull` holds the counts, and `fit.precision` holds their means.
+  // Here `fit.initial_weighted_residual` holds the counts, and `fit.precision` holds their means.
   Counts(const Table& table, const Fit& fit, float given)
       : dispersion(given),
         num_rows_(table.num_rows),
         y_((num_rows_ + kLanes - 1) / kLanes * kLanes),
         step_(y_.size()),
         states_{{table, step_}, {table, step_}} {
-    std::copy_n(fit.first_pull, num_rows_, y_.data());
+    std::copy_n(fit.initial_weighted_residual, num_rows_, y_.data());
     std::copy_n(fit.precision, num_rows_, states_[0].mean.data());
     propose(), accept();
   }
@@ -102,13 +102,13 @@ class Counts {
       const int count = std::min<int64_t>(kRowsAtOnce, size - start);
       const float *y = &y_[start], *old_change = &from.change[start];
       float *step = &step_[start], *mean = &to.mean[start], *change = &to.change[start];
-      float *pull = &to.pull[start], *precision = &to.precision[start];
+      float *weighted_residual = &to.weighted_residual[start], *precision = &to.precision[start];
       total += take_steps(y, &from.mean[start], step, count, dispersion, mean);
       for (int row = 0; row < count; row += kLanes) {
-        const Floats seen = load(y + row), own = load(mean + row);
-        const Floats damping = 1 / (1 + dispersion * own);
-        store(pull + row, (seen - own) * damping);
-        store(precision + row, (seen + own) * damping * 0.5f);
+        const Floats seen = load(y + row), expected = load(mean + row);
+        const Floats damping = 1 / (1 + dispersion * expected);
+        store(weighted_residual + row, (seen - expected) * damping);
+        store(precision + row, (seen + expected) * damping * 0.5f);
         store(change + row, load(old_change + row) + load(step + row));
         store(step + row, Floats{});
       }
@@ -124,15 +124,15 @@ class Counts {
 
  private:
   struct State {
-    std::vector<float> mean, change, pull, precision;
+    std::vector<float> mean, change, weighted_residual, precision;
     NodeRows rows;
 
     State(const Table& table, std::vector<float>& step)
         : mean(step.size()),
           change(mean),
-          pull(mean),
+          weighted_residual(mean),
           precision(mean),
-          rows(table, {pull.data(), precision.data(), step.data()}) {}
+          rows(table, {weighted_residual.data(), precision.data(), step.data()}) {}
   };
 
   int64_t num_rows_;

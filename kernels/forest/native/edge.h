@@ -125,27 +125,27 @@ class EdgeMove {
     const double prior = p_.leaves.precision, joined = whole.weight + prior;
     fits_.resize(lefts_.size()), spreads_.resize(lefts_.size());
     for (size_t k = 0; k < lefts_.size(); ++k) {
-      const double left = lefts_[k].pull, right = whole.pull - left;
+      const double left = lefts_[k].weighted_residual, right = whole.weighted_residual - left;
       const double a = lefts_[k].weight + prior, b = joined - lefts_[k].weight, over = 1 / (a * b);
       fits_[k] = (left * left * b + right * right * a) * over / 2;
       spreads_[k] = std::sqrt(static_cast<float>(prior * joined * over));
     }
     const double top = to_weights(fits_, weights_);
     for (size_t k = 0; k < lefts_.size(); ++k) weights_[k] *= spreads_[k];
-    return top - whole.pull * whole.pull / joined / 2;
+    return top - whole.weighted_residual * whole.weighted_residual / joined / 2;
   }
 
   // Redraws every level's side, given values drawn for the two leaves. Cell k is level k.
   Rule regroup(const Cells& cells, const Rule& rule) {
     if (rule.levels != set_) std::copy_n(rule.levels, p_.prior.set_words, set_);
-    const Rule own = Rule::of_set(rule.variable, set_);
-    const auto [left, right] = sides(cells, own);
+    const Rule regrouped = Rule::of_set(rule.variable, set_);
+    const auto [left, right] = sides(cells, regrouped);
     const double a = p_.leaves.draw(left, p_.random), b = p_.leaves.draw(right, p_.random);
     const auto gain = [&](int k) {
       return sums_[k].log_likelihood(a) - sums_[k].log_likelihood(b);
     };
     p_.draw_sides(rule.variable, p_.prior.all_cuts(rule.variable), gain, set_);
-    return own;
+    return regrouped;
   }
 
   // Adds one common step to all leaves outside the node, and returns it. A common step needs no

@@ -100,25 +100,25 @@ ffi::Error sort(ffi::AnyBuffer bins, Out<U16, 2> order, Out<U16, 3> starts) {
 // that move multiplied the leaves' precision.
 ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3> levels,
                  In<F32, 2> value, In<F32, 2> acceptance, In<U32, 1> key, ffi::AnyBuffer bins,
-                 In<U16, 2> order, In<U16, 3> starts, In<F32, 1> pull, In<F32, 1> precision,
-                 In<F32, 0> leaf_precision, In<F32, 1> split_prob, In<F32, 1> variable_prob,
-                 In<S32, 1> num_cuts, In<PRED, 1> unordered, In<PRED, 1> in_sets, In<S32, 1> passes,
-                 In<F32, 1> of_counts, In<F32, 1> joint, Out<S32, 2> new_variable,
-                 Out<S32, 2> new_low, Out<S32, 2> new_high, Out<U32, 3> new_levels,
-                 Out<F32, 2> new_value, Out<F32, 2> new_acceptance, Out<F32, 1> change,
-                 Out<F32, 2> by_variable, Out<F32, 1> statistics) {
+                 In<U16, 2> order, In<U16, 3> starts, In<F32, 1> weighted_residual,
+                 In<F32, 1> precision, In<F32, 0> leaf_precision, In<F32, 1> split_prob,
+                 In<F32, 1> variable_prob, In<S32, 1> num_cuts, In<PRED, 1> unordered,
+                 In<PRED, 1> in_sets, In<S32, 1> passes, In<F32, 1> of_counts, In<F32, 1> joint,
+                 Out<S32, 2> new_variable, Out<S32, 2> new_low, Out<S32, 2> new_high,
+                 Out<U32, 3> new_levels, Out<F32, 2> new_value, Out<F32, 2> new_acceptance,
+                 Out<F32, 1> change, Out<F32, 2> by_variable, Out<F32, 1> statistics) {
   return reporting([&] {
     const Table table = table_of(bins, order, starts);
     const int num_trees = value.dimensions()[0], words = levels.dimensions()[2];
     Problem problem{table,
-                    {pull.typed_data(), precision.typed_data(), change->typed_data()},
+                    {weighted_residual.typed_data(), precision.typed_data(), change->typed_data()},
                     prior_of(table, split_prob, variable_prob, num_cuts, unordered, in_sets, words),
                     {*leaf_precision.typed_data()},
                     {key.typed_data(), key.element_count()}};
     const int num_slots = 1 << problem.prior.max_depth;
     const int64_t size = static_cast<int64_t>(num_trees) * num_slots;
     require(num_trees > 0, "it has no tree");
-    require_size(table.num_rows, pull, precision, *change);
+    require_size(table.num_rows, weighted_residual, precision, *change);
     require_size(2 * table.num_variables, *by_variable);
     const bool is_joint = joint.element_count() > 0;
     require_size(5 * is_joint, joint);

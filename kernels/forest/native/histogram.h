@@ -16,14 +16,14 @@ class Histogram {
   void open(int variable) {
     variable_ = variable;
     const int size = std::min(p_.prior.all_cuts(variable).last + 2, p_.table.num_bins);
-    pulls_.assign(size, 0), weights_.assign(size, 0), steps_.assign(size, 0);
+    weighted_residuals_.assign(size, 0), weights_.assign(size, 0), steps_.assign(size, 0);
     p_.table.each_block([&](int64_t start, int count) {
       parts_.assign(2 * p_.table.num_bins, Part{});
       p_.table.with_bins(variable, start,
                          [&](const auto* bins) { add_rows(bins, p_.fit.from(start), count); });
       for (int bin = 0; bin < size; ++bin) {
         const Part part = parts_[bin] + parts_[p_.table.num_bins + bin];
-        pulls_[bin] += part[0], weights_[bin] += part[1];
+        weighted_residuals_[bin] += part[0], weights_[bin] += part[1];
       }
     });
   }
@@ -42,13 +42,15 @@ class Histogram {
   int last_bin() const { return static_cast<int>(steps_.size()) - 1; }
 
   Sums sum(const Range& bins) const {
-    Pair pull{}, weight{};
+    Pair weighted_residual{}, weight{};
     int bin = bins.first;
     for (; bin < bins.last; bin += 2) {
       const auto two = [=](const std::vector<double>& all) { return Pair{all[bin], all[bin + 1]}; };
-      pull += two(pulls_) - two(weights_) * two(steps_), weight += two(weights_);
+      weighted_residual += two(weighted_residuals_) - two(weights_) * two(steps_);
+      weight += two(weights_);
     }
-    return Sums{pull[0] + pull[1], weight[0] + weight[1]} + (bin == bins.last ? at(bin) : Sums{});
+    return Sums{weighted_residual[0] + weighted_residual[1], weight[0] + weight[1]} +
+           (bin == bins.last ? at(bin) : Sums{});
   }
 
   void move(const Range& bins, double step) {
@@ -73,7 +75,9 @@ class Histogram {
  private:
   using Part = float __attribute__((vector_size(8)));
 
-  Sums at(int bin) const { return Sums{pulls_[bin], weights_[bin]}.without(-steps_[bin]); }
+  Sums at(int bin) const {
+    return Sums{weighted_residuals_[bin], weights_[bin]}.without(-steps_[bin]);
+  }
 
   // Neighbouring rows go to different copies, since additions to one cell wait for each other.
   template <class Bin>
@@ -81,7 +85,7 @@ class Histogram {
     pairs_.resize(2 * count);
     float* __restrict pairs = pairs_.data();
     for (int64_t row = 0; row < count; ++row)
-      pairs[2 * row] = fit.pull(row), pairs[2 * row + 1] = fit.precision[row];
+      pairs[2 * row] = fit.weighted_residual(row), pairs[2 * row + 1] = fit.precision[row];
     Part *even = parts_.data(), *odd = even + p_.table.num_bins;
     const auto pair = [&](int64_t row) { return Part{pairs[2 * row], pairs[2 * row + 1]}; };
 #pragma GCC unroll 2
@@ -93,7 +97,8 @@ class Histogram {
   Problem& p_;
   int variable_ = 0;
   std::vector<Part> parts_;
-  std::vector<double> pulls_, weights_, steps_;  // `pulls_` are from before any step
+  // `weighted_residuals_` are from before any step.
+  std::vector<double> weighted_residuals_, weights_, steps_;
   std::vector<float> by_bin_, pairs_;
 };
 

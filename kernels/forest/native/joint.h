@@ -32,9 +32,9 @@ class JointMove {
   static bool is_due(Problem& problem, const Forest& forest, double share) {
     const double size = count_columns(forest), rows = problem.table.num_rows;
     const double sweep = forest.trees.size() * (900 + 0.7 * rows);
-    const double own =
+    const double cost =
         size * rows * (0.7 + size / 500) + (1 + kProposals) * size * size * size / 35;
-    return size <= kMostColumns && problem.random.uniform() * own < share * sweep;
+    return size <= kMostColumns && problem.random.uniform() * cost < share * sweep;
   }
 
   JointMove(Problem& problem, const Forest& forest)
@@ -44,7 +44,7 @@ class JointMove {
         old_(coefficients(forest)),
         prior_(prior_precision(forest)),
         data_(prior_.size),
-        pulls_(prior_.size) {
+        weighted_residuals_(prior_.size) {
     add_rows();
   }
 
@@ -82,18 +82,19 @@ class JointMove {
   void add_rows() {
     const float* weights = p_.fit.precision;
     const double most = *std::max_element(weights, weights + p_.table.num_rows);
-    std::vector<double> pulls(p_.table.block_rows());
+    std::vector<double> weighted_residuals(p_.table.block_rows());
     p_.table.each_block([&](int64_t start, int count) {
       for (int row = 0; row < count; ++row) {
         const double lack = most - weights[start + row];
-        pulls[row] = p_.fit.pull(start + row) + (lack ? std::sqrt(lack) * p_.random.normal() : 0);
+        weighted_residuals[row] = p_.fit.weighted_residual(start + row) +
+                                  (lack ? std::sqrt(lack) * p_.random.normal() : 0);
       }
       columns_.open(start, count, weights, false);
       columns_.add_shared(data_);
       for (int k = 0; k < data_.size; ++k) {
         double total = 0;
-        columns_.each_row(k, [&](int row) { total += pulls[row]; });
-        pulls_[k] += total;
+        columns_.each_row(k, [&](int row) { total += weighted_residuals[row]; });
+        weighted_residuals_[k] += total;
       }
     });
     for (int i = 0; i < data_.size; ++i) {
@@ -103,8 +104,8 @@ class JointMove {
 
   // The posterior of the coefficients' changes from their old values, which avoids cancellation.
   std::unique_ptr<Posterior> posterior(double ratio, const RatioPrior& prior) const {
-    auto own = std::make_unique<Posterior>(Posterior{data_, pulls_, ratio, 0});
-    auto& [factor, scores, unused, total] = *own;
+    auto candidate = std::make_unique<Posterior>(Posterior{data_, weighted_residuals_, ratio, 0});
+    auto& [factor, scores, unused, total] = *candidate;
     const double precision = ratio * p_.leaves.precision;
     total = prior.log_density(ratio) + factor.size * std::log(ratio) / 2;
     for (int i = 0; i < factor.size; ++i) {
@@ -124,12 +125,12 @@ class JointMove {
       scores[i] = rest / factor[i][i];
       total += scores[i] * scores[i] / 2 - std::log(factor[i][i]);
     }
-    return own;
+    return candidate;
   }
 
   void draw_leaves(Posterior& held) {
     std::vector<double>& steps = held.scores;
-    for (double& own : steps) own += p_.random.normal();
+    for (double& step : steps) step += p_.random.normal();
     for (int i = held.factor.size - 1; i >= 0; --i) {
       steps[i] /= held.factor[i][i];
       for (int j = 0; j < i; ++j) steps[j] -= held.factor[i][j] * steps[i];
@@ -152,7 +153,7 @@ class JointMove {
   Columns columns_;
   std::vector<double> old_;
   Square prior_, data_;
-  std::vector<double> pulls_;
+  std::vector<double> weighted_residuals_;
 };
 
 // `joint` holds the share of the time, and then the prior. Returns the precision's ratio.

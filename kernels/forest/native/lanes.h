@@ -100,9 +100,9 @@ struct Codes {
   }
 
   Floats look_up(Floats table) const {
-    Floats found{};
-    for (int code = 0; code < 4; ++code) add_where(code, found, Floats{} + table[code]);
-    return found;
+    Floats entries{};
+    for (int code = 0; code < 4; ++code) add_where(code, entries, Floats{} + table[code]);
+    return entries;
   }
 };
 #endif

@@ -19,32 +19,43 @@ inline double overrelaxed(double score, Random& random) {
   return -0.8 * score + 0.6 * random.normal();
 }
 
-// Sums over some rows: `pull` is the weighted residual, Σ precision × residual, and `weight` is Σ
-// precision. As a function of a step x in those rows' output, the log likelihood is pull x - weight
-// x² / 2.
+// Sums over some rows: `weighted_residual` is Σ precision × residual, and `weight` is Σ precision.
+// As a function of a step x in those rows' output, the log likelihood is
+//   weighted_residual x - weight x² / 2.
 struct Sums {
-  double pull = 0, weight = 0;
+  double weighted_residual = 0, weight = 0;
 
   Sums& operator+=(const Sums& other) {
-    pull += other.pull, weight += other.weight;
+    weighted_residual += other.weighted_residual, weight += other.weight;
     return *this;
   }
 
-  Sums operator+(const Sums& other) const { return {pull + other.pull, weight + other.weight}; }
-  Sums operator-(const Sums& other) const { return {pull - other.pull, weight - other.weight}; }
+  Sums operator+(const Sums& other) const {
+    return {weighted_residual + other.weighted_residual, weight + other.weight};
+  }
+  Sums operator-(const Sums& other) const {
+    return {weighted_residual - other.weighted_residual, weight - other.weight};
+  }
 
   // The sums with a leaf's `value` taken out of the fit. Rows are summed in float32 with the value
   // in the fit, since their residuals are then small, and only this step needs float64.
-  Sums without(double value) const { return {pull + weight * value, weight}; }
+  Sums without(double value) const { return {weighted_residual + weight * value, weight}; }
 
-  bool is_empty() const { return pull == 0 && weight == 0; }
+  bool is_empty() const { return weighted_residual == 0 && weight == 0; }
 
-  // For N(pull / weight, 1 / weight): the value at a standard score, and the score of a value.
-  double value_at(double score) const { return (pull + score * std::sqrt(weight)) / weight; }
-  double score_of(double value) const { return (value * weight - pull) / std::sqrt(weight); }
+  // For N(weighted_residual / weight, 1 / weight): the value at a standard score, and the score of
+  // a value.
+  double value_at(double score) const {
+    return (weighted_residual + score * std::sqrt(weight)) / weight;
+  }
+  double score_of(double value) const {
+    return (value * weight - weighted_residual) / std::sqrt(weight);
+  }
 
   // The log likelihood of a leaf's `value`, up to a constant.
-  double log_likelihood(double value) const { return value * (pull - weight * value / 2); }
+  double log_likelihood(double value) const {
+    return value * (weighted_residual - weight * value / 2);
+  }
 };
 
 // The prior of a leaf's value, whose mean is 0.
@@ -53,18 +64,23 @@ struct Leaves {
 
   double log_marginal(const Sums& sums) const {
     const double curvature = sums.weight + precision;
-    return (sums.pull * sums.pull / curvature + std::log(precision / curvature)) / 2;
+    return (sums.weighted_residual * sums.weighted_residual / curvature +
+            std::log(precision / curvature)) /
+           2;
   }
 
   // The marginal likelihood of two leaves over that of one.
   double split_gain(const Sums& left, const Sums& right) const {
     const double a = left.weight + precision, b = right.weight + precision;
-    const double whole = left.pull + right.pull, c = a + b - precision;
-    const double fit = left.pull * left.pull / a + right.pull * right.pull / b - whole * whole / c;
+    const double whole = left.weighted_residual + right.weighted_residual, c = a + b - precision;
+    const double fit = left.weighted_residual * left.weighted_residual / a +
+                       right.weighted_residual * right.weighted_residual / b - whole * whole / c;
     return bounded_exp(fit / 2) * std::sqrt(precision * c / (a * b));
   }
 
-  Sums posterior(const Sums& sums) const { return {sums.pull, sums.weight + precision}; }
+  Sums posterior(const Sums& sums) const {
+    return {sums.weighted_residual, sums.weight + precision};
+  }
 
   float draw(const Sums& sums, Random& random) const {
     return static_cast<float>(posterior(sums).value_at(random.normal()));

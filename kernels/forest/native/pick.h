@@ -42,7 +42,8 @@ inline Pick pick_edge(Problem& problem, const Tree& tree) {
   int total = 0, node = 0;
   each_at_edge(tree, [&](int, int weight) { total += weight; });
   int aim = problem.random.below(total);
-  each_at_edge(tree, [&](int own, int weight) { node = aim >= 0 ? own : node, aim -= weight; });
+  each_at_edge(
+      tree, [&](int candidate, int weight) { node = aim >= 0 ? candidate : node, aim -= weight; });
   const double here = problem.prior.split_prob_at(tree.depth(node));
   const double below = problem.prior.split_prob_at(tree.depth(node) + 1);
   return {node,

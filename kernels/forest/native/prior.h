@@ -46,11 +46,11 @@ struct Prior {
 
   int draw_variable(Random& random) const {
     const double aim = random.uniform() * variable_totals.back();
-    int found = 0;
+    int variable = 0;
     for (int size = static_cast<int>(variable_totals.size()); size > 1; size -= size / 2) {
-      found += variable_totals[found + size / 2 - 1] <= aim ? size / 2 : 0;
+      variable += variable_totals[variable + size / 2 - 1] <= aim ? size / 2 : 0;
     }
-    return found;
+    return variable;
   }
 
   // Draws a rule for the node. The levels of a set rule are stored in `set`.

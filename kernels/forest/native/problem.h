@@ -61,8 +61,9 @@ struct Problem {
     uint32_t drawn[kMostSetWords];
     std::copy_n(set, prior.set_words, drawn);
     for (int level = levels.first; level <= levels.last; ++level) {
-      const double own = gain(level), small = decay(static_cast<float>(-std::abs(own)));
-      const double left = own > 0 ? 1 : small, right = (own > 0 ? small : 1) * odds_right;
+      const double log_ratio = gain(level), small = decay(static_cast<float>(-std::abs(log_ratio)));
+      const double left = log_ratio > 0 ? 1 : small;
+      const double right = (log_ratio > 0 ? small : 1) * odds_right;
       const bool goes_left = random.uniform() * (left + right) < left;
       drawn[level >> 5] ^= static_cast<uint32_t>(goes_left != has_level(set, level))
                            << (level & 31);
@@ -75,7 +76,7 @@ struct Problem {
 // Turns log weights into weights of at most 1, and returns the log of the factor taken out.
 inline double to_weights(const std::vector<double>& logs, std::vector<float>& weights) {
   double top = logs[0];
-  for (double own : logs) top = std::max(top, own);
+  for (double log_weight : logs) top = std::max(top, log_weight);
   weights.resize(logs.size());
   for (size_t k = 0; k < logs.size(); ++k) weights[k] = decay(static_cast<float>(logs[k] - top));
   return top;

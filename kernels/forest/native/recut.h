@@ -62,12 +62,12 @@ class Recut {
   }
 
   // Fills `gains_` with the log likelihood of going left less that of going right: first for the
-  // missing values, if `gaps` is set, and then for each bin.
-  void find_gains(const Tree& tree, int node, const Range& bins, bool gaps) {
+  // missing values, if `with_missing` is set, and then for each bin.
+  void find_gains(const Tree& tree, int node, const Range& bins, bool with_missing) {
     gains_.assign(1 + bins.size(), 0);
     p_.table.each_block([&](int64_t start, int count) {
       find_slots(tree, node, start, count);
-      if (gaps) add_gains(tree, node, start, {0, 0}, &gains_[0]);
+      if (with_missing) add_gains(tree, node, start, {0, 0}, &gains_[0]);
       add_gains(tree, node, start, bins, gains_.data() + 1);
     });
   }
@@ -87,12 +87,13 @@ class Recut {
     for (int64_t k = 0; k < count; ++k) {
       const int64_t row = rows[k];
       const float step = contrasts[k] = value[left[row]] - value[right[row]];
-      running[k + 1] = total += Pair{step * fit.pull(row), step * step * fit.precision[row]};
+      running[k + 1] = total +=
+          Pair{step * fit.weighted_residual(row), step * step * fit.precision[row]};
     }
     for (int bin = bins.first; bin <= bins.last; ++bin) {
-      const Pair own =
+      const Pair of_bin =
           running[sorted.starts[bin + 1] - first] - running[sorted.starts[bin] - first];
-      *gains++ += own[0] + (0.5 - rule.sends_right(bin)) * own[1];
+      *gains++ += of_bin[0] + (0.5 - rule.sends_right(bin)) * of_bin[1];
     }
   }
 
@@ -141,13 +142,13 @@ class Recut {
   void move_rows(const Rule& before, const Rule& after, const Range& bins) {
     const auto sign = [&](int bin) { return before.sends_right(bin) - after.sends_right(bin); };
     for (Range run{bins.first, bins.first}; run.last <= bins.last; run.first = ++run.last) {
-      const float own = sign(run.first);
-      while (run.last < bins.last && sign(run.last + 1) == own) ++run.last;
-      if (own == 0) continue;
+      const float direction = sign(run.first);
+      while (run.last < bins.last && sign(run.last + 1) == direction) ++run.last;
+      if (direction == 0) continue;
       p_.table.each_block([&](int64_t start, int) {
         const Sorted sorted = p_.table.sorted(after.variable, start);
         for (int k = sorted.begin(run); k < sorted.end(run); ++k) {
-          p_.fit.change[start + sorted.order[k]] += own * contrasts_[start + k];
+          p_.fit.change[start + sorted.order[k]] += direction * contrasts_[start + k];
         }
       });
     }

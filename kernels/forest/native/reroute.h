@@ -81,9 +81,9 @@ class Reroute {
     find_slots(tree, after_);
     old_sums_.assign(tree.num_slots, {}), new_sums_.assign(tree.num_slots, {});
     for (int64_t row = 0; row < p_.table.num_rows; ++row) {
-      const Sums own =
-          Sums{p_.fit.pull(row), p_.fit.precision[row]}.without(tree.value[before_[row]]);
-      old_sums_[before_[row]] += own, new_sums_[after_[row]] += own;
+      const Sums of_row = Sums{p_.fit.weighted_residual(row), p_.fit.precision[row]}.without(
+          tree.value[before_[row]]);
+      old_sums_[before_[row]] += of_row, new_sums_[after_[row]] += of_row;
     }
     const auto gain = [&](int slot) {
       return p_.leaves.log_marginal(new_sums_[slot]) - p_.leaves.log_marginal(old_sums_[slot]);

@@ -12,8 +12,8 @@ namespace bayesnp {
 template <class Test>
 void send_right(Test right, uint16_t from, uint16_t step, int count, uint16_t* __restrict slots) {
   for (int row = 0; row < count; ++row) {
-    const uint16_t own = right(row) & step;
-    slots[row] += slots[row] == from ? own : 0;
+    const uint16_t offset = right(row) & step;
+    slots[row] += slots[row] == from ? offset : 0;
   }
 }
 

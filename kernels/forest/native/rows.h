@@ -14,14 +14,18 @@
 namespace bayesnp {
 
 // Each row's normal likelihood, and the `change` of the forest's output there in this sweep. A
-// row's "pull" is its weighted residual, precision × residual. `first_pull` is that before any
+// row's weighted residual is precision × residual. `initial_weighted_residual` is that before any
 // change.
 struct Fit {
-  const float *first_pull, *precision;
+  const float *initial_weighted_residual, *precision;
   float* change;
 
-  Fit from(int64_t start) const { return {first_pull + start, precision + start, change + start}; }
-  float pull(int64_t row) const { return first_pull[row] - precision[row] * change[row]; }
+  Fit from(int64_t start) const {
+    return {initial_weighted_residual + start, precision + start, change + start};
+  }
+  float weighted_residual(int64_t row) const {
+    return initial_weighted_residual[row] - precision[row] * change[row];
+  }
 };
 
 // A division of a node's rows into cells, by one predictor. The cells are the missing values, all
@@ -95,21 +99,24 @@ class NodeRows {
   void add_masked(int64_t start, int count, Sums* by_code) const {
     const Fit fit = fit_.from(start);
     const uint8_t* codes = codes_.data() + start;
-    Floats pulls[kSingly] = {}, weights[kSingly] = {};
+    Floats weighted_residuals[kSingly] = {}, weights[kSingly] = {};
     const int64_t whole = count - count % kLanes;
 #pragma GCC unroll 2
     for (int64_t row = 0; row < whole; row += kLanes) {
       const Floats weight = load(fit.precision + row);
-      const Floats pull = load(fit.first_pull + row) - weight * load(fit.change + row);
-      const Codes own(codes + row);
+      const Floats weighted_residual =
+          load(fit.initial_weighted_residual + row) - weight * load(fit.change + row);
+      const Codes row_codes(codes + row);
       for (int code = 0; code < kSingly; ++code) {
-        own.add_where(code, pulls[code], pull), own.add_where(code, weights[code], weight);
+        row_codes.add_where(code, weighted_residuals[code], weighted_residual);
+        row_codes.add_where(code, weights[code], weight);
       }
     }
     for (int code = 0; code < kSingly; ++code)
-      by_code[code] += {sum(pulls[code]), sum(weights[code])};
+      by_code[code] += {sum(weighted_residuals[code]), sum(weights[code])};
     for (int64_t row = whole; row < count; ++row) {
-      if (codes[row] != kSingly) by_code[codes[row]] += {fit.pull(row), fit.precision[row]};
+      if (codes[row] != kSingly)
+        by_code[codes[row]] += {fit.weighted_residual(row), fit.precision[row]};
     }
   }
 
@@ -135,11 +142,12 @@ class NodeRows {
 #pragma GCC unroll 2
     for (int64_t k = sorted.begin(bins); k < end; ++k) {
       const int64_t row = sorted.order[k];
-      running[k + 1] = total += kInside[codes[row]] * Pair{fit.pull(row), fit.precision[row]};
+      running[k + 1] = total +=
+          kInside[codes[row]] * Pair{fit.weighted_residual(row), fit.precision[row]};
     }
     for (int bin = bins.first; bin <= bins.last; ++bin) {
-      const Pair own = running[sorted.starts[bin + 1]] - running[sorted.starts[bin]];
-      *by_bin++ += {own[0], own[1]};
+      const Pair of_bin = running[sorted.starts[bin + 1]] - running[sorted.starts[bin]];
+      *by_bin++ += {of_bin[0], of_bin[1]};
     }
   }
 

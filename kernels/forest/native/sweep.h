@@ -70,7 +70,8 @@ class Sweep {
       const int variable = first->pick.variable;
       while (end != at_roots.end() && end->pick.variable == variable) ++end;
       const auto move_all = [&](auto& rows) {
-        for (auto own = first; own != end; ++own) moved += move(*own->tree, own->pick, rows);
+        for (auto visit = first; visit != end; ++visit)
+          moved += move(*visit->tree, visit->pick, rows);
       };
       if (end - first < kLeastForHistogram) {
         move_all(rows_);

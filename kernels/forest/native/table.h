@@ -50,18 +50,20 @@ struct Table {
   // It has no branch, so that a loop over it vectorises.
   template <class Use>
   void with_test(const Rule& rule, int set_words, int64_t start, Use use) const {
-    with_bins(rule.variable, start, [&](const auto* own) {
-      using Bin = std::decay_t<decltype(*own)>;
+    with_bins(rule.variable, start, [&](const auto* column) {
+      using Bin = std::decay_t<decltype(*column)>;
       if (!rule.is_set()) {
         const Bin low = rule.low, span = rule.high - rule.low;
-        use([=](int row) -> int8_t { return static_cast<Bin>(own[row] - low) > span ? -1 : 0; });
+        use([=](int row) -> int8_t { return static_cast<Bin>(column[row] - low) > span ? -1 : 0; });
       } else if (set_words == 1) {
         const uint32_t set = rule.levels[0];
-        use([=](int row) -> int8_t { return (set >> (own[row] & 31) & 1) - 1; });
+        use([=](int row) -> int8_t { return (set >> (column[row] & 31) & 1) - 1; });
       } else {
         const uint32_t* set = rule.levels;
         const int last = 32 * set_words - 1;
-        use([=](int row) -> int8_t { return has_level(set, std::min<int>(own[row], last)) - 1; });
+        use([=](int row) -> int8_t {
+          return has_level(set, std::min<int>(column[row], last)) - 1;
+        });
       }
     });
   }

@@ -19,12 +19,12 @@ struct Branch {
 
   // The leaves' log prior as a function of the step, in the form of `Sums`.
   Sums prior(const Leaves& leaves) const {
-    Sums found;
+    Sums total;
     tree->each_leaf([&](int slot) {
       const double precision = (slot >= first_slot) * leaves.precision;
-      found += {-precision * tree->value[slot], precision};
+      total += {-precision * tree->value[slot], precision};
     });
-    return found;
+    return total;
   }
 
   void move(double step) const {
@@ -70,7 +70,9 @@ class Staircase {
       const Sums prior = priors_[k] = Branch{trees[k], trees[k]->root()}.prior(p_.leaves);
       const Sums later = later_[k] = message + histogram.sum(tread(k));
       const double share = later.weight / (later.weight + prior.weight);
-      message = {later.pull - share * (later.pull + prior.pull), share * prior.weight};
+      message = {
+          later.weighted_residual - share * (later.weighted_residual + prior.weighted_residual),
+          share * prior.weight};
     }
     double height = 0;
     for (int k = 0; k < count; ++k) {
