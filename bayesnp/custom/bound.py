@@ -27,7 +27,7 @@ def _as_array(value: Any) -> Any:
 
 
 class _Observe(numpyro.primitives.Messenger):
-    """Gives the sites `names` the values `y` or, if that is None, lets them be drawn."""
+    """Sets the sites `names` to the values `y` or, if `y` is None, lets them be drawn."""
 
     def __init__(self, names: tuple[str, ...], y: Mapping[str, Any] | None) -> None:
         self.names, self.y = names, y
@@ -38,7 +38,7 @@ class _Observe(numpyro.primitives.Messenger):
         if msg["type"] != "sample" or msg["name"] not in self.names:
             return
         if self.y is None and msg["value"] is not None:
-            # The data may be wider than its distribution.
+            # The data may have more batch dimensions than their distribution.
             fn, shape = msg["fn"], jnp.shape(msg["value"])
             batch = shape[: len(shape) - fn.event_dim]
             msg["fn"] = fn.expand(jnp.broadcast_shapes(fn.batch_shape, batch))
@@ -46,7 +46,7 @@ class _Observe(numpyro.primitives.Messenger):
 
 
 class _SplitText(numpyro.primitives.Messenger):
-    """Gives every forest this rule for its text columns, so that an old fit keeps its own."""
+    """Sets every forest's rule for text columns, so that an old fit keeps its original rule."""
 
     def __init__(self, text_splits: str) -> None:
         self.text_splits = text_splits
@@ -60,7 +60,11 @@ class _SplitText(numpyro.primitives.Messenger):
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """The arguments are constants, as under NumPyro. Only the `outcomes`' values are data."""
+    """A model that is bound to its arguments.
+
+    The arguments are constants, as in NumPyro. Only the values of the `outcomes` are passed as
+    data.
+    """
 
     model: Model
     args: tuple
@@ -75,21 +79,23 @@ class Bound:
             )
 
     def survey(self, schemes: Mapping[str, Scheme] | None = None, y: Any = None) -> Trace:
-        """A trace for its names, shapes and constants. Nothing in it is computed."""
-        found: Trace = {}
+        """Trace the model abstractly, for its sites' names, shapes and constants."""
+        trace: Trace = {}
 
         def run(key: Array) -> Sites:
-            found.update(self.trial_trace(key, {"y": y}, schemes or {}))
+            trace.update(self.trial_trace(key, {"y": y}, schemes or {}))
             return {
                 name: site["value"]
-                for name, site in found.items()
+                for name, site in trace.items()
                 if site["type"] in ("sample", "deterministic")
             }
 
         shapes = jax.eval_shape(run, jax.random.key(0))
-        return {name: site | {"like": shapes.get(name)} for name, site in found.items()}
+        return {name: site | {"like": shapes.get(name)} for name, site in trace.items()}
 
     def trial_trace(self, key: Array, data: Data, schemes: Mapping[str, Scheme]) -> Trace:
+        """Trace the model with random values at its latent sites, and trees without splits."""
+
         def trial(site: dict[str, Any]) -> Any:
             if site["type"] != "sample" or site["is_observed"]:
                 return None
@@ -103,7 +109,7 @@ class Bound:
         return handlers.trace(seeded).get_trace(**data)
 
     def trial(self, key: Array, data: Data) -> Sites:
-        """Scattered values of the latent sites, and of the forests' outputs, which are 0."""
+        """Random trial values of the latent sites, with the forests' outputs, which are 0."""
         return state_sites(self.trial_trace(key, data, {}))
 
     def totals(self, sites: Sites, data: Data) -> dict[str, Array]:
@@ -141,7 +147,7 @@ def is_kept(site: dict[str, Any]) -> bool:
 
 
 def is_outcome(site: dict[str, Any]) -> bool:
-    """Observed, and not a `factor`."""
+    """Whether a site is observed, and is not a `factor`."""
     return (
         site["type"] == "sample"
         and site["is_observed"]
@@ -159,6 +165,7 @@ def sources(trace: Trace) -> dict[str, Source]:
 
 
 def state_sites(trace: Trace) -> Sites:
+    """The values that a sampler's state holds: the latent sites and the forests' outputs."""
     outputs = {source.name for source in sources(trace).values()}
     return {
         name: site["value"] for name, site in trace.items() if is_latent(site) or name in outputs
@@ -168,7 +175,8 @@ def state_sites(trace: Trace) -> Sites:
 def num_labels(fn: Any) -> int | None:
     """The number of values of a categorical or Bernoulli distribution."""
     base = unwrap(fn)[0]
-    if isinstance(base, dist.CategoricalLogits):  # whose `probs` would compute on a spent tracer
+    # Its `probs` would compute on a tracer that has expired.
+    if isinstance(base, dist.CategoricalLogits):
         return jnp.shape(base.logits)[-1]
     if isinstance(base, dist.CategoricalProbs):
         return jnp.shape(base.probs)[-1]

@@ -20,7 +20,8 @@ from bayesnp.kernels.block import Data, Model, Sites
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.keys import as_key, key_data
 
-_STILL = 0.02
+_LEAST_MOVED = 0.02
+"""A site is stuck if it changes in less than this fraction of the problems."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +57,7 @@ class Report:
     @property
     def _stuck(self) -> list[str]:
         moved = self.table["moved"].drop("log density", level="statistic").groupby("site").max()
-        return list(moved.index[moved < _STILL])
+        return list(moved.index[moved < _LEAST_MOVED])
 
     def __bool__(self) -> bool:
         return self.passed
@@ -142,29 +143,33 @@ def check_sampler(
             )
 
         keys = jax.random.split(as_key(key_data(SEED.check("seed", seed))), count)  # type: ignore[arg-type]
-        found = joint_test.all_problems(one, keys, plan.data)
-    return Report(joint_test.compare(*found).rename_axis(["site", "statistic"]))
+        before_and_after = joint_test.all_problems(one, keys, plan.data)
+    return Report(joint_test.compare(*before_and_after).rename_axis(["site", "statistic"]))
 
 
 def _statistics(plan: Plan, sites: Sites, data: Data) -> joint_test.Statistics:
-    found = {(name, "log density"): total for name, total in plan.bound.totals(sites, data).items()}
+    """The scalar summaries of a state whose distributions the joint test compares."""
+    statistics = {
+        (name, "log density"): total for name, total in plan.bound.totals(sites, data).items()
+    }
     for name, value in sites.items():
         if isinstance(value, Trees):
             rules = value.forest.rules
-            own = {
+            summaries = {
                 "splits": rules.is_split.sum(),
                 "cuts": rules.high.sum(),
                 "columns": rules.variable.sum(),
             }
         elif value.size == 1:
-            own = {"value": value.ravel()[0]}
+            summaries = {"value": value.ravel()[0]}
         else:
-            own = {
+            summaries = {
                 "first": value.ravel()[0],
                 "last": value.ravel()[-1],
                 "sum": value.sum(),
                 "spread": value.std(),
             }
-        # Rounding must not pass for a change in what is constant, such as a sum of weights.
-        found |= {(name, label): jnp.round(1.0 * x, 4) for label, x in own.items()}
-    return found
+        # Round, so that floating-point error in a constant, such as a sum of weights, does not look
+        # like a change.
+        statistics |= {(name, label): jnp.round(1.0 * x, 4) for label, x in summaries.items()}
+    return statistics

@@ -17,30 +17,30 @@ from bayesnp.kernels.target import conditional_target, run_model
 
 @dataclass(frozen=True)
 class GivenGibbs(Block):
-    """`draw(key, values)` sees the values of all sites, and returns those of `sites`."""
+    """A user's Gibbs step. `draw(key, values)` gets all sites' values, and returns `sites`."""
 
     sites: tuple[str, ...]
     draw: Callable[..., Any]
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         trace = run_model(context.model, state.sites, context.data)
-        drawn = self.draw(key, {name: site["value"] for name, site in trace.items()})
-        drawn = drawn if isinstance(drawn, dict) else {self.sites[0]: drawn}
-        found, wanted = (
-            {k: jnp.shape(own[k]) for k in keys}
-            for own, keys in [(drawn, drawn), (state.sites, self.sites)]
+        draws = self.draw(key, {name: site["value"] for name, site in trace.items()})
+        draws = draws if isinstance(draws, dict) else {self.sites[0]: draws}
+        shapes, wanted = (
+            {k: jnp.shape(values[k]) for k in keys}
+            for values, keys in [(draws, draws), (state.sites, self.sites)]
         )
-        if found != wanted:
+        if shapes != wanted:
             raise InputError(
-                f"The block of {listing(self.sites)} gives the shapes {found}. Return {wanted}."
+                f"The block of {listing(self.sites)} gives the shapes {shapes}. Return {wanted}."
             )
-        new = {name: jnp.asarray(value, state.sites[name].dtype) for name, value in drawn.items()}
+        new = {name: jnp.asarray(value, state.sites[name].dtype) for name, value in draws.items()}
         return State(state.sites | new, {}), {}
 
 
 @dataclass(frozen=True)
 class GivenStep(Block):
-    """`build(log_density)` gives a BlackJAX algorithm, which moves the sites unconstrained."""
+    """A user's BlackJAX algorithm, `build(log_density)`, run on the unconstrained sites."""
 
     sites: tuple[str, ...]
     build: Callable[..., Any]
@@ -54,7 +54,7 @@ class GivenStep(Block):
 
 
 def given_block(sites: tuple[str, ...], how: Any) -> tuple[Block, str]:
-    """The block, and what to call it in the plan."""
+    """Return the block for an entry of `blocks=`, and its label in the plan."""
     if isinstance(how, str) and how in METHODS:
         return BlackJAXBlock(sites[0], sites, how), how  # type: ignore[arg-type]
     parameters = inspect.signature(how).parameters.values() if callable(how) else []

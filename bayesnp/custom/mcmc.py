@@ -21,14 +21,14 @@ from bayesnp.runtime.native_loop import warn_if_native_is_missing
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Tables:
-    """Digests of the forests' tables, to which a state's trees and caches belong."""
+    """Digests of the forests' tables. A state's trees and caches are valid only for those."""
 
     digests: tuple[str, ...]
 
     @classmethod
     def of(cls, plan: Plan) -> "_Tables":
-        own = (digests for k, digests in plan.fingerprint.items() if k.startswith("forest "))
-        return cls(tuple(digest for digests in own for digest in digests))
+        of_forests = (digests for k, digests in plan.fingerprint.items() if k.startswith("forest "))
+        return cls(tuple(digest for digests in of_forests for digest in digests))
 
 
 class SweepState(NamedTuple):
@@ -95,7 +95,8 @@ class Sweep(MCMCKernel):
             double = jax.config.values["jax_enable_x64"]
             given = self.model, model_args, model_kwargs, self._blocks, double
             plan = pool.submit(make_plan, *given).result()
-        # A plan holds the data, and under jit_model_args NumPyro would run the last one's program.
+        # A plan holds the data, and under jit_model_args NumPyro would reuse the previous plan's
+        # compiled program.
         if self._plan is not None and self._plan.fingerprint != plan.fingerprint:
             jax.clear_caches()
         self._plan = plan
@@ -144,16 +145,17 @@ class Sweep(MCMCKernel):
             )
         sampler = self._plan.sampler
         data = jax.tree.map(jnp.asarray, self._plan.data)
-        key, own = jax.random.split(old.rng_key)
+        key, sweep_key = jax.random.split(old.rng_key)
         state, stats = sweep(
-            sampler, own, old.state, Context(sampler.model, data, old.i, old.num_warmup)
+            sampler, sweep_key, old.state, Context(sampler.model, data, old.i, old.num_warmup)
         )
         trees = {
             name: state.sites[name].completed(jax.random.fold_in(old.rng_key, 2))
             for name in self._plan.schemes
         }
         z = sampler.record(state.sites, data) | trees
-        # A kernel cannot raise, so labels that prove to be coupled spoil every number instead.
+        # A kernel cannot raise an error, so if labels turn out to be coupled, every draw becomes
+        # NaN instead.
         exact = jnp.all(
             jnp.array([value for name, value in stats.items() if name.endswith("_exact")], bool)
         )

@@ -20,32 +20,37 @@ def final_outcomes(plan: Plan) -> tuple[str, ...]:
     def densities(key: Any, **observed: Any) -> dict[str, Any]:
         sites = plan.bound.trial(key, plan.data)
         trace = run_model(plan.bound, sites, {"y": {k: observed[f"_{k}"] for k in outcomes}})
-        drawn = (name for name, site in trace.items() if is_latent(site) or is_outcome(site))
-        return {name: site_log_prob(trace[name]) for name in drawn}
+        names = (name for name, site in trace.items() if is_latent(site) or is_outcome(site))
+        return {name: site_log_prob(trace[name]) for name in names}
 
     outcomes = plan.bound.outcomes
     given = {f"_{name}": value for name, value in plan.data["y"].items()}
-    found = eval_provenance(densities, key=jax.random.key(0), **given)
+    dependencies = eval_provenance(densities, key=jax.random.key(0), **given)
     return tuple(
-        name for name in outcomes if not any(f"_{name}" in found[k] for k in found if k != name)
+        name
+        for name in outcomes
+        if not any(f"_{name}" in dependencies[k] for k in dependencies if k != name)
     )
 
 
 def sites_of_other_rows(plan: Plan, new: Bound) -> set[str]:
-    """The latent sites with a value for each training row, unless `new` has just those rows."""
+    """The latent sites with a value for each training row. Empty if `new` has those same rows."""
     sizes = {len(y) for y in plan.data["y"].values() if np.ndim(y)}
     if _has_same_rows(plan.bound, new, sizes):
         return set()
     trace = plan.bound.survey(plan.schemes, plan.data["y"])
     shapes = {name: site["like"].shape for name, site in trace.items() if is_latent(site)}
-    found = {name for name, shape in shapes.items() if sizes.intersection(shape)}
-    # A site may have that size by chance. Then it keeps its shape when the model gets another row.
-    if found and (longer := _shapes_with_another_row(plan, sizes)):
-        return {name for name in found if longer.get(name) != shapes[name]}
-    return found
+    by_row = {name for name, shape in shapes.items() if sizes.intersection(shape)}
+    # A site may have that size by coincidence. If so, it keeps its shape when the model gets
+    # another row.
+    if by_row and (longer := _shapes_with_another_row(plan, sizes)):
+        return {name for name in by_row if longer.get(name) != shapes[name]}
+    return by_row
 
 
 def _shapes_with_another_row(plan: Plan, sizes: set[int]) -> dict[str, tuple[int, ...]]:
+    """The latent sites' shapes with one more row of data, or {} if they cannot be determined."""
+
     def longer(value: Any) -> Any:
         if isinstance(value, int | np.integer):
             return value + (value in sizes)
@@ -56,10 +61,10 @@ def _shapes_with_another_row(plan: Plan, sizes: set[int]) -> dict[str, tuple[int
             return as_table(value).frame.iloc[rows].reset_index(drop=True)
         return np.asarray(value)[rows]
 
-    own = plan.bound
-    args, kwargs = tuple(map(longer, own.args)), {k: longer(v) for k, v in own.kwargs.items()}
+    bound = plan.bound
+    args, kwargs = tuple(map(longer, bound.args)), {k: longer(v) for k, v in bound.kwargs.items()}
     try:
-        trace = replace(own, args=args, kwargs=kwargs).survey(plan.schemes)
+        trace = replace(bound, args=args, kwargs=kwargs).survey(plan.schemes)
     except Exception:  # the user's code may refuse these arguments in any way
         return {}
     shapes = {name: site["like"].shape for name, site in trace.items() if is_latent(site)}
@@ -70,7 +75,7 @@ def _shapes_with_another_row(plan: Plan, sizes: set[int]) -> dict[str, tuple[int
 def _has_same_rows(old: Bound, new: Bound, sizes: set[int]) -> bool:
     signature = inspect.signature(plain_function(old.model))
     before, after = (
-        signature.bind_partial(*own.args, **own.kwargs).arguments for own in (old, new)
+        signature.bind_partial(*bound.args, **bound.kwargs).arguments for bound in (old, new)
     )
     given = {name: value for name, value in after.items() if value is not None}
     return any(_has_rows(value, sizes) for value in given.values()) and all(

@@ -1,4 +1,4 @@
-"""The plan for a user's model: its sampler and data, and what tells it from other models."""
+"""The plan for a user's model: its sampler, its data and its fingerprint."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -28,10 +28,11 @@ FREE_STICKS = "sticks, by nuts"
 
 
 class Plan(NamedTuple):
-    """`table` has each latent site's `block`, and `schemes` is by the sites of forests' trees.
+    """How a user's model is sampled.
 
-    `sites` are the recorded ones. `fingerprint` stands for the arguments and, through the densities
-    at one point, for the model's code.
+    `table` has each latent site's `block`. `schemes` is keyed by the sites of the forests' trees,
+    and `sites` are the recorded sites. `fingerprint` identifies the arguments and, through the
+    densities at one point, the model's code.
     """
 
     bound: Bound
@@ -53,9 +54,11 @@ def make_plan(
     text_splits: str = "sets",
     hierarchies: bool = True,
 ) -> Plan:
-    """With `outcome`, a model without data takes its last site for the outcome.
+    """Analyse a model, and choose a block for each of its latent sites.
 
-    Without `hierarchies`, Dirichlet weights about sticks are left to NUTS, as in older fits.
+    With `outcome`, a model without observed sites takes its last site as the outcome. Without
+    `hierarchies`, Dirichlet weights that are centred on stick-breaking weights are left to NUTS, as
+    in older fits.
     """
     with own_jax_settings(double):
         trace = (bound := Bound(model, args, kwargs, text_splits=text_splits)).survey()
@@ -64,10 +67,11 @@ def make_plan(
         bound = replace(bound, outcomes=tuple(observed))
         trace = bound.survey(y=observed)
         forests = sources(trace)
-        each = {
-            own.name: (own.scheme.bin(own.table), own.prior(own.scheme)) for own in forests.values()
+        forest_data = {
+            source.name: (source.scheme.bin(source.table), source.prior(source.scheme))
+            for source in forests.values()
         }
-        reader = Reader(bound, trace, {"y": observed, "forests": each, "owners": {}})
+        reader = Reader(bound, trace, {"y": observed, "forests": forest_data, "owners": {}})
         chosen = reader.blocks(blocks or {}, hierarchies)
         start = Start(bound, tuple(block for block, _, how in chosen if how == "labels"))
         densities = reader.start_densities(start)
@@ -85,17 +89,17 @@ def make_plan(
         table.set_index("site"),
         {k: v.scheme for k, v in forests.items()},
         tuple(name for name, site in trace.items() if is_kept(site)),
-        _fingerprint(bound, each) | densities,
+        _fingerprint(bound, forest_data) | densities,
     )
 
 
 def _fingerprint(bound: Bound, forests: dict[str, Any]) -> Fingerprint:
-    given = {f"argument {k + 1}": own for k, own in enumerate(bound.args)}
-    given |= {f"argument {name}": own for name, own in bound.kwargs.items()}
-    given |= {f"forest {name}": own for name, own in forests.items()}
+    given = {f"argument {k + 1}": value for k, value in enumerate(bound.args)}
+    given |= {f"argument {name}": value for name, value in bound.kwargs.items()}
+    given |= {f"forest {name}": value for name, value in forests.items()}
     return {
-        name: [fingerprints.digest(np.asarray(x)) for x in jax.tree.leaves(own) if _is_data(x)]
-        for name, own in given.items()
+        name: [fingerprints.digest(np.asarray(x)) for x in jax.tree.leaves(value) if _is_data(x)]
+        for name, value in given.items()
     }
 
 
@@ -123,6 +127,7 @@ def _check_sites(trace: Trace) -> None:
 
 
 def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
+    """The outcomes' values. If one is `needed` and none is observed, use the last latent site."""
     names = [name for name, site in trace.items() if is_outcome(site)]
     if needed and not names:
         names = [name for name, site in trace.items() if is_latent(site)][-1:]
@@ -130,8 +135,8 @@ def _observed(bound: Bound, trace: Trace, needed: bool) -> dict[str, Any]:
     def values(key: Array) -> Sites:
         return {name: jnp.asarray(bound.trial_trace(key, {}, {})[name]["value"]) for name in names}
 
-    moving = eval_provenance(values, key=jax.random.key(0))
+    dependencies = eval_provenance(values, key=jax.random.key(0))
     for name in names:
-        if is_outcome(trace[name]) and moving[name]:
+        if is_outcome(trace[name]) and dependencies[name]:
             raise InputError(f"What site {name!r} observes depends on other sites. Use a factor.")
     return jax.device_get(Jit(values, options=UNOPTIMISED_CODEGEN)(jax.random.key(0)))

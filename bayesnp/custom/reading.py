@@ -1,4 +1,4 @@
-"""Reads the form of a user's model: a block for each site, or an error that says why not."""
+"""Chooses a block for each site of a user's model, or raises an error that says why it cannot."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,61 +34,79 @@ _OWN_BLOCK = "Give it your own Gibbs function in blocks="
 
 
 class Reader(Structure):
-    """Proves what it can from a model's form. No block is exact by trial values alone."""
+    """Chooses blocks from the model's structure.
+
+    No block's exactness rests on trial values alone.
+    """
 
     def start_densities(self, start: Start) -> dict[str, float]:
-        """Refuse a model that has no start, and return numbers that tell it from other models."""
+        """Return densities and values at one point, which distinguish the model from others.
+
+        Raise an error if the model has no starting point of finite density.
+        """
 
         def totals(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
             sites = start.possible(key, self.data)
-            moved = sites | self.scattered_forests(key, sites)  # at 0, their role would not show
-            marks = {f"density of {k}": v for k, v in self.bound.totals(moved, self.data).items()}
+            # Outputs of 0 would hide the forests' role.
+            moved = sites | self.scattered_forests(key, sites)
+            fingerprint = {
+                f"density of {k}": v for k, v in self.bound.totals(moved, self.data).items()
+            }
             for name, site in run_model(self.bound, moved, self.data).items():
                 if site["type"] == "deterministic":
-                    marks[f"value of {name}"] = jnp.sum(abs(site["value"] + 1.0))
-            return self.bound.totals(sites, self.data), marks
+                    fingerprint[f"value of {name}"] = jnp.sum(abs(site["value"] + 1.0))
+            return self.bound.totals(sites, self.data), fingerprint
 
-        found, marks = Jit(totals, options=UNOPTIMISED_CODEGEN)(as_key(np.zeros(2, np.uint32)))
-        for name, total in found.items():
+        start_totals, fingerprint = Jit(totals, options=UNOPTIMISED_CODEGEN)(
+            as_key(np.zeros(2, np.uint32))
+        )
+        for name, total in start_totals.items():
             if not np.isfinite(total):
                 raise InputError(
                     f"The density of site {name!r} is {total} at every trial start. Look for gaps "
                     "in the data, or for values or parameters that its distribution does not allow."
                 )
-        return {name: float(mark) for name, mark in marks.items()}
+        return {name: float(value) for name, value in fingerprint.items()}
 
     def blocks(self, given: Mapping, hierarchies: bool = True) -> list[Chosen]:
+        """Choose the blocks of a sweep, in order. `given` holds the user's choices."""
         latent = [name for name, site in self.trace.items() if is_latent(site)]
-        own, forests, found, rest = [], sources(self.trace), [], []
+        given_and_nuts, forests, automatic, rest = [], sources(self.trace), [], []
         for key, how in given.items():
             sites = (key,) if isinstance(key, str) else tuple(key)
             block, label = given_block(sites, how)
             for name in sites:
                 self._check_given(name, block, [site for site in latent if site not in forests])
                 latent.remove(name)
-            own.append((block, sites, label))
+            given_and_nuts.append((block, sites, label))
         weights = WeightsReader(self.bound, self.trace, self.data)
         shared = weights.hierarchies(latent) if hierarchies else []
         for name in (k for k in latent if not any(k in sites for _, sites, _ in shared)):
             site = self.trace[name]
             if name in forests:
-                found.append(self.forest(name, forests[name]))
+                automatic.append(self.forest(name, forests[name]))
             elif is_special(site) and (sticks := weights.sticks(name)):
-                found.append((sticks, (name,), "sticks"))
+                automatic.append((sticks, (name,), "sticks"))
             elif site["fn"].support.is_discrete:
-                found.append(self.labels(name))
+                automatic.append(self.labels(name))
             else:
                 rest.append(name)
-        weights.check_indices([block for block, _, _ in (*found, *shared)])
+        weights.check_indices([block for block, _, _ in (*automatic, *shared)])
         if hierarchies:
             weights.warn_of_underflow(rest)
         if rest:
-            own.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
-        tuned = [name for _, sites, label in own if label in METHODS for name in sites]
-        return [*found, *shared, *own, *self.rescaling(tuned), *self.shifts(tuned, found)]
+            given_and_nuts.append((UserNutsBlock("nuts", tuple(rest)), tuple(rest), "nuts"))
+        tuned = [name for _, sites, label in given_and_nuts if label in METHODS for name in sites]
+        return [
+            *automatic,
+            *shared,
+            *given_and_nuts,
+            *self.rescaling(tuned),
+            *self.shifts(tuned, automatic),
+        ]
 
     def rescaling(self, names: list[str]) -> list[tuple[Block, tuple[str, ...], str]]:
-        """A second block for those of the sites that set a forest's scale. No plan lists it."""
+        """An extra block for the sites that set a forest's scale. The plan does not list it."""
 
         def sets_a_scale(name: str, sites: Sites) -> bool:
             return sites[name].size <= _MOST_SCALES and site_terms.depends(
@@ -97,36 +115,45 @@ class Reader(Structure):
 
         if not self.data["forests"]:
             return []
-        found = self.by_form(lambda sites: tuple(k for k in names if sets_a_scale(k, sites)))
-        return [(RescalingBlock("forest scales", found, "slice"), (), "")] if found else []
+        scale_sites = self.by_form(lambda sites: tuple(k for k in names if sets_a_scale(k, sites)))
+        return (
+            [(RescalingBlock("forest scales", scale_sites, "slice"), (), "")] if scale_sites else []
+        )
 
-    def shifts(self, names: list[str], found: list) -> list[tuple[Block, tuple[str, ...], str]]:
-        """A further block for each intercept of a forest. Trials tell whether it is of any use."""
+    def shifts(self, names: list[str], chosen: list) -> list[tuple[Block, tuple[str, ...], str]]:
+        """An extra block for each intercept of a forest, which shifts the two in opposition.
+
+        It is kept only if, at trial values, the shift leaves the other terms unchanged.
+        """
         real = [name for name in names if _is_real(self.trace[name]["fn"])]
         blocks = []
-        for forest in (block for block, _, _ in found if isinstance(block, UserForestBlock)):
+        for forest in (block for block, _, _ in chosen if isinstance(block, UserForestBlock)):
             for name in real:
-                entered = self.dependents(name)
+                dependents = self.dependents(name)
                 if (
                     forest.names
-                    and set(forest.names) <= set(entered)
-                    and forest.site not in entered
+                    and set(forest.names) <= set(dependents)
+                    and forest.site not in dependents
                 ):
                     blocks.append(
-                        ShiftBlock(f"{forest.name} and {name}", forest.name, name, entered)
+                        ShiftBlock(f"{forest.name} and {name}", forest.name, name, dependents)
                     )
 
         def cancel(_: Array, sites: Sites) -> list[Array]:
             def outcomes(block: ShiftBlock, shift: float) -> Array:
                 others = tuple(name for name in block.names if name != block.intercept)
-                found = site_terms.terms(self.bound, others, block.shifted(sites, shift), self.data)
-                return ravel_pytree(found)[0]
+                terms = site_terms.terms(self.bound, others, block.shifted(sites, shift), self.data)
+                return ravel_pytree(terms)[0]
 
             pairs = ((outcomes(block, 0), outcomes(block, 1)) for block in blocks)
             return [jnp.allclose(*pair, 1e-3, 1e-3, equal_nan=True) for pair in pairs]
 
         verdicts = self.at_trials(cancel) if blocks else []
-        return [(block, (), "") for block, own in zip(blocks, verdicts, strict=True) if own.all()]
+        return [
+            (block, (), "")
+            for block, cancels in zip(blocks, verdicts, strict=True)
+            if cancels.all()
+        ]
 
     def _check_given(self, name: str, block: Block, free: list[str]) -> None:
         if name not in free:
@@ -179,4 +206,5 @@ def _is_real(fn: Any) -> bool:
 
 
 def is_special(site: dict[str, Any]) -> bool:
+    """Whether a site is a forest's trees or stick-breaking weights, which have special blocks."""
     return hasattr(site["fn"], "source") or is_sticks(site)

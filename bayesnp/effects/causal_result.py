@@ -1,4 +1,4 @@
-"""What a causal forest says of the effect."""
+"""The result of a causal forest: average and conditional effects."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -64,8 +64,8 @@ class CausalBARTResult(GroupedResult[Any]):
         pandas.Series
             The posterior `mean`, and the bounds `lower` and `upper`.
         """
-        found = Band(prob)(self._average(_AMONG.check("among", among)))
-        return self._training.arms.named(pd.Series(found, COLUMNS, name="average_effect"))
+        summary = Band(prob)(self._average(_AMONG.check("among", among)))
+        return self._training.arms.named(pd.Series(summary, COLUMNS, name="average_effect"))
 
     @printable
     def conditional_effects(
@@ -179,6 +179,7 @@ class CausalBARTResult(GroupedResult[Any]):
         return self.conditional_effects(X, prob).rename_axis(None, axis=1)
 
     def _effect_rows(self, X: Any, propensity: Any, group: Any) -> Rows:
+        """The rows of `X`, with the propensity and groups on which a risk difference depends."""
         training = self._training
         if X is None and (propensity is not None or group is not None):
             raise InputError("propensity and group describe the rows of X. Give X too.")
@@ -201,6 +202,7 @@ class CausalBARTResult(GroupedResult[Any]):
         return rows._replace(extras=np.stack([0 * scores, scores]))
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:
+        """Draws of each row's conditional effect, which for two classes is a risk difference."""
         training = self._training
         effect = self._recorded["forest_level"][..., None] + self._forests["forest"].at(rows)
         if training.classes:
@@ -251,14 +253,14 @@ class CausalBARTResult(GroupedResult[Any]):
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites, unit = self._recorded, self._link_unit
-        found = {
+        variables = {
             "average_effect": by_draw(self._average("all")),
             "effect": self._probes(self._on_link(sites["effect"])),
             "effect_scale": by_draw(unit * sites["forest_scale"].astype(float)),
         }
         if not self._training.classes:
-            found["sigma"] = by_draw(self._training.to_noise(sites["variance"]))
-        return found | self._group_scales()
+            variables["sigma"] = by_draw(self._training.to_noise(sites["variance"]))
+        return variables | self._group_scales()
 
     def _stats(self) -> dict[str, xr.DataArray]:
         scale = self._link_unit * self._recorded["prognostic_forest_scale"].astype(float)
@@ -274,8 +276,12 @@ class CausalBARTResult(GroupedResult[Any]):
         return self.classes[y] if self._training.classes else self._training.to_outcome(y)
 
     def _observed(self) -> xr.DataArray:
-        found = super()._observed()
-        return found.copy(data=self.classes[self._training.y]) if self._training.classes else found
+        observed = super()._observed()
+        return (
+            observed.copy(data=self.classes[self._training.y])
+            if self._training.classes
+            else observed
+        )
 
     def _log_likelihood(self) -> xr.DataArray:
         return super()._log_likelihood() - np.log(self._training.scale)

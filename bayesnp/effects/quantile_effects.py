@@ -34,7 +34,10 @@ from bayesnp.saving import fingerprints
 from bayesnp.trees.binary_bart import BinaryBART
 
 _SCORE_ROUNDING = 0.02**2
-"""Discrete confounders give tied scores. This lets clusters keep them apart without collapsing."""
+"""The rounding variance of the scores.
+
+Discrete confounders give tied scores. This lets clusters separate them without collapsing.
+"""
 
 _TABLE = Kind(
     "a table of confounders",
@@ -137,7 +140,7 @@ class QuantileEffects(Estimator):
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
-        left_open = () if has_lengths(run) else LENGTHS
+        unset_lengths = () if has_lengths(run) else LENGTHS
         saved = self if named else replace(self, population="table")
         tables = [table] if named else [table, as_table(self.population, "population")]
         confounders = _digest(*tables)
@@ -150,9 +153,10 @@ class QuantileEffects(Estimator):
             bins = propensity.binned(population)
             return EffectsTraining(*rows, scores, bins, units, confounders, sets)
 
-        # The second stage is sized on stand-in scores, so that it is not refused after the first.
-        stand_in = np.linspace(-1, 1, len(values))[None, None]
-        runner = MixturesRunner(self, training(stand_in, stand_in))
+        # Check the second stage's memory on placeholder scores, so that it is not refused after the
+        # first stage has run.
+        placeholder = np.linspace(-1, 1, len(values))[None, None]
+        runner = MixturesRunner(self, training(placeholder, placeholder))
         budget.memory_for_chains(runner.job(plan, plan.streams))
 
         given = {"y": values, "treatment": arms, "confounders": confounders}
@@ -165,14 +169,16 @@ class QuantileEffects(Estimator):
         with checkpoint.in_stages(plan.checkpoint, *stages) as paths:
             runs = [replace(plan, checkpoint=path) for path in paths]
             lengths = self.num_propensity_draws, self.propensity_thinning
-            first = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
-            scores = [propensity.scores_at(first, k) for k in (X, self.population)[: len(tables)]]
+            propensity_fit = propensity.fit_propensity(self._propensity, X, arms, runs[0], *lengths)
+            scores = [
+                propensity.scores_at(propensity_fit, k) for k in (X, self.population)[: len(tables)]
+            ]
             if self.balance:
                 prognosis = balance.prognoses(tables, values, arms.treated, runs[1])
                 link = LINKS[self._propensity.link]
                 scores = balance.balanced(scores, prognosis, arms.treated, link)
-            sets = first._predictors.binner.in_sets is not None
-            options = {k: v for k, v in vars(runs[2]).items() if k not in left_open}
+            sets = propensity_fit._predictors.binner.in_sets is not None
+            options = {k: v for k, v in vars(runs[2]).items() if k not in unset_lengths}
             return saved._fit(training(scores[0], scores[-1], sets), options)
 
     @property
@@ -210,13 +216,15 @@ class QuantileEffects(Estimator):
         return {"effect": (), "average_effect": ()}
 
     def _data(self, training: EffectsTraining) -> list[Data]:
-        """A mixture for each chain, propensity draw and arm, all of one shape."""
-        masks, found = training.arms.masks, []
+        """The data of a mixture for each chain, propensity draw and arm, all of one shape."""
+        masks, datasets = training.arms.masks, []
         longest = max(mask.sum() for mask in masks)
         for chain, draw, arm in np.ndindex(*training.scores.shape[:2], 2):
             points = np.column_stack([training.scores[chain, draw], training.y])[masks[arm]]
-            found.append(self._outcome._data_at(points, training.units[chain, draw, arm], longest))
-        return found
+            datasets.append(
+                self._outcome._data_at(points, training.units[chain, draw, arm], longest)
+            )
+        return datasets
 
     def _sweep_cost(self, training: EffectsTraining) -> float:
         longest = max(mask.sum() for mask in training.arms.masks)
@@ -224,7 +232,7 @@ class QuantileEffects(Estimator):
 
 
 def _digest(*tables: Table) -> str:
-    """Of the confounders and any population, as the trees read them."""
+    """A digest of the confounders and any population, as the trees read them."""
     encoder = Encoder.learn(tables[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesnpWarning)  # the scores warn of unseen levels
@@ -235,11 +243,13 @@ def _digest(*tables: Table) -> str:
 def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:
     """Appendix A's scaling of each mixture, by (chain, propensity draw, arm, column)."""
     each = [
-        vars(Units.learn(np.column_stack([own[mask], y[mask]])))
-        for own in scores.reshape(-1, len(y))
+        vars(Units.learn(np.column_stack([draw[mask], y[mask]])))
+        for draw in scores.reshape(-1, len(y))
         for mask in arms.masks
     ]
     shape = *scores.shape[:2], 2, 2
-    units = Units(**{name: np.reshape([own[name] for own in each], shape) for name in each[0]})
+    units = Units(
+        **{name: np.reshape([fields[name] for fields in each], shape) for name in each[0]}
+    )
     units.rounding[..., 0] = _SCORE_ROUNDING
     return units

@@ -33,10 +33,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class EffectsTraining:
-    """`scores`, `population` and `units` lead with (chain, propensity draw).
+    """The training data of `QuantileEffects`.
 
-    `confounders` is a digest of them, which tells whether two fits had the same. The
-    propensity's trees `split_sets` if a confounder is text, but not in an older file.
+    The first axes of `scores`, `population` and `units` are (chain, propensity draw). `confounders`
+    is a digest, which tells whether two fits had the same confounders. `split_sets` says that the
+    propensity's trees split a text column by sets of levels; it is false in older files.
     """
 
     target: str
@@ -88,8 +89,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
             The posterior `mean`, and the bounds `lower` and `upper`, indexed by quantile.
         """
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
-        found = summarize(np.diff(self._quantiles(levels), axis=2))
-        return self._training.arms.named(bands.as_frame(found, pd.Index(levels, name="quantile")))
+        summary = summarize(np.diff(self._quantiles(levels), axis=2))
+        return self._training.arms.named(bands.as_frame(summary, pd.Index(levels, name="quantile")))
 
     @printable
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
@@ -108,8 +109,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
             The posterior `mean`, and the bounds `lower` and `upper`.
         """
         draws = self._groups["posterior"]["average_effect"].to_numpy()
-        found = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
-        return self._training.arms.named(found)
+        summary = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
+        return self._training.arms.named(summary)
 
     @printable
     def quantile(
@@ -134,8 +135,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
             quantile).
         """
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
-        found = summarize(self._quantiles(levels))
-        return bands.as_dataset(found, arm=self.arms, quantile=list(levels))
+        summary = summarize(self._quantiles(levels))
+        return bands.as_dataset(summary, arm=self.arms, quantile=list(levels))
 
     @printable
     def pdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
@@ -222,7 +223,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         from bayesnp.effects import plots
 
         training = self._training
-        draws = [thinned(own, 400) for own in self._measures]
+        draws = [thinned(arm, 400) for arm in self._measures]
         levels, y = np.arange(1, 20) / 20, outcome_grid(None, training.y)
         quantiles = self._outcome.to_user(_pooled(draws, "quantile", [levels, levels]))
         heights = _pooled(draws, "pdf", self._outcome.to_model(y)) / self._outcome.scale
@@ -237,11 +238,11 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     @property
     def _turns(self) -> np.ndarray:
-        """The propensity draw of each draw of a chain."""
+        """Which draw of the propensity each draw of a chain uses."""
         return np.arange(self._chains.run.num_samples) % self.estimator.num_propensity_draws
 
     def _in_turn(self, draws: np.ndarray) -> np.ndarray:
-        """From (mixture, draw, ...) to (chain, draw, arm, ...)."""
+        """Rearrange (mixture, draw, ...) as (chain, draw, arm, ...), cycling the propensities."""
         run, count = self._chains.run, self.estimator.num_propensity_draws
         apart = np.moveaxis(draws.reshape(run.num_chains, count, 2, *draws.shape[1:]), 3, 1)
         return apart.reshape(run.num_chains, -1, *apart.shape[3:])[:, : run.num_samples]
@@ -262,16 +263,20 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         training, sites = self._training, self._recorded
         scores, counts = np.moveaxis(training.population[:, self._turns], 2, 0)
         if self.estimator.population == "bootstrap":
-            keys = (key_data(own.seed, PREDICTIVE, own.number) for own in self._chains.streams)
+            keys = (
+                key_data(stream.seed, PREDICTIVE, stream.number) for stream in self._chains.streams
+            )
             streams = map(np.random.default_rng, keys)
-            counts = np.stack([rng.gamma(own) for rng, own in zip(streams, counts, strict=True)])
+            counts = np.stack(
+                [rng.gamma(shape) for rng, shape in zip(streams, counts, strict=True)]
+            )
         shares = single(counts / counts.sum(-1, keepdims=True))
         both = [self._in_turn(part) for part in Measures.of(sites)[:3]]
 
         def of_arm(arm: int) -> Measures:
             points = training.units[:, :, arm, :1][:, self._turns].to_model(scores)
-            own = Measures(*(part[:, :, arm] for part in both))
-            return own._replace(extras=np.stack([points, shares], 2))
+            arm_measures = Measures(*(part[:, :, arm] for part in both))
+            return arm_measures._replace(extras=np.stack([points, shares], 2))
 
         return [of_arm(0), of_arm(1)]
 
@@ -287,8 +292,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _curve(self, method: str, grid: Any, band: Band) -> xr.Dataset:
         y = outcome_grid(grid, self._training.y)
-        found = band(_pooled(self._measures, method, self._outcome.to_model(y)))
-        return bands.as_dataset(found, arm=self.arms, y=y)
+        summary = band(_pooled(self._measures, method, self._outcome.to_model(y)))
+        return bands.as_dataset(summary, arm=self.arms, y=y)
 
     def _variables(self) -> dict[str, xr.DataArray]:
         means = self._outcome.to_user(
@@ -302,17 +307,17 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _stats(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
-        found = self._chains.stats | {
+        stats = self._chains.stats | {
             "num_clusters": np.count_nonzero(sites["counts"], axis=-1),
             "concentration": sites["concentration"],
         }
-        return {name: by_draw(self._in_turn(v), arm=self.arms) for name, v in found.items()}
+        return {name: by_draw(self._in_turn(v), arm=self.arms) for name, v in stats.items()}
 
     def _observed(self) -> xr.DataArray:
         return labelled(self._training.y, self._training.target, row=self._training.row_labels)
 
     def _by_mixture(self, read: Callable[..., np.ndarray]) -> xr.DataArray:
-        """Join `read(draws, points, units of y, number)` over the mixtures, each at its rows."""
+        """Evaluate `read(draws, points, units of y, number)` for each mixture, at its rows."""
         training, run = self._training, self._chains.run
         values = np.empty((run.num_chains, run.num_samples, len(training.y)))
         mixtures = np.ndindex(run.num_chains, self._turns.max() + 1, 2)
@@ -347,14 +352,14 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         each = estimator._data(training)
         keys = np.random.SeedSequence(key.tolist()).generate_state(2 * len(each)).reshape(-1, 2)
         parts = [
-            predictive.prior(sampler, k, count, own) for k, own in zip(keys, each, strict=True)
+            predictive.prior(sampler, k, count, data) for k, data in zip(keys, each, strict=True)
         ]
-        sites: Any = {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+        sites: Any = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return type(self)(estimator, training, Chains(run, sites, {}, {}))
 
     @property
     def _judged(self) -> xr.Dataset:
-        # Taken in turn, draws that share a propensity would pass for independent.
+        # Sort by propensity draw. Interleaved, draws that share one would look independent.
         return self._groups["posterior"].isel(draw=np.argsort(self._turns, kind="stable"))
 
     def _warn(self) -> None:
@@ -368,9 +373,9 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
 def _pooled(arms: list[Measures], method: str, grids: Any) -> np.ndarray:
     """A method of the population's curves, by (chain, draw, arm, grid), in the model's units."""
-    nowhere, reader = np.zeros((1, 1), np.float32), measures.Conditional(method)
-    found = [
-        own.read(reader, nowhere, *([] if grid is None else [single(grid)]))[..., 0]
-        for own, grid in zip(arms, grids, strict=True)
+    unused_x, reader = np.zeros((1, 1), np.float32), measures.Conditional(method)
+    values = [
+        arm.read(reader, unused_x, *([] if grid is None else [single(grid)]))[..., 0]
+        for arm, grid in zip(arms, grids, strict=True)
     ]
-    return np.stack(found, axis=2).astype(float)
+    return np.stack(values, axis=2).astype(float)

@@ -13,7 +13,7 @@ from bayesnp.mixtures.units import Units
 
 
 class MixturesRunner(Runner):
-    """Each of the user's chains is a mixture for each draw of the propensity, in each arm."""
+    """Runs each of the user's chains as one mixture for each propensity draw and arm."""
 
     fields_by_chain = "scores", "population", "units"
 

@@ -1,4 +1,4 @@
-"""Subgroups of the training rows, of which a fit keeps only the bins."""
+"""Subgroups of the training rows, which a fit stores only as bins."""
 
 from itertools import pairwise
 from typing import Any
@@ -13,7 +13,7 @@ from bayesnp.trees.data import Predictors
 MOST_VALUES = 10
 """A column with more numbers than this is cut at its quartiles."""
 
-_GAPS = "(gaps)"
+_MISSING = "(gaps)"
 
 
 def subgroups(column: Any, predictors: Predictors) -> tuple[np.ndarray, pd.Index]:
@@ -25,29 +25,36 @@ def subgroups(column: Any, predictors: Predictors) -> tuple[np.ndarray, pd.Index
     values = as_column(column, "column", table)
     if values.dtype.kind == "f" and values.nunique() > MOST_VALUES:
         values = pd.qcut(values, 4, duplicates="drop")
-    found = Groups.read(values, "column", table)
-    return found.codes, found.index
+    groups = Groups.read(values, "column", table)
+    return groups.codes, groups.index
 
 
 def _rounded(cuts: np.ndarray) -> np.ndarray:
-    """To a digit finer than the least gap between them."""
+    """Round cut points to one digit finer than the smallest spacing between them."""
     least = np.diff(cuts[np.isfinite(cuts)]).min(initial=np.inf)
     return cuts.round(1 - int(np.floor(np.log10(1.01 * least)))) if np.isfinite(least) else cuts
 
 
 def _of_predictor(place: int, predictors: Predictors) -> tuple[np.ndarray, pd.Index]:
-    binner, own, bins = predictors.binner, predictors.encoder.columns[place], predictors.bins[place]
-    is_gap = bins == binner.bin_column(place, np.array([np.nan]))
-    values = np.arange(len(own.levels)) if own.levels else binner.grid[place]
+    """The subgroups that one predictor defines: its levels, its few values or its quartiles."""
+    binner, column, bins = (
+        predictors.binner,
+        predictors.encoder.columns[place],
+        predictors.bins[place],
+    )
+    is_missing = bins == binner.bin_column(place, np.array([np.nan]))
+    values = np.arange(len(column.levels)) if column.levels else binner.grid[place]
     values = values[np.isfinite(values)]
-    tops, labels = binner.bin_column(place, values), list(own.decode(values))
-    is_whole = len(set(tops)) == len(tops) and np.isin(bins[~is_gap], tops).all()
-    if not own.levels and not (is_whole and len(values) <= MOST_VALUES):
-        tops = np.unique(np.quantile(bins[~is_gap], [0.25, 0.5, 0.75, 1], method="inverted_cdf"))
-        edges = own.decode(_rounded(binner.cuts[place])[tops[:-1] - 1])
+    tops, labels = binner.bin_column(place, values), list(column.decode(values))
+    is_whole = len(set(tops)) == len(tops) and np.isin(bins[~is_missing], tops).all()
+    if not column.levels and not (is_whole and len(values) <= MOST_VALUES):
+        tops = np.unique(
+            np.quantile(bins[~is_missing], [0.25, 0.5, 0.75, 1], method="inverted_cdf")
+        )
+        edges = column.decode(_rounded(binner.cuts[place])[tops[:-1] - 1])
         labels = [f"({low}, {high}]" for low, high in pairwise(["-inf", *edges, "inf"])]
     places = np.searchsorted(tops[:-1], bins)
-    if own.kind == "text":
+    if column.kind == "text":
         places, labels = np.argsort(np.argsort(labels))[places], sorted(labels)
-    codes, found = np.unique(np.where(is_gap, len(tops), places), return_inverse=True)
-    return found, pd.Index([[*labels, _GAPS][code] for code in codes], name=own.name)
+    codes, subgroup = np.unique(np.where(is_missing, len(tops), places), return_inverse=True)
+    return subgroup, pd.Index([[*labels, _MISSING][code] for code in codes], name=column.name)
