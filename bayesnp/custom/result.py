@@ -43,7 +43,7 @@ _VALUE = itemgetter("value")
 
 @dataclass(eq=False)
 class Sampled:
-    """What a file keeps of a user's model. Its code is not kept, so `plan` may be missing."""
+    """The training data of a user's model. A file holds no code, so a loaded fit has no `plan`."""
 
     name: str
     observed: dict[str, np.ndarray]
@@ -51,16 +51,16 @@ class Sampled:
     double: bool
     sites: tuple[str, ...] = ()
     fingerprint: dict[str, Any] = field(default_factory=dict)
-    text_splits: str = "single"  # of a file from before there was a choice
+    text_splits: str = "single"  # the rule in files from before there was a choice
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
         name = getattr(plan.bound.model, "__name__", "model")
         blocks, observed = plan.table["block"].to_dict(), dict(plan.data["y"])
         double, text_splits = plan.sampler.double, plan.bound.text_splits
-        found = cls(name, observed, blocks, double, plan.sites, plan.fingerprint, text_splits)
-        vars(found)["plan"] = plan
-        return found
+        sampled = cls(name, observed, blocks, double, plan.sites, plan.fingerprint, text_splits)
+        vars(sampled)["plan"] = plan
+        return sampled
 
     @cached_property
     def plan(self) -> Plan:
@@ -105,25 +105,27 @@ class SampledResult(Result[Any, Sampled]):
         SampledResult
             The same draws, with the model.
         """
-        own = self._training
-        as_fitted = own.text_splits, DIRICHLET in own.blocks.values()
-        plan = make_plan(model, args, kwargs, blocks, own.double, False, *as_fitted)
-        found = Sampled.of(plan)
-        # A later version may prove more or less of a forest, and its state serves any block.
-        if _kinds(found.blocks) != _kinds(own.blocks) or not all(
-            np.array_equal(found.observed.get(k, ()), v) for k, v in own.observed.items()
+        fitted = self._training
+        as_fitted = fitted.text_splits, DIRICHLET in fitted.blocks.values()
+        plan = make_plan(model, args, kwargs, blocks, fitted.double, False, *as_fitted)
+        attached = Sampled.of(plan)
+        # A later release may choose another block for a forest, and the forest's state is valid for
+        # any of them.
+        if _kinds(attached.blocks) != _kinds(fitted.blocks) or not all(
+            np.array_equal(attached.observed.get(k, ()), v) for k, v in fitted.observed.items()
         ):
             raise InputError(
                 "The model's sites or data are not those of the fit. Give the same as to sample."
             )
-        # The arguments may come in another container, so they count by what they lead to.
+        # The arguments may come in another container, so compare only the forests and densities
+        # that they lead to.
         old, new = (
             {f"data.{k}": v for k, v in each.fingerprint.items() if not k.startswith("argument")}
-            for each in (own, found)
+            for each in (fitted, attached)
         )
         if old and (changed := fingerprints.difference(old, new)):
             warn(f"The model may not be that of the fit: {changed}. Give the same as to sample.")
-        return type(self)(self.estimator, found, self._chains)
+        return type(self)(self.estimator, attached, self._chains)
 
     def get_samples(self) -> dict[str, Any]:
         """Give the draws in the form that NumPyro's `Predictive` and `log_likelihood` take.
@@ -133,15 +135,15 @@ class SampledResult(Result[Any, Sampled]):
         dict
             The draws of each latent site, with the chains joined along the first axis.
         """
-        schemes, found = self._training.plan.schemes, {}
+        schemes, samples = self._training.plan.schemes, {}
         for name in self._training.blocks:
             draws = (
                 Trees(schemes[name].binner.completed(self._recorded[name]).unpack(), schemes[name])
                 if name in schemes
                 else self._recorded[name]
             )
-            found[name] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
-        return found
+            samples[name] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws)
+        return samples
 
     def posterior_predictive(  # type: ignore[override]
         self, *args: Any, seed: int | None = None, **kwargs: Any
@@ -166,14 +168,16 @@ class SampledResult(Result[Any, Sampled]):
         xarray.Dataset
             A variable for each site, with dimensions (chain, draw) and then the site's.
         """
-        own = self._training.plan.bound
+        bound = self._training.plan.bound
         if args or kwargs:
-            return self._predicted(replace(own, args=args, kwargs=kwargs), seed)
-        found = self._simulated(seed)
+            return self._predicted(replace(bound, args=args, kwargs=kwargs), seed)
+        simulated = self._simulated(seed)
         diagnostics.add_group(
-            self.idata, "posterior_predictive", found[list(map(without_slashes, own.outcomes))]
+            self.idata,
+            "posterior_predictive",
+            simulated[list(map(without_slashes, bound.outcomes))],
         )
-        return found
+        return simulated
 
     def prior_predictive(self, num_samples: int = 500, *, seed: int | None = None) -> Any:
         """Simulate the outcomes under the prior.
@@ -203,10 +207,10 @@ class SampledResult(Result[Any, Sampled]):
         with own_jax_settings(self._training.double):
             keys = jax.random.split(as_key(self._key(seed)), count)
             try:
-                drawn = Jit(lambda keys: lax.map(one, keys))(keys)
+                prior_draws = Jit(lambda keys: lax.map(one, keys))(keys)
             except NotImplementedError as error:
                 raise InputError("A site's prior gives no draws. Make each proper.") from error
-        sites = {name: np.asarray(draws)[None] for name, draws in drawn.items()}
+        sites = {name: np.asarray(draws)[None] for name, draws in prior_draws.items()}
         outcomes = xr.Dataset(_by_site({name: sites.pop(name) for name in plan.bound.outcomes}))
         diagnostics.add_group(self.idata, "prior", xr.Dataset(self._shown(sites)))
         diagnostics.add_group(self.idata, "prior_predictive", outcomes)
@@ -221,9 +225,11 @@ class SampledResult(Result[Any, Sampled]):
             The log densities, with dimensions (chain, draw) and then the site's. With several
             observed sites, a Dataset has a variable for each.
         """
-        found = self._log_likelihood()
-        diagnostics.add_group(self.idata, "log_likelihood", found)
-        return found if len(found) != 1 else found[next(iter(found))]
+        log_densities = self._log_likelihood()
+        diagnostics.add_group(self.idata, "log_likelihood", log_densities)
+        return (
+            log_densities if len(log_densities) != 1 else log_densities[next(iter(log_densities))]
+        )
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Summarise each site, with its convergence diagnostics.
@@ -257,6 +263,7 @@ class SampledResult(Result[Any, Sampled]):
 
     @property
     def _brief(self) -> xr.Dataset:
+        """The posterior, with each long axis reduced to ten of its elements."""
         posterior = self._groups["posterior"]
         long = (
             dim
@@ -280,6 +287,7 @@ class SampledResult(Result[Any, Sampled]):
         seed: int | None,
         fresh: Collection[str] = (),
     ) -> xr.Dataset:
+        """Run the model on each draw, and `read` its sites. The `fresh` ones are drawn anew."""
         schemes = self._training.plan.schemes
         with own_jax_settings(self._training.double):
             trace = bound.survey(schemes, y)
@@ -291,27 +299,32 @@ class SampledResult(Result[Any, Sampled]):
             shown = [k for k, site in trace.items() if is_kept(site) or is_outcome(site)]
             names = bound.outcomes if y is not None else [k for k in shown if k not in held]
 
-            def one(own: tuple[Array, Sites]) -> Sites:
+            def one(draw: tuple[Array, Sites]) -> Sites:
                 stumps = {site: source.stumps(schemes[site]) for site, source in forests.items()}
-                found = run_model(bound, own[1] | stumps, {"y": y}, own[0])
-                return {name: read(found[name]) for name in names}
+                sites = run_model(bound, draw[1] | stumps, {"y": y}, draw[0])
+                return {name: read(sites[name]) for name in names}
 
             run = self._chains.run
             keys = jax.random.split(as_key(self._key(seed)), (run.num_chains, run.num_samples))
-            draws = Jit(lambda own: lax.map(lambda chain: lax.map(one, chain), own))((keys, given))
+            draws = Jit(lambda inputs: lax.map(lambda chain: lax.map(one, chain), inputs))(
+                (keys, given)
+            )
         return xr.Dataset(_by_site({name: np.asarray(draws[name]) for name in names}))
 
     def _kept_latents(self, trace: dict[str, Any], fresh: Collection[str]) -> Sites:
+        """The draws of the latent sites that remain valid for the rows of `trace`."""
         latent = (k for k in self._training.blocks if k in trace and is_latent(trace[k]))
-        own = {name: self._recorded[name] for name in latent}
-        own = {k: v for k, v in own.items() if isinstance(v, np.ndarray)}
-        drawn = [k for k, v in own.items() if k in fresh or v.shape[2:] != trace[k]["like"].shape]
-        if continuous := [name for name in drawn if own[name].dtype.kind == "f"]:
+        kept = {name: self._recorded[name] for name in latent}
+        kept = {k: v for k, v in kept.items() if isinstance(v, np.ndarray)}
+        redrawn = [
+            k for k, v in kept.items() if k in fresh or v.shape[2:] != trace[k]["like"].shape
+        ]
+        if continuous := [name for name in redrawn if kept[name].dtype.kind == "f"]:
             warn(
                 f"Site {listing(continuous)} is of other rows or has a new shape, so it is drawn "
                 "from its prior."
             )
-        return {name: draws for name, draws in own.items() if name not in drawn}
+        return {name: draws for name, draws in kept.items() if name not in redrawn}
 
     def _simulated(self, seed: int | None) -> Any:
         return self._predicted(self._training.plan.bound, seed)
@@ -344,10 +357,13 @@ class SampledResult(Result[Any, Sampled]):
 
     @property
     def _judged(self) -> xr.Dataset:
-        # Chains number their clusters differently, so with clusters only single numbers compare.
+        # Chains number their clusters differently, so in a model with clusters only scalars can be
+        # compared.
         posterior = self._groups["posterior"]
         has_clusters = {"labels", FREE_STICKS} & set(self._training.blocks.values())
-        return posterior[[k for k, own in posterior.items() if own.ndim == 2 or not has_clusters]]
+        return posterior[
+            [k for k, variable in posterior.items() if variable.ndim == 2 or not has_clusters]
+        ]
 
     @property
     def _fixed(self) -> set[str]:
@@ -360,8 +376,10 @@ class SampledResult(Result[Any, Sampled]):
             super()._warn()
 
     def __repr__(self) -> str:
-        own = self._training
-        return f"{own.name}, sampled at {len(own.blocks)} sites: {self._chains.describe()}"
+        training = self._training
+        return (
+            f"{training.name}, sampled at {len(training.blocks)} sites: {self._chains.describe()}"
+        )
 
 
 def _kinds(blocks: dict[str, str]) -> dict[str, str]:

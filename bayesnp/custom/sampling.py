@@ -21,8 +21,8 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.saving import releases
 from bayesnp.trees.binary_bart import BinaryBART
 
-_YIELDING = {"first_chain", "chains_per_start", "keep", "max_memory", "max_sweeps"}
-"""The keywords that go to the model if it has an argument of that name."""
+_SHARED_KEYWORDS = {"first_chain", "chains_per_start", "keep", "max_memory", "max_sweeps"}
+"""The keywords of a run that go to the model instead, if it has an argument of that name."""
 
 
 class _Runner(Runner):
@@ -101,7 +101,7 @@ def sample(model: Model, *args: Any, blocks: Mapping | None = None, **kwargs: An
     >>> fit = bnp.sample(model, table.filter(like="x"), y=table["y"], seed=0)
     """
     names = RunOptions.__annotations__.keys() - (
-        _YIELDING & set(inspect.signature(plain_function(model)).parameters)
+        _SHARED_KEYWORDS & set(inspect.signature(plain_function(model)).parameters)
     )
     options = {name: kwargs.pop(name) for name in names if name in kwargs}
     text_splits = releases.as_meant_in(release_of(options), BinaryBART()).text_splits

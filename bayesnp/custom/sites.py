@@ -45,7 +45,7 @@ class Scheme:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trees:
-    """The value of a forest's site, which bins new rows as it did its training rows."""
+    """The value of a forest's site: the trees, and the scheme by which they bin new rows."""
 
     forest: Forest
     scheme: Scheme = field(metadata={"static": True})
@@ -59,7 +59,7 @@ class Trees:
         return self.forest.ndim
 
     def completed(self, key: Array) -> "Trees":
-        """One draw, with a random level of each column standing in for its new ones."""
+        """For one draw, make unseen levels follow a randomly chosen known level of each column."""
         rules, num_levels = self.forest.rules, self.scheme.binner.num_levels
         if rules.levels is None:
             return self
@@ -70,7 +70,7 @@ class Trees:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What `forest` was given. Only a draw from the prior needs the table's own cuts."""
+    """The arguments of `forest`. Only a draw from the prior needs cuts learned from this table."""
 
     name: str
     table: Table

@@ -1,4 +1,4 @@
-"""What a user's model shows by its form, and at trial values."""
+"""Inspects a user's model, by tracing it abstractly and by running it at trial values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,13 +23,17 @@ class Structure:
     data: Data
 
     def by_form(self, function: Callable[[Sites], Any]) -> Any:
-        found = []
+        """Call `function` on abstract sites, so that its answer depends on structure alone."""
+        answers = []
         jax.eval_shape(
-            lambda key: found.append(function(self.bound.trial(key, self.data))), jax.random.key(0)
+            lambda key: answers.append(function(self.bound.trial(key, self.data))),
+            jax.random.key(0),
         )
-        return found[0]
+        return answers[0]
 
     def at_trials(self, function: Callable[[Array, Sites], Any]) -> Any:
+        """Evaluate `function` at several random values of the sites, and stack the results."""
+
         def one(key: Array) -> Any:
             sites = self.bound.trial(key, self.data)
             return function(key, sites | self.scattered_forests(key, sites))
@@ -40,6 +44,7 @@ class Structure:
         )
 
     def scattered_forests(self, key: Array, sites: Sites) -> Sites:
+        """Standard normal trial values of each forest's output."""
         return {
             name: jax.random.normal(jax.random.fold_in(key, number), sites[name].shape)
             for number, name in enumerate(self.data["forests"])

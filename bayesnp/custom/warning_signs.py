@@ -1,4 +1,4 @@
-"""What the draws of a user's model show to be amiss."""
+"""Warnings about the draws of a user's model."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _LEAST_ACCEPTANCE, _MOST_LAST_WEIGHT = 0.02, 0.01
 
 
 def check(blocks: dict[str, str], chains: Chains) -> bool:
-    """Returns whether a site is stuck, which makes any word on R-hat idle."""
+    """Warn of problems. Return whether a site is stuck, in which case R-hat means nothing."""
     stats = chains.stats
     for name, block in blocks.items():
         if block == "labels" and not stats[f"{name}_exact"].all():
@@ -22,7 +22,7 @@ def check(blocks: dict[str, str], chains: Chains) -> bool:
             warn_if_full(stats[f"{name}_at_capacity"], chains.state[f"sites.{name}"].shape[-1])
         if block == FREE_STICKS and isinstance(logs := chains.sites.get(name), np.ndarray):
             warn_if_full(np.exp(logs[..., -1]) > _MOST_LAST_WEIGHT, logs.shape[-1])
-    if diverged := sum(int(own.sum()) for k, own in stats.items() if k.endswith("_diverging")):
+    if diverged := sum(int(flags.sum()) for k, flags in stats.items() if k.endswith("_diverging")):
         warn(
             f"NUTS diverged in {diverged} draws, which may bias them. "
             "Try a form of the model that is not centred.",
@@ -38,7 +38,7 @@ def check(blocks: dict[str, str], chains: Chains) -> bool:
 
 
 def _is_stuck(name: str, block: str, chains: Chains) -> bool:
-    """R-hat is undefined for such a site. Labels may well be certain, and so are not judged."""
+    """Whether a site never moves in some chain. Labels may well be certain, so are exempt."""
     if chains.run.num_samples < _LEAST_DRAWS or block in ("labels", "your Gibbs function"):
         return False
     if block == "forest, Metropolis":
@@ -51,5 +51,5 @@ def _is_stuck(name: str, block: str, chains: Chains) -> bool:
 
 
 def _is_still(draws: np.ndarray) -> np.ndarray:
-    """By chain."""
+    """Whether the draws of each chain are constant."""
     return np.ptp(draws, axis=1).reshape(len(draws), -1).max(1) == 0

@@ -1,4 +1,4 @@
-"""A table of numbers with gaps."""
+"""A table of numbers with missing values."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,7 +15,7 @@ from bayesnp.inputs.tables import as_table
 
 @dataclass(frozen=True, eq=False)
 class FeatureTraining:
-    """`values` is rows by the columns `names`, in the user's units, with NaN at the gaps."""
+    """`values` is rows by the columns `names`, in the user's units, with NaN where missing."""
 
     names: tuple[str, ...]
     row_labels: np.ndarray
@@ -32,9 +32,9 @@ class FeatureTraining:
                 f"Features add up to numbers, unlike those of column {listing(others)}. "
                 "Drop them, or convert them."
             )
-        if still := list(frame.columns[frame.nunique() < 2]):
+        if constant := list(frame.columns[frame.nunique() < 2]):
             raise InputError(
-                f"Column {listing(still)} has no two different values, so it has no noise and "
+                f"Column {listing(constant)} has no two different values, so it has no noise and "
                 "shows no feature. Drop it."
             )
         for name in frame:
@@ -59,6 +59,6 @@ class FeatureTraining:
 
     @property
     def rounding(self) -> np.ndarray:
-        """Each standard column's variance of error, summed over its cells."""
-        columns = (own[~np.isnan(own)] for own in self.standard.T)
+        """Each standardised column's rounding variance, summed over its observed cells."""
+        columns = (column[~np.isnan(column)] for column in self.standard.T)
         return np.array([len(x) * rounding_variance(np.unique(x), len(x), False) for x in columns])

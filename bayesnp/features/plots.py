@@ -9,7 +9,7 @@ from bayesnp.summaries.plot_parts import beside_traces, finished
 
 
 def features(weights: pd.DataFrame, shares: pd.Series, posterior: xr.Dataset) -> Figure:
-    """`weights` are in the columns' standard deviations, and `shares` are of the rows."""
+    """`weights` are in the columns' sds, and `shares` are the features' frequencies."""
     figure, axes = beside_traces(posterior)
     if weights.empty:
         axes.set_axis_off()

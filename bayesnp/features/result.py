@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_DRAWS = 500
-"""Of a summary that visits every row."""
+"""The most draws that a summary over all rows uses."""
 
 
 class IndianBuffetResult(Result[Any, FeatureTraining]):
@@ -155,14 +155,14 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
         }
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        training, found = self._training, self._prior_variables()
+        training, variables = self._training, self._prior_variables()
         total = self._recorded["log_likelihood"] - training.seen.sum(0) @ np.log(training.scale)
         if "weights" in self._recorded:
             rows = np.unique(probe_rows(len(training.values)))
-            found["log_density"] = self._by_draw(
+            variables["log_density"] = self._by_draw(
                 self._log_densities(rows), probe_row=training.row_labels[rows]
             )
-        return found | {"mean_log_density": by_draw(total / len(training.values))}
+        return variables | {"mean_log_density": by_draw(total / len(training.values))}
 
     def _log_likelihood(self) -> xr.DataArray:
         return self._by_draw(self._log_densities(slice(None)), row=self._training.row_labels)

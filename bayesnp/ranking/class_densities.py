@@ -19,16 +19,16 @@ from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.model_arrays import single
 
 _EDGES = np.linspace(-6, 6, 161)
-"""The cells over which a factor model's score is integrated, in its standard deviations."""
+"""The edges of the cells over which a factor model's score is integrated, in its sds."""
 
 
 def on_grid(sites: Sites, grids: np.ndarray) -> np.ndarray:
-    """By (chain, draw, class, point), for a grid by (chain, draw, point)."""
+    """The densities by (chain, draw, class, point), on a grid by (chain, draw, point)."""
     return _each_draw(_heights, sites, single(grids), None)
 
 
 def log_likelihood(sites: Sites, data: Data, center: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """By (chain, draw, subject), given the groups' classes."""
+    """The log likelihood by (chain, draw, subject), given the groups' classes."""
     edges = single((_EDGES - center[..., None]) / scale[..., None])
     return _each_draw(
         _of_factor if data["prior"].rounding is None else _of_score, sites, edges, data
@@ -51,6 +51,7 @@ def _heights(sites: Sites, grid: Array, data: None) -> Array:
 
 
 def _of_score(sites: Sites, edges: Array, data: Data) -> Array:
+    """Each subject's log likelihood, if the score is observed directly."""
     curves = _curves(sites, data["prior"].rounding)
     shared = curves._replace(weights=curves.weights[:, :1], sharpness=curves.sharpness[:, :1])
 
@@ -61,6 +62,7 @@ def _of_score(sites: Sites, edges: Array, data: Data) -> Array:
 
 
 def _of_factor(sites: Sites, edges: Array, data: Data) -> Array:
+    """Each subject's log likelihood under the factor model, with the score integrated out."""
     below = lax.map(_curves(sites).cdf, edges[1:-1])
     log_masses = jnp.log(jnp.diff(below, axis=0, prepend=0.0, append=1.0).clip(1e-30))
     means = sites["intercepts"] + sites["loadings"] * (edges[1:] + edges[:-1])[:, None] / 2
@@ -68,10 +70,10 @@ def _of_factor(sites: Sites, edges: Array, data: Data) -> Array:
     def of_rows(y: Array, seen: Array, group: Array) -> Array:
         binary = seen * data["binary"][:, None]
         total = log_ndtr(means) @ (binary * y) + log_ndtr(-means) @ (binary * (1 - y))
-        own = sites["outcome_sharpness"][:, None] * sites["group_sharpness"][group]
-        weights = own * (seen & ~binary)
+        precision = sites["outcome_sharpness"][:, None] * sites["group_sharpness"][group]
+        weights = precision * (seen & ~binary)
         normal = means @ (weights * y) - means**2 @ weights / 2
-        normal += jnp.sum((seen & ~binary) * norm.logpdf(y, 0, lax.rsqrt(own)), axis=0)
+        normal += jnp.sum((seen & ~binary) * norm.logpdf(y, 0, lax.rsqrt(precision)), axis=0)
         return jax.nn.logsumexp(total + normal + log_masses[:, sites["classes"][group]], axis=0)
 
     return by_rows(of_rows, data["y"].T, data["seen"].T, data["group"])
@@ -86,4 +88,4 @@ def _each_draw(
 
 @partial(Jit, num_static=1)
 def _mapped(read: Callable[..., Array], sites: Sites, grids: Array, data: Any) -> Array:
-    return lax.map(partial(lax.map, lambda own: read(*own, data)), (sites, grids))
+    return lax.map(partial(lax.map, lambda draw: read(*draw, data)), (sites, grids))

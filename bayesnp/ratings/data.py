@@ -13,12 +13,12 @@ from bayesnp.inputs.tables import as_table, refuse, to_numbers
 
 MOST_QUESTIONS = 2000
 _UNUSED = 3
-"""This many unused values in a row part the scale from a code, such as 9 or 99."""
+"""This many consecutive unused values separate the scale from a code, such as 9 or 99."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    """`codes` is respondents by questions: a place in `levels`, or -1 for a missing answer."""
+    """`codes` is respondents by questions: an index into `levels`, or -1 for a missing answer."""
 
     levels: tuple[Label, ...]
     questions: tuple[str, ...]
@@ -54,15 +54,15 @@ class Ratings:
 
 def _codes(column: pd.Series, levels: tuple[Label, ...]) -> np.ndarray:
     places = {level_name(level): place for place, level in enumerate(levels)}
-    found, distinct = pd.factorize(column)
+    value_numbers, distinct = pd.factorize(column)
     codes = np.array([*(places.get(level_name(value), -2) for value in distinct), -1], np.int16)
-    outside = pd.Series(codes[found] == -2, column.index)
+    outside = pd.Series(codes[value_numbers] == -2, column.index)
     cure = (
         f"The scale is {listing(levels, 11)}. Correct those answers, leave them empty if they "
         "are missing, or give other levels"
     )
     refuse(outside, f"Column {column.name!r}", "is outside the scale", cure, column)
-    return codes[found]
+    return codes[value_numbers]
 
 
 def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
@@ -72,7 +72,7 @@ def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
     is_chosen = getattr(kind, "ordered", False) or (
         all(isinstance(x, str) and not x.isdigit() for x in order) and order != sorted(order)
     )
-    if is_chosen and all(list(getattr(own, "categories", [])) == order for own in frame.dtypes):
+    if is_chosen and all(list(getattr(dtype, "categories", [])) == order for dtype in frame.dtypes):
         return LEVELS.check("The scale", kind.categories)
     used = []
     for name, column in frame.items():
@@ -95,7 +95,10 @@ def _find_levels(frame: pd.DataFrame) -> tuple[Label, ...]:
 
 
 def _warn_of_a_code(values: np.ndarray, counts: np.ndarray) -> None:
-    """Of the highest values, if unused ones part them from the rest, as with 8 for "don't know"."""
+    """Warn if the highest values look like codes, such as 8 for "don't know".
+
+    They do if unused values separate them from the rest.
+    """
     for last in range(max(len(values) - 4, 2), len(values) - 1):
         unused, beyond = values[last + 1] - values[last] - 1, values[last + 1 :]
         is_usual_code = beyond[0] in (7, 8, 9) and counts[last + 1 :].sum() >= 5

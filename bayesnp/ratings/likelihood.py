@@ -23,7 +23,7 @@ from bayesnp.runtime.model_arrays import single
 
 
 def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:
-    """Logs by (chain, draw, respondent), with τ, σ and the latents integrated out."""
+    """Log likelihoods by (chain, draw, respondent), with τ, σ and the latents integrated out."""
     from scipy.stats import qmc  # slow to import, and a fit does not need it
 
     half = float(data["prior"].scale_df) / 2
@@ -32,9 +32,11 @@ def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32
     variances = single((half - 1) / special.gammaincinv(half, ranks))
 
     def of_chain(chain: int) -> np.ndarray:
-        own = {name: draws[chain] for name, draws in sites.items()}
+        chain_sites = {name: draws[chain] for name, draws in sites.items()}
         with own_jax_settings():
-            return np.asarray(_each_draw(own, data, variances, single(points[:, 1:])), float)
+            return np.asarray(
+                _each_draw(chain_sites, data, variances, single(points[:, 1:])), float
+            )
 
     with ThreadPoolExecutor(num_cores()) as pool:
         return np.stack(list(pool.map(of_chain, range(len(sites["mean"])))))
@@ -46,13 +48,17 @@ def _each_draw(draws: Sites, data: Data, variances: Array, uniforms: Array) -> A
         low, high = ((side - sites["mean"]).T for side in bounds(sites["cutpoints"], data))
         matrices = variances[:, None, None] * inverse(sites["precision"])
         factors = dense.factor(matrices + data["prior"].location_variance)
-        logs = lax.map(lambda own: _log_weight(own[0], own[1], low, high), (factors, uniforms))
+        logs = lax.map(
+            lambda point: _log_weight(point[0], point[1], low, high), (factors, uniforms)
+        )
         return jax.nn.logsumexp(logs, axis=0) - jnp.log(len(logs))
 
     return lax.map(of_draw, draws)
 
 
 def _log_weight(factor: Array, uniform: Array, low: Array, high: Array) -> Array:
+    """The log of one GHK estimate of the probability that a normal lies within the bounds."""
+
     def step(scores: Array, j: Array) -> tuple[Array, Array]:
         mean = factor[j] @ scores
         limits = (low[j] - mean) / factor[j, j], (high[j] - mean) / factor[j, j]

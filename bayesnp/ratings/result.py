@@ -136,9 +136,9 @@ class ScaleUsageResult(Result[Any, Ratings]):
         pandas.DataFrame
             The completed table of ratings.
         """
-        chances, codes = self._chances, self._training.codes.copy()
+        probs, codes = self._chances, self._training.codes.copy()
         is_median = one_of("median", "mode").check("kind", kind) == "median"
-        codes[codes < 0] = (chances.cumsum(1) >= 0.5 if is_median else chances).argmax(1)
+        codes[codes < 0] = (probs.cumsum(1) >= 0.5 if is_median else probs).argmax(1)
         return pd.DataFrame(self.levels[codes], self._rows, self._training.questions)
 
     @printable
@@ -202,8 +202,8 @@ class ScaleUsageResult(Result[Any, Ratings]):
     @property
     def _chances(self) -> np.ndarray:
         counts = self._chains.state["private.answers.counts"].sum(0)
-        own = counts.reshape(*self._training.codes.shape, -1)[~self._training.answered]
-        return own / own.sum(1, keepdims=True)
+        missing_counts = counts.reshape(*self._training.codes.shape, -1)[~self._training.answered]
+        return missing_counts / missing_counts.sum(1, keepdims=True)
 
     @property
     def _covariances(self) -> np.ndarray:
@@ -220,7 +220,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         return {"row": self._training.row_labels, "question": list(self._training.questions)}
 
     def _simulate(self, sites: dict[str, np.ndarray], seed: int | None) -> np.ndarray:
-        """The places of new respondents' answers."""
+        """Simulate new respondents' answers, as indices into the levels."""
         key_at, cells = partial(self._key, seed), self._training.codes.size
         parts = predictive.simulate_in_parts(scale_usage, key_at, sites, self._data, cells)
         return np.concatenate([part.astype(np.uint8) for part in parts], axis=1)
@@ -236,16 +236,16 @@ class ScaleUsageResult(Result[Any, Ratings]):
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
         names, spacing = list(self._training.questions), self._data["prior"].spacing
-        found = {
+        variables = {
             "cutpoints": by_draw(sites["cutpoints"].astype(float), level=self.levels[:-1]),
             "mean": by_draw(sites["mean"].astype(float), question=names),
         }
         if "precision" in sites:
             covariance = np.linalg.inv(sites["precision"].astype(float))
-            found["covariance"] = by_draw(covariance, question=names, other_question=names)
+            variables["covariance"] = by_draw(covariance, question=names, other_question=names)
         if isinstance(spacing, Parabola):
-            found["curvature"] = by_draw(spacing.most * np.tanh(sites["spacing"][..., 0] / 2.0))
-        return found
+            variables["curvature"] = by_draw(spacing.most * np.tanh(sites["spacing"][..., 0] / 2.0))
+        return variables
 
     def _stats(self) -> dict[str, xr.DataArray]:
         if "precision" not in self._recorded:

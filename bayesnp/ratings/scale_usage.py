@@ -1,4 +1,4 @@
-"""Survey ratings, freed of each respondent's habits with the scale."""
+"""Survey ratings, adjusted for how each respondent uses the scale."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Unpack
@@ -158,14 +158,16 @@ class ScaleUsage(Estimator):
         y = training.codes.clip(0).astype(np.int32)
         return {"answered": training.answered, "prior": prior, "y": y}
 
-    def _spacing(self, num_gaps: int) -> Spacing:
+    def _spacing(self, num_spacings: int) -> Spacing:
         if self.cutpoints == "quadratic":
-            if num_gaps < 2:
+            if num_spacings < 2:
                 raise InputError("Three levels have no free cutpoint. Leave out cutpoints=.")
-            return Parabola(num_gaps)
-        if len(self.gap_shape) not in (1, num_gaps):
-            raise InputError(f"gap_shape has {len(self.gap_shape)} numbers. Give 1 or {num_gaps}.")
-        return GammaSpacings(single(np.broadcast_to(self.gap_shape, num_gaps)))
+            return Parabola(num_spacings)
+        if len(self.gap_shape) not in (1, num_spacings):
+            raise InputError(
+                f"gap_shape has {len(self.gap_shape)} numbers. Give 1 or {num_spacings}."
+            )
+        return GammaSpacings(single(np.broadcast_to(self.gap_shape, num_spacings)))
 
 
 def _matrix(name: str, value: Any, size: int) -> np.ndarray:
