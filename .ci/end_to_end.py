@@ -51,9 +51,9 @@ def model(X: object, y: object = None) -> None:
     numpyro.sample("y", dist.Bernoulli(ndtr(bnp.forest("f", X, num_trees=10, scale=2.0))), obs=y)
 
 
-own = bnp.sample(model, table.drop(columns="y"), y=table["y"] == 1, checkpoint="run", **options)
-assert own.plan.loc["f_trees", "block"] == "forest, conjugate probit"
-assert own.posterior_predictive(table[:3])["y"].shape == (4, 50, 3)
+sampled = bnp.sample(model, table.drop(columns="y"), y=table["y"] == 1, checkpoint="run", **options)
+assert sampled.plan.loc["f_trees", "block"] == "forest, conjugate probit"
+assert sampled.posterior_predictive(table[:3])["y"].shape == (4, 50, 3)
 
 assert Path("output/effects.png").exists()
 bnp.datasets.nhefs().to_parquet("nhefs.parquet")

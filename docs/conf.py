@@ -19,7 +19,7 @@ default_role, add_module_names = "literal", False
 autodoc_typehints, autodoc_member_order = "none", "groupwise"
 numpydoc_show_class_members = False
 # Every check but those that ask each docstring for an extended summary, a See Also and an example,
-# for its summary on a line below the quotes, or for a capital where a symbol such as α stands first.
+# for its summary on a line below the quotes, or for a capital where a symbol stands first.
 numpydoc_validation_checks = {"all", "ES01", "SA01", "EX01", "GL01", "PR08"}
 # Users do not construct results, so the arguments of their constructors are not public.
 numpydoc_validation_overrides = {"PR01": ["^A fit of", "^A sparse estimate", "^The outcome of"]}

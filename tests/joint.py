@@ -30,7 +30,7 @@ class Fault(NamedTuple):
 
 
 @contextmanager
-def planted(faults, active):
+def injected(faults, active):
     """Inject all faults. Each takes effect only where the traced `active` equals its number.
 
     The correct sampler (-1) and its faulty versions then share one compilation.
@@ -83,7 +83,7 @@ class JointTest:
             return statistics(sites, data) | {"factors": sum(logs, jnp.zeros(()))}
 
         def one(active, key):
-            with planted(faults, active):
+            with injected(faults, active):
                 on_device = jax.device_put(data)
                 return one_problem(key, make_sampler(), on_device, with_factors, sweeps, **how)
 

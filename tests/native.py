@@ -74,7 +74,7 @@ def _register(path):
 
 @cache
 def faulty_library():
-    """One build holds every fault, and `planted` turns one on. All workers share it."""
+    """One build holds every fault, and `injected` turns one on. All workers share it."""
     folder = Path(os.environ["BAYESNP_CACHE_DIR"], "faulty")
     with FileLock(f"{folder}.lock"):
         if not folder.exists():
@@ -92,7 +92,7 @@ def faulty_library():
 
 
 @contextmanager
-def planted(fault):
+def injected(fault):
     switch = ctypes.c_int.in_dll(ctypes.CDLL(str(faulty_library())), "bayesnp_fault")
     switch.value = list(FAULTS).index(fault)
     try:

@@ -137,11 +137,11 @@ def test_all_of_it_passes_here(check):
 @pytest.mark.parametrize(
     ("model", "owner", "name", "wrong"),
     [
-        ("BART", InverseGamma, "draw", lambda found: found + 0.1),
-        ("DPMixture", mixture_sampler, "pick_each", lambda found: found // 2),
+        ("BART", InverseGamma, "draw", lambda variance: variance + 0.1),
+        ("DPMixture", mixture_sampler, "pick_each", lambda labels: labels // 2),
     ],
 )
-def test_a_joint_test_fails_with_a_planted_error(model, owner, name, wrong, monkeypatch):
+def test_a_joint_test_fails_with_an_injected_fault(model, owner, name, wrong, monkeypatch):
     with quietly():
         fit = device_checks.FITTERS[model](0, 4)
     right = getattr(owner, name)

@@ -249,7 +249,7 @@ def test_new_rows_get_the_values_of_the_full_table(case):
 
 
 @each(lambda case: case.predicts)
-def test_an_unseen_level_warns_once_and_a_gap_is_never_a_silent_nan(case):
+def test_an_unseen_level_warns_once_and_a_missing_value_is_never_a_silent_nan(case):
     fit, X = fitted(case), case.data()["X"]
     with pytest.warns(bnp.BayesnpWarning, match="'site'.*'west'") as caught:
         assert np.isfinite(case.predict(fit, X.assign(site="west"))).all()

@@ -24,7 +24,7 @@ def _low_truncation(monkeypatch):
 
 
 @pytest.mark.thorough
-def test_the_room_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeypatch):
+def test_the_truncation_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeypatch):
     grown = FEW.fit(POINTS, seed=0, checkpoint=tmp_path, **OPEN)
     assert grown.estimator.max_clusters == 12
     assert grown.partition().nunique() == 6
@@ -32,7 +32,7 @@ def test_the_room_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, monkeyp
     with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
         small = FEW.fit(POINTS, seed=1, **OPEN | {"max_sweeps": 1})
 
-    monkeypatch.setattr("bayesnp.mixtures.result.warn_if_full", lambda *_: None)
+    monkeypatch.setattr("bayesnp.core.truncation.warn_if_full", lambda *_: None)
     both = bnp.combine([small, grown]).extend(3).idata.posterior
     for name in "num_clusters", "log_density":
         np.testing.assert_allclose(both[name][1, :1000], small.idata.posterior[name][0], 1e-4, 1e-4)
@@ -48,7 +48,7 @@ def test_a_given_limit_or_length_is_kept():
 
 
 @pytest.mark.slow
-def test_co_clustering_finds_room_for_many_distinct_levels():
+def test_co_clustering_raises_its_truncation_for_many_distinct_levels():
     level = np.arange(3000) % 30
     factors = pd.DataFrame({"level": level, "side": np.arange(3000) // 1500})
     y = np.random.default_rng(0).normal(level, 0.1)

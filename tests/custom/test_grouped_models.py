@@ -147,7 +147,7 @@ FAULTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_planted_error_is_caught(fault, monkeypatch):
+def test_an_injected_fault_is_caught(fault, monkeypatch):
     name, *patch_args = FAULTS[fault]
     monkeypatch.setattr(*patch_args)
     assert not bnp.check_sampler(CHECKED[name], WARD)

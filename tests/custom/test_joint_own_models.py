@@ -90,7 +90,7 @@ FAULTS = {
     [pytest.param(k, marks=pytest.mark.thorough) for k in ("Metropolis", "Newton")]
     + [pytest.param(k, marks=pytest.mark.slow) for k in ("rescaling", "shift")],
 )
-def test_a_planted_error_is_caught(move, monkeypatch):
+def test_an_injected_fault_is_caught(move, monkeypatch):
     model, *fault = FAULTS[move]
     monkeypatch.setattr(*fault)
     assert not bnp.check_sampler(model, FEW, **TUNED)

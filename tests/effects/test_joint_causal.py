@@ -88,11 +88,11 @@ def test_the_sweep_keeps_the_joint_distribution():
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_planted_error_is_rejected(fault):
+def test_an_injected_fault_is_rejected(fault):
     assert joint_test(False).failures(fault)
 
 
 @pytest.mark.slow
-def test_a_probit_with_groups_keeps_it_and_a_planted_error_does_not():
+def test_a_probit_with_groups_keeps_it_and_an_injected_fault_does_not():
     assert joint_test(True).failures() == {}
     assert joint_test(True).failures(*GROUP_FAULTS)

@@ -59,7 +59,7 @@ FAULTS = {
         LogPrecision, "log_normalizer", lambda right, self: 0 * right(self)
     ),
     "half the pull": Fault(
-        clustered, "log_evidence", lambda f, a, pull, *rest: f(a, pull / 2, *rest)
+        clustered, "log_evidence", lambda f, a, score, *rest: f(a, score / 2, *rest)
     ),
 }
 OF_LINKS = {"weak links": Fault(Links, "log_bonus", lambda right, *args: right(*args) / 2)}
@@ -97,7 +97,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("name", NAMES)
-def test_a_planted_error_is_rejected(name, fault):
+def test_an_injected_fault_is_rejected(name, fault):
     assert joint(name).failures(fault)
 
 

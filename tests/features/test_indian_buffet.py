@@ -54,7 +54,7 @@ def test_summaries_ignore_the_order_and_the_sides_of_features_and_drop_passing_o
         np.testing.assert_allclose(part, expected)
 
 
-def test_without_gaps_the_table_is_its_own_imputation():
+def test_without_missing_values_the_table_is_its_own_imputation():
     np.testing.assert_array_equal(fitted(CASE).impute(), CASE.data()["Z"])
 
 
@@ -87,7 +87,7 @@ def test_four_overlapping_images_are_recovered_in_19_of_20_runs():
 
 
 @pytest.mark.slow
-def test_gaps_are_filled_from_the_features():
+def test_missing_values_are_filled_from_the_features():
     values, sums = noisy_sums(120, 0)
     missing = np.random.default_rng(1).random(values.shape) < 0.2
     missing[5] = True
@@ -103,7 +103,7 @@ def test_gaps_are_filled_from_the_features():
 
 
 @pytest.mark.slow
-def test_the_room_grows_and_joins_a_run_that_kept_less(monkeypatch):
+def test_the_truncation_grows_and_joins_a_run_that_kept_less(monkeypatch):
     usual, values = bnp.IndianBuffet._truncation.fget, noisy_sums(120, 0)[0]
     small = property(lambda self: usual(self)._replace(size=self.max_features or 3))
     monkeypatch.setattr(bnp.IndianBuffet, "_truncation", small)

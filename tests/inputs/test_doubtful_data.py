@@ -98,7 +98,7 @@ def test_every_model_warns_of_new_rows_in_other_units(case):
         case.predict(fitted(case), X.assign(dose=1000 * X["dose"]))
 
 
-def test_weights_on_another_footing_warn():
+def test_weights_on_another_scale_warn():
     X, y = numbers()
     fit = quick_fit(X, y, weights=np.linspace(5e3, 2e4, 100))
     fit.predict_interval(X)

@@ -88,7 +88,7 @@ def test_options_settle_what_is_ambiguous(read):
     assert read(b"a,b\n007,2\n", text=["a"])["a"][0] == "007"
 
 
-def test_a_blank_line_in_one_column_is_a_gap(read):
+def test_a_blank_line_in_one_column_is_a_missing_value(read):
     assert read(b"a\n1\n\n2\n\n")["a"].isna().tolist() == [False, True, False]
 
 

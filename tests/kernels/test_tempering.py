@@ -9,7 +9,7 @@ import pytest
 
 from bayesnp.kernels.forest import tempering
 from bayesnp.kernels.forest.leaves import NormalLeaves
-from tests.joint import Fault, fault_number, planted
+from tests.joint import Fault, fault_number, injected
 from tests.kernels.test_tree_moves import (
     BINS,
     DRAWS,
@@ -53,7 +53,7 @@ def compiled():
         leaves = NormalLeaves(Y, PRECISION, jnp.float32(LEAF_SCALE**-2))
         describe = jax.vmap(tempering.describe, (0, 0, None, None, None))
         copies = describe(forests, forests.value, 0.0, jnp.asarray(BINS), leaves)
-        with planted(FAULTS, active):
+        with injected(FAULTS, active):
             return tempering.trade(key, copies, jax.device_put(RUNGS), leaves, 0)[0].tree.forest
 
     return jax.jit(jax.vmap(run, (None, 0, 0)))

@@ -24,7 +24,7 @@ from bayesnp.models.distributions.forests import ForestPrior
 from bayesnp.runtime.jit import Jit
 from tests import native
 from tests.helpers import OPTIMISED
-from tests.joint import Fault, fault_number, planted
+from tests.joint import Fault, fault_number, injected
 
 LEVEL, DRAWS, STEPS, SLOTS, LEAF_SCALE = 1e-4, 40_000, 4, 8, 0.8
 # Columns: few cuts with missing values; single levels; sets of levels; more cuts and levels than
@@ -175,7 +175,7 @@ def compiled(move, path):
     def run(active, prior, key, forest):
         bins = jnp.asarray(BINS)
         leaves = NormalLeaves(Y - forest(bins), PRECISION, jnp.float32(LEAF_SCALE**-2))
-        with native.using(path) if path else planted(FAULTS, active):
+        with native.using(path) if path else injected(FAULTS, active):
             end, _ = moves(move, bool(path), key, forest, bins, prior, leaves, STEPS)
         drift = abs(end.forest(bins) - forest(bins) - end.change).max()
         agree = bool(path) or jnp.array_equal(end.slots, find_slots(end.forest, bins))
@@ -236,7 +236,7 @@ def test_a_move_keeps_the_posterior(move, case):
     ],
 )
 @pytest.mark.thorough
-def test_a_planted_error_is_rejected(move, case, fault):
+def test_an_injected_fault_is_rejected(move, case, fault):
     assert apply(move, case, fault)[0] < LEVEL
 
 
@@ -272,8 +272,8 @@ def test_the_other_variants_keep_the_posterior(path):
         ("change", "mixed", "reroute's gain halved"),
     ],
 )
-def test_an_error_planted_in_a_native_move_is_rejected(move, case, fault):
-    with native.planted(fault):
+def test_a_fault_injected_in_a_native_move_is_rejected(move, case, fault):
+    with native.injected(fault):
         assert apply(move, case, path=native.faulty_library())[0] < LEVEL
 
 

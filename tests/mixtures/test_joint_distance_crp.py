@@ -76,7 +76,7 @@ def joint(faults, without=None, **how):
 
 
 @pytest.mark.thorough
-def test_the_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
+def test_the_sweep_keeps_the_joint_distribution_and_injected_faults_do_not(monkeypatch):
     monkeypatch.setattr(links, "_SINGLY", 2)  # so that eight rows have runs
     monkeypatch.setattr(links, "ROOT_SHIFTS", 4)
     test = joint(FAULTS, sweeps=6)
@@ -96,9 +96,9 @@ def test_handovers_alone_keep_the_joint_distribution(monkeypatch):
 
 POSITIONS = np.array([0, 1, 1.5, 3, 3.4])
 DECAYS = {
-    "window": lambda gap: 1.0 * (gap <= 2),
-    "exponential": lambda gap: np.exp(-gap / 2),
-    "logistic": lambda gap: 1 / (1 + np.exp(5 * (gap - 2) / 2)),
+    "window": lambda distance: 1.0 * (distance <= 2),
+    "exponential": lambda distance: np.exp(-distance / 2),
+    "logistic": lambda distance: 1 / (1 + np.exp(5 * (distance - 2) / 2)),
 }
 
 

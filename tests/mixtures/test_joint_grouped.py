@@ -69,7 +69,9 @@ CODES = [0, 0, 0, 0, 1, 1, 1, 2, 0]
 
 
 @pytest.mark.thorough
-def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
+def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_injected_faults_do_not(
+    monkeypatch,
+):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     test = JointTest(hierarchical_sampler.sampler, small_data(CODES), statistics, FAULTS, sweeps=6)
     assert test.failures() == {}
@@ -93,7 +95,7 @@ def test_the_hierarchical_split_and_merge_alone_keep_the_joint_distribution(monk
 
 
 @pytest.mark.slow
-def test_the_glide_alone_keeps_the_joint_distribution_in_two_columns():
+def test_marginal_hmc_alone_keeps_the_joint_distribution_in_two_columns():
     def with_labels():
         return replace(hierarchical_sampler.sampler(), blocks=hierarchical_sampler.LABEL_BLOCKS[:2])
 
@@ -164,7 +166,7 @@ NESTED_FAULTS = {
 
 
 @pytest.mark.thorough
-def test_the_nested_sweep_keeps_the_joint_distribution_and_planted_errors_do_not(monkeypatch):
+def test_the_nested_sweep_keeps_the_joint_distribution_and_injected_faults_do_not(monkeypatch):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
     monkeypatch.setattr(nested_sampler, "CLASSES_EVERY", 1)
     given = nested_sampler.sampler, NESTED_DATA, nested_statistics, NESTED_FAULTS

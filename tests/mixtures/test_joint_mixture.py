@@ -98,7 +98,7 @@ def test_the_sweep_keeps_the_joint_distribution(method):
 
 
 @pytest.mark.parametrize("method", NAMES)
-def test_planted_errors_are_rejected(method):
+def test_injected_faults_are_rejected(method):
     assert [fault for fault in CASES[method][1] if not joint(method).failures(fault)] == []
     assert joint(method).failures(factors=False)
 

@@ -83,7 +83,7 @@ def test_the_paths_alone_keep_the_joint_distribution_and_wrong_ones_do_not(monke
 
 
 @pytest.mark.slow
-def test_the_glide_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not():
+def test_marginal_hmc_alone_keeps_the_joint_distribution_and_a_wrong_one_does_not():
     def move_statistics(sites, data):
         fixed = "concentration", "differs", "steps in use", "noise rate"
         scalars = {

@@ -123,7 +123,7 @@ def test_each_dose_of_vitamin_c_lengthens_teeth():
 
 
 @pytest.mark.slow
-def test_a_default_fit_takes_more_room_if_it_needs_it():
+def test_a_default_fit_raises_its_truncation_if_it_needs_it():
     y, group = np.random.default_rng(0).normal(size=120), np.arange(120) % 3
     run = {"num_chains": 2, "max_sweeps": 2000, "seed": 0, "progress_bar": False}
     with quietly():

@@ -127,7 +127,7 @@ def test_it_is_as_good_as_density_regression_on_dunsons_table():
 
 
 @pytest.mark.slow
-def test_a_default_fit_takes_more_room_if_it_needs_it(monkeypatch):
+def test_a_default_fit_raises_its_truncation_if_it_needs_it(monkeypatch):
     """Four parallel lines, and an initial truncation level of three."""
     usual, rng = bnp.ProbitStickRegression._truncation.fget, np.random.default_rng(0)
     small = property(lambda self: usual(self)._replace(size=self.max_clusters or 3))

@@ -99,7 +99,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_planted_error_is_rejected(name):
+def test_an_injected_fault_is_rejected(name):
     assert joint(name).failures("planted")
 
 

@@ -82,7 +82,9 @@ def test_the_ranking_has_the_least_risk_of_all(seed):
 
 
 @pytest.mark.slow
-def test_the_factor_model_with_gaps_and_a_predictor_from_the_shell(tmp_path, monkeypatch, capsys):
+def test_the_factor_model_with_missing_values_and_a_predictor_from_the_shell(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     table = bnp.datasets.procedures(8, 60)
     table["y2"] = table["y2"].map({1: "yes", 0: "no"})

@@ -19,13 +19,13 @@ def put(values, where, value):
 
 
 STATES = {
-    "a column that is not there": ("variable", lambda x, own: put(x, own["high"] > 0, 5)),
-    "a negative column": ("variable", lambda x, own: put(x, own["high"] > 0, -1)),
-    "a cut beyond the last": ("high", lambda x, own: put(x, x > 1, 5000)),
-    "a split with no parent": ("high", lambda x, own: put(x, np.s_[..., 32], 0)),
-    "a set on a number": ("low", lambda x, own: put(x, own["high"] > 1, 200)),
-    "a level that is not there": ("levels", lambda x, own: x | (x > 0) << np.uint32(9)),
-    "a tree too few": ("low", lambda x, own: x[:, 1:]),
+    "a column that is not there": ("variable", lambda x, rules: put(x, rules["high"] > 0, 5)),
+    "a negative column": ("variable", lambda x, rules: put(x, rules["high"] > 0, -1)),
+    "a cut beyond the last": ("high", lambda x, rules: put(x, x > 1, 5000)),
+    "a split with no parent": ("high", lambda x, rules: put(x, np.s_[..., 32], 0)),
+    "a set on a number": ("low", lambda x, rules: put(x, rules["high"] > 1, 200)),
+    "a level that is not there": ("levels", lambda x, rules: x | (x > 0) << np.uint32(9)),
+    "a tree too few": ("low", lambda x, rules: x[:, 1:]),
 }
 DRAWS = {
     "variable": lambda x: put(x, -1, 77),

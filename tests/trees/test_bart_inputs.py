@@ -49,7 +49,7 @@ def test_new_rows_get_the_values_of_the_full_table(fit, table):
         fit.predict(X[:1].assign(dose="high"))
 
 
-def test_an_unseen_level_is_a_gap_and_warns_once(fit, table):
+def test_an_unseen_level_is_a_missing_value_and_warns_once(fit, table):
     X = table[0]
     with pytest.warns(bnp.BayesnpWarning, match="'site'.*'west'") as caught:
         unseen = fit.predict_interval(X.assign(site="west"))
@@ -58,7 +58,7 @@ def test_an_unseen_level_is_a_gap_and_warns_once(fit, table):
 
 
 @pytest.mark.parametrize("column", ["dose", "site", "flag"])
-def test_trees_learn_from_gaps(table, column):
+def test_trees_learn_from_missing_values(table, column):
     X = table[0].drop(columns="noise").assign(flag=1.0)
     missing = np.arange(len(X)) % 3 == 0
     X[column] = X[column].mask(missing)
@@ -66,7 +66,7 @@ def test_trees_learn_from_gaps(table, column):
     assert rmse(quick_fit(X, y).predict(X), 5.0 * missing) < 0.2
 
 
-def test_gaps_only_in_new_rows_widen_the_interval(fit, table):
+def test_missing_values_only_in_new_rows_widen_the_interval(fit, table):
     X = table[0]
     known, unknown = fit.predict_interval(X), fit.predict_interval(X.assign(dose=np.nan))
     assert (unknown["upper"] - unknown["lower"] > known["upper"] - known["lower"]).all()

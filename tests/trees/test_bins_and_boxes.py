@@ -17,7 +17,7 @@ quick = settings(derandomize=True, database=None, deadline=None, max_examples=60
 
 @quick
 @given(st.lists(st.floats(-1e12, 1e12) | st.just(np.nan), min_size=1), st.integers(1, 12))
-def test_bins_keep_order_and_set_gaps_apart(values, most_cuts):
+def test_bins_keep_order_and_set_missing_values_apart(values, most_cuts):
     x = np.array(values)
     binner = Binner.learn(x[:, None], Encoder.learn(as_table(x)), Binning(most_cuts))
     bins, missing = binner.bin(x[:, None])[0].astype(int), np.isnan(x)

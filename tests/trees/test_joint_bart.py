@@ -101,7 +101,7 @@ def test_the_sweep_in_jax_keeps_the_joint_distribution(joint):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.thorough
-def test_a_planted_error_is_rejected(joint, fault):
+def test_an_injected_fault_is_rejected(joint, fault):
     assert joint.failures(fault)
 
 
@@ -113,7 +113,7 @@ def test_the_native_sweep_keeps_the_joint_distribution(passes):
 
 @pytest.mark.thorough
 @native.needs_native
-def test_errors_planted_in_the_native_sweep_are_rejected():
+def test_faults_injected_in_the_native_sweep_are_rejected():
     with native.using(native.faulty_library()):
         test = natively()
         assert test.failures() == {}
@@ -122,13 +122,13 @@ def test_errors_planted_in_the_native_sweep_are_rejected():
             "stairs forget their height",
             "level shared without noise",
         ):
-            with native.planted(fault):
+            with native.injected(fault):
                 assert test.failures(), fault
 
 
 @pytest.mark.thorough
 @native.needs_native
-def test_the_joint_move_alone_keeps_the_scale_and_its_faulty_twins_do_not():
+def test_the_joint_move_alone_keeps_the_scale_and_injected_faults_do_not():
     def without_the_gibbs_step(sampler):
         return always_jointly(replace(sampler, blocks=sampler.blocks[:-1]))
 
@@ -140,5 +140,5 @@ def test_the_joint_move_alone_keeps_the_scale_and_its_faulty_twins_do_not():
             "imagined rows without noise",
             "the constant has no share of the steps",
         ):
-            with native.planted(fault):
+            with native.injected(fault):
                 assert test.failures(), fault

@@ -28,8 +28,8 @@ FAULTS = {
     "no determinant": Fault(
         intercepts,
         "log_marginal",
-        lambda right, variance, pull, weight: (
-            right(variance, pull, weight) + jnp.log1p(weight * variance).sum() / 4
+        lambda right, variance, weighted_residual, weight: (
+            right(variance, weighted_residual, weight) + jnp.log1p(weight * variance).sum() / 4
         ),
     ),
     "a level traded under the wrong prior": Fault(intercepts, "shift_forest_level", looser(3)),
@@ -88,7 +88,7 @@ def test_crossed_and_nested_intercepts_keep_the_joint_distribution():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_planted_error_is_rejected(fault):
+def test_an_injected_fault_is_rejected(fault):
     assert regression().failures(fault)
 
 

@@ -158,9 +158,9 @@ def thorough(*values):
         slow(counts, ("negative_binomial", 0, 11.0)),
         slow(counts, ("negative_binomial", 0, 0.0, True)),
     ],
-    ids=lambda own: getattr(own, "__name__", None) or "-".join(map(str, own)),
+    ids=lambda value: getattr(value, "__name__", None) or "-".join(map(str, value)),
 )
-def test_the_sampler_keeps_the_joint_distribution_and_its_faulty_twins_do_not(make, args):
+def test_the_sampler_keeps_the_joint_distribution_and_injected_faults_do_not(make, args):
     test = make(*args)
     assert test.failures() == {}
     assert [fault for fault in test.faults if not test.failures(fault)] == []
@@ -168,12 +168,12 @@ def test_the_sampler_keeps_the_joint_distribution_and_its_faulty_twins_do_not(ma
 
 @pytest.mark.slow
 @native.needs_native
-def test_errors_planted_in_the_native_moves_of_counts_are_rejected():
+def test_faults_injected_in_the_native_moves_of_counts_are_rejected():
     with native.using(native.faulty_library()):
         test = counts("poisson", problems=10_000, sweeps=30)
         assert test.failures() == {}
         for fault in "counts' proposal has no width", "counts' recut is blind":
-            with native.planted(fault):
+            with native.injected(fault):
                 assert test.failures(), fault
 
 

@@ -240,7 +240,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
         for fault in SAMPLERS[name][1]
     ],
 )
-def test_a_planted_error_is_rejected(name, fault):
+def test_an_injected_fault_is_rejected(name, fault):
     assert joint(name).failures(fault)
 
 

@@ -64,7 +64,7 @@ def test_sets_are_saved_whole(sixty, tmp_path):
     assert loaded.extend(3).predict_draws(X[:60]).equals(fit.extend(3).predict_draws(X[:60]))
 
 
-def test_gaps_in_training_are_a_level_apart_from_new_ones():
+def test_missing_values_in_training_are_a_level_apart_from_new_ones():
     X, y, _ = many_levels(np.r_[5.0, np.zeros(9)], 120)
     fit = bnp.BART(num_trees=20).fit(X.replace({"shop": {"s0": None}}), y, **QUICK)
     assert fit.predict(X[:1].assign(shop=None)) == pytest.approx(5, abs=0.7)
