@@ -110,8 +110,8 @@ def three_choices(num_rows: int, setting: int = 1, *, seed: int = 0) -> pd.DataF
     rng = np.random.default_rng(seed)
     x = rng.random((6, num_rows)) * np.array([1, 1, 1, 1, 1, 2])[:, None]
     first = 15 * np.sin(np.pi * x[0] * x[1]) + (x[2] - 0.5) ** 2 - 10 * x[3] - 5 * x[4]
-    power, pull = (3, 20) if setting == 1 else (2, 1)
-    second = (x[2] - 0.5) ** power - pull * x[3] * x[4] + 4 * x[5]
+    power, interaction = (3, 20) if setting == 1 else (2, 1)
+    second = (x[2] - 0.5) ** power - interaction * x[3] * x[4] + 4 * x[5]
     noise = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], num_rows, method="cholesky").T
     utilities = [first + noise[0], second + noise[1], np.zeros(num_rows)]
     return _table(x).assign(y=1 + np.argmax(utilities, axis=0))
@@ -298,10 +298,12 @@ def procedures(num_groups: int = 60, group_size: int = 100, *, seed: int = 0) ->
     variances = np.array([[0.5, 1, 1, 1], [0.5, 1, 1, 1], [0.5, 1, 1, 1], [1, 0.5, 1, 0.5]])
     rating = rng.uniform(*np.array([[-1.5, -0.6, 0.4, 1], [-1, -0.4, 0.6, 1.5]])[:, level])
     group = np.arange(num_groups).repeat(group_size)
-    own = level[group], rng.multinomial(1, weights[level[group]]).argmax(1)
-    score = rng.normal(means[own], variances[own] ** 0.5)
+    component = level[group], rng.multinomial(1, weights[level[group]]).argmax(1)
+    score = rng.normal(means[component], variances[component] ** 0.5)
     latent = rng.normal(np.linspace(0.1, 0.4, 7) + score[:, None], np.sqrt([0.5, *[1] * 6]))
-    outcomes = {f"y{t + 1}": (own > 0).astype(int) if t else own for t, own in enumerate(latent.T)}
+    outcomes = {
+        f"y{t + 1}": (column > 0).astype(int) if t else column for t, column in enumerate(latent.T)
+    }
     return pd.DataFrame(outcomes).assign(
         procedure=group + 1, rating=rating[group], level=level[group] + 1
     )
@@ -342,7 +344,8 @@ def hospitals(
         return rng.normal(np.array(means)[second], np.sqrt(variances)[second])
 
     u, v = (
-        np.resize(own, n) for own, n in zip(([-2, -1, 1, 2], [-4, -3, 3, 4]), shape, strict=True)
+        np.resize(pattern, n)
+        for pattern, n in zip(([-2, -1, 1, 2], [-4, -3, 3, 4]), shape, strict=True)
     )
     first = effects(ndtr(u), [[0, 1, 1], [0, -2, -3]], [[0.5, 1, 2], [0.5, 1, 1]])
     second = effects(ndtr(v), [[0, 0, 0.4], [0, 1.5, 2]], [[0.5, 0.1, 0.2], [0.5, 0.5, 1]])

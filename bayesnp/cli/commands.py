@@ -40,7 +40,11 @@ def fit_model(args: argparse.Namespace) -> None:
     _check_output(args.out, args.data, args.checkpoint)
     table = _read(args, args.text)
     roles = {role: name for role in roles_of(args.estimator) if (name := getattr(args, role))}
-    taken = [name for own in roles.values() for name in ([own] if isinstance(own, str) else own)]
+    taken = [
+        name
+        for columns_of_role in roles.values()
+        for name in ([columns_of_role] if isinstance(columns_of_role, str) else columns_of_role)
+    ]
     _check_columns(args.data, table, [*taken, *args.drop, *args.text])
     X = table.drop(columns=[*taken, *args.drop])
     with _client(args.scheduler) as executor:
@@ -99,13 +103,13 @@ def print_table(args: argparse.Namespace) -> None:
     if (name := args.name.replace("-", "_")) not in names:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(names, 20)}.")
     method = getattr(fit, name)
-    found = method(**_options(args, ("prob", "probs", "factor", "column", "among"), method, name))
-    if about := getattr(found, "attrs", {}).get("contrast"):
+    table = method(**_options(args, ("prob", "probs", "factor", "column", "among"), method, name))
+    if about := getattr(table, "attrs", {}).get("contrast"):
         print(f"bayesnp: {about}", file=sys.stderr)
-        found = found if found.ndim > 1 else found.rename_axis(None)
+        table = table if table.ndim > 1 else table.rename_axis(None)
     for convert in "to_dataframe", "to_frame":
-        found = getattr(found, convert)() if hasattr(type(found), convert) else found
-    sys.stdout.write(csv_files.to_text(found.reset_index()))
+        table = getattr(table, convert)() if hasattr(type(table), convert) else table
+    sys.stdout.write(csv_files.to_text(table.reset_index()))
 
 
 def extend(args: argparse.Namespace) -> None:

@@ -23,8 +23,11 @@ from bayesnp.trees.bart import BART
 
 NUM_PROBLEMS, _SWEEPS, _LEAST_MOVED = 2000, 10, 0.05
 _RUN: dict[str, Any] = {"num_chains": 16, "num_warmup": 0, "progress_bar": False}
-_MOST_PARTED = 2
-"""Where sums come in any order, rounding may tip a choice and part a chain, but seldom so soon."""
+_MOST_DIVERGED = 2
+"""The most chains that may differ after resuming.
+
+If a device adds in any order, rounding may change a random choice, but seldom within a few sweeps.
+"""
 
 Fitter = Callable[[int, int], Any]
 """Fits a small problem, given a seed and a number of draws."""
@@ -50,12 +53,15 @@ FITTERS: dict[str, Fitter] = {"BART": fit_trees, "DPMixture": fit_mixture}
 
 
 def sums(seed: int) -> Verdict:
-    """Many additions to few cells, which the small problems lack. Whole numbers add exactly."""
+    """Check a histogram with many additions to few cells, which the small problems lack.
+
+    The values are whole numbers, so the sums must be exact.
+    """
     index, *columns = np.random.default_rng(seed).integers(0, 7, (3, 200_000), np.int32)
     with own_jax_settings():
-        floats = tuple(own.astype(np.float32) for own in columns)
-        found = Jit(lambda values, index: histogram(values, index, 7))(floats, index)
-    wrong = np.count_nonzero(np.array(found) != [np.bincount(index, own) for own in columns])
+        floats = tuple(column.astype(np.float32) for column in columns)
+        totals = Jit(lambda values, index: histogram(values, index, 7))(floats, index)
+    wrong = np.count_nonzero(np.array(totals) != [np.bincount(index, column) for column in columns])
     return Verdict(not wrong, f"{wrong} wrong cells in a histogram of {len(index):,} rows")
 
 
@@ -83,29 +89,36 @@ def joint(fitter: Fitter, seed: int) -> Verdict:
 
 
 def _firsts(sites: Sites) -> joint_test.Statistics:
-    found = {}
+    """Scalar statistics of the sites: a forest's totals, or another site's first element."""
+    statistics = {}
     for name, site in sites.items():
         if isinstance(site, Forest):
-            found["splits"], found["cuts"] = site.rules.is_split.sum(), site.rules.high.sum()
-            found["leaves"] = jnp.sum(site.value**2)
+            statistics["splits"], statistics["cuts"] = (
+                site.rules.is_split.sum(),
+                site.rules.high.sum(),
+            )
+            statistics["leaves"] = jnp.sum(site.value**2)
         else:
-            found[name] = jax.tree.leaves(site)[0].ravel()[0]
-    return found
+            statistics[name] = jax.tree.leaves(site)[0].ravel()[0]
+    return statistics
 
 
 def resume(fitter: Fitter, seed: int) -> Verdict:
-    """Chains that are saved, loaded and taken on, against chains that ran through."""
+    """Compare chains that are saved, loaded and extended with chains that ran uninterrupted."""
     with tempfile.TemporaryDirectory() as folder:
         fitter(seed, 2).save(path := Path(folder, "fit.nc"))
         resumed = registry.load(path).extend(2)
-    found, expected = (
+    actual, expected = (
         np.column_stack(
-            [own.to_numpy().reshape(len(own), -1) for own in fit._groups["posterior"].values()]
+            [
+                variable.to_numpy().reshape(len(variable), -1)
+                for variable in fit._groups["posterior"].values()
+            ]
         )
         for fit in (resumed, fitter(seed, 4))
     )
-    if np.array_equal(found, expected):
+    if np.array_equal(actual, expected):
         return Verdict(True, "the same draws, bit for bit")
-    close = np.isclose(found, expected, 1e-3, 1e-4).all(1)
-    passed = jax.default_backend() != "cpu" and np.sum(~close) <= _MOST_PARTED
+    close = np.isclose(actual, expected, 1e-3, 1e-4).all(1)
+    passed = jax.default_backend() != "cpu" and np.sum(~close) <= _MOST_DIVERGED
     return Verdict(bool(passed), f"{close.sum()} of {len(close)} chains agree, up to rounding")

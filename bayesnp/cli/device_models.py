@@ -1,6 +1,6 @@
-"""Every estimator on JAX's default device, beside the CPU: `bayesnp check-device --all`.
+"""Compares every estimator on JAX's default device with the CPU: `bayesnp check-device --all`.
 
-Each fit has a process of its own, so that a crash or a hang costs one line of the report.
+Each fit runs in a separate process, so that a crash or a hang costs one line of the report.
 """
 
 import inspect
@@ -37,7 +37,7 @@ Draws = dict[str, np.ndarray]
 def check(name: str, seed: int, num_chains: int) -> Verdict:
     """Fit a model on the device and on the CPU, compare the posteriors, and time the device."""
     jobs = ("device", seed, num_chains), ("cpu", seed + 1, CPU_CHAINS)
-    # Side by side, unless the second would slow the one that is timed.
+    # Run both at once, unless the CPU's fit would slow the one that is timed.
     with ThreadPoolExecutor(1 if jax.default_backend() == "cpu" else 2) as pool:
         device, cpu = pool.map(lambda job: _in_new_process(name, *job), jobs)
     few, many = 1e3 * device.pop(_SECONDS)
@@ -49,16 +49,16 @@ def check(name: str, seed: int, num_chains: int) -> Verdict:
 def agreement(device: Draws, cpu: Draws) -> Verdict:
     """Welch's tests of the chains' mean ranks, and of the ranks' spread, for each scalar.
 
-    Chains are independent, so their spread gives the Monte Carlo error however slowly they mix.
-    With Bonferroni's bound, a right device fails with a chance of about FALSE_ALARM.
+    Chains are independent, so their spread gives the Monte Carlo error however slowly they mix. By
+    Bonferroni's bound, a correct device fails with probability about FALSE_ALARM.
     """
     if broken := [name for name in cpu if not np.isfinite(device.get(name, np.nan)).all()]:
         return Verdict(False, f"{broken[0]} is missing or not finite")
-    chances = {name: min(_p_values(device[name], cpu[name]), default=1.0) for name in cpu}
-    worst = min(chances, key=chances.__getitem__)
-    adjusted = min(2 * len(cpu) * chances[worst], 1.0)
-    found = f"{worst} has mean {device[worst].mean():.4g}, and {cpu[worst].mean():.4g} on the CPU"
-    detail = f"of {len(cpu)} scalars, {found} (adjusted p = {adjusted:.2g})"
+    p_values = {name: min(_p_values(device[name], cpu[name]), default=1.0) for name in cpu}
+    worst = min(p_values, key=p_values.__getitem__)
+    adjusted = min(2 * len(cpu) * p_values[worst], 1.0)
+    means = f"{worst} has mean {device[worst].mean():.4g}, and {cpu[worst].mean():.4g} on the CPU"
+    detail = f"of {len(cpu)} scalars, {means} (adjusted p = {adjusted:.2g})"
     return Verdict(adjusted >= FALSE_ALARM, detail)
 
 
@@ -89,20 +89,20 @@ def _draws(name: str, where: str, seed: int, num_chains: int) -> Draws:
     estimator = MODELS[name].resolve()()
     given = device_problems.arguments(estimator, NUM_ROWS)
     if "propensity" in inspect.signature(estimator.fit).parameters:
-        given["propensity"] = 0.5  # one that each device fitted would make the posteriors differ
+        given["propensity"] = 0.5  # if each device fitted it, the posteriors would differ
 
     def fitted(count: int, run: dict[str, Any]) -> Any:
         return estimator.fit(**given, **run, num_chains=count, seed=seed, progress_bar=False)
 
     fit = fitted(num_chains, _RUN)
     fit._simulated(None)  # so that a program that predicts also runs on the device
-    found: Draws = {}
+    draws: Draws = {}
     for variable in fit._groups["posterior"].values():  # `idata` would need ArviZ
-        found |= scalars(variable)
+        draws |= scalars(variable)
     if where == "device":
         fits = fitted(FEW_CHAINS, device_timing.SHORT_RUN), fit
-        found[_SECONDS] = np.array([device_timing.sweep_seconds(one) for one in fits])
-    return found
+        draws[_SECONDS] = np.array([device_timing.sweep_seconds(one) for one in fits])
+    return draws
 
 
 if __name__ == "__main__":

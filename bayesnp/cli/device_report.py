@@ -28,9 +28,9 @@ Checks = dict[str, Callable[[], Verdict]]
 
 
 def report(seed: int, num_rows: int, num_chains: int | None, models: Sequence[str] = ()) -> None:
-    """Print each line as it is found, so that a crash leaves the lines before it.
+    """Print each line as soon as it is known, so that a crash leaves the lines before it.
 
-    The `models`, if any are named, are each compared with the CPU, and no others are tried.
+    If `models` are named, each is compared with the CPU, and no others are tried.
     """
     SEED.check("--seed", seed)
     whole(10).check("--num-rows", num_rows)
@@ -74,9 +74,9 @@ def timing(seed: int, num_rows: int, num_chains: int) -> Verdict:
     began = time.perf_counter()
     fit = device_timing.bart_fit(seed, num_rows, num_chains)
     first = time.perf_counter() - began
-    found = _timed(device_timing.sweep_seconds(fit), num_rows, num_chains)
+    speed = _timed(device_timing.sweep_seconds(fit), num_rows, num_chains)
     kernel = "C++" if fit._chains.stats["forest_native"].all() else "JAX"
-    return Verdict(True, f"{found}, in {kernel}; compiling and warm-up took {first:.0f} s")
+    return Verdict(True, f"{speed}, in {kernel}; compiling and warm-up took {first:.0f} s")
 
 
 def _bartz_timing(seed: int, num_rows: int, num_chains: int) -> Verdict:
@@ -95,7 +95,7 @@ def _facts() -> dict[str, str]:
         raise DeviceError(
             f"JAX cannot start its device: {error} Check JAX_PLATFORMS and the driver."
         ) from error
-    device, names = devices[0], {own.name: own.version for own in distributions()}
+    device, names = devices[0], {package.name: package.version for package in distributions()}
     limit = (device.memory_stats() or {}).get("bytes_limit")
     facts = {
         "device": f"{len(devices)} × {device.device_kind}"
@@ -119,7 +119,8 @@ def _facts() -> dict[str, str]:
 def _passes(name: str, check: Callable[[], Verdict]) -> bool:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesnpWarning)  # such short chains warn of anything
+            # Such short chains give many warnings.
+            warnings.simplefilter("ignore", BayesnpWarning)
             passed, detail = check()
     except Exception as error:  # on an untried device, the error is the finding
         passed, detail = False, f"{type(error).__name__}: {error}"

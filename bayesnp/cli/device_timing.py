@@ -17,7 +17,7 @@ SHORT_RUN: dict[str, Any] = {"num_warmup": 50, "num_samples": 1, "thinning": 10}
 
 
 def sweep_seconds(fit: Any) -> float:
-    """The time of one sweep of all the fit's chains, without that of taking the run up."""
+    """The time of one sweep of all the fit's chains, without the overhead of resuming."""
 
     def sweeps(result: Any) -> int:
         return (
@@ -33,7 +33,7 @@ def bart_fit(seed: int, num_rows: int, num_chains: int) -> Any:
 
 
 def bartz_sweep_seconds(seed: int, num_rows: int, num_chains: int) -> float:
-    """The same for bartz on the same table. Both have 200 trees."""
+    """The time of one sweep of bartz on the same table. Both use 200 trees."""
     import bartz
     from bartz.mcmcloop import run_mcmc
 
@@ -57,7 +57,11 @@ def _friedman(num_rows: int) -> tuple[pd.DataFrame, pd.Series]:
 
 
 def _seconds_a_sweep(run: Callable[[int], int]) -> float:
-    """`run(count)` gives its sweeps. The count doubles until it takes long beside that of 1."""
+    """Time a sweep as the difference between a long run and a run of count 1.
+
+    `run(count)` returns its number of sweeps. The count doubles until the difference exceeds
+    `TIMED_SECONDS`.
+    """
 
     def timed(count: int) -> tuple[int, float]:
         began = time.perf_counter()

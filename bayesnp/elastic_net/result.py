@@ -282,7 +282,7 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
                 return by_draw(values[:, :, 0], **coords)
             return by_draw(values, task=list(training.tasks.labels), **coords)
 
-        found = (
+        variables = (
             {} if training.outcome.classes else {"sigma": by_task(self._sigma(slice(None)))}
         ) | {
             "num_nonnull": by_draw(sites["counts"][..., 1:].sum(-1).astype(int)),
@@ -290,11 +290,11 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
             "log_penalty": by_draw(sites["log_penalties"], penalty=["ridge", "null", "cluster"]),
         }
         if "coefficients" not in sites:
-            return found
+            return variables
         draws = sites["coefficients"], sites["intercept"]
         rows = np.unique(probe_rows(len(training.matrix)))
         f = training.scores(*draws, training.matrix[rows], training.codes[rows])
-        return found | {
+        return variables | {
             "intercept": by_task(training.intercepts(*draws)),
             "f": by_draw(f, probe_row=training.row_labels[rows]),
             "coefficients": by_task(training.to_user(draws[0]), term=training.design.names),
@@ -307,8 +307,8 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
     @property
     def _text_columns(self) -> list[str]:
         tasks = self._training.tasks
-        own = [tasks.name] if tasks and tasks.is_text else []
-        return self._training.design.encoder.text_names + own
+        task_column = [tasks.name] if tasks and tasks.is_text else []
+        return self._training.design.encoder.text_names + task_column
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
         tasks = self._training.tasks
