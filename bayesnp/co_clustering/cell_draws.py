@@ -10,15 +10,21 @@ from bayesnp.co_clustering.cells import Cells
 from bayesnp.models.co_clustering.co_clustering import NOISE_SHAPE
 
 Cell = tuple[int | str, ...]
-"""For each factor, a level's place, or the name of a new level."""
+"""For each factor, the index of a level, or the name of a new level."""
 
 
 class CellDraws:
-    """A new level or an empty cell gets labels from the model, by a random stream of its own."""
+    """Draws of cells' coefficients.
+
+    A new level or an empty cell gets cluster labels from the model, by a random stream that depends
+    on its name alone.
+    """
 
     def __init__(self, sites: dict[str, Any], training: Cells, key: np.ndarray) -> None:
         self.sites, self.key = sites, key
-        self.known = {tuple(own): place for place, own in enumerate(training.occupied[0].tolist())}
+        self.known = {
+            tuple(levels): place for place, levels in enumerate(training.occupied[0].tolist())
+        }
         self.atoms = np.insert(sites["atoms"], 0, 0, axis=3)
         zero = sites["zero_share"][..., None]
         self.totals = np.cumsum(

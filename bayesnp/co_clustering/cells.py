@@ -25,9 +25,10 @@ INTERCEPT = "(intercept)"
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`matrix` has a column of ones, and then the design's terms `used`, standardised.
+    """The training data of `CoClustering`.
 
-    `center` and `scale` are those terms' and then the outcome's. `features` is standardised too.
+    `matrix` has a column of ones, and then the design's terms `used`, standardised. `center` and
+    `scale` are those of the terms and then of the outcome. `features` is standardised too.
     """
 
     design: Design | None
@@ -46,18 +47,22 @@ class Cells:
         if given.frame.shape[1] < 2:
             raise InputError("factors has one column. Give two or more, such as hospital and ward.")
         table = given if _is_empty(X) else as_table(X)
-        columns = (own if given.indexed else own.to_numpy() for _, own in given.frame.items())
-        read = (Groups.read(own, "factors", table) for own in columns)
-        groups = tuple(replace(own, name=name) for own, name in zip(read, given.frame, strict=True))
+        columns = (
+            column if given.indexed else column.to_numpy() for _, column in given.frame.items()
+        )
+        read = (Groups.read(column, "factors", table) for column in columns)
+        groups = tuple(
+            replace(factor, name=name) for factor, name in zip(read, given.frame, strict=True)
+        )
         outcome = Outcome.read(y, table, binary, 'family="logit"')
         design, matrix = (
             (None, np.zeros((len(table.frame), 0))) if _is_empty(X) else Design.learn(table)
         )
         used = np.flatnonzero(np.ptp(matrix, axis=0))
-        own = matrix[:, used]
-        center = np.append(own.mean(0), 0 if binary else outcome.values.mean())
-        scale = np.append(own.std(0), 1 if binary else outcome.values.std() or 1)
-        matrix = np.insert((own - center[:-1]) / scale[:-1], 0, 1, axis=1)
+        varying = matrix[:, used]
+        center = np.append(varying.mean(0), 0 if binary else outcome.values.mean())
+        scale = np.append(varying.std(0), 1 if binary else outcome.values.std() or 1)
+        matrix = np.insert((varying - center[:-1]) / scale[:-1], 0, 1, axis=1)
         described = _features(features, groups, table)
         return cls(
             design, used, table.row_labels, matrix, outcome, groups, described, center, scale
@@ -89,18 +94,18 @@ class Cells:
 
     def distances(self) -> np.ndarray:
         """By featured factor, level and kernel centre, with infinity for padding."""
-        each = [_distances(own) for own in self.features.values()]
-        found = np.full(
-            (len(each), *np.max([own.shape for own in each] or [(0, 0)], axis=0)), np.inf
+        each = [_distances(features) for features in self.features.values()]
+        distances = np.full(
+            (len(each), *np.max([block.shape for block in each] or [(0, 0)], axis=0)), np.inf
         )
-        for place, own in enumerate(each):
-            found[place, : len(own), : own.shape[1]] = own
-        return found
+        for place, block in enumerate(each):
+            distances[place, : len(block), : block.shape[1]] = block
+        return distances
 
     def new_rows(
         self, X: Any, factors: Any
     ) -> tuple[pd.Index, np.ndarray, list[tuple[int | str, ...]]]:
-        """The rows' labels, their matrix, and their levels: a place, or the name of a new one."""
+        """The rows' labels, their matrix, and their levels: an index, or a new level's name."""
         given = as_table(factors, "factors")
         table = given if self.design is None else as_table(X)
         if not given.named and given.frame.shape[1] == len(self.factors):
@@ -109,31 +114,31 @@ class Cells:
             raise InputError(f"factors lacks the column {listing(missing)}. Add it.")
         levels = []
         for factor in self.factors:
-            own = given.frame[factor.name]
+            values = given.frame[factor.name]
             places, column = factor.places(
-                own if given.indexed else own.to_numpy(), "factors", table
+                values if given.indexed else values.to_numpy(), "factors", table
             )
             names = column.astype(object).map(level_name).to_numpy()
             levels.append(np.where(places < 0, names, places.astype(object)))
-        own = (
+        values = (
             self.design.matrix(table)[:, self.used]
             if self.design
             else np.zeros((len(table.frame), 0))
         )
-        matrix = np.insert((own - self.center[:-1]) / self.scale[:-1], 0, 1, axis=1)
+        matrix = np.insert((values - self.center[:-1]) / self.scale[:-1], 0, 1, axis=1)
         names = np.array(self.terms)[1 + self.used]
         warn_of_far_columns(names, self.matrix[:, 1:], matrix[:, 1:])
         return table.frame.index, matrix, list(zip(*levels, strict=True))
 
     def to_user(self, coefficients: np.ndarray) -> np.ndarray:
-        """Along the last axis, to all `terms` in the user's units."""
+        """Convert coefficients on the last axis to those of all `terms`, in the user's units."""
         slopes = coefficients[..., 1:] * self.scale[-1] / self.scale[:-1]
-        found = np.zeros((*slopes.shape[:-1], len(self.terms)))
-        found[..., 0] = (
+        converted = np.zeros((*slopes.shape[:-1], len(self.terms)))
+        converted[..., 0] = (
             self.center[-1] + self.scale[-1] * coefficients[..., 0] - slopes @ self.center[:-1]
         )
-        found[..., 1 + self.used] = slopes
-        return found
+        converted[..., 1 + self.used] = slopes
+        return converted
 
 
 def _is_empty(X: Any) -> bool:
@@ -141,7 +146,10 @@ def _is_empty(X: Any) -> bool:
 
 
 def _features(given: Any, factors: tuple[Groups, ...], rows: Table) -> dict[str, np.ndarray]:
-    """From a table for each factor, or one whose columns each go with a factor."""
+    """Read each factor's standardised features, from a dict of tables or from one table.
+
+    In one table, a column goes with the factor within whose levels it is constant.
+    """
     if given is None:
         return {}
     by_name = {factor.name: factor for factor in factors}
@@ -160,12 +168,14 @@ def _features(given: Any, factors: tuple[Groups, ...], rows: Table) -> dict[str,
             f"factor_features names {listing(unknown)}. Choose from {listing(by_name)}."
         )
     tables = {
-        str(k): by_name[str(k)].by_label(own, "factor_features", rows) for k, own in given.items()
+        str(k): by_name[str(k)].by_label(features, "factor_features", rows)
+        for k, features in given.items()
     }
     return {name: Design.standardized(table) for name, table in tables.items()}
 
 
 def _distances(features: np.ndarray) -> np.ndarray:
+    """The distance from each level to each kernel centre. The centres are chosen far apart."""
     apart = cdist(features, features) / max(features.shape[1], 1) ** 0.5
     centers = [0]
     while len(centers) < min(len(features), MOST_CENTERS):

@@ -57,12 +57,12 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             `rows`. The index is the factors' levels and then the term.
         """
         training, band, cells = self._training, Band(prob), self._cells
-        found = [band(training.to_user(self._draws.coefficients([cell]))) for cell in cells]
+        summaries = [band(training.to_user(self._draws.coefficients([cell]))) for cell in cells]
         keys = [(*self._names(cell), term) for cell in cells for term in training.terms]
         index = pd.MultiIndex.from_tuples(keys, names=[*training.names, "term"])
         places = [self._draws.known.get(cell, -1) for cell in cells]
         counts = np.append(np.bincount(training.occupied[1]), 0)[places]
-        return bands.as_frame(np.concatenate(found, axis=1), index).assign(
+        return bands.as_frame(np.concatenate(summaries, axis=1), index).assign(
             rows=counts.repeat(len(training.terms))
         )
 
@@ -97,9 +97,10 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         """
         units: list[Any] = [factor.labels for factor in self._training.factors]
         units.append([", ".join(map(str, self._names(cell))) for cell in self._draws.known])
-        chances = (self._recorded["labels"] == 0).mean((0, 1))
+        probs = (self._recorded["labels"] == 0).mean((0, 1))
         each = [
-            pd.Series(own[: len(names)], names) for own, names in zip(chances, units, strict=False)
+            pd.Series(effect_probs[: len(names)], names)
+            for effect_probs, names in zip(probs, units, strict=False)
         ]
         return pd.concat(each, keys=self._effects, names=["effect", "level"]).rename("prob_zero")
 
@@ -164,17 +165,19 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             warn(
                 "y takes negative values, so a ratio of its means may mislead. See coefficients()."
             )
-        own, others = np.zeros((2, *draws.sites["mean"].shape[:2], len(index)))
+        at_own_level, at_all_levels = np.zeros((2, *draws.sites["mean"].shape[:2], len(index)))
         rests, which = np.unique(np.delete(codes, place, axis=1), axis=0, return_inverse=True)
         for number, rest in enumerate(rests.tolist()):
             rows = np.flatnonzero(which.ravel() == number)
             members = 1.0 * (codes[rows, place, None] == np.arange(len(index)))
             for level in range(len(index)):
-                found = draws.coefficients([(*rest[:place], level, *rest[place:])])[:, :, 0]
-                sums = self._means(self._scores(found, training.matrix[rows])) @ members
-                own[..., level] += sums[..., level]
-                others += sums
-        return bands.as_frame(band(own / ((others - own) / (len(index) - 1))), index)
+                coefficients = draws.coefficients([(*rest[:place], level, *rest[place:])])[:, :, 0]
+                sums = self._means(self._scores(coefficients, training.matrix[rows])) @ members
+                at_own_level[..., level] += sums[..., level]
+                at_all_levels += sums
+        return bands.as_frame(
+            band(at_own_level / ((at_all_levels - at_own_level) / (len(index) - 1))), index
+        )
 
     def predict(self, X: Any, *, factors: Any) -> np.ndarray:
         """Give the posterior mean of the outcome or, for a binary one, the more probable class.
@@ -380,9 +383,11 @@ class CoClusteringResult(LinearResult[Any, Cells]):
             members.setdefault(cell, []).append(row)
         parts = []
         for cell, places in members.items():
-            own = self._draws.coefficients([cell])[:, :, 0]
+            coefficients = self._draws.coefficients([cell])[:, :, 0]
             chunks = (places[i : i + _ROWS_AT_ONCE] for i in range(0, len(places), _ROWS_AT_ONCE))
-            parts += [reduce(self._scores(own, matrix[chunk]), cell, chunk) for chunk in chunks]
+            parts += [
+                reduce(self._scores(coefficients, matrix[chunk]), cell, chunk) for chunk in chunks
+            ]
         order = np.argsort(np.concatenate(list(members.values())))
         return np.concatenate(parts, axis=-1).take(order, axis=-1)
 
@@ -401,18 +406,22 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         sizes = self.estimator._data(self._training)["layout"].present.sum(1)
         rows = np.unique(probe_rows(len(training.matrix)))
         ordered = (np.sort(sites["labels"][:, :, e, : int(size)]) for e, size in enumerate(sizes))
-        counts = [np.count_nonzero(np.diff(own), axis=-1) + (own[..., 0] > 0) for own in ordered]
-        found = {
+        counts = [
+            np.count_nonzero(np.diff(labels), axis=-1) + (labels[..., 0] > 0) for labels in ordered
+        ]
+        variables = {
             "num_clusters": by_draw(np.stack(counts, axis=-1), effect=self._effects),
             "zero_share": by_draw(sites["zero_share"], effect=self._effects),
         }
         if "atoms" in sites:
             f = self._over(self._rows_at(rows), self._drawer("mean", None))
-            found["f"] = by_draw(f, probe_row=training.row_labels[rows])
+            variables["f"] = by_draw(f, probe_row=training.row_labels[rows])
         if "sharpness" in sites:
             levels = list(training.factors[self.estimator._variance_place(training)].labels)
-            found["sigma"] = by_draw(training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels)
-        return found
+            variables["sigma"] = by_draw(
+                training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels
+            )
+        return variables
 
     @property
     def _text_columns(self) -> list[str]:

@@ -16,9 +16,10 @@ from bayesnp.inputs.tables import as_table, refuse
 
 @dataclass(frozen=True, eq=False)
 class LinearTraining:
-    """`matrix` has the design's terms that vary, whose places are `used`, in the model's units.
+    """The training data of `MultipleElasticNet`.
 
-    `center` is by task and term, and `scale` by term. In both the outcome is the last term.
+    `matrix` has the design's terms that vary, whose indices are `used`, in the model's units.
+    `center` is by task and term, and `scale` by term. In both, the outcome is the last term.
     `copies` has the chains of near copies, if the prior uses them.
     """
 
@@ -39,21 +40,21 @@ class LinearTraining:
         tasks = None if task is None else Groups.read(task, "task", table)
         codes = np.zeros(len(table.frame), int) if tasks is None else tasks.codes
         design, matrix = Design.learn(table)
-        whole = np.column_stack([matrix, outcome.values])
-        members = [whole[codes == code] for code in range(codes.max() + 1)]
-        varies = np.any([np.ptp(own, axis=0) > 0 for own in members], axis=0)
+        with_outcome = np.column_stack([matrix, outcome.values])
+        members = [with_outcome[codes == code] for code in range(codes.max() + 1)]
+        varies = np.any([np.ptp(task_rows, axis=0) > 0 for task_rows in members], axis=0)
         if not varies[:-1].any():
             raise InputError("No column of X varies (within a task). Add rows or columns that do.")
-        center = np.stack([own.mean(0) for own in members])
-        scale = np.where(varies, (whole - center[codes]).std(0), abs(center).max(0))
+        center = np.stack([task_rows.mean(0) for task_rows in members])
+        scale = np.where(varies, (with_outcome - center[codes]).std(0), abs(center).max(0))
         used = np.flatnonzero(varies[:-1])
         center, scale = center[:, [*used, -1]], scale[[*used, -1]]
         if not standardize:
             scale[:-1] = np.sqrt(np.mean(scale[:-1] ** 2))
         if binary or scale[-1] == 0:
             center[:, -1], scale[-1] = 0, 1
-        own = (matrix[:, used] - center[codes, :-1]) / scale[:-1]
-        return cls(design, used, table.row_labels, own, outcome, tasks, center, scale)
+        standardized = (matrix[:, used] - center[codes, :-1]) / scale[:-1]
+        return cls(design, used, table.row_labels, standardized, outcome, tasks, center, scale)
 
     @property
     def codes(self) -> np.ndarray:
@@ -62,14 +63,19 @@ class LinearTraining:
 
     def model_data(self) -> dict[str, np.ndarray]:
         y = (self.outcome.values - self.center[self.codes, -1]) / self.scale[-1]
-        whole = np.column_stack([self.matrix, np.ones(len(y)), y])
-        parts = [whole[self.codes == code] for code in range(len(self.center))]
-        if not self.outcome.classes:  # a rotation leaves nothing in the rows beyond the columns
+        with_outcome = np.column_stack([self.matrix, np.ones(len(y)), y])
+        parts = [with_outcome[self.codes == code] for code in range(len(self.center))]
+        # A QR rotation keeps the likelihood, with no more rows than columns.
+        if not self.outcome.classes:
             parts = [np.linalg.qr(p, mode="r") if len(p) > p.shape[1] else p for p in parts]
         length = -(-max(map(len, parts)) // 8) * 8
-        length = length if length <= whole.shape[1] else max(*map(len, parts), whole.shape[1])
+        length = (
+            length
+            if length <= with_outcome.shape[1]
+            else max(*map(len, parts), with_outcome.shape[1])
+        )
         stacked = np.stack([np.pad(part.T, [(0, 0), (0, length - len(part))]) for part in parts])
-        rows = np.bincount(self.codes) - 1.0  # centring y has used one up
+        rows = np.bincount(self.codes) - 1.0  # centring y uses one degree of freedom
         return {"X": stacked[:, :-2], "ones": stacked[:, -2], "y": stacked[:, -1], "rows": rows}
 
     def new_rows(self, X: Any, task: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -92,15 +98,15 @@ class LinearTraining:
         return table.frame.index, matrix, codes
 
     def to_user(self, coefficients: np.ndarray) -> np.ndarray:
-        """(..., task, used term) to (..., task, term)."""
-        found = np.zeros((*coefficients.shape[:-1], len(self.design.names)), coefficients.dtype)
-        found[..., self.used] = coefficients
-        factors = np.zeros(found.shape[-1])
+        """Convert (..., task, used term) to (..., task, term), in the user's units."""
+        converted = np.zeros((*coefficients.shape[:-1], len(self.design.names)), coefficients.dtype)
+        converted[..., self.used] = coefficients
+        factors = np.zeros(converted.shape[-1])
         factors[self.used] = self.scale[-1] / self.scale[:-1]
-        return np.multiply(found, factors, out=found, casting="same_kind")
+        return np.multiply(converted, factors, out=converted, casting="same_kind")
 
     def intercepts(self, coefficients: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        """(..., task), where every term is 0."""
+        """The intercepts by (..., task), in the user's units, where every term is 0."""
         at_zero = np.einsum("...mj,mj->...m", coefficients, self.center[:, :-1] / self.scale[:-1])
         return self.center[:, -1] + self.scale[-1] * (intercept - at_zero)
 
@@ -108,11 +114,13 @@ class LinearTraining:
         self, coefficients: np.ndarray, intercept: np.ndarray, matrix: np.ndarray, codes: np.ndarray
     ) -> np.ndarray:
         """The linear predictor by (..., row), in the user's units."""
-        found = np.empty((*intercept.shape[:-1], len(codes)))
+        scores = np.empty((*intercept.shape[:-1], len(codes)))
         for code in np.unique(codes):
-            own = coefficients[..., code, :] @ matrix[codes == code].T.astype(coefficients.dtype)
-            found[..., codes == code] = own + intercept[..., code, None]
-        return self.center[codes, -1] + self.scale[-1] * found
+            products = coefficients[..., code, :] @ matrix[codes == code].T.astype(
+                coefficients.dtype
+            )
+            scores[..., codes == code] = products + intercept[..., code, None]
+        return self.center[codes, -1] + self.scale[-1] * scores
 
     @property
     def terms(self) -> pd.Index:

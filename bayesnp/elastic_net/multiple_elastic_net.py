@@ -23,7 +23,7 @@ from bayesnp.models.elastic_net import elastic_net, elastic_net_sampler
 from bayesnp.summaries.diagnostics import rhat
 
 _APART = 1.25
-"""An R-hat of the noise that slow mixing does not explain. One stuck chain of four gives 1.5."""
+"""An R-hat of the noise that slow mixing cannot explain. One stuck chain of four gives 1.5."""
 
 
 class _Runner(Runner):
@@ -182,8 +182,12 @@ class MultipleElasticNet(Estimator):
         )
 
     def _read(self, X: Any, y: Any, task: Any) -> LinearTraining:
-        found = LinearTraining.read(X, y, task, self.family == "binomial", self.standardize)
-        return replace(found, copies=chains_of_copies(found.matrix)) if self.copy_chance else found
+        training = LinearTraining.read(X, y, task, self.family == "binomial", self.standardize)
+        return (
+            replace(training, copies=chains_of_copies(training.matrix))
+            if self.copy_chance
+            else training
+        )
 
     def _sampler(self, training: LinearTraining) -> Sampler:
         return elastic_net_sampler.sampler()

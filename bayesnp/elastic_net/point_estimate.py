@@ -144,6 +144,7 @@ def _steps() -> list[Any]:
 def estimate(
     training: LinearTraining, data: Data, start: Chains, max_iterations: int, tolerance: float
 ) -> PointEstimate:
+    """Run Monte Carlo EM from the last state of the Gibbs sampler's chain `start`."""
     sites = {k[6:]: v[0] for k, v in start.state.items() if k.startswith("sites.")}
     expect, maximize = _steps()
     with own_jax_settings(double=True):
@@ -156,17 +157,18 @@ def estimate(
         history: list[tuple[int, float, float]] = []
         while not converged and len(history) < max_iterations:
             key = as_key(key_data(start.run.seed, STAGE, len(history)))
-            old, found = jax.device_get(expect(key, sites, data, draws // em.BATCH))
-            prior = found.pull / found.precision, 1 / found.precision
+            old, expectation = jax.device_get(expect(key, sites, data, draws // em.BATCH))
+            prior = expectation.pull / expectation.precision, 1 / expectation.precision
             sites = old | jax.device_get(maximize(*prior, old, data))
-            relative, standardized = _changes(old, sites, found.precision, training)
+            relative, standardized = _changes(old, sites, expectation.precision, training)
             history.append((draws, relative, standardized))
             converged = max(relative, standardized) < tolerance
-            # Batches miss slow changes of the labels, which show as steps that fail to shrink.
+            # The batches' error misses slow changes of the labels, which show as EM steps that fail
+            # to shrink.
             stalled = len(history) > 1 and standardized > history[-2][2]
-            if stalled or _is_swamped(old, sites, found, data):
+            if stalled or _is_swamped(old, sites, expectation, data):
                 draws = min(draws + draws // 3, MOST_DRAWS)
-        kept = found.shares.argmax(1) > 0
+        kept = expectation.shares.argmax(1) > 0
         final = jax.device_get(maximize(kept * prior[0], kept * prior[1], sites, data))
     if not converged:
         warn(
@@ -183,7 +185,10 @@ def estimate(
 def _changes(
     old: Sites, new: Sites, precision: np.ndarray, training: LinearTraining
 ) -> list[float]:
-    """Equations 2.12 and 2.13. The variances are the complete data's, which is the stricter."""
+    """The relative and standardised changes of Yang's equations 2.12 and 2.13.
+
+    The variances are those of the complete data, which makes the rule stricter.
+    """
     rows = np.bincount(training.codes)[:, None]
     before, after = (np.column_stack([s["coefficients"], 1 / s["sharpness"]]) for s in (old, new))
     noise = after[:, -1:]
@@ -194,16 +199,17 @@ def _changes(
     ]
 
 
-def _is_swamped(old: Sites, new: Sites, found: em.Expectation, data: Data) -> bool:
-    """Booth and Hobert's rule: the old value lies in the 75% ellipsoid of the new.
+def _is_swamped(old: Sites, new: Sites, expectation: em.Expectation, data: Data) -> bool:
+    """Whether Monte Carlo error swamps the EM step, by Booth and Hobert's rule.
 
-    The gradient's variance is taken as diagonal, since there may be fewer draws than predictors.
+    It does if the old value lies in the 75% confidence ellipsoid of the new. The gradient's
+    variance is taken as diagonal, since there may be fewer draws than predictors.
     """
     X = np.asarray(data["X"])
-    error = np.asarray(found.error)
+    error = np.asarray(expectation.error)
     step = new["coefficients"] - old["coefficients"]
     weight = 0.25 if data["prior"].noise is None else 1.0
-    slope = found.precision * step + weight * (X @ (X.mT @ step[..., None]))[..., 0]
+    slope = expectation.precision * step + weight * (X @ (X.mT @ step[..., None]))[..., 0]
     noisy = error > 0
     distance = np.sum(slope[noisy] ** 2 / error[noisy])
     return bool(noisy.any() and distance < special.chdtri(noisy.sum(), 0.25))

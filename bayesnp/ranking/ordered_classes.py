@@ -140,7 +140,8 @@ class OrderedClasses(Estimator):
         if not training.is_factor:
             rounding = single(max(rounding_variance(np.unique(y[seen]), seen.sum(), False), 1e-8))
         priors = (
-            Gamma(*single(own)) for own in (self.class_prior, self.atom_prior, self.kernel_prior)
+            Gamma(*single(shape_and_rate))
+            for shape_and_rate in (self.class_prior, self.atom_prior, self.kernel_prior)
         )
         slots = single(np.zeros((self.max_classes, self.max_atoms)))
         return {
@@ -156,7 +157,10 @@ class OrderedClasses(Estimator):
 
 
 def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers with NaN for gaps, and which columns are binary. The later of two labels is 1."""
+    """Return the outcomes, with NaN where missing, and which columns are binary.
+
+    Of two labels, the later is coded as 1.
+    """
     encoder = Encoder.learn(table)
     values = encoder.encode(table)
     distinct = pd.DataFrame(values).nunique().to_numpy()
@@ -176,6 +180,8 @@ def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
                 )
             values[:, place] *= 1 if column.levels[0].lower() < column.levels[1].lower() else -1
     binary = distinct == 2
-    own = values[:, binary]
-    values[:, binary] = (own - np.nanmin(own, 0)) / (np.nanmax(own, 0) - np.nanmin(own, 0))
+    binary_values = values[:, binary]
+    values[:, binary] = (binary_values - np.nanmin(binary_values, 0)) / (
+        np.nanmax(binary_values, 0) - np.nanmin(binary_values, 0)
+    )
     return values, binary

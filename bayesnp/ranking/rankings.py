@@ -4,9 +4,9 @@ import numpy as np
 
 
 def less(classes: np.ndarray) -> np.ndarray:
-    """The share of the draws, which are rows, in which group i is in a lower class than j."""
+    """The fraction of the draws, which are rows, in which group i is in a lower class than j."""
     columns = np.ascontiguousarray(classes.T)
-    return np.stack([(own < columns).mean(1) for own in columns])
+    return np.stack([(column < columns).mean(1) for column in columns])
 
 
 def _costs(below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,19 +21,19 @@ def risk(below: np.ndarray, ranks: np.ndarray) -> float:
 
 
 def least_risk(classes: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Ranks from 1: the best of some draws, improved until no group gains by a move."""
-    ranks = min(classes[:: -(-len(classes) // 200)], key=lambda own: risk(below, own))
+    """Ranks from 1: the best of some draws, improved until no move of a group lowers the risk."""
+    ranks = min(classes[:: -(-len(classes) // 200)], key=lambda draw: risk(below, draw))
     ordered, tied = _costs(below)
     moved = True
     np.fill_diagonal(ordered, 0)
     while moved:
         moved = False
         for group in range(len(ranks)):
-            # Odd places are the clusters, and even ones the room between them.
+            # Odd positions are the existing clusters, and even ones are new clusters between them.
             ranks = 2 * np.unique(ranks, return_inverse=True)[1] + 1
             sums = (
-                np.bincount(ranks, own, ranks.max() + 2)
-                for own in (ordered[:, group], tied[group], ordered[group])
+                np.bincount(ranks, pair_costs, ranks.max() + 2)
+                for pair_costs in (ordered[:, group], tied[group], ordered[group])
             )
             under, among, over = sums
             costs = under.cumsum() - under + among + over.sum() - over.cumsum()

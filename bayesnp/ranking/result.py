@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class OrderedTraining:
-    """`values` is subjects by outcomes, with NaN for gaps. `predictors` is standardised."""
+    """`values` is subjects by outcomes, with NaN where missing. `predictors` is standardised."""
 
     names: tuple[str, ...]
     row_labels: np.ndarray
@@ -160,9 +160,11 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         grids = (scores - center[..., None]) / scale[..., None]
         heights = class_densities.on_grid(sites, grids) / scale[..., None, None]
         chosen = np.moveaxis(sites["classes"], -1, 0)[..., None, None]
-        found = [band(np.take_along_axis(heights, own, axis=2)[:, :, 0]) for own in chosen]
+        summaries = [
+            band(np.take_along_axis(heights, classes, axis=2)[:, :, 0]) for classes in chosen
+        ]
         return bands.as_dataset(
-            np.stack(found, 1), group=list(self._training.groups.labels), score=scores
+            np.stack(summaries, 1), group=list(self._training.groups.labels), score=scores
         )
 
     def plot(self) -> "Figure":
@@ -177,7 +179,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
         table = self.ranking().sort_values(["rank", "mean"])
         less, equal = (
-            own.loc[table.index, table.index] for own in (self.prob_less(), self.prob_equal())
+            probs.loc[table.index, table.index] for probs in (self.prob_less(), self.prob_equal())
         )
         name = "score" if self._training.is_factor else self._training.names[0]
         return plots.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
@@ -195,7 +197,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         return self._recorded["classes"].reshape(-1, len(self._training.groups.labels))
 
     def _of_groups(self, power: int) -> np.ndarray:
-        """The mean power of each group's atoms."""
+        """The weighted mean of this power of the atoms of each group's class."""
         sites = self._recorded
         by_class = np.einsum(
             "cdkl,cdl->cdk",
@@ -206,7 +208,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
-        """By draw, what turns the model's score into the user's: center + scale × score."""
+        """Each draw's center and scale: the user's score is center + scale × the model's."""
         training, sites = self._training, self._recorded
         if not training.is_factor:
             ones = np.ones(sites["tie"].shape)
@@ -226,19 +228,19 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
         training, ordered = self._training, np.sort(sites["classes"], axis=-1)
-        found = {
+        variables = {
             "num_classes": by_draw(1 + np.count_nonzero(np.diff(ordered), axis=-1)),
             "concentration": by_draw(sites["concentration"].astype(float)),
         }
         if "atoms" not in sites:
-            return found
-        found["score"] = by_draw(self._scores, group=list(training.groups.labels))
+            return variables
+        variables["score"] = by_draw(self._scores, group=list(training.groups.labels))
         if training.is_factor:
-            found["loadings"] = by_draw(
+            variables["loadings"] = by_draw(
                 training.scale * sites["loadings"] / self._units[1][..., None],
                 outcome=list(training.names),
             )
-        return found
+        return variables
 
     def _stats(self) -> dict[str, xr.DataArray]:
         names = "atom_concentration", "kernel_concentration", "tie"
