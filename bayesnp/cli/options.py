@@ -32,7 +32,11 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
     predict.add_argument("fit", help="a file written by `bayesnp fit`")
     _add_table(predict)
     predict.add_argument("--out", metavar="FILE", help="write here, not to standard output")
-    predict.add_argument("--prob", type=float, help="probability of the interval (default: 0.9)")
+    predict.add_argument(
+        "--prob",
+        type=float,
+        help="probability of the interval (default: 0.9, or 0.95 for an effect)",
+    )
     predict.add_argument("--kind", help="what the interval is for: mean (default) or observation")
     predict.add_argument(
         "--offset", metavar="COLUMN", help="the column of offsets, if the fit had one"

@@ -17,8 +17,8 @@ def documented(cls: type[E]) -> type[E]:
     The keywords also replace `**run` in the signature of `fit`, so that an editor completes them.
     """
     settings = _section("Parameters", cls, inspect.signature(cls).parameters)
-    heading = "References\n----------"
-    cls.__doc__ = (inspect.getdoc(cls) or "").replace(heading, f"{settings}\n\n{heading}") + "\n"
+    summary, *later_sections = (inspect.getdoc(cls) or "").partition("\n\nReferences\n")
+    cls.__doc__ = f"{summary}\n\n{settings}{''.join(later_sections)}\n"
 
     keywords = {
         name: keyword.replace(default=cls._runner_type.run_defaults.get(name, keyword.default))

@@ -49,8 +49,8 @@ class PositionedTraining(MixtureTraining):
 class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
     """A fit of `DistanceCRPMixture`.
 
-    Its posterior has `num_clusters`, the `concentration`, and the learned parameters of the base
-    measure.
+    Its posterior has `num_clusters`, the `concentration`, the `log_density` at ten training rows,
+    and the learned parameters of the base measure.
     """
 
     _training: PositionedTraining

@@ -19,8 +19,8 @@ from bayesnp.models.mixtures import hierarchical_sampler
 class HierarchicalDPMixtureResult(GroupedResult["HierarchicalDPMixture"]):
     """A fit of `HierarchicalDPMixture`.
 
-    Its posterior has `num_clusters`, the `concentration`, the `similarity`, and the learned
-    parameters of the base measure.
+    Its posterior has `num_clusters`, the `concentration`, the `similarity`, the `log_density` at
+    ten training rows, and the learned parameters of the base measure.
     """
 
     @cached_property

@@ -222,7 +222,8 @@ class TreeResult(Result[E, Any]):
         stats, limit = self._chains.stats, self.estimator.max_depth
         share = max(stats[name].mean() for name in stats if name.endswith("at_depth_limit"))
         if share > DEPTH_PRESSURE:
+            deeper = f"with max_depth={min(limit + 2, 12)} or " * (limit < 12)
             warn(
                 f"{share:.0%} of the trees reach the depth limit of {limit}, which may hold the "
-                f"fit back. Refit with max_depth={min(limit + 2, 12)} or with more trees."
+                f"fit back. Refit {deeper}with more trees."
             )

@@ -122,7 +122,7 @@ def test_tasks_from_the_shell_with_more_rows_than_columns(tmp_path, monkeypatch,
             fit.predict(X, task=given)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_binary_outcome_even_if_separated():
     (X, _, f), (new, _, truth) = simulated(90), simulated(700, seed=1)
     net, labels = bnp.MultipleElasticNet("binomial"), np.where(f > 3, "no", "yes")

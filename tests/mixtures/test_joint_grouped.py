@@ -69,7 +69,7 @@ CODES = [0, 0, 0, 0, 1, 1, 1, 2, 0]
 
 
 @pytest.mark.thorough
-def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_injected_faults_do_not(
+def test_the_hierarchical_sweep_keeps_the_joint_distribution_and_faults_do_not(
     monkeypatch,
 ):
     monkeypatch.setattr(hierarchical_sampler, "SELDOM", 1)
