@@ -35,7 +35,7 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
     predict.add_argument(
         "--prob",
         type=float,
-        help="probability of the interval (default: 0.9, or 0.95 for an effect)",
+        help="of the interval (default: 0.9, or 0.95 for an effect)",
     )
     predict.add_argument("--kind", help="what the interval is for: mean (default) or observation")
     predict.add_argument(

@@ -115,13 +115,18 @@ class CausalBART(TreeRegression):
         given_propensity = Propensity.given(0.5 if propensity is None else propensity, table, arms)
         if outcome.nunique() == 2:
             outcome_data: Any = ClassTraining.read(X, y, None, self._binning, group)
-            unused_fields = {"center": 0.0, "scale": 1.0, "mean_weight": 1.0, "rough_noise": 1.0}
+            unused_fields: Any = {
+                "center": 0.0,
+                "scale": 1.0,
+                "mean_weight": 1.0,
+                "rough_noise": 1.0,
+            }
         else:
             outcome_data = RegressionTraining.read(X, y, None, None, self._binning, group)
-            unused_fields = {"classes": ()}  # type: ignore[dict-item]
+            unused_fields = {"classes": ()}
         training = CausalTraining(
             **vars(outcome_data), **unused_fields, arms=arms, propensity=given_propensity
-        )  # type: ignore[arg-type]
+        )
         if self.treated is None:
             arms.warn_of_guessed_order(treatment, table)
         if propensity is not None:

@@ -93,12 +93,7 @@ class Boxes:
             part = slice(start, start + BOXES_AT_ONCE)
             tests = self.tests[part].T
             numbers, used = pd.factorize(tests.ravel() >> 1)
-            rules = Rules(
-                *(
-                    None if part_of_rules is None else part_of_rules[used]
-                    for part_of_rules in self.rules
-                )
-            )  # type: ignore[arg-type]
+            rules = Rules._make(None if field is None else field[used] for field in self.rules)
             batch_tests = 2 * numbers.reshape(tests.shape) + (tests & 1)
             steps = self.steps[:, part].tocsr()
             outputs = np.flatnonzero(np.diff(steps.indptr))
