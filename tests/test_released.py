@@ -70,8 +70,16 @@ def test_a_file_of_format_4_predicts_as_it_did_and_extends():
     assert fit.extend(2).idata.posterior["shrinkage"].shape == (2, 7)
 
 
-@pytest.mark.parametrize("more", [0, pytest.param(2, marks=pytest.mark.thorough)])
-@pytest.mark.parametrize("model", MODELS)
+def opened_and_extended():
+    """CI opens every file. The models that it does not extend, it resumes from checkpoints."""
+    in_ci = "bart", "multinomial-bart", "dp-mixture", "quantile-effects", "causal-bart"
+    for model in MODELS:
+        yield model, 0
+        marks = pytest.mark.thorough if model in in_ci else pytest.mark.slow
+        yield pytest.param(model, 2, marks=marks)
+
+
+@pytest.mark.parametrize(("model", "more"), list(opened_and_extended()))
 def test_a_saved_file_opens_whole_and_extends(model, more):
     path = min(FIXTURES.glob(f"{model}-[0-9].nc"))
     fit, saved = bnp.load(path), xr.load_dataset(path, group="posterior", engine="h5netcdf")
@@ -99,6 +107,7 @@ def digests(arguments):
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.thorough
 def test_a_released_file_has_every_setting_and_the_prior_of_its_release(name):
     """The digests were made by the code of release 4."""
     fit = bnp.load(FIXTURES / name)

@@ -201,7 +201,7 @@ def test_both_linear_models_take_either_word_for_the_logistic_family():
 
 
 @pytest.mark.thorough
-@each()
+@in_ci("bart", "dp-mixture", "multiple-elastic-net", "scale-usage", "indian-buffet", "polya-tree")
 def test_the_same_numbers_in_other_types_give_the_same_draws(case):
     for kind in "int32", "float32", "Int64", "Float64":
 

@@ -59,7 +59,7 @@ def in_ci(name):
     is_slow = name in (
         "Student t with a forest for the scale",
         "causal forest",
-        "few Poisson trees",
+        "Poisson",
     )
     marks = pytest.mark.slow if is_slow else pytest.mark.thorough
     return pytest.param(name, marks=[] if name == "labels of groups" else marks)

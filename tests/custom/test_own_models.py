@@ -170,6 +170,7 @@ def scoped(x, y=None, sign=1):
         numpyro.sample("y", dist.Normal(sign * f), obs=y)
 
 
+@pytest.mark.thorough
 def test_scoped_sites_save_and_another_role_of_a_forest_is_noticed(tmp_path):
     x = np.arange(4.0)
     fit = bnp.sample(scoped, x, y=x, **QUICK)

@@ -83,6 +83,7 @@ def test_a_run_that_is_killed_at_random_equals_one_that_is_not(table, tmp_path, 
     np.testing.assert_equal(resumed._chains.state, whole._chains.state)
 
 
+@pytest.mark.thorough
 def test_a_second_run_is_refused_and_sigterm_stops_the_first(table, tmp_path):
     options = {"num_warmup": 10**8}
     child = running(tmp_path, options)

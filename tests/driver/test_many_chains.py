@@ -124,6 +124,7 @@ def test_a_job_array_from_the_shell(table, fit, client, tmp_path, monkeypatch, c
     assert "both hold chain 0 of seed 1" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_worker_is_filled_only_to_where_dask_pauses_it(client):
     def share(dask_worker):
         return pools._thread_memory(dask_worker, None) / dask_worker.memory_manager.memory_limit

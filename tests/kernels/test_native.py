@@ -196,8 +196,8 @@ def test_a_model_in_float64_runs_natively_in_any_units(table):
     assert rmse(fit.idata.posterior["f"].mean(["chain", "draw"]) * 1e25, truth(X)) < 0.35
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("content", [pytest.param(None, marks=pytest.mark.slow), b"not a library"])
+@pytest.mark.slow  # .ci/installs tries an install without a compiler
+@pytest.mark.parametrize("content", [None, b"not a library"])
 def test_without_a_library_that_loads_a_fit_says_so_once(content, tmp_path):
     for path in build.FOLDER.glob("[!f]*.*"):
         shutil.copy(path, tmp_path)
@@ -243,7 +243,7 @@ def test_bins_too_wide_for_the_loop_run_in_jax():
 @pytest.mark.parametrize("path", native.variants())
 def test_the_sanitizers_and_the_compiler_find_nothing(path, tmp_path):
     checks = (
-        "-O1 -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS -fsanitize=address,undefined,float-cast-overflow"
+        "-Og -g1 -UNDEBUG -D_GLIBCXX_ASSERTIONS -fsanitize=address,undefined,float-cast-overflow"
     )
     warnings = "-fno-sanitize-recover=all -Wall -Wextra -Wshadow -Werror"
     flags = [*f"{checks} {warnings}".split(), *build.VARIANTS[path.name.split("-")[1]]]

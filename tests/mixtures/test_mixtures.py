@@ -80,6 +80,7 @@ def test_clusters_are_found_and_named_by_row(density, Z):
         density.coclustering(["r0"])
 
 
+@pytest.mark.thorough
 def test_new_rows_follow_the_density(density, Z):
     new = density.sample(5000)
     assert list(new.columns) == ["a", "b"]
@@ -250,6 +251,7 @@ def test_a_point_mass_warns(curve):
     assert np.isfinite(fit.log_likelihood()).all()
 
 
+@pytest.mark.thorough
 def test_plots_carry_the_users_names(density, regression):
     axes = density.plot(["b", "a"]).axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("b", "a")

@@ -48,6 +48,7 @@ def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
     )
 
 
+@pytest.mark.thorough
 def test_rows_that_crowd_into_one_cell_get_a_warning():
     y = np.random.default_rng(0).lognormal(0, 2, 120)
     with pytest.warns(bnp.BayesnpWarning, match="one of the tree's 128 cells.*Fit the log"):

@@ -48,17 +48,21 @@ def test_the_truth_is_found_and_named(survey, ratings):
     # identify only the contrasts' covariance.
     contrasts, places = np.eye(5) - 1 / 5, np.arange(5)
     true = contrasts @ (36 * 0.6 ** abs(places - places[:, None])) @ contrasts
-    draws = survey.idata.posterior["covariance"].to_numpy()
-    fitted = contrasts @ survey.covariance().to_numpy() @ contrasts
-    spread = (contrasts @ draws @ contrasts).std((0, 1))
+    # The paper's prior expects variances of 1, and shrinks these of 36. This one has their scale.
+    matched = bnp.ScaleUsage(covariance_scale=4 * 36.0).fit(ratings, **LONG)
+    fitted = contrasts @ matched.covariance().to_numpy() @ contrasts
+    spread = (contrasts @ matched.idata.posterior["covariance"].to_numpy() @ contrasts).std((0, 1))
     assert (abs(fitted - true) <= 4 * spread).all()
     assert (abs(fitted - np.trace(true) / 4 * contrasts) > 4 * spread).any()  # uncorrelated answers
+    assert survey.covariance().loc["q3", "q3"] == pytest.approx(36, rel=0.35)
+    draws = survey.idata.posterior["covariance"].to_numpy()
     np.testing.assert_allclose(survey.correlation(), correlations(draws).mean((0, 1)), atol=1e-5)
     assert survey.correlation().loc["q1", "q5"] < ratings.corr().loc["q1", "q5"]
     people = survey.respondents()
     assert people["location"].corr(ratings.mean(axis=1)) > 0.9
     middling = ratings.mean(axis=1).between(2, 4)  # answers at one end hide the scale
     assert people["scale"][middling].corr(ratings.std(axis=1)) > 0.7
+    people = matched.respondents()  # the locations take up what the default prior denies to Σ
     total = people["location"].var() + (people["location_sd"] ** 2).mean()
     assert total == pytest.approx(16, rel=0.15)
     assert survey.plot().axes[0].get_xticklabels()[0].get_text() == "q1"
@@ -114,6 +118,7 @@ def test_text_levels_and_dtypes_give_the_same_draws(survey, ratings):
     assert fits[0].impute().loc["r0"].isin(WORDS).all()
 
 
+@pytest.mark.thorough
 def test_an_unused_level_and_odd_respondents(whole):
     odd = whole.replace(2, 1).astype(float)
     odd.iloc[0], odd.iloc[1], odd.iloc[2] = 5, 3, np.nan

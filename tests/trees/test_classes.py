@@ -12,6 +12,7 @@ import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.trees.class_probabilities import log_probabilities
 from tests.helpers import QUICK, assert_same_draws, compilations, mixed_table, truth
+from tests.joint import cases
 
 BINARY, MULTINOMIAL = bnp.BinaryBART(20), bnp.MultinomialBART(20)
 
@@ -184,8 +185,7 @@ def test_two_classes_make_the_multinomial_a_probit(X, y, binary):
 
 
 @pytest.mark.filterwarnings("ignore:.*depth limit")  # KD grows deep trees
-@pytest.mark.parametrize("algorithm", ["kd", "p1", "p2"])
-@pytest.mark.thorough
+@pytest.mark.parametrize("algorithm", cases(["kd", "p1", "p2"], [], thorough=["p2"]))
 def test_the_published_algorithms_run_save_and_extend(X, y, algorithm, tmp_path):
     # KD is unstable and claims no accuracy, so only its mechanics are tested, in a short run.
     lengths = {"num_warmup": 5, "num_samples": 5} if algorithm == "kd" else {}

@@ -40,7 +40,7 @@ def sixty():
     return bnp.BART().fit(X, y, seed=0, num_samples=1000, progress_bar=False), X, f
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_a_default_fit_finds_sixty_levels(sixty):
     assert_finds(*sixty)
 

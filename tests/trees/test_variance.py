@@ -11,6 +11,7 @@ from bayesnp import cli
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.trees import scaling
 from tests.helpers import QUICK, assert_same_draws, rmse
+from tests.joint import cases
 
 MODELS = {
     "bart --num-trees 20 --variance-trees 5": bnp.BART(20, variance_trees=5),
@@ -18,8 +19,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("command", MODELS)
-@pytest.mark.thorough
+@pytest.mark.parametrize("command", cases(MODELS, [], thorough=list(MODELS)[:1]))
 def test_it_finds_the_mean_and_the_noise(command, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.integers(0, 10, (500, 2)), columns=["a", "b"])
