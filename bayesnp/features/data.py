@@ -25,7 +25,8 @@ class FeatureTraining:
     def read(cls, Z: Any) -> Self:
         table = as_table(Z, "Z")
         encoder = Encoder.learn(table)
-        values = encoder.encode(table)
+        # In the order that a loaded fit has, so that the columns' sums round alike in both.
+        values = np.ascontiguousarray(encoder.encode(table))
         frame = pd.DataFrame(values, table.frame.index, encoder.names)
         if others := [c.name for c in encoder.columns if c.kind != "number"]:
             raise InputError(
