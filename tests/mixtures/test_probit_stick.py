@@ -118,7 +118,8 @@ def test_it_finds_two_columns_of_fifteen_and_beats_density_regression():
 @pytest.mark.slow
 def test_it_is_as_good_as_density_regression_on_dunsons_table():
     table, new = shared_table("dunson"), bnp.datasets.dunson(2000, seed=1)
-    fit = bnp.ProbitStickRegression().fit(table[["x"]], table["y"], **RUN)
+    # Run to convergence, since a short run's Monte Carlo error is as large as the tolerance.
+    fit = bnp.ProbitStickRegression().fit(table[["x"]], table["y"], seed=0, progress_bar=False)
     other = bnp.DensityRegression().fit(table[["x"]], table["y"], **RUN)
     log_density = fit.log_density(new[["x"]], new["y"])
     gain = log_density - held_out(other, new[["x"]], new["y"])
