@@ -125,7 +125,7 @@ def by_links(decay, concentration):
 
 @jax.jit
 def last_labels(data):
-    return first_five_labels(distance_crp_sampler.sampler(), data, 15, 4000)
+    return first_five_labels(distance_crp_sampler.sampler(), 15, 4000, data)
 
 
 def sampled_partitions(decay, width):
