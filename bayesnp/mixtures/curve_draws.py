@@ -23,7 +23,7 @@ class CurveDraws(NamedTuple):
     draws: Any
 
     def read(self, reader: Reader, *args: Any, **options: Any) -> np.ndarray:
-        """As `Measures.read`, for the readers that condition the last column on the others."""
+        """Evaluate `reader` as `Measures.read` does. It must be a reader of y given x."""
         curve_reader = (
             _Method(reader.method)
             if isinstance(reader, Conditional)

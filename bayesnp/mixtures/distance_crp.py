@@ -226,7 +226,8 @@ class DistanceCRPMixture(NormalsEstimator):
         data, near = self._data_at(training.points, training.units), training.nearness.neighbours
         prior = data["prior"]._replace(slots=0 * data["present"])
         if self.concentration is None and self.concentration_rate is None:
-            # For a small α, a row starts a new cluster with probability about α / reach.
+            # For a small α, a row starts a new cluster with probability about α / reach, where
+            # reach is the total weight of its possible links to earlier rows.
             begun = np.sum(1 / np.maximum(near.reach[near.reach > 0], 1)) or 1.0
             rate = self.concentration_shape * begun / np.log(len(training.points) + 1)
             prior = prior._replace(concentration=Gamma(prior.concentration.shape, rate))

@@ -90,7 +90,10 @@ class NormalsEstimator(Estimator):
         }
 
     def _prior(self, units: Units) -> mixture.Prior:
-        """The prior in appendix A of Luo and Daniels, in units that make their R the identity."""
+        """The prior in appendix A of Luo and Daniels, in the standardised units of `Units`.
+
+        Their R, the diagonal matrix of the columns' squared quarter ranges, is then the identity.
+        """
         size = len(units.center)
         self._check_size(size)
         learned = self.concentration_shape, self.concentration_rate

@@ -103,7 +103,7 @@ class GroupedResult(MixtureResult[E]):
 
     @property
     def _kinds(self) -> pd.Series:
-        """What the colour of each group's curve stands for."""
+        """The label by which `plot` colours each group's curve."""
         return self._training.groups.index.to_series()
 
     @staticmethod

@@ -40,8 +40,9 @@ class HierarchicalDPMixtureResult(GroupedResult["HierarchicalDPMixture"]):
 class HierarchicalDPMixture(GroupedEstimator):
     """A density for each group, from normal clusters that all groups share.
 
-    Shared weights β break a stick with concentration γ, and each group's weights are Dirichlet(αβ).
-    So a small group borrows strength from the others.
+    The shared weights β have a stick-breaking prior with concentration γ. Each group's weights are
+    Dirichlet(αβ), so a larger concentration α keeps them closer to β. A small group thus borrows
+    strength from the others.
 
     References
     ----------

@@ -22,12 +22,12 @@ from bayesnp.runtime.keys import as_key
 from bayesnp.runtime.model_arrays import single
 
 VALUES_AT_ONCE = 1 << 23
-"""How many draws × grid points × rows are held while an evaluation works through its rows."""
+"""The limit on draws × grid points × rows in one chunk of an evaluation, which bounds memory."""
 
 ROWS_AT_ONCE = 256
 
 _FEW_VALUES = 1 << 14
-"""Up to this many draws × rows in a chain, compiling takes longer than evaluating."""
+"""Up to this many draws × rows in a chain, compiling dominates, so it uses `QUICK_CODEGEN`."""
 
 
 class Measure(NamedTuple):
@@ -40,7 +40,10 @@ class Measure(NamedTuple):
 
 
 Reader = Callable[..., Array]
-"""A function `reader(draw, points, *shared)` of one draw, whose output has the rows last."""
+"""A function `reader(draw, points, *shared)` that evaluates one `Measure` at many points.
+
+`points` is columns by rows, and the output's last axis is the row.
+"""
 
 
 def log_density(draw: Measure, points: Array) -> Array:

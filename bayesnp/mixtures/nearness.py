@@ -27,7 +27,7 @@ LOG_DECAYS = {
     "logistic": lambda widths: log_expit(5 * (1 - widths)),
 }
 _NEAREST, _SHARE = 10, 0.9
-"""The default width covers `_NEAREST` other positions for the fraction `_SHARE` of them."""
+"""The fraction `_SHARE` of the positions have `_NEAREST` others within the default width."""
 
 _DIGITS, _DAY = 5, 86_400
 """Distances, in widths, are rounded to `_DIGITS` digits.

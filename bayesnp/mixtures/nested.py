@@ -109,7 +109,8 @@ class NestedDPMixture(GroupedEstimator):
     """Clusters of groups that have the same distribution.
 
     The groups are clustered by a Dirichlet process with concentration κ. Each cluster of groups has
-    one set of weights, which is Dirichlet(αβ), over normal components that all groups share.
+    one set of weights over normal components that all groups share. Those weights are
+    Dirichlet(αβ), where β holds the shared stick-breaking weights and α is the `similarity`.
 
     References
     ----------

@@ -1,4 +1,4 @@
-"""What the models of one column share: reading it, and reading their draws at its values."""
+"""What the models of one column share: checking the input, and evaluating the draws."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

@@ -248,7 +248,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
 
     @property
     def _fixed(self) -> set[str]:
-        return super()._fixed | {"shift"}  # which is exactly 0 between equal groups
+        return super()._fixed | {"shift"}  # a shift may be exactly 0 in every draw
 
     @property
     def _text_columns(self) -> list[str]:
@@ -403,7 +403,7 @@ def _has_order(column: pd.Series) -> bool:
 def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> None:
     """Warn if some groups violate the assumed order, overall or in one tail.
 
-    The model could report such groups as equal.
+    The model cannot fit such a violation, and could report those groups as equal.
     """
     rising = -values if decreasing else values
     parts = [np.sort(rising[groups.codes == k]) for k in range(len(groups.labels))]

@@ -8,7 +8,7 @@ from bayesnp.summaries.plot_parts import beside_traces, finished, labelled_bands
 
 
 def distributions(bands: xr.Dataset, rows: pd.Series, posterior: xr.Dataset) -> Figure:
-    """`rows` are the outcomes, indexed by their groups."""
+    """Plot fitted and empirical distribution functions. `rows` holds y, indexed by group."""
     figure, axes = beside_traces(posterior)
     labelled_bands(axes, bands, "group", str(rows.index.name))
     for number, label in enumerate(bands["group"].to_numpy()):

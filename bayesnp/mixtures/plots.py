@@ -37,7 +37,7 @@ def density(bands: pd.DataFrame, points: np.ndarray, posterior: xr.Dataset) -> F
 def group_densities(
     curves: pd.DataFrame, kinds: pd.Series, shared: np.ndarray, posterior: xr.Dataset
 ) -> Figure:
-    """A line for each column of `curves`, in a colour for its kind, beside a new group's."""
+    """Plot each group's density, coloured by its label in `kinds`, and a new group's, `shared`."""
     figure, axes = beside_traces(posterior)
     codes, names = pd.factorize(kinds, sort=True)
     is_few, alpha = len(names) <= 10, 1 if len(codes) <= 20 else 0.4

@@ -159,7 +159,7 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
 
     @property
     def _fixed(self) -> set[str]:
-        return super()._fixed | set(_PARAMETERS)  # one point of a grid may hold the posterior
+        return super()._fixed | set(_PARAMETERS)  # every draw may be at one grid point
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))
@@ -171,8 +171,8 @@ class PolyaTree(Estimator):
     """The density of one column, by a mixture of Pólya trees that are centred on a normal.
 
     Level m of the tree cuts the normal into 2ᵐ cells of equal probability. At that level, a cell
-    gives a Beta(c mʳ, c mʳ) share of its mass to its lower half. The draws are exact and
-    independent.
+    gives a Beta(c mʳ, c mʳ) share of its mass to its lower half. Here c is the `concentration` and
+    r is the `growth`. The draws are exact and independent.
 
     References
     ----------
@@ -279,7 +279,10 @@ class PolyaTree(Estimator):
 
 
 def untied(values: np.ndarray) -> np.ndarray:
-    """Spread tied values evenly over the median spacing, or deep cells would make spikes."""
+    """Spread each set of tied values evenly over the median gap between distinct values.
+
+    Ties would otherwise put spikes in the density, in the tree's finest cells.
+    """
     distinct, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     rank_in_tie = pd.Series(place).groupby(place).cumcount().to_numpy()
     return values + np.median(np.diff(distinct)) * ((rank_in_tie + 0.5) / counts[place] - 0.5)

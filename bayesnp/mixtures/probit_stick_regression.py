@@ -98,9 +98,11 @@ class ProbitStickResult(DensityRegressionResult):
 class ProbitStickRegression(Estimator):
     """The whole distribution of an outcome, and which of many predictors shape it.
 
-    The model is a mixture of linear regressions whose weights depend on the predictors. Stick h
-    keeps the share Φ(αₕ − Σⱼ ψₕⱼ abs(xⱼ − Γₕⱼ)) of the weight that reaches it. Spike-and-slab
-    priors select the predictors.
+    The model is a mixture of linear regressions whose weights depend on the predictors. Regression
+    h keeps the share Φ(αₕ − Σⱼ ψₕⱼ abs(xⱼ − Γₕⱼ)) of the weight that the earlier ones leave, where
+    Φ is the standard normal distribution function. So αₕ sets its greatest share, and ψₕⱼ sets how
+    fast that falls as predictor j moves from the centre Γₕⱼ. Spike-and-slab priors select the
+    predictors.
 
     References
     ----------

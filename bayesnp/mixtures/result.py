@@ -171,7 +171,7 @@ class MixtureResult(Result[E, Any]):
         return labelled(training.points, listing(names), row=training.row_labels, feature=names)
 
     def _as_rows(self, points: np.ndarray) -> xr.DataArray:
-        """Draws of the training rows, from the model's units."""
+        """Convert simulated training rows to the user's units, and label their dimensions."""
         training = self._training
         values = training.units.to_user(points)
         return by_draw(values, row=training.row_labels, feature=list(training.names))

@@ -26,10 +26,10 @@ from bayesnp.kernels.variates.standard import open_uniform
 Counts = Float[Array, "groups slots"]
 
 _LEAST = 1e-30
-"""A smaller Dirichlet parameter would overflow the log of its weight."""
+"""The floor on a Dirichlet parameter. Below it, the log of a drawn weight could overflow."""
 
 _STIRLING = 100.0
-"""From here on, the rest of Stirling's series is below 10⁻⁸."""
+"""Above this argument, `log_rising` uses Stirling's series, whose omitted terms are below 10⁻⁸."""
 
 _STEP_SIZES = 1.5, 0.5, 0.15
 """The sizes of the steps on log α, whose posterior may be as wide as its prior or very narrow."""
@@ -59,10 +59,11 @@ def log_evidence(counts: Counts, parameters: Array) -> Array:
 
 
 class Queue(NamedTuple):
-    """The rows, sorted by group and then by cluster.
+    """The rows in an order of arrival at the restaurants: by group, and then by cluster.
 
     `in_cell` counts the earlier rows of the same group and cluster, and `in_group` counts the
-    earlier rows of the same group. `present` is false for padding.
+    earlier rows of the same group. The Chinese restaurant process's probabilities for a row depend
+    on those two counts. `present` is false for padding.
     """
 
     cluster: Array
@@ -100,7 +101,7 @@ def move_similarity(
 
         p(α | z, β) ∝ Gamma(α; `prior`) Πᵢ (α β[zᵢ] + in_cellᵢ) / (α + in_groupᵢ)
 
-    The tables are summed out, since given their number a large α would hardly move.
+    The numbers of tables are summed out, since a large α would mix slowly given them.
     """
     log_beta = lookup(log_weights, queue.cluster)
 

@@ -31,8 +31,9 @@ def propose(
 
         `concentration` × Γ(n₁) Γ(n₂) / Γ(n₁ + n₂) × m₁ m₂ / m₁₂ / q
 
-    m is the Dirichlet-multinomial probability of a class's labels, and q is the probability of
-    proposing this split. A merge has the reciprocal.
+    m is the Dirichlet-multinomial probability of a class's labels under the Dirichlet `parameters`,
+    and q is the probability of proposing this split. A merge has the reciprocal. `sizes` counts the
+    groups in each class, and `counts` the rows in each group and cluster.
     """
     anchor_key, key = jax.random.split(key)
     anchors = jax.random.randint(anchor_key, (2,), 0, len(classes))
@@ -55,7 +56,7 @@ def propose(
 
 
 def _log_odds_of_second(counts: Counts, parameters: Array, is_anchor: Array, free: Array) -> Array:
-    """Each group's log odds of joining the second class, judged by the other groups' rows.
+    """Each group's log odds of joining the second class, with its own rows left out of the fit.
 
     They depend only on the union of the two classes, so a merge can compute them too.
     """

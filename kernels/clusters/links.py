@@ -22,7 +22,11 @@ from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 
 _SINGLY, _GROWTH = 8, 1.6
-"""The first `_SINGLY` choices are always candidates. The rest form runs that grow by `_GROWTH`."""
+"""`shortlist` always offers a row's first `_SINGLY` choices of a link.
+
+It divides the other choices into runs, each of which ends `_GROWTH` times as far along the list as
+it begins, and offers one choice from each run.
+"""
 
 ROOT_SHIFTS = 32
 """The number of Metropolis steps in `shift_cluster_roots`."""
@@ -45,6 +49,7 @@ class Neighbours(NamedTuple):
         return jnp.take_along_axis(self.rows, links[:, None], 1)[:, 0]
 
     def roots(self, links: Array) -> Array:
+        """The root of each row's tree, found by pointer doubling."""
         steps = len(links).bit_length()
         return lax.fori_loop(0, steps, lambda _, above: lookup(above, above), self.parents(links))
 
@@ -112,8 +117,8 @@ def relink(
         P(link to itself) ∝ α m(S)
         P(link to row j) ∝ decay(j) m(C ∪ S) / m(C)
 
-    In this order of the rows, S is known by a row's turn, and no earlier row has yet changed
-    cluster.
+    The draw is among the candidates from `shortlist`. Only later rows can link to a row, so its S
+    is final when its turn comes, and no earlier row has yet changed cluster.
     """
     keys, labels = jax.random.split(key), near.roots(links)
     listed, log_lengths = shortlist(keys[0], links, near.rows.shape[1])
@@ -176,6 +181,7 @@ def shift_cluster_roots(key: Array, links: Array, near: Neighbours, evidence: Ev
 def _one_handover(
     old: _Forest, cluster: Array, uniform: Array, near: Neighbours, evidence: Evidence
 ) -> _Forest:
+    """One step of `shift_cluster_roots`, on the cluster with the label `cluster`."""
     head, sheds, places = old.heads[cluster], uniform[0] < 0.5, jnp.arange(len(old.links))
     link = pick(jnp.exp(near.log_decay[head]), uniform[1]).clip(max=near.rows.shape[1] - 1)
     partner = near.rows[head, link]
@@ -201,7 +207,11 @@ def _one_handover(
 
 
 def log_proposal_ratio(near: Neighbours, old_root: Array, new_root: Array) -> Array:
-    """Links are proposed by their prior weights, which cancel except for the normalising sums."""
+    """The log of the links' prior ratio times their proposal ratio, for a change of root.
+
+    A link is proposed in proportion to its prior weight. So the weights cancel, and only the two
+    roots' normalising sums `reach` remain.
+    """
     return jnp.log(near.reach[old_root] / near.reach[new_root])
 
 

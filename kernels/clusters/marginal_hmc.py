@@ -2,8 +2,8 @@
 
 Given the labels, overlapping clusters can exchange only a few rows a sweep. With the labels summed
 out, the posterior is a long ridge, which a trajectory can follow. The steps need no tuning, since
-each coordinate is scaled by the information that labelled rows would give about it. That bounds the
-information in unlabelled rows.
+each coordinate is scaled by the information that labelled rows would give about it. That is an
+upper bound on the information that unlabelled rows give.
 
 This scale changes along a trajectory, which BlackJAX's metrics allow only with implicit steps. Here
 the caller supplies an explicit step, `push(position, by)`. It must preserve volume, and
@@ -36,7 +36,10 @@ _STEPS_A_SWEEP, _LOG_TINY = 6, -15.0
 
 
 def spacing(num_rows: int) -> int:
-    """The number of sweeps between trajectories. The ridge's length grows as √rows."""
+    """The number of sweeps between trajectories.
+
+    It grows as √rows, as the posterior's ridge does, so that a trajectory can be longer.
+    """
     return max(round(num_rows**0.5 / 8), 2)
 
 
@@ -129,7 +132,10 @@ def _softplus(x: Array) -> Array:
 
 
 def midway_variates(value: Array, by: Array) -> Array:
-    """The gamma variates halfway through a step `by`, which are the same for the reverse step."""
+    """The gamma variates halfway through a step `by` from the variance-stabilised `value`.
+
+    The reverse step has the same midpoint, so a step that is scaled by these stays reversible.
+    """
     return _softplus(lax.stop_gradient(value + by / 2)) ** 2 / 4
 
 
@@ -149,7 +155,11 @@ def replace_first_slots(accept: Array, new: Sites, sites: Sites) -> Sites:
 
 
 def log_sticks(log_weights: Array, log_rest: Array) -> Array:
-    """Terms of the log density of the first sticks' log odds, given the weight of all the rest."""
+    """Terms that sum to the log stick-breaking prior of the first slots' weights, given their sum.
+
+    `log_rest` is the log of the other slots' total weight. The density is that of the weights' log
+    ratios, up to a constant. The concentration enters only that constant.
+    """
     later = jnp.triu(jnp.ones(2 * log_weights.shape, bool), 1)
     left = jnp.sum(later * jnp.exp(log_weights), axis=1) + jnp.exp(log_rest)
     return log_weights - jnp.log(left.at[-1].set(1.0))

@@ -1,4 +1,4 @@
-"""Multivariate normal kernels and their normal-inverse-Wishart base.
+"""Multivariate normal components and their normal-inverse-Wishart base measure.
 
 Equation numbers are those of Luo and Daniels, BNPqte. A covariance Σ is held as the lower
 triangular `root` with Σ⁻¹ = rootᵀ root, so that root (y - mean) is standard normal. Points
@@ -68,12 +68,18 @@ class Normals:
         return self.log_density(points) - self.blur(rounding)[:, None]
 
     def blur(self, rounding: Float[Array, " columns"]) -> Array:
-        """The log density that a row loses, on average, to errors of variance `rounding`."""
+        """The expected fall in a row's log density from rounding errors: trace(Σ⁻¹ R) / 2.
+
+        R is the diagonal matrix of the errors' variances, `rounding`.
+        """
         return jnp.sum(self.root**2 * rounding, axis=(-2, -1)) / 2
 
 
 class Base(NamedTuple):
-    """Equation 9: Σ ~ IW(`df`, `scale`), and a mean N(`mean`, Σ / `weight`). May be a batch."""
+    """The base measure of equation 9, or a batch of such measures.
+
+    Σ ~ InverseWishart(`df`, `scale`), and μ | Σ ~ N(`mean`, Σ / `weight`).
+    """
 
     mean: Array
     weight: Array
@@ -97,7 +103,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, key: Array, log_gammas: Array) -> "Noise":
-        """`log_gammas` have the shapes that `bartlett_shapes` gives."""
+        """Build the noise from the logs of gamma variates, drawn with `bartlett_shapes`."""
         *batch, size = log_gammas.shape
         normal = jax.random.normal(key, (*batch, size, size), log_gammas.dtype)
         chi = jnp.sqrt(2 * jnp.exp(log_gammas))
@@ -106,16 +112,20 @@ class Noise(NamedTuple):
 
 
 def bartlett_shapes(df: Array, size: int) -> Array:
-    """Shapes for a lower triangular B whose BᵀB is Wishart with the identity as its scale."""
+    """The gamma shape parameters for the diagonal of a lower triangular Bartlett factor B.
+
+    Each B_jj² / 2 has one of these shapes, and BᵀB is then Wishart(`df`, I).
+    """
     return (df[..., None] - jnp.arange(size)[::-1]) / 2
 
 
 def log_diagonal(matrix: Array) -> Array:
+    """The sum of the logs of the diagonal, which is a triangular matrix's log determinant."""
     return jnp.log(jnp.sum(matrix * jnp.eye(matrix.shape[-1]), axis=-1)).sum(-1)
 
 
 def cholesky(matrix: Array) -> Array:
-    """The factor of a matrix that rounding may have left just short of positive definite."""
+    """The Cholesky factor, with a slightly inflated diagonal to allow for floating-point error."""
     size = matrix.shape[-1]
     nudge = 1 + 4 * size * jnp.finfo(matrix.dtype).eps * jnp.eye(size)
     return dense.factor(matrix * nudge)

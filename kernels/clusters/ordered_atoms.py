@@ -1,7 +1,11 @@
 """Atoms that rise from class to class by spike-and-slab increments: equation 3.3 of Yang's thesis.
 
-`steps` is classes by atoms. Its first row is the lowest class's atoms, and each other row is 0
-or half-normal. The likelihood is normal, and given as each value's precision and weighted sum.
+The ranking model uses this. Its classes are ordered, and an atom has a value in each class. `steps`
+is classes by atoms. Its first row holds the values in the lowest class, and each later row holds
+the increments from the class below, which are 0 or half-normal.
+
+The likelihood is normal. For each value, the caller gives the total `precision` of its
+observations, and their precision-weighted `sums`.
 """
 
 from typing import NamedTuple
@@ -110,10 +114,11 @@ def draw_prior(key: Array, base: Base, shape: tuple[int, ...]) -> Array:
 
 
 def reorder(key: Array, spare: Array) -> Array:
-    """A permutation that moves `spare` classes, which are empty and equal to the class below them.
+    """Draw a permutation of the classes that moves some `spare` ones to random positions.
 
-    The increments are exchangeable, so each move is accepted. It brings a spare class to wherever a
-    new class may be needed, and shifts the classes in between without changing their distributions.
+    A spare class is empty and equal to the class below it. The increments are exchangeable, so
+    every move is accepted. The moves let a new class open anywhere in the order, and they leave the
+    distributions of the other classes unchanged.
     """
     places = jnp.arange(len(spare))
 

@@ -92,7 +92,7 @@ def _log_odds_of_second(
 
 
 def _log_gain(stats: Moments, base: Base, concentration: Array) -> Array:
-    """The log posterior of the first two clusters over that of the third, their union."""
+    """The log posterior ratio of a split. `stats` holds the two parts, and then their union."""
     log_marginals = jax.vmap(lambda cluster: normals.log_evidence(base, cluster))(
         jax.tree.map(lambda part: part[:, None], stats)
     )

@@ -44,10 +44,12 @@ def draw_weights(key: Array, counts: Counts, concentration: Array) -> Array:
 
 
 def draw_concentration(key: Array, current: Array, counts: Counts, prior: Gamma) -> Array:
-    """Escobar and West's step for α, given a partition of n rows into K clusters::
+    """Draw α given a partition of n rows into K clusters, by way of an auxiliary variable η.
 
-    η ~ Beta(α, n)
-    α ~ Gamma(shape + K, rate − log η)
+    This is a variant of Escobar and West's step. With the shape and rate of `prior`::
+
+        η ~ Beta(α, n)
+        α ~ Gamma(shape + K, rate − log η)
     """
     shapes = jnp.stack([current, counts.sum(), prior.shape + jnp.sum(counts > 0)])
     log_first, log_second, unscaled = log_gamma(key, shapes)
@@ -69,21 +71,30 @@ def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " s
 
 
 def at_capacity(counts: Counts) -> Array:
-    """Whether the truncation seems too low: the last slot is crowded, or all are well used."""
+    """Whether the truncation level seems too low.
+
+    It does if the last slot has over 3 rows and over 1% of the rows, or if even the smallest slot
+    has over a tenth of the mean count.
+    """
     return (counts[-1] > jnp.maximum(counts.sum() / 100, 3)) | (counts.min() > counts.mean() / 10)
 
 
 def log_truncation(last: Array, concentration: Array) -> Array:
-    """The log probability of labels under truncated sticks, less that under infinitely many.
+    """The log ratio of the labels' probability with truncation to that without it.
 
-    `last` is the number of rows in the last slot.
+    `last` is the number of rows in the last slot. Without truncation, their cluster may be at that
+    position or at any later one.
     """
     terms = gammaln(jnp.stack([concentration + last.clip(1), concentration + 1, last.clip(1)]))
     return terms[0] - terms[1] - terms[2]
 
 
 def reorder(key: Array, counts: Counts, concentration: Array) -> tuple[Array, Array]:
-    """Draw the clusters' slots as if untruncated, with the log weight that truncation adds."""
+    """Propose each cluster's new slot from the untruncated process, given the partition.
+
+    It also returns `log_truncation` of the proposal, for the acceptance ratio. That is minus
+    infinity if more than one cluster falls at or beyond the last slot.
+    """
     place, fits = _within_capacity(race(key, counts, concentration), counts > 0)
     in_last = jnp.sum(counts * (place == len(counts) - 1))
     return place, jnp.where(fits, log_truncation(in_last, concentration), -jnp.inf)
@@ -118,7 +129,7 @@ class SticksBlock(Block):
         prior, current = self.prior(data), sites[self.concentration]
         if not isinstance(prior, Gamma):
             return current
-        # A pinned stick says as much about α as a cluster with one more row.
+        # In α's conditional, a pinned first slot counts as a cluster with one extra row.
         return draw_concentration(key, current, counts.at[0].add(self.pinned), prior)
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -169,7 +180,11 @@ class UrnWeightsBlock(SticksBlock):
 
 
 def _within_capacity(place: Array, occupied: Array) -> tuple[Array, Array]:
-    """The places as a permutation of the slots, if at most one cluster needs the last."""
+    """Turn positions among infinitely many sticks into a permutation of the slots.
+
+    Positions beyond the last slot become the last, and empty slots fill the gaps. The second result
+    says whether the permutation is valid, which needs at most one cluster in the last slot.
+    """
     slots = jnp.arange(len(place), dtype=place.dtype)
     place = place.clip(max=slots[-1])
     fits = jnp.sum(occupied & (place == slots[-1])) <= 1

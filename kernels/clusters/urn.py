@@ -25,14 +25,14 @@ def reseat(
         P(cluster k) ∝ nₖ N(y; atom k)
         P(a new cluster) ∝ α N(y; the row's auxiliary atom)
 
-    There is one auxiliary atom a row, m = 1, and `offers` has them. A row that is alone in its
+    `offers` holds one auxiliary atom for each row, so Neal's m is 1. A row that is alone in its
     cluster uses that cluster's atom instead. While every slot is taken, no cluster can open. This
     suits a CPU: on a GPU, every row costs several kernel launches.
     """
     size, width = atoms.mean.shape
     slots = jnp.arange(size, dtype=jnp.int32)
 
-    # One table for all that an atom holds, since the loop's cost is its number of operations.
+    # The atoms are packed into one array, since the loop's cost is its number of operations.
     def pack(normals: Normals) -> Array:
         constant = normals.log_constant - normals.blur(rounding)
         return jnp.column_stack([constant, normals.mean, normals.root.reshape(-1, width**2)])

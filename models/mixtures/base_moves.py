@@ -1,4 +1,7 @@
-"""Metropolis steps on the base measure's m, λ and Ψ, with the clusters' atoms integrated out."""
+"""Metropolis steps on the base measure's m, λ and Ψ, with the clusters' atoms integrated out.
+
+The notation is that of `mixture`: Σ ~ InverseWishart(ν, Ψ), and μ ~ N(m, Σ / λ).
+"""
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -24,7 +27,7 @@ def log_terms(base: Base, stats: Moments, prior: Prior) -> Array:
 
         (ν log|Ψ| − ν_k log|Ψ_k| + d log(λ / λ_k)) / 2
 
-    The terms are not summed here, so that the caller can subtract before it sums.
+    The caller subtracts two states' terms before it sums them, which avoids cancellation.
     """
     size, posterior = len(base.mean), normals.posterior(base, stats)
     log_roots = log_diagonal(normals.cholesky(jnp.concatenate([posterior.scale, base.scale[None]])))

@@ -16,7 +16,8 @@ def distance_crp(
 ) -> None:
     """A mixture of normals whose clusters are formed by links between nearby rows.
 
-    Each row i links to an earlier row j or to itself, and rows that links join are a cluster::
+    Each row i has a link c_i, to itself or to an earlier row j. The decay function f falls with
+    their distance d_ij. Rows that are connected by links form a cluster::
 
         α ~ Gamma, or fixed                  `concentration`
         P(c_i = j) ∝ f(d_ij)                 `links`; `near.log_decay` holds log f(d_ij)

@@ -46,7 +46,8 @@ class LinksBlock(Block):
 def draw_concentration(key: Array, sites: Sites, data: Data) -> Sites:
     """Draw α given the links, if it is learned, with an auxiliary variate for each row.
 
-    With the prior Gamma(a, b), and over the rows i that have an earlier neighbour::
+    The prior is Gamma(a, b), and f(d_ij) is the weight of a link from row i to row j. Only the rows
+    i that have an earlier neighbour take part::
 
         w_i ~ Exponential(α + Σ_j f(d_ij))
         α ~ Gamma(a + the number that link to themselves, b + Σ w_i)
@@ -58,7 +59,10 @@ def draw_concentration(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Link each row to its nearest earlier row, but for random cuts every 3 to 30 rows or so."""
+    """Link each row to its nearest earlier row, or at random to itself.
+
+    About one row in 3 to 30 links to itself, at a rate that differs between chains.
+    """
     prior, near, (size, width) = data["prior"], data["near"], data["y"].shape
     uniform = open_uniform(key, (size + 2,), near.reach.dtype)
     new = ((near.reach > 0) & (uniform[:-2] > 0.3 * 0.1 ** uniform[-1])).astype(jnp.int32)
@@ -68,7 +72,7 @@ def start(key: Array, data: Data) -> Sites:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """Keep the labels, renumbered from 0, and the base. The atoms can be redrawn from those."""
+    """Keep the labels, renumbered from 0, and the hyperparameters. Atoms can be redrawn later."""
     atoms, labels, stats = sites["atoms"], sites["labels"], moments_at(sites, data)
     numbers = jnp.cumsum(stats.counts > 0) - 1
     probes = probe_rows(data["present"].sum().astype(jnp.int32))

@@ -1,9 +1,9 @@
 """Marginal HMC for the hierarchical mixture: Hamiltonian steps with the labels summed out.
 
-The first clusters' atoms, shared weights β and group weights π move together. Group g has n_g rows.
-Its weights are multiplied by an auxiliary total T_g ~ Gamma(α + n_g). The products T_g π_gk then
-have independent Gamma(α β_k) priors, and a row's likelihood is linear in them. Groups without rows
-are integrated out.
+The notation is that of `hierarchical`. The atoms, shared weights β and group weights π of the first
+`marginal_hmc.SLOTS` clusters move together. Group g has n_g rows. Its weights are multiplied by an
+auxiliary total T_g ~ Gamma(α + n_g). The products T_g π_gk then have independent Gamma(α β_k)
+priors, and a row's likelihood is linear in them. Groups without rows are integrated out.
 """
 
 from typing import NamedTuple
@@ -40,11 +40,12 @@ class Place(NamedTuple):
 
 
 def pushed(atoms: Normals, by: Normals, counts: Array, base: Base) -> Normals:
-    """Displace each atom by `by`, in units of about its posterior spread given `counts` rows.
+    """Displace each atom by `by`, in units of roughly its posterior spread given `counts` rows.
 
-    The mean moves in the atom's own standard units. The root of Σ⁻¹ is multiplied by a Cayley
-    transform, which preserves the left Haar measure on triangular matrices. Displacing by the
-    negative of `by` undoes the step.
+    The mean's step is scaled by the atom's own covariance. The root of Σ⁻¹ is multiplied by the
+    Cayley transform (I − A / 2)⁻¹ (I + A / 2), where A is the scaled lower triangle of `by.root`.
+    That preserves the left Haar measure on triangular matrices. Displacing by the negative of `by`
+    undoes the step.
     """
     identity = jnp.eye(atoms.mean.shape[-1])
     shift = by.mean * rsqrt(counts + base.weight + 1)[:, None] / 2
@@ -60,7 +61,7 @@ def _times(left: Array, right: Array) -> Array:
 
 
 def log_atoms(atoms: Normals, base: Base) -> Array:
-    """Each atom's log prior, up to a constant, with respect to the measure that `pushed` keeps."""
+    """Each atom's log prior, up to a constant, under the measure that `pushed` preserves."""
     size, deviation = len(base.mean), atoms.mean - base.mean
     powers = base.df - size + 2 * jnp.arange(1, size + 1)
     scatter = base.scale + base.weight * deviation[:, None] * deviation[..., None]

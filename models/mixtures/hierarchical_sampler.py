@@ -1,7 +1,8 @@
 """A blocked Gibbs sampler of the hierarchical mixture, in the notation of `hierarchical`.
 
-The nested mixture reuses these blocks, with its classes in the place of groups. Tables are those of
-the Chinese restaurant franchise. A cell is the set of rows of one group in one cluster.
+The nested mixture reuses these blocks, with its classes in the place of groups. The tables are the
+auxiliary variables of the Chinese restaurant franchise. A cell is the set of rows of one group in
+one cluster.
 """
 
 from dataclasses import dataclass
@@ -53,13 +54,14 @@ def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def move_without_labels(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
+    """Run one marginal HMC trajectory, unless the rows have too many columns for it."""
     if data["y"].shape[1] > hierarchical_hmc.MOST_COLUMNS:
         return {}
     return hierarchical_hmc.move(key, sites, owners(sites, data), data, num_steps)
 
 
 def move_cells(key: Array, sites: Sites, data: Data) -> Sites:
-    """In each group, move all the rows of one cluster to a cluster that the group lacks, or stay.
+    """In each group, redraw one cell's cluster among its own and those unused by the group.
 
     If each group keeps to few clusters, no single row could make such a move. The cell is picked in
     proportion to its size n. With the group's weights integrated out, its new cluster is drawn
@@ -116,10 +118,10 @@ class SharedWeightsBlock(SticksBlock):
 def split_or_merge(key: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
     """Try to split or merge clusters, with weights and atoms integrated out.
 
-    It returns the labels and the tables' counts. The proposal draws the occupied clusters' shared
-    weights, makes a reversible jump, and then draws tables and an order of the clusters given the
-    result. Those draws are exact conditionals of the untruncated process, so truncation adds only
-    its own correction to the jump's acceptance ratio.
+    It returns the labels and each cluster's number of tables. The proposal draws the occupied
+    clusters' shared weights, makes a reversible jump, and then draws tables and an order of the
+    clusters given the result. Those draws are exact conditionals of the untruncated process, so
+    truncation adds only its own correction to the jump's acceptance ratio.
     """
     keys, tables, concentration = jax.random.split(key, 5), sites["tables"], sites["concentration"]
     log_weights = log_dirichlet(keys[0], jnp.append(tables, concentration))[:-1]
@@ -167,7 +169,7 @@ def draw_group_weights(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """The plain mixture's start, with the same weights in every group."""
+    """Start as the Dirichlet process mixture does, with the same weights in every group."""
     sites, groups = mixture_sampler.start(key, data), data["groups"]
     uniform = open_uniform(jax.random.fold_in(key, 1), (), data["present"].dtype)
     return sites | {

@@ -57,7 +57,8 @@ def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = Non
         z_i ~ Categorical(w)                           `labels`
         y_i ~ N(μ_{z_i}, Σ_{z_i})                      `y`
 
-    `sample_base` declares m, λ and Ψ. `present` is 1 for a row, or 0 if the row is left out.
+    `sample_base` declares m, λ and Ψ, and ν is fixed. `present` is 1 for an observed row, and 0 for
+    one that the likelihood leaves out, such as a row of padding.
 
     `rounding` holds the variance of each column's rounding error. A row's log density is averaged
     over that error, so that ties cannot shrink a cluster to a point. That adds −trace(Σ⁻¹ R) / 2 to

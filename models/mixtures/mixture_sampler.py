@@ -25,7 +25,7 @@ from bayesnp.models.mixtures.mixture import Normal, Prior, Wishart, mixture
 
 HYPERPARAMETERS = "concentration", "base_mean", "base_weight", "base_scale"
 SELDOM = 8
-"""The moves that integrate the atoms out cost more than a sweep, so run once in this many."""
+"""The moves that integrate the atoms out are costly, so they run once in this many sweeps."""
 
 
 def base_at(sites: Sites, data: Data) -> Base:
@@ -146,7 +146,7 @@ def draw_atoms(key: Array, sites: Sites, data: Data) -> Sites:
     stats = moments_at(sites, data)
     base = base_at(sites, data)
     occupied, size = stats.counts > 0, len(base.mean)
-    # All the gamma variates in one call: a row for each atom, then Ψ, then λ.
+    # One call draws all the gamma variates: a row for each atom, one for Ψ, and one for λ.
     scale_df = getattr(prior.base_scale, "df", base.df) + base.df * occupied.sum()
     shapes = bartlett_shapes(jnp.append(base.df + stats.counts, scale_df), size)
     prior_shape = prior.base_weight.shape if isinstance(prior.base_weight, Gamma) else 1.0
@@ -176,7 +176,8 @@ def draw_base(
         λ ~ Gamma(a + K d / 2, b + Σ (μ_k − m)ᵀ P_k (μ_k − m) / 2)
         Ψ ~ Wishart(ν₀ + K ν, (B + Σ P_k)⁻¹)
 
-    `noise` and `gamma` are the standard variates, which the caller draws with those shapes.
+    The caller draws the random inputs. `noise` holds the standard normals for m and the Bartlett
+    factor for Ψ. `gamma` is a gamma variate with rate 1 and the shape of λ's conditional.
     """
     root = jnp.where(occupied[:, None, None], atoms.root, 0.0)
     precision = jnp.einsum("kij,kil->jl", root, root)
@@ -203,7 +204,7 @@ def draw_base(
 
 
 def start(key: Array, data: Data) -> Sites:
-    """From 4 to 12 clusters about random rows, with the hyperparameters at typical values."""
+    """Start with 4 to 12 clusters centred on random rows, and with typical hyperparameters."""
     prior, points = data["prior"], data["y"].T
     size, width = len(prior.slots), len(points)
     uniform = open_uniform(key, (size + 2,), points.dtype)
@@ -226,7 +227,7 @@ def typical(prior: Gamma | Normal | Wishart | Array, uniform: Array) -> Array:
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """Keep the mixing measure and the clusters' sizes. Labels can be redrawn from the former."""
+    """Keep the weights, atoms and cluster sizes. Labels can be redrawn from weights and atoms."""
     atoms = sites["atoms"]
     kept = {name: sites[name] for name in (*HYPERPARAMETERS, "log_weights")}
     kept |= {"mean": atoms.mean, "root": atoms.root}

@@ -1,6 +1,7 @@
 """A nested Dirichlet process whose distributions share their atoms, as a mixture of normals.
 
-Groups fall into classes, and the classes are the groups of a hierarchical Dirichlet process.
+A class is a cluster of groups that have the same distribution. The classes take the place of the
+groups in a hierarchical Dirichlet process.
 """
 
 import numpyro

@@ -99,7 +99,7 @@ class JointCapacityBlock(SharedWeightsBlock):
 
 
 def start(key: Array, data: Data) -> Sites:
-    """The hierarchical mixture's start, with the groups dealt at random to one to eight classes."""
+    """Start as the hierarchical mixture does, with the groups in one to eight random classes."""
     sites, size = hierarchical_sampler.start(key, data), len(data["prior"].slots)
     shape, dtype = (len(data["groups"].slots) + 2,), data["present"].dtype
     uniform = open_uniform(jax.random.fold_in(key, 2), shape, dtype)

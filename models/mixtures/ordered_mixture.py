@@ -54,7 +54,10 @@ class Mixtures(NamedTuple):
         return cls(sites["log_weights"], means, sites["precision"])
 
     def log_fits(self, y: Array, group: Array, rounding: Array) -> Array:
-        """log(w_k N(y_i | μ_{k, g_i}, 1 / τ_k)) up to a constant, by cluster k and row i."""
+        """log(w_k N(y_i | μ_{k, g_i}, 1 / τ_k)) up to a constant, by cluster k and row i.
+
+        The log density is averaged over a rounding error of variance `rounding`.
+        """
         constant = self.log_weights + (jnp.log(self.precision) - self.precision * rounding) / 2
         return (
             constant[:, None] - self.precision[:, None] * (y - lookup(self.means, group)) ** 2 / 2
@@ -76,7 +79,9 @@ def ordered_mixture(
 ) -> None:
     """A Dirichlet process mixture whose cluster means are monotone in the group.
 
-    For clusters k, groups g and rows i, with the fields of `prior` by name::
+    D_g says whether group g may differ from the one before. A cluster's level θ_k is its mean in
+    group 0, and its step δ_kg is the size of that mean's change from group g − 1 to group g. For
+    clusters k, groups g and rows i, with the fields of `prior` by name::
 
         α ~ Gamma, or fixed                               `concentration`
         w ~ StickBreaking(α), truncated                   `log_weights`, as logs

@@ -1,8 +1,8 @@
 """Marginal HMC for the ordered mixture: Hamiltonian steps with the labels summed out.
 
-The first clusters' weights, levels, precisions and nonzero steps move together. Those weights keep
-their sum. They are written as normalised positive variates, whose total is an auxiliary gamma
-variable.
+The weights, levels, precisions and nonzero steps of the first `marginal_hmc.SLOTS` clusters move
+together. Those weights keep their sum. They are written as normalised positive variates, whose
+total is an auxiliary gamma variable.
 """
 
 from typing import NamedTuple
@@ -74,7 +74,7 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
     def push(point: Place, by: Place) -> Place:
         counts = marginal_hmc.midway_variates(point.weights, by.weights) + 1
         change = by.log_precision * rsqrt(counts / 2 + prior.noise_shape + 1)
-        # A cluster's level and steps may all shift its mean one way, so each moves less.
+        # A cluster's level and steps add up in its means, so each takes a smaller step.
         information = counts * jnp.exp(point.log_precision + change / 2) * (1 + is_on.sum(1) / 2)
         level = by.level * rsqrt(information + prior.level_scale**-2)
         steps = is_on * by.steps * rsqrt(information[:, None] * later_share + prior.step_scale**-2)

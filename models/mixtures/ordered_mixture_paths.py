@@ -50,8 +50,9 @@ def draw_path(
     """Draw each group's index into the pool, by backward filtering and forward sampling.
 
     A path's probability is proportional to its prior times its likelihood, times the importance
-    weight in `log_weights` of each distinct value that it takes. `chance` is the prior probability
-    of a nonzero step into each group after the first.
+    weight of each distinct value that it takes. `log_weights` holds the logs of those weights,
+    1 / (the pool's size × the density from which the pool is filled). `chance` is the prior
+    probability of a nonzero step into each group after the first.
     """
     rises = pool - pool[:, None]
     log_rise = jnp.log(2.0) + norm.logpdf(rises, 0, prior.step_scale) + log_weights
@@ -79,10 +80,11 @@ def draw_path(
 
 
 def log_pool_correction(steps: Array, size: int) -> Array:
-    """The log factor of a path's target that `draw_path` omits, up to a constant.
+    """The log of the factor by which a path's target differs from what `draw_path` samples.
 
-    A path of d distinct values can lie in a pool of size M in M! / (M − d)! ways. The importance
-    weights allow for Mᵈ ways, so the factor is Mᵈ (M − d)!.
+    A path's d distinct values can be placed in a pool of size M in M! / (M − d)! ways, and the
+    target divides by that number. The importance weights divide by Mᵈ instead. So the factor is
+    Mᵈ (M − d)!, up to a constant.
     """
     distinct = 1.0 + jnp.count_nonzero(steps)
     return gammaln(size - distinct + 1) + distinct * jnp.log(size)

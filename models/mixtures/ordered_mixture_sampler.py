@@ -86,7 +86,7 @@ def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Up to 8 clusters about random rows, which are the same in all groups."""
+    """Start with up to 8 clusters centred on random rows, and with no difference between groups."""
     prior, alpha = data["prior"], data["prior"].concentration
     size = len(prior.slots)
     uniform = open_uniform(key, (size,), data["y"].dtype)

@@ -27,7 +27,11 @@ GRID = 33, 33, 13, 7
 
 
 class Parameters(NamedTuple):
-    """The normal's mean and standard deviation, and c and r of the beta shapes c mʳ at level m."""
+    """The centring normal's mean and standard deviation, and the tree's c and r.
+
+    A split at level m has a Beta(c mʳ, c mʳ) prior. A larger `concentration` c keeps the density
+    closer to the normal, and a larger `growth` r makes it smoother.
+    """
 
     center: Array
     spread: Array
@@ -100,7 +104,10 @@ class LogBranches(dist.Distribution):
 
 
 class Tree(NamedTuple):
-    """The distribution of y in one draw, with the methods of `Curves` for `rows` rows."""
+    """The distribution of y in one draw, with the methods of `Curves`.
+
+    `rows` is the number of values that `sample` draws.
+    """
 
     center: Array
     spread: Array
@@ -169,7 +176,9 @@ def polya_tree(present: Array, prior: Prior, y: Array | None = None) -> None:
         f(y) = 2ᴹ p_j N(y | μ, σ²), where j = ⌊2ᴹ Φ((y − μ) / σ)⌋
         y_i ~ f                                                         `y`
 
-    μ, σ, c and r are the fields of `Parameters`. `present` is 0 for a row that is left out.
+    V_s is the share of a cell's mass that split s gives to its lower half, and Φ is the standard
+    normal distribution function. μ, σ, c and r are the fields of `Parameters`. `present` is 0 for a
+    row that is left out.
     """
     places = dist.Categorical(logits=jnp.asarray(log_chances())).to_event(1)
     parameters = prior.at(numpyro.sample("places", places))

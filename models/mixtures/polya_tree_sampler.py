@@ -55,8 +55,8 @@ def log_evidence(counts: Array, shapes: Array, most: int) -> Array:
 
         log B(a + n₀, a + n₁) − log B(a, a)
 
-    A cell is a half of one split and the whole of the next, so both of its gamma-function terms are
-    read from one table, by level and count. No count exceeds `most`.
+    A cell's count enters two gamma functions: one in its parent's split, and one in its own split.
+    Their combined term is read from one table, by level and count. No count exceeds `most`.
     """
     both = jnp.stack([shapes, 2 * jnp.roll(shapes, -1)])
     rising = gammaln(both[..., None] + jnp.arange(most + 1.0)) - gammaln(both)[..., None]
@@ -92,8 +92,8 @@ def cumulative_chances(ordered: Array, prior: Prior) -> Array:
 def enumerated(cumulative: Array, ordered: Array, prior: Prior) -> Array:
     """Return `cumulative`, or compute it if it is still all 0.
 
-    This is a `while_loop` because, under `vmap`, a `cond` would do the work in every sweep. So
-    might the compiler, if the loop's body did not depend on its carry.
+    This is a `while_loop` because, under `vmap`, a `cond` would compute it in every sweep. The body
+    depends on the loop's carry so that the compiler cannot hoist it out of the loop.
     """
 
     def fill(zeros: Array) -> Array:

@@ -4,8 +4,10 @@ The model is from Chung and Dunson, Nonparametric Bayes conditional distribution
 variable selection, as section 1.3.1 of Yang's thesis gives it. The number of components is random,
 as in Miller and Harrison, Mixture models with a prior on the number of components.
 
-A stick is one component. It has a regression, and a kernel η(x), its score, that sets its
-stick-breaking share Φ(η(x)). A term is one predictor, which is scaled to run from -2 to 2.
+A stick is one component of the mixture. It has a linear regression and a kernel η(x), whose value
+at a row is called the score. The stick keeps the share Φ(η(x)) of the weight that earlier sticks
+leave, where Φ is the standard normal distribution function. A term is one predictor, which is
+scaled to run from -2 to 2.
 """
 
 from collections.abc import Callable
@@ -27,7 +29,7 @@ from bayesnp.models.distributions.gamma_family import QuickBeta, QuickGamma
 from bayesnp.models.mixtures.sparse_priors import SpikeAndSlab
 
 REACH = 2.5
-"""The bound on a kernel's centre. A centre beyond the data makes the score monotone in x."""
+"""The bound on a kernel's centre Γ. A centre beyond the data makes the score monotone in x."""
 
 KEEPS_ALL = 40.0
 """A score so high that a stick keeps all the weight that reaches it."""
@@ -154,7 +156,8 @@ def probit_stick(
 ) -> None:
     """A probit stick-breaking mixture of H regressions, with selection of the terms.
 
-    For sticks h, terms j and rows i, with the fields of `prior` by name::
+    A kernel has the height α_h. It falls at the rate ψ_hj with term j's distance from the centre
+    Γ_hj. For sticks h, terms j and rows i, with the fields of `prior` by name::
 
         p, q ~ Beta, or fixed                            `share`, `local_share`
         γ_j ~ Bernoulli(p)                               `included`

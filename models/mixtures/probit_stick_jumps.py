@@ -69,7 +69,11 @@ class Proposal(NamedTuple):
 
     @classmethod
     def near(cls, parent: Array, share: Array, pivot: Array, sites: Sites) -> "Proposal":
-        """A split's proposal: near `parent`, and nearer the greater the `share` of it taken."""
+        """A split's proposal, which is centred near the regression of `parent`.
+
+        `share` is the fraction of the parent's weight that the new stick takes. A larger share
+        gives a narrower proposal of the log precision and of the value at `pivot`.
+        """
         spread = jnp.exp(-parent[1, 0] / 2)
         chance = sites["included"] * jnp.where(parent[2, 1:] != 0, 0.8, 0.3)
         mean = jnp.stack([parent[1, 0] + 0.4, _level(parent, pivot)])
@@ -98,7 +102,7 @@ def _level(stick: Array, pivot: Array) -> Array:
 
 
 def _by_term(numbers: Array) -> Array:
-    """The five variates for each term that `num_uniforms` allows."""
+    """A jump's variates for the terms, as 5 rows with a column for each term."""
     return numbers[7:].reshape(5, -1)
 
 
@@ -137,10 +141,10 @@ class JumpPosition(NamedTuple):
         return jnp.minimum(self.place, self.fewer.last)
 
     def taken(self, kept: Array, passed: Array) -> tuple[Array, Array]:
-        """The shares that the new kernel gives to the new regression and to the others after it.
+        """The shares that the new kernel gives to the new regression and to the existing ones.
 
-        A new last stick gets the share that is passed on, since the kernel goes to the stick
-        before.
+        If the new stick comes last, its kernel goes to the stick before it. The new regression then
+        gets the share that the kernel passes on.
         """
         return select(self.place > self.fewer.last, (passed, kept), (kept, passed))
 
@@ -169,7 +173,8 @@ def birth(table: Table, uniform: Array, rows: Rows, sites: Sites) -> Table:
         W_t = likelihood with it / likelihood without it × prior / proposal density
 
     A birth picks a try in proportion to W_t, and its acceptance ratio is mean(W) P(H + 1) / P(H).
-    In a death the old stick is the first try, and the ratio is the inverse.
+    Here P(H) is the prior probability of the current number of sticks. In a death the old stick is
+    the first try, and the ratio is the inverse of that of the reverse birth.
     """
     jump, prior = JumpPosition.draw(table, uniform[0]), rows.data["prior"]
     proposal = Proposal.like_prior(sites, prior)
@@ -218,9 +223,10 @@ def choose_parent(jump: JumpPosition, kernel: Array, noise: Noise) -> tuple[Arra
 
 
 def blended(parent: Array, new: Array, share: Array, pivot: Array) -> Array:
-    """The parent, with the mean and variance at `pivot` of its mixture with `new`.
+    """The parent, changed to have the mean and variance at `pivot` of its mixture with `new`.
 
-    `new` has the weight `share` in that mixture. Blending with s / (s − 1) undoes a share of s.
+    `new` has the weight `share` in that mixture. A blend with the share s is a merge. A blend with
+    the share s / (s − 1) is its inverse, which a split uses.
     """
     step = _level(new, pivot) - _level(parent, pivot)
     variance = (1 - share) * (jnp.exp(-parent[1, 0]) + share * step**2) + share * jnp.exp(

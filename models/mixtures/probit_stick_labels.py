@@ -22,13 +22,13 @@ from bayesnp.models.mixtures.probit_stick_moves import refit, reshape, trade, wa
 from bayesnp.models.mixtures.probit_stick_table import Noise, Rows, Table, below
 
 BIRTHS, TRIES = 4, 24
-"""The number of births or deaths proposed in a sweep, and of the sticks that each one tries."""
+"""The number of birth-or-death proposals in a sweep, and of candidate sticks in each proposal."""
 
 TABLE_MOVES = (split, split, trade) * 4
 """The proposals of a sweep that change several sticks at once."""
 
 STICK_MOVES = (refit,) * 2 + (walk, reshape, reshape) * 2
-"""The proposals for each single stick. The last stick has no kernel, so takes only `refit`."""
+"""The proposals for each single stick. The last stick has no kernel, so it takes only `refit`."""
 
 _NUM_RANDOM_ROWS = 32
 """Proposals look at this many random rows of x."""
@@ -68,10 +68,12 @@ def metropolis(
 
 
 def move_each(table: Table, noise: Noise, rows: Rows, sites: Sites) -> tuple[Table, Array]:
-    """Update each stick in turn, and return the new state with each row's likelihood.
+    """Run `STICK_MOVES` on each stick in turn. Return the new table and each row's likelihood.
 
-    A row's likelihood is `before + remaining * (kept * density + passed * later)`, where only
-    `kept`, `passed` and `density` depend on the stick. So a proposal evaluates that stick alone.
+    A row's likelihood is `before + remaining * (kept * density + passed * later)`. The earlier
+    sticks contribute `before` and leave the weight `remaining`, and `later` is the likelihood under
+    the later sticks. Only the shares `kept` and `passed` and the `density` depend on this stick, so
+    a proposal evaluates it alone.
     """
 
     def move(slot: Array, carry: tuple) -> tuple:
@@ -116,7 +118,7 @@ def pick_labels(threshold: Array, table: Table, rows: Rows) -> Array:
 
 
 def _uniforms(key: Array, dtype: Any, *shapes: tuple[int, ...]) -> list[Array]:
-    """Uniform arrays of these shapes, from one call: each costs as much as a few moves."""
+    """Draw uniform arrays of these shapes at once, since a call costs as much as a few moves."""
     ends = np.cumsum([math.prod(shape) for shape in shapes])
     parts = jnp.split(open_uniform(key, (int(ends[-1]),), dtype), ends[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -22,7 +22,7 @@ from bayesnp.models.mixtures.probit_stick_table import (
 
 
 def _changed(stick: Array, *changes: tuple[int, Array | int, Array]) -> Array:
-    """The stick with each change (line, column, value) made. XLA fuses this, unlike a scatter."""
+    """A copy of the stick with each (line, column, value) set. XLA fuses masks, unlike scatters."""
     lines, columns = jnp.indices(stick.shape)
     for line, column, value in changes:
         stick = jnp.where((lines == line) & (columns == column), value, stick)
@@ -101,9 +101,9 @@ def refit(old: Array, noise: Noise, sites: Sites, prior: Prior) -> tuple[Array, 
 
 
 def turned(stick: Array) -> Array:
-    """The stick with its kernel reflected, so that it keeps nearly the rows that it passed on.
+    """The stick with its kernel reflected, so that it keeps roughly the rows that it passed on.
 
-    This map is its own inverse.
+    Each centre Γ changes sign, and the height α is reflected to match. The map is its own inverse.
     """
     span = 2 * jnp.sum(stick[0, 1:] * jnp.maximum(abs(stick[1, 1:]), 1))
     mirrored = packed(stick[:, 0], stick[:, 1:] * jnp.array([[1], [-1], [1]]))

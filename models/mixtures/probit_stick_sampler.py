@@ -94,8 +94,8 @@ def draw_regressions(key: Array, sites: Sites, data: Data) -> Sites:
 def share_shapes(sites: Sites) -> Array:
     """The two shapes of the beta conditional of p, and then the two of q.
 
-    p counts the terms that are included and left out. q counts the included terms' ψs and slopes
-    that are nonzero and zero, in the H sticks that exist.
+    The prior shapes of p gain the numbers of included and excluded terms. Those of q gain the
+    numbers of nonzero and zero values among the included terms' ψs and slopes, in the H sticks.
     """
     slot, included = jnp.arange(len(sites["height"]))[:, None], sites["included"].sum()
     on = jnp.sum((slot <= sites["breaks"]) & (sites["slopes"] != 0))
@@ -139,7 +139,7 @@ def draw_scales(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """As many sticks as allowed, of about equal weights, with every term included.
+    """Start with the most sticks allowed, at about equal weights, and with every term included.
 
     Each regression is flat, at the y of a random row.
     """

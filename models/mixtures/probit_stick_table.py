@@ -1,7 +1,8 @@
 """Probit sticks as one array, with their prior and their likelihood with the labels summed out.
 
 A Metropolis step can then copy or select a whole state in one operation. Each stick is a matrix of
-three lines, with one column and then one for each term. In the notation of `probit_stick`::
+three lines. Its first column holds the stick's scalars, and each later column belongs to one term.
+In the notation of `probit_stick`::
 
     α       ψ_1  ψ_2  …
     log τ   Γ_1  Γ_2  …
@@ -19,11 +20,15 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.models.mixtures.probit_stick import KEEPS_ALL, REACH, Prior, Sticks, shares
 
 _FUSED_TERMS = 3
-"""This many terms are evaluated in one pass, included or not. Those left out add 0."""
+"""This many leading terms are evaluated in one fused pass. An excluded one among them adds 0."""
 
 
 class Table(NamedTuple):
-    """All the sticks. Entries 0 to `last` of `cells` are in use, and `last` has no kernel."""
+    """All the sticks, with one matrix in `cells` for each.
+
+    Entries 0 to `last` are in use. The kernel of entry `last` is ignored, since that stick keeps
+    all the weight that reaches it.
+    """
 
     cells: Array
     last: Array
@@ -75,7 +80,7 @@ class Table(NamedTuple):
 
 
 def packed(firsts: Array, terms: Array) -> Array:
-    """Sticks from their first column and their columns for the terms."""
+    """Assemble sticks from their first column and their columns for the terms."""
     return jnp.concatenate([firsts[..., None], terms], axis=-1)
 
 
@@ -90,7 +95,10 @@ def below(uniform: Array, count: Array | int) -> Array:
 
 
 def log_kernel_prior(stick: Array, prior: Prior) -> Array:
-    """The log prior of α and ψ, less a constant that cancels: new kernels come from the prior."""
+    """The log prior density of a kernel's α and nonzero ψs, without its normalising constants.
+
+    Those cancel unless a ψ is turned on or off, and `log_switch` then supplies them.
+    """
     height = (stick[0, 0] - prior.height_mean) / prior.height_scale
     return -(height**2 + jnp.sum((stick[0, 1:] / prior.decay_scale) ** 2)) / 2
 
@@ -120,7 +128,7 @@ def log_regression_prior(stick: Array, sites: Sites, prior: Prior) -> Array:
 
 
 class Terms(NamedTuple):
-    """The terms' indices in an `order` that begins with the `used` terms that are included."""
+    """The terms' indices in `order`, with the included terms first. `used` counts those."""
 
     order: Array
     used: Array
@@ -195,7 +203,7 @@ class Rows(NamedTuple):
         return lax.fori_loop(0, table.last + 1 - first, prepended, jnp.zeros_like(self.log_unit))
 
     def ahead(self, table: Table, stop: Array) -> tuple[Array, Array]:
-        """What the sticks before `stop` add to each row's likelihood, and the weight they leave."""
+        """Each row's likelihood term from the sticks before `stop`, and the weight they leave."""
 
         def appended(slot: Array, sums: tuple) -> tuple:
             kept, passed, density = self.parts(table.cells[slot], False)

@@ -1,7 +1,7 @@
 """Selection of terms, in all the sticks' kernels and regressions at once, given the labels.
 
-Albert and Chib's normal latents make each kernel a linear regression too, on the rows that reach
-its stick. The notation is that of `probit_stick`.
+Given Albert and Chib's normal latent variables, each kernel is a linear regression too. Its rows
+are those whose label is its stick or a later one. The notation is that of `probit_stick`.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from bayesnp.models.mixtures.probit_stick import REACH, each_stick
 from bayesnp.models.mixtures.probit_stick_table import wrapped
 
 _FEWEST_TERMS, _MOST_TERMS = 4, 16
-"""A sweep visits a quarter of the terms, at random, within these bounds."""
+"""A sweep updates a quarter of the terms, but no fewer and no more than these numbers."""
 
 
 class Regressions(NamedTuple):
@@ -155,7 +155,7 @@ def draw_terms(
     latent_key, key = jax.random.split(key)
     count = min(len(data["x"]), max(len(data["x"]) // 4, _FEWEST_TERMS), _MOST_TERMS)
     uniform = open_uniform(key, (count, 10, len(stats.pull)), stats.pull.dtype)
-    first = (uniform[0, 3, 1] * len(data["x"])).astype(jnp.int32)  # `draw_term` skips this one
+    first = (uniform[0, 3, 1] * len(data["x"])).astype(jnp.int32)  # unused by `draw_term`
     turns = uniform, (first + jnp.arange(count)) % len(data["x"])
     state = sites, Latents.draw(latent_key, sites, data), stats
 
