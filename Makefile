@@ -49,6 +49,7 @@ reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py
+	MPLBACKEND=agg $(BIN)/python docs/run_examples.py
 
 examples: $(VENV)/.installed-test $(VENV)/.installed-notebooks
 	$(BIN)/python -m pytest -m examples -n 2

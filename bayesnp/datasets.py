@@ -231,8 +231,8 @@ def ratings(
     factor = 6 * np.linalg.cholesky(0.6 ** abs(places - places[:, None]))
     errors = rng.normal(size=(num_rows, num_questions)) @ factor.T
     location = rng.normal(0, 4, (num_rows, 1))
-    sharpness = rng.gamma(2.5, 1 / 1.5, (num_rows, 1))
-    latent = np.linspace(-2, 4, num_questions) + location + errors / np.sqrt(sharpness)
+    precision = rng.gamma(2.5, 1 / 1.5, (num_rows, 1))
+    latent = np.linspace(-2, 4, num_questions) + location + errors / np.sqrt(precision)
     answers = 1 + np.searchsorted(np.linspace(-10, 10, num_levels - 1), latent)
     return pd.DataFrame(answers, columns=[f"q{j + 1}" for j in places])
 

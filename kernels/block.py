@@ -61,7 +61,10 @@ class Block(ABC):
 
 @dataclass(frozen=True)
 class Gibbs(Block):
-    """A draw from a full conditional: `draw(key, sites, data)` returns the new values."""
+    """A step with no state of its own: `draw(key, sites, data)` returns the new values.
+
+    It draws from a full conditional, or makes a Metropolis move that leaves one invariant.
+    """
 
     draw: Callable[[Array, Sites, Data], Sites]
 

@@ -139,7 +139,7 @@ def forest_statistics(sites, name="forest", output="f", bins=BINS):
         "depth": tree_depths(rules).sum(),
         "splits on the first column": (rules.is_split & (rules.variable == 0)).sum(),
         "cuts": rules.high.sum(),
-        "gap sides": rules.low.sum(),
+        "missing values' sides": rules.low.sum(),
         "leaf sizes": jnp.sum(forest.value**2),
         "cached output": f.ravel()[0],
         "output": forest(jnp.asarray(bins)).ravel()[3],

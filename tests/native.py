@@ -21,7 +21,7 @@ needs_native = pytest.mark.skipif(
 FAULTS = {
     "no proposal ratio": ("pick.h", "kTwigWeight * unsplit / (unsplit + gain)", "1.0"),
     "no leaf normaliser": ("leaves.h", "std::sqrt(precision * c / (a * b))", "1.0"),
-    "window summed and not averaged": ("edge.h", "total / weights_.size()", "total"),
+    "window summed and not averaged": ("local.h", "total / weights_.size()", "total"),
     "window centred": ("problem.h", "random.below(width)", "width / 2"),
     "fair coins for the sides": ("problem.h", "random.gamma(1 + before)", "random.gamma(2)"),
     "gains halved": ("recut.h", "(0.5 - rule.sends_right(bin)) * of_bin[1]", "-of_bin[0] / 2"),
@@ -36,9 +36,9 @@ FAULTS = {
         "p_.prior.rest_log_prob(upper) - p_.prior.rest_log_prob(lower)",
         "0.0",
     ),
-    "stairs forget their height": ("together.h", "later_[k].without(-height)", "later_[k]"),
+    "root steps forget their sum": ("across_trees.h", "later_[k].without(-height)", "later_[k]"),
     "level shared without noise": (
-        "together.h",
+        "across_trees.h",
         "prior.value_at(problem.random.normal())",
         "prior.weighted_residual / prior.weight",
     ),

@@ -45,10 +45,11 @@ def _short(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("_short")
 @pytest.mark.parametrize("page", WITH_PYTHON, ids=lambda page: page.name)
-def test_a_pages_python_runs(page):
-    names = {"__name__": "page"}
-    exec("\n".join(blocks(page, "python")), names)
+def test_a_pages_python_runs_and_its_outputs_are_of_that_code(page):
+    names, text = {"__name__": "page"}, page.read_text()
+    rerun = runpy.run_path(ROOT / "docs" / "run_examples.py")["with_outputs"](text, names)
     assert names["bnp"] is bnp
+    assert re.findall("^>>> .*", rerun, re.M) == re.findall("^>>> .*", text, re.M)
 
 
 @pytest.mark.usefixtures("_short")

@@ -47,7 +47,7 @@ def test_a_file_of_format_3_keeps_its_rule_for_text(model, tmp_path):
     fit = bnp.load(tmp_path / "again.nc")
     fit = fit if model == "bart" else fit.attach(text_model, X, y=y)
     new = mixed_table(3, seed=9)[0].assign(site=["south", "west", None])
-    with pytest.warns(bnp.BayesnpWarning, match="'west'. They are treated as gaps"):
+    with pytest.warns(bnp.BayesnpWarning, match="'west'. They are treated as missing values"):
         predicted = (
             fit.predict(new)
             if model == "bart"
@@ -212,6 +212,8 @@ def test_the_public_surface_is_as_promised():
     later = FIXTURES.glob("public-surface-*.txt")
     added = {line for path in later for line in path.read_text().splitlines()}
     lines = public_surface()
+    assert sum(", nested=False" in line for line in lines) == 6
+    lines = [line.replace(", nested=False", "") for line in lines]
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():

@@ -18,38 +18,48 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def roles_of(estimator: Any) -> dict[str, bool]:
-    """The arguments of `fit` that are columns of the table, and whether each is required."""
+def switches_of(estimator: Any) -> list[str]:
+    """The arguments of `fit` that are true or false, apart from the keywords of the run."""
     from bayesnp.core.run_options import RunOptions
 
-    _, first, *others = inspect.signature(estimator.fit).parameters.values()
-    others = [first] * (first.name == "y") + others
-    return {
-        p.name: p.default is p.empty for p in others if p.name not in RunOptions.__annotations__
-    }
+    parameters = inspect.signature(estimator.fit).parameters.values()
+    return [
+        p.name
+        for p in parameters
+        if p.annotation is bool and p.name not in RunOptions.__annotations__
+    ]
+
+
+def roles_of(estimator: Any) -> dict[str, Any]:
+    """The roles of the arguments of `fit` whose columns an option names. The table is the rest."""
+    from bayesnp.inputs import roles
+
+    declared = roles.declared(estimator.fit)
+    return {k: role for k, role in declared.items() if k == "y" or k != next(iter(declared))}
 
 
 def fit_model(args: argparse.Namespace) -> None:
     """Fit a model to a table, and save it."""
     from bayesnp.driver.chains import Run
+    from bayesnp.inputs.roles import OF_LABELS
 
     def values(settings: Any) -> dict[str, Any]:
         return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
 
     estimator = args.estimator(**values(args.estimator))
     _check_output(args.out, args.data, args.checkpoint)
-    table = _read(args, args.text)
-    roles = {role: name for role in roles_of(args.estimator) if (name := getattr(args, role))}
-    taken = [
-        name
-        for columns_of_role in roles.values()
-        for name in ([columns_of_role] if isinstance(columns_of_role, str) else columns_of_role)
-    ]
+    roles = roles_of(args.estimator)
+    chosen = {argument: names for argument in roles if (names := getattr(args, argument))}
+    listed = {k: [names] if isinstance(names, str) else names for k, names in chosen.items()}
+    taken = [name for names in listed.values() for name in names]
+    labels = [name for k, names in listed.items() if roles[k] in OF_LABELS for name in names]
+    table = _read(args, args.text, labels)
     _check_columns(args.data, table, [*taken, *args.drop, *args.text])
     X = table.drop(columns=[*taken, *args.drop])
     with _client(args.scheduler) as executor:
-        columns = {role: table[name] for role, name in roles.items()}
+        columns = {argument: table[names] for argument, names in chosen.items()}
         given = {name: value for name, value in values(Run).items() if value is not None}
+        given |= {name: getattr(args, name) for name in switches_of(estimator)}
         first = next(iter(inspect.signature(estimator.fit).parameters))
         fit = estimator.fit(**{first: X} | columns, **given | {"executor": executor})
     fit.save(args.out)
@@ -75,7 +85,7 @@ def predict(args: argparse.Namespace) -> None:
     for role in given.keys() & set(roles):
         _check_columns(args.data, table, [given[role]])
         given[role] = table[given[role]]
-    text = csv_files.to_text(predicted(table, **given))
+    text = csv_files.to_text(_untitled(predicted(table, **given)))
     if args.out:
         atomic.write_atomically(args.out, text.encode())
     else:
@@ -88,7 +98,11 @@ def summary(args: argparse.Namespace) -> None:
 
     fit = _load(args.fit)
     fit._warn()
-    print(csv_files.to_text(fit.summary(), index=True).rstrip() if args.csv else _report(fit))
+    print(
+        csv_files.to_text(_untitled(fit.summary()), index=True).rstrip()
+        if args.csv
+        else _report(fit)
+    )
 
 
 def print_table(args: argparse.Namespace) -> None:
@@ -104,9 +118,7 @@ def print_table(args: argparse.Namespace) -> None:
         raise InputError(f"This fit has no table {name!r}. Choose from {listing(names, 20)}.")
     method = getattr(fit, name)
     table = method(**_options(args, ("prob", "probs", "factor", "column", "among"), method, name))
-    if about := getattr(table, "attrs", {}).get("contrast"):
-        print(f"bayesnp: {about}", file=sys.stderr)
-        table = table if table.ndim > 1 else table.rename_axis(None)
+    table = _untitled(table)
     for convert in "to_dataframe", "to_frame":
         table = getattr(table, convert)() if hasattr(type(table), convert) else table
     sys.stdout.write(csv_files.to_text(table.reset_index()))
@@ -140,11 +152,20 @@ def check_device(args: argparse.Namespace) -> None:
     )
 
 
-def _read(args: argparse.Namespace, text: Collection[str]) -> Any:
+def _untitled(table: Any) -> Any:
+    """Print the title of a table of effects to standard error, since CSV has no place for it."""
+    if not (about := getattr(table, "attrs", {}).get("contrast")):
+        return table
+    print(f"bayesnp: {about}", file=sys.stderr)
+    is_title = hasattr(table, "axes") and table.axes[-1].name == about
+    return table.rename_axis(None, axis=table.ndim - 1) if is_title else table
+
+
+def _read(args: argparse.Namespace, text: Collection[str], labels: Collection[str] = ()) -> Any:
     from bayesnp.inputs import table_files
 
     options = args.decimal, args.sheet, args.encoding, args.date_order, args.value_codes
-    return table_files.read(args.data, text, *options)
+    return table_files.read(args.data, text, *options, labels)
 
 
 def _client(address: str | None) -> AbstractContextManager[Any]:

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from bayesnp.cli import commands
-from bayesnp.inputs.roles import SeveralColumns, role_of
+from bayesnp.inputs import roles
 from bayesnp.registry import MODELS
 from bayesnp.version import __version__
 
@@ -120,17 +120,20 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
     parser.set_defaults(estimator=estimator)
     _add_table(parser)
     parser.add_argument("--out", required=True, metavar="FILE", help="where to save the fit")
-    for name, required in commands.roles_of(estimator).items():
+    for name, role in commands.roles_of(estimator).items():
         flag, about = ("target", "the outcome") if name == "y" else (name, f"the {name}")
-        several = role_of(estimator, name) is SeveralColumns
+        several = role in roles.OF_SEVERAL_COLUMNS
         parser.add_argument(
             commands.flag(flag),
             dest=name,
-            required=required,
+            required=name in roles.required(estimator.fit),
             nargs="+" if several else None,
             metavar="COLUMN",
             help=f"column{'s' * several} of {about.replace('_', ' ')}",
         )
+    for name in commands.switches_of(estimator):
+        about = f"as {name}=True in {estimator.__name__}.fit"
+        parser.add_argument(commands.flag(name), action="store_true", help=about)
     for flag, about in [("--drop", "columns to leave out"), ("--text", "columns of categories")]:
         parser.add_argument(
             flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=about

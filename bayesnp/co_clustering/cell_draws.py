@@ -36,7 +36,7 @@ class CellDraws:
         """By (chain, draw, cell, term), in the model's units."""
         return np.stack([self._of_cell(cell) for cell in cells], axis=2)
 
-    def sharpness(self, level: int | str) -> np.ndarray:
+    def noise_precision(self, level: int | str) -> np.ndarray:
         if not isinstance(level, str):
             return self.sites["sharpness"][..., level]
         return self._stream("noise", level).gamma(NOISE_SHAPE, 1 / self.sites["noise_rate"])

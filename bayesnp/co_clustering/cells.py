@@ -15,7 +15,7 @@ from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import Outcome
 from bayesnp.inputs.range_checks import warn_of_far_columns
-from bayesnp.inputs.tables import Table, as_column, as_table
+from bayesnp.inputs.tables import Table, as_column, as_table, has_no_columns
 
 MOST_CENTERS = 24
 """The kernels of a factor with more levels are centred on this many that lie far apart."""
@@ -46,7 +46,7 @@ class Cells:
         given = as_table(factors, "factors")
         if given.frame.shape[1] < 2:
             raise InputError("factors has one column. Give two or more, such as hospital and ward.")
-        table = given if _is_empty(X) else as_table(X)
+        table = given if has_no_columns(X) else as_table(X)
         columns = (
             column if given.indexed else column.to_numpy() for _, column in given.frame.items()
         )
@@ -54,9 +54,9 @@ class Cells:
         groups = tuple(
             replace(factor, name=name) for factor, name in zip(read, given.frame, strict=True)
         )
-        outcome = Outcome.read(y, table, binary, 'family="logit"')
+        outcome = Outcome.read(y, table, binary)
         design, matrix = (
-            (None, np.zeros((len(table.frame), 0))) if _is_empty(X) else Design.learn(table)
+            (None, np.zeros((len(table.frame), 0))) if has_no_columns(X) else Design.learn(table)
         )
         used = np.flatnonzero(np.ptp(matrix, axis=0))
         varying = matrix[:, used]
@@ -139,10 +139,6 @@ class Cells:
         )
         converted[..., 1 + self.used] = slopes
         return converted
-
-
-def _is_empty(X: Any) -> bool:
-    return X is None or getattr(X, "shape", ())[1:] == (0,)
 
 
 def _features(given: Any, factors: tuple[Groups, ...], rows: Table) -> dict[str, np.ndarray]:

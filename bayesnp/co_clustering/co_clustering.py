@@ -11,7 +11,7 @@ from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.core.truncation import Truncation
-from bayesnp.inputs.roles import SeveralColumns
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import (
     GAMMA,
     LABEL,
@@ -90,11 +90,11 @@ class CoClustering(Estimator):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
+        X: roles.LinearPredictors,
+        y: roles.OfFamily,
         *,
-        factors: SeveralColumns,
-        factor_features: SeveralColumns = None,
+        factors: roles.Factors,
+        factor_features: roles.GroupPredictors = None,
         **run: Unpack[RunOptions],
     ) -> CoClusteringResult:
         """Sample the posterior of the regression of `y` on `X` in each cell of `factors`.

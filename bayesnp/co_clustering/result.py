@@ -374,7 +374,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
 
     def _sigma(self, where: Cell) -> np.ndarray:
         level = where[self.estimator._variance_place(self._training)]
-        return self._training.scale[-1] / np.sqrt(self._draws.sharpness(level))[..., None]
+        return self._training.scale[-1] / np.sqrt(self._draws.noise_precision(level))[..., None]
 
     def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
         _, matrix, cells = rows

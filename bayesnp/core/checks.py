@@ -20,5 +20,7 @@ def checked(fit: Any) -> Any:
 def require_finite(sites: Mapping[str, Any], likely_cause: str = USUAL_CAUSE) -> None:
     """Raise an error that names the first site with a draw that is not finite."""
     for name, draws in sites.items():
-        if not np.isfinite(draws.value if isinstance(draws, PackedForests) else draws).all():
+        values = draws.value if isinstance(draws, PackedForests) else draws
+        # The extremes show any NaN or infinity, and need no copy of the draws.
+        if not np.isfinite([np.min(values, initial=0), np.max(values, initial=0)]).all():
             raise FloatingPointError(f"The draws of {name} are not finite. {likely_cause}")

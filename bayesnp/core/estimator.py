@@ -11,6 +11,7 @@ from bayesnp.core.lengthening import sample_until_converged
 from bayesnp.core.run_options import has_lengths, read_run, release_of
 from bayesnp.core.runner import Runner, runner_of
 from bayesnp.core.truncation import Truncation
+from bayesnp.inputs.role_checks import checking_roles
 from bayesnp.inputs.settings import Settings
 from bayesnp.kernels.block import Model
 from bayesnp.kernels.forest.prior import TreePrior
@@ -24,9 +25,10 @@ Keepable = dict[str, tuple[str, ...]]
 class Estimator(Settings, ABC):
     """An immutable set of prior settings.
 
-    A model's `fit` turns the user's tables into training data, and passes them to `_fit`. The
-    training data are a dataclass of arrays and plain values, which is saved with the draws. A
-    subclass names its classes, and defines the three abstract methods.
+    A model's `fit` declares the role of each argument, by which it is checked. It turns them into
+    training data, and passes those to `_fit`. The training data are a dataclass of arrays and plain
+    values, which is saved with the draws. A subclass names its classes, and defines the three
+    abstract methods.
     """
 
     _name: ClassVar[str]
@@ -79,7 +81,7 @@ class Estimator(Settings, ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "fit" in vars(cls):
-            cls.fit = _under_its_release(vars(cls)["fit"])  # type: ignore[attr-defined]
+            cls.fit = _under_its_release(checking_roles(vars(cls)["fit"]))  # type: ignore[attr-defined]
 
 
 def _under_its_release(fit: Callable[..., Any]) -> Callable[..., Any]:

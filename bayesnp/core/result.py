@@ -14,6 +14,7 @@ import xarray as xr
 from bayesnp.core import checks, files, predictive
 from bayesnp.core.estimator import Estimator
 from bayesnp.core.runner import runner_of
+from bayesnp.core.tables import titled
 from bayesnp.driver import budget
 from bayesnp.driver.chains import CAPPED, PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
@@ -108,7 +109,7 @@ class Result(ABC, Generic[E, T]):
             A row for each scalar, with `mean`, `sd`, `lower`, `upper`, `mcse_mean`, `ess_bulk`,
             `ess_tail` and `r_hat`. If chains share starting points, it adds `nested_r_hat`.
         """
-        return diagnostics.summarize(self._groups["posterior"], prob)
+        return titled(diagnostics.summarize(self._groups["posterior"], prob), self._title)
 
     def log_likelihood(self) -> xr.DataArray:
         """Give the log likelihood of each training row in each draw.
@@ -275,6 +276,11 @@ class Result(ABC, Generic[E, T]):
     def _prior_outcomes(self, seed: int | None) -> xr.DataArray:
         """The prior predictive draws, of a result from `_under_prior`."""
         return self._simulated(seed)
+
+    @property
+    def _title(self) -> str:
+        """What the result's tables and figures compare, if they show effects."""
+        return ""
 
     @property
     def _outcome_bytes(self) -> int:

@@ -1,4 +1,4 @@
-"""The methods of a result that `bayesnp table` prints."""
+"""A result's tables: which of them `bayesnp table` prints, and their titles."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -29,3 +29,13 @@ def table_names(fit: Any) -> list[str]:
         for name, member in members
         if hasattr(member, "is_table_of") and member.is_table_of(fit)
     ]
+
+
+def titled(table: Any, title: str) -> Any:
+    """Say what a table of effects compares, in its `attrs` and above any unnamed columns."""
+    if not title:
+        return table
+    if not any(table.axes[-1].names):
+        table = table.rename_axis(title, axis=table.ndim - 1)
+    table.attrs["contrast"] = title
+    return table

@@ -63,7 +63,7 @@ class Reader(Structure):
         for name, total in start_totals.items():
             if not np.isfinite(total):
                 raise InputError(
-                    f"The density of site {name!r} is {total} at every trial start. Look for gaps "
+                    f"The density of site {name!r} is {total} at every trial start. Look for NaNs "
                     "in the data, or for values or parameters that its distribution does not allow."
                 )
         return {name: float(value) for name, value in fingerprint.items()}

@@ -4,13 +4,14 @@ Draws go to numbered files that are never rewritten. Such a file is part of the 
 the state file counts it, and the state file is replaced atomically.
 """
 
+import errno
 import io
 import json
 import shutil
 import time
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ import filelock
 import numpy as np
 
 from bayesnp.driver.draw_store import DrawStore, apart, joined, stacked
-from bayesnp.errors import InputError
+from bayesnp.errors import InputError, warn
 from bayesnp.kernels.sweep import Draw
 from bayesnp.saving import atomic, fingerprints, forests, migrations, records, releases, storage
 from bayesnp.saving.fingerprints import Fingerprint
@@ -36,6 +37,7 @@ WRITING_SHARE = 0.02
 """On a slow disk, writes are spaced out so that they take at most this share of the time."""
 
 _STATE, _LOCK, _DRAWS, _DRAFTS = "state.npz", "lock", "draws-{:06}.npz", ".*.part"
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,16 +188,26 @@ def _held(path: str, fingerprint: Fingerprint) -> Iterator[Path]:
     # Check before locking, so that a folder which is refused gets no lock file.
     elif not _matching_progress(folder, fingerprint) and not _is_unused(folder):
         raise InputError(f"{path} is not a checkpoint. Give the path of a new or empty folder.")
-    try:
-        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is writing to the checkpoint {path}. Wait for it, or give another path."
-        ) from None
-    with lock:
+    with _locked(folder):
         for draft in folder.glob(_DRAFTS):
             draft.unlink()
         yield folder
+
+
+def _locked(folder: Path) -> AbstractContextManager[Any]:
+    """Take the folder's lock. On a file system that has no locks, warn and go on without one."""
+    try:
+        return filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to the checkpoint {folder}. Wait for it, or give another "
+            f"path. If that run was killed, delete {folder / _LOCK}."
+        ) from None
+    except (OSError, NotImplementedError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in _NO_LOCKS:
+            raise
+    warn(f"The file system of {folder} has no locks. Make sure that no other run uses that folder.")
+    return nullcontext()
 
 
 def _is_unused(folder: Path) -> bool:

@@ -11,11 +11,11 @@ from bayesnp.core.run_options import RunOptions, has_lengths, read_run
 from bayesnp.core.runner import Runner
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
-from bayesnp.effects.arms import Arms
 from bayesnp.effects.causal_data import CausalTraining, Propensity
 from bayesnp.effects.causal_result import CausalBARTResult
+from bayesnp.inputs import roles
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.settings import LABEL, PROBABILITY, SWITCH, number, optional, setting, whole
 from bayesnp.inputs.tables import as_column, as_table
 from bayesnp.kernels.block import Data
@@ -77,12 +77,13 @@ class CausalBART(TreeRegression):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
+        X: roles.Predictors,
+        y: roles.ContinuousOrBinary,
         *,
-        treatment: Any,
-        propensity: Any = None,
-        group: SeveralColumns = None,
+        treatment: roles.Treatment,
+        propensity: roles.Propensity = None,
+        group: roles.Intercepts = None,
+        nested: bool = False,
         **run: Unpack[RunOptions],
     ) -> CausalBARTResult:
         """Sample the posterior of the effect of `treatment` on `y`.
@@ -103,6 +104,9 @@ class CausalBART(TreeRegression):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
@@ -111,10 +115,9 @@ class CausalBART(TreeRegression):
         """
         table, plan = as_table(X), read_run(run)
         arms, outcome = Arms.read(treatment, self.treated, table), as_column(y, "y", table)
-        arms.check_confounders(table, outcome)
         given_propensity = Propensity.given(0.5 if propensity is None else propensity, table, arms)
         if outcome.nunique() == 2:
-            outcome_data: Any = ClassTraining.read(X, y, None, self._binning, group)
+            outcome_data: Any = ClassTraining.read(X, y, None, self._binning, group, nested)
             unused_fields: Any = {
                 "center": 0.0,
                 "scale": 1.0,
@@ -122,13 +125,11 @@ class CausalBART(TreeRegression):
                 "rough_noise": 1.0,
             }
         else:
-            outcome_data = RegressionTraining.read(X, y, None, None, self._binning, group)
+            outcome_data = RegressionTraining.read(X, y, None, None, self._binning, group, nested)
             unused_fields = {"classes": ()}
         training = CausalTraining(
             **vars(outcome_data), **unused_fields, arms=arms, propensity=given_propensity
         )
-        if self.treated is None:
-            arms.warn_of_guessed_order(treatment, table)
         if propensity is not None:
             return self._fit(training, run)
 
@@ -182,5 +183,7 @@ class CausalBART(TreeRegression):
             self._tree_prior(binner, self.num_trees),
             PriorScales(single(2.0 if training.classes else 0.5), single(2 * unit)),
             None if training.classes else self._variance_prior(training),
-            single(self.concentration / (self.concentration + np.count_nonzero(binner.num_cuts))),
+            single(
+                self.concentration / (self.concentration + (np.count_nonzero(binner.num_cuts) or 1))
+            ),
         )

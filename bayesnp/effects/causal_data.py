@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from bayesnp.driver.chains import Run
-from bayesnp.effects.arms import Arms
 from bayesnp.errors import BayesnpWarning
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table, as_numbers, refuse
 from bayesnp.runtime.model_arrays import single

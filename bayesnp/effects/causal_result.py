@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayesnp.core.tables import printable
+from bayesnp.core.tables import printable, titled
 from bayesnp.effects import group_bias, overlap
 from bayesnp.effects.causal_data import CausalTraining, Propensity, center_of
 from bayesnp.effects.subgroups import subgroups
@@ -65,7 +65,7 @@ class CausalBARTResult(GroupedResult[Any]):
             The posterior `mean`, and the bounds `lower` and `upper`.
         """
         summary = Band(prob)(self._average(_AMONG.check("among", among)))
-        return self._training.arms.named(pd.Series(summary, COLUMNS, name="average_effect"))
+        return titled(pd.Series(summary, COLUMNS, name="average_effect"), self._title)
 
     @printable
     def conditional_effects(
@@ -92,7 +92,7 @@ class CausalBARTResult(GroupedResult[Any]):
             The posterior `mean`, and the bounds `lower` and `upper`, with the index of `X`.
         """
         rows = self._effect_rows(X, propensity, group)
-        return self._training.arms.named(self._row_draws(rows, self._mean_draws).bands(Band(prob)))
+        return titled(self._row_draws(rows, self._mean_draws).bands(Band(prob)), self._title)
 
     def effect_draws(
         self, X: Any = None, *, propensity: Any = None, group: Any = None
@@ -116,7 +116,8 @@ class CausalBARTResult(GroupedResult[Any]):
             The draws, with dimensions (chain, draw, row).
         """
         rows = self._effect_rows(X, propensity, group)
-        return self._row_draws(rows, self._mean_draws).collect("effect")
+        draws = self._row_draws(rows, self._mean_draws).collect("effect")
+        return draws.assign_attrs(contrast=self._title)
 
     @printable
     def effects_by(self, column: Any, prob: float = 0.95) -> pd.DataFrame:
@@ -141,7 +142,7 @@ class CausalBARTResult(GroupedResult[Any]):
         draws = [self._row_mean(rows.take(codes == code)) for code in range(len(index))]
         table = as_frame(band(np.stack(draws, -1)), index)
         table.insert(0, "rows", np.bincount(codes))
-        return self._training.arms.named(table)
+        return titled(table, self._title)
 
     @printable
     def overlap(self) -> pd.DataFrame:
@@ -173,10 +174,11 @@ class CausalBARTResult(GroupedResult[Any]):
             self._propensities,
             training.arms,
             self._mean_name,
+            self._title,
         )
 
     def _prediction_table(self, X: Any, *, prob: float = 0.95) -> pd.DataFrame:
-        return self.conditional_effects(X, prob).rename_axis(None, axis=1)
+        return self.conditional_effects(X, prob)
 
     def _effect_rows(self, X: Any, propensity: Any, group: Any) -> Rows:
         """The rows of `X`, with the propensity and groups on which a risk difference depends."""
@@ -248,8 +250,18 @@ class CausalBARTResult(GroupedResult[Any]):
 
     @property
     def _mean_name(self) -> str:
+        return f"effect on {self._risk or self._training.target}"
+
+    @property
+    def _risk(self) -> str:
+        """The probability that effects are on, or nothing if the outcome is continuous."""
         target, classes = self._training.target, self._training.classes
-        return "effect on " + (f"P({target} is {classes[1]!r})" if classes else target)
+        return f"P({target} is {classes[1]!r})" if classes else ""
+
+    @property
+    def _title(self) -> str:
+        contrast = self._training.arms.contrast
+        return f"{contrast}, on {self._risk}" if self._risk else contrast
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites, unit = self._recorded, self._link_unit

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayesnp.effects.arms import Arms
 from bayesnp.errors import warn
+from bayesnp.inputs.arms import Arms
 
 
 def table(chances: np.ndarray, scores: np.ndarray, arms: Arms) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesnp.effects.arms import Arms
+from bayesnp.inputs.arms import Arms
 from bayesnp.summaries.plot_parts import (
     band,
     finished,
@@ -39,11 +39,16 @@ def effects(
 
 
 def causal(
-    average: xr.DataArray, by_row: pd.DataFrame, propensities: np.ndarray, arms: Arms, name: str
+    average: xr.DataArray,
+    by_row: pd.DataFrame,
+    propensities: np.ndarray,
+    arms: Arms,
+    name: str,
+    title: str,
 ) -> Figure:
     figure, grid = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     first, second, third, fourth = grid.ravel()
-    first.set_title(plain(arms.contrast), fontsize="medium")
+    first.set_title(plain(title), fontsize="medium")
     first.hist(average.to_numpy().ravel(), 40, color="C2", density=True)
     first.axvspan(*average.quantile([0.025, 0.975]), color="C2", alpha=0.2, linewidth=0)
     first.axvline(0, color="0.3", linewidth=1)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesnp.driver.chains import STAGE, Run
-from bayesnp.effects.arms import Arms
 from bayesnp.errors import ConvergenceWarning
+from bayesnp.inputs.arms import Arms
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.model_arrays import single
 from bayesnp.saving.kept_draws import unstack

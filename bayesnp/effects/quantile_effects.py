@@ -15,14 +15,13 @@ from bayesnp.core.truncation import Truncation
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
 from bayesnp.effects import balance, propensity
-from bayesnp.effects.arms import Arms
 from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
 from bayesnp.effects.runner import MixturesRunner
 from bayesnp.errors import BayesnpWarning, InputError
-from bayesnp.inputs import table_files
+from bayesnp.inputs import roles, table_files
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import LABEL, SWITCH, Kind, either, one_of, optional, setting, whole
 from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.kernels.block import Data
@@ -111,7 +110,12 @@ class QuantileEffects(Estimator):
     _runner_type = MixturesRunner
 
     def fit(
-        self, X: Any, y: Any, *, treatment: Any, **run: Unpack[RunOptions]
+        self,
+        X: roles.Predictors,
+        y: roles.Density,
+        *,
+        treatment: roles.Treatment,
+        **run: Unpack[RunOptions],
     ) -> QuantileEffectsResult:
         """Sample the posterior of the distribution of `y` under each arm.
 
@@ -133,10 +137,7 @@ class QuantileEffects(Estimator):
         table, plan = as_table(X), read_run(run)
         outcome = as_numbers(y, "y", table)
         arms = Arms.read(treatment, self.treated, table)
-        self._check(table, arms, outcome)
-        if self.treated is None:
-            arms.warn_of_guessed_order(treatment, table)
-        warn_of_point_mass(outcome)
+        self._check(table)
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
@@ -189,9 +190,8 @@ class QuantileEffects(Estimator):
             cure="outcome=DensityRegression(max_clusters={})",
         )
 
-    def _check(self, table: Table, arms: Arms, outcome: Any) -> None:
+    def _check(self, table: Table) -> None:
         self._outcome._check_size(2)
-        arms.check_confounders(table, outcome)
         if not isinstance(self.population, str):
             Encoder.learn(table).match(as_table(self.population, "population"))
         elif self.population == "table":

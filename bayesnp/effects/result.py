@@ -13,10 +13,10 @@ from bayesnp.core import predictive
 from bayesnp.core.links import LINKS
 from bayesnp.core.result import Result
 from bayesnp.core.runner import runner_of
-from bayesnp.core.tables import printable
+from bayesnp.core.tables import printable, titled
 from bayesnp.driver.chains import PREDICTIVE, Chains, Run
 from bayesnp.effects import overlap
-from bayesnp.effects.arms import Arms
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.measures import Measures
@@ -90,7 +90,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         """
         levels, summarize = PROBABILITIES.check("probs", probs), Band(prob, band)
         summary = summarize(np.diff(self._quantiles(levels), axis=2))
-        return self._training.arms.named(bands.as_frame(summary, pd.Index(levels, name="quantile")))
+        return titled(bands.as_frame(summary, pd.Index(levels, name="quantile")), self._title)
 
     @printable
     def average_effect(self, prob: float = 0.95, band: str = "equal") -> pd.Series:
@@ -110,7 +110,7 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         """
         draws = self._groups["posterior"]["average_effect"].to_numpy()
         summary = pd.Series(Band(prob, band)(draws), bands.COLUMNS, name="average_effect")
-        return self._training.arms.named(summary)
+        return titled(summary, self._title)
 
     @printable
     def quantile(
@@ -365,6 +365,10 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
     def _warn(self) -> None:
         super()._warn()
         overlap.warn_if_poor(self._training.scores, self._training.arms)
+
+    @property
+    def _title(self) -> str:
+        return self._training.arms.contrast
 
     def __repr__(self) -> str:
         arms = self._training.arms

@@ -36,7 +36,7 @@ class LinearTraining:
     @classmethod
     def read(cls, X: Any, y: Any, task: Any, binary: bool, standardize: bool) -> Self:
         table = as_table(X)
-        outcome = Outcome.read(y, table, binary, 'family="binomial"')
+        outcome = Outcome.read(y, table, binary)
         tasks = None if task is None else Groups.read(task, "task", table)
         codes = np.zeros(len(table.frame), int) if tasks is None else tasks.codes
         design, matrix = Design.learn(table)

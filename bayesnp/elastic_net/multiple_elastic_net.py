@@ -14,6 +14,8 @@ from bayesnp.elastic_net.copies import chains_of_copies
 from bayesnp.elastic_net.data import LinearTraining
 from bayesnp.elastic_net.point_estimate import PointEstimate, estimate
 from bayesnp.elastic_net.result import MultipleElasticNetResult
+from bayesnp.inputs import roles
+from bayesnp.inputs.role_checks import checking_roles
 from bayesnp.inputs.settings import GAMMA, SWITCH, also, number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
@@ -109,7 +111,12 @@ class MultipleElasticNet(Estimator):
     _runner_type = _Runner
 
     def fit(
-        self, X: Any, y: Any, *, task: Any = None, **run: Unpack[RunOptions]
+        self,
+        X: roles.LinearPredictors,
+        y: roles.OfFamily,
+        *,
+        task: roles.Labels = None,
+        **run: Unpack[RunOptions],
     ) -> MultipleElasticNetResult:
         """Sample the posterior of the regression of `y` on `X`.
 
@@ -117,7 +124,7 @@ class MultipleElasticNet(Estimator):
         ----------
         X : DataFrame or array-like
             The predictors, with a row for each observation and no missing values. A text column
-            becomes an indicator for each level.
+            becomes an indicator for each level except its most frequent.
         y : array-like
             The outcome of each row: a number or, for the binomial family, one of two labels.
         task : array-like, optional
@@ -131,12 +138,13 @@ class MultipleElasticNet(Estimator):
         """
         return self._fit(self._read(X, y, task), run)
 
+    @checking_roles
     def fit_map(
         self,
-        X: Any,
-        y: Any,
+        X: roles.LinearPredictors,
+        y: roles.OfFamily,
         *,
-        task: Any = None,
+        task: roles.Labels = None,
         seed: int | None = None,
         num_warmup: int = 1000,
         max_iterations: int = 100,
@@ -150,7 +158,7 @@ class MultipleElasticNet(Estimator):
         ----------
         X : DataFrame or array-like
             The predictors, with a row for each observation and no missing values. A text column
-            becomes an indicator for each level.
+            becomes an indicator for each level except its most frequent.
         y : array-like
             The outcome of each row: a number or, for the binomial family, one of two labels.
         task : array-like, optional

@@ -158,7 +158,7 @@ def estimate(
         while not converged and len(history) < max_iterations:
             key = as_key(key_data(start.run.seed, STAGE, len(history)))
             old, expectation = jax.device_get(expect(key, sites, data, draws // em.BATCH))
-            prior = expectation.pull / expectation.precision, 1 / expectation.precision
+            prior = expectation.linear_term / expectation.precision, 1 / expectation.precision
             sites = old | jax.device_get(maximize(*prior, old, data))
             relative, standardized = _changes(old, sites, expectation.precision, training)
             history.append((draws, relative, standardized))

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.outcomes import warn_of_outliers
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.tables import as_table
 
@@ -24,22 +23,15 @@ class FeatureTraining:
     @classmethod
     def read(cls, Z: Any) -> Self:
         table = as_table(Z, "Z")
-        encoder = Encoder.learn(table)
+        encoder = Encoder.of_numbers(table)
         # In the order that a loaded fit has, so that the columns' sums round alike in both.
         values = np.ascontiguousarray(encoder.encode(table))
         frame = pd.DataFrame(values, table.frame.index, encoder.names)
-        if others := [c.name for c in encoder.columns if c.kind != "number"]:
-            raise InputError(
-                f"Features add up to numbers, unlike those of column {listing(others)}. "
-                "Drop them, or convert them."
-            )
         if constant := list(frame.columns[frame.nunique() < 2]):
             raise InputError(
                 f"Column {listing(constant)} has no two different values, so it has no noise and "
                 "shows no feature. Drop it."
             )
-        for name in frame:
-            warn_of_outliers(frame[name])
         return cls(tuple(encoder.names), table.row_labels, values)
 
     @property

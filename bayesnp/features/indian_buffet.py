@@ -11,6 +11,7 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.truncation import Truncation
 from bayesnp.features.data import FeatureTraining
 from bayesnp.features.result import IndianBuffetResult
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
@@ -68,7 +69,7 @@ class IndianBuffet(Estimator):
     _training_type = FeatureTraining
     _result_type = IndianBuffetResult
 
-    def fit(self, Z: Any, **run: Unpack[RunOptions]) -> IndianBuffetResult:
+    def fit(self, Z: roles.Measurements, **run: Unpack[RunOptions]) -> IndianBuffetResult:
         """Sample the posterior of the latent features of the rows of `Z`.
 
         Parameters

@@ -132,16 +132,18 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
                 scale / self._recorded["precision"][draw] ** 0.5,
             )
 
-    def _by_draw(self, parts: list[np.ndarray], **coords: Any) -> xr.DataArray:
-        shape = self._recorded["num_features"].shape
-        return by_draw(np.reshape(parts, (*shape, *parts[0].shape)), **coords)
+    def _by_draw(self, parts: Iterator[np.ndarray], **coords: Any) -> xr.DataArray:
+        """Collect an array from each draw, whose axes are `coords`, with no second copy."""
+        draws, shape = self._recorded["num_features"], tuple(map(len, coords.values()))
+        values = np.fromiter(parts, (float, shape), draws.size)
+        return by_draw(values.reshape(*draws.shape, *shape), **coords)
 
-    def _log_densities(self, rows: Any) -> list[np.ndarray]:
+    def _log_densities(self, rows: Any) -> Iterator[np.ndarray]:
         values = self._training.values[rows]
-        return [
+        return (
             -np.nansum(((values - mean) / noise) ** 2 + np.log(2 * np.pi * noise**2), axis=1) / 2
             for mean, noise in self._each_draw(rows)
-        ]
+        )
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
         sites, training = self._recorded, self._training
@@ -169,7 +171,7 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         rng, training = np.random.default_rng(self._key(seed)), self._training
-        parts = [rng.normal(mean, noise) for mean, noise in self._each_draw()]
+        parts = (rng.normal(mean, noise) for mean, noise in self._each_draw())
         return self._by_draw(parts, row=training.row_labels, measure=list(training.names))
 
     def _observed(self) -> xr.DataArray:

@@ -1,18 +1,22 @@
 """Delimited text files, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
+import math
 import re
 import unicodedata
-from collections import Counter
+from typing import Any
 
+import charset_normalizer
+import clevercsv
 import pandas as pd
 
-from bayesnp.errors import InputError, warn
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.lines import Line
 
-_DELIMITERS = ",;\t|"
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_DELIMITERS = [",", ";", "\t", "|"]
+_SAMPLE_SIZE, _SAMPLE_LINES = 200_000, 50
 _SUCH_AS = "such as cp1251, gbk, cp949 or shift_jis"
 
 
@@ -40,47 +44,37 @@ def to_text(table: pd.DataFrame, *, index: bool = False) -> str:
 
 
 def _decode(path: str, raw: bytes, given: str | None) -> str:
-    marks = {
-        codecs.BOM_UTF8: "utf-8-sig",
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    marked = [name for mark, name in marks.items() if raw.startswith(mark)]
-    for encoding in marked[:1] or ([given] if given else ["utf-8", "cp1252"]):
-        try:
-            content = raw.decode(encoding)
-        except UnicodeError:
-            if encoding.startswith("utf-8") and (marked or given):
-                _refuse_mixed(path, raw)
-            continue
-        except LookupError:
-            raise InputError(f"--encoding {given} is unknown. Give one {_SUCH_AS}.") from None
-        if "\0" not in content:
-            if encoding == "cp1252" and not given:
-                _refuse_mixed(path, raw)
-                warn(
-                    f"{path} is not UTF-8, and is read as Windows-1252. If its labels are garbled, "
-                    f"name its --encoding, {_SUCH_AS}."
-                )
-            return unicodedata.normalize("NFC", content)  # an accent may be a character of its own
-    raise InputError(
-        f"{path} is not text in {given or 'a known encoding'}. Name its --encoding, {_SUCH_AS}, "
-        "or save it as CSV in UTF-8."
-    )
-
-
-def _refuse_mixed(path: str, raw: bytes) -> None:
-    """Refuse UTF-8 that has a few invalid bytes, which Windows-1252 would garble throughout."""
-    content = raw.decode(errors="replace")
-    stray = content.count("\ufffd")
-    if len(re.findall(r"[^\x00-\x7f]", content)) > 3 * stray:
-        line = content.count("\n", 0, content.index("\ufffd")) + 1
+    """The file's text, in the `given` encoding or else the first of `_ENCODINGS` that fits it."""
+    try:
+        content = raw.decode(given) if given else _in_usual_encoding(path, raw)
+    except LookupError:
+        raise InputError(f"--encoding {given} is unknown. Give one {_SUCH_AS}.") from None
+    except UnicodeError:
+        content = None
+    if content is None or "\0" in content:
         raise InputError(
-            f"{path} is UTF-8 but for bytes in line {line}. Type that line again, or name another "
-            "--encoding."
+            f"{path} is not text in {given or 'a known encoding'}. Name its --encoding, "
+            f"{_SUCH_AS}, or save it as CSV in UTF-8."
         )
+    # An accent may be a character of its own.
+    return unicodedata.normalize("NFC", content.removeprefix("\ufeff"))
+
+
+def _in_usual_encoding(path: str, raw: bytes) -> str | None:
+    # A table's symbols and codes are not prose, so the library's test for garbled text is off.
+    no_scoring: Any = {"threshold": math.inf, "steps": 1, "chunk_size": 1}
+    match = charset_normalizer.from_bytes(
+        raw, cp_isolation=_ENCODINGS, preemptive_behaviour=False, **no_scoring
+    ).best()
+    if match is None:
+        return None
+    if match.encoding == "cp1252" and "\0" not in (content := str(match)):
+        words = dict.fromkeys(re.findall(r"\w*[^\x00-\x7f]+\w*", content))
+        warn(
+            f"{path} is not UTF-8, and is read as Windows-1252, which gives {listing(words)}. If "
+            f"that is garbled, name its --encoding, {_SUCH_AS}, or save it again as UTF-8."
+        )
+    return str(match)
 
 
 def _split(content: str, delimiter: str) -> list[Line]:
@@ -96,15 +90,6 @@ def _split(content: str, delimiter: str) -> list[Line]:
 
 
 def _delimiter(content: str) -> str:
-    """The delimiter that gives the most lines the same number of cells."""
-
-    def score(delimiter: str) -> tuple[int, bool]:
-        lines = _split(content[:50_000], delimiter)
-        widths = Counter(len(row) for _, row in lines if len(row) > 1)
-        # Decimal commas can make commas look as regular as the real delimiter.
-        return max(widths.values(), default=0), delimiter != ","
-
-    best = max(_DELIMITERS, key=score)
-    regular = 2 * score(best)[0] > sum(bool(line) for line in content[:50_000].splitlines())
-    first = content.lstrip().partition("\n")[0]
-    return best if regular or best in first else ","
+    sample = "".join(content[:_SAMPLE_SIZE].splitlines(keepends=True)[:_SAMPLE_LINES])
+    dialect = clevercsv.Detector().detect(sample, delimiters=_DELIMITERS)
+    return (dialect and dialect.delimiter) or ","

@@ -10,6 +10,7 @@ from bayesnp.errors import InputError, listing, warn
 ORDERS = "dmy", "mdy", "ymd"
 
 _ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
+_ZONE = r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 _CLOCK = r"(?P<h>\d+):(?P<min>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?\s*(?P<half>[AaPp]\.?[Mm]\.?)?"
 _WEEKDAY = r"(?:(?i:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? )?"
 _NAME, _DAY, _YEAR = (
@@ -34,7 +35,7 @@ _FIRST_OLD_YEAR, _DOUBTFUL_YEARS = 30, range(28, 50)
 
 
 def read_dates(cells: pd.Series, place: str, order: str | None) -> pd.Series | None:
-    """Parse a column without missing values as dates in UTC.
+    """Parse a column without missing values as dates, which are in UTC if they name a time zone.
 
     The result is None if the column does not hold dates, or if the order of day, month and year is
     ambiguous.
@@ -73,7 +74,13 @@ def read_dates(cells: pd.Series, place: str, order: str | None) -> pd.Series | N
             f"{place} has a year of two digits in line {doubtful.index[0]}, which is read as "
             f"{doubtful.iloc[0].year}. If that is wrong, write years in full."
         )
-    return best
+    has_zone = is_iso & cells.str.contains(_ZONE)
+    if has_zone.any() and not has_zone.all():
+        warn(
+            f"{place} has a time zone in line {has_zone.idxmax()} and none in line "
+            f"{has_zone.idxmin()}, which is taken as UTC. Give a zone in every line, or in none."
+        )
+    return best if has_zone.any() else best.dt.tz_localize(None)
 
 
 def is_date(cell: str) -> bool:

@@ -5,11 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from bayesnp.errors import InputError
 from bayesnp.inputs.encoder import Encoder, Unseen
 from bayesnp.inputs.tables import Table, refuse
 from bayesnp.runtime import memory
 
-_COPIES = 3
+_COPIES = 8
 """The number of copies of the matrix in memory while a model centres and scales it."""
 
 
@@ -25,10 +26,17 @@ class Design:
     common: np.ndarray
 
     @classmethod
-    def learn(cls, table: Table) -> tuple[Self, np.ndarray]:
-        """Learn the coding from the training table, and return it with that table's matrix."""
-        encoder = Encoder.learn(table)
+    def learn(
+        cls, table: Table, most_terms: int | None = None, encoder: Encoder | None = None
+    ) -> tuple[Self, np.ndarray]:
+        """Learn the coding from the training table, and return it with that table's matrix.
+
+        A table with over `most_terms` terms that vary is refused before it is expanded.
+        """
+        encoder = encoder or Encoder.learn(table)
         codes = _encode_complete(encoder, table)
+        if most_terms is not None:
+            _check_terms(encoder, codes, most_terms)
         common = [
             np.bincount(values.astype(int)).argmax() if column.levels else 0
             for column, values in zip(encoder.columns, codes.T, strict=True)
@@ -76,10 +84,21 @@ class Design:
         return matrix
 
 
+def _check_terms(encoder: Encoder, codes: np.ndarray, most: int) -> None:
+    counts = [len(c.levels) - 1 if c.kind == "text" else 1 for c in encoder.columns]
+    if (count := (np.ptp(codes, axis=0) > 0) @ np.array(counts)) > most:
+        widest = encoder.columns[np.argmax(counts)]
+        of_levels = f", or merge levels of {widest.name!r}" * (widest.kind == "text")
+        raise InputError(
+            f"X has {count:,} terms, counting each level of text, and the limit is {most:,}. "
+            f"Drop columns{of_levels}."
+        )
+
+
 def _encode_complete(encoder: Encoder, table: Table) -> np.ndarray:
     """Encode the table, or raise an error if it has missing values."""
     missing = encoder.match(table)[encoder.names].isna()
     for name in missing.columns[missing.any()]:
         cure = "This model takes none: fill them in, or drop those rows or the column"
-        refuse(missing[name].rename(None), f"Column {name!r}", "has gaps", cure)
+        refuse(missing[name].rename(None), f"Column {name!r}", "is missing", cure)
     return encoder.encode(table, Unseen("the most frequent level"))

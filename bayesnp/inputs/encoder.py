@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
@@ -26,10 +26,10 @@ class Unseen(NamedTuple):
     """How to encode a level that was not in training.
 
     It gets the value `code`, and the warning says that it is `treated_as` that. The default makes
-    it a missing value, which messages call a gap.
+    it a missing value.
     """
 
-    treated_as: str = "gaps"
+    treated_as: str = "missing values"
     code: float = np.nan
 
 
@@ -121,17 +121,32 @@ class Column:
 class Encoder:
     """The encodings of a table's columns.
 
-    New rows' columns are matched by name, or by position if either table has no names.
+    New rows' columns are matched by name, or by position if either table has no names. `zones` says
+    for each column of dates whether it had a time zone.
     """
 
     columns: tuple[Column, ...]
     named: bool
+    zones: dict[str, bool] | None = field(default=None, hash=False)
 
     @classmethod
     def learn(cls, table: Table) -> Self:
         if _all_numbers(table.frame):
             return cls(tuple(Column(name, "number") for name in table.frame.columns), table.named)
-        return cls(tuple(Column.learn(values) for _, values in table.frame.items()), table.named)
+        columns = tuple(Column.learn(values) for _, values in table.frame.items())
+        zones = {c.name: _has_zone(table.frame[c.name]) for c in columns if c.kind == "date"}
+        return cls(columns, table.named, zones or None)
+
+    @classmethod
+    def of_numbers(cls, table: Table) -> Self:
+        """Learn a table whose columns must all hold numbers."""
+        encoder = cls.learn(table)
+        if others := [column.name for column in encoder.columns if column.kind != "number"]:
+            raise InputError(
+                f"This model needs numbers, unlike those of column {listing(others)}. "
+                "Drop them, or convert them."
+            )
+        return encoder
 
     @property
     def names(self) -> list[str]:
@@ -155,7 +170,17 @@ class Encoder:
         for place, column in enumerate(self.columns):
             rule = unseen if isinstance(unseen, Unseen) else unseen[place]
             matrix[:, place] = column.encode(frame[column.name], rule)
+        self._warn_of_other_zones(frame)
         return matrix
+
+    def _warn_of_other_zones(self, frame: pd.DataFrame) -> None:
+        for name, had_zone in (self.zones or {}).items():
+            if frame[name].notna().any() and _has_zone(frame[name]) != had_zone:
+                with_zone, without = ("training", "these rows")[:: 1 if had_zone else -1]
+                warn(
+                    f"Column {name!r} has a time zone in {with_zone} and none in {without}, whose "
+                    "times are taken as UTC. Give both a zone, or neither."
+                )
 
     def match(self, table: Table) -> pd.DataFrame:
         """The table's frame, with its columns under the names that they had in training."""
@@ -186,6 +211,14 @@ def _all_numbers(frame: pd.DataFrame) -> bool:
 
 def _levels(seen: pd.Series) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(level_name, seen.unique())))
+
+
+def _has_zone(dates: pd.Series) -> bool:
+    first = dates.dropna().iloc[0]
+    return (
+        getattr(pd.Timestamp(first) if isinstance(first, str) else first, "tzinfo", None)
+        is not None
+    )
 
 
 def _is_date(value: Any) -> bool:

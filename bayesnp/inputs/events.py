@@ -38,7 +38,7 @@ def read_events(event: Any, table: Table) -> np.ndarray:
     If the codes are 1 and 2, then 2 is the event, as in R's `Surv`.
     """
     column = as_column(event, "event", table)
-    refuse(column.isna(), "event", "has gaps", "Drop those rows or fill them in")
+    refuse(column.isna(), "event", "is missing", "Drop those rows or fill them in")
     codes = to_numbers(column.astype(object).map(lambda x: _WORDS.get(str(x).strip().lower(), x)))
     shown = listing(column.unique().tolist())
     if column.nunique() > 2:

@@ -1,15 +1,16 @@
 """A column of labels that sorts rows into groups."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesnp.errors import InputError, listing
+from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.tables import Table, as_column, as_table, refuse
+from bayesnp.inputs.tables import Table, as_column, as_table, refuse, whole_if_near
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,45 @@ class Groups:
         return column.groupby(self.codes).nunique(dropna=False).max() == 1
 
 
+def label_columns(given: Any, name: str, table: Table) -> list[pd.Series]:
+    """Split one or more columns of labels into named columns with the table's index."""
+    is_list = isinstance(given, list | tuple) and 0 < len(given) < len(table.frame)
+    if is_list and all(isinstance(item, str) and item in table.frame for item in given):
+        raise InputError(f"{name} is the names {listing(given)}. Pass the columns themselves.")
+    if isinstance(given, str) or (labels := as_table(given, name)).frame.shape[1] == 1:
+        return [as_column(given, name, table)]
+    as_column(labels._replace(frame=labels.frame.iloc[:, :1]), name, table)  # checks the rows
+    return [column.set_axis(table.frame.index) for _, column in labels.frame.items()]
+
+
+def nested_labels(columns: Sequence[pd.Series]) -> list[pd.Series]:
+    """Join each later column's labels to the earlier ones', as in "school 7/class 2"."""
+
+    def text(label: Any) -> str:
+        return repr(name) if "/" in (name := level_name(label)) else name
+
+    joined, path = [columns[0]], columns[0].astype(object).map(text)
+    for column in columns[1:]:
+        path = path + "/" + column.astype(object).map(text)
+        is_missing = joined[-1].isna() | column.isna()
+        joined.append(path.mask(is_missing).rename(column.name))
+    return joined
+
+
+def warn_of_lost_digits(labels: pd.Series) -> None:
+    """Warn of long identifiers that are stored as floats, which rounds them."""
+    if labels.dtype.kind == "f":
+        digits = np.finfo(getattr(labels.dtype, "numpy_dtype", labels.dtype)).nmant + 1
+        largest = abs(labels[np.isfinite(labels)]).max()
+        if largest is not pd.NA and largest >= 2**digits:
+            warn(
+                f"The labels of {labels.name!r} are floats as large as {largest:.3g}, which have "
+                "lost their last digits, so different groups may have merged. Read that column as "
+                "text."
+            )
+
+
 def _complete(values: Any, name: str, table: Table) -> pd.Series:
     column = as_column(values, name, table)
-    refuse(column.isna(), name, "has gaps", "Drop those rows or fill them in")
-    return column
+    refuse(column.isna(), name, "is missing", "Drop those rows or fill them in")
+    return whole_if_near(column)

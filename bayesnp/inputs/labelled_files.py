@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ _MARKS = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
-_NO_ANSWER = r"don.?t know|refus|missing|not applicable|no answer|not asked|^(n/?a|dk)$"
-_CELL_BYTES = 24
+_NO_ANSWER = r"do(n.?| no)t know|refus|missing|not applicable|no answer|not asked|^(n/?a|dk)$"
+_TEMPORAL = "date", "datetime", "datetime64", "time"
+_CELL_BYTES = 40
 
 
 def format_of(start: bytes) -> str | None:
@@ -34,12 +36,15 @@ def read(path: str, kind: str, encoding: str | None, codes: bool) -> pd.DataFram
             f"{path} is an SPSS, Stata or SAS file, which needs pyreadstat. Install bayesnp with "
             "its extra, as in pip install '.[readstat]'."
         ) from None
-    reader, options = getattr(pyreadstat, f"read_{kind}"), {"encoding": encoding}
+    reader = partial(getattr(pyreadstat, f"read_{kind}"), path, encoding=encoding)
     try:
-        meta = reader(path, metadataonly=True, **options)[1]
+        meta = reader(metadataonly=True)[1]
         needed = _CELL_BYTES * (meta.number_rows or 0) * meta.number_columns
         memory.check(needed, f"Reading {path}", "Keep fewer rows or columns")
-        table, meta = reader(path, **options, **({"user_missing": True} if kind == "sav" else {}))
+        # Labels and missing codes refer to the stored numbers, even in a column of dates.
+        with_codes = {"user_missing": True} if kind == "sav" else {}
+        table, meta = reader(disable_datetime_conversion=True, **with_codes)
+        converted = _with_dates(path, reader, list(table))
         label_sets = meta.value_labels
         if kind == "sas7bdat" and (catalog := _catalog(Path(path))):
             label_sets = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
@@ -50,10 +55,29 @@ def read(path: str, kind: str, encoding: str | None, codes: bool) -> pd.DataFram
     for name in table:
         labels = label_sets.get(meta.variable_to_label.get(name), {})
         values, labels = _without_missing(table[name], labels, meta.missing_ranges.get(name, []))
-        ordered = meta.variable_measure.get(name) == "ordinal"
-        place = f"{path}: column {name!r}"
-        table[name] = _labelled(values, labels, ordered, codes, place) if labels else _plain(values)
+        measure, place = meta.variable_measure.get(name), f"{path}: column {name!r}"
+        if (held := infer_dtype(converted[name].dropna())) in _TEMPORAL:
+            _warn_of_undeclared(values, labels, place)
+            is_clock = kind == "dta" or meta.original_variable_types[name].startswith("TOD")
+            is_duration = held == "time" and not is_clock
+            table[name] = values if is_duration else _plain(converted[name].mask(values.isna()))
+        else:
+            table[name] = _labelled(values, labels, measure, codes, place)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+
+
+def _with_dates(path: str, reader: Any, names: list[str]) -> pd.DataFrame:
+    """These columns with their dates converted, or an error that names one that cannot be."""
+    try:
+        return reader(usecols=names)[0]
+    except (OverflowError, ValueError) as error:
+        if len(names) == 1:
+            raise InputError(
+                f"{path}: column {names[0]!r} has a date outside the years 1 to 9999. If that is a "
+                "code for a missing date, set it to missing, and save the file again."
+            ) from error
+    halves = names[: len(names) // 2], names[len(names) // 2 :]
+    return pd.concat([_with_dates(path, reader, half) for half in halves], axis=1)
 
 
 def _catalog(path: Path) -> Path | None:
@@ -74,26 +98,32 @@ def _without_missing(values: pd.Series, labels: dict, ranges: list) -> tuple[pd.
     return values, labels
 
 
-def _labelled(values: pd.Series, labels: dict, ordered: bool, codes: bool, place: str) -> Any:
+def _labelled(values: pd.Series, labels: dict, measure: str, codes: bool, place: str) -> Any:
     """The column as categories if every value has a label, and otherwise as its values.
 
     So labels that only some values have, such as the ends of a scale, are dropped.
     """
     seen = set(values.dropna())
-    if not codes and seen and seen <= labels.keys():
-        names = dict.fromkeys(labels[code] for code in sorted(labels))
-        return pd.Categorical(values.map(labels), list(names), ordered)
-    for code in sorted(seen & labels.keys()):
+    is_categorical = not codes and seen and seen <= labels.keys()
+    if not (is_categorical and measure == "nominal"):
+        _warn_of_undeclared(values, labels, place)
+    if not is_categorical:
+        return values
+    names = dict.fromkeys(labels[code] for code in sorted(labels))
+    return pd.Categorical(values.map(labels), list(names), measure == "ordinal")
+
+
+def _warn_of_undeclared(values: pd.Series, labels: dict, place: str) -> None:
+    for code in sorted(set(values.dropna()) & labels.keys()):
         if re.search(_NO_ANSWER, labels[code], re.IGNORECASE):
             warn(
                 f"{place} has {code!r} for {labels[code]!r}, which is not declared missing, and "
-                "so counts as a value. Declare it if it is a gap."
+                "so counts as a value. Declare it missing if it is no answer."
             )
-    return values
 
 
 def _plain(values: pd.Series) -> pd.Series:
-    """An unlabelled column as it is, but with times of day as seconds."""
+    """A column of dates as it is, or one of times of day as seconds."""
     if infer_dtype(values.dropna()) != "time":
         return values
     return pd.to_timedelta(

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesnp.errors import InputError, listing, warn
+from bayesnp.errors import InputError, listing
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.settings import Kind
-from bayesnp.inputs.tables import Table, as_column, refuse
+from bayesnp.inputs.tables import Table, as_column, refuse, whole_if_near
 
 Label = str | int | float | bool
 MOST_CLASSES, MOST_LEVELS = 1000, 201
@@ -46,10 +46,12 @@ LEVELS = Kind(
 
 def read_labels(y: Any, table: Table) -> pd.Series:
     labels = as_column(y, "y", table)
-    refuse(labels.isna(), "y", "has gaps", "Drop those rows or fill them in")
+    refuse(labels.isna(), "y", "is missing", "Drop those rows or fill them in")
     if labels.dtype.kind == "f":
         refuse(np.isinf(labels), "y", "is infinite", "Drop those rows or correct them")
-    return labels
+    if isinstance(labels.iloc[0], pd.Interval):  # as `pd.cut` gives
+        return labels.astype("category").cat.as_ordered().cat.rename_categories(str)
+    return whole_if_near(labels)
 
 
 def sorted_classes(labels: pd.Series) -> tuple[Label, ...]:
@@ -95,11 +97,6 @@ def ordered_classes(labels: pd.Series, levels: tuple[Label, ...] | None) -> tupl
     steps = np.diff(np.array(seen, float))
     if steps.min() != 1 or steps.max() == 1 or any(x % 1 for x in seen):
         return tuple(seen)
-    if steps.max() > 2:
-        warn(
-            f"y jumps from {seen[steps.argmax()]} to {seen[steps.argmax() + 1]}. If either is a "
-            "code for no answer, drop its rows. If not, give the whole scale as levels."
-        )
     is_scale = steps.sum() < 2 * len(seen)
     return tuple(range(int(seen[0]), int(seen[-1]) + 1) if is_scale else seen)
 

@@ -8,15 +8,10 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
-from bayesnp.inputs.tables import Table, as_numbers, refuse
+from bayesnp.inputs.tables import Table, as_numbers, refuse, whole_if_near
 
 HEAVY_SHARE = 0.1
 MOST_COUNT = 1e12
-_CODE_FACTOR, _STRAY_FACTOR, _SKEWED_STRAY_FACTOR = 15, 40, 200
-"""How many times as far from the median as all other values an outlier must be.
-
-The first factor is for whole numbers, which may be codes for a missing value.
-"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +23,9 @@ class Outcome:
     classes: tuple[Label, ...]
 
     @classmethod
-    def read(cls, y: Any, table: Table, binary: bool, cure: str) -> Self:
-        """Read y. `cure` names the setting that a warning suggests if y looks binary."""
+    def read(cls, y: Any, table: Table, binary: bool) -> Self:
         if not binary:
             numbers = as_numbers(y, "y", table)
-            warn_if_not_continuous(numbers.to_numpy(), cure)
-            warn_of_outliers(numbers)
             return cls(str(numbers.name), numbers.to_numpy(copy=True), ())
         labels = read_labels(y, table)
         if len(classes := sorted_classes(labels)) > 2:
@@ -54,12 +46,17 @@ class Outcome:
 
 
 def read_counts(y: Any, table: Table) -> pd.Series:
-    counts = as_numbers(y, "y", table)
+    counts = whole_if_near(as_numbers(y, "y", table))
     refuse(counts < 0, "y", "is negative", "Counts are 0 or more: correct or drop those", counts)
     cure = "For a rate, pass the count as y and its denominator as exposure"
     refuse(counts % 1 > 0, "y", "is not a whole number", cure, counts)
     refuse(counts > MOST_COUNT, "y", f"is above {MOST_COUNT:g}", "Use BART on its log", counts)
     return counts
+
+
+def warn_if_all_zero(counts: pd.Series) -> None:
+    if not counts.any():
+        warn("y is 0 in every row, so the rate is bounded by the data and not found. Check y.")
 
 
 def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
@@ -74,35 +71,10 @@ def warn_if_not_continuous(y: np.ndarray, cure: str = "BinaryBART") -> bool:
     return True
 
 
-def warn_of_outliers(y: pd.Series) -> None:
-    """Warn of a few extreme outliers, such as a code for a missing value.
-
-    They matter because the priors are scaled by the range of y.
-    """
-    if len(y := y.dropna()) < 10:
-        return
-    distance = abs(y.to_numpy() - y.median())
-    steps, counts = np.unique(distance, return_counts=True)
-    within = np.cumsum(counts)
-    for last in range(max(len(steps) - 6, 2), len(steps) - 1):
-        is_skewed = steps[last] > 5 * steps[np.searchsorted(within, 0.9 * within[last])]
-        far, rest = y[distance > steps[last]], y[distance <= steps[last]]
-        factor = _STRAY_FACTOR if (far % 1).any() else _CODE_FACTOR
-        factor = _SKEWED_STRAY_FACTOR if is_skewed else factor
-        if within[last] >= 0.7 * len(y) and steps[last + 1] > factor * steps[last]:
-            return warn(
-                f"{y.name!r} is {listing(int(x) if x % 1 == 0 else x for x in far.unique())} in "
-                f"{'line' if y.index.name == 'line' else 'row'} {listing(far.index)}, and from "
-                f"{rest.min():g} to {rest.max():g} elsewhere, which spoils the fit of the other "
-                "rows. If that is a slip or a code for a gap, correct it or drop the row."
-            )
-
-
-def warn_of_point_mass(y: pd.Series) -> None:
-    """Warn of outliers, and of one value that a large share of the rows have."""
-    warn_of_outliers(y)
+def warn_of_point_mass(y: np.ndarray) -> None:
+    """Warn of one value that a large share of the rows have."""
     values, counts = np.unique(y, return_counts=True)
-    if not warn_if_not_continuous(y.to_numpy()) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
+    if not warn_if_not_continuous(y) and counts.max() >= max(HEAVY_SHARE * len(y), 5):
         warn(
             f"y is exactly {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of the rows. "
             "Normal kernels fit such a point mass badly, so densities and quantiles near it are "

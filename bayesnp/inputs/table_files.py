@@ -24,8 +24,12 @@ def read(
     encoding: str | None = None,
     date_order: str | None = None,
     codes: bool = False,
+    labels: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read a table. Columns named in `text` become categories."""
+    """Read a table. Columns named in `text` become categories.
+
+    Columns named in `labels` are text, unless they hold only booleans or plainly written numbers.
+    """
     with Path(path).open("rb") as file:
         head, size = file.read(32), Path(path).stat().st_size
         start, labelled = head[:4], labelled_files.format_of(head)
@@ -50,7 +54,7 @@ def read(
         if is_text
         else workbooks.read_lines(path, raw, sheet)
     )
-    return typed_cells.as_frame(path, lines, text, decimal, date_order)
+    return typed_cells.as_frame(path, lines, text, decimal, date_order, labels)
 
 
 def _check_size(path: str, needed: float) -> None:

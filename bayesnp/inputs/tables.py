@@ -31,6 +31,8 @@ class Table(NamedTuple):
 
 def as_table(X: Any, name: str = "X") -> Table:
     """Read a pandas or polars table, a dict of columns, or an array."""
+    if isinstance(X, Table):
+        return X
     if isinstance(X, pd.Series):
         table = Table(X.to_frame("x0" if X.name is None else X.name), X.name is not None, True)
     elif isinstance(X, pd.DataFrame):
@@ -66,7 +68,9 @@ def as_column(values: Any, name: str, table: Table) -> pd.Series:
         raise InputError(f"{name} is the text {values!r}. Pass the column itself, not its name.")
     given = as_table(values, name)
     if given.frame.shape[1] != 1:
-        raise InputError(f"{name} has {given.frame.shape[1]} columns. Pass one.")
+        raise InputError(
+            f"{name} has {given.frame.shape[1]} columns: {listing(given.frame)}. Pass one."
+        )
     if len(given.frame) != len(table.frame):
         raise InputError(
             f"X has {len(table.frame)} rows and {name} has {len(given.frame)}. "
@@ -84,13 +88,37 @@ def as_column(values: Any, name: str, table: Table) -> pd.Series:
 def as_numbers(values: Any, name: str, table: Table, *, positive: bool = False) -> pd.Series:
     """Read a finite number for each row of `table`."""
     column = as_column(values, name, table)
-    refuse(column.isna(), name, "has gaps", "Drop those rows or fill them in")
+    refuse(column.isna(), name, "is missing", "Drop those rows or fill them in")
     numbers = to_numbers(column.astype(object) if column.dtype.kind in "cmMO" else column)
     refuse(numbers.isna(), name, "is not a number", "Correct those values", column)
     refuse(np.isinf(numbers), name, "is infinite", "Drop those rows or correct them")
     if positive:
         refuse(numbers <= 0, name, "is not above 0", "Drop those rows or correct them")
     return numbers
+
+
+def optional_numbers(
+    values: Any, name: str, table: Table, *, positive: bool = False
+) -> np.ndarray | None:
+    """Read weights or an offset: a number for each row, one number for all, or None."""
+    if values is None:
+        return None
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(len(table.frame), values)
+    return as_numbers(values, name, table, positive=positive).to_numpy(copy=True)
+
+
+def whole_if_near(column: pd.Series) -> pd.Series:
+    """Round the floats that differ from a whole number only by the error of arithmetic."""
+    if column.dtype.kind != "f":
+        return column
+    whole = column.round() + 0.0  # which turns -0 into 0
+    tolerance = (1e-6 * abs(whole)).clip(1e-12, 1e-3)
+    return column.mask((abs(column - whole) <= tolerance).fillna(False), whole)
+
+
+def has_no_columns(X: Any) -> bool:
+    return X is None or getattr(X, "shape", ())[1:] == (0,)
 
 
 def some_rows(num_rows: int, most: int) -> np.ndarray:

@@ -9,20 +9,25 @@ from bayesnp.inputs import dates
 from bayesnp.inputs.lines import Exact, Line, header_and_rows, refuse_second_header, refuse_totals
 from bayesnp.inputs.tables import to_numbers
 
-GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null")
 _COMMA_NUMBER = r"[+-]?(\d{1,3}(\.\d{3})+|\d*),\d+([eE][+-]?\d+)?"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(\{0}\d{{3}})+"
 _SPACED = r"[+-]?\d{1,3}([ '’" "\xa0\u202f" r"]\d{3})+([.,]\d+)?"
 
 
 def as_frame(
-    path: str, lines: list[Line], text: Collection[str], decimal: str | None, date_order: str | None
+    path: str,
+    lines: list[Line],
+    text: Collection[str],
+    decimal: str | None,
+    date_order: str | None,
+    labels: Collection[str] = (),
 ) -> pd.DataFrame:
     """The table, indexed by line number."""
     (start, header), lines = header_and_rows(path, lines)
     index = pd.Index([number for number, _ in lines], name="line")
     cells = pd.DataFrame([row for _, row in lines], index, dtype=object)
-    cells = cells.mask(cells.isin(GAPS))
+    cells = cells.mask(cells.isin(MISSING))
     free = cells[[place for place, name in enumerate(header) if name not in text]].copy()
     for place in free:
         free[place] = _without_spaced_thousands(free[place])
@@ -40,9 +45,27 @@ def as_frame(
     def column(place: int, name: str) -> pd.Series:
         if name in text:
             return cells[place].map(str, na_action="ignore").astype("category")
-        return _typed(free[place], numbers[place], f"{path}: column {name!r}", date_order)
+        where = f"{path}: column {name!r}"
+        if name in labels and not _are_plain(cells[place], numbers[place]):
+            seen = cells[place].dropna().map(str).astype(str)
+            _warn_of_alike_labels(where, seen.drop_duplicates())
+            return seen.astype(object).reindex(index)
+        return _typed(free[place], numbers[place], where, date_order)
 
     return pd.DataFrame({name: column(place, name) for place, name in enumerate(header) if name})
+
+
+def _are_plain(cells: pd.Series, numbers: pd.Series) -> bool:
+    """Whether labels can be booleans or numbers, which sort in order, and lose nothing by it.
+
+    Numbers would lose the last digits of a long identifier and the zeros of 007, and would merge
+    1.1 with 1.10.
+    """
+    written = _written(cells)
+    if written.str.lower().isin(["true", "false"]).all():
+        return True
+    is_one_to_one = numbers.count() == cells.count() and numbers.nunique() == cells.nunique()
+    return is_one_to_one and not written.str.contains(r"^[+-]?0\d|[eE]|(?:\d\D?){16}").any()
 
 
 def _warn_of_alike_labels(place: str, labels: pd.Series) -> None:

@@ -2,9 +2,11 @@
 
 import datetime
 import io
+import re
 import unicodedata
 import warnings
 import zipfile
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 from bayesnp.errors import InputError, listing
@@ -16,6 +18,8 @@ _STREAMED_GROWTH, _WHOLE_GROWTH = 4, 16
 
 A workbook with merged cells must be loaded whole, since streaming does not show them.
 """
+
+_STALE = rb'fullCalcOnLoad="(1|true)"'
 
 
 class _Sheet(NamedTuple):
@@ -29,27 +33,46 @@ def read_lines(path: str, raw: bytes, sheet: str | None) -> list[Line]:
             size = sum(part.file_size for part in parts.infolist())
             _check_size(path, _STREAMED_GROWTH * size)
             merges = any(b"mergeCell " in parts.read(name) for name in parts.namelist())
+            is_stale = bool(re.search(_STALE, parts.read("xl/workbook.xml")))
         _check_size(path, _WHOLE_GROWTH * size * merges)
         sheets = _sheets(raw, merges, computed=True)
         values = sheets[name := _chosen(path, sheets, sheet)].rows
         has_empty = any(None in row for row in values)
-        written = _sheets(raw, merges, computed=False)[name].rows if has_empty else values
+        written = (
+            _sheets(raw, merges, computed=False)[name].rows if has_empty or is_stale else values
+        )
     except InputError:
         raise
     except (zipfile.BadZipFile, LookupError, OSError, SyntaxError, ValueError) as error:
         raise InputError(
             f"{path} is not a whole Excel workbook. Copy it again, unzip it, or save it as .xlsx."
         ) from error
-    for number, (row, formulas) in enumerate(zip(values, written, strict=True), 1):
-        if any(v is None and formula is not None for v, formula in zip(row, formulas, strict=True)):
-            raise InputError(
-                f"{path} has a formula without a value in line {number}. Open and save it in a "
-                "spreadsheet, or paste its values."
-            )
+    if lines := _uncalculated(values, written, is_stale):
+        raise InputError(
+            f"{path} has a formula without a value in line {min(lines)}. Open and save it in a "
+            "spreadsheet, or paste its values."
+        )
     width = max(map(len, values), default=0)
     return [
         (k, [*map(_as_text, row), *[""] * (width - len(row))]) for k, row in enumerate(values, 1)
     ]
+
+
+def _uncalculated(values: list[list[Any]], written: list[list[Any]], is_stale: bool) -> list[int]:
+    """The lines of the formulas that have no value.
+
+    In a workbook that asks to be calculated on opening, a column of formulas that are all 0 counts.
+    """
+    by_column: dict[int, dict[int, Any]] = defaultdict(dict)
+    for number, (row, formulas) in enumerate(zip(values, written, strict=True), 1):
+        for place, (value, formula) in enumerate(zip(row, formulas, strict=True)):
+            if formula is not None and formula != value:
+                by_column[place][number] = value
+    lines = []
+    for column in by_column.values():
+        is_unset = is_stale and set(column.values()) == {0}
+        lines += [number for number, value in column.items() if value is None or is_unset]
+    return lines
 
 
 def _check_size(path: str, needed: float) -> None:

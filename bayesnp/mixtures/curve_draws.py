@@ -59,10 +59,10 @@ def _outcome(draw: Measure, x: Array) -> Array:
 
 
 def _labels(draw: Measure, points: Array, rounding: Array) -> Array:
-    weights, mean, sharpness = draw.extras.curves(points[:-1])
-    squares = ((points[-1] - mean) ** 2 + rounding[-1]) * sharpness**2
+    weights, mean, inv_sd = draw.extras.curves(points[:-1])
+    squares = ((points[-1] - mean) ** 2 + rounding[-1]) * inv_sd**2
     uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
-    return pick_each(jnp.log(weights * sharpness) - squares / 2, uniform).astype(np.int16)
+    return pick_each(jnp.log(weights * inv_sd) - squares / 2, uniform).astype(np.int16)
 
 
 _READERS: dict[Reader, Reader] = {

@@ -10,14 +10,14 @@ import xarray as xr
 from bayesnp.core.docstrings import documented
 from bayesnp.core.row_draws import Reduce, RowDraws, log_mean
 from bayesnp.core.run_options import RunOptions
+from bayesnp.inputs import roles
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.settings import PREDICTION, PROBABILITIES
 from bayesnp.inputs.tables import as_numbers, as_table, some_rows
 from bayesnp.kernels.block import Data
 from bayesnp.mixtures import measures
-from bayesnp.mixtures.estimator import MixtureEstimator
+from bayesnp.mixtures.estimator import MOST_COLUMNS, MixtureEstimator
 from bayesnp.mixtures.measures import Conditional, Measures
 from bayesnp.mixtures.result import MixtureResult, MixtureTraining
 from bayesnp.mixtures.units import Units
@@ -346,14 +346,16 @@ class DensityRegression(MixtureEstimator):
     _training_type = DensityTraining
     _result_type = DensityRegressionResult
 
-    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> DensityRegressionResult:
+    def fit(
+        self, X: roles.LinearPredictors, y: roles.Density, **run: Unpack[RunOptions]
+    ) -> DensityRegressionResult:
         """Sample the posterior of the joint density of `X` and `y`.
 
         Parameters
         ----------
         X : DataFrame or array-like
             The predictors, with a row for each observation and no missing values. A text column
-            becomes an indicator for each level.
+            becomes an indicator for each level except its most frequent.
         y : array-like
             The outcome of each row, as a number.
 
@@ -364,8 +366,7 @@ class DensityRegression(MixtureEstimator):
         """
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
-        design, matrix = Design.learn(table)
-        warn_of_point_mass(outcome)
+        design, matrix = Design.learn(table, MOST_COLUMNS - 1)
         used, terms = np.flatnonzero(np.ptp(matrix, axis=0)), design.names
         points = np.column_stack([matrix[:, used], outcome])
         target = str(outcome.name)

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Keepable
-from bayesnp.core.run_options import RunOptions
-from bayesnp.errors import warn
-from bayesnp.inputs.roles import SeveralColumns
+from bayesnp.core.run_options import RunOptions, has_lengths
+from bayesnp.errors import InputError
+from bayesnp.inputs import roles
+from bayesnp.inputs.positions import read_positions
 from bayesnp.inputs.settings import number, one_of, optional, redefault, setting
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
@@ -23,7 +24,7 @@ from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.dp_mixture import read_points
 from bayesnp.mixtures.estimator import NormalsEstimator
-from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, read_positions
+from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness
 from bayesnp.mixtures.result import MixtureResult, MixtureTraining
 from bayesnp.models.mixtures import distance_crp_sampler
 from bayesnp.models.mixtures.mixture_sampler import HYPERPARAMETERS
@@ -35,8 +36,11 @@ from bayesnp.summaries.arrays import by_draw, thinned
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ISOLATED = 0.1
-"""A fit warns if more than this fraction of the rows have no earlier row to link to."""
+FREE_COLUMNS, MOST_ENTRIES = 10, 1_000_000
+"""With over `FREE_COLUMNS` columns, a default run takes at most this many rows × columns².
+
+Each link factorises matrices of columns by columns, so a larger run would take hours.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +184,7 @@ class DistanceCRPMixture(NormalsEstimator):
     _result_type = DistanceCRPMixtureResult
 
     def fit(
-        self, Z: Any, *, positions: SeveralColumns, **run: Unpack[RunOptions]
+        self, Z: roles.Measurements, *, positions: roles.Positions, **run: Unpack[RunOptions]
     ) -> DistanceCRPMixtureResult:
         """Sample the posterior of the clusters of the rows of `Z`.
 
@@ -201,13 +205,10 @@ class DistanceCRPMixture(NormalsEstimator):
         table = as_table(Z, "Z")
         kinds, places = read_positions(positions, table)
         points = read_points(table, heaps=True)
+        if not has_lengths(run):
+            _check_default_run(*points.points.shape)
         nearness = Nearness.learn(places, self.decay, self.width)
-        num_isolated = np.sum(nearness.neighbours.reach[: len(places)] == 0)
-        if num_isolated - 1 > _MOST_ISOLATED * len(places):
-            warn(
-                f"{num_isolated:,} of {len(places):,} rows have no earlier row within the width of "
-                f"{nearness.width:.3g}, so each must begin a cluster. Give a larger width."
-            )
+        nearness.warn_of_forced_cuts()
         axes, is_dated = tuple(kinds), set(kinds.values()) == {"date"}
         training = PositionedTraining(
             **vars(points), nearness=nearness, axes=axes, is_dated=is_dated
@@ -239,3 +240,13 @@ class DistanceCRPMixture(NormalsEstimator):
         rows, columns = training.points.shape
         choices = min(training.nearness.neighbours.rows.shape[1], 20)
         return 200 + rows * (1.5 + 0.1 * columns**2 + 0.03 * choices * columns**2)
+
+
+def _check_default_run(rows: int, columns: int) -> None:
+    if columns > FREE_COLUMNS and rows * columns**2 > MOST_ENTRIES:
+        most = max(int((MOST_ENTRIES / rows) ** 0.5), FREE_COLUMNS)
+        raise InputError(
+            f"Z has {columns} columns, and with {rows:,} rows the limit of a default run is "
+            f"{most}, since it would take hours. Use fewer columns or principal components, or "
+            "choose the run's length with num_warmup and num_samples."
+        )

@@ -12,8 +12,9 @@ from bayesnp.core.docstrings import documented
 from bayesnp.core.row_draws import log_mean
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs import roles
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.outcomes import warn_of_outliers
+from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.block import Data
@@ -173,14 +174,7 @@ def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units
 
 def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
     """Read a table of numeric columns. With `heaps`, heaped values are treated as rounded."""
-    design, points = Design.learn(table)
-    for name, values in zip(design.names, points.T, strict=True):
-        warn_of_outliers(pd.Series(values, table.frame.index, name=name))
-    if others := [c.name for c in design.encoder.columns if c.kind != "number"]:
-        raise InputError(
-            f"A mixture of normals needs numbers, unlike those of column {listing(others)}. "
-            "Drop them, or convert them."
-        )
+    design, points = Design.learn(table, encoder=Encoder.of_numbers(table))
     names = design.names
     if constant := [n for n, size in zip(names, np.ptp(points, 0), strict=True) if size == 0]:
         warn(
@@ -218,7 +212,7 @@ class DPMixture(MixtureEstimator):
     _training_type = MixtureTraining
     _result_type = DPMixtureResult
 
-    def fit(self, Z: Any, **run: Unpack[RunOptions]) -> DPMixtureResult:
+    def fit(self, Z: roles.Measurements, **run: Unpack[RunOptions]) -> DPMixtureResult:
         """Sample the posterior of the density of the rows of `Z`.
 
         Parameters

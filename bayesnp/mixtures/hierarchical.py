@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
+from bayesnp.inputs import roles
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.grouped import GroupedEstimator, GroupedTraining
 from bayesnp.mixtures.grouped_result import GroupedResult
@@ -61,7 +62,9 @@ class HierarchicalDPMixture(GroupedEstimator):
     _name = "hierarchical-dp-mixture"
     _result_type = HierarchicalDPMixtureResult
 
-    def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> HierarchicalDPMixtureResult:
+    def fit(
+        self, Z: roles.Measurements, *, group: roles.Labels, **run: Unpack[RunOptions]
+    ) -> HierarchicalDPMixtureResult:
         """Sample the posterior of each group's density of the rows of `Z`.
 
         Parameters

@@ -19,12 +19,15 @@ from bayesnp.runtime.cores import num_cores
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import QUICK_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key
+from bayesnp.runtime.memory import size_of
 from bayesnp.runtime.model_arrays import single
 
 VALUES_AT_ONCE = 1 << 23
 """The limit on draws × grid points × rows in one chunk of an evaluation, which bounds memory."""
 
 ROWS_AT_ONCE = 256
+
+_BYTES_AT_ONCE = 1 << 26
 
 _FEW_VALUES = 1 << 14
 """Up to this many draws × rows in a chain, compiling dominates, so it uses `QUICK_CODEGEN`."""
@@ -51,7 +54,7 @@ def log_density(draw: Measure, points: Array) -> Array:
 
 
 def labels(draw: Measure, points: Array, rounding: Array) -> Array:
-    log_weights = (draw.log_weights - draw.atoms.blur(rounding))[:, None]
+    log_weights = (draw.log_weights - draw.atoms.rounding_penalty(rounding))[:, None]
     uniform = open_uniform(draw.key, points.shape[1:], points.dtype)
     return pick_each(log_weights + draw.atoms.log_density(points), uniform).astype(np.int16)
 
@@ -127,17 +130,19 @@ class Measures(NamedTuple):
         size = min(size, 1 << max(max_rows.bit_length() - 1, 3))
         key = np.zeros(2, np.uint32) if key is None else key
         options = QUICK_CODEGEN if self.log_weights.shape[1] * size <= _FEW_VALUES else None
-        with own_jax_settings():
-            chains = [jax.tree.map(lambda a, c=c: jax.device_put(a[c]), self) for c in self._chains]
+        chains = [self._in_parts(chain) for chain in self._chains]
 
         def one(start: int, chain: int) -> np.ndarray:
-            chunk = points[start : start + size].T
+            chunk, values = points[start : start + size].T, []
             padded_chunk = np.pad(chunk, [(0, 0), (0, size - chunk.shape[1])])
-            stream = np.array([start, chain], np.uint32)
-            with own_jax_settings():
-                args = chains[chain], key, stream, padded_chunk, *shared
-                values = _each_draw.lower(reader, *args, options=options)(*args)
-            return np.asarray(values)[..., : chunk.shape[1]]
+            for first, part in chains[chain].items():
+                stream = np.array([start, chain, first], np.uint32)
+                with own_jax_settings():
+                    args = part, key, stream, padded_chunk, *shared
+                    values.append(
+                        np.asarray(_each_draw.lower(reader, *args, options=options)(*args))
+                    )
+            return np.concatenate(values)[..., : chunk.shape[1]]
 
         with ThreadPoolExecutor(num_cores()) as pool:
             parts = [
@@ -145,6 +150,21 @@ class Measures(NamedTuple):
                 for start in range(0, len(points), size)
             ]
         return np.concatenate(parts, axis=-1)
+
+    def _in_parts(self, chain: int) -> dict[int, Any]:
+        """A chain's draws in parts, by their first draw.
+
+        A single part is put on the device once. Several stay on the host and are copied when they
+        are used, so that the draws are never in memory twice.
+        """
+        count = self.log_weights.shape[1]
+        size = -(-count // -(-size_of(self) // (len(self._chains) * _BYTES_AT_ONCE)))
+        parts = {
+            first: jax.tree.map(lambda a, first=first: a[chain, first : first + size], self)
+            for first in range(0, count, size)
+        }
+        with own_jax_settings():
+            return jax.device_put(parts) if len(parts) == 1 else parts
 
     @property
     def _chains(self) -> range:
@@ -154,6 +174,7 @@ class Measures(NamedTuple):
 @partial(Jit, num_static=1)
 def _each_draw(reader: Reader, chain: Any, key: Array, stream: Array, *args: Array) -> Array:
     key = jax.random.fold_in(jax.random.fold_in(as_key(key), stream[0]), stream[1])
-    keys = jax.random.split(key, len(chain.log_weights))
+    numbers = stream[2] + np.arange(len(chain.log_weights), dtype=np.uint32)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
     draws = Measure(chain.log_weights, Normals(chain.mean, chain.root), keys, chain.extras)
     return lax.map(lambda draw: reader(draw, *args), draws)

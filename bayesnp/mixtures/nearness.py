@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import KDTree
 from scipy.special import log_expit
 
-from bayesnp.errors import InputError, listing, warn
-from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.tables import Table, as_column, as_table, refuse
+from bayesnp.errors import InputError, warn
 from bayesnp.kernels.clusters.links import Neighbours
 from bayesnp.runtime.model_arrays import padded
 
@@ -29,49 +26,14 @@ LOG_DECAYS = {
 _NEAREST, _SHARE = 10, 0.9
 """The fraction `_SHARE` of the positions have `_NEAREST` others within the default width."""
 
-_DIGITS, _DAY = 5, 86_400
+_LEAST_REACH, _MOST_ISOLATED = 1e-3, 0.1
+"""A row is isolated if its links weigh less than this in all. A map may have this share of such."""
+
+_DIGITS = 5
 """Distances, in widths, are rounded to `_DIGITS` digits.
 
 A change of units then neither breaks ties nor moves a row across a window's edge.
 """
-
-
-def read_positions(positions: Any, table: Table) -> tuple[dict[str, str], np.ndarray]:
-    """Return each axis's kind by name, and the positions as rows by axes.
-
-    Dates and durations are converted to days.
-    """
-    if isinstance(positions, str):
-        as_column(positions, "positions", table)
-    coords = as_table(positions, "positions")
-    for _, values in coords.frame.items():
-        column = as_column(values if coords.indexed else values.array, "positions", table)
-        refuse(column.isna(), "positions", "has gaps", "Drop those rows or fill them in")
-    encoder = Encoder.learn(coords)
-    kinds = {column.name: column.kind for column in encoder.columns}
-    if text := [name for name, kind in kinds.items() if kind == "text"]:
-        raise InputError(
-            f"positions has text in column {listing(text)}. Pass numbers or dates, or for labels "
-            "of groups use HierarchicalDPMixture."
-        )
-    in_days = [kind in ("date", "duration") for kind in kinds.values()]
-    if any(in_days) and not all(in_days):
-        raise InputError(
-            "positions has both times and numbers, so a distance has no unit. Convert the times "
-            "to numbers, on a scale at which a step counts as much as one in the other columns."
-        )
-    if both := [
-        k for k in kinds if k in table.frame and _are_equal(table.frame[k], coords.frame[k])
-    ]:
-        warn(
-            f"Z also holds the positions' column {listing(both)}, so the clusters will be "
-            "normal in that too, which cuts long ones up. Drop it from Z."
-        )
-    return kinds, encoder.encode(coords) / (_DAY if all(in_days) else 1)
-
-
-def _are_equal(one: pd.Series, other: pd.Series) -> bool:
-    return np.array_equal(one.to_numpy(), other.to_numpy())
 
 
 def default_width(positions: np.ndarray) -> float:
@@ -115,6 +77,26 @@ class Nearness:
         rows = np.where(np.isfinite(log_decay), np.pad(rows, [spare, (1, 0)]), row_numbers[:, None])
         order = np.append(self.order, row_numbers[len(self.order) :]).astype(np.int32)
         return Neighbours(order, rows, log_decay, np.exp(log_decay).sum(1))  # type: ignore[arg-type]
+
+    def warn_of_forced_cuts(self) -> None:
+        """Warn of rows that must begin a cluster, since no earlier row is near them.
+
+        On a map, the outward order leaves a few such rows anyway.
+        """
+        count, axes = self.positions.shape
+        forced = np.sum(self.neighbours.reach[:count] < _LEAST_REACH) - 1
+        if forced > (0 if axes == 1 else _MOST_ISOLATED * count):
+            holes = np.diff(np.sort(self.positions[:, 0])).max()
+            warn(
+                f"{forced:,} of {count:,} rows have no earlier row within the width of "
+                f"{self.width:.3g}, so holes in the positions force each to begin a cluster. Give "
+                "a larger width"
+                + (
+                    f", such as {1.1 * holes:.3g}, or number the rows in order."
+                    if axes == 1
+                    else "."
+                )
+            )
 
     @cached_property
     def _in_widths(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from bayesnp.core.estimator import Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.errors import InputError
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import number, optional, redefault, setting
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -141,7 +142,9 @@ class NestedDPMixture(GroupedEstimator):
     _name = "nested-dp-mixture"
     _result_type = NestedDPMixtureResult
 
-    def fit(self, Z: Any, *, group: Any, **run: Unpack[RunOptions]) -> NestedDPMixtureResult:
+    def fit(
+        self, Z: roles.Measurements, *, group: roles.Labels, **run: Unpack[RunOptions]
+    ) -> NestedDPMixtureResult:
         """Sample the posterior of the clusters of groups, and of their densities.
 
         Parameters

@@ -15,8 +15,8 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs import roles
 from bayesnp.inputs.groups import Groups
-from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import (
     PROBABILITIES,
     PROBABILITY,
@@ -318,7 +318,9 @@ class OrderedDPMixture(Estimator):
     _training_type = OrderedTraining
     _result_type = OrderedDPMixtureResult
 
-    def fit(self, y: Any, *, group: Any, **run: Unpack[RunOptions]) -> OrderedDPMixtureResult:
+    def fit(
+        self, y: roles.Density, *, group: roles.OrderedLabels, **run: Unpack[RunOptions]
+    ) -> OrderedDPMixtureResult:
         """Sample the posterior of each group's distribution of `y`.
 
         Parameters
@@ -336,7 +338,6 @@ class OrderedDPMixture(Estimator):
         """
         table, outcome = read_column(y, "y")
         groups, values = _ordered_groups(group, table), outcome.to_numpy(copy=True)
-        warn_of_point_mass(outcome)
         _warn_if_contrary(values, groups, self.decreasing)
         units = Units.learn(values[:, None]).with_heaps(values[:, None])
         rows = table.row_labels, values, groups.codes, units

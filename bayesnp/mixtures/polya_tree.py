@@ -14,7 +14,7 @@ from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
-from bayesnp.inputs.outcomes import warn_of_point_mass
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -214,7 +214,7 @@ class PolyaTree(Estimator):
     _training_type = ColumnTraining
     _result_type = PolyaTreeResult
 
-    def fit(self, y: Any, **run: Unpack[RunOptions]) -> PolyaTreeResult:
+    def fit(self, y: roles.Density, **run: Unpack[RunOptions]) -> PolyaTreeResult:
         """Sample the posterior of the density of `y`.
 
         Parameters
@@ -230,7 +230,6 @@ class PolyaTree(Estimator):
         table, outcome = read_column(y, "y")
         if np.ptp(values := outcome.to_numpy(copy=True)) == 0:
             raise InputError("y has one value only, so it has no density. Check the column.")
-        warn_of_point_mass(outcome)
         self._warn_if_coarse(values)
         units = replace(Units.learn(values[:, None]), scale=values.std(keepdims=True))
         codes = np.zeros(len(values), np.int8)

@@ -15,8 +15,8 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
+from bayesnp.inputs import roles
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.outcomes import warn_of_point_mass
 from bayesnp.inputs.settings import PROBABILITY, number, optional, setting, whole
 from bayesnp.inputs.tables import as_numbers, as_table
 from bayesnp.kernels.block import Data
@@ -149,14 +149,16 @@ class ProbitStickRegression(Estimator):
     _training_type = DensityTraining
     _result_type = ProbitStickResult
 
-    def fit(self, X: Any, y: Any, **run: Unpack[RunOptions]) -> ProbitStickResult:
+    def fit(
+        self, X: roles.LinearPredictors, y: roles.Density, **run: Unpack[RunOptions]
+    ) -> ProbitStickResult:
         """Sample the posterior of the distribution of `y`, given `X`.
 
         Parameters
         ----------
         X : DataFrame or array-like
             The predictors, with a row for each observation and no missing values. A text column
-            becomes an indicator for each level.
+            becomes an indicator for each level except its most frequent.
         y : array-like
             The outcome of each row, as a number.
 
@@ -167,10 +169,12 @@ class ProbitStickRegression(Estimator):
         """
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
-        design, matrix = Design.learn(table)
+        design, matrix = Design.learn(table, MOST_TERMS)
         used, terms = np.flatnonzero(np.ptp(matrix, axis=0)), design.names
-        _check_terms(len(used))
-        warn_of_point_mass(outcome)
+        if len(used) == 0:
+            raise InputError(
+                "No column of X varies. Add one that does, or use DPMixture on y alone."
+            )
         points, target = np.column_stack([matrix[:, used], outcome]), str(outcome.name)
         names = *(terms[j] for j in used), f"{target} (outcome)" if target in terms else target
         middle = np.append((points.min(0) + points.max(0))[:-1] / 2, outcome.mean())
@@ -214,13 +218,3 @@ class ProbitStickRegression(Estimator):
     def _sweep_cost(self, training: DensityTraining) -> float:
         rows, terms = len(training.points), len(training.used)
         return 700 + 8 * terms + rows * (1.3 + 0.01 * terms + 2e-5 * terms**2)
-
-
-def _check_terms(count: int) -> None:
-    if count == 0:
-        raise InputError("No column of X varies. Add one that does, or use DPMixture on y alone.")
-    if count > MOST_TERMS:
-        raise InputError(
-            f"X has {count:,} terms, counting each level of text, and the limit is {MOST_TERMS}. "
-            "Drop columns, or merge levels."
-        )

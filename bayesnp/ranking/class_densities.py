@@ -53,7 +53,7 @@ def _heights(sites: Sites, grid: Array, data: None) -> Array:
 def _of_score(sites: Sites, edges: Array, data: Data) -> Array:
     """Each subject's log likelihood, if the score is observed directly."""
     curves = _curves(sites, data["prior"].rounding)
-    shared = curves._replace(weights=curves.weights[:, :1], sharpness=curves.sharpness[:, :1])
+    shared = curves._replace(weights=curves.weights[:, :1], inv_sd=curves.inv_sd[:, :1])
 
     def of_rows(y: Array, classes: Array) -> Array:
         return shared._replace(mean=curves.mean[:, classes]).log_pdf(y)

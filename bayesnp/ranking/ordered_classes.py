@@ -10,11 +10,10 @@ from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
+from bayesnp.inputs import roles
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.groups import Groups
-from bayesnp.inputs.outcomes import warn_of_outliers
-from bayesnp.inputs.roles import SeveralColumns
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.settings import GAMMA, number, setting, whole
 from bayesnp.inputs.tables import Table, as_table
@@ -81,10 +80,10 @@ class OrderedClasses(Estimator):
 
     def fit(
         self,
-        Y: Any,
+        Y: roles.MixedOutcomes,
         *,
-        group: Any,
-        group_predictors: SeveralColumns = None,
+        group: roles.Labels,
+        group_predictors: roles.GroupPredictors = None,
         **run: Unpack[RunOptions],
     ) -> OrderedClassesResult:
         """Sample the posterior of the groups' classes.
@@ -167,7 +166,6 @@ def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
     for place, column in enumerate(encoder.columns):
         if distinct[place] < 2:
             raise InputError(f"Column {column.name!r} does not vary. Drop it.")
-        warn_of_outliers(pd.Series(values[:, place], table.frame.index, name=column.name))
         if column.kind == "text":
             if set(map(str.lower, column.levels)) not in (
                 {"no", "yes"},

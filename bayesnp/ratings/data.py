@@ -9,7 +9,7 @@ import pandas as pd
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import LEVELS, MOST_LEVELS, Label
-from bayesnp.inputs.tables import as_table, refuse, to_numbers
+from bayesnp.inputs.tables import as_table, refuse, to_numbers, whole_if_near
 
 MOST_QUESTIONS = 2000
 _UNUSED = 3
@@ -28,7 +28,7 @@ class Ratings:
     @classmethod
     def read(cls, ratings: Any, levels: tuple[Label, ...] | None) -> Self:
         table = as_table(ratings, "ratings")
-        frame = table.frame
+        frame = table.frame.apply(whole_if_near)
         if frame.shape[1] > MOST_QUESTIONS:
             raise InputError(
                 f"ratings has {frame.shape[1]:,} questions, and the limit is {MOST_QUESTIONS:,}. "

@@ -10,6 +10,7 @@ from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.core.runner import Runner
 from bayesnp.errors import InputError
+from bayesnp.inputs import roles
 from bayesnp.inputs.labels import LEVELS
 from bayesnp.inputs.settings import POSITIVES, VARIANCE, Kind, number, one_of, optional, setting
 from bayesnp.kernels.block import Data
@@ -109,7 +110,7 @@ class ScaleUsage(Estimator):
     _result_type = ScaleUsageResult
     _runner_type = _Runner
 
-    def fit(self, ratings: Any, **run: Unpack[RunOptions]) -> ScaleUsageResult:
+    def fit(self, ratings: roles.Answers, **run: Unpack[RunOptions]) -> ScaleUsageResult:
         """Sample the posterior of the questions' means and covariance.
 
         Parameters

@@ -27,7 +27,9 @@ def read(name: str) -> bytes | None:
     with suppress(OSError):
         if folder := _folder():
             path = folder / f"{name}{_SUFFIX}"
-            entry = path.read_bytes()
+            # The open file is checked, since another user might swap the folder meanwhile.
+            with path.open("rb") as file:
+                entry = file.read() if _is_private(os.fstat(file.fileno())) else b""
             if entry[:_DIGEST_BYTES] == _digest(name, content := entry[_DIGEST_BYTES:]):
                 with suppress(OSError):
                     os.utime(path)  # the least recently used entries are evicted first
@@ -39,8 +41,8 @@ def write(name: str, content: bytes) -> None:
     limit = _limit()
     with suppress(OSError, InputError):
         if (folder := _folder()) and len(content) + _DIGEST_BYTES <= limit:
-            entry = _digest(name, content) + content
-            write_atomically(folder / f"{name}{_SUFFIX}", entry, durable=False)
+            path = folder / f"{name}{_SUFFIX}"
+            write_atomically(path, _digest(name, content), content, durable=False, private=True)
             _trim(folder, limit)
 
 
@@ -66,11 +68,14 @@ def _folder() -> Path | None:
     folder = Path(os.environ.get(FOLDER) or platformdirs.user_cache_dir("bayesnp"), "programs")
     folder = folder.expanduser()
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    status = folder.stat()
-    is_shared = hasattr(os, "getuid") and (
-        status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    )
-    return None if is_shared else folder
+    return folder if _is_private(folder.stat()) else None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether a file or folder is this user's, and no one else may write to it."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _trim(folder: Path, limit: float) -> None:

@@ -57,8 +57,7 @@ def _check_form(forests: PackedForests) -> None:
     _require(slot.max(initial=0) < size and np.count_nonzero(slot == 0) == counts.size)
     _require((np.diff(forests.tree * size + slot) > 0).all())
     _require(np.array_equal(slot > 0, forests.high > 0))
-    splits, reach = np.flatnonzero(slot), slot & -slot
-    parent = ((slot - reach) | (2 * reach)) % size
+    splits, parent = np.flatnonzero(slot), _parent(slot) % size
     (above,) = forests.records_at(splits, parent)
     _require(np.array_equal(slot.take(above, mode="clip"), parent[splits]))
     levels = np.zeros((0, 1), np.uint32) if forests.levels is None else forests.levels
@@ -76,12 +75,37 @@ def _check_rules(forests: PackedForests, prior: Any) -> None:
     _require(np.array_equal(is_set, is_split & in_sets))
     _require((forests.low[is_set] == SET_SPAN[0]).all())
     _require((0 if forests.levels is None else forests.levels.shape[1]) == prior.set_words)
+    _check_paths(forests, counts.clip(1), is_split & ~np.asarray(prior.unordered)[forests.variable])
     if forests.levels is not None:
         beyond = (counts[is_set, None] + 1 - WORD_BITS * np.arange(prior.set_words)).clip(
             0, WORD_BITS
         )
         _require(not (forests.levels.astype(np.int64) >> beyond).any())
         _require(not (forests.levels[:, 0] & 1).any())
+
+
+def _check_paths(forests: PackedForests, num_cuts: np.ndarray, is_cut: np.ndarray) -> None:
+    """Check that each cut is among those that its ancestors leave open, if they leave any."""
+    slot, cut = forests.slot.astype(np.int64), forests.high.astype(np.int64)
+    first, last = np.ones_like(cut), num_cuts.astype(np.int64)
+    records, node = np.flatnonzero(is_cut), slot.copy()
+    while True:
+        node[records] = _parent(node[records])
+        if len(records := records[node[records] < forests.num_slots]) == 0:
+            break
+        (above,) = forests.records_at(records, node)
+        is_same = forests.variable[above] == forests.variable[records]
+        is_right = slot[records] > node[records]
+        first[records] = np.maximum(first[records], (cut[above] + 1) * (is_same & is_right))
+        upper = np.where(is_same & ~is_right, cut[above] - 1, last[records])
+        last[records] = np.minimum(last[records], upper)
+    _require(((first > last) | ((first <= cut) & (cut <= last)))[is_cut].all())
+
+
+def _parent(node: np.ndarray) -> np.ndarray:
+    """The node above. For a root, that is the number of slots."""
+    reach = node & -node
+    return (node - reach) | (2 * reach)
 
 
 def _are_counts(values: np.ndarray) -> bool:

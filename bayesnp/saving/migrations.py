@@ -31,6 +31,8 @@ def fingerprint(old: Fingerprint, began_in: int, new: Fingerprint) -> Fingerprin
     the enclosing checkpoint covers the data that they come from.
     """
     old = releases.complete_fingerprint(releases.OF_CHECKPOINT[began_in], old)
+    # Whether dates had a time zone was not always recorded, and it changes no draw.
+    old |= {name: value for name, value in new.items() if ".encoder.zones" in name}
     if began_in > 1:
         return old
     exempt = r".*\.encoder\.named"

@@ -12,8 +12,11 @@ def build(kind: Any, value: Any) -> Any:
     if value is None:
         return None
     if isinstance(kind, UnionType):
-        classes = [option for option in get_args(kind) if is_dataclass(option)]
-        return build(classes[0], value) if classes and isinstance(value, dict) else value
+        for option in get_args(kind):
+            is_tuple = get_origin(option) is tuple and is_dataclass(get_args(option)[0])
+            if is_tuple or (is_dataclass(option) and isinstance(value, dict)):
+                return build(option, value)
+        return value
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
         return kind(**{name: build(hints[name], part) for name, part in value.items()})

@@ -13,7 +13,7 @@ from bayesnp.saving.fingerprints import Fingerprint
 
 E = TypeVar("E")
 
-CURRENT = 4
+CURRENT = 5
 OF_CHECKPOINT = {1: 3, 2: 4}
 """The release that wrote each format of checkpoint."""
 

@@ -1,5 +1,7 @@
 """The saved file: one netCDF tree of arrays and JSON. docs/files.md gives the layout."""
 
+import hashlib
+import io
 import json
 import sys
 from collections.abc import Iterator
@@ -22,6 +24,9 @@ DAMAGE = OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeErr
 
 _GROUP = "bayesnp"
 
+_MARK, _DIGEST_BYTES, _CHECKED_SINCE = b"bayesnp sha256", 32, 5
+"""From format 5, a file ends with this mark and a digest of all before it. HDF5 ignores both."""
+
 
 def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any]) -> None:
     """Save ArviZ's `groups`, beside the `contents` from which the result is rebuilt."""
@@ -39,7 +44,7 @@ def write(path: PathLike, groups: dict[str, xr.Dataset], contents: dict[str, Any
     encoding = {f"/{_GROUP}": dict.fromkeys(numeric, packing)}
     with _without_cluster():
         content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
-    write_atomically(path, content)
+    write_atomically(path, content, _MARK, hashlib.sha256(content).digest())
 
 
 def _without_cluster() -> AbstractContextManager[Any]:
@@ -55,8 +60,11 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
-        with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+        is_checked = _verify(content := source.read_bytes())
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
             version = check_version(path, int(tree.attrs["bayesnp_format"]), FORMAT_VERSION)
+            if version >= _CHECKED_SINCE and not is_checked:
+                raise ValueError("the checksum is missing")
             stored = tree[_GROUP].to_dataset().load()
         yield migrations.saved_fit(restore(json.loads(stored.attrs["contents"]), stored), version)
     except (InputError, PermissionError):
@@ -66,6 +74,16 @@ def read(path: PathLike) -> Iterator[dict[str, Any]]:
             f"{path} is not a whole bayesnp file: it is cut off, damaged or from another "
             "program. Copy it again, or give a file that `save` or `bayesnp fit` wrote."
         ) from error
+
+
+def _verify(content: bytes) -> bool:
+    """Whether the file has a checksum. A wrong one raises an error before HDF5 reads anything."""
+    end = len(content) - len(_MARK) - _DIGEST_BYTES
+    if content[end:-_DIGEST_BYTES] != _MARK:
+        return False
+    if hashlib.sha256(memoryview(content)[:end]).digest() != content[-_DIGEST_BYTES:]:
+        raise ValueError("the checksum is wrong")
+    return True
 
 
 def check_version(path: PathLike, version: int, newest: int) -> int:

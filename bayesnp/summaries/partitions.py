@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.cluster import hierarchy
 
 from bayesnp.errors import InputError
@@ -52,16 +52,18 @@ def least_loss(labels: np.ndarray, loss: str) -> np.ndarray:
     cluster models.
     """
     f = LOSSES[one_of(*LOSSES).check("loss", loss)](np.arange(labels.shape[1] + 2))
-    candidates = [_Search(labels, draw, f) for draw in labels[:: -(-len(labels) // 30)]]
-    starts = sorted(candidates, key=_Search.loss)[:_STARTS]
-    best = min((start.descend() for start in starts), key=_Search.loss).clusters
+    candidates = labels[:: -(-len(labels) // 30)]
+    starts = sorted(candidates, key=lambda draw: _Search(labels, draw, f).loss())[:_STARTS]
+    best = min((_Search(labels, start, f).descend() for start in starts), key=lambda end: end[0])[1]
     return np.argsort(np.argsort(-np.bincount(best), kind="stable"))[best]
 
 
 class _Search:
     """A greedy search from the partition `clusters`. `f` tabulates the loss's function by count.
 
-    `table[draw, label, cluster]` counts the items, with one empty cluster at the end.
+    A label of a draw meets few of the clusters, so the table of their intersections is sparse.
+    `counts[draw, label, k]` is the number of items that the label shares with the cluster
+    `met[draw, label, k]`. A place whose count is 0 is free.
     """
 
     def __init__(self, labels: np.ndarray, clusters: np.ndarray, f: np.ndarray) -> None:
@@ -70,42 +72,80 @@ class _Search:
 
     def _count(self, clusters: np.ndarray) -> None:
         self.clusters = np.unique(clusters, return_inverse=True)[1]
-        shape = int(self.labels.max()) + 1, self.clusters.max() + 2
-        cells = (np.ravel_multi_index((draw, self.clusters), shape) for draw in self.labels)
-        counts = [np.bincount(draw_cells, minlength=shape[0] * shape[1]) for draw_cells in cells]
-        self.table = np.reshape(counts, (-1, *shape))
-
-    def _losses(self, table: np.ndarray) -> np.ndarray:
-        return self.f[table[0].sum(0)] - 2 * self.f[table].sum(1).mean(0)
+        self.sizes = np.append(np.bincount(self.clusters), 0)  # with one empty cluster
+        cells = [
+            np.unique(draw.astype(np.int64) * len(self.sizes) + self.clusters, return_counts=True)
+            for draw in self.labels
+        ]
+        width = max(np.bincount(keys // len(self.sizes)).max() for keys, _ in cells)
+        self.met, self.counts = np.zeros(
+            (2, len(cells), int(self.labels.max()) + 1, width), np.int32
+        )
+        for draw, (keys, counts) in enumerate(cells):
+            label, cluster = np.divmod(keys, len(self.sizes))
+            place = np.arange(len(keys)) - np.searchsorted(label, label)
+            self.met[draw, label, place], self.counts[draw, label, place] = cluster, counts
 
     def loss(self) -> float:
-        return float(self._losses(self.table).sum())
+        shared = self.f[self.counts[self.counts > 0]].sum() / len(self.labels)
+        return float(self.f[self.sizes].sum() - 2 * shared)
 
-    def descend(self) -> "_Search":
+    def descend(self) -> tuple[float, np.ndarray]:
+        """Search until no step helps, and return the loss and the partition."""
         while self._merge() or self._move_items():
             self._count(self.clusters)
-        return self
+        return self.loss(), self.clusters
 
     def _merge(self) -> bool:
-        apart, best = self._losses(self.table), (-1e-9, 0, 0)
-        for one in range(1, len(apart) - 1):
-            merged = self._losses(self.table[..., :one] + self.table[..., one, None])
-            change = merged - apart[:one] - apart[one]
-            best = min(best, (change.min(), one, change.argmin()))
-        self.clusters[self.clusters == best[1]] = best[2]
-        return best[1] > 0
+        """Merge each two clusters that gain more from each other than from any third."""
+        f, size = self.f, len(self.sizes)
+        shared = sparse.csr_array((size, size))
+        for place in range(1, self.counts.shape[-1]):
+            has_pair = self.counts[..., place] > 0
+            met, counts = self.met[has_pair], self.counts[has_pair]
+            one, other = counts[:, :place], counts[:, place, None]
+            pairs = met[:, :place].ravel(), met[:, place].repeat(place)
+            gains = (f[one + other] - f[one] - f[other]).ravel()
+            shared += sparse.csr_array((gains, pairs), shape=(size, size))
+        table = shared.tocoo()
+        one, other = self.sizes[table.row], self.sizes[table.col]
+        change = f[one + other] - f[one] - f[other] - 2 * table.data / len(self.labels)
+        merged, is_taken = np.arange(size), np.zeros(size, bool)
+        for k in np.argsort(change, kind="stable")[: np.sum(change < -1e-9)]:
+            pair = [table.row[k], table.col[k]]
+            if not is_taken[pair].any():
+                merged[pair[1]] = pair[0]
+            is_taken[pair] = True
+        self.clusters = merged[self.clusters]
+        return bool(is_taken.any())
 
     def _move_items(self) -> bool:
         draws, rise, moved = np.arange(len(self.labels)), np.diff(self.f), False
-        sizes = self.table[0].sum(0)
+        beyond_first = rise - rise[0]  # so that a cluster which a label does not meet adds 0
         for item, item_labels in enumerate(self.labels.T):
-            old, counts = self.clusters[item], self.table[draws, item_labels]
-            counts[:, old] -= 1
-            sizes[old] -= 1
-            costs = rise[sizes] - 2 * rise[counts].mean(0)
+            old, met = self.clusters[item], self.met[draws, item_labels]
+            counts = self.counts[draws, item_labels]
+            counts -= (met == old) & (counts > 0)
+            self.sizes[old] -= 1
+            shared = np.bincount(met.ravel(), beyond_first[counts].ravel(), len(self.sizes))
+            costs = rise[self.sizes] - 2 * shared / len(draws)
             new = costs.argmin() if costs.min() < costs[old] - 1e-9 else old
-            sizes[new] += 1
+            self.sizes[new] += 1
             if new != old:
-                counts[:, new] += 1
-                self.table[draws, item_labels], self.clusters[item], moved = counts, new, True
+                self.counts[draws, item_labels] = counts
+                self._add(item_labels, new)
+                self.clusters[item], moved = new, True
         return moved
+
+    def _add(self, item_labels: np.ndarray, cluster: int) -> None:
+        """Count an item in its new cluster, in that cluster's place or else in a free one."""
+        draws = np.arange(len(self.labels))
+        is_used = self.counts[draws, item_labels] > 0
+        preference = 2 * (is_used & (self.met[draws, item_labels] == cluster)) + ~is_used
+        if not preference.any(1).all():
+            wider = (0, 0), (0, 0), (0, 1)
+            self.met, self.counts = np.pad(self.met, wider), np.pad(self.counts, wider)
+            return self._add(item_labels, cluster)
+        where = draws, item_labels, preference.argmax(1)
+        self.met[where] = cluster
+        self.counts[where] += 1

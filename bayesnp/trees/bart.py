@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
-from bayesnp.inputs.roles import SeveralColumns
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -109,12 +109,13 @@ class BART(TreeRegression):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
+        X: roles.Predictors,
+        y: roles.Continuous,
         *,
-        weights: Any = None,
-        offset: Any = None,
-        group: SeveralColumns = None,
+        weights: roles.Weights = None,
+        offset: roles.Offset = None,
+        group: roles.Intercepts = None,
+        nested: bool = False,
         **run: Unpack[RunOptions],
     ) -> BARTResult:
         """Sample the posterior of the regression of `y` on `X`.
@@ -134,13 +135,18 @@ class BART(TreeRegression):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
         BARTResult
             The draws, with methods to predict and to summarise them.
         """
-        return self._fit(RegressionTraining.read(X, y, weights, offset, self._binning, group), run)
+        return self._fit(
+            RegressionTraining.read(X, y, weights, offset, self._binning, group, nested), run
+        )
 
     def _sampler(self, training: Any) -> Sampler:
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler

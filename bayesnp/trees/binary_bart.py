@@ -11,7 +11,7 @@ from bayesnp.core.docstrings import documented
 from bayesnp.core.links import LINKS
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
-from bayesnp.inputs.roles import Binary, SeveralColumns
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import number, one_of, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
@@ -97,11 +97,12 @@ class BinaryBART(TreeEstimator):
 
     def fit(
         self,
-        X: Any,
-        y: Binary,
+        X: roles.Predictors,
+        y: roles.Binary,
         *,
-        offset: Any = None,
-        group: SeveralColumns = None,
+        offset: roles.Offset = None,
+        group: roles.Intercepts = None,
+        nested: bool = False,
         **run: Unpack[RunOptions],
     ) -> BinaryBARTResult:
         """Sample the posterior of the probability of each of two classes, given `X`.
@@ -118,13 +119,16 @@ class BinaryBART(TreeEstimator):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
         BinaryBARTResult
             The draws, with methods to predict and to summarise them.
         """
-        training = ClassTraining.read(X, y, offset, self._binning, group)
+        training = ClassTraining.read(X, y, offset, self._binning, group, nested)
         if len(training.classes) > 2:
             raise InputError(
                 f"y has {len(training.classes)} classes: {listing(training.classes)}. "

@@ -12,10 +12,10 @@ from bayesnp.core.row_draws import RowDraws
 from bayesnp.errors import InputError
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
 from bayesnp.inputs.settings import PREDICTION
-from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
 from bayesnp.summaries.bands import Band
 from bayesnp.trees.binning import Binning
-from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
+from bayesnp.trees.data import Predictors, Rows, TreeTraining
 from bayesnp.trees.explain import ExplainedResult
 from bayesnp.trees.groups import Grouping
 from bayesnp.trees.result import E
@@ -31,12 +31,14 @@ class ClassTraining(TreeTraining):
     classes: tuple[Label, ...]
 
     @classmethod
-    def read(cls, X: Any, y: Any, offset: Any, binning: Binning, group: Any = None) -> Self:
+    def read(
+        cls, X: Any, y: Any, offset: Any, binning: Binning, group: Any = None, nested: bool = False
+    ) -> Self:
         table = as_table(X)
         labels = read_labels(y, table)
         classes = sorted_classes(labels)
         offset = optional_numbers(offset, "offset", table)
-        grouping, codes = Grouping.read(group, table), class_codes(labels, classes)
+        grouping, codes = Grouping.read(group, table, nested), class_codes(labels, classes)
         predictors, _ = Predictors.learn(table, binning)
         return cls(predictors, str(labels.name), codes, None, offset, classes, grouping=grouping)
 

@@ -11,18 +11,18 @@ from scipy.special import logsumexp
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import warn
-from bayesnp.inputs.outcomes import read_counts, warn_of_outliers
+from bayesnp.inputs import roles
+from bayesnp.inputs.outcomes import read_counts
 from bayesnp.inputs.range_checks import warn_of_far_columns
-from bayesnp.inputs.roles import Counts, SeveralColumns
 from bayesnp.inputs.settings import one_of, setting, whole
-from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import count_sampler
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import Band
-from bayesnp.trees.data import Predictors, Rows, TreeTraining, is_grouped, optional_numbers
+from bayesnp.trees.data import Predictors, Rows, TreeTraining, is_grouped
 from bayesnp.trees.groups import Grouping
 from bayesnp.trees.scaled import ScaledResult, ScaledTrees
 
@@ -283,11 +283,12 @@ class CountBART(ScaledTrees):
 
     def fit(
         self,
-        X: Any,
-        y: Counts,
+        X: roles.Predictors,
+        y: roles.Counts,
         *,
-        exposure: Any = None,
-        group: SeveralColumns = None,
+        exposure: roles.Exposure = None,
+        group: roles.Intercepts = None,
+        nested: bool = False,
         **run: Unpack[RunOptions],
     ) -> CountBARTResult:
         """Sample the posterior of the regression of counts on `X`.
@@ -305,6 +306,9 @@ class CountBART(ScaledTrees):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
@@ -316,12 +320,8 @@ class CountBART(ScaledTrees):
         exposure = optional_numbers(exposure, "exposure", table, positive=True)
         offset, grouping = (
             None if exposure is None else np.log(exposure),
-            Grouping.read(group, table),
+            Grouping.read(group, table, nested),
         )
-        if exposure is None:
-            warn_of_outliers(counts)
-        if not counts.any():
-            warn("y is 0 in every row, so the rate is bounded by the data and not found. Check y.")
         leading_fields = (
             Predictors.learn(table, self._binning)[0],
             str(counts.name),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.tables import Table, as_numbers, as_table
+from bayesnp.inputs.tables import Table, as_table
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.binning import Binner, Binning
 from bayesnp.trees.groups import Grouping
@@ -53,17 +53,6 @@ class Rows(NamedTuple):
 
     def chunks(self, size: int) -> Iterator["Rows"]:
         return (self.take(slice(i, i + size)) for i in range(0, len(self.labels), size))
-
-
-def optional_numbers(
-    values: Any, name: str, table: Table, *, positive: bool = False
-) -> np.ndarray | None:
-    """Read weights or an offset: a number for each row, one number for all, or None."""
-    if values is None:
-        return None
-    if np.isscalar(values) and not isinstance(values, str):
-        values = np.full(len(table.frame), values)
-    return as_numbers(values, name, table, positive=positive).to_numpy(copy=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +108,7 @@ class Predictors:
                 as_table(values, "grid").frame.iloc[:, 0], self.binner.unseen[place]
             )
         if len(numbers) == 0:
-            raise InputError(f"Column {coding.name!r} had only gaps in training. Choose another.")
+            raise InputError(f"Column {coding.name!r} had no values in training. Choose another.")
         return place, pd.Index(values, name=coding.name), self.binner.bin_column(place, numbers)
 
 

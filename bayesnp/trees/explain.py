@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from bayesnp.core.tables import printable
+from bayesnp.core.tables import printable, titled
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.summaries.bands import Band, as_frame
@@ -84,7 +84,7 @@ class ExplainedResult(TreeResult[E]):
             return self._row_mean(varied)
 
         draws = np.stack([average(value) for value in bins], axis=-1)
-        return as_frame(band(draws), self._grid_index(values))
+        return titled(as_frame(band(draws), self._grid_index(values)), self._title)
 
     def shap_values(self, X: Any, background: Any = None) -> pd.DataFrame:
         """Give the exact interventional Shapley values of the posterior mean.
@@ -106,7 +106,7 @@ class ExplainedResult(TreeResult[E]):
             A value for each row and column of `X`. For `MultinomialBART`, the columns are indexed
             by (class, column).
         """
-        return self._shap_at(self._bare_rows(X), background)
+        return titled(self._shap_at(self._bare_rows(X), background), self._title)
 
     def plot_shap(self, X: Any, background: Any = None, *, most: int = 15) -> "Figure":
         """Draw a swarm of Shapley values for each column, shaded by the column's value.
@@ -131,7 +131,9 @@ class ExplainedResult(TreeResult[E]):
         rows = rows.take(some_rows(len(rows.labels), 2000))
         is_shaded = (rows.bins > 0) & (self._predictors.binner.num_levels == 0)[:, None]
         shades = pd.DataFrame(np.where(is_shaded, rows.bins, np.nan).T).rank(pct=True)
-        return swarm.swarms(self._shap_at(rows, background), shades.to_numpy(), most)
+        return self._with_title(
+            swarm.swarms(self._shap_at(rows, background), shades.to_numpy(), most)
+        )
 
     def plot_importance(self, kind: str = "inclusion_proportion", *, most: int = 25) -> "Figure":
         """Draw the importance of the columns.
@@ -169,7 +171,15 @@ class ExplainedResult(TreeResult[E]):
         """
         from bayesnp.trees import plots
 
-        return plots.dependence(self.partial_dependence(column, **options), self._mean_name)
+        table = self.partial_dependence(column, **options)
+        return self._with_title(plots.dependence(table, self._mean_name))
+
+    def _with_title(self, figure: "Figure") -> "Figure":
+        from bayesnp.summaries.plot_parts import plain
+
+        if self._title:
+            figure.suptitle(plain(self._title), fontsize="medium")
+        return figure
 
     def _row_mean(self, rows: Rows) -> np.ndarray:
         sums = self._by_chunk(rows, lambda chunk: self._mean_draws(chunk).sum(-1, keepdims=True))

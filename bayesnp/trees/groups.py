@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
-from bayesnp.inputs.groups import Groups
-from bayesnp.inputs.tables import Table, as_column, as_table
+from bayesnp.inputs.groups import Groups, label_columns, nested_labels
+from bayesnp.inputs.settings import SWITCH
+from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.runtime.model_arrays import padded, single
 
@@ -23,16 +24,23 @@ class Grouping:
     """The grouping factors of a fit.
 
     A row's code is the index of its level among the levels of all factors. A level that training
-    did not have gets a negative code.
+    did not have gets a negative code. If the factors are nested, each later one has labels that are
+    joined to its parents', and `unjoined` has the factors as the user gave them.
     """
 
     factors: tuple[Groups, ...]
+    unjoined: tuple[Groups, ...] | None = None
 
     @classmethod
-    def read(cls, group: Any, table: Table) -> Self | None:
-        if group is None:
+    def read(cls, group: Any, table: Table, nested: bool = False) -> Self | None:
+        columns = [] if group is None else label_columns(group, "group", table)
+        if SWITCH.check("nested", nested) and len(columns) < 2:
+            raise InputError("nested needs two or more columns in group. Give the outer one first.")
+        if not columns:
             return None
-        factors = tuple(Groups.read(column, "group", table) for column in _columns(group, table))
+        factors = given = tuple(Groups.read(column, "group", table) for column in columns)
+        if nested:
+            factors = _joined(given, table)
         for term in factors:
             if len(term.labels) in (1, len(term.codes)):
                 which = "one label only" if len(term.labels) == 1 else "a new label in every row"
@@ -40,7 +48,7 @@ class Grouping:
                     f"The group {term.name!r} has {which}, so its effects cannot be told from the "
                     "rest of the model. Leave it out."
                 )
-        return cls(factors)
+        return cls(factors, given if nested else None)
 
     @property
     def names(self) -> list[str]:
@@ -48,7 +56,7 @@ class Grouping:
 
     @property
     def text_names(self) -> list[str]:
-        return [factor.name for factor in self.factors if factor.is_text]
+        return [factor.name for factor in self.unjoined or self.factors if factor.is_text]
 
     @property
     def index(self) -> pd.Index:
@@ -72,6 +80,7 @@ class Grouping:
             )
             return np.full((len(self.factors), len(table.frame)), -1)
         given = self._matched(table.frame[self.names] if group is None else group, table)
+        given = nested_labels(given) if self.unjoined else given
         factor_codes, unseen = [], []
         for factor, values, start in zip(self.factors, given, self._starts, strict=False):
             places, labels = factor.places(values, "group", table)
@@ -117,7 +126,7 @@ class Grouping:
         """A column for each factor: by name, or else by position if no name contradicts that."""
         if len(self.factors) == 1 and np.isscalar(group):
             return [group]
-        columns = {column.name: column for column in _columns(group, table)}
+        columns = {column.name: column for column in label_columns(group, "group", table)}
         if columns.keys() >= set(self.names):
             return [columns[name] for name in self.names]
         is_misnamed = len(columns) > 1 and as_table(group, "group").named
@@ -126,19 +135,19 @@ class Grouping:
         return list(columns.values())
 
 
-def _columns(group: Any, table: Table) -> list[pd.Series]:
-    """Split `group` into named columns with the table's index."""
-    is_list = isinstance(group, list | tuple) and 0 < len(group) < len(table.frame)
-    if is_list and all(isinstance(item, str) and item in table.frame for item in group):
-        raise InputError(f"group is the names {listing(group)}. Pass the columns themselves.")
-    if isinstance(group, str) or (group_table := as_table(group, "group")).frame.shape[1] == 1:
-        return [as_column(group, "group", table)]
-    as_column(
-        group_table.frame.iloc[:, 0] if group_table.indexed else np.zeros(len(group_table.frame)),
-        "group",
-        table,
-    )
-    return [column.set_axis(table.frame.index) for _, column in group_table.frame.items()]
+def _joined(factors: tuple[Groups, ...], table: Table) -> tuple[Groups, ...]:
+    """Nested factors, each with its levels in the order of its parents' labels and then its own."""
+    columns = nested_labels([pd.Series(f.index[f.codes], table.frame.index) for f in factors])
+    order = np.lexsort([factor.codes for factor in reversed(factors)])
+    later = (c.astype(pd.CategoricalDtype(c.iloc[order].unique())) for c in columns[1:])
+    joined = factors[0], *(Groups.read(column, "group", table) for column in later)
+    for outer, inner in pairwise(joined):
+        if len(inner.labels) == len(outer.labels):
+            raise InputError(
+                f"Each {outer.name!r} has only one {inner.name!r}, so the second does not lie "
+                "within the first. Give the outer column first, or leave one out."
+            )
+    return joined
 
 
 def _fresh_code(label: Any) -> int:

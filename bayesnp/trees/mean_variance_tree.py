@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
+from bayesnp.inputs import roles
 from bayesnp.inputs.settings import number, redefault, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -81,7 +82,13 @@ class MeanVarianceTree(TreeRegression):
     _result_type = MeanVarianceTreeResult
 
     def fit(
-        self, X: Any, y: Any, *, weights: Any = None, offset: Any = None, **run: Unpack[RunOptions]
+        self,
+        X: roles.Predictors,
+        y: roles.Continuous,
+        *,
+        weights: roles.Weights = None,
+        offset: roles.Offset = None,
+        **run: Unpack[RunOptions],
     ) -> MeanVarianceTreeResult:
         """Sample the posterior of the mean and the variance of `y`, given `X`.
 

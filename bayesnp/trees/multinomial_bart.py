@@ -12,9 +12,9 @@ from bayesnp.core.checks import USUAL_CAUSE, require_finite
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing
+from bayesnp.inputs import roles
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.roles import Categorical
 from bayesnp.inputs.settings import COVARIANCE, LABEL, number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
@@ -236,7 +236,9 @@ class MultinomialBART(TreeEstimator):
     _training_type = MultinomialTraining
     _result_type = MultinomialBARTResult
 
-    def fit(self, X: Any, y: Categorical, **run: Unpack[RunOptions]) -> MultinomialBARTResult:
+    def fit(
+        self, X: roles.Predictors, y: roles.Categorical, **run: Unpack[RunOptions]
+    ) -> MultinomialBARTResult:
         """Sample the posterior of the probability of each class, given `X`.
 
         Parameters

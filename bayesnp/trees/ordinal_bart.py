@@ -12,8 +12,8 @@ from scipy.special import ndtr
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError
+from bayesnp.inputs import roles
 from bayesnp.inputs.labels import LEVELS, class_codes, ordered_classes, read_labels
-from bayesnp.inputs.roles import Ordinal, SeveralColumns
 from bayesnp.inputs.settings import optional, setting, whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
@@ -110,7 +110,13 @@ class OrdinalBART(ScaledTrees):
     _result_type = OrdinalBARTResult
 
     def fit(
-        self, X: Any, y: Ordinal, *, group: SeveralColumns = None, **run: Unpack[RunOptions]
+        self,
+        X: roles.Predictors,
+        y: roles.Ordinal,
+        *,
+        group: roles.Intercepts = None,
+        nested: bool = False,
+        **run: Unpack[RunOptions],
     ) -> OrdinalBARTResult:
         """Sample the posterior of the probability of each ordered class, given `X`.
 
@@ -125,6 +131,9 @@ class OrdinalBART(ScaledTrees):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
@@ -134,7 +143,7 @@ class OrdinalBART(ScaledTrees):
         table = as_table(X)
         labels = read_labels(y, table)
         classes = ordered_classes(labels, self.levels)
-        grouping, codes = Grouping.read(group, table), class_codes(labels, classes)
+        grouping, codes = Grouping.read(group, table, nested), class_codes(labels, classes)
         leading_fields = (
             Predictors.learn(table, self._binning)[0],
             str(labels.name),

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesnp.inputs.outcomes import warn_if_not_continuous, warn_of_outliers
 from bayesnp.inputs.range_checks import warn_of_other_weights
 from bayesnp.inputs.settings import PROBABILITY, number, setting
-from bayesnp.inputs.tables import as_numbers, as_table, some_rows
+from bayesnp.inputs.tables import as_numbers, as_table, optional_numbers, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries.bands import Band
 from bayesnp.trees import scaling
 from bayesnp.trees.binning import Binning
-from bayesnp.trees.data import Predictors, Rows, TreeTraining, optional_numbers
+from bayesnp.trees.data import Predictors, Rows, TreeTraining
 from bayesnp.trees.estimator import TreeEstimator
 from bayesnp.trees.explain import ExplainedResult
 from bayesnp.trees.groups import Grouping
@@ -41,19 +40,24 @@ class RegressionTraining(TreeTraining):
 
     @classmethod
     def read(
-        cls, X: Any, y: Any, weights: Any, offset: Any, binning: Binning, group: Any = None
+        cls,
+        X: Any,
+        y: Any,
+        weights: Any,
+        offset: Any,
+        binning: Binning,
+        group: Any = None,
+        nested: bool = False,
     ) -> Self:
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         weights = optional_numbers(weights, "weights", table, positive=True)
         offset = optional_numbers(offset, "offset", table)
-        grouping = Grouping.read(group, table)
+        grouping = Grouping.read(group, table, nested)
         predictors, matrix = Predictors.learn(table, binning)
         common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
-        warn_if_not_continuous(outcome.to_numpy())
 
         rows = TreeTraining(*common).rows
-        warn_of_outliers(outcome - rows.offset)
         center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
         scaled = (outcome.to_numpy() - rows.offset - center) / scale
         mean_weight = float(rows.weights.mean())

@@ -16,7 +16,7 @@ from bayesnp.core.row_draws import Reduce, RowDraws
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.settings import PREDICTION
-from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.models.trees.forest_blocks import TREES_OF
@@ -24,7 +24,7 @@ from bayesnp.runtime.model_arrays import padded
 from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
-from bayesnp.trees.data import Predictors, Rows, optional_numbers
+from bayesnp.trees.data import Predictors, Rows
 from bayesnp.trees.estimator import TreeEstimator
 from bayesnp.trees.forest_draws import ForestDraws, HardForestDraws
 from bayesnp.trees.intercepts import Intercepts

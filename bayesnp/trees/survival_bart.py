@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.run_options import RunOptions
+from bayesnp.inputs import roles
 from bayesnp.inputs.events import read_entry, read_events, read_times
-from bayesnp.inputs.outcomes import warn_of_outliers
-from bayesnp.inputs.roles import SeveralColumns, Times
 from bayesnp.inputs.settings import optional, setting, whole
-from bayesnp.inputs.tables import Table, as_table
+from bayesnp.inputs.tables import Table, as_table, has_no_columns
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import survival_sampler
@@ -21,7 +20,7 @@ from bayesnp.trees.data import Predictors, Rows, is_grouped
 from bayesnp.trees.follow_up import Cells, Clock, SurvivalTraining, risk_table
 from bayesnp.trees.groups import Grouping
 from bayesnp.trees.scaled import ScaledTrees
-from bayesnp.trees.survival_result import SurvivalBARTResult, has_no_columns
+from bayesnp.trees.survival_result import SurvivalBARTResult
 
 BASELINE_SPREAD = 1.0
 MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
@@ -66,12 +65,13 @@ class SurvivalBART(ScaledTrees):
 
     def fit(
         self,
-        X: Any,
-        y: Times,
+        X: roles.Predictors,
+        y: roles.Times,
         *,
-        event: Any,
-        entry: Any = None,
-        group: SeveralColumns = None,
+        event: roles.Events,
+        entry: roles.Entry = None,
+        group: roles.Intercepts = None,
+        nested: bool = False,
         **run: Unpack[RunOptions],
     ) -> SurvivalBARTResult:
         """Sample the posterior of the hazard, given `X`.
@@ -93,6 +93,9 @@ class SurvivalBART(ScaledTrees):
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
+        nested : bool, default False
+            Whether each later column of `group` lies within the earlier ones, as classes that are
+            numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
 
         Returns
         -------
@@ -102,8 +105,7 @@ class SurvivalBART(ScaledTrees):
         is_bare = has_no_columns(X)
         table = _constant_table(X, y) if is_bare else as_table(X)
         times, happened = read_times(y, "y", table), read_events(event, table)
-        entry, grouping = read_entry(entry, times, table), Grouping.read(group, table)
-        warn_of_outliers(times)
+        entry, grouping = read_entry(entry, times, table), Grouping.read(group, table, nested)
         usual = int(np.clip(happened.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
         ends = times.to_numpy(copy=True)
         clock = Clock.learn(*risk_table(ends, happened, entry), self.num_intervals or usual)

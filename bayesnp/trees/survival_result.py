@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.settings import PROBABILITIES, number, several
-from bayesnp.inputs.tables import some_rows
+from bayesnp.inputs.tables import has_no_columns, some_rows
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import Band, as_dataset, as_frame
 from bayesnp.trees.data import Rows
@@ -21,10 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TIMES = several(number(0, or_equal=True), "a time of at least 0, or a list of them")
-
-
-def has_no_columns(X: Any) -> bool:
-    return X is None or getattr(X, "shape", ())[1:] == (0,)
 
 
 class SurvivalBARTResult(HazardResult):

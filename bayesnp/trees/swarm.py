@@ -35,7 +35,7 @@ def swarms(values: pd.DataFrame, shades: np.ndarray, most: int) -> Figure:
             axes.set_title(plain(values.columns[number * count][0]), fontsize="medium")
     axes.set_yticks(range(len(shown)), map(plain, values.columns.get_level_values(-1)[shown]))
     axes.set_ylim(len(shown) - 0.4, -0.6)
-    bar = figure.colorbar(points, ax=panels, label="the column's value (grey: text or a gap)")
+    bar = figure.colorbar(points, ax=panels, label="the column's value (grey: text or missing)")
     bar.set_ticks([0, 1], labels=["low", "high"])
     return finished(figure)
 

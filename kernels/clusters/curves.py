@@ -26,12 +26,12 @@ _ROOT_TWO_PI = (2 * jnp.pi) ** 0.5
 class Curves(NamedTuple):
     """A univariate mixture of normals for each row. Arrays are slots by rows.
 
-    `sharpness` is 1 / a component's standard deviation.
+    `inv_sd` is 1 / a component's standard deviation.
     """
 
     weights: Array
     mean: Array
-    sharpness: Array
+    inv_sd: Array
 
     @classmethod
     def given(cls, log_weights: Array, atoms: Normals, x: Points) -> "Curves":
@@ -40,15 +40,15 @@ class Curves(NamedTuple):
         The leading block of an atom's `root` gives the distribution of x. Its last row gives the
         regression of y on x.
         """
-        sharpness, slopes = atoms.root[:, -1, -1:], atoms.root[:, -1, :-1]
+        inv_sd, slopes = atoms.root[:, -1, -1:], atoms.root[:, -1, :-1]
         marginals = Normals(atoms.mean[:, :-1], atoms.root[:, :-1, :-1])
         linear_term = sum(
             slopes[:, j, None] * (x[j] - marginals.mean[:, j, None]) for j in range(len(x))
         )
         log_joint = log_weights[:, None] + marginals.log_density(x)
         weights = jax.nn.softmax(jnp.broadcast_to(log_joint, (len(log_joint), x.shape[1])), axis=0)
-        mean = jnp.broadcast_to(atoms.mean[:, -1:] - linear_term / sharpness, weights.shape)
-        return cls(weights, mean, jnp.broadcast_to(sharpness, weights.shape))
+        mean = jnp.broadcast_to(atoms.mean[:, -1:] - linear_term / inv_sd, weights.shape)
+        return cls(weights, mean, jnp.broadcast_to(inv_sd, weights.shape))
 
     def pooled(self, shares: ByRow) -> "Curves":
         """One mixture, which is the average of the rows' mixtures with the weights `shares`."""
@@ -59,11 +59,11 @@ class Curves(NamedTuple):
         return jnp.sum(self.weights * self.mean, axis=0)
 
     def pdf(self, y: Array) -> ByRow:
-        heights = self.sharpness * jnp.exp(-(self._scores(y) ** 2) / 2)
+        heights = self.inv_sd * jnp.exp(-(self._scores(y) ** 2) / 2)
         return jnp.sum(self.weights * heights, axis=0) / _ROOT_TWO_PI
 
     def log_pdf(self, y: Array) -> ByRow:
-        log_heights = jnp.log(self.weights * self.sharpness / _ROOT_TWO_PI)
+        log_heights = jnp.log(self.weights * self.inv_sd / _ROOT_TWO_PI)
         return logsumexp(log_heights - self._scores(y) ** 2 / 2, axis=0)
 
     def cdf(self, y: Array) -> ByRow:
@@ -71,7 +71,7 @@ class Curves(NamedTuple):
 
     def sample(self, key: Array) -> ByRow:
         which, where = open_uniform(key, (2, self.mean.shape[1]), self.mean.dtype)
-        values = self.mean + ndtri(where) / self.sharpness
+        values = self.mean + ndtri(where) / self.inv_sd
         return jnp.take_along_axis(values, pick_each(jnp.log(self.weights), which)[None], 0)[0]
 
     def quantile(self, prob: Array) -> ByRow:
@@ -86,7 +86,7 @@ class Curves(NamedTuple):
     def _solve(self, prob: Array) -> ByRow:
         """Newton's method, with a bisection wherever it leaves the bracket or is slow."""
         score = ndtri(prob)
-        component_quantiles = self.mean + score / self.sharpness
+        component_quantiles = self.mean + score / self.inv_sd
 
         def step(carry: Any) -> Any:
             count, _, y, low, high = carry
@@ -99,10 +99,10 @@ class Curves(NamedTuple):
             return count + 1, close.all(), y, low, high
 
         center = self.expectation()
-        variance = jnp.sum(self.weights * ((self.mean - center) ** 2 + self.sharpness**-2), axis=0)
+        variance = jnp.sum(self.weights * ((self.mean - center) ** 2 + self.inv_sd**-2), axis=0)
         low, high = component_quantiles.min(0), component_quantiles.max(0)
         start = jnp.int32(0), jnp.bool(False), (center + score * variance**0.5).clip(low, high)
         return lax.while_loop(lambda c: ~c[1] & (c[0] < 100), step, (*start, low, high))[2]
 
     def _scores(self, y: Array) -> Array:
-        return (y - self.mean) * self.sharpness
+        return (y - self.mean) * self.inv_sd

@@ -85,7 +85,7 @@ class Evidence(NamedTuple):
         between = first[..., None, :] * first[..., None] / (base.weight + size)[..., None, None]
         factor = normals.cholesky(base.scale + both[..., 1:, 1:] - between)
         logs = lookup(self.constants, size.astype(jnp.int32))
-        logs -= (base.df + size) * normals.log_diagonal(factor)
+        logs -= (base.df + size) * normals.log_det_triangular(factor)
         return logs[0] - logs[1]
 
 

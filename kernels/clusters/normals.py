@@ -46,7 +46,7 @@ class Normals:
 
     @property
     def log_constant(self) -> Array:
-        return log_diagonal(self.root) - self.mean.shape[-1] / 2 * math.log(2 * math.pi)
+        return log_det_triangular(self.root) - self.mean.shape[-1] / 2 * math.log(2 * math.pi)
 
     def squares(self, points: Points) -> Float[Array, "*batch rows"]:
         """Squared Mahalanobis distances. The mean is subtracted first, to avoid cancellation."""
@@ -65,9 +65,9 @@ class Normals:
 
     def log_fit(self, points: Points, rounding: Array) -> Float[Array, "slots rows"]:
         """The log density of points, averaged over rounding errors of variance `rounding`."""
-        return self.log_density(points) - self.blur(rounding)[:, None]
+        return self.log_density(points) - self.rounding_penalty(rounding)[:, None]
 
-    def blur(self, rounding: Float[Array, " columns"]) -> Array:
+    def rounding_penalty(self, rounding: Float[Array, " columns"]) -> Array:
         """The expected fall in a row's log density from rounding errors: trace(Σ⁻¹ R) / 2.
 
         R is the diagonal matrix of the errors' variances, `rounding`.
@@ -119,7 +119,7 @@ def bartlett_shapes(df: Array, size: int) -> Array:
     return (df[..., None] - jnp.arange(size)[::-1]) / 2
 
 
-def log_diagonal(matrix: Array) -> Array:
+def log_det_triangular(matrix: Array) -> Array:
     """The sum of the logs of the diagonal, which is a triangular matrix's log determinant."""
     return jnp.log(jnp.sum(matrix * jnp.eye(matrix.shape[-1]), axis=-1)).sum(-1)
 
@@ -202,7 +202,9 @@ def log_evidence(base: Base, stats: Moments) -> Array:
     def log_normalizer(base: Base) -> Array:
         gammas = gammaln(bartlett_shapes(base.df, size)).sum(-1)
         return (
-            gammas - base.df * log_diagonal(cholesky(base.scale)) - size / 2 * jnp.log(base.weight)
+            gammas
+            - base.df * log_det_triangular(cholesky(base.scale))
+            - size / 2 * jnp.log(base.weight)
         )
 
     # One call serves the prior too, as a cluster without rows.

@@ -25,13 +25,13 @@ class Base(NamedTuple):
     """The prior of `steps`.
 
     The first row is N(`mean`, 1 / `precision`). An increment is 0 with probability `tie`, the
-    thesis's w₀. Otherwise it is half-normal with precision `sharpness`, the thesis's κ.
+    thesis's w₀. Otherwise it is half-normal with precision `rise_precision`, the thesis's κ.
     """
 
     mean: Array
     precision: Array
     tie: Array
-    sharpness: Array
+    rise_precision: Array
 
 
 def log_slab(base: Base, precision: Array, linear_term: Array, upper: Array) -> Array:
@@ -40,7 +40,7 @@ def log_slab(base: Base, precision: Array, linear_term: Array, upper: Array) -> 
     The likelihood times the half-normal's kernel is exp(linear_term x − precision x² / 2).
     """
     score = linear_term * lax.rsqrt(precision)
-    odds = 2 * (1 - base.tie) / base.tie * jnp.sqrt(base.sharpness / precision)
+    odds = 2 * (1 - base.tie) / base.tie * jnp.sqrt(base.rise_precision / precision)
     return (
         jnp.log(odds)
         + score**2 / 2
@@ -83,8 +83,8 @@ def draw_steps(key: Array, steps: Array, precision: Array, sums: Array, base: Ba
         alone, after = direction == 2, jnp.minimum(k + 1, size - 1)
         upper = jnp.where(alone, steps[k] + steps[after], _NO_BOUND)
         slab = (
-            curvature + (1 + alone) * base.sharpness,
-            linear_term + alone * base.sharpness * upper,
+            curvature + (1 + alone) * base.rise_precision,
+            linear_term + alone * base.rise_precision * upper,
             upper,
         )
         whole = jnp.where(alone, upper * (linear_term - curvature * upper / 2), -jnp.inf)
@@ -108,7 +108,9 @@ def draw_prior(key: Array, base: Base, shape: tuple[int, ...]) -> Array:
     normal_key, tie_key = jax.random.split(key)
     normal = jax.random.normal(normal_key, shape)
     steps = (
-        abs(normal) * lax.rsqrt(base.sharpness) * (jax.random.uniform(tie_key, shape) >= base.tie)
+        abs(normal)
+        * lax.rsqrt(base.rise_precision)
+        * (jax.random.uniform(tie_key, shape) >= base.tie)
     )
     return steps.at[..., 0, :].set(base.mean + normal[..., 0, :] * lax.rsqrt(base.precision))
 

@@ -56,7 +56,7 @@ def draw_concentration(key: Array, current: Array, counts: Counts, prior: Gamma)
     return jnp.exp(unscaled) / (prior.rate + jax.nn.softplus(log_second - log_first))
 
 
-def race(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " slots"]:
+def draw_places(key: Array, counts: Counts, concentration: Array) -> Integer[Array, " slots"]:
     """Draw each cluster's position among infinitely many sticks, given the partition.
 
     The order is that of arrival times. A cluster's time is exponential, with its count as the rate,
@@ -95,7 +95,7 @@ def reorder(key: Array, counts: Counts, concentration: Array) -> tuple[Array, Ar
     It also returns `log_truncation` of the proposal, for the acceptance ratio. That is minus
     infinity if more than one cluster falls at or beyond the last slot.
     """
-    place, fits = _within_capacity(race(key, counts, concentration), counts > 0)
+    place, fits = _within_capacity(draw_places(key, counts, concentration), counts > 0)
     in_last = jnp.sum(counts * (place == len(counts) - 1))
     return place, jnp.where(fits, log_truncation(in_last, concentration), -jnp.inf)
 
@@ -105,8 +105,8 @@ class SticksBlock(Block):
     """Draws the site `name` of log weights, with the concentration and the clusters' order.
 
     The order and the concentration move together, with the weights integrated out, since given the
-    weights both would mix slowly. They are proposed by `draw_concentration` and `race`, which are
-    exact for the untruncated process. The log acceptance ratio is then the change in
+    weights both would mix slowly. They are proposed by `draw_concentration` and `draw_places`,
+    which are exact for the untruncated process. The log acceptance ratio is then the change in
     `log_truncation`. The weights follow, by `draw_weights`.
 
     The `atoms` sites, whose first axis is the slot, are permuted with their clusters. If `pinned`,
@@ -137,7 +137,7 @@ class SticksBlock(Block):
         counts, old = self.counts(sites, context.data), sites[self.concentration]
         new = self.propose_concentration(keys[0], counts, sites, context.data)
         first = jnp.arange(len(counts)) < self.pinned
-        places = jnp.where(first, 0, self.pinned + race(keys[1], counts * ~first, new))
+        places = jnp.where(first, 0, self.pinned + draw_places(keys[1], counts * ~first, new))
         place, fits = _within_capacity(places, first | (counts > 0))
         in_last = jnp.sum(counts * (place == len(counts) - 1))
         log_ratio = log_truncation(in_last, new) - log_truncation(counts[-1], old)

@@ -34,7 +34,7 @@ def reseat(
 
     # The atoms are packed into one array, since the loop's cost is its number of operations.
     def pack(normals: Normals) -> Array:
-        constant = normals.log_constant - normals.blur(rounding)
+        constant = normals.log_constant - normals.rounding_penalty(rounding)
         return jnp.column_stack([constant, normals.mean, normals.root.reshape(-1, width**2)])
 
     def unpack(table: Array) -> Normals:

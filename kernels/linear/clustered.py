@@ -161,14 +161,14 @@ class Change(NamedTuple):
 class _Scan(NamedTuple):
     """The state of `relabel` within one block of predictors, in which `cursor` is a position.
 
-    For each column x of the block, `size` is xᵀC⁻¹x and `pull` is xᵀC⁻¹ residual. `inverse` is C⁻¹,
-    and `solved` is C⁻¹ residual.
+    For each column x of the block, `size` is xᵀC⁻¹x and `linear_term` is xᵀC⁻¹ residual. `inverse`
+    is C⁻¹, and `solved` is C⁻¹ residual.
     """
 
     cursor: Array
     labels: Array
     size: Array
-    pull: Array
+    linear_term: Array
     inverse: Square
     solved: Array
 
@@ -203,7 +203,7 @@ def relabel(
 
         def next_change(scan: _Scan) -> tuple[_Scan, Array]:
             rest = jnp.maximum(1 - spreads[scan.labels] * scan.size, 1e-300)
-            information, score = (scan.size / rest)[:, None], (scan.pull / rest)[:, None]
+            information, score = (scan.size / rest)[:, None], (scan.linear_term / rest)[:, None]
             shift = means[:, None] - means[scan.labels]
             log_evidences = log_evidence(
                 information, score, shift, spreads[:, None], noise[:, None, None]
@@ -220,9 +220,9 @@ def relabel(
             j, old = scan.cursor, scan.labels[scan.cursor]
             shift, growth = means[new] - means[old], spreads[new] - spreads[old]
             axis = apply(scan.inverse, columns[:, j])
-            update = Change.of(axis, scan.size[:, j], scan.pull[:, j], shift, growth)
+            update = Change.of(axis, scan.size[:, j], scan.linear_term[:, j], shift, growth)
             overlap = apply(columns, axis)
-            sums = scan.size - update.rate * overlap**2, scan.pull - update.step * overlap
+            sums = scan.size - update.rate * overlap**2, scan.linear_term - update.step * overlap
             solutions = update.applied(scan.inverse, scan.solved)
             return next_change(_Scan(j + 1, scan.labels.at[j].set(new), *sums, *solutions))
 

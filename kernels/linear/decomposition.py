@@ -28,20 +28,22 @@ def optimal(covariance: Array, start: Array | None = None, num_steps: int = 40) 
     """
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, num_steps), b1=0.7)
 
-    def bound(log_diagonal: Array, sharpness: Array) -> tuple[Array, Array]:
+    def bound(log_diagonal: Array, inv_temperature: Array) -> tuple[Array, Array]:
         logs = jnp.log(_spectrum(covariance, jnp.exp(log_diagonal)))
-        smooth = jax.nn.logsumexp(sharpness * logs) + jax.nn.logsumexp(-sharpness * logs)
-        return smooth / sharpness, logs[-1] - logs[0]
+        smooth = jax.nn.logsumexp(inv_temperature * logs) + jax.nn.logsumexp(
+            -inv_temperature * logs
+        )
+        return smooth / inv_temperature, logs[-1] - logs[0]
 
-    def step(carry: tuple, sharpness: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def step(carry: tuple, inv_temperature: Array) -> tuple[tuple, tuple[Array, Array]]:
         point, state = carry
-        slope, exact = jax.grad(bound, has_aux=True)(point, sharpness)
+        slope, exact = jax.grad(bound, has_aux=True)(point, inv_temperature)
         change, state = optimizer.update(slope, state)
         return (point + change, state), (point, exact)
 
     first = jnp.log(jnp.diag(covariance) if start is None else start)
-    sharpness = jnp.geomspace(10, 5 * num_steps, num_steps)
-    points, values = lax.scan(step, (first, optimizer.init(first)), sharpness)[1]
+    inv_temperature = jnp.geomspace(10, 5 * num_steps, num_steps)
+    points, values = lax.scan(step, (first, optimizer.init(first)), inv_temperature)[1]
     return largest_multiple(covariance, jnp.exp(points[jnp.nanargmin(values)]))
 
 

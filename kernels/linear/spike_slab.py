@@ -14,6 +14,9 @@ from jax import Array
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.normal_quantile import ndtri
 
+_RESOLUTION = 2e-6
+"""The smallest share of a sum of squares that float32 can tell from its rounding error."""
+
 
 class Sums(NamedTuple):
     """The sums of 1, u, u², r and u r over the rows, each times the noise's precision.
@@ -55,9 +58,14 @@ class Slab(NamedTuple):
         The residuals in `sums` are those under the `current` coefficient. `prior` is the precision
         of the coefficient's prior.
         """
-        term_mean = sums.term / (sums.weight + level.precision)
-        centred_square = jnp.maximum(sums.square - term_mean * sums.term, 0)
-        slope = sums.cross - term_mean * (sums.residual - level.precision * level.offset)
+        mean = sums.term / jnp.where(sums.weight > 0, sums.weight, 1)
+        spread, covariance = sums.square - mean * sums.term, sums.cross - mean * sums.residual
+        # Where u is constant, as in a single row, both are only rounding error. Times a large
+        # precision of the noise, that would outweigh the prior and drive the coefficient away.
+        varies = spread > _RESOLUTION * sums.square
+        prior_share = mean * level.precision / (sums.weight + level.precision)
+        centred_square = varies * spread + prior_share * sums.term
+        slope = varies * covariance + prior_share * (sums.residual + sums.weight * level.offset)
         precision = centred_square + prior
         return cls((slope + current * centred_square) / jnp.sqrt(precision), precision, prior)
 

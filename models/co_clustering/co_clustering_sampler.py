@@ -31,10 +31,10 @@ _STICKS = SticksBlock("log_weights", "labels", "concentration")
 
 
 class Sums(NamedTuple):
-    """Each cell's XᵀWX as `precision` and XᵀWy as `pull`, where W holds the rows' precisions."""
+    """Each cell's XᵀWX as `precision` and XᵀWy as `linear_term`, for the rows' precisions W."""
 
     precision: Array
-    pull: Array
+    linear_term: Array
 
 
 def _by_cell(values: Array, data: Data) -> Array:
@@ -58,7 +58,10 @@ def _log_liks(atoms: Array, precision: Array, xty: Array) -> Array:
 def _all_log_liks(atoms: Array, sums: Sums) -> Array:
     """`_log_liks` for all units, by unit and cluster."""
     squares = (atoms[:, None] * atoms[..., None]).reshape(len(atoms), -1)
-    return sums.pull @ atoms.T - sums.precision.reshape(len(sums.pull), -1) @ squares.T / 2
+    return (
+        sums.linear_term @ atoms.T
+        - sums.precision.reshape(len(sums.linear_term), -1) @ squares.T / 2
+    )
 
 
 def _draw_share(key: Array, log_liks: Array, effect: Sites, prior: Array) -> Sites:
@@ -97,9 +100,9 @@ def _relabel(key: Array, sums: Sums, effect: Sites) -> Sites:
     slots = jnp.arange(len(effect["atoms"]), dtype=jnp.int32)
     units = jnp.arange(min(_IN_TURN, len(effect["present"])))
     units = (units + jax.random.randint(keys[2], (), 0, size)) % size
-    sums = Sums(sums.precision[units], sums.pull[units])
+    sums = Sums(sums.precision[units], sums.linear_term[units])
     fresh, log_mass = draw_given_precision(
-        keys[0], sums.precision + jnp.diag(jnp.exp(-effect["log_variances"])), sums.pull
+        keys[0], sums.precision + jnp.diag(jnp.exp(-effect["log_variances"])), sums.linear_term
     )
     log_new = log_new_cluster(log_mass, effect["log_variances"])
     uniform = open_uniform(keys[1], log_mass.shape, float)
@@ -108,7 +111,7 @@ def _relabel(key: Array, sums: Sums, effect: Sites) -> Sites:
     def relabel_unit(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (counts, atoms, labels), unit = carry, units[turn]
         counts -= slots == labels[unit]
-        log_liks = _log_liks(atoms, sums.precision[turn], sums.pull[turn])
+        log_liks = _log_liks(atoms, sums.precision[turn], sums.linear_term[turn])
         logits = jnp.append(
             log_odds, effect["log_weights"][unit] + jnp.where(counts > 0, log_liks, log_new[turn])
         )
@@ -134,7 +137,7 @@ def draw_labels(key: Array, sums: Sums, sites: Sites, data: Data) -> Sites:
         rest = coefficients - model.effect(
             effect["atoms"], effect["labels"], effect["zero"], effect["units"]
         )
-        partial_xty = sums.pull - jnp.sum(sums.precision * rest[:, None], axis=-1)
+        partial_xty = sums.linear_term - jnp.sum(sums.precision * rest[:, None], axis=-1)
         by_unit = Sums(
             *(
                 segment_sum(part, effect["units"], len(effect["zero"]))
@@ -264,7 +267,8 @@ class EffectsBlock(Block):
         if self.family == "gaussian":
             weights = data["layout"].pools @ sites["sharpness"]
             return Sums(
-                unweighted.precision * weights[:, None, None], unweighted.pull * weights[:, None]
+                unweighted.precision * weights[:, None, None],
+                unweighted.linear_term * weights[:, None],
             )
         scores = jnp.sum(
             data["X"] * model.coefficients(sites, data["layout"])[data["layout"].cell], axis=1
@@ -272,7 +276,7 @@ class EffectsBlock(Block):
         if self.family == "logit":
             return unweighted._replace(precision=_gram_by_cell(polya_gamma(key, scores), data))
         latent = truncated.probit_latent(key, scores, 2 * data["y"] - 1)
-        return unweighted._replace(pull=_by_cell(data["X"] * latent[:, None], data))
+        return unweighted._replace(linear_term=_by_cell(data["X"] * latent[:, None], data))
 
 
 def _draw_weights(key: Array, sites: Sites, context: Context) -> tuple[Sites, Info]:

@@ -29,13 +29,13 @@ BATCH = 10
 class Expectation(NamedTuple):
     """The E-step's averages for each predictor, over the draws of its cluster.
 
-    `precision` is the average of 1 / spread, `pull` that of mean / spread, and `shares` the
+    `precision` is the average of 1 / spread, `linear_term` that of mean / spread, and `shares` the
     frequency of each label. `error` is the Monte Carlo variance of the average gradient of EM's
     objective Q, by task and predictor.
     """
 
     precision: Array
-    pull: Array
+    linear_term: Array
     shares: Array
     error: Array
 
@@ -86,7 +86,7 @@ def expect(key: Array, sites: Sites, data: Data, batches: Array) -> tuple[Sites,
     zero = jnp.zeros(coefficients.shape[1])
     start = Expectation(zero, zero, jnp.zeros((len(zero), len(spreads))), 0 * coefficients)
     sites, average = lax.fori_loop(0, batches, add, (sites, start))
-    variance = average.error - (average.pull - average.precision * coefficients) ** 2
+    variance = average.error - (average.linear_term - average.precision * coefficients) ** 2
     error = jnp.where(variance > 1e-9 * average.error, variance, 0) / (batches - 1)
     return sites, average._replace(error=error)
 

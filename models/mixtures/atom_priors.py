@@ -14,7 +14,7 @@ from jax.scipy.special import multigammaln
 from numpyro.distributions import constraints
 
 from bayesnp.kernels.clusters import normals
-from bayesnp.kernels.clusters.normals import Base, Normals, log_diagonal
+from bayesnp.kernels.clusters.normals import Base, Normals, log_det_triangular
 from bayesnp.models.distributions.gamma_family import wishart_noise
 
 
@@ -54,9 +54,16 @@ class NormalInverseWishart(dist.Distribution):
         mean, weight, df, scale = self.base
         size, factor = len(mean), jnp.linalg.cholesky(scale)
         mean_term = Normals(value.mean, value.root * jnp.sqrt(weight)).log_density(mean[:, None])
-        constant = df * (log_diagonal(factor) - size / 2 * jnp.log(2)) - multigammaln(df / 2, size)
+        constant = df * (log_det_triangular(factor) - size / 2 * jnp.log(2)) - multigammaln(
+            df / 2, size
+        )
         trace = jnp.sum((value.root @ factor) ** 2, axis=(-2, -1))
-        return mean_term[..., 0] + constant + (df + size + 1) * log_diagonal(value.root) - trace / 2
+        return (
+            mean_term[..., 0]
+            + constant
+            + (df + size + 1) * log_det_triangular(value.root)
+            - trace / 2
+        )
 
 
 class NormalRows(dist.Distribution):

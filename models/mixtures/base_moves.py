@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import select
 from bayesnp.kernels.clusters import normals
-from bayesnp.kernels.clusters.normals import Base, Moments, log_diagonal
+from bayesnp.kernels.clusters.normals import Base, Moments, log_det_triangular
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.variates.normal_quantile import ndtri
 from bayesnp.kernels.variates.standard import open_uniform
@@ -30,7 +30,9 @@ def log_terms(base: Base, stats: Moments, prior: Prior) -> Array:
     The caller subtracts two states' terms before it sums them, which avoids cancellation.
     """
     size, posterior = len(base.mean), normals.posterior(base, stats)
-    log_roots = log_diagonal(normals.cholesky(jnp.concatenate([posterior.scale, base.scale[None]])))
+    log_roots = log_det_triangular(
+        normals.cholesky(jnp.concatenate([posterior.scale, base.scale[None]]))
+    )
     terms = (
         base.df * log_roots[-1]
         - posterior.df * log_roots[:-1]

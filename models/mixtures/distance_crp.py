@@ -38,4 +38,4 @@ def distance_crp(
         links = numpyro.sample("links", dist.Categorical(logits=logits, validate_args=False))
         labels = numpyro.deterministic("labels", near.roots(jnp.asarray(links)))
         numpyro.sample("y", NormalRows(atoms.at(labels)).mask(present > 0), obs=y)
-        numpyro.factor("rounding", -present * atoms.blur(rounding)[labels])
+        numpyro.factor("rounding", -present * atoms.rounding_penalty(rounding)[labels])

@@ -65,4 +65,4 @@ def sample_rows(
     with numpyro.plate("row", len(present)):
         labels = numpyro.sample("labels", dist.Categorical(logits=log_weights).mask(present > 0))
         numpyro.sample("y", NormalRows(atoms.at(labels)).mask(present > 0), obs=y)
-        numpyro.factor("rounding", -present * atoms.blur(rounding)[labels])
+        numpyro.factor("rounding", -present * atoms.rounding_penalty(rounding)[labels])

@@ -44,7 +44,7 @@ def counts_at(sites: Sites, data: Data) -> franchise.Counts:
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
     """Draw all labels at once: P(z_i = k) ∝ π_{g_i, k} N(y_i | μ_k, Σ_k)."""
     atoms, points = sites["atoms"], data["y"].T
-    log_weights = (sites["own_log_weights"] - atoms.blur(data["rounding"])).T
+    log_weights = (sites["own_log_weights"] - atoms.rounding_penalty(data["rounding"])).T
 
     def draw(points: Array, owner: Array, uniform: Array) -> Array:
         return pick_each(lookup(log_weights, owner) + atoms.log_density(points), uniform)

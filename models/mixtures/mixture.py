@@ -71,7 +71,7 @@ def mixture(present: Array, rounding: Array, prior: Prior, y: Array | None = Non
     with numpyro.plate("row", len(present)):
         labels = numpyro.sample("labels", dist.Categorical(jnp.exp(log_weights)).mask(present > 0))
         numpyro.sample("y", NormalRows(atoms.at(labels)).mask(present > 0), obs=y)
-        numpyro.factor("rounding", -present * atoms.blur(rounding)[labels])
+        numpyro.factor("rounding", -present * atoms.rounding_penalty(rounding)[labels])
 
 
 def sample_base(prior: Prior) -> Base:

@@ -41,7 +41,7 @@ def moments_at(sites: Sites, data: Data) -> Moments:
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
     """Draw all labels at once, by step 3 of appendix C: P(z_i = k) ∝ w_k N(y_i | μ_k, Σ_k)."""
     atoms, points = sites["atoms"], data["y"].T
-    log_weights = (sites["log_weights"] - atoms.blur(data["rounding"]))[:, None]
+    log_weights = (sites["log_weights"] - atoms.rounding_penalty(data["rounding"]))[:, None]
 
     def draw(points: Array, uniform: Array) -> Array:
         return pick_each(log_weights + atoms.log_density(points), uniform)

@@ -78,7 +78,7 @@ def draw_coefficients(key: Array, sites: Sites, stats: Regressions) -> Sites:
     prior = (prior_precision + ridge)[..., None] * jnp.eye(old.shape[1])
     factor = dense.factor(stats.gram * on[:, None] * on[..., None] + prior)
     copy_noise, noise = jax.random.normal(key, (2, *old.shape), old.dtype)
-    gradient = on * (stats.pull - prior_precision * old + jnp.sqrt(ridge) * copy_noise)
+    gradient = on * (stats.linear_term - prior_precision * old + jnp.sqrt(ridge) * copy_noise)
     whitened = dense.solve(factor, gradient[..., None]) + noise[..., None]
     new = jnp.where(on, old + dense.solve(factor, whitened, transpose_a=True)[..., 0], 0.0)
     return {"intercept": new[:, 0], "slopes": new[:, 1:]}

@@ -25,13 +25,13 @@ _FEWEST_TERMS, _MOST_TERMS = 4, 16
 
 
 class Regressions(NamedTuple):
-    """Each stick's sufficient statistics: `gram` is τ XᵀX, and `pull` is τ Xᵀr.
+    """Each stick's sufficient statistics: `gram` is τ XᵀX, and `linear_term` is τ Xᵀr.
 
     X holds (1, x) for the rows that have the stick's label, and r holds their residuals.
     """
 
     gram: Array
-    pull: Array
+    linear_term: Array
 
     def sums(self, place: Array) -> Sums:
         """The statistics of the intercept and of column `place` of X."""
@@ -47,7 +47,7 @@ class Regressions(NamedTuple):
     def moved(self, place: Array, rise: Array, change: Array) -> "Regressions":
         """The statistics after intercepts move by `rise`, and slopes at `place` by `change`."""
         lost = self.gram[:, 0] * rise[:, None] + self.gram[:, place] * change[:, None]
-        return Regressions(self.gram, self.pull - lost)
+        return Regressions(self.gram, self.linear_term - lost)
 
 
 class Latents(NamedTuple):
@@ -154,7 +154,7 @@ def draw_terms(
     """Draw the latents, and apply `draw_term` to a run of terms that starts at a random one."""
     latent_key, key = jax.random.split(key)
     count = min(len(data["x"]), max(len(data["x"]) // 4, _FEWEST_TERMS), _MOST_TERMS)
-    uniform = open_uniform(key, (count, 10, len(stats.pull)), stats.pull.dtype)
+    uniform = open_uniform(key, (count, 10, len(stats.linear_term)), stats.linear_term.dtype)
     first = (uniform[0, 3, 1] * len(data["x"])).astype(jnp.int32)  # unused by `draw_term`
     turns = uniform, (first + jnp.arange(count)) % len(data["x"])
     state = sites, Latents.draw(latent_key, sites, data), stats

@@ -29,6 +29,6 @@ class Steps(dist.Distribution):
 
     def log_prob(self, value: Any) -> Array:
         base, rises = self.base, value[..., 1:, :]
-        slab = jnp.log1p(-base.tie) + dist.HalfNormal(base.sharpness**-0.5).log_prob(rises)
+        slab = jnp.log1p(-base.tie) + dist.HalfNormal(base.rise_precision**-0.5).log_prob(rises)
         first = dist.Normal(base.mean, base.precision**-0.5).log_prob(value[..., 0, :])
         return first.sum(-1) + jnp.where(rises > 0, slab, jnp.log(base.tie)).sum((-2, -1))

@@ -63,10 +63,10 @@ class Parabola(dist.Distribution):
     """
 
     support = dist.constraints.real_vector
-    pytree_aux_fields = ("num_gaps",)
+    pytree_aux_fields = ("num_spacings",)
 
-    def __init__(self, num_gaps: int) -> None:
-        self.num_gaps = num_gaps
+    def __init__(self, num_spacings: int) -> None:
+        self.num_spacings = num_spacings
         super().__init__((), (1,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -78,7 +78,7 @@ class Parabola(dist.Distribution):
     def log_shares(self, free: Array) -> Array:
         curvature = self.most * jnp.tanh(free[0] / 2)
         tilt = curvature / jnp.sqrt(1 - self._spread * curvature**2)
-        return jnp.log(jnp.maximum(1 + tilt * self.directions[0], 1e-7) / self.num_gaps)
+        return jnp.log(jnp.maximum(1 + tilt * self.directions[0], 1e-7) / self.num_spacings)
 
     def to_free(self, shares: Array) -> Array:
         tilt = self._tilt(shares)
@@ -87,24 +87,24 @@ class Parabola(dist.Distribution):
 
     @property
     def directions(self) -> np.ndarray:
-        return np.arange(1 - self.num_gaps, self.num_gaps, 2, dtype=np.float32)[None]
+        return np.arange(1 - self.num_spacings, self.num_spacings, 2, dtype=np.float32)[None]
 
     def log_linear(self, shares: Array) -> Array:
         return -1.5 * jnp.log1p(self._spread * self._tilt(shares) ** 2)
 
     def _tilt(self, shares: Array) -> Array:
         """The ratio e / b for centred k, which sets how fast the spacings grow."""
-        return (shares[-1] - shares[0]) * self.num_gaps / (2 * (self.num_gaps - 1))
+        return (shares[-1] - shares[0]) * self.num_spacings / (2 * (self.num_spacings - 1))
 
     @property
     def _spread(self) -> float:
         """The variance of k² over that of k, for k centred."""
-        return ((self.num_gaps + 1) ** 2 - 4) / 15
+        return ((self.num_spacings + 1) ** 2 - 4) / 15
 
     @property
     def most(self) -> float:
         """The largest curvature at which the cutpoints are in order."""
-        return ((self.num_gaps - 1) ** 2 + self._spread) ** -0.5
+        return ((self.num_spacings - 1) ** 2 + self._spread) ** -0.5
 
 
 Spacing = GammaSpacings | Parabola

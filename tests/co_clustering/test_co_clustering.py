@@ -118,7 +118,7 @@ def test_three_factors_and_no_predictor():
     [
         (lambda F: {"factors": F[["site"]]}, "two or more"),
         (lambda F: {"factors": F[::-1]}, "different indexes"),
-        (lambda F: {"factors": F.assign(site=F["site"].shift())}, "has gaps in row 0"),
+        (lambda F: {"factors": F.assign(site=F["site"].shift())}, "is missing in row 0"),
         (lambda F: {"factor_features": {"town": SLOPES}}, "names 'town'"),
         (lambda F: {"factor_features": {"site": pd.Series({"a": 1})}}, "one row for 'b'"),
         (lambda F: {"factor_features": np.arange(600)}, "varies within every factor"),

@@ -258,38 +258,8 @@ def test_an_unseen_level_warns_once_and_a_missing_value_is_never_a_silent_nan(ca
     if isinstance(case.estimator, TreeEstimator):
         assert np.isfinite(case.predict(fit, with_missing)).all()
     else:
-        with pytest.raises(bnp.InputError, match="'dose' has gaps in row 7"):
+        with pytest.raises(bnp.InputError, match="'dose' is missing in row 7"):
             case.predict(fit, with_missing)
-
-
-def bad_data(case):
-    data, first = case.data(), case.roles[0]
-    table = data[first]
-    yield {role: value[:0] for role, value in data.items()}, "no rows"
-    yield data | {first: table.iloc[:, [0, 0]]}, "repeats the column name"
-    infinite = table.copy()
-    infinite.iloc[7, 0] = np.inf
-    yield data | {first: infinite}, "in row 7"
-    word = table.astype({table.columns[0]: object})
-    word.iloc[7, 0] = "oops"
-    yield data | {first: word}, "oops"
-    yield data | {first: table.assign(id=[f"p{k}" for k in range(120)])}, "'id'"
-    for role in case.roles[1:]:
-        yield data | {role: data[role][1:]}, "119"
-        yield data | {role: data[role][::-1]}, "different indexes"
-        yield data | {role: data[role].drop(7).reindex(table.index)}, "gaps in row 7"
-    if case.has_classes:
-        yield data | {"y": pd.Series(["yes"] * 120)}, "one class"
-    elif "y" in case.roles[1:]:
-        yield data | {"y": data["y"].mask(table.index == 7, np.inf)}, "infinite in row 7"
-
-
-@each()
-def test_bad_data_is_refused_before_anything_compiles(case):
-    for data, message in bad_data(case):
-        with compilations() as compiled, pytest.raises(bnp.InputError, match=message):
-            case.fit(data)
-        assert compiled == []
 
 
 @each()

@@ -1,5 +1,6 @@
 """Runs that are stopped, killed or refused, and what they leave on disk."""
 
+import errno
 import os
 import shutil
 import signal
@@ -157,6 +158,16 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(table, begun, monkeypatch,
     assert contents(begun)["state.npz"] == before["state.npz"]
     resumed, whole = (quick_fit(*table, num_samples=2000, checkpoint=k) for k in (begun, None))
     assert_same_draws(resumed, whole)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gives_a_warning(table, fit, tmp_path, monkeypatch, code):
+    def no_locks(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    with pytest.warns(bnp.BayesnpWarning, match="has no locks"):
+        assert_same_draws(quick_fit(*table, checkpoint=tmp_path), fit)
 
 
 def test_a_damaged_checkpoint_is_an_error(table, fit, tmp_path):

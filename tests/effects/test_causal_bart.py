@@ -123,6 +123,14 @@ def test_it_shares_the_checks_of_quantile_effects(study):
         assert sum(words in str(warning.message) for warning in caught) == 1
 
 
+def test_the_prior_is_proper_if_no_confounder_varies(study, monkeypatch):
+    X, y, arm, _ = study
+    monkeypatch.setattr(bnp.CausalBART, "_fit", lambda self, training, _: self._prior(training))
+    with pytest.warns(bnp.BayesnpWarning, match="No column of X varies"):
+        prior = MODEL.fit(0 * X[["dose"]], y, treatment=arm, propensity=0.5)
+    assert 0 < prior[-1] < 1
+
+
 def test_a_stop_in_either_stage_loses_nothing(fit, study, tmp_path):
     for rounds in 1, 3:
         with stopped_after(rounds), pytest.raises(KeyboardInterrupt):
@@ -151,6 +159,12 @@ def test_two_classes_give_risk_differences(study, tmp_path):
     check_that_the_tables_agree(fit, X, arm)
     assert 0 < fit.average_effect()["mean"] < 0.5
     assert "P(score is 'yes')" in repr(fit)
+    title = f"{fit._training.arms.contrast}, on P(score is 'yes')"
+    tables = fit.average_effect(), fit.effects_by("site"), fit.conditional_effects(), fit.summary()
+    assert all(title in str(table) for table in (*tables, fit.partial_dependence("site")))
+    assert fit.shap_values(X[:2]).attrs["contrast"] == fit.effect_draws().contrast == title
+    assert fit.plot().axes[0].get_title() == title
+    assert fit.plot_partial_dependence("site").get_suptitle() == title
     assert (fit.posterior_predictive() == labels.to_numpy()).mean() > 0.7
     assert -0.6 < fit.log_likelihood().mean() < 0
 

@@ -174,7 +174,7 @@ def test_poor_overlap_and_a_point_mass_warn(study):
     ("change", "settings", "message"),
     [
         ({"treated": "drug"}, {}, "exactly two"),
-        ({"treated": None}, {}, "treatment .* has gaps"),
+        ({"treated": None}, {}, "treatment .* is missing"),
         ({}, {"treated": "pill"}, "Choose from 'drug', 'placebo'"),
         ({}, {"population": pd.DataFrame({"x1": [0]})}, "lacks the column 'x2'"),
         ({}, {"population": "all"}, "or a table"),

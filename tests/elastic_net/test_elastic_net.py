@@ -136,7 +136,7 @@ def test_a_binary_outcome_even_if_separated():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda X, y: NET.fit(X.assign(w3=X["w3"].shift()), y), "'w3' has gaps in row 0"),
+        (lambda X, y: NET.fit(X.assign(w3=X["w3"].shift()), y), "'w3' is missing in row 0"),
         (lambda X, y: NET.fit(X.iloc[:, :9].assign(w3=np.inf), y), "'w3' is infinite"),
         (lambda X, y: NET.fit(X[["fixed"]], y), "No column of X varies"),
         (lambda X, y: NET.fit(X, y, task=[1] * 39), "39"),

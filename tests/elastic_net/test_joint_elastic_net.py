@@ -58,7 +58,7 @@ FAULTS = {
     "the thesis's constant η": Fault(
         LogPrecision, "log_normalizer", lambda right, self: 0 * right(self)
     ),
-    "half the pull": Fault(
+    "half the linear term": Fault(
         clustered, "log_evidence", lambda f, a, score, *rest: f(a, score / 2, *rest)
     ),
 }

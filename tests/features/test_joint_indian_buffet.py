@@ -88,7 +88,7 @@ def statistics(sites, data):
         "precision": sites["precision"][0],
         "baseline": weights[0, 1],
         "weights": sites["tightness"] * jnp.sum(weights**2 * sites["precision"]),
-        "a gap's mean": indian_buffet_sampler.fitted(sites, data)[0, 1],
+        "a missing cell's mean": indian_buffet_sampler.fitted(sites, data)[0, 1],
         "fit": indian_buffet_sampler.log_likelihood(sites, data),
     }
 

@@ -54,7 +54,7 @@ def test_the_bad_line_is_named(cells):
 
 
 def test_times_and_years_of_two_digits():
-    assert read("1/31/2024 1:05 PM")[2] == pd.Timestamp("2024-01-31 13:05", tz="UTC")
+    assert read("1/31/2024 1:05 PM")[2] == pd.Timestamp("2024-01-31 13:05")
     assert read("08:30", "25:00:01", "12:10 AM").tolist() == [30_600, 90_001, 600]
     assert read("1:10", "1:20").tolist() == ["1:10", "1:20"]
     assert read("45-67-89", "98-76-54").tolist() == ["45-67-89", "98-76-54"]

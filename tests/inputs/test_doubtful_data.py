@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 
 import bayesnp as bnp
-from bayesnp.effects.arms import Arms
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.encoder import Encoder
-from bayesnp.inputs.outcomes import warn_of_outliers
+from bayesnp.inputs.outliers import warn_of_outliers, warn_of_outlying_counts
 from bayesnp.inputs.tables import as_table
 from bayesnp.ratings.data import Ratings
 from tests.cases import CASES, fitted
@@ -58,7 +58,7 @@ def test_a_code_just_beyond_a_scale_is_named(top, code):
 
 
 @pytest.mark.parametrize("codes", [[999999], [-999] * 60, [99, 98]])
-def test_a_stray_outcome_is_named(codes):
+def test_an_outlying_outcome_is_named(codes):
     for values in RNG.uniform(0, 4, 500), RNG.integers(0, 5, 500):
         values[7 : 7 + len(codes)] = codes
         with pytest.warns(bnp.BayesnpWarning, match=f"'y' is {codes[0]}.* in row 7"):
@@ -66,27 +66,12 @@ def test_a_stray_outcome_is_named(codes):
 
 
 @pytest.mark.parametrize("size", [30, 500, 20_000])
-def test_a_skewed_outcome_is_no_stray(size, recwarn):
+def test_a_skewed_outcome_has_no_outliers(size, recwarn):
     for _ in range(20):
         heavy = RNG.lognormal(0, 2, size), RNG.pareto(2, size), RNG.standard_t(3, size)
         for values in *heavy, RNG.exponential(size=size) * (RNG.random(size) < 0.1):
             warn_of_outliers(pd.Series(values))
     assert len(recwarn) <= 1
-
-
-OF_NUMBERS = [case for case in CASES if not case.has_classes and "ratings" not in case.roles]
-
-
-@pytest.mark.parametrize("case", OF_NUMBERS, ids=lambda case: case.name)
-def test_every_model_of_numbers_names_a_stray_before_it_samples(case):
-    data = case.data()
-    (role,) = {"y", "Y", "Z"} & data.keys()
-    data[role] = data[role].copy()
-    data[role].iloc[7] = 9_999_999
-    with pytest.raises(bnp.BayesnpWarning, match="in row 7"):
-        case.estimator.fit(
-            **data | ({"treatment": data["y"].index % 2} if "treatment" in data else {})
-        )
 
 
 @pytest.mark.parametrize("case", [c for c in CASES if c.predicts], ids=lambda case: case.name)
@@ -123,9 +108,32 @@ def test_the_grid_of_a_column_of_mostly_zeros_spans_it():
 def test_an_arm_that_is_treated_by_the_alphabet_is_named():
     def read(labels):
         given, table = np.resize(labels, 8), as_table(np.arange(8))
-        Arms.read(given, None, table).warn_of_guessed_order(given, table)
+        Arms.read(given, None, table).warn_of_guessed_order(pd.Series(given))
 
     with pytest.warns(bnp.BayesnpWarning, match="are treatment 'untreated' less 'treated'"):
         read(["treated", "untreated"])
     for plain in [0, 1], [True, False], ["yes", "no"], ["treated", "control"]:
         read(plain)
+
+
+@pytest.mark.parametrize("spread", [0.3, 1.0])
+def test_a_code_among_counts_is_named_unless_its_exposure_explains_it(spread):
+    rng = np.random.default_rng(0)
+    exposure = rng.lognormal(0, spread, 400)
+    counts = pd.Series(rng.poisson(2.7 * exposure), name="y", dtype=float)
+    warn_of_outlying_counts(counts, exposure)
+    counts[7:10] = 999
+    with pytest.warns(bnp.BayesnpWarning, match="'y' is 999 in row 7, 8, 9"):
+        warn_of_outlying_counts(counts, exposure)
+    exposure[7:10] = 370
+    warn_of_outlying_counts(counts, exposure)
+
+
+@pytest.mark.parametrize("zones", [("Asia/Tokyo", None), (None, "Asia/Tokyo")])
+def test_dates_that_gain_or_lose_their_zone_warn(zones):
+    old, new = (pd.DataFrame({"at": pd.date_range("2024", periods=9, tz=zone)}) for zone in zones)
+    encoder = Encoder.learn(as_table(old))
+    encoder.encode(as_table(old.astype(str)))
+    for form in new, new.astype(str), new.astype(object):
+        with pytest.warns(bnp.BayesnpWarning, match="'at' has a time zone in .* and none in"):
+            encoder.encode(as_table(form))

@@ -1,6 +1,8 @@
 """Workbooks, lines that are no rows, encodings, and the files of statistical packages."""
 
 import datetime
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -135,6 +137,60 @@ def test_a_missing_code_that_is_not_declared_warns(tmp_path):
     pyreadstat.write_sav(table, path, variable_value_labels=labels)
     with pytest.warns(bnp.BayesnpWarning, match="99.0 for .*, which is not declared missing"):
         table_files.read(path)
+
+
+def test_an_undeclared_code_at_the_top_of_a_labelled_scale_warns(tmp_path):
+    labels, path = {"q": SCALE | {8: "Don’t know"}}, str(tmp_path / "a")
+    options = {"variable_value_labels": labels, "variable_measure": {"q": "ordinal"}}
+    pyreadstat.write_sav(pd.DataFrame({"q": [1.0, 4, 8]}), path, **options)
+    with pytest.warns(bnp.BayesnpWarning, match="8.0 for .*, which is not declared missing"):
+        table_files.read(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "form"), [("sav", "TIME8"), ("sav", "DTIME11"), ("xport", "TIME8.")]
+)
+def test_durations_may_be_negative_or_over_a_day(tmp_path, kind, form):
+    table, path = pd.DataFrame({"stay": 3600 * np.array([30, 50, -0.5])}), str(tmp_path / "a")
+    getattr(pyreadstat, f"write_{kind}")(table, path, variable_format={"stay": form})
+    assert table_files.read(path)["stay"].tolist() == table["stay"].tolist()
+
+
+def test_a_column_of_dates_may_have_labelled_missing_codes(tmp_path):
+    table, path = pd.DataFrame({"seen": [86_400.0 * 161_000, 99]}), str(tmp_path / "a")
+    options = {"variable_value_labels": {"seen": {99: "refused"}}, "missing_ranges": {"seen": [99]}}
+    pyreadstat.write_sav(table, path, variable_format={"seen": "DATE11"}, **options)
+    seen = table_files.read(path)["seen"]
+    assert seen.isna().tolist() == [False, True]
+    assert seen.iloc[0].year == 2023
+
+
+def test_a_date_beyond_the_calendar_is_named(tmp_path):
+    table, path = pd.DataFrame({"a": 1, "seen": [20_000.0, 9_999_999], "b": 2}), str(tmp_path / "a")
+    pyreadstat.write_dta(table, path, variable_format={"seen": "%td"})
+    with pytest.raises(bnp.InputError, match="'seen' has a date outside the years"):
+        table_files.read(path)
+
+
+@pytest.mark.parametrize("stored", [(0, 0), (0, 4)])
+def test_formulas_that_are_stored_as_0_until_they_are_opened_are_refused(tmp_path, stored):
+    with zipfile.ZipFile(
+        path := workbook(tmp_path, [["a", "b"], [0, "=2*A2"], [2, "=2*A3"]])
+    ) as old:
+        parts = {name: old.read(name).decode() for name in old.namelist()}
+    for value in stored:
+        sheet = parts["xl/worksheets/sheet1.xml"]
+        parts["xl/worksheets/sheet1.xml"] = re.sub(
+            "<v ?/>|<v></v>", f"<v>{value}</v>", sheet, count=1
+        )
+    with zipfile.ZipFile(path, "w") as new:
+        for name, content in parts.items():
+            new.writestr(name, content)
+    if any(stored):
+        assert table_files.read(path)["b"].tolist() == [0, 4]
+    else:
+        with pytest.raises(bnp.InputError, match="a formula without a value in line 2"):
+            table_files.read(path)
 
 
 def test_the_command_line_fits_a_sas_file_and_names_a_damaged_one(tmp_path, table, capsys):

@@ -61,7 +61,7 @@ def test_cells_get_their_types(read):
     assert table["weight"].dropna().tolist() == [1250.5, -3.25]
     assert table["town"].tolist() == ["Zürich", "Genève", "None"]
     assert table["insured"].tolist() == [True, False, True]
-    assert table["seen"][0] == pd.Timestamp("2024-01-31", tz="UTC")
+    assert table["seen"][0] == pd.Timestamp("2024-01-31")
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -149,7 +149,7 @@ def test_accents_and_spaced_thousands_have_one_reading(tmp_path):
     )
     assert table_files.read(str(path)).to_numpy().tolist() == [["Zürich", 1250.5], ["Zürich", 7]]
     path.write_bytes("a,b\nZürich,Genève\nZürich,Genève\n".encode() + b"Z\xfcrich,Bern\n")
-    with pytest.raises(bnp.InputError, match="UTF-8 but for bytes in line 4"):
+    with pytest.warns(bnp.BayesnpWarning, match="which gives 'ZÃ¼rich'"):
         table_files.read(str(path))
 
 
@@ -165,3 +165,27 @@ def test_doubtful_text_warns_unless_it_is_named_as_text(tmp_path, cells, message
     with pytest.warns(bnp.BayesnpWarning, match=message):
         table_files.read(str(path))
     assert table_files.read(str(path), ["a"])["a"].tolist() == cells.split()
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [
+        ("123456789012345678 123456789012345679", None),
+        ("007 12", None),
+        ("1.1 1.10", None),
+        ("1e3 1000", None),
+        ("2024-01-31 2024-02-01", None),
+        (" ".join([*map(str, range(12)), "A1"]), None),
+        ("10 9", [10, 9]),
+        ("TRUE false", [True, False]),
+    ],
+)
+def test_labels_stay_text_unless_numbers_lose_nothing(read, cells, labels):
+    content = "\n".join(["id", *cells.split()]).encode()
+    assert read(content, labels=["id"])["id"].tolist() == (labels or cells.split())
+
+
+def test_dates_keep_whether_they_had_a_zone(read):
+    assert read(b"at\n2024-01-31T09:00+09:00\n")["at"][0] == pd.Timestamp("2024-01-31", tz="UTC")
+    with pytest.warns(bnp.BayesnpWarning, match="zone in line 2 and none in line 3"):
+        read(b"at\n2024-01-31T09:00Z\n2024-01-31 10:00\n")

@@ -1,12 +1,14 @@
 """The native loop: its caches, its safety on damaged forests, and how it is chosen.
 
-`make sanitize` runs the tests named `test_the_loop_*` again under the sanitizers.
+`make sanitize` runs the tests that name `the_loop` again under the sanitizers.
 """
 
+import copy
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
 
 import jax
@@ -141,6 +143,54 @@ def test_the_loop_refuses_or_survives_any_damage(seed):
     assert 50 < refused < 400
 
 
+@pytest.mark.parametrize("passes", [*zip(EVERY_PASS), EVERY_PASS], ids=str)
+def test_each_move_of_the_loop_refuses_a_cut_beyond_its_ancestors(passes):
+    """Each cut is one that its column has, so only the path to it can be wrong."""
+    problem = Problem(1, num_rows=300, most=40)
+    end, f, *_ = problem.run(30)
+    rules, refusals = end.forest.rules, []
+    movable = (rules.high > 0) & ~problem.prior.unordered[rules.variable]
+    for _ in range(100):
+        chosen = movable & (problem.rng.random(movable.shape) < 0.3)
+        high = np.where(chosen, problem.rng.integers(1, 41, movable.shape, np.int32), rules.high)
+        moved = rules._replace(high=high, variable=rules.variable * ~chosen)
+        forest = replace(end.forest, rules=moved)
+        try:
+            forests.check({"forest": PackedForests.pack(forest)}, {}, {"forest": problem.prior})
+        except ValueError:
+            with pytest.raises((JaxRuntimeError, ValueError), match="beyond its ancestors"):
+                problem.sweep(forest, f, passes)
+            refusals.append(True)
+        else:
+            problem.sweep(forest, f, passes)
+    assert 10 < len(refusals) < 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_loop_refuses_or_survives_any_data_and_prior(seed):
+    problem = Problem(seed, most=40, dispersion=0.5 if seed == 2 else None)
+    end, f, *_ = problem.run(30)
+    rng, survived = problem.rng, 0
+    names = "split_prob", "variable_prob", "num_cuts", "unordered"
+
+    def damaged(values):
+        wild = [np.nan, np.inf, -1, 0, 1, 1e38] if values.dtype.kind == "f" else [0, 1, 2, 39]
+        where = rng.random(values.shape) < 0.3 * (rng.random() < 0.3)
+        return np.where(where, rng.choice(wild, values.shape), values).astype(values.dtype)
+
+    for _ in range(200):
+        other = copy.copy(problem)
+        other.y, other.weights, other.bins = map(damaged, (other.y, other.weights, other.bins))
+        prior = {name: damaged(getattr(other.prior, name)) for name in names}
+        other.prior = replace(other.prior, **prior)
+        with library.LOCAL_TRACE(True):
+            other.sorted = calls.sort_rows(other.bins, other.prior.num_bins)
+        with np.errstate(all="ignore"), suppress(JaxRuntimeError, ValueError):
+            other.sweep(end.forest, f)
+            survived += 1
+    assert 50 < survived < 200
+
+
 def test_the_loop_refuses_a_table_that_does_not_fit_its_prior():
     problem = Problem(1)
     with (
@@ -254,7 +304,7 @@ def test_the_sanitizers_and_the_compiler_find_nothing(path, tmp_path):
     )
     env = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     env |= {"SANITIZED_LIBRARY": str(built)}
-    command = [sys.executable, "-m", "pytest", "-qs", __file__, "-k", "test_the_loop"]
+    command = [sys.executable, "-m", "pytest", "-qs", __file__, "-k", "the_loop and not too_wide"]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[:5000]
     assert "skipped" not in done.stdout

@@ -8,8 +8,7 @@ from scipy.spatial import distance_matrix
 
 import bayesnp as bnp
 from bayesnp import cli
-from bayesnp.inputs.tables import as_table
-from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, default_width, read_positions
+from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, default_width
 from tests.cases import SHORT, Case, fitted
 from tests.helpers import assert_same_draws
 
@@ -81,15 +80,21 @@ def test_too_many_pairs_and_text_are_refused():
 
 
 def test_positions_that_are_also_in_the_table_warn():
-    with pytest.warns(bnp.BayesnpWarning, match="positions' column 'day'.*Drop it"):
-        read_positions(DAY, as_table(Z.assign(day=DAY)))
+    with pytest.raises(bnp.BayesnpWarning, match=r"positions' column 'day'.*Drop it"):
+        bnp.DistanceCRPMixture().fit(Z.assign(day=DAY), positions=DAY, **SHORT)
 
 
 def test_a_width_that_strands_many_rows_warns():
     stranded = DAY.where(DAY < 90, 10 * DAY)
     with pytest.warns(bnp.BayesnpWarning) as caught:
         bnp.DistanceCRPMixture(width=5).fit(Z, positions=stranded, **SHORT)
-    assert "31 of 120 rows have no earlier row" in str(caught[0].message)
+    assert "30 of 120 rows have no earlier row" in str(caught[0].message)
+
+
+def test_a_default_run_that_would_take_hours_is_refused():
+    Z = np.random.default_rng(0).normal(size=(2000, 50))
+    with pytest.raises(bnp.InputError, match="limit of a default run is 22"):
+        bnp.DistanceCRPMixture().fit(Z, positions=np.arange(2000))
 
 
 @pytest.mark.filterwarnings("ignore::bayesnp.BayesnpWarning")

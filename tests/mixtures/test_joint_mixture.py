@@ -47,7 +47,8 @@ def statistics(sites, data):
         "empty weight": jnp.exp(sites["log_weights"]) @ (moments.counts == 0),
         "first row's mean": atom.mean[1],
         "first row's slope": atom.root[1, 0],
-        "first row's pull": sites["base_weight"] * atom.squares(sites["base_mean"][:, None])[0],
+        "first atom's distance": sites["base_weight"]
+        * atom.squares(sites["base_mean"][:, None])[0],
         "all atoms": jnp.sum(sites["atoms"].root @ sites["base_scale"] * sites["atoms"].root),
         "base mean": sites["base_mean"][0],
         "base weight": sites["base_weight"],
@@ -61,7 +62,7 @@ def half_the_concentration(right, *args):
     return right(*args[:-2], args[-2] / 2, args[-1])
 
 
-def no_pull_on_the_scale(right, base, moments):
+def scale_without_mean_term(right, base, moments):
     return right(base, moments)._replace(scale=base.scale + moments.scatter)
 
 
@@ -71,7 +72,7 @@ CASES = {
         3,
         {
             "truncation ignored": Fault(sticks, "log_truncation", lambda right, n, a: 0 * a),
-            "scale without the mean's term": Fault(normals, "posterior", no_pull_on_the_scale),
+            "scale without the mean's term": Fault(normals, "posterior", scale_without_mean_term),
         },
     ),
     "neal8": (16, {"half the concentration": Fault(urn, "reseat", half_the_concentration)}),

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import bayesnp as bnp
+from tests.cases import Case, fitted
 from tests.helpers import (
     QUICK,
     assert_same_draws,
@@ -221,7 +222,7 @@ def test_predictors_of_every_type():
     with pytest.warns(bnp.BayesnpWarning, match="'site'.*'west'.*most frequent"):
         unseen = fit.predict(new.assign(site="west"))
     np.testing.assert_allclose(unseen, fit.predict(new.assign(site=X["site"].mode()[0])))
-    with pytest.raises(bnp.InputError, match="'dose' has gaps in row 3"):
+    with pytest.raises(bnp.InputError, match="'dose' is missing in row 3"):
         fit.predict(new.assign(dose=new["dose"].mask(new.index == 3)))
     assert "score" in fit.plot().axes[0].get_ylabel()
 
@@ -230,7 +231,7 @@ def test_predictors_of_every_type():
     ("call", "message"),
     [
         (lambda Z: MIXTURE.fit(Z.assign(c="x")), "needs numbers.*'c'"),
-        (lambda Z: MIXTURE.fit(Z.assign(a=Z["a"].shift())), "'a' has gaps in row 'r0'"),
+        (lambda Z: MIXTURE.fit(Z.assign(a=Z["a"].shift())), "'a' is missing in row 'r0'"),
         (lambda Z: MIXTURE.fit(Z.assign(a=np.inf)), "infinite"),
         (lambda Z: MIXTURE.fit(Z[:0]), "Z has no rows"),
         (lambda Z: bnp.DPMixture(base_df=2).fit(Z), "give 3 or more"),
@@ -269,3 +270,12 @@ def test_clusters_in_many_columns_are_parted():
     Z = rng.normal(size=(1000, 8)) + 4 * rng.normal(size=(14, 8))[labels]
     fit = bnp.DPMixture().fit(Z, num_warmup=8000, num_samples=50, seed=0, progress_bar=False)
     assert fit.idata.posterior["num_clusters"].min() >= 14
+
+
+def test_draws_that_are_read_in_parts_give_the_same_answers(monkeypatch):
+    fit = fitted(Case("dp-mixture"))
+    whole = fit.log_likelihood(), fit.coclustering()
+    monkeypatch.setattr("bayesnp.mixtures.measures._BYTES_AT_ONCE", 6000)
+    assert len(fit._measures._in_parts(0)) > 1
+    for expected, found in zip(whole, (fit.log_likelihood(), fit.coclustering()), strict=True):
+        np.testing.assert_array_equal(found, expected)

@@ -9,7 +9,7 @@ import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.models.mixtures import polya_tree, polya_tree_sampler
 from bayesnp.models.mixtures.polya_tree import Prior
-from tests.cases import SHORT, Case, fitted
+from tests.cases import SHORT, Case, fitted, quietly
 from tests.helpers import shared_table
 from tests.joint import PRESENT, Fault, JointTest
 
@@ -79,7 +79,7 @@ def test_rounded_values_make_no_spikes():
 
 
 def test_a_constant_and_a_table_without_the_column_are_refused():
-    with pytest.raises(bnp.InputError, match="one value only"):
+    with quietly(), pytest.raises(bnp.InputError, match="one value only"):
         CASE.estimator.fit(np.ones(9))
     with pytest.raises(bnp.InputError, match="with the column 'score'"):
         fitted(CASE).density(pd.DataFrame({"a": [1], "b": [2]}))

@@ -73,6 +73,12 @@ def test_an_exact_line_on_collinear_columns_is_found():
     np.testing.assert_allclose(fit.predict(X), np.sqrt(2) * X["dose"], atol=0.5)
 
 
+def test_an_outlier_gets_a_stick_of_its_own():
+    X, y = mixed_table()
+    fit = CASE.fit({"X": X, "y": y.mask(y.index == 7, 99_999)}, num_warmup=300)
+    assert (fit.partition() == fit.partition()[7]).sum() == 1
+
+
 def test_the_moves_read_the_models_likelihood_however_many_terms_are_included():
     rng = np.random.default_rng(0)
     included, (x, y) = np.int32([1, 0, 1, 1, 0, 1, 1]), np.split(rng.normal(size=(8, 9)), [7])

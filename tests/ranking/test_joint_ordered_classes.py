@@ -75,7 +75,7 @@ def ordered_test(factor, predictors):
     fault = Fault(ordered_atoms, "log_slab", lambda right, *args: right(*args) - np.log(2))
     data = ordered_data(factor, predictors)
     return JointTest(
-        lambda: ordered.sampler(factor), data, ordered_statistics, {"planted": fault}, 4000, 6
+        lambda: ordered.sampler(factor), data, ordered_statistics, {"injected": fault}, 4000, 6
     )
 
 
@@ -100,7 +100,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_an_injected_fault_is_rejected(name):
-    assert joint(name).failures("planted")
+    assert joint(name).failures("injected")
 
 
 def test_prior_draws_are_ordered_and_match_equations_3_5_and_3_6():

@@ -15,7 +15,7 @@ from tests.joint import Fault, JointTest, cases
 
 F = np.float32
 ANSWERED = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1], [0, 0, 0], [1, 1, 0], [1, 1, 1]], bool)
-GAPS = GammaSpacings(F([1.5, 3, 0.8]))
+SPACINGS = GammaSpacings(F([1.5, 3, 0.8]))
 
 
 def statistics(sites, data):
@@ -24,7 +24,7 @@ def statistics(sites, data):
     inside = jnp.sum(abs(sites["latent"] - sites["cutpoints"][1]) < 0.3)
     return {
         "cutpoint": sites["cutpoints"][1],
-        "last gap": sites["cutpoints"][3] - sites["cutpoints"][2],
+        "last spacing": sites["cutpoints"][3] - sites["cutpoints"][2],
         "free number": sites["spacing"][0],
         "near a cutpoint": inside,
         "mean": sites["mean"][1],
@@ -45,9 +45,9 @@ def doubled_noise(right, key, covariance, diagonal, errors, scales):
 
 NO_JACOBIAN = Fault(scale_usage_sampler, "log_stretch", lambda right, *args: 0.0)
 CASES = {
-    "warp": (GAPS, NO_JACOBIAN),
-    "decomposition": (GAPS, Fault(decomposition, "draw_shared", doubled_noise)),
-    "standard": (GAPS, Fault(GammaSpacings, "log_linear", lambda right, *args: 0.0)),
+    "warp": (SPACINGS, NO_JACOBIAN),
+    "decomposition": (SPACINGS, Fault(decomposition, "draw_shared", doubled_noise)),
+    "standard": (SPACINGS, Fault(GammaSpacings, "log_linear", lambda right, *args: 0.0)),
     "standard, quadratic": (Parabola(3), Fault(Parabola, "log_linear", lambda f, *a: 30 * f(*a))),
     "warp, quadratic": (Parabola(3), NO_JACOBIAN),
 }
@@ -61,7 +61,7 @@ def joint(name):
     prior = scale_usage.Prior(3 * matrix, F(7), 2 * matrix, F(0.5), F(6), spacing, F(1.5), F(1))
     sampler = scale_usage_sampler.sampler(name.split(",")[0])
     data = {"answered": ANSWERED, "prior": prior}
-    return JointTest(lambda: sampler, data, statistics, {"planted": fault}, 3000, 6)
+    return JointTest(lambda: sampler, data, statistics, {"injected": fault}, 3000, 6)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -71,7 +71,7 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_an_injected_fault_is_rejected(name):
-    assert joint(name).failures("planted")
+    assert joint(name).failures("injected")
 
 
 @pytest.mark.parametrize("lacking", [0, 1])

@@ -81,6 +81,15 @@ def test_the_cache_can_be_switched_off(folder, monkeypatch):
         compiles()
 
 
+def test_an_entry_that_others_could_have_written_is_replaced_by_a_private_one(folder):
+    compiles()
+    (entry,) = folder.iterdir()
+    entry.chmod(0o666)
+    assert compiles()
+    assert entry.stat().st_mode & 0o777 == 0o600
+    assert not compiles()
+
+
 def test_a_folder_that_others_can_write_to_or_that_cannot_be_made_is_not_used(folder, monkeypatch):
     compiles()
     folder.chmod(0o777)

@@ -22,6 +22,7 @@ STATES = {
     "a column that is not there": ("variable", lambda x, rules: put(x, rules["high"] > 0, 5)),
     "a negative column": ("variable", lambda x, rules: put(x, rules["high"] > 0, -1)),
     "a cut beyond the last": ("high", lambda x, rules: put(x, x > 1, 5000)),
+    "cuts beyond their ancestors'": ("high", lambda x, rules: np.where(x > 1, x.max() + 2 - x, x)),
     "a split with no parent": ("high", lambda x, rules: put(x, np.s_[..., 32], 0)),
     "a set on a number": ("low", lambda x, rules: put(x, rules["high"] > 1, 200)),
     "a level that is not there": ("levels", lambda x, rules: x | (x > 0) << np.uint32(9)),

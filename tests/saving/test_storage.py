@@ -122,6 +122,24 @@ def test_cut_off_and_foreign_files_are_refused(fit, tmp_path):
         bnp.load(tmp_path / "absent.nc")
 
 
+def test_a_flipped_bit_anywhere_is_refused(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    whole = path.read_bytes()
+    in_json, in_checksum = whole.index(b'"center": ') + 11, len(whole) - np.array([1, 40])
+    for place in in_json, *in_checksum, *np.random.default_rng(0).integers(len(whole), size=100):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(bnp.InputError, match="not a whole bayesnp file"):
+            bnp.load(path)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(fit, tmp_path, mode):
+    (path := tmp_path / "fit.nc").touch()
+    path.chmod(mode)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
 def test_a_newer_format_says_to_upgrade(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with h5py.File(tmp_path / "fit.nc", "r+") as file:

@@ -1,5 +1,7 @@
 """Bands and summary partitions, against direct computations."""
 
+import tracemalloc
+
 import arviz as az
 import numpy as np
 import pytest
@@ -49,6 +51,18 @@ def test_the_summary_partition_has_the_least_loss_of_all(loss, seed):
     assert (np.diff(np.bincount(best)) <= 0).all()
     pairs = labels[:, None] == labels[..., None]
     np.testing.assert_allclose(partitions.together(labels), pairs.mean(0))
+
+
+def test_the_summary_of_many_segments_needs_memory_linear_in_the_rows():
+    rng, row = np.random.default_rng(0), np.arange(2400)
+    ends = np.arange(10, 2400, 10) + rng.choice([-1, 0, 1], (30, 239), p=[0.1, 0.8, 0.1])
+    labels = np.array([np.searchsorted(draw, row, "right") for draw in ends])
+    tracemalloc.start()
+    best = partitions.least_loss(labels, "vi")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(best, row // 10)
+    assert peak < 4 * labels.nbytes
 
 
 @SEEDED

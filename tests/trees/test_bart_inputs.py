@@ -79,7 +79,10 @@ def spoil(values, value):
 
 
 BAD = {
-    "gap in y": (lambda X, y: (X, y.mask(y.index == 7)), r"y \('score'\) has gaps in row 7\. Drop"),
+    "missing y": (
+        lambda X, y: (X, y.mask(y.index == 7)),
+        r"y \('score'\) is missing in row 7\. Drop",
+    ),
     "infinite y": (lambda X, y: (X, spoil(y, np.inf)), "infinite in row 7"),
     "word in y": (lambda X, y: (X, spoil(y, "high")), "not a number in row 7: 'high'"),
     "dates as y": (lambda X, y: (X, X["seen"]), "not a number"),
@@ -92,11 +95,11 @@ BAD = {
     "names": (lambda X, y: (X.rename(columns={"noise": "dose"}), y), "repeats .* 'dose'"),
     "three axes": (lambda X, y: (np.zeros((120, 2, 2)), y), "3 dimensions"),
     "infinite X": (lambda X, y: (X.assign(dose=spoil(X.dose, np.inf)), y), "'dose' is infinite"),
-    "stray word": (
+    "a word": (
         lambda X, y: (X.assign(dose=spoil(X.dose, "oops").astype(str)), y),
         "'dose' holds numbers, but text in row 7: 'oops'",
     ),
-    "stray word among few numbers": (
+    "a word among few numbers": (
         lambda X, y: (X.assign(dose=spoil(X.dose % 3, "?")), y),
         "'dose' holds numbers, but text in row 7",
     ),
@@ -116,7 +119,11 @@ def test_bad_data_is_refused_before_anything_compiles(table, case):
 
 @pytest.mark.parametrize(
     ("keyword", "value", "message"),
-    [("weights", 0, "not above 0"), ("weights", np.nan, "gaps"), ("offset", np.inf, "infinite")],
+    [
+        ("weights", 0, "not above 0"),
+        ("weights", np.nan, "is missing"),
+        ("offset", np.inf, "infinite"),
+    ],
 )
 def test_bad_weights_and_offsets_are_refused(table, keyword, value, message):
     values = np.where(np.arange(120) == 7, value, 1.0)

@@ -207,7 +207,7 @@ def test_the_published_algorithms_run_save_and_extend(X, y, algorithm, tmp_path)
         (BINARY, lambda y: y, "3 classes.*MultinomialBART"),
         (BINARY, lambda y: y == "none", "one class only"),
         (MULTINOMIAL, lambda y: y == "none", "one class only"),
-        (MULTINOMIAL, lambda y: y.mask(y.index == 7), "gaps in row 7"),
+        (MULTINOMIAL, lambda y: y.mask(y.index == 7), "is missing in row 7"),
         (MULTINOMIAL, lambda y: np.arange(400) / 7, "Use BART"),
         (MULTINOMIAL, lambda y: y.astype(object).mask(y.index == 7, 1), "all text"),
         (bnp.MultinomialBART(reference="top"), lambda y: y, "Choose from the classes"),

@@ -67,7 +67,7 @@ def test_new_rows_find_their_groups_by_name_or_warn(fit, study):
 def test_bad_groups_are_refused(study, table):
     X, y, group = study
     for bad, message in [
-        (group["ward"].mask(X.index == 7), "gaps in row 7"),
+        (group["ward"].mask(X.index == 7), "is missing in row 7"),
         (group[1:], "119"),
         (group[::-1], "different indexes"),
         (np.ones(120), "one label only"),
@@ -97,6 +97,44 @@ def test_the_command_line_fits_saves_predicts_and_extends(fit, study, tmp_path, 
     capsys.readouterr()
     assert main(["table", out, "group-effects"]) == 0
     assert capsys.readouterr().out.startswith("factor,level,mean,lower,upper\nward,w0,")
+
+
+@pytest.fixture(scope="module")
+def classes():
+    """Two classes in each of six schools with long identifiers, which have the effects of WARDS."""
+    X, y = mixed_table()
+    group = pd.DataFrame({"school": 10**17 + X.index % 12 // 2, "class": 1 + X.index % 2})
+    return X, y + WARDS.to_numpy()[X.index % 12], group
+
+
+def test_labels_that_are_reused_within_groups_warn_unless_they_are_declared_nested(classes):
+    X, y, group = classes
+    with pytest.warns(bnp.BayesnpWarning, match="'school' and 'class' are taken as crossed"):
+        quick_fit(X, y, group=group)
+    fit = quick_fit(X, y, group=group, nested=True)
+    effects = fit.group_effects()["mean"]
+    assert list(effects["class"].index[:2]) == [f"{10**17}/1", f"{10**17}/2"]
+    totals = effects["school"].to_numpy().repeat(2) + effects["class"].to_numpy()
+    assert (totals - WARDS).std() < 0.4
+    assert (fit.predict(X.join(group)) - y).std() < 0.7
+    with pytest.warns(bnp.BayesnpWarning, match=f"new level '{10**17}/3'"):
+        fit.predict(X[:1], group=group[:1].assign(**{"class": 3}))
+    with pytest.raises(bnp.InputError, match="two or more columns"):
+        quick_fit(X, y, group=group["school"], nested=True)
+    with pytest.raises(bnp.InputError, match="Give the outer column first"):
+        quick_fit(X, y, group=group.assign(**{"class": X.index % 12 // 6}), nested=True)
+
+
+def test_the_command_line_keeps_long_labels_apart_and_nests_them(classes, tmp_path):
+    X, y, group = classes
+    X.join(group).join(y).to_csv(data := str(tmp_path / "data.csv"), index=False)
+    run = [f"--{k.replace('_', '-')}={v}" for k, v in QUICK.items() if k != "progress_bar"]
+    roles = ["--target", "score", "--group", "school", "class", "--nested"]
+    out, new = str(tmp_path / "fit.nc"), str(tmp_path / "new.csv")
+    assert main(["fit", "bart", data, *roles, "--out", out, "--num-trees=20", *run]) == 0
+    assert len(bnp.load(out).group_effects()) == 6 + 12
+    assert main(["predict", out, data, "--out", new]) == 0
+    assert (pd.read_csv(new)["mean"] - y).std() < 0.7
 
 
 @pytest.mark.thorough

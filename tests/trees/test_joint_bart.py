@@ -119,7 +119,7 @@ def test_faults_injected_in_the_native_sweep_are_rejected():
         assert test.failures() == {}
         for fault in (
             "no proposal ratio",
-            "stairs forget their height",
+            "root steps forget their sum",
             "level shared without noise",
         ):
             with native.injected(fault):

@@ -59,7 +59,9 @@ def ordinal(num_factors, jointly=False):
         return shared_statistics(sites, data) | ({} if jointly else of_cuts) | {"fit": fit}
 
     faults = {
-        "no Jacobian of the gaps": Fault(ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x),
+        "no Jacobian of the spacings": Fault(
+            ordinal_sampler, "log_jacobian", lambda _, x, __: 0 * x
+        ),
         "no determinant": Fault(langevin, "log_normalizer_ratio", lambda *_: jnp.zeros(())),
         "a level traded under the wrong prior": Fault(offsets, "shift_forest_level", looser(3)),
     }

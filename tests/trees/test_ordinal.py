@@ -49,8 +49,9 @@ def test_numbers_are_in_their_own_order(values, classes):
 
 
 def test_a_code_beyond_the_scale_is_named():
-    with pytest.warns(bnp.BayesnpWarning, match="from 3 to 99.*levels"):
-        assert ordered_classes(pd.Series([1, 2, 3, 99]), None) == (1, 2, 3, 99)
+    assert ordered_classes(pd.Series([1, 2, 3, 99]), None) == (1, 2, 3, 99)
+    with pytest.raises(bnp.BayesnpWarning, match=r"from 3 to 99.*levels"):
+        bnp.OrdinalBART().fit(X, np.resize([1, 2, 3, 99], len(X)))
 
 
 @pytest.mark.parametrize("kind", [object, "category"])

@@ -20,14 +20,14 @@ namespace bayesnp {
 // as in ../newton.py.
 constexpr double kSureGain = 10;
 
-class CountEdgeMove : EdgeMove {
+class CountLocalMove : LocalMove {
  public:
-  CountEdgeMove(Problem& problem, Counts& counts, bool searching)
-      : EdgeMove(problem, true), counts_(counts), searching_(searching) {}
+  CountLocalMove(Problem& problem, Counts& counts, bool searching)
+      : LocalMove(problem, true), counts_(counts), searching_(searching) {}
 
   // Returns whether the tree's rules changed.
   bool operator()(Tree& tree) {
-    const Pick pick = pick_edge(p_, tree);
+    const Pick pick = pick_node(p_, tree);
     const int node = pick.node;
     const Place from{tree.is_split(node) ? tree.rule(node) : Rule{},
                      {tree.value[first_slot(node)], tree.value[node], 0}};
@@ -219,10 +219,10 @@ inline void backfit_counts(Problem& problem, Forest& forest, float dispersion, b
   Counts counts(problem.table, problem.fit, dispersion);
   float* change = problem.fit.change;
   problem.fit.change = counts.step();
-  CountEdgeMove edge(problem, counts, searching);
+  CountLocalMove local(problem, counts, searching);
   CountRecut recut(problem, counts);
   float moved[2] = {};
-  for (Tree& tree : forest.trees) moved[0] += edge(tree);
+  for (Tree& tree : forest.trees) moved[0] += local(tree);
   share_level(problem, forest);
   for (Tree& tree : forest.trees) {
     if (recut(tree)) counts.propose(), counts.accept(), ++moved[1];

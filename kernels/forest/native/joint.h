@@ -10,8 +10,8 @@
 #include <memory>
 #include <vector>
 
+#include "across_trees.h"
 #include "columns.h"
-#include "together.h"
 
 namespace bayesnp {
 

@@ -19,7 +19,7 @@ struct Pick {
 
 // Calls visit(node, weight) for every node that may be picked, and for some of weight 0.
 template <class Visit>
-void each_at_edge(const Tree& tree, Visit visit) {
+void each_leaf_and_twig(const Tree& tree, Visit visit) {
   visit(tree.root(), tree.splits.size == 0);
   for (int node : tree.splits) {
     visit(node, kTwigWeight * (tree.num_split_children(node) == 0));
@@ -38,11 +38,11 @@ inline double pick_odds(const Tree& tree, int node, int total_weight) {
   return kTwigWeight * unsplit / (unsplit + gain);
 }
 
-inline Pick pick_edge(Problem& problem, const Tree& tree) {
+inline Pick pick_node(Problem& problem, const Tree& tree) {
   int total = 0, node = 0;
-  each_at_edge(tree, [&](int, int weight) { total += weight; });
+  each_leaf_and_twig(tree, [&](int, int weight) { total += weight; });
   int aim = problem.random.below(total);
-  each_at_edge(
+  each_leaf_and_twig(
       tree, [&](int candidate, int weight) { node = aim >= 0 ? candidate : node, aim -= weight; });
   const double here = problem.prior.split_prob_at(tree.depth(node));
   const double below = problem.prior.split_prob_at(tree.depth(node) + 1);

@@ -40,8 +40,8 @@ struct Prior {
     return open.size() > 0 ? open : all_cuts(variable);
   }
 
-  Rule rule(int variable, int cut, bool gaps_right) const {
-    return {variable, unordered[variable] ? cut : gaps_right, cut};
+  Rule rule(int variable, int cut, bool missing_right) const {
+    return {variable, unordered[variable] ? cut : missing_right, cut};
   }
 
   int draw_variable(Random& random) const {

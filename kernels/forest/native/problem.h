@@ -36,7 +36,7 @@ struct Problem {
   // A random window of up to `width` open cuts that holds `cut`. A given window is equally likely
   // from each cut in it, so a draw within the window needs no correction.
   Range draw_window(const Range& open, int cut, int width) {
-    if (!open.has(cut)) throw std::invalid_argument("a cut lies beyond its ancestors'");
+    if (!open.has(cut)) throw std::invalid_argument("a move has left a cut out of range");
     if (open.size() <= width) return open;
     const int first = cut - random.below(width);
     return {std::max(first, open.first), std::min(first + width - 1, open.last)};

@@ -112,7 +112,7 @@ class Recut {
   }
 
   Rule draw_cut(int variable, const Range& cuts) {
-    const bool gaps_right = p_.random.uniform() * (1 + std::exp(gains_[0])) < 1;
+    const bool missing_right = p_.random.uniform() * (1 + std::exp(gains_[0])) < 1;
     if (p_.prior.unordered[variable]) {
       gains_.erase(gains_.begin());
     } else {
@@ -121,7 +121,7 @@ class Recut {
     }
     to_weights(gains_, weights_);
     const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
-    return p_.prior.rule(variable, cuts.first + p_.draw_option(weights_, total), gaps_right);
+    return p_.prior.rule(variable, cuts.first + p_.draw_option(weights_, total), missing_right);
   }
 
   // A Metropolis step for the prior of the cuts below, where they are on the same predictor.

@@ -24,8 +24,9 @@ class Reroute {
     num_kept_ = 0;
     if (!(swaps ? swap(tree, node, log_ratio) : change(tree, node))) return false;
     log_ratio += p_.prior.cuts_log_prob(tree, drawn);
-    if (std::isfinite(log_ratio)) log_ratio += log_gain(tree);
-    if (p_.random.accepts(log_ratio)) {
+    const bool is_possible = std::isfinite(log_ratio);
+    if (is_possible) log_ratio += log_gain(tree);
+    if (p_.random.accepts(log_ratio) && is_possible) {
       settle(tree);
       return true;
     }

@@ -6,11 +6,11 @@
 #include <stdexcept>
 #include <vector>
 
-#include "edge.h"
+#include "across_trees.h"
+#include "local.h"
 #include "problem.h"
 #include "recut.h"
 #include "reroute.h"
-#include "together.h"
 
 namespace bayesnp {
 
@@ -27,6 +27,9 @@ inline void check_rules(const Prior& prior, const Forest& forest) {
   for (const Tree& tree : forest.trees) {
     for (int node : tree.splits) {
       if (!prior.allows(tree.rule(node))) throw std::invalid_argument("a rule is unfit");
+      // The node's ancestors came before it, so their rules are known to be fit.
+      if (!prior.open_cuts(tree, node, tree.variable[node]).has(tree.high[node]))
+        throw std::invalid_argument("a cut lies beyond its ancestors'");
     }
   }
 }
@@ -40,7 +43,7 @@ class Sweep {
 
   // Returns the share of the visited trees whose rules changed.
   float run(int pass) {
-    if (pass == kGrowPrune || pass == kInformed) return move_edges(pass == kInformed);
+    if (pass == kGrowPrune || pass == kInformed) return move_locally(pass == kInformed);
     return pass == kRecut ? recut() : reroute(pass == kSwap);
   }
 
@@ -54,12 +57,12 @@ class Sweep {
 
   // All trees pick their nodes first. The order of the moves then depends only on the picks, which
   // the moves do not change, so it needs no correction.
-  float move_edges(bool informed) {
-    EdgeMove move(p_, informed);
+  float move_locally(bool informed) {
+    LocalMove move(p_, informed);
     std::vector<Visit> at_roots;
     int moved = 0;
     for (Tree& tree : forest_.trees) {
-      const Pick pick = pick_edge(p_, tree);
+      const Pick pick = pick_node(p_, tree);
       if (pick.node == tree.root()) at_roots.push_back({&tree, pick});
       else moved += move(tree, pick, rows_);
     }
@@ -78,7 +81,7 @@ class Sweep {
       } else {
         histogram_.open(variable);
         move_all(histogram_);
-        if (informed) redraw_stairs(variable);
+        if (informed) redraw_root_steps(variable);
         histogram_.close();
       }
     }
@@ -86,13 +89,13 @@ class Sweep {
     return static_cast<float>(moved) / num_trees();
   }
 
-  void redraw_stairs(int variable) {
+  void redraw_root_steps(int variable) {
     if (p_.prior.unordered[variable] || !histogram_.sum({0, 0}).is_empty()) return;
-    stairs_.clear();
+    same_root_.clear();
     for (const Tree& tree : forest_.trees) {
-      if (tree.splits.size && tree.variable[tree.root()] == variable) stairs_.push_back(&tree);
+      if (tree.splits.size && tree.variable[tree.root()] == variable) same_root_.push_back(&tree);
     }
-    staircase_(stairs_, histogram_);
+    root_steps_(same_root_, histogram_);
   }
 
   float recut() {
@@ -115,8 +118,8 @@ class Sweep {
   Forest& forest_;
   Histogram histogram_;
   NodeRows rows_;
-  Staircase staircase_{p_};
-  std::vector<const Tree*> stairs_;
+  RootSteps root_steps_{p_};
+  std::vector<const Tree*> same_root_;
 };
 
 // Fills in what `shape_statistics` and `sum_by_variable` in ../backfit.py find from every slot.

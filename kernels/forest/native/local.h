@@ -1,5 +1,5 @@
-// The moves at the "edge" of a tree, which is its leaves and its twigs (splits with two leaves):
-// the informed move, and grow and prune. See ../local.py.
+// The moves at a leaf or a twig (a split with two leaves): the informed move, and grow and prune.
+// See ../local.py.
 //
 // The picked node ends unsplit or split. That choice is made with its leaves integrated out.
 #pragma once
@@ -14,10 +14,10 @@
 
 namespace bayesnp {
 
-class EdgeMove {
+class LocalMove {
  public:
   // The `informed` move weighs a window of cuts. Grow and prune weigh only one rule.
-  EdgeMove(Problem& problem, bool informed) : p_(problem), informed_(informed) {}
+  LocalMove(Problem& problem, bool informed) : p_(problem), informed_(informed) {}
 
   // Returns whether the tree's rules changed. `rows` is a `NodeRows` or a `Histogram`.
   template <class Rows>
@@ -96,25 +96,25 @@ class EdgeMove {
   // over the window's rules, of the marginal likelihood ratio.
   Rule draw_among(const Range& cuts, int variable, double odds) {
     const double log_factor = weigh_cuts(cuts, variable);
-    const bool has_gaps = static_cast<int>(weights_.size()) > cuts.size();
+    const bool has_missing = static_cast<int>(weights_.size()) > cuts.size();
     const double total = std::accumulate(weights_.begin(), weights_.end(), 0.0);
     odds *= bounded_exp(log_factor) * total / weights_.size();
     if (!(p_.random.uniform() * (1 + 1 / odds) < 1)) return {};
     const int option = p_.draw_option(weights_, total);
-    const bool gaps_right = has_gaps ? option < cuts.size() : p_.random.coin();
-    return p_.prior.rule(variable, cuts.first + option % cuts.size(), gaps_right);
+    const bool missing_right = has_missing ? option < cuts.size() : p_.random.coin();
+    return p_.prior.rule(variable, cuts.first + option % cuts.size(), missing_right);
   }
 
   // Applies `weigh_splits` to the rules in the window.
   double weigh_cuts(const Range& cuts, int variable) {
     const bool unordered = p_.prior.unordered[variable];
-    const bool has_gaps = !unordered && !sums_[0].is_empty();
+    const bool has_missing = !unordered && !sums_[0].is_empty();
     const Sums whole = std::accumulate(sums_.begin(), sums_.end(), Sums{});
-    lefts_.resize(cuts.size() * (1 + has_gaps));
+    lefts_.resize(cuts.size() * (1 + has_missing));
     Sums below;
     for (int k = 0; k < cuts.size(); ++k) {
       lefts_[k] = unordered ? sums_[k + 2] : below += sums_[k + 1];
-      if (has_gaps) lefts_[cuts.size() + k] = below + sums_[0];
+      if (has_missing) lefts_[cuts.size() + k] = below + sums_[0];
     }
     return weigh_splits(whole);
   }

@@ -1,5 +1,6 @@
 """The two arms of a treatment."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,11 +11,11 @@ from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.tables import Table, as_column, to_numbers
+from bayesnp.inputs.tables import Table, to_numbers
 
 LEAST_ROWS = 3
-_CONTROL = "0", "n", "no", "false", "control", "placebo"
-_TREATED = "y", "yes", "true", "treated", "treatment"
+_CONTROL = r"0|n|no|false|none|control|placebo|sham|(usual|standard)( care)?|(no |not |non|un).+"
+_TREATED = r"1|y|yes|true|treated|treatment|intervention|exposed|active"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +41,19 @@ class Arms:
         place = 1 if treated is None else names.index(level_name(treated))
         return cls(groups.name, (labels[1 - place], labels[place]), groups.codes == place)
 
-    def warn_of_guessed_order(self, treatment: Any, table: Table) -> None:
-        """Warn that the treated arm was guessed, unless the labels' order or words settle it."""
-        if not all(isinstance(label, str) for label in self.labels):
-            return
-        names = list(map(str, self.labels))
-        is_ordered = getattr(as_column(treatment, "treatment", table).dtype, "ordered", False)
-        words_agree = names[0].lower() in _CONTROL or names[1].lower() in _TREATED
-        if not (is_ordered or words_agree or names != sorted(names)):
+    def warn_of_guessed_order(self, treatment: pd.Series) -> None:
+        """Warn that the treated arm was guessed, unless the labels' words or order settle it."""
+        control, treated = self.labels
+        if isinstance(control, str) or isinstance(treated, str):
+            evidence = _sounds_treated(treated) - _sounds_treated(control)
+            is_settled = evidence > 0 or (
+                evidence == 0 and getattr(treatment.dtype, "ordered", False)
+            )
+        else:
+            is_settled = control < treated
+        if not is_settled:
             warn(
-                f"{self.labels[1]!r} counts as treated, as the later in order, so effects are "
+                f"{treated!r} counts as treated, as the later in order, so effects are "
                 f"{self.contrast}. Name the treated arm with treated=."
             )
 
@@ -71,18 +75,18 @@ class Arms:
         """The sign that turns the first row's arm minus the other into treated minus control."""
         return 1 if self.treated[0] else -1
 
-    def named(self, table: Any) -> Any:
-        """Name the contrast where the table shows it, above `mean`, `lower` and `upper`."""
-        table = table.rename_axis(self.contrast, axis=table.ndim - 1)
-        table.attrs["contrast"] = self.contrast
-        return table
-
     def check_confounders(self, table: Table, outcome: pd.Series) -> None:
         """Raise an error if the table of confounders includes the treatment or the outcome."""
         roles = (self.name, self.treated, "treatment"), (str(outcome.name), outcome, "outcome")
         for name, values, role in roles:
             if table.named and name in table.frame and _are_equivalent(table.frame[name], values):
                 raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+
+
+def _sounds_treated(label: Label) -> int:
+    """1 for a usual name of a treated arm, -1 for that of a control arm, and otherwise 0."""
+    word = str(label).strip().lower()
+    return bool(re.fullmatch(_TREATED, word)) - bool(re.fullmatch(_CONTROL, word))
 
 
 def _are_equivalent(column: pd.Series, values: Any) -> bool:

@@ -51,9 +51,9 @@ inline void share_level(Problem& problem, const Forest& forest) {
 // Redraws the steps at all roots that cut one ordered predictor, where a step is added to the
 // leaves right of a root. In the order of the cuts, the cumulative sums of the steps form a normal
 // Markov chain, which is filtered backwards and then drawn forwards.
-class Staircase {
+class RootSteps {
  public:
-  explicit Staircase(Problem& problem) : p_(problem) {}
+  explicit RootSteps(Problem& problem) : p_(problem) {}
 
   // Reorders the `trees`. The histogram must be open at their predictor, with no missing values.
   void operator()(std::vector<const Tree*>& trees, Histogram& histogram) {
@@ -61,14 +61,14 @@ class Staircase {
       return std::pair(cut(*one), one) < std::pair(cut(*other), other);
     });
     const int count = static_cast<int>(trees.size());
-    const auto tread = [&](int k) {
+    const auto bins_after = [&](int k) {
       return Range{cut(*trees[k]) + 1, k + 1 < count ? cut(*trees[k + 1]) : histogram.last_bin()};
     };
     priors_.resize(count), later_.resize(count);
     Sums message;
     for (int k = count - 1; k >= 0; --k) {
       const Sums prior = priors_[k] = Branch{trees[k], trees[k]->root()}.prior(p_.leaves);
-      const Sums later = later_[k] = message + histogram.sum(tread(k));
+      const Sums later = later_[k] = message + histogram.sum(bins_after(k));
       const double share = later.weight / (later.weight + prior.weight);
       message = {
           later.weighted_residual - share * (later.weighted_residual + prior.weighted_residual),
@@ -79,7 +79,7 @@ class Staircase {
       const double score = overrelaxed((priors_[k] + later_[k]).score_of(0), p_.random);
       const double step = (priors_[k] + later_[k].without(-height)).value_at(score);
       Branch{trees[k], trees[k]->root()}.move(step);
-      histogram.move(tread(k), height += step);
+      histogram.move(bins_after(k), height += step);
       if (trees[k]->rule(trees[k]->root()).sends_right(0)) histogram.move({0, 0}, step);
     }
   }
