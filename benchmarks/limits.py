@@ -17,12 +17,13 @@ import psutil
 
 import bayesnp as bnp
 from bayesnp.cli.device_problems import arguments
+from bayesnp.driver import budget
 from bayesnp.registry import MODELS
 from bayesnp.runtime import memory
 from bayesnp.saving.kept_draws import by_chain, join, unstack
 from benchmarks.harness import isolated, show
 
-CAP_GB = 8
+CAP_GB = 10
 SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 20, "num_samples": 20, "seed": 0}
 SHORT |= {"progress_bar": False}
 
@@ -38,7 +39,7 @@ def sizes() -> None:
 
 def predictive(names: tuple[str, ...] = tuple(MODELS)) -> None:
     rows = [{"model": name} | isolated(copies, 2, name) for name in names]
-    show("The memory that a method adds, over the size of its result in float64", rows)
+    show("The memory that a method adds, over what its guard counts", rows)
 
 
 def partition(scale: int) -> dict[str, float]:
@@ -91,7 +92,7 @@ def copies(name: str) -> dict[str, float]:
         fit = _repeated(short, 150)
         fit.idata  # noqa: B018
         measured, draws = _measured(getattr(fit, method))
-        figures[method] = 1e9 * measured["added_gb"] / (8 * draws.size)
+        figures[method] = 1e9 * measured["added_gb"] / budget.to_compute(draws.nbytes)
         del draws
     return figures
 

@@ -347,6 +347,9 @@ def _published(fit: Result, group: str, outcome: xr.DataArray) -> xr.DataArray:
 def _for_arviz(fit: Any, outcome: xr.DataArray) -> xr.Dataset:
     """ArviZ plots numbers only, so labels become their positions in the fit's `classes`."""
     if outcome.dtype.kind in "bOU":
-        codes = pd.Index(fit.classes).get_indexer(outcome.to_numpy().ravel()).astype(np.int16)
-        outcome = outcome.copy(data=codes.reshape(outcome.shape))
+        order, labels = np.argsort(fit.classes), outcome.to_numpy()
+        ordered, codes = fit.classes[order], np.empty(labels.shape, np.int16)
+        for draw in np.ndindex(labels.shape[:-1]):  # so that no large temporary is made
+            codes[draw] = order[np.searchsorted(ordered, labels[draw])]
+        outcome = outcome.copy(data=codes)
     return outcome.to_dataset(name="y")

@@ -19,6 +19,9 @@ CPU_WIDTH = 16
 _COPIES = 3
 """The draws' peak memory over their size. Joining forests and converting units make copies."""
 
+_WORKING_BYTES = 6e8
+"""What a method needs beside its result: the compiler's memory, and the arrays of one chunk."""
+
 _USUAL_LEAVES, _STATS_BYTES = 3, 64
 
 
@@ -43,8 +46,13 @@ def memory_for_chains(job: Job) -> float:
 
 def check_draws(run: Run, draw_bytes: int, what: str) -> None:
     """Refuse to compute `draw_bytes` for each of the run's draws, if it cannot fit."""
-    needed = run.num_chains * run.num_samples * draw_bytes
+    needed = to_compute(run.num_chains * run.num_samples * draw_bytes)
     memory.check(needed, what, "Use fewer draws, or fewer rows")
+
+
+def to_compute(result_bytes: float) -> float:
+    """The most memory that a method takes for a result of this size."""
+    return _COPIES * result_bytes + _WORKING_BYTES
 
 
 def fitted_engine(

@@ -17,7 +17,7 @@ LOSSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "vi": lambda count: special.xlogy(count, count),
     "binder": lambda count: count**2.0,
 }
-_STARTS = 3
+_STARTS, _ITEMS_AT_ONCE = 3, 1024
 
 
 def check_pairs(count: int, argument: str) -> None:
@@ -122,7 +122,8 @@ class _Search:
     def _move_items(self) -> bool:
         draws, rise, moved = np.arange(len(self.labels)), np.diff(self.f), False
         beyond_first = rise - rise[0]  # so that a cluster which a label does not meet adds 0
-        for item, item_labels in enumerate(self.labels.T):
+        for item in self._movable(rise, beyond_first):
+            item_labels = self.labels[:, item]
             old, met = self.clusters[item], self.met[draws, item_labels]
             counts = self.counts[draws, item_labels]
             counts -= (met == old) & (counts > 0)
@@ -131,11 +132,38 @@ class _Search:
             costs = rise[self.sizes] - 2 * shared / len(draws)
             new = costs.argmin() if costs.min() < costs[old] - 1e-9 else old
             self.sizes[new] += 1
+            if self.sizes[-1]:
+                self.sizes = np.append(self.sizes, 0)
             if new != old:
                 self.counts[draws, item_labels] = counts
                 self._add(item_labels, new)
                 self.clusters[item], moved = new, True
         return moved
+
+    def _movable(self, rise: np.ndarray, beyond_first: np.ndarray) -> np.ndarray:
+        """The items that would gain from a move, found for many at once by sparse products."""
+        num_draws, num_labels, _ = self.counts.shape
+        draw, label, _ = used = np.nonzero(self.counts)
+        cells, counts = (draw * num_labels + label, self.met[used]), self.counts[used]
+        shape = num_draws * num_labels, len(self.sizes)
+        joining = sparse.csr_array((2 * beyond_first[counts] / num_draws, cells), shape)
+        staying = sparse.csr_array((2 * beyond_first[counts - 1] / num_draws, cells), shape)
+        movable = []
+        for start in range(0, len(self.clusters), _ITEMS_AT_ONCE):
+            old = self.clusters[start : start + _ITEMS_AT_ONCE]
+            places = self.labels.T[start : start + len(old)] + num_labels * np.arange(num_draws)
+            starts = num_draws * np.arange(len(old) + 1)
+            has_label = sparse.csr_array(
+                (np.ones(places.size), places.ravel(), starts), (len(old), shape[0])
+            )
+            own, others = (has_label @ staying).tocoo(), (has_label @ joining).tocoo()
+            gains = np.bincount(own.row, own.data * (own.col == old[own.row]), len(old))
+            costs = rise[self.sizes[old] - 1] - gains - 1e-9
+            is_better = rise[self.sizes[others.col]] - others.data < costs[others.row]
+            is_movable = rise[0] < costs  # to a cluster of its own
+            is_movable[others.row[is_better & (others.col != old[others.row])]] = True
+            movable.append(start + np.flatnonzero(is_movable))
+        return np.concatenate(movable)
 
     def _add(self, item_labels: np.ndarray, cluster: int) -> None:
         """Count an item in its new cluster, in that cluster's place or else in a free one."""

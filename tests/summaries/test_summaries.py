@@ -53,6 +53,18 @@ def test_the_summary_partition_has_the_least_loss_of_all(loss, seed):
     np.testing.assert_allclose(partitions.together(labels), pairs.mean(0))
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("loss", partitions.LOSSES)
+def test_no_move_or_merger_improves_the_summary_partition(loss, seed):
+    rng = np.random.default_rng(seed)
+    labels = np.where(rng.random((6, 14)) < 0.6, rng.integers(0, 7, (6, 14)), np.arange(14) % 4)
+    best = partitions.least_loss(labels, loss)
+    moves = [np.arange(14) == item for item in range(14)] + [best == k for k in set(best)]
+    changed = [np.where(moved, to, best) for moved in moves for to in range(best.max() + 2)]
+    risks = [np.mean([direct_loss(one, draw, loss) for draw in labels]) for one in (best, *changed)]
+    assert risks[0] <= min(risks) + 1e-9
+
+
 def test_the_summary_of_many_segments_needs_memory_linear_in_the_rows():
     rng, row = np.random.default_rng(0), np.arange(2400)
     ends = np.arange(10, 2400, 10) + rng.choice([-1, 0, 1], (30, 239), p=[0.1, 0.8, 0.1])
@@ -62,7 +74,7 @@ def test_the_summary_of_many_segments_needs_memory_linear_in_the_rows():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(best, row // 10)
-    assert peak < 4 * labels.nbytes
+    assert peak < 8 * labels.nbytes  # one dense table of intersections would take 24 times
 
 
 @SEEDED

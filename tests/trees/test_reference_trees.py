@@ -70,7 +70,7 @@ def test_the_multinomial_papers_simulations(algorithm, forests, prior):
     assert table["agreement"].min() >= 0.87
     assert table["σ12 under 3"].min() > 0
     negative = table.loc[table["σ12"] <= 0, ["setting", "reference"]].to_numpy().tolist()
-    # There the paper's prior decides the sign, as docs/benchmarks.md shows.
+    # There the paper's prior decides the sign, as docs/accuracy.md shows.
     assert negative == [] or (prior, negative) == ("paper", [[2, 1]])
 
 
