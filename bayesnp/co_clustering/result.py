@@ -427,7 +427,7 @@ class CoClusteringResult(LinearResult[Any, Cells]):
     def _text_columns(self) -> list[str]:
         design, factors = self._training.design, self._training.factors
         of_design = design.encoder.text_names if design else []
-        return of_design + [factor.name for factor in factors if factor.is_text]
+        return of_design + [name for factor in factors for name in factor.text_names]
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:
         return prediction_table(self, X, prob, kind, factors=X)

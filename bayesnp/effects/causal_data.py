@@ -10,9 +10,9 @@ from scipy import special
 
 from bayesnp.driver.chains import Run
 from bayesnp.errors import BayesnpWarning
-from bayesnp.inputs.arms import Arms
+from bayesnp.inputs.arms import Arms, read_propensity
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.tables import Table, as_numbers, refuse
+from bayesnp.inputs.tables import Table
 from bayesnp.runtime.model_arrays import single
 from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.trees.binning import Binner
@@ -53,18 +53,7 @@ class Propensity:
 
     @classmethod
     def given(cls, values: Any, table: Table, arms: Arms) -> Self:
-        if np.isscalar(values) and not isinstance(values, str):
-            values = np.full(len(table.frame), values)
-        probabilities = as_numbers(values, "propensity", table)
-        cure = (
-            "Give each row's probability of treatment, and drop rows that could be in one arm only"
-        )
-        refuse(
-            (probabilities <= 0) | (probabilities >= 1),
-            "propensity",
-            "is not between 0 and 1",
-            cure,
-        )
+        probabilities = read_propensity(values, table)
         return cls(
             single(arms.sign * special.ndtri(probabilities.to_numpy())), str(probabilities.name)
         )

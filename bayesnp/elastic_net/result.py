@@ -307,7 +307,7 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
     @property
     def _text_columns(self) -> list[str]:
         tasks = self._training.tasks
-        task_column = [tasks.name] if tasks and tasks.is_text else []
+        task_column = tasks.text_names if tasks else []
         return self._training.design.encoder.text_names + task_column
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9, kind: str = "mean") -> pd.DataFrame:

@@ -11,7 +11,7 @@ from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.labels import Label
-from bayesnp.inputs.tables import Table, to_numbers
+from bayesnp.inputs.tables import Table, as_numbers, refuse, to_numbers
 
 LEAST_ROWS = 3
 _CONTROL = r"0|n|no|false|none|control|placebo|sham|(usual|standard)( care)?|(no |not |non|un).+"
@@ -81,6 +81,16 @@ class Arms:
         for name, values, role in roles:
             if table.named and name in table.frame and _are_equivalent(table.frame[name], values):
                 raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+
+
+def read_propensity(values: Any, table: Table) -> pd.Series:
+    """Read each row's probability of treatment, or one probability for all."""
+    if np.isscalar(values) and not isinstance(values, str):
+        values = np.full(len(table.frame), values)
+    chances = as_numbers(values, "propensity", table)
+    cure = "Give each row's probability of treatment, and drop rows that could be in one arm only"
+    refuse((chances <= 0) | (chances >= 1), "propensity", "is not between 0 and 1", cure)
+    return chances
 
 
 def _sounds_treated(label: Label) -> int:

@@ -35,6 +35,23 @@ class Groups:
             raise InputError(f"{name} mixes text and numbers: {listing(labels)}. Use one kind.")
         return cls(str(column.name), tuple(labels), categorical.codes.astype(np.int32))
 
+    @classmethod
+    def read_ordered(cls, values: Any, name: str, table: Table) -> Self:
+        """Read labels that have an order: numbers, dates or ordered categories."""
+        groups, kind = cls.read(values, name, table), as_column(values, name, table).dtype
+        if groups.is_text and kind.kind not in "mM" and not getattr(kind, "ordered", False):
+            raise InputError(
+                f"{name} has the labels {listing(groups.labels)}, which are text and have no "
+                "order. Give numbers, or an ordered categorical."
+            )
+        return groups
+
+    def require_shared(self, cure: str) -> None:
+        """Refuse labels that do not divide the rows into several groups."""
+        if len(self.labels) in (1, len(self.codes)):
+            fault = "one label only" if len(self.labels) == 1 else "a new label in every row"
+            raise InputError(f"The group {self.name!r} has {fault}. {cure}.")
+
     @property
     def index(self) -> pd.Index:
         return pd.Index(self.labels, name=self.name)
@@ -42,6 +59,12 @@ class Groups:
     @property
     def is_text(self) -> bool:
         return isinstance(self.labels[0], str)
+
+    @property
+    def text_names(self) -> list[str]:
+        """The column's name if a file's cells must stay text to match the labels, or else none."""
+        is_long = not self.is_text and max(abs(float(x)) for x in self.labels) >= 1e15
+        return [self.name] * (self.is_text or is_long)
 
     def places(self, values: Any, name: str, table: Table) -> tuple[np.ndarray, pd.Series]:
         """Each new row's index in `labels`, or -1 for an unseen label, and the rows' labels.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
-from bayesnp.inputs.tables import Table, as_numbers, refuse, whole_if_near
+from bayesnp.inputs.tables import Table, as_numbers, as_table, refuse, whole_if_near
 
 HEAVY_SHARE = 0.1
 MOST_COUNT = 1e12
@@ -52,6 +53,47 @@ def read_counts(y: Any, table: Table) -> pd.Series:
     refuse(counts % 1 > 0, "y", "is not a whole number", cure, counts)
     refuse(counts > MOST_COUNT, "y", f"is above {MOST_COUNT:g}", "Use BART on its log", counts)
     return counts
+
+
+def read_column(values: Any, name: str, known: str | None = None) -> tuple[Table, pd.Series]:
+    """Read one column of numbers. From a wider table, take the column named `known`."""
+    table = as_table(values, name)
+    frame = table.frame[[known]] if known in table.frame else table.frame
+    if frame.shape[1] != 1:
+        wanted = "one" if known is None else f"one, or a table with the column {known!r}"
+        raise InputError(f"{name} has the columns {listing(frame)}. Pass {wanted}.")
+    numbers = as_numbers(frame, name, table)
+    return table, numbers if table.named else numbers.rename(name)
+
+
+def read_mixed_outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Return the outcomes, with NaN where missing, and which columns are binary.
+
+    Of two labels, the later is coded as 1.
+    """
+    encoder = Encoder.learn(table)
+    values = encoder.encode(table)
+    distinct = pd.DataFrame(values).nunique().to_numpy()
+    for place, column in enumerate(encoder.columns):
+        if distinct[place] < 2:
+            raise InputError(f"Column {column.name!r} does not vary. Drop it.")
+        if column.kind == "text":
+            if set(map(str.lower, column.levels)) not in (
+                {"no", "yes"},
+                {"n", "y"},
+                {"false", "true"},
+            ):
+                raise InputError(
+                    f"Column {column.name!r} has the labels {listing(column.levels)}, of no known "
+                    "order. Give numbers, booleans or ordered categories."
+                )
+            values[:, place] *= 1 if column.levels[0].lower() < column.levels[1].lower() else -1
+    binary = distinct == 2
+    binary_values = values[:, binary]
+    values[:, binary] = (binary_values - np.nanmin(binary_values, 0)) / (
+        np.nanmax(binary_values, 0) - np.nanmin(binary_values, 0)
+    )
+    return values, binary
 
 
 def warn_if_all_zero(counts: pd.Series) -> None:

@@ -59,13 +59,17 @@ def _are_plain(cells: pd.Series, numbers: pd.Series) -> bool:
     """Whether labels can be booleans or numbers, which sort in order, and lose nothing by it.
 
     Numbers would lose the last digits of a long identifier and the zeros of 007, and would merge
-    1.1 with 1.10.
+    1.1 with 1.10. Among whole numbers, 1 and 1.0 are one label.
     """
     written = _written(cells)
     if written.str.lower().isin(["true", "false"]).all():
         return True
-    is_one_to_one = numbers.count() == cells.count() and numbers.nunique() == cells.nunique()
-    return is_one_to_one and not written.str.contains(r"^[+-]?0\d|[eE]|(?:\d\D?){16}").any()
+    are_apart = numbers.nunique() == cells.nunique() or not (numbers % 1 > 0).any()
+    return (
+        numbers.count() == cells.count()
+        and are_apart
+        and not written.str.contains(r"^[+-]?0\d|[eE]|(?:\d\D?){16}").any()
+    )
 
 
 def _warn_of_alike_labels(place: str, labels: pd.Series) -> None:

@@ -38,13 +38,11 @@ class GroupedTraining(MixtureTraining):
     def read(cls, Z: Any, group: Any) -> Self:
         table = as_table(Z, "Z")
         groups = Groups.read(group, "group", table)
-        name, count = groups.name, len(groups.labels)
+        name = groups.name
         if name in table.frame and groups.is_constant(table.frame[name]):
             raise InputError(f"Z holds the groups' own column {name!r}. Drop it from Z.")
         points = read_points(table, heaps=True)
-        if count in (1, len(groups.codes)):
-            problem = "one label only" if count == 1 else "a new label in every row"
-            raise InputError(f"group has {problem}. Pass labels that rows share, or use DPMixture.")
+        groups.require_shared("Pass labels that rows share, or use DPMixture")
         return cls(**vars(points), groups=groups)
 
 

@@ -166,8 +166,7 @@ class GroupedResult(MixtureResult[E]):
 
     @property
     def _text_columns(self) -> list[str]:
-        groups = self._training.groups
-        return [groups.name] * groups.is_text
+        return self._training.groups.text_names
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         if (name := self._training.groups.name) not in X:

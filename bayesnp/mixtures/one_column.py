@@ -5,14 +5,11 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesnp.core.estimator import Estimator
 from bayesnp.core.result import Result
 from bayesnp.core.row_draws import log_mean
-from bayesnp.errors import InputError, listing
-from bayesnp.inputs.tables import Table, as_numbers, as_table
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.curve_draws import AtLast, CurveDraws
@@ -22,17 +19,6 @@ from bayesnp.summaries.arrays import by_draw, labelled
 from bayesnp.summaries.bands import Band
 
 E = TypeVar("E", bound=Estimator)
-
-
-def read_column(values: Any, name: str, known: str | None = None) -> tuple[Table, pd.Series]:
-    """Read one column of numbers. From a wider table, take the column named `known`."""
-    table = as_table(values, name)
-    frame = table.frame[[known]] if known in table.frame else table.frame
-    if frame.shape[1] != 1:
-        wanted = "one" if known is None else f"one, or a table with the column {known!r}"
-        raise InputError(f"{name} has the columns {listing(frame)}. Pass {wanted}.")
-    numbers = as_numbers(frame, name, table)
-    return table, numbers if table.named else numbers.rename(name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs import roles
 from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.outcomes import read_column
 from bayesnp.inputs.settings import (
     PROBABILITIES,
     PROBABILITY,
@@ -26,13 +27,13 @@ from bayesnp.inputs.settings import (
     setting,
     whole,
 )
-from bayesnp.inputs.tables import Table, as_column, refuse
+from bayesnp.inputs.tables import Table, refuse
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.curve_draws import CurveDraws
 from bayesnp.mixtures.estimator import fixed_or_gamma
-from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining, read_column
+from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.models.mixtures import ordered_mixture_sampler
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
@@ -252,7 +253,7 @@ class OrderedDPMixtureResult(ColumnResult["OrderedDPMixture"]):
 
     @property
     def _text_columns(self) -> list[str]:
-        return [self._training.groups.name] * self._training.groups.is_text
+        return self._training.groups.text_names
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         if (name := self._training.groups.name) not in X:
@@ -381,12 +382,7 @@ class OrderedDPMixture(Estimator):
 
 
 def _ordered_groups(group: Any, table: Table) -> Groups:
-    groups = Groups.read(group, "group", table)
-    if groups.is_text and not _has_order(as_column(group, "group", table)):
-        raise InputError(
-            f"group has the labels {listing(groups.labels)}, which are text and have no order. "
-            "Give numbers, or an ordered categorical."
-        )
+    groups = Groups.read_ordered(group, "group", table)
     if len(groups.labels) == 1:
         raise InputError("group has one label only. Add another group, or use DPMixture.")
     if len(groups.labels) > MOST_GROUPS:
@@ -395,10 +391,6 @@ def _ordered_groups(group: Any, table: Table) -> Groups:
             "Merge neighbours, or use DensityRegression."
         )
     return groups
-
-
-def _has_order(column: pd.Series) -> bool:
-    return column.dtype.kind in "mM" or getattr(column.dtype, "ordered", False)
 
 
 def _warn_if_contrary(values: np.ndarray, groups: Groups, decreasing: bool) -> None:

@@ -15,11 +15,12 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs import roles
+from bayesnp.inputs.outcomes import read_column
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.curve_draws import CurveDraws
-from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining, read_column
+from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.models.mixtures import polya_tree_sampler
 from bayesnp.models.mixtures.polya_tree import Prior, Tree

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
-from bayesnp.errors import InputError, listing
+from bayesnp.errors import InputError
 from bayesnp.inputs import roles
 from bayesnp.inputs.design import Design
-from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.groups import Groups
+from bayesnp.inputs.outcomes import read_mixed_outcomes
 from bayesnp.inputs.rounding import rounding_variance
 from bayesnp.inputs.settings import GAMMA, number, setting, whole
-from bayesnp.inputs.tables import Table, as_table
+from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
@@ -111,7 +110,7 @@ class OrderedClasses(Estimator):
                 f"group has {len(groups.labels)} different labels. "
                 f"Give from 2 to {partitions.MOST_ITEMS:,}."
             )
-        values, binary = _outcomes(table)
+        values, binary = read_mixed_outcomes(table)
         predictors = np.zeros((len(groups.labels), 0))
         if group_predictors is not None:
             predictors = Design.standardized(
@@ -153,33 +152,3 @@ class OrderedClasses(Estimator):
             ),
             "y": single(np.nan_to_num(y)),
         }
-
-
-def _outcomes(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return the outcomes, with NaN where missing, and which columns are binary.
-
-    Of two labels, the later is coded as 1.
-    """
-    encoder = Encoder.learn(table)
-    values = encoder.encode(table)
-    distinct = pd.DataFrame(values).nunique().to_numpy()
-    for place, column in enumerate(encoder.columns):
-        if distinct[place] < 2:
-            raise InputError(f"Column {column.name!r} does not vary. Drop it.")
-        if column.kind == "text":
-            if set(map(str.lower, column.levels)) not in (
-                {"no", "yes"},
-                {"n", "y"},
-                {"false", "true"},
-            ):
-                raise InputError(
-                    f"Column {column.name!r} has the labels {listing(column.levels)}, of no known "
-                    "order. Give numbers, booleans or ordered categories."
-                )
-            values[:, place] *= 1 if column.levels[0].lower() < column.levels[1].lower() else -1
-    binary = distinct == 2
-    binary_values = values[:, binary]
-    values[:, binary] = (binary_values - np.nanmin(binary_values, 0)) / (
-        np.nanmax(binary_values, 0) - np.nanmin(binary_values, 0)
-    )
-    return values, binary

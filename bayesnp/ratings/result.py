@@ -10,12 +10,12 @@ import xarray as xr
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
 from bayesnp.core.tables import printable
+from bayesnp.inputs.ratings import Ratings
 from bayesnp.inputs.settings import one_of
 from bayesnp.kernels.block import Data
 from bayesnp.models.ratings.cutpoint_priors import Parabola
 from bayesnp.models.ratings.scale_usage import scale_usage
 from bayesnp.ratings import likelihood
-from bayesnp.ratings.data import Ratings
 from bayesnp.summaries import bands
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import Band

@@ -12,12 +12,12 @@ from bayesnp.core.runner import Runner
 from bayesnp.errors import InputError
 from bayesnp.inputs import roles
 from bayesnp.inputs.labels import LEVELS
+from bayesnp.inputs.ratings import Ratings
 from bayesnp.inputs.settings import POSITIVES, VARIANCE, Kind, number, one_of, optional, setting
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.ratings import scale_usage, scale_usage_sampler
 from bayesnp.models.ratings.cutpoint_priors import GammaSpacings, Parabola, Spacing
-from bayesnp.ratings.data import Ratings
 from bayesnp.ratings.result import ScaleUsageResult
 from bayesnp.runtime.model_arrays import single
 

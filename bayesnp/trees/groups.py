@@ -41,13 +41,8 @@ class Grouping:
         factors = given = tuple(Groups.read(column, "group", table) for column in columns)
         if nested:
             factors = _joined(given, table)
-        for term in factors:
-            if len(term.labels) in (1, len(term.codes)):
-                which = "one label only" if len(term.labels) == 1 else "a new label in every row"
-                raise InputError(
-                    f"The group {term.name!r} has {which}, so its effects cannot be told from the "
-                    "rest of the model. Leave it out."
-                )
+        for factor in factors:
+            factor.require_shared("Its effects cannot be told from the rest, so leave it out")
         return cls(factors, given if nested else None)
 
     @property
@@ -56,7 +51,7 @@ class Grouping:
 
     @property
     def text_names(self) -> list[str]:
-        return [factor.name for factor in self.unjoined or self.factors if factor.is_text]
+        return [name for factor in self.unjoined or self.factors for name in factor.text_names]
 
     @property
     def index(self) -> pd.Index:

@@ -9,8 +9,8 @@ import bayesnp as bnp
 from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.outliers import warn_of_outliers, warn_of_outlying_counts
+from bayesnp.inputs.ratings import Ratings
 from bayesnp.inputs.tables import as_table
-from bayesnp.ratings.data import Ratings
 from tests.cases import CASES, fitted
 from tests.helpers import numbers, quick_fit
 

@@ -13,7 +13,7 @@ import pytest
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.inputs import table_files
-from bayesnp.ratings.data import Ratings
+from bayesnp.inputs.ratings import Ratings
 from tests.helpers import ROOT
 
 

@@ -177,6 +177,7 @@ def test_doubtful_text_warns_unless_it_is_named_as_text(tmp_path, cells, message
         ("2024-01-31 2024-02-01", None),
         (" ".join([*map(str, range(12)), "A1"]), None),
         ("10 9", [10, 9]),
+        ("1 1.0 0", [1, 1, 0]),
         ("TRUE false", [True, False]),
     ],
 )

@@ -133,8 +133,10 @@ def test_the_command_line_keeps_long_labels_apart_and_nests_them(classes, tmp_pa
     out, new = str(tmp_path / "fit.nc"), str(tmp_path / "new.csv")
     assert main(["fit", "bart", data, *roles, "--out", out, "--num-trees=20", *run]) == 0
     assert len(bnp.load(out).group_effects()) == 6 + 12
-    assert main(["predict", out, data, "--out", new]) == 0
-    assert (pd.read_csv(new)["mean"] - y).std() < 0.7
+    quick_fit(X, y, group=group, nested=True).save(from_python := str(tmp_path / "other.nc"))
+    for saved in out, from_python:
+        assert main(["predict", saved, data, "--out", new]) == 0
+        assert (pd.read_csv(new)["mean"] - y).std() < 0.7
 
 
 @pytest.mark.thorough
