@@ -136,7 +136,7 @@ class _Search:
                 self.sizes = np.append(self.sizes, 0)
             if new != old:
                 self.counts[draws, item_labels] = counts
-                self._add(item_labels, new)
+                self._add(item_labels, int(new))
                 self.clusters[item], moved = new, True
         return moved
 
