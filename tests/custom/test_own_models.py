@@ -78,6 +78,7 @@ def grouped(X, school, y=None):
     )
 
 
+@pytest.mark.thorough
 def test_a_forest_of_a_mixed_table_predicts_saves_and_works_with_numpyro(table, tmp_path):
     (X, y), school, new = table, np.arange(120) % 4, mixed_table(40, seed=1)[0]
     fit = bnp.sample(grouped, X, school, y=y + school, **QUICK | {"num_warmup": 300})
