@@ -38,8 +38,8 @@ class Groups:
     @classmethod
     def read_ordered(cls, values: Any, name: str, table: Table) -> Self:
         """Read labels that have an order: numbers, dates or ordered categories."""
-        groups, kind = cls.read(values, name, table), as_column(values, name, table).dtype
-        if groups.is_text and kind.kind not in "mM" and not getattr(kind, "ordered", False):
+        groups, dtype = cls.read(values, name, table), as_column(values, name, table).dtype
+        if groups.is_text and dtype.kind not in "mM" and not getattr(dtype, "ordered", False):
             raise InputError(
                 f"{name} has the labels {listing(groups.labels)}, which are text and have no "
                 "order. Give numbers, or an ordered categorical."
@@ -63,8 +63,9 @@ class Groups:
     @property
     def text_names(self) -> list[str]:
         """The column's name if a file's cells must stay text to match the labels, or else none."""
-        is_long = not self.is_text and max(abs(float(x)) for x in self.labels) >= 1e15
-        return [self.name] * (self.is_text or is_long)
+        # A float may lose the last digits of a label of 16 digits or more.
+        stays_text = self.is_text or max(abs(float(x)) for x in self.labels) >= 1e15
+        return [self.name] if stays_text else []
 
     def places(self, values: Any, name: str, table: Table) -> tuple[np.ndarray, pd.Series]:
         """Each new row's index in `labels`, or -1 for an unseen label, and the rows' labels.

@@ -10,7 +10,7 @@ from scipy import stats
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.inputs.groups import Groups
-from bayesnp.mixtures import ordered_dp_mixture
+from bayesnp.mixtures.order_check import warn_if_contrary
 from tests.cases import SHORT, Case, fitted, quietly
 
 CASE = Case("ordered-dp-mixture")
@@ -43,7 +43,7 @@ def test_equal_groups_are_told_from_shifted_ones(sign):
 def test_a_fall_in_few_rows_or_in_one_tail_gets_a_warning_and_equal_groups_do_not():
     def check(values, size):
         groups = Groups("dose", (0, 1), np.arange(2 * size) // size)
-        ordered_dp_mixture._warn_if_contrary(values, groups, decreasing=False)
+        warn_if_contrary(values, groups, decreasing=False)
 
     rng = np.random.default_rng(0)
     with pytest.warns(bnp.BayesnpWarning, match="y plainly falls from group 0 to 1"):
