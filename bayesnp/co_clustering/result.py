@@ -15,7 +15,7 @@ from bayesnp.core.linear_result import LinearResult, LinearRows, Reducer
 from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.settings import one_of
-from bayesnp.inputs.tables import as_table
+from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.summaries import bands, partitions
 from bayesnp.summaries.arrays import by_draw, by_pair, thinned
@@ -29,6 +29,7 @@ MOST_CELLS = 10_000
 """Beyond this many cells, tables keep to those that have rows."""
 
 _ROWS_AT_ONCE = 1024
+_JUDGED_CELLS = 30
 
 
 class CoClusteringResult(LinearResult[Any, Cells]):
@@ -422,6 +423,17 @@ class CoClusteringResult(LinearResult[Any, Cells]):
                 training.scale[-1] / np.sqrt(sites["sharpness"]), level=levels
             )
         return variables
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        if "atoms" not in self._recorded:
+            return super()._judged
+        known = list(self._draws.known)
+        cells = [known[place] for place in some_rows(len(known), _JUDGED_CELLS)]
+        coefficients = self._training.to_user(self._draws.coefficients(cells))
+        names = [", ".join(map(str, self._names(cell))) for cell in cells]
+        draws = by_draw(coefficients, cell=names, term=list(self._training.terms))
+        return super()._judged.assign(coefficients=draws)
 
     @property
     def _text_columns(self) -> list[str]:

@@ -10,16 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bayesnp.core.run_options import release_of
 from bayesnp.core.runner import Runner, runner_of
-from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, Chains, Run
+from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, NOT_JUDGED, Chains, Run
 from bayesnp.errors import TooLargeError
+from bayesnp.saving import releases
 from bayesnp.summaries import convergence
 
 WORK = 160e6
 """The default cap on all chains together, in the microseconds of `Estimator._sweep_cost`."""
-
-MARGIN = 0.97
-"""A run ends a little inside the standard, since ArviZ's ESS differs from ours by 1% or 2%."""
 
 _SPARE, _MOST_GROWTH = 1.3, 3
 """Limits on a stage's length.
@@ -41,9 +40,11 @@ def sample_until_converged(estimator: Any, training: Any, run: Run) -> Any:
         fit._check_finite()
         shortfall = max((verdict.shortfall for verdict in fit._verdicts), default=0)
         so_far = runner.driver_run(run)
-        thinning = 0 if shortfall <= MARGIN else next_thinning(so_far, shortfall)
+        thinning = 0 if shortfall <= 1 else next_thinning(so_far, shortfall)
+        thinning = _older_thinning(first, so_far.num_sweeps) or thinning
         if thinning <= run.thinning:
-            fit._chains = replace(chains, stopped=CONVERGED if shortfall <= 1 else CAPPED)
+            stopped = CAPPED if shortfall > 1 else CONVERGED if fit._verdicts else NOT_JUDGED
+            fit._chains = replace(chains, stopped=stopped)
             fit._groups["posterior"].attrs["stopped"] = fit._chains.stopped
             return fit
         run = replace(run, num_warmup=so_far.num_sweeps, thinning=thinning)
@@ -87,6 +88,17 @@ def _first_stage(runner: Runner, given: Run) -> tuple[Runner, Run, Chains]:
             break
         runner, run = next_runner, next_run
     return runner, run, chains
+
+
+def _older_thinning(first: Run, sweeps: int) -> int | None:
+    """The thinning of the stage that an older release began after these sweeps, if it did.
+
+    That release judged the draws otherwise, and its work would be lost under another thinning.
+    """
+    if not first.checkpoint or release_of({"checkpoint": first.checkpoint}) == releases.CURRENT:
+        return None
+    stages = Path(first.checkpoint).expanduser().glob(f"from-{sweeps}-by-*")
+    return max((int(stage.name.rpartition("-")[2]) for stage in stages), default=None)
 
 
 def _inside(run: Run, name: str) -> str | None:

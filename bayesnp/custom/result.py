@@ -357,13 +357,37 @@ class SampledResult(Result[Any, Sampled]):
 
     @property
     def _judged(self) -> xr.Dataset:
-        # Chains number their clusters differently, so in a model with clusters only scalars can be
-        # compared.
-        posterior = self._groups["posterior"]
-        has_clusters = {"labels", FREE_STICKS} & set(self._training.blocks.values())
-        return posterior[
-            [k for k, variable in posterior.items() if variable.ndim == 2 or not has_clusters]
-        ]
+        """Labels and arrays by cluster are left out, as chains number clusters differently."""
+        posterior, blocks = self._groups["posterior"], self._training.blocks
+        if not (counts := self._cluster_counts):
+            return posterior
+        forests = {
+            without_slashes(site.removesuffix("_trees"))
+            for site in blocks
+            if site.endswith("_trees")
+        }
+        lengths = counts | {count - 1 for count in counts}  # sticks have one break fewer
+        labels = {without_slashes(site) for site, block in blocks.items() if block == "labels"}
+
+        def is_comparable(name: Any, draws: xr.DataArray) -> bool:
+            if name in labels:
+                return False
+            is_by_cluster = draws.dtype.kind != "f" or lengths & set(draws.shape[2:])
+            return name in forests or draws.ndim == 2 or not is_by_cluster
+
+        return posterior[[name for name, draws in posterior.items() if is_comparable(name, draws)]]
+
+    @property
+    def _cluster_counts(self) -> set[int]:
+        """The number of sticks of each process, and of values that each site of labels takes."""
+        counts = set()
+        for site, block in self._training.blocks.items():
+            if block in ("sticks", FREE_STICKS):
+                counts.add(self._chains.state[f"sites.{site}"].shape[-1])
+            elif block == "labels":
+                draws = self._recorded.get(site, self._chains.state[f"sites.{site}"])
+                counts.add(int(draws.max()) + 1)
+        return counts
 
     @property
     def _fixed(self) -> set[str]:

@@ -17,7 +17,7 @@ START, SWEEPS, PREDICTIVE, STAGE = range(4)
 MOST_CHAINS, MOST_SWEEPS = 100_000, 2**31 - 1
 
 LENGTHS = frozenset({"num_warmup", "num_samples", "thinning"})
-CONVERGED, CAPPED = "converged", "reached max_sweeps"
+CONVERGED, CAPPED, NOT_JUDGED = "converged", "reached max_sweeps", "not judged"
 
 SEED = optional(whole(0))
 _PATH = Kind("a folder's path", lambda x: isinstance(x, str | os.PathLike) and x != "", str, str)

@@ -29,6 +29,8 @@ from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_JUDGED_ROWS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class DensityTraining(MixtureTraining):
@@ -273,6 +275,17 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
     @property
     def _outcome(self) -> Units:
         return self._training.units[-1]
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        """A fit that chooses its run length is also judged on its predictions."""
+        posterior, training = self._groups["posterior"], self._training
+        if self._chains.run.max_sweeps is None or "log_density" not in posterior:
+            return posterior
+        rows = some_rows(len(training.points), _JUDGED_ROWS)
+        x = training.units.to_model(training.points[rows])[:, :-1]
+        means = self._measures.read(Conditional("expectation"), x)
+        return posterior.assign({"the predictions": by_draw(means, row=training.row_labels[rows])})
 
     def _rows(self, X: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(X), self._training

@@ -89,9 +89,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         pandas.DataFrame
             A symmetric table of questions by questions.
         """
-        draws = self._covariances
-        scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
-        return self._by_question((draws / scales[..., None] / scales[..., None, :]).mean((0, 1)))
+        return self._by_question(self._correlations.mean((0, 1)))
 
     @printable
     def respondents(self) -> pd.DataFrame:
@@ -208,6 +206,21 @@ class ScaleUsageResult(Result[Any, Ratings]):
     @property
     def _covariances(self) -> np.ndarray:
         return np.linalg.inv(self._recorded["precision"].astype(float))
+
+    @property
+    def _correlations(self) -> np.ndarray:
+        draws = self._covariances
+        scales = np.sqrt(np.diagonal(draws, axis1=2, axis2=3))
+        return draws / scales[..., None] / scales[..., None, :]
+
+    @property
+    def _judged(self) -> xr.Dataset:
+        if "precision" not in self._recorded:
+            return super()._judged
+        first, second = np.triu_indices(len(names := self._training.questions), 1)
+        pairs = [f"{names[j]}, {names[k]}" for j, k in zip(first, second, strict=True)]
+        draws = by_draw(self._correlations[..., first, second], pair=pairs)
+        return super()._judged.assign(correlation=draws)
 
     def _draws(self, name: str) -> np.ndarray:
         return self._groups["posterior"][name].to_numpy()

@@ -14,7 +14,7 @@ from bayesnp.saving.fingerprints import Fingerprint
 E = TypeVar("E")
 
 CURRENT = 5
-OF_CHECKPOINT = {1: 3, 2: 4}
+OF_CHECKPOINT = {1: 3, 2: 4, 3: 5}
 """The release that wrote each format of checkpoint."""
 
 FINDS_RUN_LENGTHS = 4

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from numpyro.diagnostics import gelman_rubin
 from scipy import special
 
 from bayesnp.inputs.settings import tail_probabilities
@@ -46,16 +46,8 @@ def rhat(draws: np.ndarray) -> float:
 
 
 def bulk_ess(draws: np.ndarray) -> float:
-    """The bulk effective sample size, without importing ArviZ.
-
-    It is within 2% of ArviZ's where it is some hundreds.
-    """
-    if _undefined(draws):
-        return np.nan
-    with np.errstate(all="ignore"):
-        size = float(effective_sample_size(_normal_scores(_halves(draws))))
-    most = draws.size * np.log10(draws.size)  # antithetic draws can even make it negative
-    return size if 0 < size < most else most
+    """The bulk effective sample size, which equals ArviZ's."""
+    return np.nan if _undefined(draws) else effective_size(_normal_scores(_halves(draws)))
 
 
 def nested_rhat(draws: np.ndarray, size: int) -> float:
@@ -106,7 +98,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def _undefined(draws: np.ndarray) -> bool:
-    return draws.shape[1] < _LEAST_DRAWS or np.ptp(draws) == 0
+    return draws.shape[1] < _LEAST_DRAWS or not draws.max() > draws.min()  # a NaN is no greater
 
 
 def _precision(draws: np.ndarray) -> dict[str, float]:
@@ -117,19 +109,24 @@ def _precision(draws: np.ndarray) -> dict[str, float]:
     tails = ((halves <= edge).astype(float) for edge in np.quantile(draws, [0.05, 0.95]))
     return {
         "mcse_mean": draws.std(ddof=1) / effective_size(halves) ** 0.5,
-        "ess_bulk": effective_size(_normal_scores(halves)),
+        "ess_bulk": bulk_ess(draws),
         "ess_tail": min(map(effective_size, tails)),
     }
 
 
 def scalars(variable: xr.DataArray) -> dict[str, np.ndarray]:
     """The (chain, draw) arrays of a variable, by names such as `f[3]`."""
-    by_name = {}
-    for index in np.ndindex(variable.shape[2:]):
-        labels = [str(variable[d].values[i]) for d, i in zip(variable.dims[2:], index, strict=True)]
-        name = f"{variable.name}[{', '.join(labels)}]" if labels else str(variable.name)
-        by_name[name] = variable.to_numpy()[(..., *index)].astype(float)
-    return by_name
+    values = variable.to_numpy()
+    return {
+        f"{variable.name}{element_label(variable, index)}": values[(..., *index)].astype(float)
+        for index in np.ndindex(variable.shape[2:])
+    }
+
+
+def element_label(variable: xr.DataArray, index: tuple[Any, ...]) -> str:
+    """The coordinates of an element, as in `[3, a]`. It is empty for a scalar."""
+    labels = [str(variable[d].values[i]) for d, i in zip(variable.dims[2:], index, strict=True)]
+    return f"[{', '.join(labels)}]" if labels else ""
 
 
 def summarize(posterior: xr.Dataset, prob: float) -> pd.DataFrame:

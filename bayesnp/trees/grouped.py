@@ -44,5 +44,6 @@ class GroupedResult(ExplainedResult[E]):
     def _judged(self) -> xr.Dataset:
         if "group_effect" not in self._recorded:
             return super()._judged
-        effects = ("chain", "draw", "level"), self._recorded["group_effect"]
+        levels = list(map(str, self._training.grouping.index))
+        effects = by_draw(self._recorded["group_effect"], level=levels)
         return super()._judged.assign({"the groups' effects": effects})

@@ -206,9 +206,11 @@ class TreeResult(Result[E, Any]):
         posterior, rows = self._groups["posterior"], self._training.rows
         if self._chains.run.max_sweeps is None or "forest" not in self._recorded:
             return posterior
-        values = self._judged_at(rows.take(some_rows(len(rows.labels), JUDGED_ROWS)))
-        values = values.reshape(*values.shape[:2], -1)
-        return posterior.assign({"the predictions": (("chain", "draw", "value"), values)})
+        rows = rows.take(some_rows(len(rows.labels), JUDGED_ROWS))
+        values = self._judged_at(rows)
+        outputs = {"output": np.arange(values.shape[2])} if values.ndim > 3 else {}
+        draws = by_draw(values, **outputs, row=np.asarray(rows.labels))
+        return posterior.assign({"the predictions": draws})
 
     def _judged_at(self, rows: Rows) -> np.ndarray:
         return self._identified(self._forests["forest"].at(rows))

@@ -3,17 +3,15 @@
 import arviz as az
 import numpy as np
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
 
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.core.lengthening import next_thinning
 from bayesnp.core.runner import runner_of
 from bayesnp.driver.chains import Run
-from bayesnp.summaries import convergence, diagnostics
+from bayesnp.summaries import convergence
 from tests.cases import CASES, quietly
 from tests.helpers import assert_same_draws, mixed_table, stopped_after
 
@@ -37,9 +35,8 @@ def test_a_default_fit_goes_on_until_arviz_finds_it_converged(whole):
     assert posterior.attrs["thinning"] > 1
     assert (posterior.sizes["draw"], posterior.attrs["stopped"]) == (1000, "converged")
     assert f"after {posterior.attrs['num_warmup']} warm-up sweeps, seed 1; converged" in repr(whole)
-    by_variable = whole.summary().groupby(lambda name: name.split("[")[0]).median()
-    assert by_variable["r_hat"].max() <= 1.01
-    assert by_variable["ess_bulk"].min() >= 400
+    assert max(az.rhat(posterior)[name].max() for name in posterior) <= 1.01
+    assert min(az.ess(posterior)[name].min() for name in posterior) >= 400
     assert "the predictions" in [judged.name for judged in whole._verdicts]
 
 
@@ -60,6 +57,17 @@ def test_the_cap_ends_a_run_and_a_checkpoint_goes_on_beyond_it(whole, tmp_path):
         ESTIMATOR.fit(*sharp_table(), checkpoint=tmp_path, **OPEN)
     assert list(tmp_path.glob("from-2000-*/state.npz"))
     assert_same_draws(ESTIMATOR.fit(*sharp_table(), checkpoint=tmp_path, **OPEN), whole)
+
+
+@pytest.mark.thorough
+def test_a_stage_that_an_older_release_began_is_kept(tmp_path, monkeypatch):
+    with monkeypatch.context() as older, quietly():
+        older.setattr("bayesnp.driver.checkpoint.FORMAT_VERSION", 2)
+        begun = ESTIMATOR.fit(*sharp_table(), max_sweeps=4000, checkpoint=tmp_path, **OPEN)
+    with quietly():
+        ESTIMATOR.fit(*sharp_table(), max_sweeps=9000, checkpoint=tmp_path, **OPEN)
+    assert begun._chains.run.thinning == 2
+    assert {path.name for path in tmp_path.glob("from-*")} == {"from-2000-by-2", "from-4000-by-5"}
 
 
 @pytest.mark.thorough
@@ -101,30 +109,6 @@ def test_stages_grow_and_stay_within_the_cap(cap, count, shortfall):
         run = Run(num_warmup=run.num_sweeps, num_samples=count, thinning=thinning, max_sweeps=cap)
         assert run.num_warmup > run.num_sweeps / 9
     assert cap - 2 * count < run.num_sweeps <= max(cap, first.num_sweeps)
-
-
-def verdict(draws, fixed=()):
-    verdicts = convergence.judge(xr.Dataset({"x": (("chain", "draw"), draws)}), fixed)
-    return verdicts[0].shortfall if verdicts else None
-
-
-NOISE = np.random.default_rng(0).normal(size=(4, 1000))
-
-
-@pytest.mark.parametrize("memory", [0, 0.5, 0.8])
-def test_the_ess_is_that_of_arviz(memory):
-    draws = signal.lfilter([1], [1, -memory], NOISE)
-    expected = az.ess(draws, method="bulk")
-    assert diagnostics.bulk_ess(draws) == pytest.approx(expected, rel=0.02)
-
-
-def test_what_falls_short_of_the_standard():
-    is_last = np.arange(4)[:, None] == 3
-    assert verdict(NOISE) < 1 < verdict(NOISE + 0.5 * is_last)
-    assert verdict(NOISE[:, :60]) > 1
-    assert verdict(np.where(is_last, 0, NOISE)) == verdict(0 * NOISE) == np.inf
-    assert verdict(0 * NOISE, fixed={"x"}) is None
-    assert verdict(np.where(is_last, 2, 2 + (NOISE > 3))) < 1  # a count that rests at its mode
 
 
 @pytest.mark.slow

@@ -42,6 +42,21 @@ def test_zero_inflation_by_labels():
     assert_mean(fit, "rate", np.sum(weights * rate))
 
 
+@pytest.mark.thorough
+def test_beside_labels_a_forest_is_judged_and_no_array_by_cluster():
+    def model(y, X=None):
+        means = numpyro.sample("means", dist.Normal(0, 3).expand([2]))
+        labels = numpyro.sample("labels", dist.Bernoulli(0.5).expand([len(y)]))
+        f = 0 if X is None else bnp.forest("f", X, num_trees=5)
+        numpyro.sample("y", dist.Normal(means[labels] + f, 1), obs=y)
+
+    judged = bnp.sample(model, NOISE, NOISE, **QUICK)._verdicts
+    assert {verdict.name for verdict in judged} == {"f", "f_scale"}
+    with pytest.warns(bnp.ConvergenceWarning, match="not judged"):
+        fit = bnp.sample(model, NOISE, seed=0, progress_bar=False)
+    assert fit.idata.posterior.attrs["stopped"] == "not judged"
+
+
 def three_means(y, form):
     weights, means = bnp.stick_breaking("weights", 1.0, 3), jnp.array([-4.0, 0, 4])
     numpyro.deterministic("first", weights[0])
