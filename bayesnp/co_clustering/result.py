@@ -393,8 +393,10 @@ class CoClusteringResult(LinearResult[Any, Cells]):
         return np.concatenate(parts, axis=-1).take(order, axis=-1)
 
     @property
-    def _training_rows(self) -> LinearRows:
-        return self._rows_at(slice(None))
+    def _checked_columns(self) -> pd.DataFrame:
+        training = self._training
+        names = [*np.array(training.terms)[1 + training.used], *training.names]
+        return pd.DataFrame(np.hstack([training.matrix[:, 1:], training.codes]), columns=names)
 
     def _rows_at(self, places: Any) -> LinearRows:
         training = self._training

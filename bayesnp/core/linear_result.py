@@ -4,7 +4,7 @@ The elastic net and co-clustering use it.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,10 @@ from bayesnp.core.links import LINKS
 from bayesnp.core.result import E, Result, T
 from bayesnp.core.row_draws import Reduce, RowDraws
 from bayesnp.inputs.settings import PREDICTION
-from bayesnp.summaries.arrays import labelled
+from bayesnp.inputs.tables import some_rows
+from bayesnp.summaries import cures, residual_checks
+from bayesnp.summaries.arrays import labelled, pooled
+from bayesnp.summaries.fit_checks import MOST_ROWS, Check, Cures
 
 LinearRows = tuple[Any, np.ndarray, Any]
 """The rows' labels, their matrix in the model's units, and each one's task or cell."""
@@ -32,10 +35,15 @@ class LinearResult(Result[E, T]):
 
     _training: Any
     _link: Any = "logit"
+    _checks_itself = True
+
+    @abstractmethod
+    def _rows_at(self, places: Any) -> LinearRows:
+        """Some of the training rows."""
 
     @property
-    @abstractmethod
-    def _training_rows(self) -> LinearRows: ...
+    def _training_rows(self) -> LinearRows:
+        return self._rows_at(slice(None))
 
     @abstractmethod
     def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
@@ -99,6 +107,28 @@ class LinearResult(Result[E, T]):
             return rng.normal(means, self._sigma(where))
 
         return draw
+
+    def _checks(self) -> Iterable[Check]:
+        few, outcome = self._thinned(residual_checks.NUM_DRAWS), self._training.outcome
+        places = some_rows(len(outcome.values), MOST_ROWS)
+        rows, y = self._rows_at(places), outcome.values[places]
+        means = pooled(few._over(rows, lambda scores, *_: few._means(scores)))
+        columns = self._checked_columns.iloc[places]
+        if outcome.classes:
+            chances = np.stack([1 - means, means], 1)
+            return residual_checks.of_classes(y, chances, outcome.classes, columns)
+        sigma = few._over(rows, lambda scores, where, _: few._sigma(where) + 0 * scores)
+        return residual_checks.of_numbers(y, means, pooled(sigma), columns)
+
+    @property
+    def _cures(self) -> Cures:
+        curved = "The outcome is not linear in the predictors. Transform them, or use {}."
+        for_noise = "Use BART(variance_trees=40)", 'Use BART(noise="student")'
+        return {
+            **cures.by_parts("calibration", curved.format("BinaryBART")),
+            **cures.by_parts("mean", curved.format("BART")),
+            **cures.of_numbers(self._training.outcome.values, *for_noise),
+        }
 
     def _observed(self) -> xr.DataArray:
         outcome = self._training.outcome

@@ -2,9 +2,10 @@
 
 import html
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import jax
 import numpy as np
@@ -14,16 +15,18 @@ import xarray as xr
 from bayesnp.core import checks, files, predictive
 from bayesnp.core.estimator import Estimator
 from bayesnp.core.runner import runner_of
-from bayesnp.core.tables import titled
+from bayesnp.core.tables import printable, titled
 from bayesnp.driver import budget
 from bayesnp.driver.chains import CAPPED, PREDICTIVE, SEED, Chains, Run
 from bayesnp.errors import InputError
 from bayesnp.inputs.settings import whole
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.keys import key_data
+from bayesnp.saving import kept_draws
 from bayesnp.saving.atomic import PathLike
-from bayesnp.summaries import convergence, diagnostics
+from bayesnp.summaries import convergence, diagnostics, fit_checks, replicate_checks
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.version import __version__
 
 if TYPE_CHECKING:
@@ -33,6 +36,8 @@ E = TypeVar("E", bound=Estimator)
 T = TypeVar("T")
 
 _ONE_CHAIN: dict[str, Any] = {"num_chains": 1, "chains_per_start": 1, "thinning": 1}
+_LEAST_WARMUP = 50
+"""After a shorter warm-up, a misfit says more of the chains than of the model."""
 
 
 class _Recorded(dict[str, Any]):
@@ -62,6 +67,9 @@ class Result(ABC, Generic[E, T]):
     A model's result defines the abstract methods. They read the sampler's draws from `_recorded`,
     and the training data from `_training`.
     """
+
+    _checks_itself: ClassVar[bool] = False
+    """Whether `check_fit` is so cheap that every fit runs it."""
 
     def __init__(self, estimator: E, training: T, chains: Chains) -> None:
         self.estimator, self._training, self._chains = estimator, training, chains
@@ -110,6 +118,20 @@ class Result(ABC, Generic[E, T]):
             `ess_tail` and `r_hat`. If chains share starting points, it adds `nested_r_hat`.
         """
         return titled(diagnostics.summarize(self._groups["posterior"], prob), self._title)
+
+    @printable
+    def check_fit(self) -> pd.DataFrame:
+        """Check whether the model suits the data, by posterior predictive checks.
+
+        A check fails if its discrepancy is both large enough to matter and too large for chance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check, with its `observed` statistic, the value `expected` under the
+            model, its `p_value`, whether it `passes` and, if not, the `advice` on what to do.
+        """
+        return fit_checks.table(self._checks(), self._cures)
 
     def log_likelihood(self) -> xr.DataArray:
         """Give the log likelihood of each training row in each draw.
@@ -299,6 +321,35 @@ class Result(ABC, Generic[E, T]):
     def _check_finite(self) -> None:
         checks.require_finite(self._recorded)
 
+    def _checks(self) -> Iterable[Check]:
+        """The checks of `check_fit`. By default they compare the data with simulated sets."""
+        few = self._thinned(replicate_checks.NUM_DRAWS)
+        budget.check_draws(few._chains.run, self._outcome_bytes, "The predictive draws")
+        given = self._observed(), few._simulated(None), self._checked_columns
+        return replicate_checks.of_replicates(*given, self._rng())
+
+    @property
+    def _cures(self) -> Cures:
+        """The checks that suit the model, with the advice for each."""
+        return replicate_checks.CURES
+
+    @property
+    def _checked_columns(self) -> pd.DataFrame:
+        """The training rows' predictors as numbers, against which the residuals are checked."""
+        return pd.DataFrame()
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._key(None))
+
+    def _thinned(self, most: int) -> Self:
+        """A result with about `most` of the draws, and at least one from each chain."""
+        chains = self._chains
+        count = next(iter(chains.sites.values())).shape[1]
+        step = -(-chains.run.num_chains * chains.run.num_samples // most)
+        sites = {name: kept_draws.every(draws, step) for name, draws in chains.sites.items()}
+        run = replace(chains.run, num_samples=-(-count // step) * (chains.run.num_samples // count))
+        return type(self)(self.estimator, self._training, replace(chains, run=run, sites=sites))
+
     @property
     def _judged(self) -> xr.Dataset:
         """The variables that must converge."""
@@ -314,12 +365,15 @@ class Result(ABC, Generic[E, T]):
         return convergence.judge(self._judged, self._fixed)
 
     def _warn(self) -> None:
-        """Warn if the chains have not converged, or if a truncation level binds."""
+        """Warn if the chains have not converged, a truncation level binds, or the model misfits."""
         run, is_capped = self._chains.run, self._chains.stopped == CAPPED
         sweeps = runner_of(self.estimator, self._training).driver_run(run).num_sweeps
         convergence.warn_if_short(self._verdicts, run.num_samples, sweeps if is_capped else None)
         if truncation := self.estimator._truncation:
             truncation.warn_if_it_binds(self._chains)
+        is_whole = not runner_of(self.estimator, self._training).dropped_sites(run.keep)
+        if self._checks_itself and is_whole and run.num_warmup >= _LEAST_WARMUP:
+            fit_checks.warn_of_misfit(self.check_fit())
 
     def __repr__(self) -> str:
         estimator = self.estimator

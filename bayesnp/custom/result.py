@@ -1,6 +1,6 @@
 """The draws of a user's model."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
@@ -30,8 +30,9 @@ from bayesnp.runtime.keys import as_key
 from bayesnp.saving import fingerprints
 from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.saving.records import without_slashes
-from bayesnp.summaries import diagnostics
+from bayesnp.summaries import diagnostics, replicate_checks
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.trees.boxes import Boxes
 
 if TYPE_CHECKING:
@@ -349,6 +350,18 @@ class SampledResult(Result[Any, Sampled]):
     def _log_likelihood(self) -> Any:
         plan = self._training.plan
         return self._each_draw(plan.bound, plan.data["y"], site_log_prob, None)
+
+    def _checks(self) -> Iterable[Check]:
+        simulated, rng = self._thinned(replicate_checks.NUM_DRAWS)._simulated(None), self._rng()
+        for name, observed in self._observed().items():
+            yield from replicate_checks.of_replicates(
+                observed, simulated[name], pd.DataFrame(), rng
+            )
+
+    @property
+    def _cures(self) -> Cures:
+        names = "ties", "range", "distribution", "correlation"
+        return dict.fromkeys(names, "Give that site a distribution that allows for this.")
 
     def _check_finite(self) -> None:
         last = {name: self._chains.state.get(f"sites.{name}", 0) for name in self._training.blocks}

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Keepable
-from bayesnp.core.run_options import RunOptions, has_lengths, read_run
+from bayesnp.core.run_options import RunOptions, has_lengths, read_run, release_of
 from bayesnp.core.runner import Runner
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
@@ -125,7 +125,9 @@ class CausalBART(TreeRegression):
                 "rough_noise": 1.0,
             }
         else:
-            outcome_data = RegressionTraining.read(X, y, None, None, self._binning, group, nested)
+            outcome_data = RegressionTraining.read(
+                X, y, None, None, self._binning, group, nested, release=release_of(run)
+            )
             unused_fields = {"classes": ()}
         training = CausalTraining(
             **vars(outcome_data), **unused_fields, arms=arms, propensity=given_propensity

@@ -1,5 +1,6 @@
 """The result of a causal forest: average and conditional effects."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,13 +17,18 @@ from bayesnp.inputs.settings import one_of
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.kernels.block import Sites
 from bayesnp.runtime.model_arrays import padded
-from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries import cures, residual_checks
+from bayesnp.summaries.arrays import by_draw, pooled
 from bayesnp.summaries.bands import COLUMNS, Band, as_frame
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.trees.data import Rows
 from bayesnp.trees.grouped import GroupedResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_TAILS = 1.25
+"""About the weight of the tails of Student's t with 3 degrees of freedom."""
 
 _AMONG = one_of("all", "treated", "control")
 
@@ -297,6 +303,33 @@ class CausalBARTResult(GroupedResult[Any]):
 
     def _log_likelihood(self) -> xr.DataArray:
         return super()._log_likelihood() - np.log(self._training.scale)
+
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        training, sites = self._training, self._recorded
+        dose, scores = rows.extras  # type: ignore[misc]
+        effect = self._identified(self._forests["forest"].at(rows))
+        score = sites["prognostic_forest_level"][..., None] + self._prognosis(rows, scores)
+        score, y = pooled(score + dose * effect), training.y[places]
+        columns = pd.concat([pd.Series(1 * (dose > 0), name=training.arms.name), columns], axis=1)
+        if training.classes:
+            chances = special.ndtr(np.stack([-score, score], 1))
+            return residual_checks.of_classes(y, chances, training.classes, columns)
+        scale = pooled(training.to_noise(sites["variance"]))[:, None]
+        # An effect is a difference of means, which suffers from unequal arms and from gross
+        # outliers, and little from other shapes of the noise.
+        checks = residual_checks.of_numbers(
+            y, training.to_outcome(score), scale, columns.iloc[:, :1]
+        )
+        return [
+            check._replace(matters=check.observed > _MOST_TAILS) if check.name == "tails" else check
+            for check in checks
+        ]
+
+    @property
+    def _cures(self) -> Cures:
+        other = "Use QuantileEffects, which learns each arm's distribution."
+        of_classes = cures.by_parts("calibration", "Refit with more trees.")
+        return of_classes | dict.fromkeys(("spread by column", "tails"), other)
 
     def _warn(self) -> None:
         super()._warn()

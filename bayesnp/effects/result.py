@@ -358,6 +358,10 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         return type(self)(estimator, training, Chains(run, sites, {}, {}))
 
     @property
+    def _checked_columns(self) -> pd.DataFrame:
+        return pd.DataFrame({self._training.arms.name: 1 * self._training.arms.treated})
+
+    @property
     def _judged(self) -> xr.Dataset:
         # Sort by propensity draw. Interleaved, draws that share one would look independent.
         return self._groups["posterior"].isel(draw=np.argsort(self._turns, kind="stable"))

@@ -256,9 +256,14 @@ class MultipleElasticNetResult(LinearResult[Any, LinearTraining]):
         largest = self._training.used[np.argsort(-sizes, kind="stable")[:_SHOWN]]
         return self._groups["posterior"].isel(term=np.sort(largest))
 
+    def _rows_at(self, places: Any) -> LinearRows:
+        training = self._training
+        return training.row_labels[places], training.matrix[places], training.codes[places]
+
     @property
-    def _training_rows(self) -> LinearRows:
-        return self._training.row_labels, self._training.matrix, self._training.codes
+    def _checked_columns(self) -> pd.DataFrame:
+        names = np.array(self._training.design.names)[self._training.used]
+        return pd.DataFrame(self._training.matrix, columns=names, copy=False)
 
     def _over(self, rows: LinearRows, reduce: Reducer) -> np.ndarray:
         _, matrix, codes = rows

@@ -287,6 +287,10 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         means = self._measures.read(Conditional("expectation"), x)
         return posterior.assign({"the predictions": by_draw(means, row=training.row_labels[rows])})
 
+    @property
+    def _checked_columns(self) -> pd.DataFrame:
+        return pd.DataFrame(self._training.points[:, :-1], columns=self._training.names[:-1])
+
     def _rows(self, X: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(X), self._training
         matrix = training.design.matrix(table)[:, training.used]

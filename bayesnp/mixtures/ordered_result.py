@@ -222,6 +222,10 @@ class OrderedDPMixtureResult(ColumnResult[Any]):
         return self._prior_variables() | probes
 
     @property
+    def _checked_columns(self) -> pd.DataFrame:
+        return pd.DataFrame({self._training.groups.name: self._training.codes})
+
+    @property
     def _fixed(self) -> set[str]:
         return super()._fixed | {"shift"}  # a shift may be exactly 0 in every draw
 

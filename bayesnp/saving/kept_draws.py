@@ -155,5 +155,17 @@ def unstack(draws: Any) -> list[Any]:
     return split(draws.reshape(num_chains * count, *rest), [count] * num_chains)
 
 
+def every(draws: Any, step: int) -> Any:
+    """Of draws by (chain, draw, ...), each chain's last and every `step`th before it."""
+    num_chains, count, *rest = draws.shape
+    kept = np.arange(count)[::-step][::-1]
+    if not isinstance(draws, PackedForests):
+        return draws[:, kept]
+    places = (count * np.arange(num_chains)[:, None] + kept).ravel()
+    lengths = np.column_stack([np.diff(places, prepend=-1) - 1, np.ones_like(places)]).ravel()
+    pieces = draws.reshape(num_chains * count, *rest).split(lengths)
+    return by_chain(join(pieces[1::2]), num_chains)
+
+
 def _smallest(counts: np.ndarray) -> np.ndarray:
     return counts.astype(np.min_scalar_type(counts.max()))

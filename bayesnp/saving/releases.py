@@ -20,6 +20,12 @@ OF_CHECKPOINT = {1: 3, 2: 4, 3: 5}
 FINDS_RUN_LENGTHS = 4
 """The first release in which a fit without run lengths goes on until it converges."""
 
+SCALES_WITHIN_GROUPS = 5
+"""The first release in which the priors of a regression with groups follow the spread within them.
+
+That is no setting, since a saved fit holds the scales that it used.
+"""
+
 
 class Change(NamedTuple):
     """Until the release `since`, these models behaved as `setting=before` does now.
@@ -47,6 +53,8 @@ CHANGES = [
     Change(4, ("co-clustering",), "max_clusters", 20),
     Change(4, ("quantile-effects",), "balance", False),
     Change(4, ("multiple-elastic-net",), "copy_chance", 0.0),
+    Change(5, ("bart",), "noise", "normal"),
+    Change(5, ("count-bart",), "zero_inflated", False),
 ]
 """In the order of their releases."""
 

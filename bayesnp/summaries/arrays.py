@@ -21,6 +21,11 @@ def by_draw(values: np.ndarray, **coords: Any) -> xr.DataArray:
     return labelled(values, chain=chain, draw=draw, **coords)
 
 
+def pooled(draws: np.ndarray) -> np.ndarray:
+    """Draws by (chain, draw, ...), with those two axes as one."""
+    return np.reshape(draws, (-1, *np.shape(draws)[2:]))
+
+
 def by_pair(matrix: np.ndarray, index: pd.Index) -> pd.DataFrame:
     """Label a square matrix with `index` on both axes."""
     return pd.DataFrame(matrix, index, index.rename(None), copy=False)

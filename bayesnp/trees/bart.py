@@ -7,14 +7,18 @@ import numpy as np
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.run_options import RunOptions
+from bayesnp.core.estimator import Keepable
+from bayesnp.core.run_options import RunOptions, release_of
 from bayesnp.inputs import roles
-from bayesnp.inputs.settings import number, optional, setting, whole
+from bayesnp.inputs.settings import number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import bart, bart_sampler, heteroscedastic, heteroscedastic_sampler
+from bayesnp.models.trees.student import Tails
 from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries import cures
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.fit_checks import Cures
 from bayesnp.trees.data import Rows, is_grouped
 from bayesnp.trees.grouped import GroupedResult
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
@@ -26,12 +30,20 @@ RESOLUTION = 1e-3
 LEAST_SHRINKAGE = 2.0
 """The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
 
+TAILS = 2.0, 0.1
+"""The shape and rate of the gamma prior on Student's degrees of freedom, less 1.
+
+They are those that Juárez and Steel, "Model-based clustering of non-Gaussian panel data based on
+skew-t distributions", put on the degrees of freedom themselves.
+"""
+
 
 class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
     """A fit of `BART`.
 
     Its posterior has the regression function `f` at ten training rows, the noise's standard
-    deviation `sigma`, and the `shrinkage` if that is learned.
+    deviation `sigma`, and the `shrinkage` if that is learned. Under Student's noise, `sigma` is the
+    scale of the t distribution, and `df` is its degrees of freedom.
     """
 
     def _variables(self) -> dict[str, xr.DataArray]:
@@ -43,6 +55,8 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
             sigma = by_draw(training.to_noise(sites["variance"]))
         f = self._probes(training.to_outcome(sites["f"]))
         variables = {"sigma": sigma, "f": f} | self._sparsity() | self._group_scales()
+        if "extra_df" in sites:
+            variables["df"] = by_draw(1 + sites["extra_df"].astype(float))
         if "tightness" in sites:
             variables["shrinkage"] = by_draw(
                 LEAST_SHRINKAGE * np.sqrt(1 + sites["tightness"].astype(float))
@@ -50,10 +64,18 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
         return variables
 
     def _sites(self, rows: Rows) -> Sites:
-        f = padded(self._values(rows))
+        names = self._recorded.keys() & {"variance", "extra_df"}
+        sites = {"f": padded(self._values(rows))} | {name: self._recorded[name] for name in names}
         if self.estimator.variance_trees:
-            return {"f": f, "log_variance": padded(self._forests["variance_forest"].at(rows))}
-        return {"f": f, "variance": self._recorded["variance"]}
+            sites["log_variance"] = padded(self._forests["variance_forest"].at(rows))
+        return sites
+
+    @property
+    def _cures(self) -> Cures:
+        settings, other = self.estimator, f"Use {cures.FLEXIBLE}"
+        for_spread = other if settings.variance_trees else "Refit with variance_trees=40"
+        for_tails = 'Refit with noise="student"' if settings.noise == "normal" else other
+        return cures.of_numbers(self._training.y, for_spread, for_tails)
 
     def _variance(self, rows: Rows) -> np.ndarray:
         if self.estimator.variance_trees:
@@ -64,7 +86,7 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
 @documented
 @dataclass(frozen=True)
 class BART(TreeRegression):
-    """Regression by a sum of trees, with normal errors.
+    """Regression by a sum of trees, with normal or heavy-tailed errors.
 
     The model is y ~ N(offset + f(x), σ² / weight), where f is a sum of regression trees. It finds
     nonlinear effects and interactions by itself. The priors scale with the data, so units do not
@@ -102,6 +124,12 @@ class BART(TreeRegression):
         None,
         optional(whole(1, 10_000)),
         "Most cut points of a numeric column. If not given, 100, or 250 from 2,500 rows on.",
+    )
+    noise: str = setting(
+        "normal",
+        one_of("normal", "student"),
+        "The errors' distribution: normal, or student for Student's t with learned degrees of "
+        "freedom, which allows for outliers.",
     )
 
     _name = "bart"
@@ -144,32 +172,47 @@ class BART(TreeRegression):
         BARTResult
             The draws, with methods to predict and to summarise them.
         """
-        return self._fit(
-            RegressionTraining.read(X, y, weights, offset, self._binning, group, nested), run
-        )
+        given = X, y, weights, offset, self._binning, group, nested
+        robust = self.noise == "student"
+        return self._fit(RegressionTraining.read(*given, robust, release_of(run)), run)
 
     def _sampler(self, training: Any) -> Sampler:
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler
         return module.sampler(
-            self._passes, self.sparse, self.shrinkage is None, is_grouped(training)
+            self._passes,
+            self.sparse,
+            self.shrinkage is None,
+            is_grouped(training),
+            self.noise == "student",
         )
+
+    def _keepable(self, training: Any) -> Keepable:
+        return super()._keepable(training) | dict.fromkeys(["df"] * (self.noise == "student"), ())
 
     def _sweep_cost(self, training: Any) -> float:
         of_variance = self._cost_of_trees(self.variance_trees, training, native=False)
-        return super()._sweep_cost(training) + of_variance
+        of_tails = (20 + 0.06 * len(training.y)) * (self.noise == "student")
+        return super()._sweep_cost(training) + of_variance + of_tails
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         binner, factors = training.predictors.binner, self.variance_trees
+        reach = training.reach or 1.0
         mean = (
             self._tree_prior(binner, self.num_trees),
             leaf_scale(0.5, self.shrinkage or LEAST_SHRINKAGE, self.num_trees),
         )
         variance = self._variance_prior(training, max(factors, 1))
-        rate = None if self.shrinkage else single(1.0)
+        rate = None if self.shrinkage else single(reach**2)
+        tails = Tails(*single(TAILS)) if self.noise == "student" else None
         if factors:
             prior: Any = heteroscedastic.Prior(
-                *mean, self._tree_prior(binner, factors), variance, single(RESOLUTION), rate
+                *mean,
+                self._tree_prior(binner, factors),
+                variance,
+                single(RESOLUTION * reach),
+                rate,
+                tails,
             )
         else:
-            prior = bart.Prior(*mean, variance, rate)
+            prior = bart.Prior(*mean, variance, rate, tails)
         return rows.model_data(training.mean_weight) | {"prior": prior}

@@ -1,6 +1,7 @@
 """Tree models of a categorical outcome: their training data and predictions."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,7 +14,10 @@ from bayesnp.errors import InputError
 from bayesnp.inputs.labels import Label, class_codes, read_labels, sorted_classes
 from bayesnp.inputs.settings import PREDICTION
 from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
+from bayesnp.summaries import cures, residual_checks
+from bayesnp.summaries.arrays import pooled
 from bayesnp.summaries.bands import Band
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining
 from bayesnp.trees.explain import ExplainedResult
@@ -265,6 +269,15 @@ class ClassResult(ExplainedResult[E]):
     def _probability_draws(self, rows: Rows) -> np.ndarray:
         """`_mean_draws`, as precisely as an interval needs them."""
         return self._mean_draws(rows)
+
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        chances, training = pooled(self._mean_draws(rows)), self._training
+        chances = chances if self._has_class_axis else np.stack([1 - chances, chances], 1)
+        return residual_checks.of_classes(training.y[places], chances, training.classes, columns)
+
+    @property
+    def _cures(self) -> Cures:
+        return cures.by_parts("calibration", "Refit with more trees, or a smaller shrinkage.")
 
     def _class_draws(self, rows: Rows, kind: str, seed: int | None) -> RowDraws:
         if PREDICTION.check("kind", kind) == "mean":

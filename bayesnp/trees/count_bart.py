@@ -1,27 +1,32 @@
 """BART for counts."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
+from scipy.special import betainc, gammaincc, logsumexp, ndtr
 
 from bayesnp.core.docstrings import documented
+from bayesnp.core.estimator import Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import warn
 from bayesnp.inputs import roles
 from bayesnp.inputs.outcomes import read_counts
 from bayesnp.inputs.range_checks import warn_of_far_columns
-from bayesnp.inputs.settings import one_of, setting, whole
+from bayesnp.inputs.settings import SWITCH, one_of, setting, whole
 from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
 from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import count_sampler
-from bayesnp.runtime.model_arrays import padded
-from bayesnp.summaries.arrays import by_draw
+from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries import cures, residual_checks
+from bayesnp.summaries.arrays import by_draw, pooled
 from bayesnp.summaries.bands import Band
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.trees.data import Predictors, Rows, TreeTraining, is_grouped
 from bayesnp.trees.groups import Grouping
 from bayesnp.trees.scaled import ScaledResult, ScaledTrees
@@ -29,7 +34,7 @@ from bayesnp.trees.scaled import ScaledResult, ScaledTrees
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEVEL_SPREAD = 2.0
+LEVEL_SPREAD, ZERO_LEVEL_SPREAD = 2.0, 1.5
 _MOST_SIMULATED = 2.0**62
 
 
@@ -58,7 +63,8 @@ class CountBARTResult(ScaledResult["CountBART"]):
 
     Its posterior has the log rate `f` at ten training rows, and `scale`, the prior standard
     deviation of the sum of trees. A negative binomial fit adds the `dispersion`, by which a count's
-    variance is mean + dispersion × mean².
+    variance is mean + dispersion × mean². A zero-inflated fit adds `extra_zero`, the probability of
+    an extra zero at those ten rows, and `zero_scale`, the prior standard deviation of its forest.
     """
 
     _training: CountTraining
@@ -205,7 +211,17 @@ class CountBARTResult(ScaledResult["CountBART"]):
         variables = {"f": self._probes(self._identified(sites["f"]))}
         if self.estimator.family != "poisson":
             variables["dispersion"] = by_draw(sites["variation"].astype(float) ** 2)
+        if self.estimator.zero_inflated:
+            variables["extra_zero"] = self._probes(self._extra_zero(sites["zero_score"]))
+            variables["zero_scale"] = by_draw(sites["zero_forest_scale"].astype(float))
         return variables | self._scales()
+
+    def _extra_zero(self, values: np.ndarray) -> np.ndarray:
+        """The probability of an extra zero, given the `values` of its forest."""
+        return ndtr(self._recorded["zero_forest_level"].astype(float)[..., None] + values)
+
+    def _judged_at(self, rows: Rows) -> np.ndarray:
+        return self._mean_draws(rows._replace(groups=None))
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
         """The log rate: the forest's `values`, plus its level and the overall log rate."""
@@ -213,8 +229,11 @@ class CountBARTResult(ScaledResult["CountBART"]):
         return self._training.center + level[..., None] + values
 
     def _sites(self, rows: Rows) -> Sites:
-        names = self._recorded.keys() & {"forest_level", "variation"}
-        return {"f": padded(self._values(rows))} | {name: self._recorded[name] for name in names}
+        names = self._recorded.keys() & {"forest_level", "variation", "zero_forest_level"}
+        sites = {"f": padded(self._values(rows))} | {name: self._recorded[name] for name in names}
+        if self.estimator.zero_inflated:
+            sites["zero_score"] = padded(self._forests["zero_forest"].at(rows))
+        return sites
 
     def _exposed(self, X: Any, exposure: Any, group: Any) -> Rows:
         """Read new rows, with the log of their exposure as the offset."""
@@ -226,8 +245,44 @@ class CountBARTResult(ScaledResult["CountBART"]):
             warn_of_far_columns(["exposure"], training_offset[:, None], np.log(given)[:, None])
         return rows if given is None else rows._replace(offset=np.log(given))
 
+    def _parts(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of each row's mean if it is no extra zero, and of its chance of being one."""
+        means = np.exp(self._identified(self._values(rows)) + rows.offset)
+        if not self.estimator.zero_inflated:
+            return means, np.zeros((1, 1, 1))
+        return means, self._extra_zero(self._forests["zero_forest"].at(rows))
+
     def _mean_draws(self, rows: Rows) -> np.ndarray:
-        return np.exp(self._identified(self._values(rows)) + rows.offset)
+        means, extra = self._parts(rows)
+        means *= 1 - extra
+        return means
+
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        mean, extra = map(pooled, self._parts(rows))
+
+        def at_most(y: np.ndarray) -> np.ndarray:
+            if self.estimator.family == "poisson":
+                return extra + (1 - extra) * gammaincc(y + 1, mean)
+            size = pooled(self._recorded["variation"])[:, None].clip(1e-6).astype(float) ** -2
+            return extra + (1 - extra) * (1 - betainc(y + 1, size, mean / (size + mean)))
+
+        y = self._training.y[places]
+        return residual_checks.of_counts(y, at_most, (1 - extra) * mean, columns, self._rng())
+
+    @property
+    def _cures(self) -> Cures:
+        other = "Use OrdinalBART on classes of the counts, or BART on their square roots."
+        spread = "Use BART(variance_trees=40) on the square roots of the counts."
+        wide, many_zeros = other, "Refit with zero_inflated=True."
+        if self.estimator.family == "poisson":
+            wide = 'Refit with family="negative_binomial".'
+            many_zeros = 'Refit with zero_inflated=True or family="negative_binomial".'
+        few_zeros = "If a count cannot be 0, fit the counts less 1. " * bool(self._training.y.min())
+        return {
+            "zeros": (few_zeros or other, other if self.estimator.zero_inflated else many_zeros),
+            "dispersion": (other, wide),
+            **cures.by_parts("spread", spread),
+        }
 
     def _posterior_mean(self, rows: Rows) -> np.ndarray:
         return self._row_draws(rows, self._mean_draws).mean()
@@ -248,12 +303,14 @@ class CountBARTResult(ScaledResult["CountBART"]):
 class CountBART(ScaledTrees):
     """Regression for counts, whose log mean is a sum of trees.
 
-    A count is negative binomial or Poisson, with mean exposure × exp(f(x)).
+    A count is negative binomial or Poisson, with mean exposure × exp(f(x)). If the model is
+    zero-inflated, a row is instead an extra zero with a probability that a second forest gives.
 
     References
     ----------
     Chipman, George and McCulloch, *BART: Bayesian additive regression trees*, for the prior of the
-    trees.
+    trees. Murray, *Log-linear Bayesian additive regression trees for multinomial logistic and count
+    regression models*, for a second forest of extra zeros.
 
     Examples
     --------
@@ -273,6 +330,14 @@ class CountBART(ScaledTrees):
         "poisson.",
     )
     num_trees: int = setting(50, whole(1), "Number of trees.")
+
+    _: KW_ONLY
+    zero_inflated: bool = setting(
+        False,
+        SWITCH,
+        "Whether some rows are zeros whatever their rate. Their probability is the normal "
+        "distribution function of a second sum of trees.",
+    )
 
     # The other moves need conjugate leaves, so `moves` is not a setting of this model.
     moves: ClassVar = ("informed",)  # type: ignore[misc]
@@ -330,11 +395,18 @@ class CountBART(ScaledTrees):
         return self._fit(CountTraining(*leading_fields, None, offset, grouping=grouping), run)
 
     def _sampler(self, training: Any) -> Sampler:
-        return count_sampler.sampler(self.family, self.sparse, is_grouped(training))
+        return count_sampler.sampler(
+            self.family, self.sparse, is_grouped(training), self.zero_inflated
+        )
+
+    def _keepable(self, training: Any) -> Keepable:
+        of_zeros = ["extra_zero", "zero_scale", "zero_concentration"] * self.zero_inflated
+        return super()._keepable(training) | dict.fromkeys(of_zeros, ())
 
     def _sweep_cost(self, training: Any) -> float:
         extra_cost = self._cost_of_trees(2 * self.num_trees, training)
-        return super()._sweep_cost(training) + extra_cost + 0.05 * len(training.y)
+        cost = super()._sweep_cost(training) + extra_cost + 0.05 * len(training.y)
+        return cost * (1 + self.zero_inflated)
 
     def _group_spread(self, training: Any) -> float:
         return training.unit
@@ -342,4 +414,7 @@ class CountBART(ScaledTrees):
     def _data_at(self, training: CountTraining, rows: Rows) -> Data:
         unit = training.unit
         prior = self._prior(training.predictors.binner, LEVEL_SPREAD * unit, unit)
+        if self.zero_inflated:
+            spreads = PriorScales(single(ZERO_LEVEL_SPREAD), single(self.scale_prior))
+            prior = prior._replace(zero_trees=prior.trees, zero_spreads=spreads)
         return rows.model_data() | {"offset": padded(training.center + rows.offset), "prior": prior}

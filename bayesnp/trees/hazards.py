@@ -1,18 +1,21 @@
 """A survival fit's hazards by subject and interval, with its likelihood and predictive draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 from scipy.special import log_ndtr, ndtr
 
 from bayesnp.core import predictive
 from bayesnp.driver.chains import Chains, Run
-from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries import cures, residual_checks
+from bayesnp.summaries.arrays import by_draw, pooled
+from bayesnp.summaries.fit_checks import Check, Cures
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes, passed_tests
 from bayesnp.trees.data import Rows
@@ -102,6 +105,25 @@ class HazardResult(ScaledResult[Any]):
             return np.moveaxis(totals, 0, -1) + np.log(steps.clip(1e-300))
 
         return self._by_subject(compute)
+
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        training, hazards = self._training, self._chances(rows)
+        clock, y = training.clock, training.y[places]
+
+        def surviving(at: np.ndarray) -> np.ndarray:
+            return pooled(np.prod(1 - clock.shares(at) * hazards, 2)).clip(1e-300)
+
+        # A censored subject's event is somewhere later, as a tied one is somewhere in its step.
+        event, entered = training.event[places], surviving(training.first_places[places])
+        low = 1 - surviving(np.where(event, clock(y, "left"), clock(y))) / entered
+        high = 1 - event * surviving(clock(y)) / entered
+        scores = residual_checks.normal_scores(low, high, self._rng())
+        return residual_checks.of_scores(scores, pooled(np.prod(1 - hazards, 2)), columns)
+
+    @property
+    def _cures(self) -> Cures:
+        cure = "Refit with a larger num_intervals, or fit the rows at those values apart."
+        return cures.by_parts("mean", cure) | cures.by_parts("spread", cure)
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         rng, training = np.random.default_rng(self._key(seed)), self._training

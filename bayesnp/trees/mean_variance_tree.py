@@ -14,6 +14,8 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import mean_variance, mean_variance_sampler
 from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.summaries import cures
+from bayesnp.summaries.fit_checks import Cures
 from bayesnp.trees.data import Rows
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 
@@ -38,6 +40,14 @@ class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
 
     def _function(self, values: np.ndarray) -> np.ndarray:
         return values[..., 0, :]
+
+    @property
+    def _cures(self) -> Cures:
+        forest = "Use BART(variance_trees=40)"
+        for_tails = 'Use BART(variance_trees=40, noise="student")'
+        return cures.by_parts("mean", f"{forest}.") | dict(
+            cures.of_numbers(self._training.y, forest, for_tails)
+        )
 
     def _variance(self, rows: Rows) -> np.ndarray:
         return np.exp(self._forests["forest"].at(rows)[..., 1, :])

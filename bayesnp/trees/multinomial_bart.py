@@ -68,6 +68,7 @@ class MultinomialBARTResult(ClassResult["MultinomialBART"]):
     """
 
     _training: MultinomialTraining
+    _checks_itself = False  # its probabilities are integrals, whose program must first compile
 
     @property
     def reference(self) -> Label:

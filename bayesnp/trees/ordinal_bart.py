@@ -20,7 +20,9 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import ordinal_sampler
 from bayesnp.runtime.model_arrays import padded
+from bayesnp.summaries import cures
 from bayesnp.summaries.arrays import by_draw
+from bayesnp.summaries.fit_checks import Cures
 from bayesnp.trees.classes import ClassResult, ClassTraining
 from bayesnp.trees.data import Predictors, Rows, is_grouped
 from bayesnp.trees.groups import Grouping
@@ -61,6 +63,11 @@ class OrdinalBARTResult(ScaledResult["OrdinalBART"], ClassResult["OrdinalBART"])
 
     def _probabilities(self, rows: Rows) -> np.ndarray:
         return self._mean_draws(rows).mean((0, 1))
+
+    @property
+    def _cures(self) -> Cures:
+        cure = "Use MultinomialBART, in which each class has its own function of the predictors."
+        return cures.by_parts("calibration", cure)
 
     @property
     def _values_per_row(self) -> int:

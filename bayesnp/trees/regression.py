@@ -1,7 +1,8 @@
 """Tree models of a continuous outcome: their training data, noise prior and predictions."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -13,7 +14,11 @@ from bayesnp.inputs.settings import PROBABILITY, number, setting
 from bayesnp.inputs.tables import as_numbers, as_table, optional_numbers, some_rows
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.runtime.model_arrays import single
+from bayesnp.saving import releases
+from bayesnp.summaries import residual_checks
+from bayesnp.summaries.arrays import pooled
 from bayesnp.summaries.bands import Band
+from bayesnp.summaries.fit_checks import Check
 from bayesnp.trees import scaling
 from bayesnp.trees.binning import Binning
 from bayesnp.trees.data import Predictors, Rows, TreeTraining
@@ -31,12 +36,16 @@ class RegressionTraining(TreeTraining):
 
     The model sees (y - offset - `center`) / `scale`, and the weights divided by `mean_weight`.
     `rough_noise` is σ̂, a preliminary estimate of the noise's sd, in the model's units.
+
+    Outliers or differences between groups may make up most of y's range. `reach` is then the share
+    of the range that is left for the forest to explain.
     """
 
     center: float
     scale: float
     mean_weight: float
     rough_noise: float
+    reach: float | None = field(default=None, kw_only=True)
 
     @classmethod
     def read(
@@ -48,7 +57,10 @@ class RegressionTraining(TreeTraining):
         binning: Binning,
         group: Any = None,
         nested: bool = False,
+        robust: bool = False,
+        release: int = releases.CURRENT,
     ) -> Self:
+        """Read the data, and scale the priors as that `release` did. `robust` ignores outliers."""
         table = as_table(X)
         outcome = as_numbers(y, "y", table)
         weights = optional_numbers(weights, "weights", table, positive=True)
@@ -58,12 +70,17 @@ class RegressionTraining(TreeTraining):
         common = predictors, str(outcome.name), outcome.to_numpy(copy=True), weights, offset
 
         rows = TreeTraining(*common).rows
-        center, scale = scaling.center_and_range(outcome.to_numpy() - rows.offset)
-        scaled = (outcome.to_numpy() - rows.offset - center) / scale
         mean_weight = float(rows.weights.mean())
-        levels = predictors.binner.num_levels
-        rough = scaling.rough_noise(matrix, levels, scaled, rows.weights / mean_weight)
-        return cls(*common, center, scale, mean_weight, rough, grouping=grouping)
+        is_within = grouping is not None and release >= releases.SCALES_WITHIN_GROUPS
+        center, scale, rough, reach = scaling.prior_scales(
+            matrix,
+            predictors.binner.num_levels,
+            outcome.to_numpy() - rows.offset,
+            rows.weights / mean_weight,
+            grouping.codes if grouping and is_within else None,
+            robust,
+        )
+        return cls(*common, center, scale, mean_weight, rough, grouping=grouping, reach=reach)
 
     @property
     def model_y(self) -> np.ndarray:
@@ -240,6 +257,8 @@ class RegressionResult(ExplainedResult[E]):
     def predict_scale(self, X: Any) -> np.ndarray:
         """Give the posterior mean of the noise's standard deviation, at a weight of 1.
 
+        Under Student's noise, it is that of the t distribution's scale.
+
         Parameters
         ----------
         X : DataFrame or array-like
@@ -287,6 +306,16 @@ class RegressionResult(ExplainedResult[E]):
     @abstractmethod
     def _variance(self, rows: Rows) -> np.ndarray:
         """Draws of the noise variance at each row, in the model's units."""
+
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        scale = self._training.to_noise(self._variance(rows) / rows.weights)
+        df = (
+            1 + pooled(self._recorded["extra_df"])[:, None]
+            if "extra_df" in self._recorded
+            else None
+        )
+        center, y = pooled(self._mean_draws(rows)), self._training.y[places]
+        return residual_checks.of_numbers(y, center, pooled(scale), columns, df)
 
     def _rows_for(self, kind: str, X: Any, offset: Any, weights: Any, group: Any = None) -> Rows:
         rows = self._new_rows(X, offset, weights, group)

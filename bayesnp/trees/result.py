@@ -2,12 +2,13 @@
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesnp.core import predictive
@@ -21,7 +22,9 @@ from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.models.trees.forest_blocks import TREES_OF
 from bayesnp.runtime.model_arrays import padded
+from bayesnp.summaries import residual_checks
 from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.fit_checks import MOST_ROWS, Check
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Predictors, Rows
@@ -42,6 +45,12 @@ DEPTH_PRESSURE = 0.05
 
 class TreeResult(Result[E, Any]):
     """A fit whose training data is a `TreeTraining`."""
+
+    _checks_itself = True
+
+    @abstractmethod
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        """The checks of `check_fit` at the training `rows`, which have these `places`."""
 
     @abstractmethod
     def _mean_draws(self, rows: Rows) -> np.ndarray:
@@ -72,6 +81,7 @@ class TreeResult(Result[E, Any]):
         names = {
             "forest_density": "concentration",
             "variance_forest_density": "variance_concentration",
+            "zero_forest_density": "zero_concentration",
         }
         return {
             name: by_draw(usable * sites[site] / (1 - sites[site].astype(float)))
@@ -195,6 +205,12 @@ class TreeResult(Result[E, Any]):
 
         numbered = rows._replace(labels=np.arange(len(rows.labels)))
         return replace(self._row_draws(numbered, log_densities), labels=rows.labels)
+
+    def _checks(self) -> Iterable[Check]:
+        places = some_rows(len(self._training.y), MOST_ROWS)
+        rows = self._training.rows.take(places)
+        columns = pd.DataFrame(rows.bins.T, columns=self._predictors.encoder.names)
+        return self._thinned(residual_checks.NUM_DRAWS)._checks_at(rows, places, columns)
 
     @property
     def _judged(self) -> xr.Dataset:

@@ -3,12 +3,60 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize, special
 
 from bayesnp.runtime.model_arrays import single
 
 _ROWS_AT_ONCE = 4096
 _MOST_TERMS = 2000
+_LEAST_REACH = 1e-3
+"""An outlier further out than this allows is left outside the scaled range, to spare float32."""
+
+
+def prior_scales(
+    matrix: np.ndarray,
+    num_levels: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    codes: np.ndarray | None,
+    robust: bool,
+) -> tuple[float, float, float, float | None]:
+    """The `center`, `scale`, `rough_noise` and `reach` of a `RegressionTraining`.
+
+    `codes` has the rows' groups, by factor. If `robust`, outliers are first pulled in.
+    """
+    usual = without_outliers(y) if robust else y
+    center, usual_range = center_and_range(usual)
+    scale = min(center_and_range(y)[1], usual_range / _LEAST_REACH)
+    scaled, reach = (usual - center) / scale, usual_range / scale
+    rough = rough_noise(matrix, num_levels, scaled, weights)
+    num_groups = 0 if codes is None else int(codes.max()) + 1
+    if codes is not None and len(y) - num_groups >= 10:
+        inner = _within(scaled[:, None], codes)[:, 0]
+        inner_matrix = matrix.astype(float)
+        inner_matrix[:, num_levels == 0] = _within(inner_matrix[:, num_levels == 0], codes)
+        if np.ptp(inner) > 1e-6 * reach:
+            rough = min(
+                rough, rough_noise(inner_matrix, num_levels, inner, weights, num_groups - 1)
+            )
+            # Doubled, since a group's own mean hides a part of its spread.
+            reach = max(min(reach, 2 * np.ptp(inner)), _LEAST_REACH)
+    return center, scale, rough, None if reach == 1 else float(reach)
+
+
+def without_outliers(y: np.ndarray) -> np.ndarray:
+    """y, clipped to Tukey's outer fences: three interquartile ranges past the quartiles."""
+    lower, upper = np.quantile(y, [0.25, 0.75])
+    return y.clip(lower - 3 * (upper - lower), upper + 3 * (upper - lower)) if upper > lower else y
+
+
+def _within(columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The columns less their groups' means. Crossed factors take several rounds."""
+    frame = pd.DataFrame(columns)
+    for factor_codes in list(codes) * (1 if len(codes) == 1 else 8):
+        frame = frame - frame.groupby(factor_codes).transform("mean")
+    return frame.to_numpy()
 
 
 def center_and_range(y: np.ndarray) -> tuple[float, float]:
@@ -23,21 +71,24 @@ def leaf_scale(reach: float, shrinkage: float, num_trees: int) -> Any:
 
 
 def rough_noise(
-    matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray
+    matrix: np.ndarray, num_levels: np.ndarray, y: np.ndarray, weights: np.ndarray, spent: int = 0
 ) -> float:
-    """σ̂ of a scaled y: the residual sd of a linear fit, or the sd of y if rows are too few."""
-    y = y - np.average(y, weights=weights)
+    """σ̂ of a scaled y: the residual sd of a linear fit, or the sd of y if rows are too few.
+
+    `spent` is the degrees of freedom that y has already lost.
+    """
+    y, count = y - np.average(y, weights=weights), len(y) - spent
     total = float(weights @ y**2)
     if total == 0:
         return 0.01
-    spread = (total / (len(y) - 1)) ** 0.5
-    if np.maximum(num_levels - 1, 1).sum() >= min(len(y) - 1, _MOST_TERMS):
+    spread = (total / (count - 1)) ** 0.5
+    if np.maximum(num_levels - 1, 1).sum() >= min(count - 1, _MOST_TERMS):
         return spread
     gram, moment = _normal_equations(matrix, num_levels, y, weights)
     inverse, rank = linalg.pinvh(gram, rtol=1e-10, return_rank=True)
-    if rank >= len(y):
+    if rank >= count:
         return spread
-    residual = max(total - moment @ inverse @ moment, 0.0) / (len(y) - rank)
+    residual = max(total - moment @ inverse @ moment, 0.0) / (count - rank)
     # Trees cannot fit a straight line exactly, so the prior must allow some noise.
     return max(residual**0.5, spread / 100)
 

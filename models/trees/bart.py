@@ -13,6 +13,7 @@ from bayesnp.kernels.forest.trees import Bins
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.distributions.gamma_family import QuickInverseGamma
 from bayesnp.models.trees import forest_sites
+from bayesnp.models.trees.student import QuickStudent, Tails, sample_df
 
 
 class Prior(NamedTuple):
@@ -22,13 +23,14 @@ class Prior(NamedTuple):
     σ², with shape ν/2 and rate νλ/2.
 
     If there is a `tightness_rate`, the leaves' standard deviation is learned, and `leaf_scale` is
-    its upper bound. See `forest_sites.sample_normal`.
+    its upper bound. See `forest_sites.sample_normal`. With `tails`, the noise is Student's t.
     """
 
     trees: TreePrior
     leaf_scale: Array
     variance: InverseGamma
     tightness_rate: Array | None = None
+    tails: Tails | None = None
 
 
 def bart(
@@ -44,15 +46,24 @@ def bart(
 
     g(x; T, μ) is the value of the leaf of tree T into which x falls. bᵢ is the sum of row i's
     random intercepts, which is 0 without `groups`. A row of weight 0 is left out.
+
+    With `prior.tails`, yᵢ is Student's t of the same centre and scale. `sample_df` gives the prior
+    of its degrees of freedom.
     """
     forest = forest_sites.sample_normal(prior)
     variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
     f = numpyro.deterministic("f", forest(bins))
-    observe(forest_sites.with_intercepts(f, groups), variance, weights, y)
+    observe(forest_sites.with_intercepts(f, groups), variance, weights, y, sample_df(prior.tails))
 
 
-def observe(mean: Array, variance: Array, weights: Array, y: Array | None) -> None:
-    """Declare the site `y`, with yᵢ ~ N(meanᵢ, variance / weightsᵢ) where the weight is not 0."""
+def observe(
+    mean: Array, variance: Array, weights: Array, y: Array | None, df: Array | None = None
+) -> None:
+    """Declare the site `y`, with yᵢ ~ N(meanᵢ, variance / weightsᵢ) where the weight is not 0.
+
+    With degrees of freedom `df`, it is Student's t of that centre and scale.
+    """
     scale = jnp.sqrt(variance / jnp.where(weights > 0, weights, 1.0))
+    noise = dist.Normal(mean, scale) if df is None else QuickStudent(df, mean, scale)
     with numpyro.plate("row", len(weights)):
-        numpyro.sample("y", dist.Normal(mean, scale).mask(weights > 0), obs=y)
+        numpyro.sample("y", noise.mask(weights > 0), obs=y)

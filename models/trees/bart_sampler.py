@@ -9,11 +9,13 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.bart import bart
 from bayesnp.models.trees.scales import ExponentialPrecision
+from bayesnp.models.trees.student_sampler import latent_precisions, move_noise
 
 
 def forest_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
     """The forest's conditional: row i has the residual yᵢ − f(xᵢ) − bᵢ, of precision wᵢ / σ²."""
     residual, precision = data["y"] - forests.fitted(sites), data["weights"] / sites["variance"]
+    precision *= latent_precisions(key, precision * residual**2, sites)
     return forests.normal_conditional(residual, precision, sites, data)
 
 
@@ -38,13 +40,17 @@ def record(sites: Sites, data: Data) -> Sites:
 
 
 def sampler(
-    passes: tuple[str, ...], sparse: bool, learns_scale: bool = False, grouped: bool = False
+    passes: tuple[str, ...],
+    sparse: bool,
+    learns_scale: bool = False,
+    grouped: bool = False,
+    student: bool = False,
 ) -> Sampler:
     blocks = (
         forests.normal_block(
             forest_conditional, passes, ExponentialPrecision() if learns_scale else None
         ),
-        Gibbs("variance", draw_variance),
+        Gibbs("variance", move_noise if student else draw_variance),
         *forests.sparse_blocks(sparse),
         *forests.leaf_precision_blocks(learns_scale),
         *forests.group_blocks(grouped, forest_conditional),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import log_ndtr
 
 from bayesnp.kernels.forest.variance_leaves import _gammaln_remainder as remainder
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform, rejection_sample
@@ -53,7 +54,33 @@ class Counts(dist.Distribution):
             y, ratio * mean / y, -ratio_less_one * size / y
         )
         log_prob_if_positive = remainder(y + size) - remainder(size) - constant - deviance
-        return jnp.where(value > 0, log_prob_if_positive, -size * jnp.log1p(mean / size))
+        return jnp.where(value > 0, log_prob_if_positive, self.log_prob_of_zero())
+
+    def log_prob_of_zero(self) -> Array:
+        if self.dispersion is None:
+            return -self.rate
+        size = 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION)
+        return -size * jnp.log1p(self.rate / size)
+
+
+class WithExtraZeros(dist.Distribution):
+    """A zero with probability Φ(`score`), and otherwise a draw of `counts`."""
+
+    support = dist.constraints.nonnegative_integer
+    pytree_data_fields = ("counts", "score")
+
+    def __init__(self, counts: Counts, score: Array) -> None:
+        self.counts, self.score = counts, score
+        super().__init__(counts.batch_shape, validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key)
+        is_extra = jax.random.normal(keys[0], self.shape(sample_shape)) < self.score
+        return jnp.where(is_extra, 0, self.counts.sample(keys[1], sample_shape))
+
+    def log_prob(self, value: Any) -> Array:
+        as_count = log_ndtr(-self.score) + self.counts.log_prob(value)
+        return jnp.where(value > 0, as_count, jnp.logaddexp(log_ndtr(self.score), as_count))
 
 
 def _deviance(count: Array, ratio: Array, excess: Array) -> Array:

@@ -11,27 +11,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesnp.kernels.blackjax_block import BlackJAXBlock
-from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.block import Block, Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock
 from bayesnp.kernels.forest.count_intercepts import CountInterceptsBlock
 from bayesnp.kernels.forest.counts import CountLeaves, regress
+from bayesnp.kernels.forest.shares import share_between_trees
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees import zeros_sampler
 from bayesnp.models.trees.count import negative_binomial, poisson
 from bayesnp.models.trees.offsets import OffsetsBlock, leaf_precision
+
+_SMALL_COUNT = 30
+"""At the start of warm-up, no typical count is more precise than a Poisson one of this mean."""
 
 
 def leaves_at(sites: Sites, context: Context) -> CountLeaves:
     """The count likelihood at the present means.
 
     Far from the posterior, Newton proposals are nearly always rejected. So in the first half of
-    warm-up `searching` is set, and a move that gains much likelihood is always accepted.
+    warm-up `searching` is set, and a move that gains much likelihood is always accepted. Large
+    counts also get an extra dispersion then, which falls slowly. Under their full precision the
+    trees would freeze in the shapes that they first found.
     """
     data, searching = context.data, context.sweep < context.num_warmup // 2
     mean = jnp.exp(data["offset"] + sites["forest_level"] + forests.fitted(sites))
     y, mean = (jnp.where(data["weights"] > 0, column, 0) for column in (data["y"], mean))
     dispersion = sites.get("variation", jnp.zeros((), mean.dtype)) ** 2
+    left = 1 - context.sweep / (context.num_warmup // 2).clip(1)
+    typical = y.sum() / jnp.sum(y > 0).clip(1) + 1
+    dispersion += jnp.where(searching, ((typical / _SMALL_COUNT) ** left - 1).clip(0) / typical, 0)
     return CountLeaves(y, mean, dispersion, leaf_precision(sites), searching)
 
 
@@ -67,6 +77,12 @@ class LevelBlock(OffsetsBlock):
         return new[0], new[1] / scale
 
 
+def share_leaves(key: Array, sites: Sites, data: Data) -> Sites:
+    given = sites["forest"], sites["forest_scale"], data["prior"].scale_spread
+    forest, scale = share_between_trees(key, *given)
+    return {"forest": forest, "forest_scale": scale}
+
+
 @dataclass(frozen=True)
 class Start:
     """Starts from a prior draw of small scale, since the likelihood of large counts is steep."""
@@ -79,6 +95,7 @@ class Start:
             keys[0], (4,), minval=0.1, maxval=0.5
         )
         given = {"forest_level": level - 0.3, "forest_scale": scale, "variation": 3 * variation}
+        given |= {"zero_forest_level": level - 1, "zero_forest_scale": scale}
         if "groups" in data:
             given["group_scale"] = jnp.full(len(data["groups"].codes), group_scale)
         return self.sampler(keys[1], data, given)
@@ -88,15 +105,17 @@ def record(sites: Sites, data: Data) -> Sites:
     return forests.record(sites, data) | {k: sites[k] for k in sites.keys() & {"variation"}}
 
 
-def sampler(family: str, sparse: bool, grouped: bool = False) -> Sampler:
+def sampler(family: str, sparse: bool, grouped: bool = False, inflated: bool = False) -> Sampler:
     backfit = Backfitter.of_normal_leaves(("informed", "recut"))
     blocks: list[Block] = [
         CountForestBlock("forest", "f", forests.TreesOf("forest"), conditional, backfit),
         LevelBlock("forest_level"),
-        *forests.sparse_blocks(sparse),
     ]
     if grouped:
         blocks.append(CountInterceptsBlock("group_effect", leaves_at))
+    if inflated:
+        blocks = zeros_sampler.blocks(blocks, family, sparse)
+    blocks += [Gibbs("shares", share_leaves), *forests.sparse_blocks(sparse)]
     if family != "poisson":
         blocks.append(BlackJAXBlock("variation", ("variation",), "random_walk"))
     model = poisson if family == "poisson" else negative_binomial

@@ -29,11 +29,13 @@ TREES_OF = {
     "forest": "trees",
     "variance_forest": "variance_trees",
     "prognostic_forest": "prognostic_trees",
+    "zero_forest": "zero_trees",
 }
 """The field of `prior` that holds each forest site's `TreePrior`."""
 
 _KEPT_WHOLE = (
     "tightness",
+    "extra_df",
     "group_scale",
     "group_effect",
     *(f"{name}_{part}" for name in TREES_OF for part in ("level", "scale")),
@@ -166,7 +168,11 @@ class Start:
 def record(sites: Sites, data: Data) -> Sites:
     """Keep the forests, their hyperparameters, any random effects, and f at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
-    kept: Sites = {name: sites[name][..., rows] for name in ("f", "log_variance") if name in sites}
+    kept: Sites = {
+        name: sites[name][..., rows]
+        for name in ("f", "log_variance", "zero_score")
+        if name in sites
+    }
     kept |= {name: sites[name] for name in _KEPT_WHOLE if name in sites}
     for name in filter(sites.__contains__, TREES_OF):
         kept[name] = _narrow(sites[name], data["bins"])

@@ -16,6 +16,7 @@ from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.trees import forest_sites
 from bayesnp.models.trees.bart import observe
 from bayesnp.models.trees.leaf_priors import LogInverseGamma
+from bayesnp.models.trees.student import Tails, sample_df
 
 
 class Prior(NamedTuple):
@@ -31,6 +32,7 @@ class Prior(NamedTuple):
     variance_leaf: InverseGamma
     resolution: Array
     tightness_rate: Array | None = None
+    tails: Tails | None = None
 
 
 def heteroscedastic(
@@ -44,7 +46,8 @@ def heteroscedastic(
         exp(a leaf of g) ~ InverseGamma(`prior.variance_leaf`)
 
     bᵢ is the sum of row i's random intercepts. The site `rounding` multiplies the density by
-    exp(−Σᵢ wᵢ δ² exp(−g(xᵢ)) / 2), where δ is `prior.resolution`.
+    exp(−Σᵢ wᵢ δ² exp(−g(xᵢ)) / 2), where δ is `prior.resolution`. With `prior.tails`, yᵢ is
+    Student's t of the same centre and scale.
     """
     forest = forest_sites.sample_normal(prior)
     factors = forest_sites.sample(
@@ -53,4 +56,4 @@ def heteroscedastic(
     f = numpyro.deterministic("f", forest(bins))
     variance = jnp.exp(numpyro.deterministic("log_variance", factors(bins)))
     numpyro.factor("rounding", -jnp.sum(weights * prior.resolution**2 / variance) / 2)
-    observe(forest_sites.with_intercepts(f, groups), variance, weights, y)
+    observe(forest_sites.with_intercepts(f, groups), variance, weights, y, sample_df(prior.tails))

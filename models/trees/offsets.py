@@ -28,12 +28,15 @@ class Prior(NamedTuple):
     """The prior of the trees, with the scales of two other priors.
 
     `scale_spread` is that of the half-normal `forest_scale`, and `offset_spread` is the standard
-    deviation of the normal offsets.
+    deviation of the normal offsets. Counts with extra zeros have a second forest, whose prior is in
+    the last two fields.
     """
 
     trees: TreePrior
     scale_spread: Array
     offset_spread: Array
+    zero_trees: TreePrior | None = None
+    zero_spreads: PriorScales | None = None
 
 
 def spreads(data: Data) -> PriorScales:

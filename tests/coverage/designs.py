@@ -1,0 +1,6 @@
+"""Every design. Each file registers its own when it is imported."""
+
+from tests.coverage import mixtures, others, trees
+from tests.coverage.harness import DESIGNS
+
+__all__ = ["DESIGNS", "mixtures", "others", "trees"]
