@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NATIVE := $(wildcard kernels/forest/native/*.h kernels/forest/native/*.cc)
 BUILD := pyproject.toml hatch_build.py kernels/forest/native/build.py $(NATIVE)
 
-.PHONY: demo test thorough sanitize gpu-compile cuda-compiler lint docs reproduce bench notebooks examples
+.PHONY: demo test thorough sanitize gpu-compile cuda-compiler lint docs reproduce coverage bench notebooks examples
 .PRECIOUS: $(VENV)/.installed-%
 
 demo: $(VENV)/.installed
@@ -46,6 +46,10 @@ docs: $(VENV)/.installed-docs
 reproduce: $(VENV)/.installed-test $(VENV)/.installed-reproduce
 	$(BIN)/python -m pytest -m slow -s
 	$(BIN)/python -m pytest --as-on-gpu -m thorough tests/kernels/test_tree_moves.py -k "not variants"
+
+# `make coverage MODELS="bart count-bart"` runs those estimators alone.
+coverage: $(VENV)/.installed-test
+	$(BIN)/python -m tests.coverage.run $(MODELS)
 
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py

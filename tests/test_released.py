@@ -213,7 +213,11 @@ def test_the_public_surface_is_as_promised():
     added = {line for path in later for line in path.read_text().splitlines()}
     lines = public_surface()
     assert sum(", nested=False" in line for line in lines) == 6
-    lines = [line.replace(", nested=False", "") for line in lines]
+    checks = [line for line in lines if line.endswith(".check_fit()")]
+    assert len(checks) == len(SAVED)
+    lines = [line for line in lines if line not in checks]
+    for keyword in "nested=False", "noise='normal'", "zero_inflated=False":
+        lines = [line.replace(f", {keyword}", "") for line in lines]
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():

@@ -72,6 +72,8 @@ def _numeric_table(given: Argument) -> None:
 def _continuous(given: Argument, cure: str = "BinaryBART") -> None:
     y = given.numbers
     outcomes.warn_if_not_continuous(y.to_numpy(), cure)
+    if given.others.get("noise") == "student":  # which outliers do not spoil
+        return
     offset = optional_numbers(given.others.get("offset"), "offset", given.table)
     outliers.warn_of_outliers(y, None if offset is None else y.to_numpy() - offset)
 

@@ -16,10 +16,11 @@ def of_numbers(y: np.ndarray, for_spread: str, for_tails: str) -> Cures:
     log = ", or fit the log of y" * bool(y.min() > 0)
     return {
         "ties": _for_ties(y),
-        "spread by column": f"{for_spread}.",
-        "spread by fitted value": f"{for_spread}{log}.",
+        "spread by column": f"{for_spread}{log}.",
         "skew": f"Use {FLEXIBLE}{log}.",
         "tails": (f"Use {FLEXIBLE}.", f"{for_tails}."),
+        # Last, since outliers pull the fit towards them, and so fail this check too.
+        "spread by fitted value": f"{for_spread}{log}.",
     }
 
 

@@ -73,8 +73,9 @@ class BARTResult(GroupedResult["BART"], RegressionResult["BART"]):
     @property
     def _cures(self) -> Cures:
         settings, other = self.estimator, f"Use {cures.FLEXIBLE}"
+        slips = "Look for slips in y, and for codes of missing values"
         for_spread = other if settings.variance_trees else "Refit with variance_trees=40"
-        for_tails = 'Refit with noise="student"' if settings.noise == "normal" else other
+        for_tails = 'Refit with noise="student"' if settings.noise == "normal" else slips
         return cures.of_numbers(self._training.y, for_spread, for_tails)
 
     def _variance(self, rows: Rows) -> np.ndarray:

@@ -54,7 +54,7 @@ def without_outliers(y: np.ndarray) -> np.ndarray:
 def _within(columns: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """The columns less their groups' means. Crossed factors take several rounds."""
     frame = pd.DataFrame(columns)
-    for factor_codes in list(codes) * (1 if len(codes) == 1 else 8):
+    for factor_codes in list(codes) * (1 if len(codes) == 1 else 25):
         frame = frame - frame.groupby(factor_codes).transform("mean")
     return frame.to_numpy()
 

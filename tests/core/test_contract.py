@@ -116,6 +116,16 @@ def test_results_read_alike(case):
 
 
 @each()
+def test_the_fit_is_checked(case):
+    table = fitted(case).check_fit()
+    assert table["passes"].dtype == bool
+    assert table.index.is_unique
+    assert len(table) >= 2
+    assert table["p_value"].between(0, 1).all()
+    assert (table["passes"] == (table["advice"] == "")).all()
+
+
+@each()
 def test_posterior_predictive_draws_are_like_the_observed_data(case):
     fit = fitted(case)
     draws, observed = fit.posterior_predictive(), in_labels(case, "observed_data")

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import bayesnp as bnp
+from bayesnp import cli
 from bayesnp.kernels.forest.counts import CountLeaves
 from bayesnp.models.trees.count_distribution import Counts
 from bayesnp.summaries.diagnostics import bulk_ess
@@ -142,3 +143,34 @@ def test_two_poisson_groups_have_the_posterior_of_quadrature(means):
                 < 4.5 * error
             )
             assert bulk_ess(moment) > 1000
+
+
+@pytest.mark.thorough
+def test_extra_zeros_have_their_own_forest_beside_groups_and_from_the_shell(tmp_path):
+    rng, ward, extra = np.random.default_rng(0), np.arange(120) % 4, np.where(X["smoker"], 0.7, 0.1)
+    y = rng.poisson(rate := 10 * 1.5**ward) * (rng.random(120) > extra)
+    X.assign(y=y, ward=ward).to_csv(data := tmp_path / "a.csv", index=False)
+    words = f"fit count-bart {data} --target y --zero-inflated --group ward --out {tmp_path}/fit.nc"
+    assert (
+        cli.main([*words.split(), "--num-trees", "20", "--num-samples", "100", "--seed", "0"]) == 0
+    )
+    fit = bnp.load(tmp_path / "fit.nc").extend(5)
+    zero = np.exp(fit.log_density(X, 0 * y, group=ward))
+    drawn = fit.predict_draws(X, "observation", group=ward)
+    for rows in X["smoker"].to_numpy(), ~X["smoker"].to_numpy():
+        assert zero[rows].mean() == pytest.approx(np.mean(y[rows] == 0), abs=0.07)
+        assert (drawn == 0)[..., rows].mean() == pytest.approx(zero[rows].mean(), abs=0.02)
+    assert fit.predict(X, group=ward).mean() == pytest.approx(drawn.mean().item(), rel=0.03)
+    assert np.mean(drawn.quantile(0.95, ["chain", "draw"]) / rate) < 1.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
+@pytest.mark.parametrize(("mean", "columns"), [(1e3, 1), (1e6, 1), (1e3, 4), (1e6, 4)])
+def test_large_counts_with_one_binary_effect_converge(mean, columns, family):
+    rng = np.random.default_rng(1)
+    table = np.c_[rng.random(400) < 0.5, rng.random((400, columns - 1))]
+    y = rng.poisson(mean * np.exp(0.5 * table[:, 0]))
+    fit = bnp.CountBART(family).fit(table, y, seed=0, progress_bar=False)
+    print(fit)
+    assert fit.idata.posterior.attrs["stopped"] == "converged"

@@ -9,9 +9,16 @@ import numpy as np
 import pytest
 
 from bayesnp.kernels import langevin
-from bayesnp.kernels.forest import count_intercepts, newton
+from bayesnp.kernels.forest import count_intercepts, newton, shares
+from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.native import library
-from bayesnp.models.trees import count_sampler, offsets, ordinal_sampler, survival_sampler
+from bayesnp.models.trees import (
+    count_sampler,
+    offsets,
+    ordinal_sampler,
+    survival_sampler,
+    zeros_sampler,
+)
 from bayesnp.models.trees.forest_blocks import fitted
 from bayesnp.models.trees.scales import HalfNormalScale
 from bayesnp.models.trees.survival import Spells
@@ -109,17 +116,22 @@ def survival(num_factors):
 
 
 @cache
-def counts(family, num_factors=0, lift=0.0, in_jax=False, **how):
+def counts(family, num_factors=0, lift=0.0, in_jax=False, inflated=False, **how):
     def statistics(sites, data):
         score = data["offset"] + sites["forest_level"] + fitted(sites)
         scalars = {"level": sites["forest_level"], "rate": score[2]}
         scalars["fit"] = PRESENT @ (jnp.log(data["y"] + 0.5) - score) ** 2
         scalars |= {name: sites[name] for name in sites.keys() & {"variation"}}
+        if inflated:
+            score = zeros_sampler.zero_score(sites)
+            scalars |= {name: sites[name] for name in ("zero_forest_level", "zero_forest_scale")}
+            scalars |= forest_statistics(sites, "zero_forest", "zero_score")
+            scalars["fit of the zeros"] = PRESENT @ ((data["y"] == 0) * score)
         return shared_statistics(sites, data) | scalars
 
     def sampler():
         with patch.object(library, "is_wanted", lambda: not in_jax):
-            return count_sampler.sampler(family, False, num_factors > 0)
+            return count_sampler.sampler(family, False, num_factors > 0, inflated)
 
     faults = {
         "leaves of the wrong prior": Fault(
@@ -131,9 +143,37 @@ def counts(family, num_factors=0, lift=0.0, in_jax=False, **how):
     if in_jax:
         faults["no proposal ratio"] = Fault(newton, "log_proposal_ratio", lambda *_: jnp.zeros(()))
     offset = lift + np.float32([-1, 2, 0, 1, -2, 3, 0.5, 1.5, 0])
-    return JointTest(
-        sampler, data_of(0.7, num_factors, True, offset=offset), statistics, faults, **how
-    )
+    data = data_of(0.7, num_factors, True, offset=offset)
+    if inflated:
+        spreads = PriorScales(*np.float32([0.7, 1]))
+        data["prior"] = data["prior"]._replace(zero_trees=small_trees(2), zero_spreads=spreads)
+        every = lambda _, key, sites, data: data["y"] == 0  # noqa: E731
+        faults = {"every zero is an extra one": Fault(zeros_sampler, "draw_extra_zeros", every)}
+    return JointTest(sampler, data, statistics, faults, **how)
+
+
+def shared_leaves():
+    """The step alone, on eight trees that mostly split one column, so their roots are alike."""
+
+    def statistics(sites, data):
+        values, scale = sites["forest"].value, sites["forest_scale"]
+        error = abs(sites["f"] - sites["forest"](data["bins"])).max()
+        scalars = {"scale": scale, "scores": jnp.sum(values**2) / scale**2}
+        return scalars | {
+            "step": (values[:, 4] - values[:, 0]) ** 2 @ (values[:, 4] != 0) / scale**2,
+            "output kept": jnp.where(error < 1e-4, values[0, 0] / scale, jnp.nan),
+        }
+
+    def sampler():
+        whole = count_sampler.sampler("poisson", False)
+        return replace(whole, blocks=tuple(b for b in whole.blocks if b.name == "shares"))
+
+    one_more = lambda right, *args: right(*args[:3], args[3] + 1, args[4])  # noqa: E731
+    data = data_of(0.7, 0, offset=np.zeros(9, np.float32))
+    trees = replace(small_trees(8), variable_prob=np.float32([0.1, 0.1, 0.8]))
+    data["prior"] = data["prior"]._replace(trees=trees)
+    faults = {"a fixed direction too many": Fault(shares, "scale_given_squares", one_more)}
+    return JointTest(sampler, data, statistics, faults, sweeps=3)
 
 
 def slow(*values):
@@ -150,6 +190,9 @@ def thorough(*values):
         thorough(ordinal, (0,)),
         thorough(survival, (0,)),
         thorough(counts, ("negative_binomial",)),
+        thorough(counts, ("negative_binomial", 0, 0.0, False, True)),
+        thorough(shared_leaves, ()),
+        slow(counts, ("poisson", 2, 0.0, False, True)),
         pytest.param(ordinal, (0, True), marks=[pytest.mark.thorough, native.needs_native]),
         slow(ordinal, (2,)),
         slow(survival, (2,)),

@@ -1,0 +1,66 @@
+"""BART with Student's noise, and the priors' scales under outliers and distant groups."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayesnp as bnp
+from bayesnp import cli
+from bayesnp.models.trees.student import QuickStudent, log_density
+from bayesnp.trees.binning import Binning
+from bayesnp.trees.regression import RegressionTraining
+from tests.helpers import QUICK, mixed_table, rmse, truth
+
+X, Y = mixed_table()
+LONGER = QUICK | {"num_warmup": 400, "num_samples": 200}
+
+
+@pytest.mark.parametrize("df", [1.01, 3.0, 200.0])
+def test_the_density_and_the_draws_are_students(df):
+    z = np.float32([0, 0.5, 3, 1e4])
+    actual = jax.jit(log_density)(z**2, np.float32(df))
+    np.testing.assert_allclose(actual, stats.t(df).logpdf(z), rtol=1e-5)
+    draw = jax.jit(lambda df: QuickStudent(df, 1.0, 2.0).sample(jax.random.key(0), (20_000,)))
+    assert stats.kstest(draw(df), stats.t(df, 1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("outlier", [30.0, 1e4, 1e12])
+@pytest.mark.filterwarnings("ignore:The model does not fit.*Look for slips")
+def test_outliers_of_any_size_leave_the_fit_alone(outlier):
+    y = Y.mask(Y.index % 30 == 0, outlier)
+    fit = bnp.BART(20, noise="student").fit(X, y, **LONGER)
+    assert rmse(fit.predict(X), truth(X)) < 0.4
+    assert fit.summary().loc["df", "upper"] < 4
+    interval = fit.predict_interval(X, 0.5, "observation")
+    assert 0.4 < y.between(interval["lower"], interval["upper"]).mean() < 0.7
+
+
+@pytest.mark.thorough
+def test_it_takes_groups_from_the_shell_and_extends(tmp_path):
+    ward = np.arange(120) % 6
+    X.assign(y=Y + ward, ward=ward).to_csv(data := tmp_path / "a.csv", index=False)
+    words = f"fit bart {data} --target y --noise student --group ward --out {tmp_path}/fit.nc"
+    assert cli.main([*words.split(), "--num-trees", "20", "--num-samples", "100"]) == 0
+    fit = bnp.load(tmp_path / "fit.nc").extend(5)
+    assert fit.estimator.noise == "student"
+    assert fit.summary().loc["df", "mean"] > 8
+    np.testing.assert_allclose(np.diff(fit.group_effects()["mean"]), 1, atol=0.5)
+
+
+@pytest.mark.parametrize("spread", [10, 100, 10_000])
+@pytest.mark.parametrize("crossed", [False, True])
+def test_the_noise_prior_follows_the_spread_within_groups(spread, crossed):
+    rng, row = np.random.default_rng(0), np.arange(400)
+    group = pd.DataFrame({"subject": row // 2, "rater": rng.integers(0, 7, 400)}).iloc[
+        :, : 1 + crossed
+    ]
+    x = rng.normal(size=(400, 2))
+    y = 20 * x[:, 0] + rng.normal(size=400)
+    y += sum(rng.normal(0, spread, 200)[codes] for _, codes in group.items())
+    given = x, y, None, None, Binning(100), group
+    now, released = RegressionTraining.read(*given), RegressionTraining.read(*given, release=4)
+    assert now.rough_noise * now.scale == pytest.approx(1, rel=0.2)
+    assert released.rough_noise * released.scale > 0.8 * spread
+    assert released.reach is None
