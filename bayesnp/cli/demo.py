@@ -11,7 +11,7 @@ def main(folder: Path, **run: Any) -> None:
     table = bnp.datasets.nhefs()
     X, y = table.drop(columns="wt82_71"), table["wt82_71"]
     print("Weight change in kg over eleven years, for 1,566 smokers in the NHEFS study.\n")
-    fit = bnp.BART().fit(X, y, seed=0, **run)
+    fit = bnp.BART(noise="student").fit(X, y, seed=0, **run)
     print(f"\n{fit}\n\n{fit.summary().round(2).to_string()}\n")
 
     study = bnp.CausalBART().fit(X.drop(columns="qsmk"), y, treatment=X["qsmk"], seed=0, **run)

@@ -23,15 +23,20 @@ _MOST_PARTS, _LEAST_ROWS = 5, 10
 _NORMAL_MEAN_SIZE = (2 / np.pi) ** 0.5
 
 
-class Parts:
-    """The rows cut into parts by each of some `columns`: by value if few, or else into fifths."""
+def _cut(columns: Any) -> np.ndarray:
+    """Each row's part by each column: its value if there are few, or else its fifth."""
+    frame = pd.DataFrame(columns)
+    count = int(np.clip(len(frame) // (2 * _LEAST_ROWS), 2, _MOST_PARTS))
+    dense = frame.rank(method="dense").to_numpy(int) - 1
+    fifths = (count * (frame.rank().to_numpy() - 0.5) / len(frame)).astype(int)
+    return np.where(dense.max(0) < _MOST_PARTS, dense, fifths)
 
-    def __init__(self, columns: np.ndarray) -> None:
-        frame = pd.DataFrame(columns)
-        count = int(np.clip(len(frame) // (2 * _LEAST_ROWS), 2, _MOST_PARTS))
-        dense = frame.rank(method="dense").to_numpy(int) - 1
-        fifths = (count * (frame.rank().to_numpy() - 0.5) / len(frame)).astype(int)
-        self.codes = np.where(dense.max(0) < _MOST_PARTS, dense, fifths)
+
+class Parts:
+    """The rows, cut into parts by each of some columns. `codes` are by (row, column)."""
+
+    def __init__(self, codes: np.ndarray) -> None:
+        self.codes = codes
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """The sums of `values`, by (draw, column, part)."""
@@ -154,11 +159,11 @@ _Test = Callable[[Parts, Any], tuple[int, Check]]
 
 def _by_parts(name: str, test: _Test, fitted: np.ndarray, columns: pd.DataFrame) -> list[Check]:
     # Each draw is cut by its own fitted values. Their posterior mean would depend on the residuals.
-    each = [test(Parts(values[:, None]), [draw])[1] for draw, values in enumerate(fitted)]
+    each = [test(Parts(codes[:, None]), [draw])[1] for draw, codes in enumerate(_cut(fitted.T).T)]
     check = sorted(each, key=lambda check: check.p_value)[len(each) // 2]
     found = [(f"{name} by fitted value", check, "the fitted value")]
     if columns.shape[1]:
-        place, check = test(Parts(columns.to_numpy()), slice(None))
+        place, check = test(Parts(_cut(columns.to_numpy())), slice(None))
         found.append((f"{name} by column", check, repr(str(columns.columns[place]))))
     return [
         c._replace(name=name, finding=f"At some values of {by}, {c.finding}")
@@ -179,9 +184,14 @@ def _spread(scores: np.ndarray) -> _Test:
         large = np.flatnonzero(parts.sizes[place] >= _LEAST_ROWS)
         medians = [np.median(sizes[draws][:, parts.codes[:, place] == part]) for part in large]
         ratios = np.append(np.array(medians) / max(np.median(sizes[draws]), 1e-12), 1)
-        ratio = ratios.max() if ratios.max() > 1.3 or ratios.min() > 0.5 else ratios.min()
+        # The most extreme of many ratios is partly chance, so each is given its standard error.
+        errors = np.append(1.17 / np.sqrt(parts.sizes[place, large]), 0)
+        logs = np.log(ratios.clip(1e-12))
+        excess = np.maximum(logs - np.log(1.3), np.log(0.5) - logs) - errors
+        is_wide = (excess > 0) & (ratios > 1)  # the graver fault, since intervals then miss
+        ratio = ratios.max() if is_wide.any() else ratios[excess.argmax()]
         finding = f"the residuals spread {ratio:.2f} times as widely as over all rows"
-        return place, Check("", ratio, 1, p_values[place], not 0.5 < ratio < 1.3, finding)
+        return place, Check("", ratio, 1, p_values[place], excess.max() > 0, finding)
 
     return test
 

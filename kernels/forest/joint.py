@@ -1,10 +1,10 @@
 """A forest whose scale the native loop also updates, with all the leaves integrated out.
 
-This is the "joint move" of native/joint.h. The scale's usual block still runs, and is its only
-update under the JAX kernel and in short tables.
+This is the "joint move" of native/joint.h. The scale's usual block still runs. Under the JAX kernel
+and in short tables, the move of stretch.py may take the joint move's place.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import jax
@@ -13,7 +13,10 @@ from jax import Array
 
 from bayesnp.kernels.block import Context, Data, Info, Sites, State
 from bayesnp.kernels.forest.block import ForestBlock
+from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.level_and_scale import stretched
 from bayesnp.kernels.forest.native.calls import Joint, RatioPrior
+from bayesnp.kernels.forest.stretch import draw_stretch
 from bayesnp.kernels.forest.trees import Backfit
 
 LEAST_ROWS = 2000
@@ -25,6 +28,10 @@ SHARE = 0.2
 
 class Scale(Protocol):
     """The site that sets the precision of a forest's leaves."""
+
+    @property
+    def needs_stretch(self) -> bool:
+        """Whether no other block updates it with leaves / scale held fixed."""
 
     def prior(self, sites: Sites, data: Data) -> RatioPrior: ...
 
@@ -42,13 +49,30 @@ class ScaledForestBlock(ForestBlock):
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         (sites, private), data, bins = state, context.data, context.data["bins"]
-        if bins.shape[1] < self.least_rows or not self.backfit.runs_natively(bins):
+        is_joint = bins.shape[1] >= self.least_rows and self.backfit.runs_natively(bins)
+        if not (is_joint or self.scale.needs_stretch):
             return super().step(key, state, context)
-        keys = jax.random.split(key, 1 + len(self.backfit.passes))
+        keys = jax.random.split(key, 1 + len(self.backfit.passes) + (not is_joint))
         no_change = jnp.zeros_like(sites[self.output])
         start = Backfit(sites[self.name], private["slots"], private["acceptance"], no_change)
         conditional = self.conditional(keys[0], sites, data)
-        joint = Joint(self.share, self.scale.prior(sites, data))
-        swept = self.backfit(keys[1:], start, bins, private["sorted"], conditional, joint)
-        moved = State(sites | self.scale.moved(sites, swept.ratio), private)
-        return self.settle(moved, swept, context)
+        if is_joint:
+            joint = Joint(self.share, self.scale.prior(sites, data))
+            swept = self.backfit(keys[1:], start, bins, private["sorted"], conditional, joint)
+            moved = State(sites | self.scale.moved(sites, swept.ratio), private)
+            return self.settle(moved, swept, context)
+        swept = self.backfit(keys[2:], start, bins, private["sorted"], conditional)
+        (sites, private), info = self.settle(state, swept, context)
+        leaves = conditional.leaves
+        assert isinstance(leaves, NormalLeaves)
+        leaves = leaves._replace(residual=leaves.residual - swept.end.change)
+        return State(sites | self._stretched(keys[1], sites, leaves, context), private), info
+
+    def _stretched(self, key: Array, sites: Sites, leaves: NormalLeaves, context: Context) -> Sites:
+        given = sites[self.name], sites[self.output], leaves, self.scale.prior(sites, context.data)
+        c, shifts = draw_stretch(key, *given)
+        moved = stretched(sites, self.name, self.output, c, context)
+        forest = moved[self.name]
+        forest = replace(forest, value=forest.value + shifts[:, None] * forest.rules.is_leaf)
+        moved = {self.name: forest, self.output: moved[self.output] + shifts.sum()}
+        return moved | self.scale.moved(sites, c**-2)

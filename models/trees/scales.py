@@ -19,6 +19,8 @@ from bayesnp.kernels.forest.native.calls import RatioPrior
 class ExponentialPrecision:
     """The leaves' precision is proportional to 1 + the site `tightness`, which is exponential."""
 
+    needs_stretch = True
+
     def prior(self, sites: Sites, data: Data) -> RatioPrior:
         multiple = 1 + sites["tightness"]
         return RatioPrior(1.0, rate=data["prior"].tightness_rate * multiple, least=1 / multiple)
@@ -34,6 +36,7 @@ class HalfNormalScale:
 
     name: str
     spreads: Callable[[Data], PriorScales]
+    needs_stretch = False
 
     def prior(self, sites: Sites, data: Data) -> RatioPrior:
         return RatioPrior(-0.5, inverse_rate=(sites[self.name] / self.spreads(data).scale) ** 2 / 2)

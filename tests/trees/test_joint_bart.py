@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bayesnp.kernels.forest import leaf_precision, plan
+from bayesnp.kernels.forest import leaf_precision, plan, stretch
 from bayesnp.kernels.forest.backfit import PASSES
 from bayesnp.kernels.forest.leaves import NormalLeaves
 from bayesnp.kernels.forest.native.library import SWITCH
@@ -124,6 +124,15 @@ def test_faults_injected_in_the_native_sweep_are_rejected():
         ):
             with native.injected(fault):
                 assert test.failures(), fault
+
+
+@pytest.mark.thorough
+def test_the_stretch_alone_keeps_the_scale_and_an_injected_fault_does_not():
+    no_jacobian = Fault(stretch, "log_prior", lambda right, c, prior: right(c, prior) + jnp.log(c))
+    given = ("informed",), BINS, PRESENT, small_trees(3), {"no Jacobian": no_jacobian}
+    test = joint_test(*given, lambda sampler: replace(sampler, blocks=sampler.blocks[:-1]))
+    assert test.failures() == {}
+    assert test.failures("no Jacobian")
 
 
 @pytest.mark.thorough
