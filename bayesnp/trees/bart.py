@@ -102,7 +102,7 @@ class BART(TreeRegression):
     >>> import bayesnp as bnp
     >>> table = bnp.datasets.nhefs()
     >>> X, y = table.drop(columns="wt82_71"), table["wt82_71"]
-    >>> fit = bnp.BART().fit(X, y, seed=0)
+    >>> fit = bnp.BART(noise="student").fit(X, y, seed=0)
     >>> intervals = fit.predict_interval(X.head(), kind="observation")
     """
 
