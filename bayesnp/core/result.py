@@ -36,7 +36,7 @@ E = TypeVar("E", bound=Estimator)
 T = TypeVar("T")
 
 _ONE_CHAIN: dict[str, Any] = {"num_chains": 1, "chains_per_start": 1, "thinning": 1}
-_LEAST_WARMUP = 50
+_LEAST_WARMUP = 100
 """After a shorter warm-up, a misfit says more of the chains than of the model."""
 
 

@@ -131,14 +131,21 @@ def of_scores(scores: np.ndarray, fitted: np.ndarray, columns: pd.DataFrame) -> 
 
     finding = "The outcome spreads {:.2f} times as widely as the model expects"
     yield check("dispersion", sd, (1, 0.5**0.5), (0.8, 1.15), finding)
-    # Geary's ratio, and Kelley's skewness, which outliers do not move.
-    weight = sd * _NORMAL_MEAN_SIZE / abs(scores).mean(1).clip(1e-12)
+    # A flexible fit takes up most of an outlier, and a draw's own noise hides the rest. So heavy
+    # tails are also looked for in the residuals' posterior means.
+    weight = np.maximum(np.median(_tail_weight(scores)), _tail_weight(scores.mean(0)))
     finding = "The weight of the residuals' tails is {:.2f}, where the model expects 1"
     yield check("tails", weight, (1, 0.266), (0.88, 1.07), finding)
+    # Kelley's skewness, which outliers do not move.
     low, middle, high = np.quantile(scores, [0.1, 0.5, 0.9], axis=1)
     skew = (high + low - 2 * middle) / (high - low).clip(1e-12)
     finding = "The residuals' quantiles have a skewness of {:.2f}, where the model expects 0"
     yield check("skew", skew, (0, 1.037), (-0.2, 0.2), finding)
+
+
+def _tail_weight(scores: np.ndarray) -> np.ndarray:
+    """The inverse of Geary's ratio, as a multiple of the normal's."""
+    return np.sqrt(np.mean(scores**2, -1)) * _NORMAL_MEAN_SIZE / abs(scores).mean(-1).clip(1e-12)
 
 
 def ties(y: np.ndarray, chance_between: Callable[[float, float], Any]) -> Check:

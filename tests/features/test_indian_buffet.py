@@ -74,7 +74,7 @@ def test_the_command_line_fits_and_prints_every_table(tmp_path, capsys):
     CASE.data()["Z"].to_csv(data, index=False)
     short = ["--num-chains", "2", "--num-warmup", "20", "--num-samples", "10", "--out", out]
     assert cli.main(["fit", CASE.name, data, *short]) == 0
-    assert [cli.main(["table", out, name]) for name in table_names(fitted(CASE))] == [0] * 4
+    assert [cli.main(["table", out, name]) for name in table_names(fitted(CASE))] == [0] * 5
     assert "feature,dose,noise\n" in capsys.readouterr().out
 
 

@@ -16,6 +16,7 @@ from tests.helpers import QUICK, mixed_table, numbers, quick_fit, rmse, truth
 
 def test_it_recovers_a_function_of_mixed_columns(fit):
     new, y = mixed_table(400, seed=1)
+    fit = fit.extend(1500)  # a hundred draws of so few trees understate the intervals
     assert rmse(fit.predict(new), truth(new)) < 0.45
     assert fit.summary().loc["sigma", "mean"] == pytest.approx(0.5, abs=0.15)
     for kind, target in [("mean", truth(new)), ("observation", y)]:

@@ -9,6 +9,7 @@ from tests.helpers import QUICK, rmse
 
 
 def test_the_measures_have_their_scales_and_find_the_signal(fit):
+    fit = fit.extend(1500)  # the Metropolis measure parts the columns only narrowly
     for kind in "inclusion_proportion", "metropolis":
         values = fit.importance(kind)
         assert values.sum() == pytest.approx(1)

@@ -33,8 +33,9 @@ def test_outliers_of_any_size_leave_the_fit_alone(outlier):
     fit = bnp.BART(20, noise="student").fit(X, y, **LONGER)
     assert rmse(fit.predict(X), truth(X)) < 0.4
     assert fit.summary().loc["df", "upper"] < 4
-    interval = fit.predict_interval(X, 0.5, "observation")
-    assert 0.4 < y.between(interval["lower"], interval["upper"]).mean() < 0.7
+    new, later = mixed_table(400, seed=1)
+    interval = fit.predict_interval(new, 0.5, "observation")
+    assert 0.4 < later.between(interval["lower"], interval["upper"]).mean() < 0.7
 
 
 @pytest.mark.thorough
