@@ -59,7 +59,7 @@ def move_noise(key: Array, sites: Sites, data: Data) -> Sites:
 
     # The long steps are for a poor start, and for a d that the data hardly bound.
     error = jnp.sum(weights > 0) ** -0.5
-    sizes = [(0, 1.2), (0, jnp.minimum(12 * error, 1.2))]
+    sizes: list[tuple] = [(0, 1.2), (0, jnp.minimum(12 * error, 1.2))]
     sizes += [(2 * error**0.3, 0), (4.5 * error, 0), (4.5 * error, 0)] * is_constant
     places, tests = open_uniform(key, (2, len(sizes)), squares.dtype)
     changes = jnp.array(sizes, squares.dtype) * logit(places)[:, None] / 2
