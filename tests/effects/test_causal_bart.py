@@ -186,7 +186,11 @@ def test_groups_that_confound_and_groups_that_are_treated_whole():
         _, lower, upper = fit.average_effect(0.99)
         assert lower < 2 < upper
         assert widths[0] < upper - lower < widths[1]
-        assert np.corrcoef(fit.group_effects()["mean"], shifts[:30])[0, 1] > 0.95
+        # Where wards are treated whole, the arms' mean shifts cannot be told from the effect.
+        arm = pd.Series(treated).groupby(ward).mean() == 1
+        is_whole = pd.Series(treated).groupby(ward).nunique().max() == 1
+        identified = shifts[:30] - is_whole * pd.Series(shifts[:30]).groupby(arm).transform("mean")
+        assert np.corrcoef(fit.group_effects()["mean"], identified)[0, 1] > 0.95
 
 
 @pytest.mark.slow
