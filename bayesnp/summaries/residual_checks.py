@@ -132,8 +132,10 @@ def of_scores(scores: np.ndarray, fitted: np.ndarray, columns: pd.DataFrame) -> 
     finding = "The outcome spreads {:.2f} times as widely as the model expects"
     yield check("dispersion", sd, (1, 0.5**0.5), (0.8, 1.15), finding)
     # A flexible fit takes up most of an outlier, and a draw's own noise hides the rest. So heavy
-    # tails are also looked for in the residuals' posterior means.
-    weight = np.maximum(np.median(_tail_weight(scores)), _tail_weight(scores.mean(0)))
+    # tails are also looked for in the residuals' posterior means. Those have unequal variances even
+    # if the model is right, so they count only if their tails are clearly heavy.
+    of_means = _tail_weight(scores.mean(0))
+    weight = of_means if of_means > 1.12 else _tail_weight(scores)
     finding = "The weight of the residuals' tails is {:.2f}, where the model expects 1"
     yield check("tails", weight, (1, 0.266), (0.88, 1.07), finding)
     # Kelley's skewness, which outliers do not move.

@@ -88,8 +88,10 @@ def warnings_of(estimator, y):
     return message
 
 
+@pytest.mark.filterwarnings("error:The model does not fit")
 def test_a_fit_warns_once_and_names_the_setting():
     rng = np.random.default_rng(0)
+    assert bnp.BART().fit(*mixed_table(), **QUICK).check_fit()["passes"].all()
     uneven = truth(X) + rng.normal(0, np.where(X["smoker"], 3, 0.3))
     assert "'smoker'" in (message := warnings_of(bnp.BART(20), uneven))
     assert "variance_trees" in message

@@ -200,7 +200,6 @@ def test_column_order_does_not_matter(table):
     assert rmse(one.predict(X), other.predict(X)) < 0.25 * spread
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_tight_distant_clusters_and_duplicate_rows():
     X, _ = numbers(60)
     far = X[:, 0] > 15
@@ -210,7 +209,6 @@ def test_tight_distant_clusters_and_duplicate_rows():
     assert np.isfinite(fit.log_likelihood()).all()
 
 
-@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_a_binary_outcome_warns_and_names_the_right_model(table):
     with pytest.warns(bnp.BayesnpWarning, match="BinaryBART"):
         quick_fit(table[0], table[1] > 2)

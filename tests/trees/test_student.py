@@ -11,7 +11,7 @@ from bayesnp import cli
 from bayesnp.models.trees.student import QuickStudent, log_density
 from bayesnp.trees.binning import Binning
 from bayesnp.trees.regression import RegressionTraining
-from tests.helpers import QUICK, mixed_table, rmse, truth
+from tests.helpers import QUICK, mixed_table, rmse, shared_table, truth
 
 X, Y = mixed_table()
 LONGER = QUICK | {"num_warmup": 400, "num_samples": 200}
@@ -27,7 +27,6 @@ def test_the_density_and_the_draws_are_students(df):
 
 
 @pytest.mark.parametrize("outlier", [30.0, 1e4, 1e12])
-@pytest.mark.filterwarnings("ignore:The model does not fit.*Look for slips")
 def test_outliers_of_any_size_leave_the_fit_alone(outlier):
     y = Y.mask(Y.index % 30 == 0, outlier)
     fit = bnp.BART(20, noise="student").fit(X, y, **LONGER)
@@ -65,3 +64,35 @@ def test_the_noise_prior_follows_the_spread_within_groups(spread, crossed):
     assert now.rough_noise * now.scale == pytest.approx(1, rel=0.2)
     assert released.rough_noise * released.scale > 0.8 * spread
     assert released.reach is None
+
+
+@pytest.mark.slow
+def test_heavy_tails_cost_it_little_and_so_do_normal_ones():
+    errors = []
+    for seed in range(10):
+        table, new = bnp.datasets.friedman(1000, seed=seed), bnp.datasets.friedman(1000, seed=99)
+        heavy = table["f"] + np.random.default_rng(seed).standard_t(2, 1000)
+        run = QUICK | {"num_warmup": 1000, "num_samples": 250, "thinning": 4}
+        fits = (
+            bnp.BART(noise=noise).fit(table.filter(like="x"), y, **run)
+            for y in (table["y"], heavy)
+            for noise in ("normal", "student")
+        )
+        errors.append([rmse(fit.predict(new.filter(like="x")), new["f"]) for fit in fits])
+    print(errors := np.mean(errors, 0), errors / errors[0])
+    assert errors[1] < 1.03 * errors[0]
+    assert errors[3] < 1.4 * errors[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "target"), [("nhefs", "wt82_71"), ("ozone", "V4")])
+def test_it_predicts_real_tables_at_least_as_well_as_normal_noise(name, target):
+    table = shared_table(name).dropna(subset=target)
+    x, y, scores = table.drop(columns=target), table[target], []
+    for held in np.random.default_rng(0).integers(0, 3, len(y)) == np.arange(3)[:, None]:
+        run = QUICK | {"num_warmup": 1000, "num_samples": 500}
+        fits = (bnp.BART(noise=n).fit(x[~held], y[~held], **run) for n in ("normal", "student"))
+        scores += list(np.transpose([fit.log_density(x[held], y[held]) for fit in fits]))
+    gain = np.diff(scores).ravel()
+    print(name, np.mean(scores, 0), gain.mean(), stats.sem(gain))
+    assert gain.mean() > -2 * stats.sem(gain)
