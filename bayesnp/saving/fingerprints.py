@@ -16,6 +16,9 @@ Fingerprint = dict[str, Any]
 _ROUNDING = 1e-5
 """A relative tolerance: numbers derived from the data may round differently on another machine."""
 
+_DERIVED = "data.clock.places", "data.clock.center"
+"""Arrays whose last bits, and so hashes, depend on the processor. Other entries determine them."""
+
 
 def of(value: Any, path: str = "") -> Fingerprint:
     """The fingerprint of a value, which may nest dataclasses, dictionaries, lists and arrays."""
@@ -55,6 +58,8 @@ def difference(old: Fingerprint, new: Fingerprint) -> str:
 
 
 def _same(name: str, old: Any, new: Any) -> bool:
+    if name in _DERIVED:
+        return True
     if name.startswith("data.") and isinstance(old, float) and isinstance(new, float):
         return math.isclose(old, new, rel_tol=_ROUNDING) or (math.isnan(old) and math.isnan(new))
     return old == new
