@@ -69,7 +69,7 @@ def of_numbers(
         return special.ndtr(standard) if df is None else special.stdtr(df, standard)
 
     scores = (y - center) / scale if df is None else normal_scores(below(y))
-    yield from of_scores(scores, center, columns)
+    yield from of_scores(scores, center, columns, is_robust=df is not None)
     yield ties(y, lambda low, high: np.mean(below(high) - below(low)))
 
 
@@ -116,8 +116,13 @@ def normal_scores(low: np.ndarray, high: Any = None, rng: Any = None) -> np.ndar
     return special.ndtri(places.clip(1e-12, 1 - 1e-12))
 
 
-def of_scores(scores: np.ndarray, fitted: np.ndarray, columns: pd.DataFrame) -> Iterator[Check]:
-    """Check residuals that should be independent standard normals."""
+def of_scores(
+    scores: np.ndarray, fitted: np.ndarray, columns: pd.DataFrame, is_robust: bool = False
+) -> Iterator[Check]:
+    """Check residuals that should be independent standard normals.
+
+    `is_robust` says that the fit does not follow outliers.
+    """
     yield from _by_parts("mean", _mean(scores), fitted, columns)
     yield from _by_parts("spread", _spread(scores), fitted, columns)
     root_rows, sd = scores.shape[1] ** 0.5, np.sqrt(np.mean(scores**2, axis=1)).clip(1e-12)
@@ -133,9 +138,10 @@ def of_scores(scores: np.ndarray, fitted: np.ndarray, columns: pd.DataFrame) -> 
     yield check("dispersion", sd, (1, 0.5**0.5), (0.8, 1.15), finding)
     # A flexible fit takes up most of an outlier, and a draw's own noise hides the rest. So heavy
     # tails are also looked for in the residuals' posterior means. Those have unequal variances even
-    # if the model is right, so they count only if their tails are clearly heavy.
+    # if the model is right, so they count only if their tails are clearly heavy. A robust fit
+    # shrinks only the small residuals, which makes them so.
     of_means = _tail_weight(scores.mean(0))
-    weight = of_means if of_means > 1.12 else _tail_weight(scores)
+    weight = of_means if of_means > 1.12 and not is_robust else _tail_weight(scores)
     finding = "The weight of the residuals' tails is {:.2f}, where the model expects 1"
     yield check("tails", weight, (1, 0.266), (0.88, 1.07), finding)
     # Kelley's skewness, which outliers do not move.

@@ -1,5 +1,7 @@
 """`check_fit`: each kind of misfit gets its own advice, and data that suit the model get none."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,14 +120,13 @@ def simulated(rng, rows):
 @pytest.mark.slow
 @pytest.mark.parametrize(("rows", "replicates"), [(50, 60), (1000, 20), (50_000, 3)])
 def test_fewer_than_one_fit_in_twenty_warns_on_data_that_suit_it(rows, replicates):
-    rng, failed = np.random.default_rng(0), []
+    rng, failed = np.random.default_rng(0), Counter()
     for _ in range(replicates):
         x, outcomes = simulated(rng, rows)
         for estimator, y in outcomes.items():
             with quietly():
                 table = estimator.fit(x, y, **QUICK | {"num_warmup": 300}).check_fit()
-            failed += [(estimator, *table["advice"][~table["passes"]])] * (
-                not table["passes"].all()
-            )
-    print(rows, f"{len(failed)} of {replicates * len(outcomes)}", *failed, sep="\n")
-    assert len(failed) < replicates * len(outcomes) / 20
+            failed[estimator] += not table["passes"].all()
+    print(rows, replicates, list(failed.values()))
+    assert max(failed.values()) <= replicates / 20
+    assert failed.total() < replicates * len(outcomes) / 20
