@@ -34,14 +34,16 @@ def prior_scales(
     num_groups = 0 if codes is None else int(codes.max()) + 1
     if codes is not None and len(y) - num_groups >= 10:
         inner = _within(scaled[:, None], codes)[:, 0]
-        inner_matrix = matrix.astype(float)
-        inner_matrix[:, num_levels == 0] = _within(inner_matrix[:, num_levels == 0], codes)
+        centred = _within(matrix.astype(float), codes)
+        inner_matrix = np.where(num_levels == 0, centred, matrix)
         if np.ptp(inner) > 1e-6 * reach:
             rough = min(
                 rough, rough_noise(inner_matrix, num_levels, inner, weights, num_groups - 1)
             )
-            # Doubled, since a group's own mean hides a part of its spread.
-            reach = max(min(reach, 2 * np.ptp(inner)), _LEAST_REACH)
+            # A predictor of whole groups may explain all of the spread between them.
+            if not any(pd.DataFrame(centred).var() < pd.DataFrame(matrix).var() / 4):
+                # Doubled, since a group's own mean hides a part of its spread.
+                reach = max(min(reach, 2 * np.ptp(inner)), _LEAST_REACH)
     return center, scale, rough, None if reach == 1 else float(reach)
 
 

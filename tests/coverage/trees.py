@@ -45,14 +45,29 @@ def regression(rng, run, model, rows=200, f=wave, size=1, noise=NORMAL, uneven=F
     return found
 
 
-def repeated_measures(rng, run, spread):
+def noise_of_pairs(fit, X, y):
     """Beside least squares on each subject's difference."""
+    terms = with_constant(X, 5)
+    line = sm.OLS(y[1::2] - y[::2], terms[1::2] - terms[::2]).fit()
+    return Intervals(1, fit.summary().loc["sigma"], classical.of_sd(line.ssr / 2, line.df_resid))
+
+
+def repeated_measures(rng, run, spread):
     X, subject = predictors(rng, 200)[0], np.arange(200) // 2
     y = wave(X) + rng.normal(0, spread, 100)[subject] + rng.normal(size=200)
-    fit, terms = bnp.BART().fit(X, y, group=subject, **run), with_constant(X, 5)
-    line = sm.OLS(y[1::2] - y[::2], terms[1::2] - terms[::2]).fit()
-    sigma = classical.of_sd(line.ssr / 2, line.df_resid)
-    return {"σ": Intervals(1, fit.summary().loc["sigma"], sigma)}
+    return {"σ": noise_of_pairs(bnp.BART().fit(X, y, group=subject, **run), X, y)}
+
+
+def trial_of_subjects(rng, run, spread, effect):
+    """Half of the subjects are treated. Beside Welch's interval for the subjects' means."""
+    X, subject = predictors(rng, 200)[0], np.arange(200) // 2
+    X[:, 2] = subject % 2
+    y = wave(X) + effect * X[:, 2] + rng.normal(0, spread, 100)[subject] + rng.normal(size=200)
+    fit, means = bnp.BART().fit(X, y, group=subject, **run), (y[::2] + y[1::2]) / 2
+    arms = [fit.predict_draws(np.c_[X[:20, :2], [arm] * 20]).values.mean(-1) for arm in (0, 1)]
+    ours = classical.of_draws(arms[1] - arms[0], (0, 1))
+    theirs = classical.welch(means[::2], means[1::2])
+    return {"effect": Intervals(effect, ours, theirs), "σ": noise_of_pairs(fit, X, y)}
 
 
 for name, model in ("bart", bnp.BART()), ("mean-variance-tree", bnp.MeanVarianceTree()):
@@ -67,6 +82,12 @@ for name, model in ("bart", bnp.BART()), ("mean-variance-tree", bnp.MeanVariance
     )
 designs("bart", regression, student_noise={"model": bnp.BART(noise="student"), "noise": stats.t(2)})
 designs("bart", repeated_measures, distant_groups={"spread": 30})
+designs(
+    "bart",
+    trial_of_subjects,
+    treated_groups={"spread": 2, "effect": 1.0},
+    treated_distant_groups={"spread": 10, "effect": 5.0},
+)
 
 
 def binary(rng, run, rows=200, f=wave, size=1, level=0):

@@ -66,6 +66,20 @@ def test_the_noise_prior_follows_the_spread_within_groups(spread, crossed):
     assert released.reach is None
 
 
+@pytest.mark.parametrize("kind", [float, str])
+def test_the_leaf_prior_leaves_room_for_a_predictor_of_whole_groups(kind):
+    rng, subject = np.random.default_rng(0), np.arange(200) // 2
+    x = pd.DataFrame({"dose": rng.random(200), "arm": (subject % 2).astype(kind)})
+    y = rng.normal(0, 30, 100)[subject] + rng.normal(size=200)
+
+    def reach(x, y):
+        training = RegressionTraining.read(x, y, None, None, Binning(100), subject)
+        return (training.reach or 1) * training.scale
+
+    assert reach(x[["dose"]], y) < 10
+    assert reach(x, y) == pytest.approx(np.ptp(y))
+
+
 @pytest.mark.slow
 def test_heavy_tails_cost_it_little_and_so_do_normal_ones():
     errors = []
