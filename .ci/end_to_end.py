@@ -27,7 +27,8 @@ warnings.filterwarnings("ignore", module="arviz")  # it warns of so few draws
 
 demo.main(Path("output"), num_warmup=50, num_samples=50)
 fit = bnp.load("output/nhefs.nc").extend(10, progress_bar=False)
-assert 6 < fit.summary().loc["sigma", "mean"] < 8
+scale, df = fit.summary().loc[["sigma", "df"], "mean"]
+assert 6 < scale * (df / (df - 2)) ** 0.5 < 8, "the standard deviation of Student's noise"
 assert "sigma" in az.summary(fit.idata).index
 az.plot_trace(fit.idata)
 fit.log_likelihood()
