@@ -138,8 +138,8 @@ def of_scores(
     yield check("dispersion", sd, (1, 0.5**0.5), (0.8, 1.15), finding)
     # A flexible fit takes up most of an outlier, and a draw's own noise hides the rest. So heavy
     # tails are also looked for in the residuals' posterior means. Those have unequal variances even
-    # if the model is right, so they count only if their tails are clearly heavy. A robust fit
-    # shrinks only the small residuals, which makes them so.
+    # if the model is right, so they count only if their tails are clearly heavy. After a robust
+    # fit they never count: it shrinks only the small residuals, so even a right model looks heavy.
     of_means = _tail_weight(scores.mean(0))
     weight = of_means if of_means > 1.12 and not is_robust else _tail_weight(scores)
     finding = "The weight of the residuals' tails is {:.2f}, where the model expects 1"
