@@ -16,7 +16,7 @@ NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 
 
-def execute(path: Path, folder: Path, **run: int) -> Any:
+def execute(path: Path, folder: Path, **run: int | None) -> Any:
     """`run` is added to the keywords that the first code cell names `RUN`."""
     notebook = nbformat.read(path, 4)
     if run:

@@ -19,7 +19,7 @@ from tests.helpers import ROOT
 
 pytestmark = [pytest.mark.examples, pytest.mark.filterwarnings("ignore::bayesnp.BayesnpWarning")]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SHORT = {"num_warmup": 20, "num_samples": 20}
+SHORT = {"num_warmup": 20, "num_samples": 20, "max_sweeps": None}
 
 
 def blocks(page, language):
@@ -35,7 +35,7 @@ def _short(tmp_path, monkeypatch):
     read_run = run_options.read_run
 
     def shortened(given, *defaults):
-        return read_run(given | SHORT | {"max_sweeps": None}, *defaults)
+        return read_run(given | SHORT, *defaults)
 
     for module in "core.estimator", "effects.quantile_effects", "effects.causal_bart":
         monkeypatch.setattr(f"bayesnp.{module}.read_run", shortened)
