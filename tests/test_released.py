@@ -93,6 +93,8 @@ def test_a_saved_file_opens_whole_and_extends(model, more):
 def test_older_files_keep_the_defaults_of_their_time():
     assert not bnp.load(FIXTURES / "quantile-effects-2.nc").estimator.balance
     assert bnp.load(FIXTURES / "multiple-elastic-net-2.nc").estimator.copy_chance == 0
+    assert bnp.load(FIXTURES / "indian-buffet-4.nc").estimator.noise_prior == (1, 0.01)
+    assert bnp.load(FIXTURES / "distance-crp-mixture-4.nc").estimator.new_clusters == "log"
 
 
 def digests(arguments):
@@ -124,7 +126,7 @@ def test_a_models_checkpoint_of_format_2_resumes(case, tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoints-2" / case.name, tmp_path / "run")
     saved = checkpoint._read(folder / "draws-000000.npz", checkpoint._Draws)
     fit = case.fit(checkpoint=folder, num_warmup=2, num_samples=60)
-    assert fit.estimator == case.estimator
+    assert fit.estimator == releases.as_meant_in(4, case.estimator)
     assert fit._groups["posterior"].sizes["draw"] == 60
     first = np.flatnonzero(saved.counts)[0]
     count = saved.counts[first]
@@ -195,6 +197,7 @@ CHANGES = {
     ", balance=True": "",
     ", copy_chance=0.5": "",
     ", temperatures=8": "",
+    "split_power=1.0": "split_power=2.0",
     "max_clusters=None, concentration=": "max_clusters=50, concentration=",
     "max_clusters=None, concentration_prior": "max_clusters=20, concentration_prior",
     ", group=None": "",
@@ -218,6 +221,8 @@ def test_the_public_surface_is_as_promised():
     lines = [line for line in lines if line not in checks]
     for keyword in "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]
+    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))":
+        lines = [line.replace(ending, ")") for line in lines]
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():

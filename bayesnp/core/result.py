@@ -328,6 +328,10 @@ class Result(ABC, Generic[E, T]):
         given = self._observed(), few._simulated(None), self._checked_columns
         return replicate_checks.of_replicates(*given, self._rng())
 
+    def _routine_checks(self) -> Iterable[Check]:
+        """The checks that are cheap enough for every fit to run."""
+        return self._checks() if self._checks_itself else ()
+
     @property
     def _cures(self) -> Cures:
         """The checks that suit the model, with the advice for each."""
@@ -372,8 +376,8 @@ class Result(ABC, Generic[E, T]):
         if truncation := self.estimator._truncation:
             truncation.warn_if_it_binds(self._chains)
         is_whole = not runner_of(self.estimator, self._training).dropped_sites(run.keep)
-        if self._checks_itself and is_whole and run.num_warmup >= _LEAST_WARMUP:
-            fit_checks.warn_of_misfit(self.check_fit())
+        if is_whole and run.num_warmup >= _LEAST_WARMUP:
+            fit_checks.warn_of_misfit(fit_checks.table(self._routine_checks(), self._cures))
 
     def __repr__(self) -> str:
         estimator = self.estimator

@@ -12,7 +12,7 @@ from bayesnp.core.truncation import Truncation
 from bayesnp.features.data import FeatureTraining
 from bayesnp.features.result import IndianBuffetResult
 from bayesnp.inputs import roles
-from bayesnp.inputs.settings import number, optional, setting, whole
+from bayesnp.inputs.settings import GAMMA, number, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
@@ -64,6 +64,12 @@ class IndianBuffet(Estimator):
         "The prior standard deviation of what a feature adds to a column, as a multiple of that "
         "column's noise. Learned if not given.",
     )
+    # A shape near 1 would favour a small noise, and so features that fit only the noise.
+    noise_prior: Any = setting(
+        (0.1, 1e-3),
+        GAMMA,
+        "The shape and rate of the gamma prior of the noise precision, for a column of variance 1.",
+    )
 
     _name = "indian-buffet"
     _training_type = FeatureTraining
@@ -107,7 +113,7 @@ class IndianBuffet(Estimator):
         prior = Prior(
             concentration=double(self.concentration) if self.concentration else gamma(1, 1),
             tightness=double(self.feature_scale**-2) if self.feature_scale else gamma(1, 2),
-            precision=gamma(1, 0.01),
+            precision=gamma(*self.noise_prior),
             baseline=double(1e-3),
             slots=double(np.zeros(self._truncation.size)),
         )

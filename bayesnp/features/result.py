@@ -1,6 +1,6 @@
 """The result of `IndianBuffet`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +11,14 @@ import xarray as xr
 from bayesnp.core.result import Result
 from bayesnp.core.tables import printable
 from bayesnp.errors import listing
-from bayesnp.features import alignment
+from bayesnp.features import alignment, outliers
 from bayesnp.features.alignment import Features
 from bayesnp.features.data import FeatureTraining
+from bayesnp.inputs.tables import some_rows
 from bayesnp.kernels.probes import probe_rows
-from bayesnp.summaries import diagnostics
+from bayesnp.summaries import diagnostics, residual_checks
 from bayesnp.summaries.arrays import by_draw, labelled
+from bayesnp.summaries.fit_checks import MOST_ROWS, Check, Cures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -144,6 +146,23 @@ class IndianBuffetResult(Result[Any, FeatureTraining]):
             -np.nansum(((values - mean) / noise) ** 2 + np.log(2 * np.pi * noise**2), axis=1) / 2
             for mean, noise in self._each_draw(rows)
         )
+
+    def _checks(self) -> Iterable[Check]:
+        return *self._routine_checks(), *super()._checks()
+
+    def _routine_checks(self) -> Iterable[Check]:
+        training, scores = self._training, []
+        rows = some_rows(len(training.values), MOST_ROWS)
+        values, seen = training.standard[rows], training.seen[rows]
+        for draw in self._draws[:: -(-len(self._draws) // residual_checks.NUM_DRAWS)]:
+            (held, weights), root = self._at(draw, rows), self._recorded["precision"][draw] ** 0.5
+            residuals = (values - self._mean(draw, rows)) * root
+            scores.append(outliers.restored(residuals, Features(held, weights * root))[seen])
+        return [residual_checks.heavy_tails(np.array(scores), "the table")]
+
+    @property
+    def _cures(self) -> Cures:
+        return {"tails": outliers.CURE, **super()._cures}
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
         sites, training = self._recorded, self._training

@@ -1,5 +1,6 @@
 """Clusters of rows that are near in time or space."""
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -16,12 +17,13 @@ from bayesnp.core.run_options import RunOptions, has_lengths
 from bayesnp.errors import InputError
 from bayesnp.inputs import roles
 from bayesnp.inputs.positions import read_positions
-from bayesnp.inputs.settings import number, one_of, optional, redefault, setting
+from bayesnp.inputs.settings import either, number, one_of, optional, redefault, setting
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.mixtures import stray_rows
 from bayesnp.mixtures.dp_mixture import read_points
 from bayesnp.mixtures.estimator import NormalsEstimator
 from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness
@@ -31,7 +33,9 @@ from bayesnp.models.mixtures.mixture_sampler import HYPERPARAMETERS
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.keys import as_key
+from bayesnp.summaries import residual_checks
 from bayesnp.summaries.arrays import by_draw, thinned
+from bayesnp.summaries.fit_checks import Check, Cures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,6 +105,19 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
         labels = np.concatenate(thinned(self._recorded["labels"], most))
         return labels[:, : len(self._training.points)][:, rows]
+
+    def _checks(self) -> Iterable[Check]:
+        return *self._routine_checks(), *super()._checks()
+
+    def _routine_checks(self) -> Iterable[Check]:
+        training = self._training
+        table = pd.DataFrame(training.points, columns=list(training.names))
+        labels = self._labels(slice(None), residual_checks.NUM_DRAWS, None)
+        return [stray_rows.tails(table, training.nearness.positions, labels)]
+
+    @property
+    def _cures(self) -> Cures:
+        return {"tails": stray_rows.CURE, **super()._cures}
 
     def _with_atoms(self, simulate: bool, seed: int | None) -> np.ndarray:
         """Simulate the rows, or give their log densities, with cluster parameters drawn anew.
@@ -175,8 +192,14 @@ class DistanceCRPMixture(NormalsEstimator):
     concentration_rate: float | None = setting(  # type: ignore[assignment]
         None,
         optional(number(0)),
-        "The rate of a learned α's gamma prior. If not given, the rate at which about log(rows) "
-        "new clusters are expected.",
+        "The rate of a learned α's gamma prior. If not given, the rate at which new_clusters are "
+        "expected.",
+    )
+    # A new cluster often ends within a few rows, so a prior that expects many finds stray ones.
+    new_clusters: Any = setting(
+        1.0,
+        either(one_of("log"), number(0)),
+        "About how many clusters the prior of α expects after the first, or log for log(rows).",
     )
 
     _name = "distance-crp-mixture"
@@ -230,7 +253,9 @@ class DistanceCRPMixture(NormalsEstimator):
             # For a small α, a row starts a new cluster with probability about α / reach, where
             # reach is the total weight of its possible links to earlier rows.
             begun = np.sum(1 / np.maximum(near.reach[near.reach > 0], 1)) or 1.0
-            rate = self.concentration_shape * begun / np.log(len(training.points) + 1)
+            is_log = self.new_clusters == "log"
+            expected = np.log(len(training.points) + 1) if is_log else self.new_clusters
+            rate = self.concentration_shape * begun / expected
             prior = prior._replace(concentration=Gamma(prior.concentration.shape, rate))
         return jax.tree.map(lambda x: np.asarray(x, float), data | {"prior": prior}) | {
             "near": near

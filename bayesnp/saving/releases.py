@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
+from bayesnp.saving import fingerprints
 from bayesnp.saving.fingerprints import Fingerprint
 
 E = TypeVar("E")
@@ -55,6 +56,9 @@ CHANGES = [
     Change(4, ("multiple-elastic-net",), "copy_chance", 0.0),
     Change(5, ("bart",), "noise", "normal"),
     Change(5, ("count-bart",), "zero_inflated", False),
+    Change(5, ("indian-buffet",), "noise_prior", (1.0, 0.01)),
+    Change(5, ("distance-crp-mixture",), "new_clusters", "log"),
+    Change(5, ("mean-variance-tree",), "split_power", 2.0),
 ]
 """In the order of their releases."""
 
@@ -91,7 +95,7 @@ def complete_fingerprint(release: int, fingerprint: Fingerprint) -> Fingerprint:
 
     def implied(model: str, path: str) -> Iterator[tuple[str, Any]]:
         for name, before in _values_in(release, model).items():
-            yield f"{path}.{name}", before
+            yield from fingerprints.of(before, f"{path}.{name}").items()
         for name, part in _PARTS.get(model, {}).items():
             if f"{path}.{name}" not in fingerprint:  # so it is an estimator, and not a word
                 yield from implied(part, f"{path}.{name}")

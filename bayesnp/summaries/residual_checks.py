@@ -21,6 +21,8 @@ NUM_DRAWS = 12
 
 _MOST_PARTS, _LEAST_ROWS = 5, 10
 _NORMAL_MEAN_SIZE = (2 / np.pi) ** 0.5
+_TAILS_ERROR = 0.266
+"""√n times the standard error of the tails' weight in n normal residuals."""
 
 
 def _cut(columns: Any) -> np.ndarray:
@@ -143,12 +145,23 @@ def of_scores(
     of_means = _tail_weight(scores.mean(0))
     weight = of_means if of_means > 1.12 and not is_robust else _tail_weight(scores)
     finding = "The weight of the residuals' tails is {:.2f}, where the model expects 1"
-    yield check("tails", weight, (1, 0.266), (0.88, 1.07), finding)
+    yield check("tails", weight, (1, _TAILS_ERROR), (0.88, 1.07), finding)
     # Kelley's skewness, which outliers do not move.
     low, middle, high = np.quantile(scores, [0.1, 0.5, 0.9], axis=1)
     skew = (high + low - 2 * middle) / (high - low).clip(1e-12)
     finding = "The residuals' quantiles have a skewness of {:.2f}, where the model expects 0"
     yield check("skew", skew, (0, 1.037), (-0.2, 0.2), finding)
+
+
+def heavy_tails(scores: np.ndarray, of: str) -> Check:
+    """Check the tails in a model that gives outliers parameters of their own.
+
+    Those absorb the worst of them, so a smaller excess matters than in `of_scores`.
+    """
+    weight = float(np.median(_tail_weight(scores)))
+    p_value = special.ndtr((1 - weight) * scores.shape[1] ** 0.5 / _TAILS_ERROR)
+    finding = f"The noise of {of} has tails of weight {weight:.2f}, where the model expects 1"
+    return Check("tails", weight, 1, p_value, weight > 1.03, finding)
 
 
 def _tail_weight(scores: np.ndarray) -> np.ndarray:

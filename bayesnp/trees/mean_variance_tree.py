@@ -1,9 +1,11 @@
 """One tree, with a mean and a variance in each leaf."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesnp.core.docstrings import documented
@@ -15,7 +17,9 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import mean_variance, mean_variance_sampler
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.summaries import cures
-from bayesnp.summaries.fit_checks import Cures
+from bayesnp.summaries.arrays import pooled
+from bayesnp.summaries.fit_checks import Check, Cures
+from bayesnp.trees import leaf_trends
 from bayesnp.trees.data import Rows
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 
@@ -41,13 +45,19 @@ class MeanVarianceTreeResult(RegressionResult["MeanVarianceTree"]):
     def _function(self, values: np.ndarray) -> np.ndarray:
         return values[..., 0, :]
 
+    def _checks_at(self, rows: Rows, places: np.ndarray, columns: pd.DataFrame) -> Iterable[Check]:
+        means, log_variance = pooled(self._forests["forest"].at(rows)).astype(float).swapaxes(0, 1)
+        residuals = self._training.model_y[places] - means
+        scale = np.sqrt(np.exp(log_variance) * self._training.mean_weight / rows.weights)
+        trend = leaf_trends.check(residuals, scale, means, columns)
+        return trend, *super()._checks_at(rows, places, columns)
+
     @property
     def _cures(self) -> Cures:
         forest = "Use BART(variance_trees=40)"
         for_tails = 'Use BART(variance_trees=40, noise="student")'
-        return cures.by_parts("mean", f"{forest}.") | dict(
-            cures.of_numbers(self._training.y, forest, for_tails)
-        )
+        of_mean = {"trend": f"{forest}."} | cures.by_parts("mean", f"{forest}.")
+        return of_mean | dict(cures.of_numbers(self._training.y, forest, for_tails))
 
     def _variance(self, rows: Rows) -> np.ndarray:
         return np.exp(self._forests["forest"].at(rows)[..., 1, :])
@@ -76,6 +86,8 @@ class MeanVarianceTree(TreeRegression):
 
     moves: tuple[str, ...] = redefault(TreeRegression, "moves", ("informed", "change", "swap"))
     max_depth: int = redefault(TreeRegression, "max_depth", 8)
+    # BART's 2 keeps each tree of a sum small, but this tree has no others to fit the rest.
+    split_power: float = redefault(TreeRegression, "split_power", 1.0)
     prior_rows: float = setting(
         1 / 3,
         number(0),

@@ -7,9 +7,10 @@ import pytest
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.core.tables import table_names
-from bayesnp.features import alignment
+from bayesnp.features import alignment, outliers
 from bayesnp.features.alignment import Features
 from tests.cases import Case, fitted, quietly
+from tests.helpers import QUICK
 
 CASE = Case("indian-buffet")
 IMAGES = np.zeros((4, 6, 6))
@@ -117,3 +118,23 @@ def test_the_truncation_grows_and_joins_a_run_that_kept_less(monkeypatch):
     for name in "num_features", "log_density":
         np.testing.assert_allclose(both[name][1, :1000], full.idata.posterior[name][0])
     assert 3 <= both["num_features"][1, 1000] < 6
+
+
+def test_outliers_are_restored_to_the_residuals_and_a_rare_feature_of_whole_rows_is_not():
+    held, weights = np.eye(8)[:2], np.array([[3.0, 0, 0], [9, -9, 9]])
+    residuals = np.zeros((8, 3))
+    residuals[1, 2] = np.nan
+    restored = outliers.restored(residuals, Features(held, weights))
+    np.testing.assert_array_equal(restored[:3], [[3, 0, 0], [1, -1, np.nan], [0, 0, 0]])
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:The limit of 20 features")
+@pytest.mark.filterwarnings("error:The model does not fit")
+def test_heavy_tails_warn_and_normal_noise_is_not_taken_for_features():
+    rng, run = np.random.default_rng(0), QUICK | {"num_warmup": 300}
+    fit = bnp.IndianBuffet().fit(Z := rng.normal(size=(120, 6)), **run)
+    assert abs(np.mean(fit.idata.posterior["noise"] / Z.std(0)) - 1) < 0.05
+    with pytest.warns(bnp.BayesnpWarning, match="does not fit.*too many features"):
+        fit = bnp.IndianBuffet().fit(rng.standard_t(3, (120, 6)), **run)
+    assert not fit.check_fit().loc["tails", "passes"]

@@ -8,9 +8,10 @@ from scipy.spatial import distance_matrix
 
 import bayesnp as bnp
 from bayesnp import cli
+from bayesnp.mixtures import stray_rows
 from bayesnp.mixtures.nearness import LOG_DECAYS, Nearness, default_width
 from tests.cases import SHORT, Case, fitted
-from tests.helpers import assert_same_draws
+from tests.helpers import QUICK, assert_same_draws
 
 CASE = Case("distance-crp-mixture")
 Z, DAY = CASE.data().values()
@@ -105,3 +106,27 @@ def test_the_command_line_takes_positions(tmp_path):
     assert cli.main(["fit", CASE.name, table, "--positions", "day", "--out", out, *run]) == 0
     assert cli.main(["table", out, "partition"]) == 0
     assert_same_draws(bnp.load(out), fitted(CASE))
+
+
+def test_the_check_of_tails_sees_stray_rows_but_not_jumps_or_changes_of_spread():
+    day = np.arange(300)
+    segment, noise = day // 100, np.random.default_rng(0).normal(size=300)
+
+    def passes(noise, labels):
+        table = pd.DataFrame({"flow": 50 * segment + 3**segment * noise})
+        return stray_rows.tails(table, day[:, None], labels[None]).passes
+
+    assert passes(noise, segment)
+    is_stray = day % 40 == 7
+    assert not passes(noise + 6 * is_stray, np.where(is_stray, day, segment))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error:The model does not fit")
+def test_normal_segments_are_counted_and_heavy_tails_warn():
+    rng, day = np.random.default_rng(0), np.arange(500)
+    level, run = 3.0 * (day // 100 % 2), QUICK | {"num_warmup": 300}
+    fit = bnp.DistanceCRPMixture().fit(rng.normal(level), positions=day, **run)
+    assert fit.idata.posterior["num_clusters"].median() < 9
+    with pytest.warns(bnp.BayesnpWarning, match="does not fit.*more clusters than"):
+        bnp.DistanceCRPMixture().fit(level + rng.standard_t(2.5, 500), positions=day, **run)
