@@ -1,6 +1,7 @@
 """Validates the forests that are read from a file, before any code indexes by their rules."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,23 @@ def check(sites: Mapping[str, Any], state: Mapping[str, np.ndarray], priors: Pri
     A site without an entry in `priors`, as in a user's model loaded without its code, is checked
     only for its structure.
     """
-    named_forests = [
-        (name, draws) for name, draws in sites.items() if isinstance(draws, PackedForests)
+    of_draws = dict(priors)
+    if {"forest", "group_forest"} <= priors.keys():  # a draw has its trees among the others
+        count = priors["forest"].num_trees + priors["group_forest"].num_trees
+        of_draws["forest"] = replace(priors["forest"], num_trees=count)
+    with_priors = [
+        (draws, of_draws.get(name))
+        for name, draws in sites.items()
+        if isinstance(draws, PackedForests)
     ]
     for path in (key.removesuffix(".rules.high") for key in state if key.endswith(".rules.high")):
         site = path.removeprefix("sites.").removeprefix("private.").removesuffix(".hot")
-        named_forests.append(
-            (site if site in priors else site.removesuffix(".forest"), _packed(state, path))
-        )
-    for site, forests in named_forests:
+        prior = priors.get(site if site in priors else site.removesuffix(".forest"))
+        with_priors.append((_packed(state, path), prior))
+    for forests, prior in with_priors:
         _check_form(forests)
-        if site in priors:
-            _check_rules(forests, priors[site])
+        if prior is not None:
+            _check_rules(forests, prior)
 
 
 def _packed(state: Mapping[str, np.ndarray], path: str) -> PackedForests:

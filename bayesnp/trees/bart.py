@@ -20,6 +20,7 @@ from bayesnp.summaries import cures
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.fit_checks import Cures
 from bayesnp.trees.data import Rows, is_grouped
+from bayesnp.trees.group_trees import parted
 from bayesnp.trees.grouped import GroupedResult
 from bayesnp.trees.regression import RegressionResult, RegressionTraining, TreeRegression
 from bayesnp.trees.scaling import leaf_scale
@@ -29,6 +30,9 @@ RESOLUTION = 1e-3
 
 LEAST_SHRINKAGE = 2.0
 """The paper's k. A learned k² is this k² times 1 plus a standard exponential."""
+
+GROUP_SHRINKAGE = 3.0
+"""The k of the trees on the groups' own predictors: about the prior mean of a learned k."""
 
 TAILS = 2.0, 0.1
 """The shape and rate of the gamma prior on Student's degrees of freedom, less 1.
@@ -185,7 +189,11 @@ class BART(TreeRegression):
             self.shrinkage is None,
             is_grouped(training),
             self.noise == "student",
+            self._has_group_trees(training),
         )
+
+    def _has_group_trees(self, training: RegressionTraining | None) -> bool:
+        return bool(training and training.within and not self.shrinkage and self.num_trees > 1)
 
     def _keepable(self, training: Any) -> Keepable:
         return super()._keepable(training) | dict.fromkeys(["df"] * (self.noise == "student"), ())
@@ -197,11 +205,14 @@ class BART(TreeRegression):
 
     def _data_at(self, training: RegressionTraining, rows: Rows) -> Data:
         binner, factors = training.predictors.binner, self.variance_trees
-        reach = training.reach or 1.0
-        mean = (
-            self._tree_prior(binner, self.num_trees),
-            leaf_scale(0.5, self.shrinkage or LEAST_SHRINKAGE, self.num_trees),
-        )
+        reach, within = training.reach or 1.0, 1.0
+        trees = self._tree_prior(binner, self.num_trees)
+        of_groups: tuple[Any, ...] = ()
+        if training.within and self._has_group_trees(training):
+            within = training.within
+            trees, group_trees = parted(trees, training.of_whole_groups)
+            of_groups = group_trees, leaf_scale(reach / 2, GROUP_SHRINKAGE, group_trees.num_trees)
+        mean = trees, leaf_scale(within / 2, self.shrinkage or LEAST_SHRINKAGE, trees.num_trees)
         variance = self._variance_prior(training, max(factors, 1))
         rate = None if self.shrinkage else single(reach**2)
         tails = Tails(*single(TAILS)) if self.noise == "student" else None
@@ -210,10 +221,11 @@ class BART(TreeRegression):
                 *mean,
                 self._tree_prior(binner, factors),
                 variance,
-                single(RESOLUTION * reach),
+                single(RESOLUTION * reach * (training.within or 1)),
                 rate,
                 tails,
+                *of_groups,
             )
         else:
-            prior = bart.Prior(*mean, variance, rate, tails)
+            prior = bart.Prior(*mean, variance, rate, tails, *of_groups)
         return rows.model_data(training.mean_weight) | {"prior": prior}

@@ -119,9 +119,8 @@ class TreeEstimator(Estimator):
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
         prior = self._data_at(training, training.rows.take(slice(1)))["prior"]
-        return {
-            site: getattr(prior, field) for site, field in TREES_OF.items() if hasattr(prior, field)
-        }
+        priors = {site: getattr(prior, field, None) for site, field in TREES_OF.items()}
+        return {site: trees for site, trees in priors.items() if trees is not None}
 
     @property
     def _binning(self) -> Binning:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -37,8 +38,8 @@ class RegressionTraining(TreeTraining):
     The model sees (y - offset - `center`) / `scale`, and the weights divided by `mean_weight`.
     `rough_noise` is σ̂, a preliminary estimate of the noise's sd, in the model's units.
 
-    Outliers or differences between groups may make up most of y's range. `reach` is then the share
-    of the range that is left for the forest to explain.
+    If outliers make up a part of y's range, `reach` is the share that is left without them. If
+    groups lie far apart, `within` is the share of that which is left within the groups.
     """
 
     center: float
@@ -46,6 +47,7 @@ class RegressionTraining(TreeTraining):
     mean_weight: float
     rough_noise: float
     reach: float | None = field(default=None, kw_only=True)
+    within: float | None = field(default=None, kw_only=True)
 
     @classmethod
     def read(
@@ -72,7 +74,7 @@ class RegressionTraining(TreeTraining):
         rows = TreeTraining(*common).rows
         mean_weight = float(rows.weights.mean())
         is_within = grouping is not None and release >= releases.SCALES_WITHIN_GROUPS
-        center, scale, rough, reach = scaling.prior_scales(
+        scales = scaling.prior_scales(
             matrix,
             predictors.binner.num_levels,
             outcome.to_numpy() - rows.offset,
@@ -80,7 +82,14 @@ class RegressionTraining(TreeTraining):
             grouping.codes if grouping and is_within else None,
             robust,
         )
-        return cls(*common, center, scale, mean_weight, rough, grouping=grouping, reach=reach)
+        return cls(*common, mean_weight=mean_weight, grouping=grouping, **scales._asdict())
+
+    @cached_property
+    def of_whole_groups(self) -> np.ndarray:
+        """Which predictors are constant within each group of the first factor."""
+        assert self.grouping is not None
+        factors = self.grouping.model_data(self.grouping.codes, self.predictors.bins, 1.0)
+        return np.asarray(factors.constant[0])
 
     @property
     def model_y(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The data-scaled priors of Chipman, George and McCulloch's BART."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,19 @@ from bayesnp.runtime.model_arrays import single
 
 _ROWS_AT_ONCE = 4096
 _MOST_TERMS = 2000
+_MOST_WITHIN = 0.75
 _LEAST_REACH = 1e-3
 """An outlier further out than this allows is left outside the scaled range, to spare float32."""
+
+
+class Scales(NamedTuple):
+    """The fields of a `RegressionTraining` that scale its priors."""
+
+    center: float
+    scale: float
+    rough_noise: float
+    reach: float | None
+    within: float | None = None
 
 
 def prior_scales(
@@ -21,30 +32,36 @@ def prior_scales(
     weights: np.ndarray,
     codes: np.ndarray | None,
     robust: bool,
-) -> tuple[float, float, float, float | None]:
-    """The `center`, `scale`, `rough_noise` and `reach` of a `RegressionTraining`.
-
-    `codes` has the rows' groups, by factor. If `robust`, outliers are first pulled in.
-    """
+) -> Scales:
+    """`codes` has the rows' groups, by factor. If `robust`, outliers are first pulled in."""
     usual = without_outliers(y) if robust else y
     center, usual_range = center_and_range(usual)
     scale = min(center_and_range(y)[1], usual_range / _LEAST_REACH)
     scaled, reach = (usual - center) / scale, usual_range / scale
     rough = rough_noise(matrix, num_levels, scaled, weights)
-    num_groups = 0 if codes is None else int(codes.max()) + 1
-    if codes is not None and len(y) - num_groups >= 10:
-        inner = _within(scaled[:, None], codes)[:, 0]
-        centred = _within(matrix.astype(float), codes)
-        inner_matrix = np.where(num_levels == 0, centred, matrix)
-        if np.ptp(inner) > 1e-6 * reach:
-            rough = min(
-                rough, rough_noise(inner_matrix, num_levels, inner, weights, num_groups - 1)
-            )
-            # A predictor of whole groups may explain all of the spread between them.
-            if not any(pd.DataFrame(centred).var() < pd.DataFrame(matrix).var() / 4):
-                # Doubled, since a group's own mean hides a part of its spread.
-                reach = max(min(reach, 2 * np.ptp(inner)), _LEAST_REACH)
-    return center, scale, rough, None if reach == 1 else float(reach)
+    scales = Scales(center, scale, rough, None if reach == 1 else float(reach))
+    if codes is None or (free_rows := len(y) - int(codes.max()) - 1) < 10:
+        return scales
+    inner = _within(scaled[:, None], codes)[:, 0]
+    if np.ptp(inner) <= 1e-6 * reach:
+        return scales
+    centred = _within(matrix.astype(float), codes)
+    inner_matrix = np.where(num_levels == 0, centred, matrix)
+    rough = min(rough, rough_noise(inner_matrix, num_levels, inner, weights, int(codes.max())))
+    # The groups' means hide a part of each predictor's effect, and of the noise.
+    share = min(free_rows / len(y), _least_share_within(matrix, centred, codes))
+    within = float(max(np.ptp(inner) / max(share, 1e-30) ** 0.5, _LEAST_REACH) / reach)
+    return scales._replace(rough_noise=rough, within=within if within < _MOST_WITHIN else None)
+
+
+def _least_share_within(matrix: np.ndarray, centred: np.ndarray, codes: np.ndarray) -> float:
+    """The least share of a predictor's variance that lies within groups."""
+    frame = pd.DataFrame(matrix)
+    counted = frame.var() > 0
+    if len(codes) == 1:  # the predictors that are constant in each group then get their own trees
+        counted &= frame.groupby(codes[0]).nunique(dropna=False).max() > 1
+    shares = pd.DataFrame(centred).var() / frame.var()
+    return float(np.min(shares[counted].to_numpy(), initial=1.0))
 
 
 def without_outliers(y: np.ndarray) -> np.ndarray:

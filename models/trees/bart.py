@@ -24,6 +24,7 @@ class Prior(NamedTuple):
 
     If there is a `tightness_rate`, the leaves' standard deviation is learned, and `leaf_scale` is
     its upper bound. See `forest_sites.sample_normal`. With `tails`, the noise is Student's t.
+    Any `group_trees` are added to f, as in `forest_sites.with_group_trees`.
     """
 
     trees: TreePrior
@@ -31,6 +32,8 @@ class Prior(NamedTuple):
     variance: InverseGamma
     tightness_rate: Array | None = None
     tails: Tails | None = None
+    group_trees: TreePrior | None = None
+    group_leaf_scale: Array | None = None
 
 
 def bart(
@@ -53,6 +56,7 @@ def bart(
     forest = forest_sites.sample_normal(prior)
     variance = numpyro.sample("variance", QuickInverseGamma(*prior.variance))
     f = numpyro.deterministic("f", forest(bins))
+    f = forest_sites.with_group_trees(f, prior, bins, groups)
     observe(forest_sites.with_intercepts(f, groups), variance, weights, y, sample_df(prior.tails))
 
 

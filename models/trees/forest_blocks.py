@@ -6,6 +6,7 @@ The data of these models has the entries `bins`, `weights` and `prior`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,6 +31,7 @@ TREES_OF = {
     "variance_forest": "variance_trees",
     "prognostic_forest": "prognostic_trees",
     "zero_forest": "zero_trees",
+    "group_forest": "group_trees",
 }
 """The field of `prior` that holds each forest site's `TreePrior`."""
 
@@ -43,8 +45,8 @@ _KEPT_WHOLE = (
 
 
 def fitted(sites: Sites, output: str = "f") -> Array:
-    """A forest's output, with any random intercepts."""
-    return sites[output] + sites["intercept"] if "intercept" in sites else sites[output]
+    """A forest's output, with any groups' trees and random intercepts."""
+    return sum((sites[name] for name in ("group_f", "intercept") if name in sites), sites[output])
 
 
 def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
@@ -168,6 +170,7 @@ class Start:
 def record(sites: Sites, data: Data) -> Sites:
     """Keep the forests, their hyperparameters, any random effects, and f at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
+    sites = _with_one_forest(sites) if "group_forest" in sites else sites
     kept: Sites = {
         name: sites[name][..., rows]
         for name in ("f", "log_variance", "zero_score")
@@ -181,6 +184,19 @@ def record(sites: Sites, data: Data) -> Sites:
         if f"{name}_log_split_prob" in sites:
             kept[f"{name}_split_prob"] = jnp.exp(sites[f"{name}_log_split_prob"])
     return kept
+
+
+def _with_one_forest(sites: Sites) -> Sites:
+    """The sites with the groups' trees among those of `forest`, since f is the sum of them all."""
+    forests = sites["forest"], sites["group_forest"]
+    joined = {name: site for name, site in sites.items() if not name.startswith("group_f")}
+    joined["forest"] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *forests)
+    joined["f"] = sites["f"] + sites["group_f"]
+    if "forest_log_split_prob" in sites:
+        logs = jnp.stack([sites["forest_log_split_prob"], sites["group_forest_log_split_prob"]])
+        counts = np.array([len(forest.value) for forest in forests], np.float32)
+        joined["forest_log_split_prob"] = jnp.log(counts / counts.sum() @ jnp.exp(logs))
+    return joined
 
 
 def _narrow(forest: Forest, bins: Bins) -> Forest:

@@ -56,6 +56,20 @@ def sample_normal(prior: Any, batch: tuple[int, ...] = ()) -> Forest:
     return sample("forest", prior.trees, dist.Normal(0.0, scale), batch)
 
 
+def with_group_trees(f: Array, prior: Any, bins: Bins, groups: Factors | None) -> Array:
+    """Add a second sum of trees to f, if there are `groups` and `prior.group_trees`::
+
+    each leaf ~ N(0, `prior.group_leaf_scale`²)      site `group_forest`
+    the sum of the trees                            site `group_f`
+
+    These trees split only on predictors that are constant within each group of the first factor.
+    """
+    if groups is None or prior.group_trees is None:
+        return f
+    forest = sample("group_forest", prior.group_trees, dist.Normal(0.0, prior.group_leaf_scale))
+    return f + numpyro.deterministic("group_f", forest(bins))
+
+
 def sample_scaled(
     name: str,
     output: str,

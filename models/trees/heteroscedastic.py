@@ -33,6 +33,8 @@ class Prior(NamedTuple):
     resolution: Array
     tightness_rate: Array | None = None
     tails: Tails | None = None
+    group_trees: TreePrior | None = None
+    group_leaf_scale: Array | None = None
 
 
 def heteroscedastic(
@@ -54,6 +56,7 @@ def heteroscedastic(
         "variance_forest", prior.variance_trees, LogInverseGamma(*prior.variance_leaf)
     )
     f = numpyro.deterministic("f", forest(bins))
+    f = forest_sites.with_group_trees(f, prior, bins, groups)
     variance = jnp.exp(numpyro.deterministic("log_variance", factors(bins)))
     numpyro.factor("rounding", -jnp.sum(weights * prior.resolution**2 / variance) / 2)
     observe(forest_sites.with_intercepts(f, groups), variance, weights, y, sample_df(prior.tails))

@@ -8,6 +8,7 @@ from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.variance_leaves import VarianceLeaves
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees.group_forest_blocks import group_forest_blocks
 from bayesnp.models.trees.heteroscedastic import heteroscedastic
 from bayesnp.models.trees.scales import ExponentialPrecision
 from bayesnp.models.trees.student_sampler import latent_precisions, move_noise
@@ -38,8 +39,10 @@ def sampler(
     learns_scale: bool = False,
     grouped: bool = False,
     student: bool = False,
+    group_forest: bool = False,
 ) -> Sampler:
     blocks = (
+        *group_forest_blocks(group_forest, mean_conditional, passes, sparse),
         forests.normal_block(
             mean_conditional, passes, ExponentialPrecision() if learns_scale else None
         ),

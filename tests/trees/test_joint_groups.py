@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from bayesnp.inputs.tables import as_table
-from bayesnp.kernels.forest import intercepts
+from bayesnp.kernels.forest import group_forest, intercepts
+from bayesnp.kernels.forest.native.library import SWITCH
 from bayesnp.kernels.forest.variance_leaves import InverseGamma
 from bayesnp.models.trees import bart, bart_sampler, binary, binary_sampler
 from bayesnp.trees.groups import Grouping
@@ -90,6 +91,40 @@ def test_crossed_and_nested_intercepts_keep_the_joint_distribution():
 @pytest.mark.parametrize("fault", FAULTS)
 def test_an_injected_fault_is_rejected(fault):
     assert regression().failures(fault)
+
+
+@pytest.mark.parametrize(
+    "force_jax",
+    [pytest.param("", marks=pytest.mark.thorough), pytest.param("1", marks=pytest.mark.slow)],
+)
+def test_the_groups_own_trees_keep_the_joint_distribution(force_jax, monkeypatch):
+    def statistics(sites, data):
+        own, residual = sites["group_forest"], data["y"] - sites["f"] - sites["group_f"]
+        is_cached = abs(sites["group_f"] - own(data["bins"]))[:8].max() < 1e-3
+        return group_statistics(sites, data) | {
+            "fit": data["weights"] @ (residual - sites["intercept"]) ** 2 / sites["variance"],
+            "own splits": own.rules.is_split.sum(),
+            "own leaves": jnp.where(is_cached, jnp.sum(own.value**2), jnp.nan),
+            "own by effects": sites["group_f"] @ (PRESENT * sites["intercept"]),
+        }
+
+    monkeypatch.setenv(SWITCH, force_jax)
+    own = replace(small_trees(2), variable_prob=np.float32([0, 0, 1]))
+    prior = bart.Prior(small_trees(2), np.float32(0.3), InverseGamma(*np.float32([3, 1.5])))
+    prior = prior._replace(group_trees=own, group_leaf_scale=np.float32(0.8))
+    weights = PRESENT * np.float32([1, 2, 0.5, 3, 1, 1, 4, 2, 1])
+    data = {"bins": BINS, "weights": weights, "prior": prior, "groups": factors(2)}
+    faults = {
+        "intercepts ignored": Fault(group_forest, "marginal_precision", lambda right, w, v: w)
+    }
+    test = JointTest(
+        lambda: bart_sampler.sampler(("informed",), False, grouped=True, group_forest=True),
+        data,
+        statistics,
+        faults,
+    )
+    assert test.failures() == {}
+    assert test.failures("intercepts ignored")
 
 
 @pytest.mark.slow

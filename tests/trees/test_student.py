@@ -2,15 +2,12 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.models.trees.student import QuickStudent, log_density
-from bayesnp.trees.binning import Binning
-from bayesnp.trees.regression import RegressionTraining
 from tests.helpers import QUICK, mixed_table, rmse, shared_table, truth
 
 X, Y = mixed_table()
@@ -47,37 +44,6 @@ def test_it_takes_groups_from_the_shell_and_extends(tmp_path):
     assert fit.estimator.noise == "student"
     assert fit.summary().loc["df", "mean"] > 8
     np.testing.assert_allclose(np.diff(fit.group_effects()["mean"]), 1, atol=0.5)
-
-
-@pytest.mark.parametrize("spread", [10, 100, 10_000])
-@pytest.mark.parametrize("crossed", [False, True])
-def test_the_noise_prior_follows_the_spread_within_groups(spread, crossed):
-    rng, row = np.random.default_rng(0), np.arange(400)
-    group = pd.DataFrame({"subject": row // 2, "rater": rng.integers(0, 7, 400)}).iloc[
-        :, : 1 + crossed
-    ]
-    x = rng.normal(size=(400, 2))
-    y = 20 * x[:, 0] + rng.normal(size=400)
-    y += sum(rng.normal(0, spread, 200)[codes] for _, codes in group.items())
-    given = x, y, None, None, Binning(100), group
-    now, released = RegressionTraining.read(*given), RegressionTraining.read(*given, release=4)
-    assert now.rough_noise * now.scale == pytest.approx(1, rel=0.2)
-    assert released.rough_noise * released.scale > 0.8 * spread
-    assert released.reach is None
-
-
-@pytest.mark.parametrize("kind", [float, str])
-def test_the_leaf_prior_leaves_room_for_a_predictor_of_whole_groups(kind):
-    rng, subject = np.random.default_rng(0), np.arange(200) // 2
-    x = pd.DataFrame({"dose": rng.random(200), "arm": (subject % 2).astype(kind)})
-    y = rng.normal(0, 30, 100)[subject] + rng.normal(size=200)
-
-    def reach(x, y):
-        training = RegressionTraining.read(x, y, None, None, Binning(100), subject)
-        return (training.reach or 1) * training.scale
-
-    assert reach(x[["dose"]], y) < 10
-    assert reach(x, y) == pytest.approx(np.ptp(y))
 
 
 @pytest.mark.slow
