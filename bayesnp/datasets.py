@@ -209,7 +209,7 @@ def ratings(
 
     The latent means rise from −2 to 4. The latent answers have variance 36, and those of questions
     k places apart have correlation 0.6ᵏ. The cutpoints are evenly spaced, and respondents vary as
-    under the default prior of `ScaleUsage`.
+    under the paper's prior of `ScaleUsage`.
 
     Parameters
     ----------

@@ -93,6 +93,7 @@ def test_a_saved_file_opens_whole_and_extends(model, more):
 def test_older_files_keep_the_defaults_of_their_time():
     assert not bnp.load(FIXTURES / "quantile-effects-2.nc").estimator.balance
     assert bnp.load(FIXTURES / "multiple-elastic-net-2.nc").estimator.copy_chance == 0
+    assert bnp.load(FIXTURES / "scale-usage-2.nc").estimator.prior == "paper"
     assert bnp.load(FIXTURES / "indian-buffet-4.nc").estimator.noise_prior == (1, 0.01)
     assert bnp.load(FIXTURES / "distance-crp-mixture-4.nc").estimator.new_clusters == "log"
 
@@ -194,6 +195,9 @@ CHANGES = {
     ", text_splits='sets'": "",
     ", max_sweeps=None": "",
     ", prior=None": "",
+    "(1.0,), mean_variance=None": "(1.0,), mean_variance=16.0",
+    "location_variance=None, scale_df=None": "location_variance=16.0, scale_df=5.0",
+    "predictors=None, reverse=None, ": "",
     ", balance=True": "",
     ", copy_chance=0.5": "",
     ", temperatures=8": "",
@@ -218,7 +222,9 @@ def test_the_public_surface_is_as_promised():
     assert sum(", nested=False" in line for line in lines) == 6
     checks = [line for line in lines if line.endswith(".check_fit()")]
     assert len(checks) == len(SAVED)
-    lines = [line for line in lines if line not in checks]
+    of_ratings = [f"ScaleUsageResult.{k}(prob=0.9)" for k in ("coefficients", "correlation_table")]
+    assert set(of_ratings) <= set(lines)
+    lines = [line for line in lines if line not in checks + of_ratings]
     for keyword in "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]
     for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))":

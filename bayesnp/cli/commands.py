@@ -41,7 +41,7 @@ def roles_of(estimator: Any) -> dict[str, Any]:
 def fit_model(args: argparse.Namespace) -> None:
     """Fit a model to a table, and save it."""
     from bayesnp.driver.chains import Run
-    from bayesnp.inputs.roles import OF_LABELS
+    from bayesnp.inputs.roles import OF_LABELS, ColumnNames
 
     def values(settings: Any) -> dict[str, Any]:
         return {spec.name: getattr(args, spec.name, None) for spec in fields(settings)}
@@ -50,6 +50,7 @@ def fit_model(args: argparse.Namespace) -> None:
     _check_output(args.out, args.data, args.checkpoint)
     roles = roles_of(args.estimator)
     chosen = {argument: names for argument in roles if (names := getattr(args, argument))}
+    named = {k: chosen.pop(k) for k in list(chosen) if roles[k] is ColumnNames}
     listed = {k: [names] if isinstance(names, str) else names for k, names in chosen.items()}
     taken = [name for names in listed.values() for name in names]
     labels = [name for k, names in listed.items() if roles[k] in OF_LABELS for name in names]
@@ -61,7 +62,7 @@ def fit_model(args: argparse.Namespace) -> None:
         given = {name: value for name, value in values(Run).items() if value is not None}
         given |= {name: getattr(args, name) for name in switches_of(estimator)}
         first = next(iter(inspect.signature(estimator.fit).parameters))
-        fit = estimator.fit(**{first: X} | columns, **given | {"executor": executor})
+        fit = estimator.fit(**{first: X} | columns | named, **given | {"executor": executor})
     fit.save(args.out)
     print(_report(fit))
 

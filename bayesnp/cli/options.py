@@ -129,7 +129,9 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
             required=name in roles.required(estimator.fit),
             nargs="+" if several else None,
             metavar="COLUMN",
-            help=f"column{'s' * several} of {about.replace('_', ' ')}",
+            help=f"columns to {name}"
+            if role is roles.ColumnNames
+            else f"column{'s' * several} of {about.replace('_', ' ')}",
         )
     for name in commands.switches_of(estimator):
         about = f"as {name}=True in {estimator.__name__}.fit"

@@ -7,26 +7,39 @@ import numpy as np
 import pandas as pd
 
 from bayesnp.errors import InputError, listing, warn
+from bayesnp.inputs.covariates import Covariates
 from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.labels import LEVELS, MOST_LEVELS, Label
 from bayesnp.inputs.tables import as_table, refuse, to_numbers, whole_if_near
 
 MOST_QUESTIONS = 2000
+_MOST_SLOPES = 4000
 _UNUSED = 3
 """This many consecutive unused values separate the scale from a code, such as 9 or 99."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
-    """`codes` is respondents by questions: an index into `levels`, or -1 for a missing answer."""
+    """`codes` is respondents by questions: an index into `levels`, or -1 for a missing answer.
+
+    `reverse` names the questions that are worded the other way. Their codes are as given.
+    """
 
     levels: tuple[Label, ...]
     questions: tuple[str, ...]
     row_labels: np.ndarray
     codes: np.ndarray
+    covariates: Covariates | None = None
+    reverse: tuple[str, ...] | None = None
 
     @classmethod
-    def read(cls, ratings: Any, levels: tuple[Label, ...] | None) -> Self:
+    def read(
+        cls,
+        ratings: Any,
+        levels: tuple[Label, ...] | None,
+        predictors: Any = None,
+        reverse: Any = None,
+    ) -> Self:
         table = as_table(ratings, "ratings")
         frame = table.frame.apply(whole_if_near)
         if frame.shape[1] > MOST_QUESTIONS:
@@ -38,7 +51,16 @@ class Ratings:
             raise InputError(f"No one answered {listing(empty)}. Drop those columns.")
         levels = levels or _find_levels(frame)
         codes = np.column_stack([_codes(column, levels) for _, column in frame.items()])
-        return cls(levels, tuple(frame.columns), table.row_labels, codes)
+        covariates = Covariates.read(predictors, table, "ratings", _MOST_SLOPES // frame.shape[1])
+        reverse = None if reverse is None else _reversed(reverse, list(frame), table.named)
+        return cls(
+            levels, tuple(frame.columns), table.row_labels, codes, covariates, reverse or None
+        )
+
+    @property
+    def signs(self) -> np.ndarray:
+        """−1 for each reversed question, and 1 for the others."""
+        return np.where(np.isin(self.questions, self.reverse or ()), -1.0, 1.0)
 
     @property
     def answered(self) -> np.ndarray:
@@ -50,6 +72,20 @@ class Ratings:
         whole = all(isinstance(level, int) for level in self.levels)
         values = np.array(self.levels) if whole else np.arange(1, len(self.levels) + 1)
         return values.astype(np.min_scalar_type(-abs(values).max() - 1))
+
+
+def _reversed(given: Any, questions: list[str], named: bool) -> tuple[str, ...]:
+    """The questions that are given by name or, in a table without names, by position."""
+    places = {} if named else {str(place): name for place, name in enumerate(questions)}
+    names = [
+        places.get(str(name), str(name)) for name in ([given] if np.isscalar(given) else given)
+    ]
+    if unknown := [name for name in names if name not in questions]:
+        raise InputError(
+            f"reverse has {listing(unknown)}, which is no question. "
+            f"Give names from {listing(questions, 20)}."
+        )
+    return tuple(name for name in questions if name in names)
 
 
 def _codes(column: pd.Series, levels: tuple[Label, ...]) -> np.ndarray:

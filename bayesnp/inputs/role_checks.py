@@ -148,6 +148,10 @@ def _group_predictors(given: Argument) -> None:
             outliers.warn_of_outlying_cells(as_table(values, given.name).frame)
 
 
+def _covariates(given: Argument) -> None:
+    _numeric_table(given._replace(table=as_table(given.values, given.name)))
+
+
 def _positions(given: Argument) -> None:
     positions.read_positions(given.values, given.table)
     positions.warn_of_doubtful_positions(as_table(given.values, given.name), given.table)
@@ -174,6 +178,7 @@ _CHECKS: dict[Any, Callable[[Argument], None]] = {
     roles.Factors: _labels,
     roles.Intercepts: _intercepts,
     roles.GroupPredictors: _group_predictors,
+    roles.Covariates: _covariates,
     roles.Positions: _positions,
 }
 """The roles that are not listed need only their reader."""

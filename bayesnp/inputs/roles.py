@@ -39,9 +39,11 @@ OrderedLabels = Annotated[Any, "labels of ordered groups"]
 Factors = Annotated[Any, "columns of crossed labels"]
 Intercepts = Annotated[Any, "columns of labels for random intercepts"]
 GroupPredictors = Annotated[Any, "columns that describe groups"]
+Covariates = Annotated[Any, "columns that describe rows, in a design matrix"]
+ColumnNames = Annotated[Any, "names of some of the table's columns"]
 Positions = Annotated[Any, "positions in time or space"]
 
-OF_SEVERAL_COLUMNS = Factors, Intercepts, GroupPredictors, Positions
+OF_SEVERAL_COLUMNS = Factors, Intercepts, GroupPredictors, Covariates, ColumnNames, Positions
 OF_LABELS = Binary, Categorical, Treatment, Labels, Factors, Intercepts
 """The roles whose values name things, so that a file's cells must not be rounded to floats."""
 

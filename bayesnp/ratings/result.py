@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
-from bayesnp.core.tables import printable
+from bayesnp.core.tables import printable, printable_if
+from bayesnp.errors import InputError
 from bayesnp.inputs.ratings import Ratings
 from bayesnp.inputs.settings import one_of
 from bayesnp.kernels.block import Data
 from bayesnp.models.ratings.cutpoint_priors import Parabola
+from bayesnp.models.ratings.learned_prior import scale_df
 from bayesnp.models.ratings.scale_usage import scale_usage
-from bayesnp.ratings import likelihood
+from bayesnp.ratings import likelihood, shared_opinion
 from bayesnp.summaries import bands
 from bayesnp.summaries.arrays import by_draw, labelled, thinned
 from bayesnp.summaries.bands import Band
@@ -29,6 +32,9 @@ class ScaleUsageResult(Result[Any, Ratings]):
 
     Its posterior has the `cutpoints`, and the `mean` and `covariance` of the latent answers. All
     are in latent units, in which the end cutpoints are ±`cutpoint_bound`.
+
+    With predictors it has their `coefficient`s. Unless the prior is the paper's, `location_sd` and
+    `log_scale_sd` are the standard deviations between respondents of τ and of log σ.
     """
 
     @property
@@ -38,7 +44,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
 
     @printable
     def means(self, prob: float = 0.9) -> pd.DataFrame:
-        """Give each question's latent mean, μ.
+        """Give each question's latent mean, μ. With predictors, it is that at their means.
 
         Parameters
         ----------
@@ -90,6 +96,48 @@ class ScaleUsageResult(Result[Any, Ratings]):
             A symmetric table of questions by questions.
         """
         return self._by_question(self._correlations.mean((0, 1)))
+
+    @printable
+    def correlation_table(self, prob: float = 0.9) -> pd.DataFrame:
+        """Give the adjusted correlation of each pair of questions, with an interval.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by (question, other
+            question).
+        """
+        first, second = np.triu_indices(len(self._questions), 1)
+        pairs = self._questions[first], self._questions[second].rename("other_question")
+        bounds = Band(prob)(self._correlations[..., first, second])
+        return bands.as_frame(bounds, pd.MultiIndex.from_arrays(pairs))
+
+    @printable_if(lambda fit: fit._training.covariates is not None)
+    def coefficients(self, prob: float = 0.9) -> pd.DataFrame:
+        """Give the change in each question's latent mean for one unit of each predictor.
+
+        A level of a text column is compared with that column's most frequent level.
+
+        Parameters
+        ----------
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior `mean`, and the bounds `lower` and `upper`, indexed by (term, question).
+        """
+        if self._training.covariates is None:
+            raise InputError("This fit had no predictors. Refit with predictors=.")
+        draws, terms = self._draws("coefficient"), self._training.covariates.design.names
+        index = pd.MultiIndex.from_product([pd.Index(terms, name="term"), self._questions])
+        return bands.as_frame(Band(prob)(draws.reshape(*draws.shape[:2], -1)), index)
 
     @printable
     def respondents(self) -> pd.DataFrame:
@@ -180,7 +228,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
         """
         from bayesnp.ratings import plots
 
-        raw = self._by_question(self._observed().to_pandas().corr().to_numpy())
+        raw = self._by_question((self._observed().to_pandas() * self._training.signs).corr().values)
         posterior = self._groups["posterior"]
         moving = posterior["cutpoints"][..., 1:] if len(self.levels) > 3 else posterior["mean"]
         return plots.ratings(raw, self.correlation(), self.means(), moving)
@@ -205,7 +253,8 @@ class ScaleUsageResult(Result[Any, Ratings]):
 
     @property
     def _covariances(self) -> np.ndarray:
-        return np.linalg.inv(self._recorded["precision"].astype(float))
+        signs = self._training.signs
+        return np.linalg.inv(self._recorded["precision"].astype(float)) * np.outer(signs, signs)
 
     @property
     def _correlations(self) -> np.ndarray:
@@ -221,6 +270,11 @@ class ScaleUsageResult(Result[Any, Ratings]):
         pairs = [f"{names[j]}, {names[k]}" for j, k in zip(first, second, strict=True)]
         draws = by_draw(self._correlations[..., first, second], pair=pairs)
         return super()._judged.assign(correlation=draws)
+
+    def _warn(self) -> None:
+        super()._warn()
+        if {"location_sd", "precision"} <= self._recorded.keys():
+            shared_opinion.warn_if_confounded(self._recorded, self._training.signs)
 
     def _draws(self, name: str) -> np.ndarray:
         return self._groups["posterior"][name].to_numpy()
@@ -249,13 +303,23 @@ class ScaleUsageResult(Result[Any, Ratings]):
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
         names, spacing = list(self._training.questions), self._data["prior"].spacing
+        signs, covariates = self._training.signs, self._training.covariates
         variables = {
             "cutpoints": by_draw(sites["cutpoints"].astype(float), level=self.levels[:-1]),
-            "mean": by_draw(sites["mean"].astype(float), question=names),
+            "mean": by_draw(sites["mean"] * signs, question=names),
         }
         if "precision" in sites:
-            covariance = np.linalg.inv(sites["precision"].astype(float))
-            variables["covariance"] = by_draw(covariance, question=names, other_question=names)
+            variables["covariance"] = by_draw(
+                self._covariances, question=names, other_question=names
+            )
+        if covariates is not None:
+            slopes = sites["slopes"] * signs / covariates.scale[:, None]
+            variables["coefficient"] = by_draw(slopes, term=covariates.design.names, question=names)
+        if "location_sd" in sites:
+            shape = scale_df(sites["scale_spread"].astype(float)) / 2
+            variance = sites["location_sd"].astype(float) ** 2 + sites.get("stretched_variance", 0)
+            variables["location_sd"] = by_draw(np.sqrt(variance))
+            variables["log_scale_sd"] = by_draw(np.sqrt(special.polygamma(1, shape)) / 2)
         if isinstance(spacing, Parabola):
             variables["curvature"] = by_draw(spacing.most * np.tanh(sites["spacing"][..., 0] / 2.0))
         return variables

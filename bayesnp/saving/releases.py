@@ -59,6 +59,10 @@ CHANGES = [
     Change(5, ("indian-buffet",), "noise_prior", (1.0, 0.01)),
     Change(5, ("distance-crp-mixture",), "new_clusters", "log"),
     Change(5, ("mean-variance-tree",), "split_power", 2.0),
+    Change(5, ("scale-usage",), "prior", "paper"),
+    Change(5, ("scale-usage",), "mean_variance", 16.0),
+    Change(5, ("scale-usage",), "location_variance", 16.0),
+    Change(5, ("scale-usage",), "scale_df", 5.0),
 ]
 """In the order of their releases."""
 

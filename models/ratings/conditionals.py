@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from bayesnp.kernels import dense
 from bayesnp.kernels.arrays import lookup
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters import normals
@@ -15,7 +16,8 @@ from bayesnp.kernels.clusters.normals import Noise, bartlett_shapes
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.ratings import common_error
-from bayesnp.models.ratings.scale_usage import inverse_variance_prior
+from bayesnp.models.ratings.learned_prior import location_variance
+from bayesnp.models.ratings.scale_usage import center, inverse_variance_prior
 
 FAR = 1e5
 """This multiple of C stands for the infinite ends of the latent scale."""
@@ -42,8 +44,8 @@ def coupling(sites: Sites, data: Data) -> tuple[Array, Array]:
 
         s = Σ⁻¹ 1,  κ_i = 1 / (1ᵀ s + σ_i² / v)
     """
-    sums = sites["precision"].sum(0)
-    return sums, 1 / (sums.sum() + 1 / (sites["sharpness"] * data["prior"].location_variance))
+    sums, variance = sites["precision"].sum(0), location_variance(sites, data["prior"])
+    return sums, 1 / (sums.sum() + 1 / (sites["sharpness"] * variance))
 
 
 def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
@@ -60,12 +62,11 @@ def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
     count, size = sites["latent"].shape
     keys = jax.random.split(key, 4)
     noise = jax.random.normal(keys[0], (size + count,), sites["latent"].dtype)
-    mean = _draw_mean(noise[:size], sites, data)
-    errors = sites["latent"] - mean
+    sites = with_new_means(jax.random.fold_in(key, 4), sites, data, noise[:size])
+    errors = sites["latent"] - center(sites, data)
     given = sites["precision"], errors, sites["sharpness"], prior
     sites = sites | {"precision": common_error.draw_precision(keys[3], *given)}
-    sums, kappa = coupling(sites, data)
-    location = kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise[size:]
+    location = draw_locations(noise[size:], errors, sites, data)
     errors -= location[:, None]
 
     shape, rate = inverse_variance_prior(prior)
@@ -75,12 +76,32 @@ def draw_parameters(key: Array, sites: Sites, data: Data) -> Sites:
     inv_variance = jnp.exp(gammas[size:]) / (rate + squares / 2)
     scatter = prior.covariance_scale + (errors.T * inv_variance) @ errors
     root = normals.wishart_root(Noise.of(keys[2], gammas[:size]).bartlett, scatter)
-    return {
-        "mean": mean,
-        "location": location,
-        "sharpness": inv_variance,
-        "precision": root.T @ root,
-    }
+    return sites | {"location": location, "sharpness": inv_variance, "precision": root.T @ root}
+
+
+def draw_locations(noise: Array, errors: Array, sites: Sites, data: Data) -> Array:
+    sums, kappa = coupling(sites, data)
+    return kappa * (errors @ sums) + jnp.sqrt(kappa / sites["sharpness"]) * noise
+
+
+def with_new_means(key: Array, sites: Sites, data: Data, noise: Array) -> Sites:
+    """Draw μ from standard normal `noise`, and then any slopes B, both with τ integrated out."""
+    sites = sites | {"mean": _draw_mean(noise, sites, data)}
+    return sites | {"slopes": draw_slopes(key, sites, data)} if "X" in data else sites
+
+
+def draw_slopes(key: Array, sites: Sites, data: Data) -> Array:
+    """Draw B. Its precision sums x_i x_iᵀ ⊗ (Σ⁻¹ − κ_i s sᵀ) / σ_i², and that of its prior."""
+    (sums, kappa), X, old = coupling(sites, data), data["X"], sites["slopes"]
+    weighted, prior_precision = X.T * sites["sharpness"], data["prior"].bound ** -2
+    errors = sites["latent"] - center(sites, data)
+    gradient = weighted @ (errors @ sites["precision"] - jnp.outer(kappa * (errors @ sums), sums))
+    matrix = jnp.kron(weighted @ X, sites["precision"])
+    matrix -= jnp.kron(weighted * kappa @ X, jnp.outer(sums, sums))
+    factor = dense.factor(matrix + prior_precision * jnp.eye(old.size))
+    whitened = solve_triangular(factor, (gradient - prior_precision * old).ravel(), lower=True)
+    noise = jax.random.normal(key, whitened.shape, old.dtype)
+    return old + solve_triangular(factor, whitened + noise, lower=True, trans=1).reshape(old.shape)
 
 
 def mean_factor(sites: Sites, data: Data) -> Array:
@@ -95,7 +116,7 @@ def _draw_mean(noise: Array, sites: Sites, data: Data) -> Array:
     """Draw μ from its normal conditional, with τ integrated out."""
     sums, kappa = coupling(sites, data)
     inv_variance = sites["sharpness"]
-    errors, prior_precision = sites["latent"] - sites["mean"], data["prior"].mean_precision
+    errors, prior_precision = sites["latent"] - center(sites, data), data["prior"].mean_precision
     gradient = (
         inv_variance @ errors @ sites["precision"] - (inv_variance * kappa) @ errors @ sums * sums
     )
@@ -107,20 +128,22 @@ def _draw_mean(noise: Array, sites: Sites, data: Data) -> Array:
 def draw_latents(key: Array, sites: Sites, data: Data) -> Sites:
     """Draw each question's latents in turn, from their truncated normals given τ and the rest."""
     sums = sites["precision"].sum(0)
-    center = sites["mean"][:, None] + sites["location"]
-    return _draw_latents(key, center, sums, jnp.zeros_like(sites["location"]), sites, data)
+    means = jnp.atleast_2d(center(sites, data)).T + sites["location"]
+    return _draw_latents(key, means, sums, jnp.zeros_like(sites["location"]), sites, data)
 
 
 def draw_free_latents(key: Array, sites: Sites, data: Data) -> Sites:
     """`draw_latents` with τ integrated out. τ must be drawn again before its next use."""
-    return _draw_latents(key, sites["mean"][:, None], *coupling(sites, data), sites, data)
+    return _draw_latents(
+        key, jnp.atleast_2d(center(sites, data)).T, *coupling(sites, data), sites, data
+    )
 
 
 def _draw_latents(
-    key: Array, center: Array, sums: Array, kappa: Array, sites: Sites, data: Data
+    key: Array, means: Array, sums: Array, kappa: Array, sites: Sites, data: Data
 ) -> Sites:
     """A Gibbs pass over truncated normal latents with the precision (Σ⁻¹ − κ_i s sᵀ) / σ_i²."""
-    precision, start = sites["precision"], sites["latent"].T - center
+    precision, start = sites["precision"], sites["latent"].T - means
     low, high = (side.T for side in bounds(sites["cutpoints"], data))
     uniform = open_uniform(key, start.shape, start.dtype)
 
@@ -132,5 +155,5 @@ def _draw_latents(
         scale = lax.rsqrt(diagonal * sites["sharpness"])
         return errors.at[j].set(draw_between(others[0], mean, scale, *others[1:])), None
 
-    inputs = jnp.arange(len(start)), uniform, low - center, high - center
-    return {"latent": jnp.clip(lax.scan(draw, start, inputs)[0] + center, low, high).T}
+    inputs = jnp.arange(len(start)), uniform, low - means, high - means
+    return {"latent": jnp.clip(lax.scan(draw, start, inputs)[0] + means, low, high).T}

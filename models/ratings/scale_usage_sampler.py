@@ -22,7 +22,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.target import Target
 from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import open_uniform
-from bayesnp.models.ratings import conditionals, start_and_record
+from bayesnp.models.ratings import conditionals, learned_conditionals, start_and_record
 from bayesnp.models.ratings import scale_usage as model
 
 DECOMPOSITIONS = {"default": decomposition.default, "optimal": decomposition.optimal}
@@ -114,7 +114,7 @@ def _quadratic(basis: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
     τ and μ are integrated out.
     """
     sums, kappa = conditionals.coupling(sites, data)
-    vectors = jnp.concatenate([(sites["latent"] - sites["mean"])[None], basis])
+    vectors = jnp.concatenate([(sites["latent"] - model.center(sites, data))[None], basis])
     weighted = vectors @ sites["precision"] - (kappa * (vectors @ sums))[..., None] * sums
     weighted *= sites["sharpness"][:, None]
     products = jnp.tensordot(basis, weighted, ((1, 2), (1, 2)))
@@ -144,7 +144,7 @@ class DecompositionBlock(BlackJAXBlock):
         covariance = model.inverse(sites["precision"])
         scales = lax.rsqrt(sites["sharpness"])
         diagonal = data["prior"].rho * self.decompose(covariance)
-        center = sites["mean"] + sites["location"][:, None]
+        center = model.center(sites, data) + sites["location"][:, None]
         errors = sites["latent"] - center
         center += decomposition.draw_shared(keys[0], covariance, diagonal, errors, scales)
         given = center, scales[:, None] * jnp.sqrt(diagonal)
@@ -189,12 +189,16 @@ class DecompositionBlock(BlackJAXBlock):
         return Target({"moves": start}, log_density, constrain)
 
 
-def sampler(method: str, free: bool = True, decompose: str = "default") -> Sampler:
+def sampler(
+    method: str, free: bool = True, decompose: str = "default", learned: bool = False
+) -> Sampler:
     """The sampler for `method`, which is "warp", "decomposition" or "standard".
 
     `free` is false if no cutpoint can move, as on a scale of three levels, which has only ±C.
     """
-    parameters = Gibbs("parameters", conditionals.draw_parameters)
+    parameters = Gibbs(
+        "parameters", (learned_conditionals if learned else conditionals).draw_parameters
+    )
     name_and_sites = ("cutpoints", ("spacing",))
     blocks: tuple[Block, ...]
     if method == "decomposition":

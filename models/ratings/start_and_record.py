@@ -18,7 +18,7 @@ def start(key: Array, data: Data) -> Sites:
     spacing = 0.5 * jax.random.normal(keys[0], prior.spacing.event_shape)
     cutpoints = cutpoints_of(spacing, prior)
     low, high = (side.clip(-2 * prior.bound, 2 * prior.bound) for side in bounds(cutpoints, data))
-    return {
+    sites = {
         "spacing": spacing,
         "cutpoints": cutpoints,
         "latent": low + (high - low) * open_uniform(keys[1], low.shape, low.dtype),
@@ -27,10 +27,31 @@ def start(key: Array, data: Data) -> Sites:
         "location": jnp.zeros(count),
         "sharpness": jnp.ones(count),
     }
+    if "X" in data:
+        sites["slopes"] = jnp.zeros((data["X"].shape[1], size))
+    if prior.learned is None:
+        return sites
+    # The spreads differ between chains, so that R-hat shows if the data leave them in doubt.
+    spreads, variance = (
+        jnp.exp(jax.random.normal(jax.random.fold_in(key, 2), (2,))),
+        prior.bound**2 / 4,
+    )
+    if prior.learned.is_stretched:
+        sites["stretched_variance"] = variance / size
+    return sites | {
+        "contrast_scale": prior.covariance_df * variance,
+        "contrast_precision": jnp.eye(size - 1) / variance,
+        "common_slopes": jnp.zeros(size - 1),
+        "common_variance": variance / size,
+        "location_sd": prior.bound / 4 * spreads[0],
+        "scale_spread": spreads[1] / 2,
+    }
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    return {name: sites[name] for name in ("spacing", "cutpoints", "mean", "precision")}
+    of_habits = "location_sd", "stretched_variance", "scale_spread"
+    names = "spacing", "cutpoints", "mean", "precision", "slopes", *of_habits
+    return {name: sites[name] for name in names if name in sites}
 
 
 def habits(sites: Sites, data: Data) -> Array:

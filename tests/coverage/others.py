@@ -9,7 +9,7 @@ import bayesnp as bnp
 from tests.coverage import classical
 from tests.coverage.harness import Intervals, designs
 
-NORMAL = stats.norm()
+NORMAL, CUTS = stats.norm(), [-1.5, -0.5, 0.5, 1.5]
 
 
 def coefficients(rng, run, rows=120, size=1.0, law=NORMAL):
@@ -75,18 +75,28 @@ designs(
 )
 
 
-def correlations(rng, run, rows=200, shared=0.5, habits=0.7, level=0.0):
-    """Two pairs among six items are correlated. Beside Fisher's interval for the raw answers."""
+def correlations(rng, run, rows=200, shared=0.5, habits=0.7, level=0.0, opinion=0.0, reverse=()):
+    """Two pairs among six items are correlated. Beside Fisher's interval for the raw answers.
+
+    `opinion` is the share of each item's variance that all items have in common.
+    """
     truth, pairs = np.eye(6), np.triu_indices(6, 1)
     truth[[0, 1, 2, 3], [1, 0, 3, 2]] = shared
-    latent = rng.multivariate_normal(np.zeros(6), truth, rows) + rng.normal(
-        level, habits, (rows, 1)
-    )
-    answers = 1 + np.searchsorted([-1.5, -0.5, 0.5, 1.5], latent)
-    draws = bnp.ScaleUsage(levels=5).fit(pd.DataFrame(answers), **run)._correlations[..., *pairs]
-    raw = np.arctanh(np.corrcoef(answers.T)[pairs])
+    truth, signs = opinion + (1 - opinion) * truth, np.where(np.isin(range(6), reverse), -1, 1)
+    latent = signs * rng.multivariate_normal(np.zeros(6), truth, rows)
+    answers = 1 + np.searchsorted(CUTS, latent + rng.normal(level, habits, (rows, 1)))
+    fit = bnp.ScaleUsage(levels=5).fit(pd.DataFrame(answers), reverse=reverse, **run)
+    raw = np.arctanh(np.corrcoef((signs * answers).T)[pairs])
     theirs = tuple(np.tanh(classical.about(raw, (rows - 3) ** -0.5)))
-    return {"correlations": Intervals(truth[pairs], classical.of_draws(draws, (0, 1)), theirs)}
+    return {"correlations": Intervals(truth[pairs], fit.correlation_table(), theirs)}
+
+
+def segments(rng, run, rows=200):
+    """How two segments differ on six items. The latent units are 10 / 1.5 of those here."""
+    segment, truth = np.arange(rows) % 4 == 0, np.array([0.6, 0.3, 0, 0, -0.3, 0])
+    latent = np.outer(segment, truth) + rng.normal(size=(rows, 6)) + rng.normal(0, 0.7, (rows, 1))
+    fit = bnp.ScaleUsage(levels=5).fit(1 + np.searchsorted(CUTS, latent), predictors=segment, **run)
+    return {"coefficients": Intervals(truth * 10 / 1.5, fit.coefficients())}
 
 
 designs(
@@ -96,4 +106,7 @@ designs(
     null={"shared": 0.0, "habits": 0.0},
     bounds={"level": 1.3},
     strong_signal={"shared": 0.9},
+    habits_alone={"shared": 0.0, "habits": 1.0},
+    worded_both_ways={"opinion": 0.4, "reverse": (1, 4)},
 )
+designs("scale-usage", segments, segments={})

@@ -82,10 +82,11 @@ NUMBERS = *NUMERIC_OUTCOMES, *POSITIVE, roles.Offset, roles.Entry, roles.Propens
 CLASSES = roles.Binary, roles.Categorical, roles.Ordinal
 LABELS = roles.Labels, roles.Factors, roles.Intercepts
 COLUMNS = *NUMBERS, *CLASSES, *LABELS, roles.OrderedLabels, roles.Events, roles.Treatment
+BESIDE_A_TABLE = roles.GroupPredictors, roles.Covariates, roles.ColumnNames
 WITH_ORDER = *OF_X, roles.MixedOutcomes, roles.Ordinal, roles.OrderedLabels
 
 FLAWS = [
-    Flaw("clean", (*TABLES, *COLUMNS, roles.GroupPredictors), lambda x: x, Accepted),
+    Flaw("clean", (*TABLES, *COLUMNS, *BESIDE_A_TABLE), lambda x: x, Accepted),
     Flaw("a repeated name", TABLES, lambda x: x.iloc[:, [0, 0]], REFUSED, "repeats the column"),
     Flaw("an identifier", TABLES, lambda x: x.assign(id="p" + ROWS.astype(str)), REFUSED, "'id'"),
     Flaw("no rows", (*TABLES, *COLUMNS), lambda x: x[:0], REFUSED, "no rows"),
@@ -158,6 +159,8 @@ def clean_arguments(case, name):
         roles.Labels: ROWS % 3,
         roles.Intercepts: ROWS % 3,
     }
+    if roles.role_of(case.estimator, name) is roles.ColumnNames:
+        return data | {name: list(data[case.roles[0]])[:1]}
     values = optional.get(roles.role_of(case.estimator, name), 1.0 + ROWS % 5)
     data.setdefault(name, pd.Series(values, name=f"its {name}"))
     return data

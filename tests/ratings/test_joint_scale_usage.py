@@ -9,7 +9,14 @@ import pytest
 from scipy import linalg, stats
 
 from bayesnp.kernels.linear import decomposition
-from bayesnp.models.ratings import common_error, scale_usage, scale_usage_sampler
+from bayesnp.models.ratings import (
+    common_error,
+    conditionals,
+    learned_conditionals,
+    learned_prior,
+    scale_usage,
+    scale_usage_sampler,
+)
 from bayesnp.models.ratings.cutpoint_priors import GammaSpacings, Parabola
 from tests.joint import Fault, JointTest, cases
 
@@ -72,6 +79,81 @@ def test_the_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_an_injected_fault_is_rejected(name):
     assert joint(name).failures("injected")
+
+
+LEARNED_FAULTS = {
+    "no Jacobian of a spread": Fault(
+        learned_conditionals,
+        "log_half_normal",
+        lambda right, x, scale: -x / scale**2 / 2 + jnp.log(x),
+    ),
+    "slopes drawn given τ = 0": Fault(
+        conditionals,
+        "draw_slopes",
+        lambda right, key, sites, data: right(
+            key, sites | {"location_sd": 1e-3, "stretched_variance": 0}, data
+        ),
+    ),
+}
+
+
+@cache
+def learned(method="warp", is_stretched=True, fault=None):
+    def all_statistics(sites, data):
+        # Logs, since the prior has heavy tails.
+        centred = sites | {"mean": scale_usage.center(sites, data)}
+        scalars = {k: jnp.arcsinh(v) for k, v in statistics(centred, data).items() if k != "mean"}
+        names = "contrast_scale", "common_variance", "scale_spread"
+        names += ("stretched_variance",) * is_stretched + ("location_sd",) * (fault is None)
+        given = sites["contrast_precision"], sites["common_slopes"]
+        common = learned_prior.common_prior(data["prior"].learned, *given)
+        return (
+            scalars
+            | {name: jnp.log(sites[name]) for name in names}
+            | {
+                "mean": sites["mean"][1],
+                "slopes": jnp.sum(sites["slopes"] ** 2),
+                "slopes in common": jnp.sum(sites["slopes"].sum(1) ** 2),
+                "common slopes": jnp.sum(sites["common_slopes"] ** 2),
+                "ω under its prior": common.log_prob(sites["common_variance"]),
+            }
+        )
+
+    hyper = learned_prior.Learned(
+        F([[0, 2, 1], [2, 0, 1], [1, 1, 0]]) / 8, F([0.1, 0.2]), is_stretched
+    )
+    prior = scale_usage.Prior(F(3 * np.eye(3)), F(7), None, None, None, SPACINGS, F(1), F(1), hyper)
+    X = F(np.random.default_rng(0).normal(0, 0.6, (6, 2)))
+    sampler = scale_usage_sampler.sampler(method, learned=True)
+    data = {"answered": ANSWERED, "prior": prior, "X": X}
+    faults = LEARNED_FAULTS if fault is None else {"injected": fault}
+    return JointTest(lambda: sampler, data, all_statistics, faults, 3000, 6)
+
+
+@pytest.mark.thorough
+def test_the_learned_prior_with_predictors_keeps_the_joint_distribution():
+    assert learned().failures() == {}
+
+
+@pytest.mark.parametrize("fault", cases(LEARNED_FAULTS, [], LEARNED_FAULTS))
+def test_a_fault_under_the_learned_prior_is_rejected(fault):
+    assert learned().failures(fault)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["warp", "standard", "decomposition"])
+def test_each_sampler_keeps_it_if_no_location_is_stretched(method):
+    assert learned(method, False).failures() == {}
+
+
+@pytest.mark.slow
+def test_the_proposals_alone_allow_for_the_prior_of_the_common_variance(monkeypatch):
+    """The steps on ω are left out, since they would mask the fault."""
+    monkeypatch.setattr(learned_conditionals, "move_variances", lambda *_: {})
+    always = Fault(learned_conditionals, "accepted", lambda right, key, name, new, *_: {name: new})
+    test = learned(fault=always)
+    assert test.failures() == {}
+    assert test.failures("injected")
 
 
 @pytest.mark.parametrize("lacking", [0, 1])

@@ -1,5 +1,7 @@
 """Scale usage against Hans and others' results. `make reproduce` runs them."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from tests.helpers import ROOT, shared_table
 
 pytestmark = pytest.mark.slow
 RUN = {"seed": 0, "progress_bar": False}
+paper = partial(bnp.ScaleUsage, prior="paper")
 
 
 def reference_name(name):
@@ -22,7 +25,7 @@ def reference_name(name):
 @pytest.mark.parametrize("sampler", ["warp", "decomposition"])
 def test_the_reference_posterior(sampler):
     run = RUN if sampler == "warp" else RUN | {"num_chains": 2, "num_warmup": 2000, "thinning": 4}
-    summary = bnp.ScaleUsage(sampler=sampler).fit(shared_table("customer_sat"), **run).summary()
+    summary = paper(sampler=sampler).fit(shared_table("customer_sat"), **run).summary()
     known = shared_table("reference/customer_sat_posterior")
     known = known.set_axis(known["parameter"].map(reference_name))
     summary = summary.loc[known.index]
@@ -46,9 +49,7 @@ def test_figures_1_and_2():
     figures = [plt.subplots(2, 4, figsize=(12, 6), layout="constrained") for _ in range(2)]
     at_fifty = {}
     for name, options in settings.items():
-        draws = (
-            bnp.ScaleUsage(**options).fit(ratings, **run).idata.posterior["cutpoints"][0, :, 1:-1]
-        )
+        draws = paper(**options).fit(ratings, **run).idata.posterior["cutpoints"][0, :, 1:-1]
         lags = autocorrelation(draws.to_numpy())[:500]
         at_fifty[name] = lags[50].mean().round(2).item()
         for (_, grid), values, label in zip(figures, (draws, lags), ("draw", "lag"), strict=True):
@@ -66,7 +67,7 @@ def test_figures_1_and_2():
 
 
 def test_quadratic_cutpoints():
-    fit = bnp.ScaleUsage(cutpoints="quadratic").fit(shared_table("customer_sat"), **RUN)
+    fit = paper(cutpoints="quadratic").fit(shared_table("customer_sat"), **RUN)
     curvature = fit.summary().loc["curvature"]
     print(f"\ncurvature: {curvature.round(4).to_dict()}")
     assert curvature["r_hat"] < 1.01

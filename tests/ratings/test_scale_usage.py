@@ -10,10 +10,12 @@ from scipy import optimize, stats
 import bayesnp as bnp
 from bayesnp import cli
 from bayesnp.core.tables import table_names
+from bayesnp.models.ratings import learned_prior
 from bayesnp.models.ratings.cutpoint_priors import Parabola
 from bayesnp.ratings import likelihood
 from tests.helpers import QUICK, assert_same_draws, compilations
 
+pytestmark = pytest.mark.filterwarnings("ignore:These questions cannot tell a habit")
 WORDS = ["never", "seldom", "=sometimes", "often", "always"]
 LONG = QUICK | {"num_warmup": 300, "num_samples": 300}
 
@@ -48,10 +50,8 @@ def test_the_truth_is_found_and_named(survey, ratings):
     # identify only the contrasts' covariance.
     contrasts, places = np.eye(5) - 1 / 5, np.arange(5)
     true = contrasts @ (36 * 0.6 ** abs(places - places[:, None])) @ contrasts
-    # The paper's prior expects variances of 1, and shrinks these of 36. This one has their scale.
-    matched = bnp.ScaleUsage(covariance_scale=4 * 36.0).fit(ratings, **LONG)
-    fitted = contrasts @ matched.covariance().to_numpy() @ contrasts
-    spread = (contrasts @ matched.idata.posterior["covariance"].to_numpy() @ contrasts).std((0, 1))
+    fitted = contrasts @ survey.covariance().to_numpy() @ contrasts
+    spread = (contrasts @ survey.idata.posterior["covariance"].to_numpy() @ contrasts).std((0, 1))
     assert (abs(fitted - true) <= 4 * spread).all()
     assert (abs(fitted - np.trace(true) / 4 * contrasts) > 4 * spread).any()  # uncorrelated answers
     assert survey.covariance().loc["q3", "q3"] == pytest.approx(36, rel=0.35)
@@ -62,9 +62,10 @@ def test_the_truth_is_found_and_named(survey, ratings):
     assert people["location"].corr(ratings.mean(axis=1)) > 0.9
     middling = ratings.mean(axis=1).between(2, 4)  # answers at one end hide the scale
     assert people["scale"][middling].corr(ratings.std(axis=1)) > 0.7
-    people = matched.respondents()  # the locations take up what the default prior denies to Σ
     total = people["location"].var() + (people["location_sd"] ** 2).mean()
-    assert total == pytest.approx(16, rel=0.15)
+    assert total == pytest.approx(np.mean(survey._draws("location_sd") ** 2), rel=0.15)
+    habits = survey.summary().loc[["location_sd", "log_scale_sd"]]
+    assert (abs(habits["mean"] - [4, 0.35]) <= 3 * habits["sd"]).all()
     assert survey.plot().axes[0].get_xticklabels()[0].get_text() == "q1"
 
 
@@ -93,8 +94,9 @@ def test_the_likelihood_is_that_of_simulated_respondents(survey):
     sites = {name: draws[:1, :1] for name, draws in survey._recorded.items()}
     rng, count, training = np.random.default_rng(0), 400_000, survey._training
     errors = rng.multivariate_normal(np.zeros(5), np.linalg.inv(sites["precision"][0, 0]), count)
-    scales = stats.invgamma(2.5, scale=1.5).rvs((count, 1), rng) ** 0.5
-    latent = sites["mean"][0, 0] + rng.normal(0, 4, (count, 1)) + scales * errors
+    shape = learned_prior.scale_df(sites["scale_spread"].item()) / 2
+    scales = stats.invgamma(shape, scale=shape - 1).rvs((count, 1), rng) ** 0.5
+    latent = sites["mean"][0, 0] + rng.normal(0, sites["location_sd"], (count, 1)) + scales * errors
     codes = np.searchsorted(sites["cutpoints"][0, 0], latent)
     shares = np.array(
         [((codes == answers) | (answers < 0)).all(1).mean() for answers in training.codes[:40]]
@@ -186,6 +188,7 @@ def test_no_default_from_the_shell_saved_and_extended(ratings, tmp_path, capsys,
         (1, {"covariance_df": 6}, "give over 6"),
         (1, {"gap_shape": [1, 2]}, "Give 1 or 3"),
         (1, {"mean_variance": np.eye(2)}, "5 × 5"),
+        (1, {"prior": "learned", "scale_df": 4}, "scale_df belongs to the paper's"),
         (1, {"rho": 0}, "above 0 and at most 1"),
     ],
 )
