@@ -24,6 +24,7 @@ _UNUSUAL = {
     "base_mean": "data",
     "base_scale": "data",
     "base_weight": 0.5,
+    "bounds": (None, None),
     "center": 100.0,
     "concentration": 0.7,
     "covariance_df": 8,

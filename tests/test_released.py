@@ -225,7 +225,8 @@ def test_the_public_surface_is_as_promised():
     of_ratings = [f"ScaleUsageResult.{k}(prob=0.9)" for k in ("coefficients", "correlation_table")]
     assert set(of_ratings) <= set(lines)
     lines = [line for line in lines if line not in checks + of_ratings]
-    for keyword in "nested=False", "noise='normal'", "zero_inflated=False":
+    assert sum(", bounds=None" in line for line in lines) == 8
+    for keyword in "bounds=None", "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]
     for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))":
         lines = [line.replace(ending, ")") for line in lines]

@@ -20,6 +20,7 @@ from bayesnp.effects.runner import MixturesRunner
 from bayesnp.errors import BayesnpWarning, InputError
 from bayesnp.inputs import roles, table_files
 from bayesnp.inputs.arms import Arms
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.settings import LABEL, SWITCH, Kind, either, one_of, optional, setting, whole
@@ -103,6 +104,7 @@ class QuantileEffects(Estimator):
     balance: bool = setting(
         True, SWITCH, "Correct the propensity so that it balances a prediction of the outcome."
     )
+    bounds: Any = bounds_setting("y")
 
     _name = "quantile-effects"
     _training_type = EffectsTraining
@@ -138,6 +140,7 @@ class QuantileEffects(Estimator):
         outcome = as_numbers(y, "y", table)
         arms = Arms.read(treatment, self.treated, table)
         self._check(table)
+        limits = read_bounds(self._outcome.bounds, outcome.to_frame(), False)
 
         named = isinstance(self.population, str)
         values = outcome.to_numpy(copy=True)
@@ -150,7 +153,7 @@ class QuantileEffects(Estimator):
             scores: np.ndarray, population: np.ndarray, sets: bool = False
         ) -> EffectsTraining:
             rows = str(outcome.name), table.row_labels, values, arms
-            units = _units(scores, values, arms)
+            units = _units(scores, values, arms, limits)
             bins = propensity.binned(population)
             return EffectsTraining(*rows, scores, bins, units, confounders, sets)
 
@@ -207,7 +210,8 @@ class QuantileEffects(Estimator):
     @property
     def _outcome(self) -> DensityRegression:
         given = self.outcome
-        return DensityRegression(sampler=given) if isinstance(given, str) else given
+        outcome = DensityRegression(sampler=given) if isinstance(given, str) else given
+        return replace(outcome, bounds=self.bounds or outcome.bounds)
 
     def _sampler(self, training: Any) -> Sampler:
         return self._outcome._sampler(training)
@@ -240,16 +244,15 @@ def _digest(*tables: Table) -> str:
     return fingerprints.digest(np.array([*parts, *encoder.names]))
 
 
-def _units(scores: np.ndarray, y: np.ndarray, arms: Arms) -> Units:
+def _units(scores: np.ndarray, y: np.ndarray, arms: Arms, limits: np.ndarray) -> Units:
     """Appendix A's scaling of each mixture, by (chain, propensity draw, arm, column)."""
     each = [
-        vars(Units.learn(np.column_stack([draw[mask], y[mask]])))
+        Units.learn(np.column_stack([draw[mask], y[mask]]), 0, limits)
         for draw in scores.reshape(-1, len(y))
         for mask in arms.masks
     ]
-    shape = *scores.shape[:2], 2, 2
-    units = Units(
-        **{name: np.reshape([fields[name] for fields in each], shape) for name in each[0]}
+    units = Units.joined(
+        each, lambda parts: np.reshape(parts, (*scores.shape[:2], 2, *parts[0].shape))
     )
     units.rounding[..., 0] = _SCORE_ROUNDING
     return units

@@ -20,6 +20,7 @@ from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.measures import Measures
+from bayesnp.mixtures.outcome_means import read_means
 from bayesnp.mixtures.units import Units
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.model_arrays import single
@@ -29,6 +30,8 @@ from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_UNUSED_X = np.zeros((1, 1), np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,8 +160,9 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         xarray.Dataset
             The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (arm, y).
         """
-        scales = xr.DataArray(self._outcome.scale[:, 0], dims="arm")
-        return self._curve("pdf", grid, Band(prob, band)) / scales
+        heights = self._curve("pdf", grid, Band(prob, band))
+        slopes = np.exp(self._outcome.log_slope(heights["y"].to_numpy()))
+        return heights * xr.DataArray(slopes, dims=["arm", "y"])
 
     @printable
     def cdf(self, grid: Any = None, prob: float = 0.95, band: str = "equal") -> xr.Dataset:
@@ -226,7 +230,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         draws = [thinned(arm, 400) for arm in self._measures]
         levels, y = np.arange(1, 20) / 20, outcome_grid(None, training.y)
         quantiles = self._outcome.to_user(_pooled(draws, "quantile", [levels, levels]))
-        heights = _pooled(draws, "pdf", self._outcome.to_model(y)) / self._outcome.scale
+        heights = _pooled(draws, "pdf", self._outcome.to_model(y))
+        heights *= np.exp(self._outcome.log_slope(y))
         return plots.effects(
             bands.as_frame(Band(0.95)(np.diff(quantiles, axis=2)), levels),
             bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
@@ -292,17 +297,19 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _curve(self, method: str, grid: Any, band: Band) -> xr.Dataset:
         y = outcome_grid(grid, self._training.y)
-        summary = band(_pooled(self._measures, method, self._outcome.to_model(y)))
+        model_y = self._outcome.to_model(y, inside=method == "pdf")
+        summary = band(_pooled(self._measures, method, model_y))
         return bands.as_dataset(summary, arm=self.arms, y=y)
 
     def _variables(self) -> dict[str, xr.DataArray]:
-        means = self._outcome.to_user(
-            _pooled(self._measures, "expectation", [None, None])[..., None]
+        control, treated = (
+            read_means(arm, _UNUSED_X, self._outcome[k])[..., 0]
+            for k, arm in enumerate(self._measures)
         )
         effects = np.diff(self._usual_quantiles, axis=2)[:, :, 0]
         return {
             "effect": by_draw(effects, quantile=list(QUANTILES)),
-            "average_effect": by_draw(np.diff(means[..., 0])[..., 0]),
+            "average_effect": by_draw(treated - control),
         }
 
     def _stats(self) -> dict[str, xr.DataArray]:
@@ -331,9 +338,10 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
     def _log_likelihood(self) -> xr.DataArray:
         def read(draws: Measures, points: np.ndarray, units: Units, _: int) -> np.ndarray:
-            return draws.read(measures.conditional_log_density, points) - np.log(units.scale)
+            return draws.read(measures.conditional_log_density, points)
 
-        return self._by_mixture(read)
+        slopes = self._outcome.log_slope(self._training.y)
+        return self._by_mixture(read) + np.where(self._training.arms.treated, slopes[1], slopes[0])
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         def read(draws: Measures, points: np.ndarray, units: Units, number: int) -> np.ndarray:
@@ -381,9 +389,9 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
 
 def _pooled(arms: list[Measures], method: str, grids: Any) -> np.ndarray:
     """A method of the population's curves, by (chain, draw, arm, grid), in the model's units."""
-    unused_x, reader = np.zeros((1, 1), np.float32), measures.Conditional(method)
+    reader = measures.Conditional(method)
     values = [
-        arm.read(reader, unused_x, *([] if grid is None else [single(grid)]))[..., 0]
+        arm.read(reader, _UNUSED_X, single(grid))[..., 0]
         for arm, grid in zip(arms, grids, strict=True)
     ]
     return np.stack(values, axis=2).astype(float)

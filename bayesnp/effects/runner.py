@@ -1,6 +1,6 @@
 """Runs the mixtures of quantile effects, each as one of the driver's chains."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -38,8 +38,7 @@ class MixturesRunner(Runner):
 
     @classmethod
     def joined_training(cls, trainings: Sequence[Any]) -> Any:
-        def joined(parts: Sequence[Any], names: Iterable[str]) -> dict[str, Any]:
-            return {name: np.concatenate([vars(part)[name] for part in parts]) for name in names}
-
-        units = Units(**joined([each.units for each in trainings], vars(trainings[0].units)))
-        return replace(trainings[0], units=units, **joined(trainings, ("scores", "population")))
+        names = "scores", "population"
+        joined = {name: np.concatenate([vars(each)[name] for each in trainings]) for name in names}
+        units = Units.joined([each.units for each in trainings], np.concatenate)
+        return replace(trainings[0], units=units, **joined)

@@ -11,6 +11,7 @@ from bayesnp.core.docstrings import documented
 from bayesnp.core.row_draws import Reduce, RowDraws, log_mean
 from bayesnp.core.run_options import RunOptions
 from bayesnp.inputs import roles
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.settings import PREDICTION, PROBABILITIES
@@ -19,6 +20,7 @@ from bayesnp.kernels.block import Data
 from bayesnp.mixtures import measures
 from bayesnp.mixtures.estimator import MOST_COLUMNS, MixtureEstimator
 from bayesnp.mixtures.measures import Conditional, Measures
+from bayesnp.mixtures.outcome_means import read_means
 from bayesnp.mixtures.result import MixtureResult, MixtureTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.runtime.model_arrays import single
@@ -133,12 +135,12 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         numpy.ndarray
             One number for each row.
         """
-        outcome = self._outcome.to_model(as_numbers(y, "y", as_table(X)).to_numpy())
-        points = np.column_stack([self._rows(X)[1], outcome])
+        outcome = as_numbers(y, "y", as_table(X)).to_numpy()
+        points = np.column_stack([self._rows(X)[1], self._outcome.to_model(outcome)])
         log_densities = self._measures.read(
             measures.conditional_log_density, points, reduce=log_mean
         )
-        return log_densities - np.log(self._outcome.scale)
+        return log_densities + self._outcome.log_slope(outcome)
 
     def pdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give the conditional density of the outcome at each row.
@@ -160,7 +162,10 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         xarray.Dataset
             The posterior `mean`, and the bounds `lower` and `upper`, with dimensions (row, y).
         """
-        return self._curve("pdf", X, grid, Band(prob, band)) / self._outcome.scale
+        heights = self._curve("pdf", X, grid, Band(prob, band))
+        return heights * xr.DataArray(
+            np.exp(self._outcome.log_slope(heights["y"].values)), dims="y"
+        )
 
     def cdf(self, X: Any, grid: Any = None, prob: float = 0.9, band: str = "equal") -> xr.Dataset:
         """Give the conditional distribution function of the outcome at each row.
@@ -209,8 +214,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         """
         labels, x = self._rows(X)
         levels = np.array(PROBABILITIES.check("probs", probs))
-        quantiles = self._on_grid(self._measures, "quantile", x, single(levels), Band(prob, band))
-        values = self._outcome.to_user(quantiles)
+        values = self._quantiles(self._measures, x, levels, Band(prob, band))
         return bands.as_dataset(values, row=np.asarray(labels), quantile=levels)
 
     def plot(self) -> "Figure":
@@ -234,18 +238,11 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
         if len(training.used) == len(columns) == 1 and columns[0].kind == "number":
             x = np.linspace(training.points[:, 0].min(), training.points[:, 0].max(), 64)
             model_x = training.units[:-1].to_model(x[:, None])
-            reader = Conditional("expectation")
-            levels = self._on_grid(draws, "quantile", model_x, single([0.1, 0.5, 0.9]), Band(0.9))[
-                0
-            ]
-            mean = bands.as_frame(
-                self._outcome.to_user(draws.read(reader, model_x, reduce=Band(0.9))), x
-            )
-            return plots.quantile_curves(points, mean, self._outcome.to_user(levels), self._traces)
+            levels = self._quantiles(draws, model_x, [0.1, 0.5, 0.9], Band(0.9))[0]
+            curve = bands.as_frame(read_means(draws, model_x, self._outcome, Band(0.9)), x)
+            return plots.quantile_curves(points, curve, levels, self._traces)
         model_x = training.units[:-1].to_model(points.to_numpy()[:, :-1])
-        mean = self._outcome.to_user(
-            draws.read(Conditional("expectation"), model_x, reduce=Band(0.9))
-        )
+        mean = read_means(draws, model_x, self._outcome, Band(0.9))
         return figures.regression(points.iloc[:, -1], bands.as_frame(mean, None), self._traces)
 
     def plot_density(self, X: Any, grid: Any = None, *, cumulative: bool = False) -> "Figure":
@@ -284,7 +281,7 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
             return posterior
         rows = some_rows(len(training.points), _JUDGED_ROWS)
         x = training.units.to_model(training.points[rows])[:, :-1]
-        means = self._measures.read(Conditional("expectation"), x)
+        means = read_means(self._measures, x, self._outcome)
         return posterior.assign({"the predictions": by_draw(means, row=training.row_labels[rows])})
 
     @property
@@ -300,31 +297,43 @@ class DensityRegressionResult(MixtureResult["DensityRegression"]):
     def _outcome_draws(self, X: Any, kind: str, seed: int | None) -> RowDraws:
         """Draws of the conditional mean, or of a new observation, in the user's units."""
         is_mean = PREDICTION.check("kind", kind) == "mean"
-        reader: measures.Reader = Conditional("expectation") if is_mean else measures.outcome
         (labels, x), key = self._rows(X), self._key(seed)
 
         def over_chunks(reduce: Reduce) -> np.ndarray:
             def in_user_units(draws: np.ndarray) -> np.ndarray:
                 return reduce(self._outcome.to_user(draws.astype(float)))
 
-            return self._measures.read(reader, x, reduce=in_user_units, key=key)
+            if is_mean:
+                return read_means(self._measures, x, self._outcome, reduce)
+            return self._measures.read(measures.outcome, x, reduce=in_user_units, key=key)
 
         return RowDraws(over_chunks, labels, self._chains.run)
 
     def _curve(self, method: str, X: Any, grid: Any, band: Band) -> xr.Dataset:
         labels, x = self._rows(X)
         y = outcome_grid(grid, self._training.points[:, -1])
-        values = self._on_grid(self._measures, method, x, self._outcome.to_model(y), band)
+        model_y = self._outcome.to_model(y, inside=method == "pdf")
+        values = self._on_grid(self._measures, method, x, model_y, band)
         return bands.as_dataset(values, row=np.asarray(labels), y=y)
 
+    def _quantiles(self, draws: Measures, x: np.ndarray, levels: Any, band: Band) -> np.ndarray:
+        def summarize(values: np.ndarray) -> np.ndarray:
+            return band(self._outcome.to_user(values))
+
+        return self._on_grid(draws, "quantile", x, single(levels), summarize)
+
     @staticmethod
-    def _on_grid(draws: Measures, method: str, x: np.ndarray, grid: Any, band: Band) -> np.ndarray:
+    def _on_grid(
+        draws: Measures, method: str, x: np.ndarray, grid: Any, band: Reduce
+    ) -> np.ndarray:
         return draws.read(Conditional(method), x, grid, width=len(grid), reduce=band).swapaxes(1, 2)
 
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
         points = self._training.units.to_model(self._training.points[rows])
         log_densities = draws.read(measures.conditional_log_density, points)
-        return log_densities.astype(float) - np.log(self._outcome.scale)
+        return log_densities.astype(float) + self._outcome.log_slope(
+            self._training.points[rows, -1]
+        )
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training = self._training
@@ -359,6 +368,8 @@ class DensityRegression(MixtureEstimator):
     >>> quantiles = fit.quantile([[0.1], [0.5]], [0.1, 0.9])
     """
 
+    bounds: Any = bounds_setting("y")
+
     _name = "density-regression"
     _training_type = DensityTraining
     _result_type = DensityRegressionResult
@@ -388,7 +399,7 @@ class DensityRegression(MixtureEstimator):
         points = np.column_stack([matrix[:, used], outcome])
         target = str(outcome.name)
         names = *(terms[j] for j in used), f"{target} (outcome)" if target in terms else target
-        units = Units.learn(points, len(used))
+        units = Units.learn(points, len(used), read_bounds(self.bounds, outcome.to_frame(), False))
         return self._fit(DensityTraining(design, names, table.row_labels, points, units, used), run)
 
     def _data(self, training: DensityTraining) -> Data:

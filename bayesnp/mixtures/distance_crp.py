@@ -100,7 +100,9 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
 
     def _probes(self, rows: np.ndarray) -> np.ndarray:
         places = np.searchsorted(probe_rows(len(self._training.points)), rows)
-        return self._recorded["log_density"][..., places] - self._log_volume
+        return self._recorded["log_density"][..., places] + self._log_slope(
+            self._training.points[rows]
+        )
 
     def _labels(self, rows: Any, most: int, seed: int | None) -> np.ndarray:
         labels = np.concatenate(thinned(self._recorded["labels"], most))
@@ -132,7 +134,9 @@ class DistanceCRPMixtureResult(MixtureResult["DistanceCRPMixture"]):
         return values[:, :, : len(self._training.points)]
 
     def _log_densities(self, draws: Any, rows: Any) -> np.ndarray:
-        return self._with_atoms(False, None)[..., rows] - self._log_volume
+        return self._with_atoms(False, None)[..., rows] + self._log_slope(
+            self._training.points[rows]
+        )
 
     def _log_likelihood(self) -> xr.DataArray:
         return by_draw(self._log_densities(None, slice(None)), row=self._training.row_labels)
@@ -227,7 +231,7 @@ class DistanceCRPMixture(NormalsEstimator):
         """
         table = as_table(Z, "Z")
         kinds, places = read_positions(positions, table)
-        points = read_points(table, heaps=True)
+        points = read_points(table, (None, None), heaps=True)
         if not has_lengths(run):
             _check_default_run(*points.points.shape)
         nearness = Nearness.learn(places, self.decay, self.width)

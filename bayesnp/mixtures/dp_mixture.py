@@ -13,6 +13,7 @@ from bayesnp.core.row_draws import log_mean
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError, listing, warn
 from bayesnp.inputs import roles
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.settings import whole
@@ -54,12 +55,10 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         numpy.ndarray
             One number for each point.
         """
-
-        model_points = self._points(points)[1]
-        return (
-            self._measures.read(measures.log_density, model_points, reduce=log_mean)
-            - self._log_volume
-        )
+        values = self._points(points)[1]
+        model_points = self._training.units.to_model(values)
+        logs = self._measures.read(measures.log_density, model_points, reduce=log_mean)
+        return logs + self._log_slope(values)
 
     def density(self, points: Any, prob: float = 0.9, band: str = "equal") -> pd.DataFrame:
         """Give the density, with its band.
@@ -79,10 +78,8 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         pandas.DataFrame
             The posterior `mean`, and the bounds `lower` and `upper`, with the index of `points`.
         """
-        labels, model_points = self._points(points)
-        density = _density(
-            self._measures, model_points, bands.Band(prob, band), self._training.units
-        )
+        labels, values = self._points(points)
+        density = _density(self._measures, values, bands.Band(prob, band), self._training.units)
         return bands.as_frame(density, labels)
 
     def sample(self, num_rows: int, *, seed: int | None = None) -> pd.DataFrame:
@@ -126,12 +123,12 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         units, points = self._training.units[places], self._training.points[:, places]
         names = [self._training.names[place] for place in places]
         steps = np.linspace(-0.1, 1.1, 400 if len(places) == 1 else 80)[:, None]
-        grid = pd.MultiIndex.from_product((points.min(0) + 4 * units.scale * steps).T, names=names)
-        model_grid = units.to_model(grid.to_frame().to_numpy())
-        density = bands.as_frame(
-            _density(draws.marginal(places), model_grid, bands.Band(0.9), units), grid
+        spans = np.where(np.ptp(points, 0) > 0, np.ptp(points, 0), 4 * units.scale)
+        grid = pd.MultiIndex.from_product((points.min(0) + spans * steps).T, names=names)
+        density = _density(
+            draws.marginal(places), grid.to_frame().to_numpy(), bands.Band(0.9), units
         )
-        return plots.density(density, points, self._traces)
+        return plots.density(bands.as_frame(density, grid), points, self._traces)
 
     def _places(self, columns: Any) -> list[int]:
         names = self._training.names
@@ -142,7 +139,7 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
 
     def _points(self, points: Any) -> tuple[pd.Index, np.ndarray]:
         table, training = as_table(points, "points"), self._training
-        return table.frame.index, training.units.to_model(training.design.matrix(table))
+        return table.frame.index, training.design.matrix(table)
 
     def _simulate(self, num_rows: int, seed: int | None) -> np.ndarray:
         size = min(num_rows, _ROWS_AT_ONCE)
@@ -155,8 +152,9 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
         return np.concatenate(parts, axis=2)[:, :, :num_rows]
 
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
-        points = self._training.units.to_model(self._training.points[rows])
-        return draws.read(measures.log_density, points).astype(float) - self._log_volume
+        points = self._training.points[rows]
+        logs = draws.read(measures.log_density, self._training.units.to_model(points))
+        return logs.astype(float) + self._log_slope(points)
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         return self._as_rows(self._simulate(len(self._training.points), seed))
@@ -166,13 +164,11 @@ class DPMixtureResult(MixtureResult["DPMixture"]):
 
 
 def _density(draws: Measures, points: np.ndarray, band: bands.Band, units: Units) -> np.ndarray:
-    def summarize(logs: np.ndarray) -> np.ndarray:
-        return band(np.exp(logs.astype(float) - np.log(units.scale).sum()))
-
-    return draws.read(measures.log_density, points, reduce=summarize)
+    heights = draws.read(measures.log_density, units.to_model(points), reduce=band.of_exp)
+    return heights * np.exp(units.log_slope(points).sum(-1))
 
 
-def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
+def read_points(table: Table, bounds: Any, heaps: bool = False) -> MixtureTraining:
     """Read a table of numeric columns. With `heaps`, heaped values are treated as rounded."""
     design, points = Design.learn(table, encoder=Encoder.of_numbers(table))
     names = design.names
@@ -181,7 +177,8 @@ def read_points(table: Table, heaps: bool = False) -> MixtureTraining:
             f"Column {listing(constant)} has one value only, so its spread is a guess. "
             "Drop it, or add rows."
         )
-    units = Units.learn(points)
+    limits = read_bounds(bounds, pd.DataFrame(points, table.frame.index, names))
+    units = Units.learn(points, 0, limits)
     units = units.with_heaps(points) if heaps else units
     return MixtureTraining(design, tuple(names), table.row_labels, points, units)
 
@@ -208,6 +205,8 @@ class DPMixture(MixtureEstimator):
     >>> clusters = fit.partition()
     """
 
+    bounds: Any = bounds_setting("each column")
+
     _name = "dp-mixture"
     _training_type = MixtureTraining
     _result_type = DPMixtureResult
@@ -226,7 +225,7 @@ class DPMixture(MixtureEstimator):
         DPMixtureResult
             The draws, with methods for the density and the clusters.
         """
-        return self._fit(read_points(as_table(Z, "Z")), run)
+        return self._fit(read_points(as_table(Z, "Z"), self.bounds), run)
 
     def _data(self, training: MixtureTraining) -> Data:
         return self._data_at(training.points, training.units)

@@ -118,6 +118,8 @@ class NormalsEstimator(Estimator):
             return mixture.Wishart(single(df), df * identity)
         if self.base_scale == "data":
             return identity
+        if getattr(self, "bounds", None) not in (None, (None, None)):
+            raise InputError("With bounds, base_scale cannot be a matrix. Leave one of them out.")
         return single(np.array(self.base_scale) / np.outer(scale, scale))
 
     def _check_size(self, size: int) -> None:

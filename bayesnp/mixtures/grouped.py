@@ -8,6 +8,7 @@ import numpy as np
 from bayesnp.core.estimator import Keepable
 from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
+from bayesnp.inputs.bounds import bounds_setting
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.settings import number, optional, setting, whole
 from bayesnp.inputs.tables import as_table
@@ -35,13 +36,13 @@ class GroupedTraining(MixtureTraining):
     groups: Groups
 
     @classmethod
-    def read(cls, Z: Any, group: Any) -> Self:
+    def read(cls, Z: Any, group: Any, bounds: Any) -> Self:
         table = as_table(Z, "Z")
         groups = Groups.read(group, "group", table)
         name = groups.name
         if name in table.frame and groups.is_constant(table.frame[name]):
             raise InputError(f"Z holds the groups' own column {name!r}. Drop it from Z.")
-        points = read_points(table, heaps=True)
+        points = read_points(table, bounds, heaps=True)
         groups.require_shared("Pass labels that rows share, or use DPMixture")
         return cls(**vars(points), groups=groups)
 
@@ -70,6 +71,7 @@ class GroupedEstimator(NormalsEstimator):
         "The truncation level: the most clusters in a draw. If not given, 25, or more if a "
         "default run needs it.",
     )
+    bounds: Any = bounds_setting("each column")
 
     _training_type = GroupedTraining
 

@@ -47,7 +47,7 @@ class GroupedResult(MixtureResult[E]):
         numpy.ndarray
             One number for each point.
         """
-        return self._log_mean(self._measures, self._points(points, group)[1]) - self._log_volume
+        return self._log_density(*self._points(points, group)[1:])
 
     def density(
         self, points: Any, group: Any = None, prob: float = 0.9, band: str = "equal"
@@ -94,10 +94,11 @@ class GroupedResult(MixtureResult[E]):
         training, place = self._training, [self._place(column)]
         name, shown = training.names[place[0]], some_rows(len(training.groups.labels), _MOST_CURVES)
         units, draws = training.units[place], thinned(self._measures, 400)
-        grid = training.points[:, place].min() + 4 * units.scale * np.linspace(-0.1, 1.1, 200)
+        values = training.points[:, place]
+        grid = values.min() + (np.ptp(values) or 4 * units.scale) * np.linspace(-0.1, 1.1, 200)
         pairs = np.stack(np.meshgrid(units.to_model(grid), [*shown, -1]), -1).reshape(-1, 2)
         logs = self._log_mean(draws.marginal(place)._replace(extras=draws.extras), single(pairs))
-        *curves, shared = np.exp(logs).reshape(-1, len(grid)) / units.scale
+        *curves, shared = np.exp(logs.reshape(-1, len(grid)) + units.log_slope(grid))
         frame = pd.DataFrame(np.transpose(curves), pd.Index(grid, name=name))
         return plots.group_densities(frame, self._kinds.iloc[shown], shared, self._traces)
 
@@ -111,14 +112,19 @@ class GroupedResult(MixtureResult[E]):
 
         return draws.read(group_measures.log_density, points, reduce=log_mean)
 
-    def _density(self, index: pd.Index, points: np.ndarray, band: bands.Band) -> pd.DataFrame:
-        def summarize(logs: np.ndarray) -> np.ndarray:
-            return band(np.exp(logs.astype(float) - self._log_volume))
+    def _log_density(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self._log_mean(self._measures, self._placed(points, places)) + self._log_slope(
+            points
+        )
 
-        density = self._measures.read(group_measures.log_density, points, reduce=summarize)
-        return bands.as_frame(density, index)
+    def _density(
+        self, index: pd.Index, points: np.ndarray, places: np.ndarray, band: bands.Band
+    ) -> pd.DataFrame:
+        placed = self._placed(points, places)
+        heights = self._measures.read(group_measures.log_density, placed, reduce=band.of_exp)
+        return bands.as_frame(heights * np.exp(self._log_slope(points)), index)
 
-    def _points(self, points: Any, group: Any) -> tuple[pd.Index, np.ndarray]:
+    def _points(self, points: Any, group: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         table, training = as_table(points, "points"), self._training
         places = np.full(len(table.frame), -1)
         if group is not None:
@@ -133,7 +139,7 @@ class GroupedResult(MixtureResult[E]):
                 f"points has the column {name!r}, but without group= its rows get a new group's "
                 "density. Pass the column as group, or drop it."
             )
-        return table.frame.index, self._placed(training.design.matrix(table), places)
+        return table.frame.index, training.design.matrix(table), places
 
     def _placed(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
         """The points in the model's units, with their groups' indices as a last column."""
@@ -150,7 +156,7 @@ class GroupedResult(MixtureResult[E]):
 
     def _log_densities(self, draws: Measures, rows: Any) -> np.ndarray:
         log_densities = draws.read(group_measures.log_density, self._own_points(rows))
-        return log_densities.astype(float) - self._log_volume
+        return log_densities.astype(float) + self._log_slope(self._training.points[rows])
 
     def _simulated(self, seed: int | None) -> xr.DataArray:
         training, points = self._training, self._own_points(slice(None))
@@ -171,6 +177,6 @@ class GroupedResult(MixtureResult[E]):
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         if (name := self._training.groups.name) not in X:
             warn(f"The table has no column {name!r}, so its rows get a new group's density.")
-        index, points = self._points(X, X.get(name))
-        logs = self._log_mean(self._measures, points) - self._log_volume
-        return self._density(index, points, bands.Band(prob)).assign(log_density=logs)
+        index, points, places = self._points(X, X.get(name))
+        logs = self._log_density(points, places)
+        return self._density(index, points, places, bands.Band(prob)).assign(log_density=logs)

@@ -80,7 +80,7 @@ class HierarchicalDPMixture(GroupedEstimator):
         HierarchicalDPMixtureResult
             The draws, with methods for the densities and the clusters.
         """
-        return self._fit(GroupedTraining.read(Z, group), run)
+        return self._fit(GroupedTraining.read(Z, group, self.bounds), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return hierarchical_sampler.sampler()

@@ -160,7 +160,7 @@ class NestedDPMixture(GroupedEstimator):
         NestedDPMixtureResult
             The draws, with methods for the clusters of groups and for the densities.
         """
-        return self._fit(GroupedTraining.read(Z, group), run)
+        return self._fit(GroupedTraining.read(Z, group, self.bounds), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return nested_sampler.sampler()

@@ -56,20 +56,22 @@ class ColumnResult(Result[E, Any]):
 
     def _log_densities(self, codes: Any, values: np.ndarray, reduce: Any = log_mean) -> np.ndarray:
         units = self._training.units
-
-        def in_units(logs: np.ndarray) -> np.ndarray:
-            return reduce(logs.astype(float) - np.log(units.scale))
-
-        return self._read("log_pdf", codes, units.to_model(values), in_units)
+        logs = self._read(
+            "log_pdf", codes, units.to_model(values), lambda x: reduce(x.astype(float))
+        )
+        return logs + units.log_slope(values)
 
     def _densities(self, codes: Any, values: np.ndarray, band: Band) -> np.ndarray:
-        return self._log_densities(codes, values, lambda logs: band(np.exp(logs)))
+        units = self._training.units
+        heights = self._read("log_pdf", codes, units.to_model(values), band.of_exp)
+        return heights * np.exp(units.log_slope(values))
 
     def _shares_below(self, codes: Any, values: np.ndarray, band: Band) -> np.ndarray:
-        return self._read("cdf", codes, self._training.units.to_model(values), band)
+        return self._read("cdf", codes, self._training.units.to_model(values, False), band)
 
     def _quantiles(self, codes: Any, levels: np.ndarray, band: Band) -> np.ndarray:
-        return self._training.units.to_user(self._read("quantile", codes, levels, band))
+        units = self._training.units
+        return self._read("quantile", codes, levels, lambda draws: band(units.to_user(draws)))
 
     def _probes(self) -> xr.DataArray:
         training = self._training

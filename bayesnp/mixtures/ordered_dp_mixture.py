@@ -11,6 +11,7 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
 from bayesnp.inputs import roles
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import read_column
 from bayesnp.inputs.settings import (
@@ -88,6 +89,7 @@ class OrderedDPMixture(Estimator):
         "The truncation level: the most clusters in a draw. If not given, 25, or more if a "
         "default run needs it.",
     )
+    bounds: Any = bounds_setting("y")
 
     _name = "ordered-dp-mixture"
     _training_type = OrderedTraining
@@ -114,7 +116,8 @@ class OrderedDPMixture(Estimator):
         table, outcome = read_column(y, "y")
         groups, values = _ordered_groups(group, table), outcome.to_numpy(copy=True)
         warn_if_contrary(values, groups, self.decreasing)
-        units = Units.learn(values[:, None]).with_heaps(values[:, None])
+        limits = read_bounds(self.bounds, outcome.to_frame())
+        units = Units.learn(values[:, None], 0, limits).with_heaps(values[:, None])
         rows = table.row_labels, values, groups.codes, units
         return self._fit(OrderedTraining(str(outcome.name), *rows, groups), run)
 
@@ -122,7 +125,9 @@ class OrderedDPMixture(Estimator):
         return ordered_mixture_sampler.sampler()
 
     def _keepable(self, training: Any) -> Keepable:
-        return {"log_density": Mixtures._fields} | dict.fromkeys(
+        # Under bounds, a shift is computed from the clusters, so they are always kept.
+        large = () if training.units.bounded else Mixtures._fields
+        return {"log_density": large} | dict.fromkeys(
             ("shift", "num_clusters", "concentration"), ()
         )
 

@@ -15,7 +15,9 @@ from bayesnp.inputs.settings import PROBABILITIES, PROBABILITY
 from bayesnp.inputs.tables import refuse
 from bayesnp.mixtures.curve_draws import CurveDraws
 from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining
+from bayesnp.mixtures.outcome_means import read_means
 from bayesnp.models.mixtures.ordered_mixture import Mixtures
+from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
@@ -211,8 +213,12 @@ class OrderedDPMixtureResult(ColumnResult[Any]):
     def _prior_variables(self) -> dict[str, xr.DataArray]:
         sites, training = self._recorded, self._training
         later = list(training.groups.labels[1:])
+        shifts = training.units.scale * sites["shift"].astype(float)
+        if training.units.bounded:
+            codes = single(np.arange(len(later) + 1))[:, None]
+            shifts = np.diff(read_means(self._draws, codes, training.units)) * (shifts != 0)
         return {
-            "shift": by_draw(training.units.scale * sites["shift"].astype(float), group=later),
+            "shift": by_draw(shifts, group=later),
             "num_clusters": by_draw(sites["num_clusters"]),
             "concentration": by_draw(sites["concentration"].astype(float)),
         }

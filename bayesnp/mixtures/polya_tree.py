@@ -15,6 +15,7 @@ from bayesnp.core.run_options import RunOptions
 from bayesnp.core.tables import printable
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs import roles
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.outcomes import read_column
 from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
 from bayesnp.kernels.block import Data
@@ -210,6 +211,7 @@ class PolyaTree(Estimator):
         optional(number(0)),
         "The normal's standard deviation, in y's units. Learned if not given.",
     )
+    bounds: Any = bounds_setting("y")
 
     _name = "polya-tree"
     _training_type = ColumnTraining
@@ -231,8 +233,11 @@ class PolyaTree(Estimator):
         table, outcome = read_column(y, "y")
         if np.ptp(values := outcome.to_numpy(copy=True)) == 0:
             raise InputError("y has one value only, so it has no density. Check the column.")
-        self._warn_if_coarse(values)
-        units = replace(Units.learn(values[:, None]), scale=values.std(keepdims=True))
+        units = Units.learn(values[:, None], 0, read_bounds(self.bounds, outcome.to_frame()))
+        if units.bounded and (self.center is not None or self.spread is not None):
+            raise InputError("With bounds, center and spread are learned. Leave them out.")
+        self._warn_if_coarse(scores := units.on_line(values))
+        units = replace(units, scale=scores.std(keepdims=True))
         codes = np.zeros(len(values), np.int8)
         return self._fit(
             ColumnTraining(str(outcome.name), table.row_labels, values, codes, units), run
@@ -249,7 +254,7 @@ class PolyaTree(Estimator):
                 f"{most / len(values):.0%} of y falls in one of the tree's {size} cells, where the "
                 "density cannot follow it. "
                 + "Check that center and spread are in y's units. " * is_fixed
-                + "Fit the log of a skewed y, raise depth, or use DPMixture."
+                + "Give bounds, fit the log of a skewed y, raise depth, or use DPMixture."
             )
 
     def _sampler(self, training: Any) -> Sampler:
@@ -271,7 +276,7 @@ class PolyaTree(Estimator):
         return {
             "present": padded(np.ones(len(training.values)), float),
             "prior": Prior(*prior),
-            "y": padded((untied(training.values) - center) / scale, float),
+            "y": padded((untied(training.units.on_line(training.values)) - center) / scale, float),
         }
 
     def _sweep_cost(self, training: ColumnTraining) -> float:

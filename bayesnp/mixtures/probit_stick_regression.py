@@ -16,6 +16,7 @@ from bayesnp.core.tables import printable
 from bayesnp.core.truncation import Truncation
 from bayesnp.errors import InputError
 from bayesnp.inputs import roles
+from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.settings import PROBABILITY, number, optional, setting, whole
 from bayesnp.inputs.tables import as_numbers, as_table
@@ -86,7 +87,8 @@ class ProbitStickResult(DensityRegressionResult):
             probes = self._log_densities(self._measures, rows)
             variables["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
         total = self._recorded["log_likelihood"].astype(float) / len(training.points)
-        return variables | {"mean_log_density": by_draw(total - np.log(self._outcome.scale))}
+        total += self._outcome.log_slope(training.points[:, -1]).mean()
+        return variables | {"mean_log_density": by_draw(total)}
 
     @property
     def _traces(self) -> xr.Dataset:
@@ -144,6 +146,7 @@ class ProbitStickRegression(Estimator):
         "The scale of ψ's half-normal prior, per quarter of a term's range. A larger one lets "
         "the weights change more sharply.",
     )
+    bounds: Any = bounds_setting("y")
 
     _name = "probit-stick-regression"
     _training_type = DensityTraining
@@ -177,8 +180,10 @@ class ProbitStickRegression(Estimator):
             )
         points, target = np.column_stack([matrix[:, used], outcome]), str(outcome.name)
         names = *(terms[j] for j in used), f"{target} (outcome)" if target in terms else target
-        middle = np.append((points.min(0) + points.max(0))[:-1] / 2, outcome.mean())
-        units = replace(Units.learn(points, len(used)).with_heaps(points), center=middle)
+        units = Units.learn(points, len(used), read_bounds(self.bounds, outcome.to_frame(), False))
+        level = units.center[-1] if units.bounded else outcome.mean()
+        middle = np.append((points.min(0) + points.max(0))[:-1] / 2, level)
+        units = replace(units.with_heaps(points), center=middle)
         return self._fit(DensityTraining(design, names, table.row_labels, points, units, used), run)
 
     def _sampler(self, training: Any) -> Sampler:

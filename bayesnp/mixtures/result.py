@@ -141,7 +141,7 @@ class MixtureResult(Result[E, Any]):
     def _variables(self) -> dict[str, xr.DataArray]:
         sites, training = self._recorded, self._training
         rows = np.unique(probe_rows(len(training.points)))
-        jacobian = len(training.points) * np.log(training.units.scale).sum()
+        jacobian = -self._log_slope(training.points).sum()
         variables = self._prior_variables()
         if (probes := self._probes(rows)) is not None:
             variables["log_density"] = by_draw(probes, probe_row=training.row_labels[rows])
@@ -161,9 +161,9 @@ class MixtureResult(Result[E, Any]):
     def _num_clusters(self) -> np.ndarray:
         return np.count_nonzero(self._recorded["counts"], axis=-1)
 
-    @property
-    def _log_volume(self) -> float:
-        return np.log(self._training.units.scale).sum()
+    def _log_slope(self, points: np.ndarray) -> np.ndarray:
+        """What turns each point's log density in the model's units into the user's."""
+        return self._training.units.log_slope(points).sum(-1)
 
     def _observed(self) -> xr.DataArray:
         training = self._training

@@ -41,6 +41,10 @@ class Change(NamedTuple):
 
 
 _FIRST_TREES = "bart", "binary-bart", "multinomial-bart", "mean-variance-tree"
+_OF_DENSITIES = (
+    *(f"{kind}dp-mixture" for kind in ("", "hierarchical-", "nested-", "ordered-")),
+    *("density-regression", "probit-stick-regression", "polya-tree", "quantile-effects"),
+)
 
 CHANGES = [
     Change(2, ("multinomial-bart",), "forests", "utility"),
@@ -63,6 +67,7 @@ CHANGES = [
     Change(5, ("scale-usage",), "mean_variance", 16.0),
     Change(5, ("scale-usage",), "location_variance", 16.0),
     Change(5, ("scale-usage",), "scale_df", 5.0),
+    Change(5, _OF_DENSITIES, "bounds", None),
 ]
 """In the order of their releases."""
 

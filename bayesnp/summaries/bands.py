@@ -33,6 +33,9 @@ class Band:
         bounds = self._shortest(ordered) if self.shape == "hdi" else self._equal(ordered)
         return np.stack([ordered.mean(-1, dtype=float), *bounds])
 
+    def of_exp(self, logs: np.ndarray) -> np.ndarray:
+        return self(np.exp(logs.astype(float)))
+
     def _equal(self, ordered: np.ndarray) -> list[np.ndarray]:
         places = [tail * (ordered.shape[-1] - 1) for tail in tail_probabilities(self.prob)]
         pairs = [(ordered[..., math.floor(p)], ordered[..., math.ceil(p)], p % 1) for p in places]

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erfc, logsumexp
+from jax.scipy.special import erfc, log_ndtr, logsumexp
 from jaxtyping import Float
 
 from bayesnp.kernels.clusters.labels import pick_each
@@ -57,6 +58,26 @@ class Curves(NamedTuple):
 
     def expectation(self) -> ByRow:
         return jnp.sum(self.weights * self.mean, axis=0)
+
+    def mean_distance(self, given: Array) -> ByRow:
+        """The mean of a uniform or an exponential variable whose normal score is a + b y.
+
+        `given` is (a, b, whether it is uniform). The uniform has a closed form, and the exponential
+        takes Gauss-Hermite quadrature.
+        """
+        mean, sd = given[0] + given[1] * self.mean, given[1] / self.inv_sd
+
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            return total - node[1] * log_ndtr(-mean - sd * node[0]), None
+
+        nodes, weights = np.polynomial.hermite_e.hermegauss(8)
+        table = jnp.asarray(np.c_[nodes, weights / weights.sum()], mean.dtype)
+        means = lax.cond(
+            given[2] > 0,
+            lambda: erfc(-mean / jnp.sqrt(2 + 2 * sd**2)) / 2,
+            lambda: lax.scan(add, jnp.zeros_like(mean), table)[0],
+        )
+        return jnp.sum(self.weights * means, axis=0)
 
     def pdf(self, y: Array) -> ByRow:
         heights = self.inv_sd * jnp.exp(-(self._scores(y) ** 2) / 2)

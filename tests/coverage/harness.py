@@ -1,5 +1,6 @@
 """Runs a design's replicates, and judges its intervals by the standard of docs/coverage.md."""
 
+import re
 import warnings
 import zlib
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import bayesnp as bnp
 PROB, LEAST_COVERAGE, MOST_WIDTH = 0.9, 0.85, 2.0
 REPLICATES, IF_IN_DOUBT = 40, 200
 SHORT = {"num_chains": 2, "num_warmup": 400, "num_samples": 150, "thinning": 2}
+MISFIT = "^The model does not fit|piles up against an edge"
 
 DESIGNS: dict[str, dict[str, Callable]] = {}
 """By model and by name, functions of a random generator and the keywords of `fit`."""
@@ -41,7 +43,7 @@ def replicate(model, name, number, run):
         warnings.simplefilter("always", bnp.BayesnpWarning)
         warnings.simplefilter("ignore", bnp.ConvergenceWarning)
         found = DESIGNS[model][name](rng, run | {"seed": number, "progress_bar": False})
-    warned = any(str(warning.message).startswith("The model does not fit") for warning in caught)
+    warned = any(re.search(MISFIT, str(warning.message)) for warning in caught)
     return [
         {"quantity": quantity, "warned": warned, "is_single": np.size(truth) == 1}
         | _scored("", truth, ours)

@@ -16,19 +16,22 @@ ONE_SAMPLE = {
     "null": {"rows": 200, "law": NORMAL},
     "skew": {"rows": 200, "law": stats.lognorm(0.8)},
     "bounds": {"rows": 200, "law": stats.uniform()},
+    "exponential_with_bounds": {"rows": 40, "law": stats.expon(), "bounds": (0, None)},
+    "lognormal_with_bounds": {"rows": 200, "law": stats.lognorm(1), "bounds": (0, None)},
+    "beta_with_bounds": {"rows": 200, "law": stats.beta(1, 3), "bounds": (0, 1)},
 }
 
 
-def density(rng, run, rows, law):
+def density(rng, run, rows, law, bounds=None):
     """At five quantiles, beside a kernel estimate."""
     y, points = law.rvs(rows, rng), law.ppf(PROBS)
-    ours = bnp.DPMixture().fit(y[:, None], **run).density(points[:, None])
+    ours = bnp.DPMixture(bounds=bounds).fit(y[:, None], **run).density(points[:, None])
     return {"density": Intervals(law.pdf(points), ours, classical.kernel_density(y, points))}
 
 
-def quantiles(rng, run, rows, law):
+def quantiles(rng, run, rows, law, bounds=None):
     y = law.rvs(rows, rng)
-    ours = bnp.PolyaTree().fit(y, **run).quantile(PROBS)
+    ours = bnp.PolyaTree(bounds=bounds).fit(y, **run).quantile(PROBS)
     return {"quantiles": Intervals(law.ppf(PROBS), ours, classical.order_statistics(y, PROBS))}
 
 
