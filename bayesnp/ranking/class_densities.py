@@ -1,4 +1,4 @@
-"""The score's density in each ordered class, and the subjects' likelihood, over many draws."""
+"""The groups' densities and rates, and the subjects' likelihood, over many draws."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,7 @@ from jax.scipy.stats import norm
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.curves import Curves
 from bayesnp.kernels.clusters.labels import by_rows
+from bayesnp.models.ranking.ordered_classes import case_mix
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.model_arrays import single
@@ -21,9 +22,11 @@ from bayesnp.runtime.model_arrays import single
 _EDGES = np.linspace(-6, 6, 161)
 """The edges of the cells over which a factor model's score is integrated, in its sds."""
 
+_CASE_MIX_BINS = 16
+
 
 def on_grid(sites: Sites, grids: np.ndarray) -> np.ndarray:
-    """The densities by (chain, draw, class, point), on a grid by (chain, draw, point)."""
+    """The densities by (chain, draw, curve, point), on a grid by (chain, draw, point)."""
     return _each_draw(_heights, sites, single(grids), None)
 
 
@@ -35,14 +38,30 @@ def log_likelihood(sites: Sites, data: Data, center: np.ndarray, scale: np.ndarr
     )
 
 
-def _curves(sites: Sites, rounding: Any = 0.0) -> Curves:
-    """A curve for each class, with a component for each atom and kernel."""
-    weights = jnp.exp(sites["atom_log_weights"][:, None] + sites["kernel_log_weights"])
-    parts = (
-        weights[..., None],
-        sites["atoms"].T[:, None],
-        lax.rsqrt(1 / sites["kernels"] + rounding)[:, None],
+def rates(sites: Sites, data: Data, column: int) -> np.ndarray:
+    """A binary outcome's rate over the whole case mix, by (chain, draw, group)."""
+    by_curve = _each_draw(_rates, sites, np.full(sites["tie"].shape, column, np.int32), data)
+    return np.take_along_axis(by_curve, curve_of_group(sites), axis=2)
+
+
+def curve_of_group(sites: Sites) -> Any:
+    """Each group has a curve of its own if it has an offset, and otherwise its class's."""
+    classes = sites["classes"]
+    return (
+        np.broadcast_to(np.arange(classes.shape[-1]), classes.shape)
+        if "offsets" in sites
+        else classes
     )
+
+
+def _curves(sites: Sites, rounding: Any = 0.0) -> Curves:
+    """The curves at the average case mix, with a component for each atom and kernel."""
+    weights = jnp.exp(sites["atom_log_weights"][:, None] + sites["kernel_log_weights"])
+    means = sites["atoms"].T
+    if "offsets" in sites:
+        means = means[:, sites["classes"]] + sites["offsets"]
+    precisions = sites["kernels"][:, None] * sites.get("group_precisions", 1)
+    parts = weights[..., None], means[:, None], lax.rsqrt(1 / precisions + rounding)
     return Curves(*(part.reshape(weights.size, -1) for part in jnp.broadcast_arrays(*parts)))
 
 
@@ -50,33 +69,64 @@ def _heights(sites: Sites, grid: Array, data: None) -> Array:
     return lax.map(_curves(sites).pdf, grid).T
 
 
+def _rates(sites: Sites, column: Array, data: Data) -> Array:
+    """The subjects are put in bins of like case mix, and the variance within those is added."""
+    mix, count = jnp.sort(case_mix(sites, data)), len(data["group"])
+    num_bins = min(count, _CASE_MIX_BINS) if "X" in data else 1
+    bins = np.arange(count) * num_bins // count
+    shares = single(np.bincount(bins) / count)
+    means = jax.ops.segment_sum(mix, bins, num_bins) / count / shares
+    noise, cutpoint = jnp.mean((mix - means[bins]) ** 2), 0.0
+    if "loadings" in sites:
+        loading = sites["loadings"][column]
+        noise, cutpoint = noise + loading**-2, -sites["intercepts"][column] / loading
+    curves = _curves(sites, noise)
+    return shares @ lax.map(curves._replace(mean=-curves.mean).cdf, means - cutpoint)
+
+
 def _of_score(sites: Sites, edges: Array, data: Data) -> Array:
-    """Each subject's log likelihood, if the score is observed directly."""
+    """Each subject's log likelihood, if the only outcome is the score or its sign."""
     curves = _curves(sites, data["prior"].rounding)
-    shared = curves._replace(weights=curves.weights[:, :1], inv_sd=curves.inv_sd[:, :1])
 
-    def of_rows(y: Array, classes: Array) -> Array:
-        return shared._replace(mean=curves.mean[:, classes]).log_pdf(y)
+    def of_rows(y: Array, mix: Array, curve: Array) -> Array:
+        mean = curves.mean[:, curve] + mix
+        if data["prior"].is_probit:
+            return log_ndtr((2 * y - 1) * mean[0])
+        inv_sd = curves.inv_sd[:, curve if "offsets" in sites else slice(1)]
+        return Curves(curves.weights[:, :1], mean, inv_sd).log_pdf(y)
 
-    return data["seen"][:, 0] * by_rows(of_rows, data["y"][:, 0], sites["classes"][data["group"]])
+    curve = jnp.asarray(curve_of_group(sites))[data["group"]]
+    return data["seen"][:, 0] * by_rows(of_rows, data["y"][:, 0], case_mix(sites, data), curve)
 
 
 def _of_factor(sites: Sites, edges: Array, data: Data) -> Array:
     """Each subject's log likelihood under the factor model, with the score integrated out."""
     below = lax.map(_curves(sites).cdf, edges[1:-1])
-    log_masses = jnp.log(jnp.diff(below, axis=0, prepend=0.0, append=1.0).clip(1e-30))
+    curves = jnp.asarray(curve_of_group(sites))
+
+    def log_masses(below: Array) -> Array:
+        return jnp.log(jnp.diff(below, axis=0, prepend=0.0, append=1.0).clip(1e-30))
+
+    def of_subjects(group: Array, mix: Array) -> Array:
+        if "X" not in data:
+            return log_masses(below)[:, curves[group]]
+        shifted = jax.vmap(
+            lambda cdf, by: jnp.interp(edges[1:-1] - by, edges[1:-1], cdf), (1, 0), 1
+        )
+        return log_masses(shifted(below[:, curves[group]], mix))
+
     means = sites["intercepts"] + sites["loadings"] * (edges[1:] + edges[:-1])[:, None] / 2
 
-    def of_rows(y: Array, seen: Array, group: Array) -> Array:
+    def of_rows(y: Array, seen: Array, group: Array, mix: Array) -> Array:
         binary = seen * data["binary"][:, None]
         total = log_ndtr(means) @ (binary * y) + log_ndtr(-means) @ (binary * (1 - y))
         precision = sites["outcome_sharpness"][:, None] * sites["group_sharpness"][group]
         weights = precision * (seen & ~binary)
         normal = means @ (weights * y) - means**2 @ weights / 2
         normal += jnp.sum((seen & ~binary) * norm.logpdf(y, 0, lax.rsqrt(precision)), axis=0)
-        return jax.nn.logsumexp(total + normal + log_masses[:, sites["classes"][group]], axis=0)
+        return jax.nn.logsumexp(total + normal + of_subjects(group, mix), axis=0)
 
-    return by_rows(of_rows, data["y"].T, data["seen"].T, data["group"])
+    return by_rows(of_rows, data["y"].T, data["seen"].T, data["group"], case_mix(sites, data))
 
 
 def _each_draw(

@@ -10,19 +10,27 @@ from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.run_options import RunOptions
 from bayesnp.errors import InputError
 from bayesnp.inputs import roles
+from bayesnp.inputs.covariates import Covariates
 from bayesnp.inputs.design import Design
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import read_mixed_outcomes
 from bayesnp.inputs.rounding import rounding_variance
-from bayesnp.inputs.settings import GAMMA, number, setting, whole
+from bayesnp.inputs.settings import GAMMA, number, one_of, setting, whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.ranking import ordered_classes, ordered_classes_sampler
-from bayesnp.ranking.result import OrderedClassesResult, OrderedTraining
+from bayesnp.ranking.result import OrderedClassesResult
+from bayesnp.ranking.training import OrderedTraining
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import partitions
+
+_MOST_TERMS = 200
+_OFFSET_SDS = 1.5 * np.arange(0.5, 32) / 32
+"""The values of τ, in standard errors of a group's mean. A larger difference needs a new class."""
+
+_SPREAD_SHAPES = 2 ** np.arange(1, 9, 0.5)
 
 
 @documented
@@ -31,7 +39,8 @@ class OrderedClasses(Estimator):
     """A ranking of groups by their whole distributions, with ties.
 
     Each group belongs to one of K classes. Each class has a mixture distribution of a latent score,
-    and these are stochastically ordered. Groups in one class are tied.
+    and these are stochastically ordered. Groups in one class are tied, though each has a small
+    offset and a spread of its own. Scores may be adjusted for the subjects' case mix.
 
     References
     ----------
@@ -50,9 +59,9 @@ class OrderedClasses(Estimator):
     )
     max_atoms: int = setting(
         24,
-        whole(2, 255),
+        whole(1, 255),
         "The truncation level of the mixture of locations (atoms), and of the mixture of "
-        "variances (kernels).",
+        "variances (kernels). With 1, scores are normal, and groups are ranked by their means.",
     )
     class_prior: Any = setting(
         (1.0, 1.0),
@@ -72,16 +81,28 @@ class OrderedClasses(Estimator):
     slope_variance: float = setting(
         10.0, number(0), "The prior variance of the slopes of a standardised group predictor."
     )
+    prior: str = setting(
+        "offsets",
+        one_of("offsets", "paper"),
+        "Whether each group has its own offset and spread, or exactly its class's distribution, as "
+        "in the thesis.",
+    )
 
     _name = "ordered-classes"
     _training_type = OrderedTraining
     _result_type = OrderedClassesResult
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.prior == "paper" and self.max_atoms == 1:
+            raise InputError("The paper's model is a mixture. Give max_atoms of 2 or more.")
 
     def fit(
         self,
         Y: roles.MixedOutcomes,
         *,
         group: roles.Labels,
+        predictors: roles.Covariates = None,
         group_predictors: roles.GroupPredictors = None,
         **run: Unpack[RunOptions],
     ) -> OrderedClassesResult:
@@ -94,6 +115,9 @@ class OrderedClasses(Estimator):
             missing. Every outcome must rise with what is ranked, so reverse those that fall.
         group : array-like
             The label of each subject's group.
+        predictors : DataFrame or array-like, optional
+            The case mix: a row for each subject, of numbers or text, with no missing values. The
+            score is linear in these, and groups are compared as if their subjects were alike.
         group_predictors : DataFrame, optional
             Predictors of a group's class. The table is indexed by group, or has a row for each
             subject and one value within each group.
@@ -111,44 +135,62 @@ class OrderedClasses(Estimator):
                 f"Give from 2 to {partitions.MOST_ITEMS:,}."
             )
         values, binary = read_mixed_outcomes(table)
-        predictors = np.zeros((len(groups.labels), 0))
+        if predictors is not None and self.prior == "paper":
+            raise InputError('The paper\'s model has no case mix. Leave out prior="paper".')
+        covariates = Covariates.read(predictors, table, "Y", _MOST_TERMS)
+        of_groups = np.zeros((len(groups.labels), 0))
         if group_predictors is not None:
-            predictors = Design.standardized(
+            of_groups = Design.standardized(
                 groups.by_label(group_predictors, "group_predictors", table)
             )
-        names = tuple(table.frame.columns)
-        return self._fit(
-            OrderedTraining(names, table.row_labels, values, binary, groups, predictors), run
-        )
+        outcomes = tuple(table.frame.columns), table.row_labels, values, binary
+        return self._fit(OrderedTraining(*outcomes, groups, of_groups, covariates), run)
+
+    def _is_factor(self, training: OrderedTraining) -> bool:
+        return training.is_latent if self.prior == "paper" else len(training.names) > 1
+
+    def _num_atoms(self, training: OrderedTraining) -> int:
+        """Atoms would lock onto the heaps of a discrete outcome, and no group could then shift."""
+        return 1 if self.prior != "paper" and training.is_discrete else self.max_atoms
 
     def _sampler(self, training: OrderedTraining | None) -> Sampler:
-        return ordered_classes_sampler.sampler(training is None or training.is_factor)
+        factor = training is None or self._is_factor(training)
+        num_atoms = self.max_atoms if training is None else self._num_atoms(training)
+        return ordered_classes_sampler.sampler(factor, self.prior != "paper", num_atoms > 1)
 
     def _keepable(self, training: Any) -> Keepable:
-        return dict.fromkeys(("score", "loadings"), ("atoms",)) | dict.fromkeys(
+        return dict.fromkeys(("score", "loadings", "coefficient"), ("atoms",)) | dict.fromkeys(
             ("num_classes", "concentration"), ()
         )
 
     def _sweep_cost(self, training: Any) -> float:
         return 1500 + 0.3 * training.values.size
 
+    def _effects(self, training: OrderedTraining) -> ordered_classes.Effects | None:
+        if self.prior == "paper":
+            return None
+        shapes = None if training.binary.tolist() == [True] else single(_SPREAD_SHAPES)
+        return ordered_classes.Effects(single(_OFFSET_SDS * training.standard_error()), shapes)
+
     def _data(self, training: OrderedTraining) -> Data:
         y, rounding = (training.values - training.center) / training.scale, None
-        seen = ~np.isnan(y)
-        if not training.is_factor:
-            rounding = single(max(rounding_variance(np.unique(y[seen]), seen.sum(), False), 1e-8))
+        seen, num_atoms = ~np.isnan(y), self._num_atoms(training)
+        if not self._is_factor(training):
+            variance = rounding_variance(np.unique(y[seen]), seen.sum(), False)
+            rounding = single(max(variance * (num_atoms > 1), 1e-8))
         priors = (
             Gamma(*single(shape_and_rate))
             for shape_and_rate in (self.class_prior, self.atom_prior, self.kernel_prior)
         )
-        slots = single(np.zeros((self.max_classes, self.max_atoms)))
-        return {
+        slots = single(np.zeros((self.max_classes, num_atoms)))
+        X = {} if training.covariates is None else {"X": single(training.covariates.matrix)}
+        return X | {
             "group": training.groups.codes,
             "predictors": single(training.predictors),
             "seen": seen,
             "binary": training.binary,
             "prior": ordered_classes.Prior._make(
-                [*priors, single(self.slope_variance), rounding, slots]
+                [*priors, single(self.slope_variance), rounding, slots, self._effects(training)]
             ),
             "y": single(np.nan_to_num(y)),
         }

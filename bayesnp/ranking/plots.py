@@ -10,5 +10,5 @@ from bayesnp.summaries.figures import two_maps
 def ranking(
     less: pd.DataFrame, equal: pd.DataFrame, scores: pd.DataFrame, name: str, moving: xr.DataArray
 ) -> Figure:
-    titles = "chance that the row is below the column", "chance of one class"
+    titles = "chance that the row is below the column", "chance of a tie"
     return two_maps(dict(zip(titles, (less, equal), strict=True)), scores, f"mean {name}", moving)

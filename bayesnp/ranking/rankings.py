@@ -1,12 +1,45 @@
 """Ranked clusterings of groups, under equation 3.12 of Yang's thesis."""
 
 import numpy as np
+import pandas as pd
+
+from bayesnp.inputs.settings import tail_probabilities
 
 
 def less(classes: np.ndarray) -> np.ndarray:
     """The fraction of the draws, which are rows, in which group i is in a lower class than j."""
     columns = np.ascontiguousarray(classes.T)
     return np.stack([(column < columns).mean(1) for column in columns])
+
+
+def less_by_score(classes: np.ndarray, scores: np.ndarray, margin: float) -> np.ndarray:
+    """As `less`, by the groups' scores. Two of one class are tied if they lie within `margin`."""
+    classes, scores = np.ascontiguousarray(classes.T), np.ascontiguousarray(scores.T, np.float32)
+    return np.stack(
+        [
+            (scores - score > (classes == of_group) * np.float32(margin)).mean(1)
+            for of_group, score in zip(classes, scores, strict=True)
+        ]
+    )
+
+
+def place_probabilities(scores: np.ndarray) -> np.ndarray:
+    """Groups by places, from the lowest. Groups of one score in a draw share their places."""
+    size, table = scores.shape[1], pd.DataFrame(scores)
+    first, last = (table.rank(1, method).to_numpy(int) for method in ("min", "max"))
+    shares, rows = 1 / (last - first + 1).ravel(), (size + 1) * np.arange(size)
+    starts, stops = (
+        np.bincount((rows + ends).ravel(), shares, size * (size + 1)) for ends in (first - 1, last)
+    )
+    return (starts - stops).reshape(size, -1).cumsum(1)[:, :-1].clip(0) / len(scores)
+
+
+def place_interval(places: np.ndarray, prob: float) -> list[np.ndarray]:
+    return [1 + np.sum(places.cumsum(1) < tail - 1e-9, axis=1) for tail in tail_probabilities(prob)]
+
+
+def prob_top(places: np.ndarray, k: int) -> np.ndarray:
+    return places[:, -k:].sum(1).clip(max=1)
 
 
 def _costs(below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

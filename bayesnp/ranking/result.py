@@ -1,6 +1,5 @@
 """The ranking of groups, and their distributions."""
 
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +9,13 @@ import xarray as xr
 
 from bayesnp.core import predictive
 from bayesnp.core.result import Result
-from bayesnp.core.tables import printable
-from bayesnp.errors import listing
-from bayesnp.inputs.groups import Groups
+from bayesnp.core.tables import printable, printable_if
+from bayesnp.errors import InputError, listing
+from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_numbers
 from bayesnp.models.ranking.ordered_classes import ordered_classes
 from bayesnp.ranking import class_densities, rankings
+from bayesnp.ranking.training import OrderedTraining
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw, by_pair, labelled, thinned
 from bayesnp.summaries.bands import Band, outcome_grid
@@ -25,36 +25,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
-class OrderedTraining:
-    """`values` is subjects by outcomes, with NaN where missing. `predictors` is standardised."""
-
-    names: tuple[str, ...]
-    row_labels: np.ndarray
-    values: np.ndarray
-    binary: np.ndarray
-    groups: Groups
-    predictors: np.ndarray
-
-    @property
-    def is_factor(self) -> bool:
-        return len(self.names) > 1 or bool(self.binary[0])
-
-    @property
-    def center(self) -> np.ndarray:
-        return np.where(self.binary, 0, np.nanmean(self.values, 0))
-
-    @property
-    def scale(self) -> np.ndarray:
-        return np.where(self.binary, 1, np.nanstd(self.values, 0))
-
-
 class OrderedClassesResult(Result[Any, OrderedTraining]):
     """A fit of `OrderedClasses`.
 
     With one continuous outcome, the score is that outcome. Otherwise it is latent, and is
     standardised over all subjects. The posterior has `num_classes`, the `concentration`, each
-    group's mean `score`, and any `loadings`.
+    group's mean `score` at the average case mix, and any `loadings` and `coefficient`s.
     """
 
     @printable
@@ -70,12 +46,65 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         -------
         pandas.DataFrame
             For each group, its `rank`, where 1 is the lowest and ties share a number; its number of
-            `rows`; and the posterior `mean`, `lower` and `upper` of its mean score.
+            `rows`; and the posterior `mean`, `lower` and `upper` of its mean score. `rank_lower`
+            and `rank_upper` bound the place of that score among all the groups', from 1 for the
+            lowest to the number of groups.
         """
         groups = self._training.groups
         table = bands.as_frame(Band(prob)(self._scores), groups.index)
         table.insert(0, "rows", np.bincount(groups.codes))
         table.insert(0, "rank", self._ranks)
+        table["rank_lower"], table["rank_upper"] = rankings.place_interval(self._places, prob)
+        return table
+
+    def prob_top(self, k: int) -> pd.Series:
+        """Give each group's probability of having one of the `k` highest mean scores.
+
+        Parameters
+        ----------
+        k : int
+            The number of groups at the top.
+
+        Returns
+        -------
+        pandas.Series
+            The probability for each group. These sum to `k`.
+        """
+        index = self._training.groups.index
+        k = whole(1, len(index)).check("k", k)
+        return pd.Series(rankings.prob_top(self._places, k), index, name="prob_top")
+
+    @printable_if(lambda fit: fit._training.binary.sum() == 1)
+    def rates(self, outcome: str | None = None, prob: float = 0.9) -> pd.DataFrame:
+        """Give each group's rate of a binary outcome, adjusted for case mix, from 1,000 draws.
+
+        It is the share that would have the outcome if the group took all subjects of the table.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            The name of a binary outcome, if there are several.
+        prob : float, default 0.9
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each group, the `observed` rate among its own subjects, and the posterior `mean`,
+            `lower` and `upper` of the adjusted rate. A rate is that of 1, true, yes, or the higher
+            of two values.
+        """
+        training, band = self._training, Band(prob)
+        names = [str(name) for name in np.array(training.names)[training.binary]]
+        if not names:
+            raise InputError("No outcome is binary, so there is no rate. Use ranking().")
+        if (name := names[0] if outcome is None and len(names) == 1 else outcome) not in names:
+            raise InputError(f"outcome is {outcome!r}. Name one of {listing(names, 20)}.")
+        column, data = training.names.index(name), self.estimator._data(training)
+        rates = class_densities.rates(thinned(self._sites, 1000), data, column)
+        table = bands.as_frame(band(rates), training.groups.index)
+        observed = pd.Series(training.values[:, column]).groupby(training.groups.codes).mean()
+        table.insert(0, "observed", observed.to_numpy())
         return table
 
     def risk(self, ranking: Any = None) -> float:
@@ -104,7 +133,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
     @printable
     def prob_less(self) -> pd.DataFrame:
-        """Give the probability that one group is in a lower class than another.
+        """Give the probability that one group is below another, and not tied with it.
 
         Returns
         -------
@@ -116,7 +145,10 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
     @printable
     def prob_equal(self) -> pd.DataFrame:
-        """Give the probability that each two groups share a class.
+        """Give the probability that each two groups are tied.
+
+        Tied groups share a class, and their mean scores differ by less than the standard error of
+        the mean of a group of median size.
 
         Returns
         -------
@@ -154,12 +186,12 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
             score).
         """
         band = Band(prob)
-        usual = np.array([-3.0, 3]) if self._training.is_factor else self._training.values
+        usual = np.array([-3.0, 3]) if self._training.is_latent else self._training.values
         scores = outcome_grid(grid, usual[~np.isnan(usual)])
-        sites, (center, scale) = thinned((self._recorded.whole(), self._units), 500)
+        sites, (center, scale) = thinned((self._sites, self._units), 500)
         grids = (scores - center[..., None]) / scale[..., None]
         heights = class_densities.on_grid(sites, grids) / scale[..., None, None]
-        chosen = np.moveaxis(sites["classes"], -1, 0)[..., None, None]
+        chosen = np.moveaxis(class_densities.curve_of_group(sites), -1, 0)[..., None, None]
         summaries = [
             band(np.take_along_axis(heights, classes, axis=2)[:, :, 0]) for classes in chosen
         ]
@@ -181,53 +213,80 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         less, equal = (
             probs.loc[table.index, table.index] for probs in (self.prob_less(), self.prob_equal())
         )
-        name = "score" if self._training.is_factor else self._training.names[0]
+        name = "score" if self._training.is_latent else self._training.names[0]
         return plots.ranking(less, equal, table, name, self._groups["posterior"]["num_classes"])
 
     @cached_property
     def _less(self) -> np.ndarray:
-        return rankings.less(self._classes)
+        if "offsets" not in self._recorded:
+            return rankings.less(self._classes)
+        scores = self._moments[0].reshape(self._classes.shape)
+        return rankings.less_by_score(self._classes, scores, self._training.standard_error())
 
     @cached_property
     def _ranks(self) -> np.ndarray:
-        return rankings.least_risk(self._classes, self._less)
+        starts = self._classes
+        if "offsets" in self._recorded:  # the mean scores, cut into 2 to 20 equal ranges
+            means = self._moments[0].mean((0, 1))
+            binned = [pd.cut(means, count, labels=False) for count in range(2, 21)]
+            starts = np.vstack([starts[:: -(-len(starts) // 100)], binned])
+        return rankings.least_risk(starts, self._less)
 
     @property
     def _classes(self) -> np.ndarray:
-        return self._recorded["classes"].reshape(-1, len(self._training.groups.labels))
+        """The draws by groups, in which two classes of one distribution have one number."""
+        name = "distinct_classes" if "distinct_classes" in self._recorded else "classes"
+        return self._recorded[name].reshape(-1, len(self._training.groups.labels))
 
-    def _of_groups(self, power: int) -> np.ndarray:
-        """The weighted mean of this power of the atoms of each group's class."""
-        sites = self._recorded
-        by_class = np.einsum(
-            "cdkl,cdl->cdk",
-            sites["atoms"].astype(float) ** power,
-            np.exp(sites["atom_log_weights"]),
-        )
-        return np.take_along_axis(by_class, sites["classes"], axis=2)
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return rankings.place_probabilities(self._scores.reshape(self._classes.shape))
+
+    @property
+    def _sites(self) -> dict[str, np.ndarray]:
+        """The draws, with the constants that a model of one atom does not record."""
+        ones = np.ones((*self._recorded["tie"].shape, 1), np.float32)
+        constants = dict.fromkeys(("atom_log_weights", "kernel_log_weights"), 0 * ones)
+        return constants | {"kernels": ones} | self._recorded.whole()
+
+    @cached_property
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each group's scores, at the average case mix."""
+        sites = self._sites
+        atoms, weights = sites["atoms"].astype(float), np.exp(sites["atom_log_weights"])
+        by_class = (np.einsum("cdkl,cdl->cdk", atoms**power, weights) for power in (1, 2))
+        mean, square = (np.take_along_axis(part, sites["classes"], axis=2) for part in by_class)
+        kernels = np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1, keepdims=True)
+        variance = square - mean**2 + kernels / sites.get("group_precisions", 1)
+        return mean + sites.get("offsets", 0), variance
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's center and scale: the user's score is center + scale × the model's."""
         training, sites = self._training, self._recorded
-        if not training.is_factor:
+        if not training.is_latent:
             ones = np.ones(sites["tie"].shape)
             return training.center * ones, training.scale * ones
-        shares = np.bincount(training.groups.codes) / len(training.values)
-        mean, square = (self._of_groups(power) @ shares for power in (1, 2))
-        spread = np.sqrt(
-            square - mean**2 + np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1)
-        )
+        codes, (means, variances) = training.groups.codes, self._moments
+        shares = np.bincount(codes) / len(codes)
+        if training.covariates is not None:
+            X, slopes = training.covariates.matrix, sites["coefficients"].astype(float)
+            mix = pd.DataFrame(X).groupby(codes).mean().to_numpy()
+            within = (X - mix[codes]).T @ (X - mix[codes]) / len(X)
+            means = means + slopes @ mix.T
+            variances = variances + np.sum(slopes @ within * slopes, -1, keepdims=True)
+        mean = means @ shares
+        spread = np.sqrt((variances + means**2) @ shares - mean**2)
         return -mean / spread, 1 / spread
 
     @cached_property
     def _scores(self) -> np.ndarray:
         center, scale = self._units
-        return center[..., None] + scale[..., None] * self._of_groups(1)
+        return center[..., None] + scale[..., None] * self._moments[0]
 
     def _variables(self) -> dict[str, xr.DataArray]:
         sites = self._recorded
-        training, ordered = self._training, np.sort(sites["classes"], axis=-1)
+        training, ordered = self._training, np.sort(self._classes).reshape(sites["classes"].shape)
         variables = {
             "num_classes": by_draw(1 + np.count_nonzero(np.diff(ordered), axis=-1)),
             "concentration": by_draw(sites["concentration"].astype(float)),
@@ -235,16 +294,20 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         if "atoms" not in sites:
             return variables
         variables["score"] = by_draw(self._scores, group=list(training.groups.labels))
-        if training.is_factor:
+        if training.is_latent:
             variables["loadings"] = by_draw(
-                training.scale * sites["loadings"] / self._units[1][..., None],
+                training.scale * sites.get("loadings", 1) / self._units[1][..., None],
                 outcome=list(training.names),
             )
+        if (covariates := training.covariates) is not None:
+            slopes = self._units[1][..., None] * sites["coefficients"] / covariates.scale
+            variables["coefficient"] = by_draw(slopes, term=covariates.design.names)
         return variables
 
     def _stats(self) -> dict[str, xr.DataArray]:
         names = "atom_concentration", "kernel_concentration", "tie"
-        return super()._stats() | {name: by_draw(self._recorded[name]) for name in names}
+        sites = self._recorded
+        return super()._stats() | {name: by_draw(sites[name]) for name in names if name in sites}
 
     def _observed(self) -> xr.DataArray:
         training = self._training
@@ -263,7 +326,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
     def _log_likelihood(self) -> xr.DataArray:
         training, data = self._training, self.estimator._data(self._training)
-        values = class_densities.log_likelihood(self._recorded.whole(), data, *self._units)
+        values = class_densities.log_likelihood(self._sites, data, *self._units)
         return by_draw(values - data["seen"] @ np.log(training.scale), row=training.row_labels)
 
     def _warn(self) -> None:
@@ -271,5 +334,6 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         most, stats = self.estimator.max_classes, self._chains.stats
         full = self._groups["posterior"]["num_classes"].to_numpy() >= 0.9 * most
         warn_if_full(full, most, "max_classes={}", "classes")
-        full = stats["atom_log_weights_at_capacity"] | stats["kernel_log_weights_at_capacity"]
-        warn_if_full(full, self.estimator.max_atoms, "max_atoms={}", "atoms")
+        if self.estimator._num_atoms(self._training) > 1:
+            full = stats["atom_log_weights_at_capacity"] | stats["kernel_log_weights_at_capacity"]
+            warn_if_full(full, self.estimator.max_atoms, "max_atoms={}", "atoms")

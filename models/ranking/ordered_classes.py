@@ -23,6 +23,17 @@ from bayesnp.models.ranking.step_prior import Steps
 BASE_WEIGHT, BASE_PRECISION, STEP_PRECISION = 0.1, (2.0, 1.0), (0.5, 0.5)
 KERNEL_PRECISION, GROUP_PRECISION, OUTCOME_PRECISION = (2.0, 0.5), (5.0, 5.0), (1.0, 0.1)
 INTERCEPT_VARIANCE, LOADING_PRECISION = 4.0, (0.5, 0.5)
+COEFFICIENT_VARIANCE = 4.0
+
+
+class Effects(NamedTuple):
+    """The values that τ and ν may take, all equally probable.
+
+    `spread_shapes` is None for a lone binary outcome, whose latent score has a variance of 1.
+    """
+
+    offset_sds: Array
+    spread_shapes: Array | None
 
 
 class Prior(NamedTuple):
@@ -30,7 +41,7 @@ class Prior(NamedTuple):
 
     The shape of `slots` gives the numbers of classes and of atoms. If `rounding` is a variance, the
     only outcome is the score plus an error of that variance. If it is None, the outcomes follow the
-    factor model.
+    factor model. The thesis's own model has no `effects`.
     """
 
     concentration: Gamma
@@ -39,6 +50,11 @@ class Prior(NamedTuple):
     slope_variance: Array
     rounding: Array | None
     slots: Array
+    effects: Effects | None = None
+
+    @property
+    def is_probit(self) -> bool:
+        return self.effects is not None and self.effects.spread_shapes is None
 
 
 def ordered_classes(
@@ -47,6 +63,7 @@ def ordered_classes(
     seen: Array,
     binary: Array,
     prior: Prior,
+    X: Array | None = None,
     y: Array | None = None,
 ) -> None:
     """Groups in K ordered classes, each with a stochastically larger distribution of scores.
@@ -66,34 +83,38 @@ def ordered_classes(
 
         A_i ~ Categorical(StickBreaking(α₂))    `atom`, with `atom_log_weights`
         B_i ~ Categorical(StickBreaking(α₀))    `kernel`, with `kernel_log_weights`
-        η_i ~ N(θ_{C_g, A_i}, 1 / φ_{B_i})      `score`, where g is the subject's `group`
+        η_i ~ N(θ_{C_g, A_i} + u_g + X_i γ, 1 / (r_g φ_{B_i}))    `score`
+
+    Here g is the subject's `group`, and `_sample_effects` declares u, γ and r. Without
+    `prior.effects` they are 0, 0 and 1.
 
     In the factor model, with `_sample_factor`'s parameters, outcome t is::
 
         z_it ~ N(μ_t + λ_t η_i, 1 / (c_g d_t))  `latent`; the variance is 1 if t is binary
         y_it = z_it, or 1[z_it > 0] if binary   `y`
 
-    Otherwise y_i = z_i ~ N(η_i, `prior.rounding`). `predictors` holds each group's x_g. `seen`
-    marks the values that are observed, and `binary` marks the binary columns.
+    Otherwise z_i ~ N(η_i, `prior.rounding`). `predictors` holds each group's x_g. `seen` marks the
+    values that are observed, and `binary` marks the binary columns.
     """
     num_classes, num_atoms = prior.slots.shape
-    subjects = group.shape
+    data = {"group": group, "binary": binary, "prior": prior, "X": X}
     log_strengths = sample_strengths(prior)
     slope = dist.Normal(0.0, prior.slope_variance**0.5).expand([num_classes, predictors.shape[1]])
     logits = log_strengths + predictors @ numpyro.sample("slopes", slope).T
-    classes = numpyro.sample("classes", dist.Categorical(jax.nn.softmax(logits)))
-    steps = numpyro.sample("steps", Steps(_sample_base(), prior.slots.shape))
-    kernels = numpyro.sample("kernels", QuickGamma(*KERNEL_PRECISION).expand([num_atoms]))
-    labels = {}
+    sites = {"classes": numpyro.sample("classes", dist.Categorical(jax.nn.softmax(logits)))}
+    sites["steps"] = numpyro.sample("steps", Steps(_sample_base(), prior.slots.shape))
+    if not prior.is_probit:
+        kernels = QuickGamma(*KERNEL_PRECISION).expand([num_atoms])
+        sites["kernels"] = numpyro.sample("kernels", kernels)
     for name in "atom", "kernel":
-        alpha = gamma_or_fixed(f"{name}_concentration", getattr(prior, f"{name}_concentration"))
-        weights = jnp.exp(numpyro.sample(f"{name}_log_weights", LogStickBreaking(alpha, num_atoms)))
-        labels[name] = numpyro.sample(name, dist.Categorical(weights).expand(subjects))
-    center = jnp.cumsum(steps, axis=0)[classes[group], labels["atom"]]
-    score = numpyro.sample("score", dist.Normal(center, kernels[labels["kernel"]] ** -0.5))
+        sites[name] = _sample_labels(name, prior, group.shape)
+    if prior.effects is not None:
+        sites |= _sample_effects(prior.effects, len(predictors), X)
+    center = subjects_atoms(sites, data) + shifts(sites, data)
+    score = numpyro.sample("score", dist.Normal(center, score_precisions(sites, data) ** -0.5))
 
     factor = {} if prior.rounding is not None else _sample_factor(len(predictors), len(binary))
-    mean, precision = measurement(factor, {"group": group, "binary": binary, "prior": prior}, score)
+    mean, precision = measurement(factor, data, score)
     latent = numpyro.sample("latent", dist.Normal(mean, precision**-0.5).mask(seen))
     numpyro.sample("y", dist.Delta(jnp.where(binary, latent > 0, latent)).mask(seen), obs=y)
 
@@ -103,6 +124,40 @@ def sample_strengths(prior: Prior) -> Array:
     concentration = gamma_or_fixed("concentration", prior.concentration)
     size = len(prior.slots)
     return numpyro.sample("log_strengths", LogGamma(concentration / size, jnp.ones(size)))
+
+
+def _sample_labels(name: str, prior: Prior, shape: tuple[int, ...]) -> Array:
+    """Declare the subjects' atoms or kernels, with their weights if there is more than one."""
+    size, weights = prior.slots.shape[1], jnp.ones(1)
+    if size > 1:
+        alpha = gamma_or_fixed(f"{name}_concentration", getattr(prior, f"{name}_concentration"))
+        weights = jnp.exp(numpyro.sample(f"{name}_log_weights", LogStickBreaking(alpha, size)))
+    return numpyro.sample(name, dist.Categorical(weights).expand(shape))
+
+
+def _sample_effects(effects: Effects, num_groups: int, X: Array | None) -> Sites:
+    """Declare what sets a group apart from its class, and a subject from its group.
+
+    They are::
+
+        τ ~ Uniform(offset_sds)              `offset_level` is its position there
+        u_g ~ N(0, τ²)                       `offsets`
+        γ ~ N(0, COEFFICIENT_VARIANCE I)     `coefficients`
+        ν ~ Uniform(spread_shapes)           `spread_level` is its position there
+        r_g ~ Gamma(ν, ν)                    `group_precisions`
+    """
+
+    def one_of(name: str, values: Array) -> Array:
+        return jnp.asarray(values)[numpyro.sample(name, dist.Categorical(logits=0 * values))]
+
+    sd = one_of("offset_level", effects.offset_sds)
+    priors = {"offsets": dist.Normal(jnp.zeros(num_groups), sd)}
+    if X is not None:
+        priors["coefficients"] = dist.Normal(jnp.zeros(X.shape[1]), COEFFICIENT_VARIANCE**0.5)
+    if effects.spread_shapes is not None:
+        shape = one_of("spread_level", effects.spread_shapes)
+        priors["group_precisions"] = QuickGamma(shape, shape).expand([num_groups])
+    return {name: numpyro.sample(name, fn) for name, fn in priors.items()}
 
 
 def _sample_base() -> Base:
@@ -119,6 +174,10 @@ def _sample_base() -> Base:
     mean = numpyro.sample("base_mean", dist.Normal(0.0, (BASE_WEIGHT * precision) ** -0.5))
     tie = numpyro.sample("tie", QuickBeta(1.0, 1.0))
     return Base(mean, precision, tie, numpyro.sample("step_sharpness", QuickGamma(*STEP_PRECISION)))
+
+
+def base_at(sites: Sites) -> Base:
+    return Base(*(sites[name] for name in ("base_mean", "base_precision", "tie", "step_sharpness")))
 
 
 def _sample_factor(num_groups: int, size: int) -> Sites:
@@ -140,6 +199,45 @@ def _sample_factor(num_groups: int, size: int) -> Sites:
         "outcome_sharpness": QuickGamma(*OUTCOME_PRECISION).expand([size]),
     }
     return {name: numpyro.sample(name, fn) for name, fn in priors.items()}
+
+
+def subjects_atoms(sites: Sites, data: Data) -> Array:
+    """Each subject's θ."""
+    return jnp.cumsum(sites["steps"], axis=0)[sites["classes"][data["group"]], sites["atom"]]
+
+
+def case_mix(sites: Sites, data: Data) -> Array:
+    """Each subject's X_i γ."""
+    if "coefficients" not in sites:
+        return jnp.zeros(len(data["group"]))
+    return data["X"] @ sites["coefficients"]
+
+
+def shifts(sites: Sites, data: Data) -> Array | float:
+    """Each subject's u_g + X_i γ."""
+    return sites["offsets"][data["group"]] + case_mix(sites, data) if "offsets" in sites else 0.0
+
+
+def precision_factors(sites: Sites, data: Data) -> Array | float:
+    """Each subject's r_g."""
+    return sites["group_precisions"][data["group"]] if "group_precisions" in sites else 1.0
+
+
+def score_precisions(sites: Sites, data: Data) -> Array:
+    """Each subject's r_g φ."""
+    return sites.get("kernels", jnp.ones(1))[sites["kernel"]] * precision_factors(sites, data)
+
+
+def evidence(sites: Sites, data: Data) -> tuple[Array, Array]:
+    """Reduce each subject's outcomes to one normal measurement of its score.
+
+    It returns the weighted least squares estimate of η_i, and that estimate's precision.
+    """
+    intercepts, precision = measurement(sites, data, jnp.zeros_like(sites["score"]))
+    loadings = sites.get("loadings", 1.0)
+    weights = data["seen"] * precision * loadings
+    total = jnp.maximum(jnp.sum(weights * loadings, axis=1), 1e-12)
+    return jnp.sum(weights * (sites["latent"] - intercepts), axis=1) / total, total
 
 
 def measurement(sites: Sites, data: Data, score: Array) -> tuple[Array, Array]:

@@ -13,25 +13,12 @@ from bayesnp.kernels.arrays import fold, histogram, sum_rows
 from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
-from bayesnp.kernels.clusters.ordered_atoms import Base
 from bayesnp.kernels.clusters.sticks import SticksBlock, count
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.ranking import factor_conditionals, start_and_record
+from bayesnp.models.ranking import factor_conditionals, group_effects, start_and_record
 from bayesnp.models.ranking import ordered_classes as model
 from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts, redivide_strengths
-
-
-def evidence(sites: Sites, data: Data) -> tuple[Array, Array]:
-    """Reduce each subject's outcomes to one normal measurement of its score.
-
-    It returns the weighted least squares estimate of η_i, and that estimate's precision.
-    """
-    intercepts, precision = model.measurement(sites, data, jnp.zeros_like(sites["score"]))
-    loadings = sites.get("loadings", 1.0)
-    weights = data["seen"] * precision * loadings
-    total = jnp.maximum(jnp.sum(weights * loadings, axis=1), 1e-12)
-    return jnp.sum(weights * (sites["latent"] - intercepts), axis=1) / total, total
 
 
 def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data: Data) -> Array:
@@ -66,8 +53,9 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     """
     keys = jax.random.split(key, 5)
     size, width = sites["steps"].shape
-    value, data_precision = evidence(sites, data)
-    kernel = sites["kernels"][sites["kernel"]]
+    value, data_precision = model.evidence(sites, data)
+    shifts, kernel = model.shifts(sites, data), model.score_precisions(sites, data)
+    value -= shifts
     atoms = jnp.cumsum(sites["steps"], axis=0)
     precision = 1 / (1 / data_precision + 1 / kernel)
     log_liks = class_table(atoms, value, precision, sites, data)
@@ -89,7 +77,7 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
         size * width,
     )
     weights, residual_sums = (part.reshape(size, width) for part in sums)
-    base = base_at(sites)
+    base = model.base_at(sites)
     steps = ordered_atoms.draw_steps(
         keys[3], sites["steps"], weights, residual_sums + weights * atoms, base
     )
@@ -99,13 +87,12 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     deviation = data_precision / total * (value - center) + noise * lax.rsqrt(total)
     log_weights = sites["kernel_log_weights"] + jnp.log(sites["kernels"]) / 2
 
-    def draw_kernel(deviation: Array, uniform: Array) -> Array:
-        return pick_each(
-            log_weights[:, None] - sites["kernels"][:, None] / 2 * deviation**2, uniform
-        )
+    def draw_kernel(squares: Array, uniform: Array) -> Array:
+        return pick_each(log_weights[:, None] - sites["kernels"][:, None] / 2 * squares, uniform)
 
-    labels = {"atom": atom, "kernel": by_rows(draw_kernel, deviation, uniform[1])}
-    return new | labels | {"classes": classes, "steps": steps, "score": center + deviation}
+    squares = model.precision_factors(sites, data) * deviation**2
+    new |= {"atom": atom, "kernel": by_rows(draw_kernel, squares, uniform[1])}
+    return new | {"classes": classes, "steps": steps, "score": center + deviation + shifts}
 
 
 def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
@@ -118,10 +105,9 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
     steps = sites["steps"]
     size, width = sites["steps"].shape
     keys = jax.random.split(key, 4)
-    deviation = (
-        sites["score"] - jnp.cumsum(steps, axis=0)[sites["classes"][data["group"]], sites["atom"]]
-    )
-    members, squares = histogram((jnp.ones_like(deviation), deviation**2), sites["kernel"], width)
+    deviation = sites["score"] - model.subjects_atoms(sites, data) - model.shifts(sites, data)
+    squares = model.precision_factors(sites, data) * deviation**2
+    members, squares = histogram((jnp.ones_like(deviation), squares), sites["kernel"], width)
     used = count(sites["atom"], jnp.ones_like(deviation), width) > 0
     num_rises, weight = jnp.sum((steps[1:] > 0) & used), model.BASE_WEIGHT + used.sum()
     mean = steps[0] @ used / weight
@@ -145,9 +131,9 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
         "base_precision": drawn[0],
         "step_sharpness": drawn[1],
         "tie": (drawn[2] / (drawn[2] + drawn[3])).clip(1e-6, 1 - 1e-6),
-        "kernels": drawn[4:],
-    }
-    steps = jnp.where(used, steps, ordered_atoms.draw_prior(keys[2], base_at(new), steps.shape))
+    } | ({"kernels": drawn[4:]} if "kernels" in sites else {})
+    unused = ordered_atoms.draw_prior(keys[2], model.base_at(new), steps.shape)
+    steps = jnp.where(used, steps, unused)
     order = ordered_atoms.reorder(
         keys[3], (class_counts(sites) == 0) & ~jnp.any((steps > 0) & used, axis=1)
     )
@@ -173,22 +159,19 @@ class SubjectSticksBlock(SticksBlock):
         return State(sites | {name: sites[name].T}, {}), info
 
 
-def sampler(factor: bool) -> Sampler:
-    """The sampler. `factor` says whether the outcomes follow the factor model."""
+def sampler(factor: bool, effects: bool = False, mixture: bool = True) -> Sampler:
+    """The sampler, for a prior with or without a factor model, `Effects` and several atoms."""
     sticks = (
         SubjectSticksBlock(f"{name}_log_weights", name, f"{name}_concentration", (atoms,))
         for name, atoms in [("atom", "steps"), ("kernel", "kernels")]
     )
     blocks = (
-        Gibbs("mixture", draw_mixture),
+        *(Gibbs("mixture", draw_mixture),) * mixture,
+        *(Gibbs("effects", group_effects.draw_effects),) * effects,
         Gibbs("base", draw_base),
-        *sticks,
+        *tuple(sticks) * mixture,
         StrengthsBlock("concentration", ("concentration",), "random_walk", 3),
         *(Gibbs("factor", factor_conditionals.draw_factor),) * factor,
     )
     ends = start_and_record.start, start_and_record.record
     return Sampler(model.ordered_classes, blocks, *ends, quick_codegen=False)
-
-
-def base_at(sites: Sites) -> Base:
-    return Base(*(sites[name] for name in ("base_mean", "base_precision", "tie", "step_sharpness")))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.clusters.sticks import count
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -12,10 +13,11 @@ def start(key: Array, data: Data) -> Sites:
     size, width = data["prior"].slots.shape
     group = data["group"]
     keys = jax.random.split(key, 3)
-    seen, count = data["seen"], len(data["predictors"])
+    seen, num_groups = data["seen"], len(data["predictors"])
     latent = seen * jnp.where(data["binary"], 2 * data["y"] - 1, data["y"])
     score = (latent - latent.sum(0) / seen.sum(0).clip(1) * seen).sum(1) / seen.sum(1).clip(1)
-    means = jnp.zeros(count).at[group].add(score) / jnp.zeros(count).at[group].add(1).clip(1)
+    zeros = jnp.zeros(num_groups)
+    means = zeros.at[group].add(score) / zeros.at[group].add(1).clip(1)
     uniform = jax.random.uniform(keys[0], (2,))
     bins = jnp.floor(3 + 6 * uniform[0]).clip(max=size)
     position = (means - means.min()) / (jnp.ptp(means) + 1e-6) * (bins - 1) + uniform[1]
@@ -47,14 +49,31 @@ def start(key: Array, data: Data) -> Sites:
         "score": score,
         "latent": latent,
     }
+    if data["prior"].effects is not None:
+        sites = _with_effects(sites, data)
     if data["prior"].rounding is not None:
         return sites
     factor_sites = dict.fromkeys(["loadings", "outcome_sharpness"], jnp.ones(columns))
-    factor_sites |= {"intercepts": latent.mean(0), "group_sharpness": jnp.ones(count)}
+    factor_sites |= {"intercepts": latent.mean(0), "group_sharpness": zeros + 1}
     return sites | factor_sites | {"loading_sharpness": one}
 
 
+def _with_effects(sites: Sites, data: Data) -> Sites:
+    prior, zeros = data["prior"], jnp.zeros(len(sites["classes"]))
+    sites = sites | {"offsets": zeros, "offset_level": jnp.int32(0)}
+    if "X" in data:
+        sites["coefficients"] = jnp.zeros(data["X"].shape[1])
+    if prior.is_probit:
+        del sites["kernels"]
+    else:
+        sites |= {"group_precisions": zeros + 1, "spread_level": jnp.int32(0)}
+    if prior.slots.shape[1] > 1:
+        return sites
+    return {k: v for k, v in sites.items() if not k.startswith(("atom_", "kernel_"))}
+
+
 _KEPT = (
+    *("offsets", "offset_level", "coefficients", "group_precisions", "spread_level"),
     *("concentration", "atom_concentration", "kernel_concentration", "tie", "kernels"),
     *("atom_log_weights", "kernel_log_weights"),
     *("intercepts", "loadings", "group_sharpness", "outcome_sharpness"),
@@ -66,4 +85,9 @@ def record(sites: Sites, data: Data) -> Sites:
         "classes": sites["classes"].astype(jnp.uint8),
         "atoms": jnp.cumsum(sites["steps"], axis=0),
     }
+    if "offsets" in sites:
+        # Classes that differ in no atom that a subject has are one class to the user.
+        used = count(sites["atom"], jnp.ones_like(sites["score"]), sites["steps"].shape[1]) > 0
+        rises = jnp.any((sites["steps"] > 0) & used, axis=1)
+        converted["distinct_classes"] = jnp.cumsum(rises, dtype=jnp.uint8)[sites["classes"]]
     return converted | {name: sites[name] for name in _KEPT if name in sites}

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 
 import bayesnp as bnp
 from tests.coverage import classical
@@ -56,13 +56,44 @@ designs(
 )
 
 
-def scores(rng, run, sizes=(20,) * 10, spread=0.5, law=NORMAL):
+def scores(rng, run, sizes=(20,) * 10, spread=0.5, law=NORMAL, sds=(1,), mix=0):
     """The groups' means, beside least squares with a mean for each."""
     group, truth = np.repeat(range(len(sizes)), sizes), rng.normal(0, spread, len(sizes))
-    y = truth[group] + law.rvs(len(group), rng) - law.mean()
-    ours = bnp.OrderedClasses().fit(y[:, None], group=group, **run).ranking()
-    theirs = sm.OLS(y, np.eye(len(sizes))[group]).fit().conf_int(0.1)
-    return {"scores": Intervals(truth, ours, tuple(theirs.T))}
+    y = truth[group] + np.resize(sds, len(sizes))[group] * (law.rvs(len(group), rng) - law.mean())
+    X = case_mix(rng, group)[:, : 2 * bool(mix)]
+    return league_table(run, y + mix * X.sum(1), group, X, truth)
+
+
+def case_mix(rng, group):
+    """Two centred predictors, whose means differ by group."""
+    X = rng.normal(size=(len(group), 2)) + rng.normal(0, 0.5, (group.max() + 1, 2))[group]
+    return X - X.mean(0)
+
+
+def scaled_scores(rng, run, draw):
+    """The groups' means differ by a factor. `draw` gives outcomes of those means."""
+    group, truth = np.repeat(range(10), 20), rng.lognormal(0, 0.4, 10)
+    return league_table(run, draw(rng, truth[group]), group, np.zeros((200, 0)), truth)
+
+
+def league_table(run, y, group, X, truth):
+    given = {"group": group, "predictors": X if X.size else None}
+    ours = bnp.OrderedClasses().fit(y[:, None], **given, **run).ranking()
+    theirs = sm.OLS(y, np.c_[np.eye(len(truth))[group], X]).fit().conf_int(0.1)[: len(truth)]
+    places = Intervals(stats.rankdata(truth), (ours["rank_lower"], ours["rank_upper"]))
+    ranks = {"ranks": places} if np.ptp(truth) else {}
+    return {"scores": Intervals(truth, ours, tuple(theirs.T))} | ranks
+
+
+def rates(rng, run, level, sizes):
+    """Adjusted rates under a logit, beside Jeffreys's interval for each group's raw rate."""
+    group, logits = np.repeat(range(len(sizes)), sizes), rng.normal(level, 0.4, len(sizes))
+    X = case_mix(rng, group)
+    risks = special.expit(logits[:, None] + X @ [0.8, -0.4])
+    y = rng.random(len(group)) < risks[group, range(len(group))]
+    ours = bnp.OrderedClasses().fit(y[:, None], group=group, predictors=X, **run).rates()
+    theirs = sm.stats.proportion_confint(np.bincount(group, y), np.array(sizes), 0.1, "jeffreys")
+    return {"rates": Intervals(risks.mean(1), ours, theirs)}
 
 
 designs(
@@ -72,6 +103,25 @@ designs(
     null={"spread": 0.0},
     skew={"law": stats.expon()},
     unequal_groups={"sizes": (60, 60, 30, 20, 10, 4, 4, 4, 4, 4)},
+    small_differences={"sizes": (30,) * 30, "spread": 0.15},
+    spread_alone={"sizes": (30,) * 30, "spread": 0.0, "sds": (0.5, 1, 2)},
+    skewed_spread_alone={"spread": 0.0, "sds": (0.5, 1, 2), "law": stats.expon()},
+    case_mix={"mix": 1},
+)
+designs(
+    "ordered-classes",
+    scaled_scores,
+    costs={"draw": lambda rng, mean: mean * rng.lognormal(-0.32, 0.8, len(mean))},
+    counts={"draw": lambda rng, mean: rng.poisson(mean)},
+    extra_zeros={
+        "draw": lambda rng, mean: rng.binomial(1, mean / (1 + mean)) * rng.gamma(4, (1 + mean) / 4)
+    },
+)
+designs(
+    "ordered-classes",
+    rates,
+    binary={"level": -0.7, "sizes": (90, 40, 15, 5) * 8},
+    rare_outcome={"level": -3.5, "sizes": (90, 40, 15, 5) * 8},
 )
 
 

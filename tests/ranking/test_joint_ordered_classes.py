@@ -1,6 +1,6 @@
 """The joint-distribution (Geweke) test of ordered classes."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import pytest
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.target import draw_sites
-from bayesnp.models.ranking import ordered_classes
+from bayesnp.models.ranking import group_effects, ordered_classes
 from bayesnp.models.ranking import ordered_classes_sampler as ordered
 from bayesnp.models.ranking.class_strengths import class_counts
 from tests.joint import Fault, JointTest, cases
@@ -19,24 +19,30 @@ F = np.float32
 GROUP = np.int32([0, 0, 0, 1, 2, 2, 3, 3])
 
 
-def ordered_data(factor, predictors):
+def ordered_data(factor, predictors, effects=False, atoms=3, probit=False):
     seen = np.random.default_rng(0).random((8, 3 if factor else 1)) < 0.85
     gamma = Gamma(F(3), F(2))
     prior = ordered_classes.Prior(
-        gamma, gamma, gamma, F(1), None if factor else F(0.2), np.zeros((4, 3), F)
+        gamma, gamma, gamma, F(1), None if factor else F(0.2), np.zeros((4, atoms), F)
     )
-    return {
+    X = {}
+    if effects:
+        shapes = None if probit else F([2, 5, 30])
+        prior = prior._replace(effects=ordered_classes.Effects(F([0.2, 0.7, 2]), shapes))
+        X = {"X": F(np.random.default_rng(1).normal(0, 0.5, (8, 2)))}
+    return X | {
         "group": GROUP,
         "predictors": F([[-1, 0.5], [0, 1], [1, -1], [0.5, 0]])[:, : 2 * predictors],
         "seen": seen,
-        "binary": np.array([False, True, True])[: seen.shape[1]],
+        "binary": np.array([probit, True, True])[: seen.shape[1]],
         "prior": prior,
     }
 
 
 def ordered_statistics(sites, data):
     classes, atoms = sites["classes"], jnp.cumsum(sites["steps"], axis=0)
-    residuals = sites["score"] - atoms[classes[GROUP], sites["atom"]]
+    shifts = ordered_classes.shifts(sites, data)
+    residuals = sites["score"] - atoms[classes[GROUP], sites["atom"]] - shifts
     mean, precision = ordered_classes.measurement(sites, data, sites["score"])
     logits = jax.nn.log_softmax(sites["log_strengths"] + data["predictors"] @ sites["slopes"].T)
     names = (
@@ -47,8 +53,10 @@ def ordered_statistics(sites, data):
         "step_sharpness",
         "base_mean",
         "base_precision",
+        "offset_level",
+        "spread_level",
     )
-    scalars = {name: sites[name] for name in names} | {
+    scalars = {name: sites[name] for name in names if name in sites} | {
         "first class": classes[0],
         "order": jnp.sign(classes[0] - classes[2]),
         "classes": jnp.sum(class_counts(sites) > 0),
@@ -59,12 +67,17 @@ def ordered_statistics(sites, data):
         "first step": sites["steps"][1, sites["atom"][0]],
         "lowest atom": atoms[0, sites["atom"][0]],
         "order of atoms": jnp.min(jnp.diff(atoms, axis=0)) + atoms[-1, 0],
-        "atom weight": sites["atom_log_weights"][sites["atom"][0]],
-        "kernel": sites["kernels"][sites["kernel"][0]],
-        "scores": residuals**2 @ sites["kernels"][sites["kernel"]],
+        "scores": residuals**2 @ ordered_classes.score_precisions(sites, data),
         "fit": jnp.sum(data["seen"] * precision * (sites["latent"] - mean) ** 2),
     }
-    for name in {"loadings", "intercepts", "group_sharpness"} & sites.keys():
+    for name, label in ("atom_log_weights", "atom"), ("kernels", "kernel"):
+        if name in sites:
+            scalars[label] = sites[name][sites[label][0]]
+    if "offsets" in sites:
+        sd = jnp.asarray(data["prior"].effects.offset_sds)[sites["offset_level"]]
+        scalars["size of offsets"] = jnp.sum((sites["offsets"] / sd) ** 2)
+    vectors = {"loadings", "intercepts", "group_sharpness"}
+    for name in (vectors | {"offsets", "coefficients", "group_precisions"}) & sites.keys():
         scalars |= {f"first of {name}": sites[name][0], f"last of {name}": sites[name][-1]}
     for name in {"outcome_sharpness", "loading_sharpness"} & sites.keys():
         scalars[name] = sites[name].ravel()[0]
@@ -79,13 +92,24 @@ def ordered_test(factor, predictors):
     )
 
 
+def offsets_test(factor, predictors, atoms, probit=False):
+    fault = Fault(group_effects, "log_marginal", lambda right, means, v: right(means / 2, v))
+    data = ordered_data(factor, predictors, True, atoms, probit)
+    make = partial(ordered.sampler, factor, True, atoms > 1)
+    return JointTest(make, data, ordered_statistics, {"injected": fault}, 4000, 6)
+
+
 TESTS = {
+    "offsets": lambda: offsets_test(False, False, 3),
+    "offsets with one atom": lambda: offsets_test(False, True, 1),
+    "offsets with a binary outcome": lambda: offsets_test(False, False, 1, probit=True),
+    "offsets in the factor model": lambda: offsets_test(True, True, 3),
     "one outcome": lambda: ordered_test(False, False),
     "one outcome with predictors": lambda: ordered_test(False, True),
     "factor model": lambda: ordered_test(True, False),
     "factor model with predictors": lambda: ordered_test(True, True),
 }
-NAMES = cases(TESTS, ["one outcome"], thorough=["factor model with predictors"])
+NAMES = cases(TESTS, ["offsets"], ["offsets with a binary outcome", "offsets in the factor model"])
 
 
 @cache
