@@ -27,8 +27,8 @@ from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import partitions
 
 _MOST_TERMS = 200
-_OFFSET_SDS = 1.5 * np.arange(0.5, 32) / 32
-"""The values of τ, in standard errors of a group's mean. A larger difference needs a new class."""
+_OFFSET_SDS = 2.5 * np.sqrt(np.arange(0.5, 64) / 64)
+"""The values of τ, in standard errors of a group's mean. Their density is proportional to τ."""
 
 _SPREAD_SHAPES = 2 ** np.arange(1, 9, 0.5)
 

@@ -148,7 +148,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         """Give the probability that each two groups are tied.
 
         Tied groups share a class, and their mean scores differ by less than the standard error of
-        the mean of a group of median size.
+        the difference between two groups of median size.
 
         Returns
         -------
@@ -221,7 +221,8 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         if "offsets" not in self._recorded:
             return rankings.less(self._classes)
         scores = self._moments[0].reshape(self._classes.shape)
-        return rankings.less_by_score(self._classes, scores, self._training.standard_error())
+        margin = np.sqrt(2) * self._training.standard_error()
+        return rankings.less_by_score(self._classes, scores, margin)
 
     @cached_property
     def _ranks(self) -> np.ndarray:
