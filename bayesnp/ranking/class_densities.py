@@ -14,7 +14,7 @@ from jax.scipy.stats import norm
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.curves import Curves
 from bayesnp.kernels.clusters.labels import by_rows
-from bayesnp.models.ranking.ordered_classes import case_mix
+from bayesnp.models.ranking.ordered_classes import case_mix, stretches
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.model_arrays import single
@@ -59,8 +59,9 @@ def _curves(sites: Sites, rounding: Any = 0.0) -> Curves:
     weights = jnp.exp(sites["atom_log_weights"][:, None] + sites["kernel_log_weights"])
     means = sites["atoms"].T
     if "offsets" in sites:
-        means = means[:, sites["classes"]] + sites["offsets"]
-    precisions = sites["kernels"][:, None] * sites.get("group_precisions", 1)
+        pivot = sites.get("pivot", 0)
+        means = pivot + stretches(sites) * (means[:, sites["classes"]] - pivot) + sites["offsets"]
+    precisions = sites["kernels"][:, None] * jnp.exp(-2 * sites.get("log_spreads", 0))
     parts = weights[..., None], means[:, None], lax.rsqrt(1 / precisions + rounding)
     return Curves(*(part.reshape(weights.size, -1) for part in jnp.broadcast_arrays(*parts)))
 
@@ -76,12 +77,16 @@ def _rates(sites: Sites, column: Array, data: Data) -> Array:
     bins = np.arange(count) * num_bins // count
     shares = single(np.bincount(bins) / count)
     means = jax.ops.segment_sum(mix, bins, num_bins) / count / shares
-    noise, cutpoint = jnp.mean((mix - means[bins]) ** 2), 0.0
+    variances = jax.ops.segment_sum((mix - means[bins]) ** 2, bins, num_bins) / count / shares
     if "loadings" in sites:
         loading = sites["loadings"][column]
-        noise, cutpoint = noise + loading**-2, -sites["intercepts"][column] / loading
-    curves = _curves(sites, noise)
-    return shares @ lax.map(curves._replace(mean=-curves.mean).cdf, means - cutpoint)
+        means, variances = means + sites["intercepts"][column] / loading, variances + loading**-2
+
+    def of_bin(moments: tuple[Array, Array]) -> Array:
+        curves = _curves(sites, moments[1])
+        return curves._replace(mean=-curves.mean).cdf(moments[0])
+
+    return shares @ lax.map(of_bin, (means, variances))
 
 
 def _of_score(sites: Sites, edges: Array, data: Data) -> Array:

@@ -30,7 +30,8 @@ _MOST_TERMS = 200
 _OFFSET_SDS = 2.5 * np.sqrt(np.arange(0.5, 64) / 64)
 """The values of τ, in standard errors of a group's mean. Their density is proportional to τ."""
 
-_SPREAD_SHAPES = 2 ** np.arange(1, 9, 0.5)
+_SPREAD_SDS = np.geomspace(0.03, 0.8, 32)
+"""The values of ω, the standard deviation of the groups' log spreads."""
 
 
 @documented
@@ -169,8 +170,8 @@ class OrderedClasses(Estimator):
     def _effects(self, training: OrderedTraining) -> ordered_classes.Effects | None:
         if self.prior == "paper":
             return None
-        shapes = None if training.binary.tolist() == [True] else single(_SPREAD_SHAPES)
-        return ordered_classes.Effects(single(_OFFSET_SDS * training.standard_error()), shapes)
+        spreads = None if training.binary.tolist() == [True] else single(_SPREAD_SDS)
+        return ordered_classes.Effects(single(_OFFSET_SDS * training.standard_error()), spreads)
 
     def _data(self, training: OrderedTraining) -> Data:
         y, rounding = (training.values - training.center) / training.scale, None

@@ -258,7 +258,10 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         by_class = (np.einsum("cdkl,cdl->cdk", atoms**power, weights) for power in (1, 2))
         mean, square = (np.take_along_axis(part, sites["classes"], axis=2) for part in by_class)
         kernels = np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1, keepdims=True)
-        variance = square - mean**2 + kernels / sites.get("group_precisions", 1)
+        spreads = np.exp(sites.get("log_spreads", 0))
+        variance = (square - mean**2 + kernels) * spreads**2
+        if "pivot" in sites:
+            mean += (spreads - 1) * (mean - sites["pivot"][..., None])
         return mean + sites.get("offsets", 0), variance
 
     @cached_property

@@ -1,46 +1,42 @@
-"""Updates of the groups' offsets and spreads, and of the coefficients of the case mix.
+"""Updates of the groups' offsets, and of the coefficients of the case mix.
 
 The notation is that of `ordered_classes`. Given the subjects' atoms and kernels, the model is a
 weighted regression with random intercepts u, which are integrated out until they are drawn.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 
 from bayesnp.kernels.arrays import histogram, sum_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import pick_each
 from bayesnp.kernels.variates import truncated
-from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.ranking import ordered_classes as model
 from bayesnp.models.ranking.class_strengths import redivide_strengths
 
 
 def draw_effects(key: Array, sites: Sites, data: Data) -> Sites:
-    """Draw γ, τ, the classes and u with the scores integrated out; then the scores, ν and r."""
-    keys, sites = jax.random.split(key, 6), dict(sites)
+    """Draw γ, p, τ, the classes and u with the scores integrated out, and then the scores."""
+    keys, sites = jax.random.split(key, 4), dict(sites)
     if data["prior"].is_probit:
         sites["latent"] = _draw_latents(keys[0], sites, data)
     value, data_precision = model.evidence(sites, data)
     precision = model.score_precisions(sites, data)
     weights = 1 / (1 / data_precision + 1 / precision)
-    residuals = value - model.subjects_atoms(sites, data)
-    if "X" in data:
-        variance = _offset_variances(data)[sites["offset_level"]]
-        sites["coefficients"] = _draw_coefficients(keys[1], residuals, weights, variance, data)
-    sites |= _draw_groups(keys[2], residuals - model.case_mix(sites, data), weights, sites, data)
+    sites |= _draw_coefficients(keys[1], value, weights, sites, data)
+    residuals = value - model.centers(sites, data) + sites["offsets"][data["group"]]
+    sites |= _draw_groups(keys[2], residuals, weights, sites, data)
 
-    center = model.subjects_atoms(sites, data) + model.shifts(sites, data)
+    center = model.centers(sites, data)
     total, noise = data_precision + precision, jax.random.normal(keys[3], value.shape)
-    deviations = data_precision / total * (value - center) + noise * lax.rsqrt(total)
-    sites["score"] = center + deviations
-    if data["prior"].is_probit:
-        return sites
-    return sites | _draw_spreads(keys[4], sites["kernels"][sites["kernel"]] * deviations**2, data)
+    sites["score"] = center + data_precision / total * (value - center) + noise * lax.rsqrt(total)
+    return sites
 
 
 def _offset_variances(data: Data) -> Array:
@@ -49,16 +45,20 @@ def _offset_variances(data: Data) -> Array:
 
 def _draw_latents(key: Array, sites: Sites, data: Data) -> Array:
     """A lone binary outcome's z, with the score integrated out."""
-    center = model.subjects_atoms(sites, data) + model.shifts(sites, data)
-    sd = jnp.sqrt(1 + data["prior"].rounding)
+    center, sd = model.centers(sites, data), jnp.sqrt(1 + data["prior"].rounding)
     return sd * truncated.probit_latent(key, center[:, None] / sd, 2 * data["y"] - 1)
 
 
-def _draw_coefficients(
-    key: Array, residuals: Array, weights: Array, offset_variance: Array, data: Data
-) -> Array:
-    """Generalised least squares, from the sums of squares within the groups and between them."""
-    table = jnp.column_stack([data["X"], residuals])
+def _draw_coefficients(key: Array, value: Array, weights: Array, sites: Sites, data: Data) -> Sites:
+    """Draw γ and p by generalised least squares, from sums of squares within and between groups."""
+    stretches = model.stretches(sites)[data["group"]]
+    terms: dict[str, Any] = {"coefficients": data.get("X"), "pivot": 1 - stretches}
+    terms = {name: columns for name, columns in terms.items() if name in sites}
+    if not terms:
+        return {}
+    table = jnp.column_stack(
+        [*terms.values(), value - stretches * model.subjects_atoms(sites, data)]
+    )
     sums = sum_rows(
         weights[:, None] * jnp.column_stack([table, jnp.ones_like(weights)]),
         data["group"],
@@ -67,13 +67,15 @@ def _draw_coefficients(
     totals = sums[:, -1:]
     means = sums[:, :-1] / totals
     within = table - means[data["group"]]
-    between = means / (offset_variance + 1 / totals)
+    between = means / (_offset_variances(data)[sites["offset_level"]] + 1 / totals)
     squares = within.T @ (weights[:, None] * within) + means.T @ between
     root = jnp.linalg.cholesky(
         squares[:-1, :-1] + jnp.eye(len(squares) - 1) / model.COEFFICIENT_VARIANCE
     )
     whitened = solve_triangular(root, squares[:-1, -1], lower=True)
-    return solve_triangular(root.T, whitened + jax.random.normal(key, whitened.shape))
+    drawn = solve_triangular(root.T, whitened + jax.random.normal(key, whitened.shape))
+    new = {"coefficients": drawn[: len(drawn) - ("pivot" in terms)], "pivot": drawn[-1]}
+    return {name: new[name] for name in terms}
 
 
 def log_marginal(means: Array, variances: Array) -> Array:
@@ -101,7 +103,7 @@ def _draw_groups(key: Array, residuals: Array, weights: Array, sites: Sites, dat
     variance = _offset_variances(data)[new["offset_level"]]
 
     # By group, atom and class: what a move to that class adds to the atom.
-    moves = atoms.T - atoms[sites["classes"], :, None]
+    moves = model.stretches(sites)[:, None, None] * (atoms.T - atoms[sites["classes"], :, None])
     mean_moves = jnp.sum(cell_weights * moves, axis=1) / totals
     moves -= mean_moves[:, None]
     log_liks = jnp.sum(moves * (cell_sums - cell_weights * moves / 2), axis=1)
@@ -115,27 +117,14 @@ def _draw_groups(key: Array, residuals: Array, weights: Array, sites: Sites, dat
 
     if width == 1:
         levels, precisions = means + atoms[classes, 0], 1 / (variance + 1 / totals)
-        sums = (
-            part[:, None] for part in histogram((precisions, precisions * levels), classes, size)
-        )
-        new["steps"] = ordered_atoms.draw_steps(
-            keys[3], sites["steps"], *sums, model.base_at(sites)
-        )
+        weight, total = histogram((precisions, precisions * levels), classes, size)
+        given = sites["steps"], weight[:, None], total[:, None], model.base_at(sites)
+        new["steps"] = ordered_atoms.draw_steps(keys[3], *given)
         means = levels - jnp.cumsum(new["steps"])[classes]
-    precisions, noise = totals + 1 / variance, jax.random.normal(keys[4], totals.shape)
-    offsets = totals * means / precisions + noise * lax.rsqrt(precisions)
-    return new | {"classes": classes, "offsets": offsets}
+    return new | {"classes": classes, "offsets": draw_offsets(keys[4], means, totals, variance)}
 
 
-def _draw_spreads(key: Array, squares: Array, data: Data) -> Sites:
-    """Draw ν with r integrated out, and then r. `squares` are the subjects' φ (η − its mean)²."""
-    keys, options = jax.random.split(key), jnp.asarray(data["prior"].effects.spread_shapes)
-    halves, rates = histogram(
-        (jnp.full_like(squares, 0.5), squares / 2), data["group"], len(data["predictors"])
-    )
-    shape = options[:, None]
-    log_liks = gammaln(shape + halves) - gammaln(shape) - halves * jnp.log(shape + rates)
-    log_liks -= shape * jnp.log1p(rates / shape)
-    level = jax.random.categorical(keys[0], jnp.sum(log_liks - log_liks[0], axis=1))
-    drawn = jnp.exp(log_gamma(keys[1], options[level] + halves)) / (options[level] + rates)
-    return {"spread_level": level, "group_precisions": drawn}
+def draw_offsets(key: Array, means: Array, totals: Array, variance: Array) -> Array:
+    """Draw u ~ N(0, `variance`), given the groups' mean residuals and their precisions."""
+    precisions = totals + 1 / variance
+    return totals * means / precisions + jax.random.normal(key, means.shape) * lax.rsqrt(precisions)

@@ -27,13 +27,13 @@ COEFFICIENT_VARIANCE = 4.0
 
 
 class Effects(NamedTuple):
-    """The values that τ and ν may take, all equally probable.
+    """The values that τ and ω may take, all equally probable.
 
-    `spread_shapes` is None for a lone binary outcome, whose latent score has a variance of 1.
+    `spread_sds` is None for a lone binary outcome, whose latent score has a variance of 1.
     """
 
     offset_sds: Array
-    spread_shapes: Array | None
+    spread_sds: Array | None
 
 
 class Prior(NamedTuple):
@@ -54,7 +54,7 @@ class Prior(NamedTuple):
 
     @property
     def is_probit(self) -> bool:
-        return self.effects is not None and self.effects.spread_shapes is None
+        return self.effects is not None and self.effects.spread_sds is None
 
 
 def ordered_classes(
@@ -83,10 +83,10 @@ def ordered_classes(
 
         A_i ~ Categorical(StickBreaking(α₂))    `atom`, with `atom_log_weights`
         B_i ~ Categorical(StickBreaking(α₀))    `kernel`, with `kernel_log_weights`
-        η_i ~ N(θ_{C_g, A_i} + u_g + X_i γ, 1 / (r_g φ_{B_i}))    `score`
+        η_i ~ N(p + s_g (θ_{C_g, A_i} − p) + u_g + X_i γ, s_g² / φ_{B_i})    `score`
 
-    Here g is the subject's `group`, and `_sample_effects` declares u, γ and r. Without
-    `prior.effects` they are 0, 0 and 1.
+    Here g is the subject's `group`, and `_sample_effects` declares u, s, γ and p. Without
+    `prior.effects`, u and γ are 0 and s is 1. With a single atom, p is that atom.
 
     In the factor model, with `_sample_factor`'s parameters, outcome t is::
 
@@ -109,9 +109,9 @@ def ordered_classes(
     for name in "atom", "kernel":
         sites[name] = _sample_labels(name, prior, group.shape)
     if prior.effects is not None:
-        sites |= _sample_effects(prior.effects, len(predictors), X)
-    center = subjects_atoms(sites, data) + shifts(sites, data)
-    score = numpyro.sample("score", dist.Normal(center, score_precisions(sites, data) ** -0.5))
+        sites |= _sample_effects(prior, prior.effects, len(predictors), X)
+    sd = score_precisions(sites, data) ** -0.5
+    score = numpyro.sample("score", dist.Normal(centers(sites, data), sd))
 
     factor = {} if prior.rounding is not None else _sample_factor(len(predictors), len(binary))
     mean, precision = measurement(factor, data, score)
@@ -135,28 +135,29 @@ def _sample_labels(name: str, prior: Prior, shape: tuple[int, ...]) -> Array:
     return numpyro.sample(name, dist.Categorical(weights).expand(shape))
 
 
-def _sample_effects(effects: Effects, num_groups: int, X: Array | None) -> Sites:
+def _sample_effects(prior: Prior, effects: Effects, num_groups: int, X: Array | None) -> Sites:
     """Declare what sets a group apart from its class, and a subject from its group.
 
     They are::
 
         τ ~ Uniform(offset_sds)              `offset_level` is its position there
         u_g ~ N(0, τ²)                       `offsets`
-        γ ~ N(0, COEFFICIENT_VARIANCE I)     `coefficients`
-        ν ~ Uniform(spread_shapes)           `spread_level` is its position there
-        r_g ~ Gamma(ν, ν)                    `group_precisions`
+        ω ~ Uniform(spread_sds)              `spread_level` is its position there
+        log s_g ~ N(0, ω²)                   `log_spreads`
+        γ_j, p ~ N(0, COEFFICIENT_VARIANCE)  `coefficients`, `pivot`
     """
 
-    def one_of(name: str, values: Array) -> Array:
-        return jnp.asarray(values)[numpyro.sample(name, dist.Categorical(logits=0 * values))]
+    def by_group(name: str, sds: Array) -> dist.Normal:
+        level = numpyro.sample(name, dist.Categorical(logits=0 * sds))
+        return dist.Normal(jnp.zeros(num_groups), jnp.asarray(sds)[level])
 
-    sd = one_of("offset_level", effects.offset_sds)
-    priors = {"offsets": dist.Normal(jnp.zeros(num_groups), sd)}
+    priors = {"offsets": by_group("offset_level", effects.offset_sds)}
+    if effects.spread_sds is not None:
+        priors["log_spreads"] = by_group("spread_level", effects.spread_sds)
     if X is not None:
         priors["coefficients"] = dist.Normal(jnp.zeros(X.shape[1]), COEFFICIENT_VARIANCE**0.5)
-    if effects.spread_shapes is not None:
-        shape = one_of("spread_level", effects.spread_shapes)
-        priors["group_precisions"] = QuickGamma(shape, shape).expand([num_groups])
+    if prior.slots.shape[1] > 1:
+        priors["pivot"] = dist.Normal(0.0, COEFFICIENT_VARIANCE**0.5)
     return {name: numpyro.sample(name, fn) for name, fn in priors.items()}
 
 
@@ -213,19 +214,32 @@ def case_mix(sites: Sites, data: Data) -> Array:
     return data["X"] @ sites["coefficients"]
 
 
+def spreads(sites: Sites, data: Data) -> Array | float:
+    """Each subject's s_g."""
+    return jnp.exp(sites["log_spreads"])[data["group"]] if "log_spreads" in sites else 1.0
+
+
+def stretches(sites: Sites) -> Array:
+    """Each group's factor on the atoms' distances from the pivot: s_g, or 1 if there is none."""
+    return jnp.exp(sites["log_spreads"]) if "pivot" in sites else jnp.ones(len(sites["classes"]))
+
+
 def shifts(sites: Sites, data: Data) -> Array | float:
-    """Each subject's u_g + X_i γ."""
-    return sites["offsets"][data["group"]] + case_mix(sites, data) if "offsets" in sites else 0.0
+    """Each subject's mean score, if its atom were 0."""
+    if "offsets" not in sites:
+        return 0.0
+    by_group = sites["offsets"] + (1 - stretches(sites)) * sites.get("pivot", 0.0)
+    return by_group[data["group"]] + case_mix(sites, data)
 
 
-def precision_factors(sites: Sites, data: Data) -> Array | float:
-    """Each subject's r_g."""
-    return sites["group_precisions"][data["group"]] if "group_precisions" in sites else 1.0
+def centers(sites: Sites, data: Data) -> Array:
+    """Each subject's mean score, given its atom."""
+    return stretches(sites)[data["group"]] * subjects_atoms(sites, data) + shifts(sites, data)
 
 
 def score_precisions(sites: Sites, data: Data) -> Array:
-    """Each subject's r_g φ."""
-    return sites.get("kernels", jnp.ones(1))[sites["kernel"]] * precision_factors(sites, data)
+    """Each subject's φ / s_g²."""
+    return sites.get("kernels", jnp.ones(1))[sites["kernel"]] / spreads(sites, data) ** 2
 
 
 def evidence(sites: Sites, data: Data) -> tuple[Array, Array]:

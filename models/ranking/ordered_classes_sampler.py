@@ -16,7 +16,12 @@ from bayesnp.kernels.clusters.labels import by_rows, pick_each
 from bayesnp.kernels.clusters.sticks import SticksBlock, count
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.ranking import factor_conditionals, group_effects, start_and_record
+from bayesnp.models.ranking import (
+    factor_conditionals,
+    group_effects,
+    group_spreads,
+    start_and_record,
+)
 from bayesnp.models.ranking import ordered_classes as model
 from bayesnp.models.ranking.class_strengths import StrengthsBlock, class_counts, redivide_strengths
 
@@ -54,8 +59,10 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     keys = jax.random.split(key, 5)
     size, width = sites["steps"].shape
     value, data_precision = model.evidence(sites, data)
-    shifts, kernel = model.shifts(sites, data), model.score_precisions(sites, data)
-    value -= shifts
+    # From here on, each group's measurements are in the units of its class.
+    shifts, spreads = model.shifts(sites, data), model.spreads(sites, data)
+    value, data_precision = (value - shifts) / spreads, data_precision * spreads**2
+    kernel = sites["kernels"][sites["kernel"]]
     atoms = jnp.cumsum(sites["steps"], axis=0)
     precision = 1 / (1 / data_precision + 1 / kernel)
     log_liks = class_table(atoms, value, precision, sites, data)
@@ -90,9 +97,9 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     def draw_kernel(squares: Array, uniform: Array) -> Array:
         return pick_each(log_weights[:, None] - sites["kernels"][:, None] / 2 * squares, uniform)
 
-    squares = model.precision_factors(sites, data) * deviation**2
-    new |= {"atom": atom, "kernel": by_rows(draw_kernel, squares, uniform[1])}
-    return new | {"classes": classes, "steps": steps, "score": center + deviation + shifts}
+    new |= {"atom": atom, "kernel": by_rows(draw_kernel, deviation**2, uniform[1])}
+    score = spreads * (center + deviation) + shifts
+    return new | {"classes": classes, "steps": steps, "score": score}
 
 
 def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
@@ -105,9 +112,8 @@ def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
     steps = sites["steps"]
     size, width = sites["steps"].shape
     keys = jax.random.split(key, 4)
-    deviation = sites["score"] - model.subjects_atoms(sites, data) - model.shifts(sites, data)
-    squares = model.precision_factors(sites, data) * deviation**2
-    members, squares = histogram((jnp.ones_like(deviation), squares), sites["kernel"], width)
+    deviation = (sites["score"] - model.centers(sites, data)) / model.spreads(sites, data)
+    members, squares = histogram((jnp.ones_like(deviation), deviation**2), sites["kernel"], width)
     used = count(sites["atom"], jnp.ones_like(deviation), width) > 0
     num_rises, weight = jnp.sum((steps[1:] > 0) & used), model.BASE_WEIGHT + used.sum()
     mean = steps[0] @ used / weight
@@ -166,8 +172,10 @@ def sampler(factor: bool, effects: bool = False, mixture: bool = True) -> Sample
         for name, atoms in [("atom", "steps"), ("kernel", "kernels")]
     )
     blocks = (
+        *(Gibbs("groups", group_spreads.move_groups),) * (mixture and effects),
         *(Gibbs("mixture", draw_mixture),) * mixture,
         *(Gibbs("effects", group_effects.draw_effects),) * effects,
+        *(Gibbs("spreads", group_spreads.draw_spreads),) * effects,
         Gibbs("base", draw_base),
         *tuple(sticks) * mixture,
         StrengthsBlock("concentration", ("concentration",), "random_walk", 3),

@@ -66,14 +66,14 @@ def _with_effects(sites: Sites, data: Data) -> Sites:
     if prior.is_probit:
         del sites["kernels"]
     else:
-        sites |= {"group_precisions": zeros + 1, "spread_level": jnp.int32(0)}
+        sites |= {"log_spreads": zeros, "spread_level": jnp.int32(0)}
     if prior.slots.shape[1] > 1:
-        return sites
+        return sites | {"pivot": jnp.zeros(())}
     return {k: v for k, v in sites.items() if not k.startswith(("atom_", "kernel_"))}
 
 
 _KEPT = (
-    *("offsets", "offset_level", "coefficients", "group_precisions", "spread_level"),
+    *("offsets", "offset_level", "coefficients", "log_spreads", "pivot", "spread_level"),
     *("concentration", "atom_concentration", "kernel_concentration", "tie", "kernels"),
     *("atom_log_weights", "kernel_log_weights"),
     *("intercepts", "loadings", "group_sharpness", "outcome_sharpness"),

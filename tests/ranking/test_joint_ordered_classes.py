@@ -27,8 +27,8 @@ def ordered_data(factor, predictors, effects=False, atoms=3, probit=False):
     )
     X = {}
     if effects:
-        shapes = None if probit else F([2, 5, 30])
-        prior = prior._replace(effects=ordered_classes.Effects(F([0.2, 0.7, 2]), shapes))
+        spreads = None if probit else F([0.1, 0.3, 0.7])
+        prior = prior._replace(effects=ordered_classes.Effects(F([0.2, 0.7, 2]), spreads))
         X = {"X": F(np.random.default_rng(1).normal(0, 0.5, (8, 2)))}
     return X | {
         "group": GROUP,
@@ -41,8 +41,7 @@ def ordered_data(factor, predictors, effects=False, atoms=3, probit=False):
 
 def ordered_statistics(sites, data):
     classes, atoms = sites["classes"], jnp.cumsum(sites["steps"], axis=0)
-    shifts = ordered_classes.shifts(sites, data)
-    residuals = sites["score"] - atoms[classes[GROUP], sites["atom"]] - shifts
+    residuals = sites["score"] - ordered_classes.centers(sites, data)
     mean, precision = ordered_classes.measurement(sites, data, sites["score"])
     logits = jax.nn.log_softmax(sites["log_strengths"] + data["predictors"] @ sites["slopes"].T)
     names = (
@@ -55,6 +54,7 @@ def ordered_statistics(sites, data):
         "base_precision",
         "offset_level",
         "spread_level",
+        "pivot",
     )
     scalars = {name: sites[name] for name in names if name in sites} | {
         "first class": classes[0],
@@ -73,11 +73,12 @@ def ordered_statistics(sites, data):
     for name, label in ("atom_log_weights", "atom"), ("kernels", "kernel"):
         if name in sites:
             scalars[label] = sites[name][sites[label][0]]
-    if "offsets" in sites:
-        sd = jnp.asarray(data["prior"].effects.offset_sds)[sites["offset_level"]]
-        scalars["size of offsets"] = jnp.sum((sites["offsets"] / sd) ** 2)
+    for name, kind in ("offsets", "offset"), ("log_spreads", "spread"):
+        if name in sites:
+            sd = jnp.asarray(getattr(data["prior"].effects, f"{kind}_sds"))[sites[f"{kind}_level"]]
+            scalars[f"size of {name}"] = jnp.sum((sites[name] / sd) ** 2)
     vectors = {"loadings", "intercepts", "group_sharpness"}
-    for name in (vectors | {"offsets", "coefficients", "group_precisions"}) & sites.keys():
+    for name in (vectors | {"offsets", "coefficients", "log_spreads"}) & sites.keys():
         scalars |= {f"first of {name}": sites[name][0], f"last of {name}": sites[name][-1]}
     for name in {"outcome_sharpness", "loading_sharpness"} & sites.keys():
         scalars[name] = sites[name].ravel()[0]

@@ -1,4 +1,4 @@
-"""Ordered classes against the thesis's results, and against random intercepts. `make reproduce` runs them."""
+"""Ordered classes against the thesis's results and random intercepts, for `make reproduce`."""
 
 import itertools
 
