@@ -15,7 +15,7 @@ from bayesnp.inputs.design import Design
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.outcomes import read_mixed_outcomes
 from bayesnp.inputs.rounding import rounding_variance
-from bayesnp.inputs.settings import GAMMA, number, one_of, setting, whole
+from bayesnp.inputs.settings import GAMMA, number, one_of, optional, setting, whole
 from bayesnp.inputs.tables import as_table
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.clusters.sticks import Gamma
@@ -26,7 +26,7 @@ from bayesnp.ranking.training import OrderedTraining
 from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import partitions
 
-_MOST_TERMS = 200
+_MOST_TERMS, _ATOMS = 200, 24
 _OFFSET_SDS = 2.5 * np.sqrt(np.arange(0.5, 64) / 64)
 """The values of τ, in standard errors of a group's mean. Their density is proportional to τ."""
 
@@ -58,11 +58,12 @@ class OrderedClasses(Estimator):
     max_classes: int = setting(
         20, whole(2, 255), "K, the number of ordered classes, some of which may be empty."
     )
-    max_atoms: int = setting(
-        24,
-        whole(1, 255),
+    max_atoms: int | None = setting(
+        None,
+        optional(whole(1, 255)),
         "The truncation level of the mixture of locations (atoms), and of the mixture of "
-        "variances (kernels). With 1, scores are normal, and groups are ranked by their means.",
+        "variances (kernels). With 1, a group's scores are normal. If not given, 24; or 1 for a "
+        "lone outcome that is discrete or near normal.",
     )
     class_prior: Any = setting(
         (1.0, 1.0),
@@ -150,14 +151,18 @@ class OrderedClasses(Estimator):
     def _is_factor(self, training: OrderedTraining) -> bool:
         return training.is_latent if self.prior == "paper" else len(training.names) > 1
 
-    def _num_atoms(self, training: OrderedTraining) -> int:
-        """Atoms would lock onto the heaps of a discrete outcome, and no group could then shift."""
-        return 1 if self.prior != "paper" and training.is_discrete else self.max_atoms
+    def _num_atoms(self, training: OrderedTraining | None) -> int:
+        if self.prior == "paper" or training is None:
+            return self.max_atoms or _ATOMS
+        if training.binary.tolist() == [True]:
+            return 1
+        # Atoms would lock onto the heaps of a discrete outcome, and no group could then shift.
+        return self.max_atoms or (1 if training.is_discrete or training.is_near_normal else _ATOMS)
 
     def _sampler(self, training: OrderedTraining | None) -> Sampler:
         factor = training is None or self._is_factor(training)
-        num_atoms = self.max_atoms if training is None else self._num_atoms(training)
-        return ordered_classes_sampler.sampler(factor, self.prior != "paper", num_atoms > 1)
+        mixture = self._num_atoms(training) > 1
+        return ordered_classes_sampler.sampler(factor, self.prior != "paper", mixture)
 
     def _keepable(self, training: Any) -> Keepable:
         return dict.fromkeys(("score", "loadings", "coefficient"), ("atoms",)) | dict.fromkeys(
@@ -165,6 +170,8 @@ class OrderedClasses(Estimator):
         )
 
     def _sweep_cost(self, training: Any) -> float:
+        if self._num_atoms(training) == 1:
+            return 300 + 0.08 * training.values.size
         return 1500 + 0.3 * training.values.size
 
     def _effects(self, training: OrderedTraining) -> ordered_classes.Effects | None:

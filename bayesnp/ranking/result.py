@@ -147,7 +147,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
     def prob_equal(self) -> pd.DataFrame:
         """Give the probability that each two groups are tied.
 
-        Tied groups share a class, and their mean scores differ by less than the standard error of
+        Tied groups share a class, and their mean scores differ by less than two standard errors of
         the difference between two groups of median size.
 
         Returns
@@ -221,7 +221,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         if "offsets" not in self._recorded:
             return rankings.less(self._classes)
         scores = self._moments[0].reshape(self._classes.shape)
-        margin = np.sqrt(2) * self._training.standard_error()
+        margin = 2 * np.sqrt(2) * self._training.standard_error()
         return rankings.less_by_score(self._classes, scores, margin)
 
     @cached_property
@@ -323,7 +323,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         sites["classes"] = sites["classes"].astype(np.int32)
         sites["steps"] = np.diff(sites.pop("atoms"), axis=2, prepend=np.float32(0))
         data, key_at = self.estimator._data(training), partial(self._key, seed)
-        cells = len(training.values) * (self.estimator.max_atoms + len(training.names))
+        cells = len(training.values) * (sites["steps"].shape[-1] + len(training.names))
         parts = predictive.simulate_in_parts(ordered_classes, key_at, sites, data, cells)
         values = training.center + training.scale * np.concatenate(list(parts), axis=1)
         return by_draw(values, row=training.row_labels, outcome=list(training.names))
@@ -338,6 +338,6 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         most, stats = self.estimator.max_classes, self._chains.stats
         full = self._groups["posterior"]["num_classes"].to_numpy() >= 0.9 * most
         warn_if_full(full, most, "max_classes={}", "classes")
-        if self.estimator._num_atoms(self._training) > 1:
+        if (most := self.estimator._num_atoms(self._training)) > 1:
             full = stats["atom_log_weights_at_capacity"] | stats["kernel_log_weights_at_capacity"]
-            warn_if_full(full, self.estimator.max_atoms, "max_atoms={}", "atoms")
+            warn_if_full(full, most, "max_atoms={}", "atoms")

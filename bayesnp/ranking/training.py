@@ -1,6 +1,7 @@
 """The data of a ranking, and what its prior takes from them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,11 @@ from bayesnp.inputs.covariates import Covariates
 from bayesnp.inputs.groups import Groups
 
 _HEAP_ROWS, _HEAP_SHARE = 5, 0.05
+_MOST_SKEW, _CHANCE = 0.3, 2.5
+"""A skewness, or half an excess kurtosis, is plain beyond this size and these standard errors."""
+
+_PRIOR_ROWS = 5
+"""The weight of the pooled variance in a group's, when its residuals are standardised."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,21 @@ class OrderedTraining:
         is_heaped = counts.max() >= max(_HEAP_ROWS, _HEAP_SHARE * counts.sum())
         return len(self.names) == 1 and bool(self.binary[0] or is_heaped)
 
+    @cached_property
+    def is_near_normal(self) -> bool:
+        """Whether there is one outcome, whose residuals have no plain skew or kurtosis."""
+        if len(self.names) > 1:
+            return False
+        errors, df = self._residuals
+        if df < 2:
+            return True
+        by_group = (errors**2).groupby(level=0)
+        sizes, pooled = by_group.transform("size"), np.sum(errors**2) / df
+        variances = (by_group.transform("sum") + _PRIOR_ROWS * pooled) / (sizes - 1 + _PRIOR_ROWS)
+        scores = (errors / np.sqrt(variances * (1 - 1 / sizes))).dropna()
+        departure = max(abs(scores.skew()), abs(scores.kurt()) / 2)
+        return not departure > max(_MOST_SKEW, _CHANCE * np.sqrt(6 / len(scores)))
+
     @property
     def center(self) -> np.ndarray:
         return np.where(self.binary, 0, np.nanmean(self.values, 0))
@@ -49,19 +70,26 @@ class OrderedTraining:
 
     def standard_error(self) -> float:
         """Roughly that of the mean score of a group of median size, in the model's units."""
-        seen = ~np.isnan(self.values).all(1)
-        sizes = np.unique(self.groups.codes[seen], return_counts=True)[1]
-        return self._subject_sd(seen) / np.sqrt(np.median(sizes))
+        sizes = np.unique(self.groups.codes[~np.isnan(self.values).all(1)], return_counts=True)[1]
+        return self._subject_sd() / np.sqrt(np.median(sizes))
 
-    def _subject_sd(self, seen: np.ndarray) -> float:
+    def _subject_sd(self) -> float:
         if len(self.names) > 1:
             return 1.0
-        y, codes = self.values[seen, 0] / self.scale, self.groups.codes[seen]
         if self.binary[0]:  # by the delta method, on the probit scale
-            return y.std() * np.sqrt(2 * np.pi) * np.exp(ndtri(y.mean()) ** 2 / 2)
+            rate = np.nanmean(self.values)
+            return np.sqrt(2 * np.pi * rate * (1 - rate)) * np.exp(ndtri(rate) ** 2 / 2)
+        errors, df = self._residuals
+        return max(np.sqrt(np.sum(errors**2) / df), 0.01) if df > 0 else 1.0
+
+    @cached_property
+    def _residuals(self) -> tuple[pd.Series, int]:
+        """Those of least squares with a mean for each group, and their degrees of freedom."""
+        seen = ~np.isnan(self.values[:, 0])
+        y, codes = self.values[seen, 0] / self.scale, self.groups.codes[seen]
         X = [] if self.covariates is None else [self.covariates.matrix[seen]]
         table = pd.DataFrame(np.column_stack([y, *X]))
         within = (table - table.groupby(codes).transform("mean")).to_numpy()
         slopes, _, rank, _ = np.linalg.lstsq(within[:, 1:], within[:, 0], rcond=None)
-        errors, df = within[:, 0] - within[:, 1:] @ slopes, len(y) - len(set(codes)) - rank
-        return max(np.sqrt(errors @ errors / df), 0.01) if df > 0 else 1.0
+        errors = pd.Series(within[:, 0] - within[:, 1:] @ slopes, codes)
+        return errors, len(y) - len(set(codes)) - int(rank)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayesnp.kernels.arrays import fold, histogram, sum_rows
-from bayesnp.kernels.block import Context, Data, Gibbs, Info, Sites, State
+from bayesnp.kernels.block import Context, Data, Gibbs, Info, Seldom, Sites, State
 from bayesnp.kernels.clusters import ordered_atoms
 from bayesnp.kernels.clusters.labels import by_rows, pick_each
 from bayesnp.kernels.clusters.sticks import SticksBlock, count
@@ -45,37 +45,55 @@ def class_table(atoms: Array, value: Array, precision: Array, sites: Sites, data
     return sum_rows(by_subject.T, data["group"], len(sites["classes"]))
 
 
+def _measurements(sites: Sites, data: Data) -> tuple[Array, Array, Array]:
+    """`evidence` in the units of each subject's class, and its precision about the atom."""
+    value, data_precision = model.evidence(sites, data)
+    spreads = model.spreads(sites, data)
+    value, data_precision = (
+        (value - model.shifts(sites, data)) / spreads,
+        data_precision * spreads**2,
+    )
+    return value, data_precision, 1 / (1 / data_precision + 1 / sites["kernels"][sites["kernel"]])
+
+
+def _draw_classes(keys: Array, sites: Sites, data: Data) -> Sites:
+    value, _, precision = _measurements(sites, data)
+    log_liks = class_table(jnp.cumsum(sites["steps"], axis=0), value, precision, sites, data)
+    new = redivide_strengths(keys[0], log_liks, sites, data)
+    logits = log_liks + new["log_strengths"] + data["predictors"] @ new["slopes"].T
+    uniform = open_uniform(keys[1], (len(log_liks),), log_liks.dtype)
+    return new | {"classes": pick_each(logits.T, uniform)}
+
+
+def draw_classes(key: Array, sites: Sites, data: Data) -> Sites:
+    """Move ψ, and draw the classes, with the subjects' atoms and scores summed out.
+
+    P(C_g = k) ∝ ψ_k exp(x_gᵀ β_k) × the group's likelihood in class k. `draw_mixture` must follow.
+    """
+    return _draw_classes(jax.random.split(key), sites, data)
+
+
 def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
     """Steps 2 to 4 of the thesis's sampler, and then the scores and each subject's kernel.
 
-    The first four updates have the scores integrated out:
+    The first three updates have the scores integrated out:
 
-    1. `redivide_strengths` moves ψ.
-    2. Each group's class is drawn from P(C_g = k) ∝ ψ_k exp(x_gᵀ β_k) × its likelihood in class k.
-    3. Each subject's atom is drawn given the class.
-    4. The steps δ are drawn from their spike-and-slab conditionals.
-    5. Each score η_i is drawn from its normal conditional, and then its kernel given η_i.
+    1. In the thesis's own model, the classes are drawn as in `draw_classes`.
+    2. Each subject's atom is drawn given the class.
+    3. The steps δ are drawn from their spike-and-slab conditionals.
+    4. Each score η_i is drawn from its normal conditional, and then its kernel given η_i.
     """
-    keys = jax.random.split(key, 5)
-    size, width = sites["steps"].shape
-    value, data_precision = model.evidence(sites, data)
-    # From here on, each group's measurements are in the units of its class.
-    shifts, spreads = model.shifts(sites, data), model.spreads(sites, data)
-    value, data_precision = (value - shifts) / spreads, data_precision * spreads**2
-    kernel = sites["kernels"][sites["kernel"]]
-    atoms = jnp.cumsum(sites["steps"], axis=0)
-    precision = 1 / (1 / data_precision + 1 / kernel)
-    log_liks = class_table(atoms, value, precision, sites, data)
-    new = redivide_strengths(keys[0], log_liks, sites, data)
-    logits = log_liks + new["log_strengths"] + data["predictors"] @ new["slopes"].T
-    classes = pick_each(logits.T, open_uniform(keys[1], (len(log_liks),), log_liks.dtype))
+    keys, (size, width) = jax.random.split(key, 5), sites["steps"].shape
+    value, data_precision, precision = _measurements(sites, data)
+    kernel, atoms = sites["kernels"][sites["kernel"]], jnp.cumsum(sites["steps"], axis=0)
+    new = {} if "offsets" in sites else _draw_classes(keys, sites, data)
 
     # The classes were drawn with the subjects' atoms summed out, so those must come next.
     def draw_atom(value: Array, precision: Array, subject_class: Array, uniform: Array) -> Array:
         penalties = precision / 2 * (value - atoms.T[:, subject_class]) ** 2
         return pick_each(sites["atom_log_weights"][:, None] - penalties, uniform)
 
-    subject_class = classes[data["group"]]
+    subject_class = (sites | new)["classes"][data["group"]]
     uniform = open_uniform(keys[2], (2, len(value)), value.dtype)
     atom = by_rows(draw_atom, value, precision, subject_class, uniform[0])
     sums = histogram(
@@ -98,8 +116,8 @@ def draw_mixture(key: Array, sites: Sites, data: Data) -> Sites:
         return pick_each(log_weights[:, None] - sites["kernels"][:, None] / 2 * squares, uniform)
 
     new |= {"atom": atom, "kernel": by_rows(draw_kernel, deviation**2, uniform[1])}
-    score = spreads * (center + deviation) + shifts
-    return new | {"classes": classes, "steps": steps, "score": score}
+    score = model.spreads(sites, data) * (center + deviation) + model.shifts(sites, data)
+    return new | {"steps": steps, "score": score}
 
 
 def draw_base(key: Array, sites: Sites, data: Data) -> Sites:
@@ -171,8 +189,13 @@ def sampler(factor: bool, effects: bool = False, mixture: bool = True) -> Sample
         SubjectSticksBlock(f"{name}_log_weights", name, f"{name}_concentration", (atoms,))
         for name, atoms in [("atom", "steps"), ("kernel", "kernels")]
     )
+    # `draw_effects` draws the classes in every sweep, and at far less cost.
+    without_atoms = (
+        Seldom.of(Gibbs("classes", draw_classes), 5),
+        Gibbs("groups", group_spreads.move_groups),
+    )
     blocks = (
-        *(Gibbs("groups", group_spreads.move_groups),) * (mixture and effects),
+        *without_atoms * (mixture and effects),
         *(Gibbs("mixture", draw_mixture),) * mixture,
         *(Gibbs("effects", group_effects.draw_effects),) * effects,
         *(Gibbs("spreads", group_spreads.draw_spreads),) * effects,
