@@ -17,7 +17,7 @@ from bayesnp.errors import InputError, warn
 from bayesnp.inputs import roles
 from bayesnp.inputs.bounds import bounds_setting, read_bounds
 from bayesnp.inputs.outcomes import read_column
-from bayesnp.inputs.settings import PROBABILITIES, number, optional, setting, whole
+from bayesnp.inputs.settings import PROBABILITIES, number, one_of, optional, setting, whole
 from bayesnp.kernels.block import Data
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.curve_draws import CurveDraws
@@ -37,14 +37,15 @@ _PARAMETERS = "center", "spread", "concentration", "growth"
 _PRIOR_SCALES = 0.25, 0.25, 2.0, 0.4
 """The prior sd of the centre, in sds of y, and those of the other parameters' logs."""
 
+_SKEW_SCALE = 0.4
 _CROWDED_ROWS, _CROWDED_SHARE = 15, 0.1
 
 
 class PolyaTreeResult(ColumnResult["PolyaTree"]):
     """A fit of `PolyaTree`.
 
-    Its posterior has `center`, `spread`, `concentration`, `growth`, and the `log_density` at ten
-    training rows.
+    Its posterior has `center`, `spread`, `concentration`, `growth`, any `skew`, and the
+    `log_density` at ten training rows.
     """
 
     _text_columns = ()
@@ -148,10 +149,12 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
 
     @property
     def _draws(self) -> CurveDraws:
-        return CurveDraws(Tree(*(single(self._recorded[name]) for name in Tree._fields[:3])))
+        names = (name for name in Tree._fields if name in self._recorded)
+        return CurveDraws(Tree(*(single(self._recorded[name]) for name in names)))
 
     def _prior_variables(self) -> dict[str, xr.DataArray]:
-        units, draws = self._training.units, {name: self._recorded[name] for name in _PARAMETERS}
+        units, sites = self._training.units, self._recorded
+        draws = {name: sites[name] for name in (*_PARAMETERS, "skew") if name in sites}
         draws |= {"center": units.to_user(draws["center"]), "spread": units.scale * draws["spread"]}
         return {name: by_draw(values) for name, values in draws.items()}
 
@@ -161,7 +164,7 @@ class PolyaTreeResult(ColumnResult["PolyaTree"]):
 
     @property
     def _fixed(self) -> set[str]:
-        return super()._fixed | set(_PARAMETERS)  # every draw may be at one grid point
+        return super()._fixed | {*_PARAMETERS, "skew"}  # every draw may be at one grid point
 
     def _prediction_table(self, X: Any, *, prob: float = 0.9) -> pd.DataFrame:
         return self.density(X, prob).assign(log_density=self.log_density(X))
@@ -212,6 +215,12 @@ class PolyaTree(Estimator):
         "The normal's standard deviation, in y's units. Learned if not given.",
     )
     bounds: Any = bounds_setting("y")
+    prior: str = setting(
+        "skewed",
+        one_of("skewed", "paper"),
+        "Whether the normal has a learned skew, or none as in the paper. It has none if "
+        "concentration, growth, center or spread is given.",
+    )
 
     _name = "polya-tree"
     _training_type = ColumnTraining
@@ -261,7 +270,7 @@ class PolyaTree(Estimator):
         return polya_tree_sampler.sampler()
 
     def _keepable(self, training: Any) -> Keepable:
-        return {"log_density": ("log_masses",)} | dict.fromkeys(_PARAMETERS, ())
+        return {"log_density": ("log_masses",)} | dict.fromkeys((*_PARAMETERS, "skew"), ())
 
     def _data(self, training: ColumnTraining) -> Data:
         center, scale = training.units.center[0], training.units.scale[0]
@@ -272,7 +281,12 @@ class PolyaTree(Estimator):
             np.log(self.growth or 2),
         ]
         learned = np.array([getattr(self, name) is None for name in _PARAMETERS])
-        prior: Any = np.array(means), learned * _PRIOR_SCALES, np.zeros(2**self.depth)
+        scales = learned * _PRIOR_SCALES
+        if self.prior == "skewed" and learned.all():
+            # These two priors are centred on the data, so they must be weak beside them.
+            scales[:2] = np.maximum(scales[:2], 4 / np.sqrt(len(training.values)))
+            means, scales = [*means, 0], np.append(scales, _SKEW_SCALE)
+        prior: Any = np.array(means), scales, np.zeros(2**self.depth)
         return {
             "present": padded(np.ones(len(training.values)), float),
             "prior": Prior(*prior),

@@ -69,6 +69,7 @@ CHANGES = [
     Change(5, ("scale-usage",), "scale_df", 5.0),
     Change(5, ("ordered-classes",), "prior", "paper"),
     Change(5, ("ordered-classes",), "max_atoms", 24),
+    Change(5, ("polya-tree",), "prior", "paper"),
     Change(5, _OF_DENSITIES, "bounds", None),
 ]
 """In the order of their releases."""

@@ -19,13 +19,14 @@ from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import open_uniform
 from bayesnp.models.mixtures.polya_tree import (
-    GRID,
     LogBranches,
     Parameters,
     Prior,
     log_chances,
     log_masses,
     polya_tree,
+    skewed,
+    unskewed,
 )
 
 
@@ -34,7 +35,10 @@ def count_cells(parameters: Parameters, ordered: Array, num_cells: int) -> Array
 
     `ordered` is the sorted y, with infinity for each row that is left out.
     """
-    cuts = parameters.center + parameters.spread * ndtri(np.arange(num_cells + 1) / num_cells)
+    scores = skewed(ndtri(np.arange(1, num_cells) / num_cells), parameters.skew)
+    cuts = jnp.pad(
+        parameters.center + parameters.spread * scores, 1, constant_values=(-np.inf, np.inf)
+    )
     below, (levels, indices) = jnp.searchsorted(ordered, cuts), _cells(num_cells)
     widths = num_cells >> levels
     return below[(indices + 1) * widths] - below[indices * widths]
@@ -66,22 +70,37 @@ def log_evidence(counts: Array, shapes: Array, most: int) -> Array:
     return table.ravel()[starts + counts].sum(1) - root
 
 
+def _log_normal(normal: Parameters, ordered: Array, grid: tuple[int, ...]) -> Array:
+    """The rows' log density under the centring distribution, but for a constant."""
+    is_real = jnp.isfinite(ordered)
+    y, rows = jnp.where(is_real, ordered, 0.0), is_real.sum()
+    if normal.skew is None:
+        squares = y @ y + normal.center * (rows * normal.center - 2 * y.sum())
+        return -rows * jnp.log(normal.spread) - squares / normal.spread**2 / 2
+
+    def of_one(one: Parameters) -> Array:
+        z, log_slope = unskewed((y - one.center) / one.spread, one.skew)
+        return jnp.sum(is_real * (log_slope - z**2 / 2)) - rows * jnp.log(one.spread)
+
+    by_center = jax.tree.map(lambda x: x.reshape(-1, grid[-1]), normal)
+    return lax.map(jax.vmap(of_one), by_center).ravel()
+
+
 def log_posterior(ordered: Array, prior: Prior) -> Array:
-    """The unnormalised log posterior of (μ, σ, c, r) on the grid, with the Vs integrated out."""
-    size, is_real = len(prior.cells), jnp.isfinite(ordered)
-    normals, trees = (
-        jax.vmap(prior.at)(jnp.array(list(np.ndindex(grid_shape))))
-        for grid_shape in ((*GRID[:2], 1, 1), (1, 1, *GRID[2:]))
-    )
+    """The unnormalised log posterior of the parameters on the grid, with the Vs integrated out."""
+    size, grid = len(prior.cells), prior.grid
+    of_tree = np.isin(np.arange(len(grid)), (2, 3))
+    shapes = np.where(of_tree, 1, grid), np.where(of_tree, grid, 1)
+    normals, trees = (jax.vmap(prior.at)(np.array(list(np.ndindex(*shape)))) for shape in shapes)
     counts = jax.vmap(lambda normal: count_cells(normal, ordered, size))(normals)
     tree_terms = lax.map(lambda tree: log_evidence(counts, tree.shapes(size), len(ordered)), trees)
-    y, rows = jnp.where(is_real, ordered, 0.0), is_real.sum()
-    squares = y @ y + normals.center * (rows * normals.center - 2 * y.sum())
-    normal_terms = -rows * jnp.log(normals.spread) - squares / normals.spread**2 / 2
-    prior_terms = np.ix_(
-        *(log_prior[:count] for log_prior, count in zip(log_chances(), GRID, strict=True))
+    terms = (_log_normal(normals, ordered, grid) + tree_terms).reshape(
+        *grid[2:4], *grid[:2], *grid[4:]
     )
-    return sum(map(jnp.asarray, prior_terms), (normal_terms + tree_terms).T.reshape(GRID))
+    prior_terms = np.ix_(
+        *(logs[:count] for logs, count in zip(log_chances(grid), grid, strict=True))
+    )
+    return sum(map(jnp.asarray, prior_terms), jnp.moveaxis(terms, (0, 1), (2, 3)))
 
 
 def cumulative_chances(ordered: Array, prior: Prior) -> Array:
@@ -119,7 +138,7 @@ class TreeBlock(Block):
         data = context.data
         ordered = jnp.sort(jnp.where(data["present"] > 0, data["y"], jnp.inf))
         if for_cpu():
-            return {"ordered": ordered, "cumulative": jnp.zeros(np.prod(GRID))}
+            return {"ordered": ordered, "cumulative": jnp.zeros(np.prod(data["prior"].grid))}
         return {"ordered": ordered, "cumulative": cumulative_chances(ordered, data["prior"])}
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
@@ -130,7 +149,7 @@ class TreeBlock(Block):
         place_key, key = jax.random.split(key)
         threshold = cumulative[-1] * open_uniform(place_key, (), cumulative.dtype)
         point = jnp.searchsorted(cumulative, threshold)
-        places = jnp.stack(jnp.unravel_index(point, GRID))
+        places = jnp.stack(jnp.unravel_index(point, prior.grid))
         info = {"chance": cumulative[point] - (point > 0) * cumulative[point - 1]}
         parameters, size = prior.at(places), len(prior.cells)
         halves = count_cells(parameters, ordered, size).reshape(-1, 2)
@@ -142,12 +161,13 @@ class TreeBlock(Block):
 def start(key: Array, data: Data) -> Sites:
     """An arbitrary start, since the draws are independent of it."""
     branches = jnp.full((len(data["prior"].cells) - 1, 2), -np.log(2))
-    return {"places": jnp.array(GRID, jnp.int32) // 2, "log_branches": branches}
+    return {"places": jnp.array(data["prior"].grid, jnp.int32) // 2, "log_branches": branches}
 
 
 def record(sites: Sites, data: Data) -> Sites:
     masses = log_masses(sites["log_branches"]).astype(jnp.float32)
-    return data["prior"].at(sites["places"])._asdict() | {"log_masses": masses}
+    parameters = data["prior"].at(sites["places"])._asdict()
+    return {k: v for k, v in parameters.items() if v is not None} | {"log_masses": masses}
 
 
 def sampler() -> Sampler:

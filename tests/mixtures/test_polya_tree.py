@@ -98,11 +98,14 @@ def test_the_command_line_fits_and_gives_quantiles(tmp_path, capsys):
     assert "quantile,mean,lower,upper\n0.3," in capsys.readouterr().out
 
 
-@pytest.mark.thorough
-def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not(monkeypatch):
-    for module in polya_tree, polya_tree_sampler:
-        monkeypatch.setattr(module, "GRID", (7, 5, 3, 3))
-    prior = Prior(np.array([0.5, 0.2, -0.5, 0.3]), np.array([0.7, 0.4, 1, 0.4]), np.zeros(8))
+@pytest.mark.parametrize(
+    "size", [pytest.param(5, marks=pytest.mark.thorough), pytest.param(4, marks=pytest.mark.slow)]
+)
+def test_the_sampler_keeps_the_joint_distribution_and_a_wrong_one_does_not(monkeypatch, size):
+    monkeypatch.setattr(polya_tree, "GRID", (7, 5, 3, 3))
+    monkeypatch.setattr(polya_tree, "SKEW_GRID", (5, 3, 3, 3, 5))
+    means, scales = np.array([[0.5, 0.2, -0.5, 0.3, 0], [0.7, 0.4, 1, 0.4, 0.4]])[:, :size]
+    prior = Prior(means, scales, np.zeros(8))
 
     def statistics(sites, data):
         kept = polya_tree_sampler.record(sites, data)
