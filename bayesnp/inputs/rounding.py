@@ -10,7 +10,7 @@ _LEAST_HEAP = 5
 _POINT_MASSES = 3
 """This many heaps may be real point masses, such as zeros or a ceiling, and are ignored."""
 
-_UNEVEN = 3
+UNEVEN = 3
 """A heap counts if it is this many smallest steps wide, which chance alone seldom makes it."""
 
 
@@ -29,9 +29,17 @@ def heaping_variance(values: np.ndarray) -> float:
 
     A heap's step is the width that its rows would fill at the density on its denser side.
     """
-    steps = np.sort(np.minimum(_widths(values), _widths(-values)[::-1]))[:-_POINT_MASSES]
-    is_heaped = len(steps) and steps[-1] > _UNEVEN * np.diff(np.unique(values)).min()
+    steps = np.sort(heap_widths(values))[:-_POINT_MASSES]
+    is_heaped = len(steps) and steps[-1] > UNEVEN * np.diff(np.unique(values)).min()
     return float(steps[-1] ** 2 / 12) if is_heaped else 0.0
+
+
+def heap_widths(values: np.ndarray) -> np.ndarray:
+    """By distinct value, the width that a heap would fill on its denser side, or 0 for no heap."""
+    counts = np.unique(values, return_counts=True)[1]
+    widths = np.zeros(len(counts))
+    widths[counts >= _LEAST_HEAP] = np.minimum(_widths(values), _widths(-values)[::-1])
+    return widths
 
 
 def _widths(values: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from bayesnp.inputs.settings import (
     PROBABILITY,
     SWITCH,
     number,
+    one_of,
     optional,
     setting,
     whole,
@@ -29,7 +30,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.estimator import fixed_or_gamma
 from bayesnp.mixtures.order_check import warn_if_contrary
 from bayesnp.mixtures.ordered_result import OrderedDPMixtureResult, OrderedTraining
-from bayesnp.mixtures.units import Units
+from bayesnp.mixtures.warped_units import WarpedUnits
 from bayesnp.models.mixtures import ordered_mixture_sampler
 from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
 from bayesnp.runtime.model_arrays import padded, single
@@ -90,6 +91,12 @@ class OrderedDPMixture(Estimator):
         "default run needs it.",
     )
     bounds: Any = bounds_setting("y")
+    prior: str = setting(
+        "learned",
+        one_of("learned", "paper"),
+        "Whether the clusters are normal on a scale that is learned from y, or on y's own as in "
+        "the paper.",
+    )
 
     _name = "ordered-dp-mixture"
     _training_type = OrderedTraining
@@ -116,17 +123,23 @@ class OrderedDPMixture(Estimator):
         table, outcome = read_column(y, "y")
         groups, values = _ordered_groups(group, table), outcome.to_numpy(copy=True)
         warn_if_contrary(values, groups, self.decreasing)
-        limits = read_bounds(self.bounds, outcome.to_frame())
-        units = Units.learn(values[:, None], 0, limits).with_heaps(values[:, None])
+        is_paper = self.prior == "paper"
+        # A learned scale stretches an edge, so little mass spills over it and none is warned of.
+        bounds = self.bounds or (None if is_paper else (None, None))
+        units = WarpedUnits.learn(values[:, None], 0, read_bounds(bounds, outcome.to_frame()))
+        if is_paper:
+            units, latent = units.with_heaps(values[:, None]), None
+        else:
+            units, latent = units.warped(values, groups.codes)
         rows = table.row_labels, values, groups.codes, units
-        return self._fit(OrderedTraining(str(outcome.name), *rows, groups), run)
+        return self._fit(OrderedTraining(str(outcome.name), *rows, groups, latent), run)
 
     def _sampler(self, training: Any) -> Sampler:
         return ordered_mixture_sampler.sampler()
 
     def _keepable(self, training: Any) -> Keepable:
-        # Under bounds, a shift is computed from the clusters, so they are always kept.
-        large = () if training.units.bounded else Mixtures._fields
+        # On another scale, a shift is computed from the clusters, so they are always kept.
+        large = Mixtures._fields if training.units.is_linear else ()
         return {"log_density": large} | dict.fromkeys(
             ("shift", "num_clusters", "concentration"), ()
         )
@@ -147,12 +160,13 @@ class OrderedDPMixture(Estimator):
             noise_rate=Gamma(*single([0.5, 1])),
             slots=single(np.zeros(self._truncation.size)),
         )
+        y = training.units.to_model(training.values) if training.latent is None else training.latent
         return {
             "group": padded(training.codes, np.int32),
             "present": padded(np.ones(len(training.values))),
             "rounding": single(training.units.rounding[0]),
             "prior": prior,
-            "y": padded(training.units.to_model(training.values)),
+            "y": padded(y),
         }
 
     def _sweep_cost(self, training: OrderedTraining) -> float:

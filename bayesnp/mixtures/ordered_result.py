@@ -15,9 +15,8 @@ from bayesnp.inputs.settings import PROBABILITIES, PROBABILITY
 from bayesnp.inputs.tables import refuse
 from bayesnp.mixtures.curve_draws import CurveDraws
 from bayesnp.mixtures.one_column import ColumnResult, ColumnTraining
-from bayesnp.mixtures.outcome_means import read_means
+from bayesnp.mixtures.warped_units import WarpedUnits
 from bayesnp.models.mixtures.ordered_mixture import Mixtures
-from bayesnp.runtime.model_arrays import single
 from bayesnp.summaries import bands, diagnostics
 from bayesnp.summaries.arrays import by_draw
 from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
@@ -25,10 +24,17 @@ from bayesnp.summaries.bands import QUANTILES, Band, outcome_grid
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LEAST_WEIGHT = 1e-7
+"""A lighter cluster is left out of a shift, which saves most of the quadrature."""
+
 
 @dataclass(frozen=True, eq=False)
 class OrderedTraining(ColumnTraining):
+    """`latent` are the values as the model sees them, unless the prior is the paper's."""
+
+    units: WarpedUnits
     groups: Groups
+    latent: np.ndarray | None = None
 
 
 class OrderedDPMixtureResult(ColumnResult[Any]):
@@ -210,15 +216,24 @@ class OrderedDPMixtureResult(ColumnResult[Any]):
         refuse(pd.Series(codes < 0, labels.index), "group", "was not in training", cure, labels)
         return table.frame.index, codes, values.to_numpy()
 
+    def _shifts(self) -> np.ndarray:
+        sites, units = self._recorded, self._training.units
+        if units.is_linear:
+            return units.scale * sites["shift"].astype(float)
+        shifts, means = np.zeros(sites["shift"].shape), sites["means"]
+        weights, sds = np.exp(sites["log_weights"]), sites["precision"].astype(float) ** -0.5
+        for k in range(shifts.shape[-1]):
+            moves = (means[..., k] != means[..., k + 1]) & (weights > _LEAST_WEIGHT)
+            before, after = (
+                units.normal_means(means[..., j][moves], sds[moves]) for j in (k, k + 1)
+            )
+            np.add.at(shifts[..., k], moves.nonzero()[:2], weights[moves] * (after - before))
+        return shifts
+
     def _prior_variables(self) -> dict[str, xr.DataArray]:
-        sites, training = self._recorded, self._training
-        later = list(training.groups.labels[1:])
-        shifts = training.units.scale * sites["shift"].astype(float)
-        if training.units.bounded:
-            codes = single(np.arange(len(later) + 1))[:, None]
-            shifts = np.diff(read_means(self._draws, codes, training.units)) * (shifts != 0)
+        sites = self._recorded
         return {
-            "shift": by_draw(shifts, group=later),
+            "shift": by_draw(self._shifts(), group=list(self._training.groups.labels[1:])),
             "num_clusters": by_draw(sites["num_clusters"]),
             "concentration": by_draw(sites["concentration"].astype(float)),
         }

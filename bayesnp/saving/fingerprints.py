@@ -16,7 +16,7 @@ Fingerprint = dict[str, Any]
 _ROUNDING = 1e-5
 """A relative tolerance: numbers derived from the data may round differently on another machine."""
 
-_DERIVED = "data.clock.places", "data.clock.center"
+_DERIVED = "data.clock.places", "data.clock.center", "data.units.warp", "data.latent"
 """Arrays whose last bits, and so hashes, depend on the processor. Other entries determine them."""
 
 

@@ -15,7 +15,7 @@ import bayesnp as bnp
 PROB, LEAST_COVERAGE, MOST_WIDTH = 0.9, 0.85, 2.0
 REPLICATES, IF_IN_DOUBT = 40, 200
 SHORT = {"num_chains": 2, "num_warmup": 400, "num_samples": 150, "thinning": 2}
-MISFIT = "^The model does not fit|piles up against an edge"
+MISFIT = "^The model does not fit|piles up against an edge|plainly (falls|rises) from group"
 
 DESIGNS: dict[str, dict[str, Callable]] = {}
 """By model and by name, functions of a random generator and the keywords of `fit`."""

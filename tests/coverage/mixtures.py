@@ -1,6 +1,7 @@
 """The designs of the models of densities, clusters and features."""
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,34 @@ designs(
     null={"by": 0.0},
     skew={"law": stats.lognorm(0.8)},
     unequal_groups={"sizes": (180, 20)},
+)
+
+
+def shifts_between(rng, run, laws, size=200, times=1.0, nonzero=1.0):
+    """A group from each law, `times` a factor. Only the shares `nonzero` of its rows are not 0."""
+    parts = np.array([law.rvs(size, rng) for law in laws]) * times
+    parts *= rng.random(parts.shape) < np.reshape(nonzero, (-1, 1))
+    fit = bnp.OrderedDPMixture().fit(parts.ravel(), group=np.arange(parts.size) // size, **run)
+    truth = np.diff(times * np.multiply(nonzero, [law.mean() for law in laws]))
+    welch = np.reshape([classical.welch(*pair) for pair in pairwise(parts)], (-1, 2))
+    return {"shift": Intervals(truth, fit.shifts(), tuple(welch.T))}
+
+
+def lognormals(sigma, *scales):
+    return [stats.lognorm(sigma, scale=scale) for scale in scales]
+
+
+designs(
+    "ordered-dp-mixture",
+    shifts_between,
+    lognormal_ratio={"laws": lognormals(1.5, 1, 1.6)},
+    gamma_ratio={"laws": [stats.gamma(0.7), stats.gamma(0.7, scale=1.6)]},
+    left_skew={"laws": lognormals(1, 1.5, 1), "times": -1.0},
+    heavy_tails={"laws": [stats.t(3), stats.t(3, 0.5)]},
+    counts={"laws": [stats.nbinom(1, 1 / 3), stats.nbinom(1, 1 / 4.5)]},
+    zeros={"laws": lognormals(1, 1, 1.3), "nonzero": (0.5, 0.7)},
+    four_skewed_groups={"laws": lognormals(1, 1, 1, 1.7, 4), "size": 100},
+    crossing={"laws": [NORMAL, stats.norm(0, 1.5)]},
 )
 
 
