@@ -96,6 +96,7 @@ def test_older_files_keep_the_defaults_of_their_time():
     assert bnp.load(FIXTURES / "scale-usage-2.nc").estimator.prior == "paper"
     assert bnp.load(FIXTURES / "indian-buffet-4.nc").estimator.noise_prior == (1, 0.01)
     assert bnp.load(FIXTURES / "distance-crp-mixture-4.nc").estimator.new_clusters == "log"
+    assert bnp.load(FIXTURES / "ordered-dp-mixture-4.nc").estimator.prior == "paper"
 
 
 def digests(arguments):
@@ -228,7 +229,7 @@ def test_the_public_surface_is_as_promised():
     assert sum(", bounds=None" in line for line in lines) == 8
     for keyword in "bounds=None", "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]
-    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))":
+    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))", ", prior='learned')":
         lines = [line.replace(ending, ")") for line in lines]
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)

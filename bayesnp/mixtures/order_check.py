@@ -65,7 +65,7 @@ def _log_p_values_of_fall(first: np.ndarray, later: np.ndarray) -> list[float]:
 
 
 def _log_p_value_of_low_sum(scores: np.ndarray, n: int) -> float:
-    """Of the last n scores under permutation, by a gamma law with their sum's first three moments."""
+    """Of the last n scores under permutation, by a gamma law that has three of its moments."""
     total, centred = len(scores), scores - scores.mean()
     if total < 3 or np.ptp(scores) < 1e-9:
         return 0.0

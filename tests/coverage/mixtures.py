@@ -40,9 +40,11 @@ designs("dp-mixture", density, **ONE_SAMPLE)
 designs("polya-tree", quantiles, **ONE_SAMPLE)
 
 
-def conditional_quantiles(rng, run, model, rows=200, slope=2.0, law=NORMAL):
-    """Three quantiles at eight new rows, beside linear quantile regression."""
-    X, new, probs = rng.random((rows, 3)), rng.uniform(0.1, 0.9, (8, 3)), [0.1, 0.5, 0.9]
+def conditional_quantiles(
+    rng, run, model, rows=200, slope=2.0, law=NORMAL, columns=3, probs=(0.1, 0.5, 0.9)
+):
+    """Quantiles at eight new rows, beside linear quantile regression."""
+    X, new = rng.random((rows, columns)), rng.uniform(0.1, 0.9, (8, columns))
     y = slope * X[:, 0] + law.rvs(rows, rng)
     truth, ours = slope * new[:, :1] + law.ppf(probs), model.fit(X, y, **run).quantile(new, probs)
     return {"quantiles": Intervals(truth, ours, classical.quantile_regression(X, y, new, probs))}
@@ -60,6 +62,15 @@ for name, model in {
         skew={"law": stats.expon()},
         heavy_tails={"law": stats.t(3)},
     )
+
+
+WIDE = {"model": bnp.DensityRegression(), "rows": 50, "columns": 5, "probs": [0.9]}
+designs(
+    "density-regression",
+    conditional_quantiles,
+    upper_quantile_of_five_columns=WIDE,
+    skewed_upper_quantile_of_five_columns=WIDE | {"law": stats.expon()},
+)
 
 
 def shift(rng, run, sizes=(100, 100), law=NORMAL, by=0.5):

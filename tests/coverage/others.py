@@ -32,6 +32,18 @@ designs(
 )
 
 
+def weak_coefficients(rng, run, rows=100, columns=20):
+    """Four weak coefficients beside two strong ones, among independent columns."""
+    X, truth = rng.normal(size=(rows, columns)), np.array([0.15, -0.2, 0.2, 0.25])
+    y = X[:, :6] @ np.r_[truth, 2.0, -1.5] + rng.normal(size=rows)
+    ours = bnp.MultipleElasticNet().fit(X, y, **run).coefficients()[:4]
+    theirs = sm.OLS(y, classical.with_constant(X)).fit().conf_int(0.1)[:4]
+    return {"coefficients": Intervals(truth, ours, tuple(theirs.T))}
+
+
+designs("multiple-elastic-net", weak_coefficients, weak_effects={})
+
+
 def cell_means(rng, run, sizes=(12,) * 4, spread=0.7, law=NORMAL):
     """Of 4 × 4 crossed levels, beside least squares with a mean for each cell."""
     cells = pd.DataFrame(list(np.ndindex(4, 4)), columns=["a", "b"])

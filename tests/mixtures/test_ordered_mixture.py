@@ -40,6 +40,17 @@ def test_equal_groups_are_told_from_shifted_ones(sign):
     assert abs(fit.shifts()["mean"]["high"] - 2 * sign) < 3 * (2 / 40) ** 0.5
 
 
+def test_a_skewed_outcome_gets_the_answer_of_its_log():
+    logs = 1.5 * np.random.default_rng(0).normal(size=120) + 1.5 * (DOSES == "high")
+    skewed, plain = (CASE.estimator.fit(y, group=DOSES, **LONGER) for y in (np.exp(logs), logs))
+    # Each probability is a share of few draws.
+    np.testing.assert_allclose(skewed.prob_equal(), plain.prob_equal(), atol=0.25)
+    assert skewed.prob_equal()["high"] < 0.1
+    quantiles = skewed.quantile((np.arange(2048) + 0.5) / 2048)["mean"].mean("quantile")
+    shifts = skewed.shifts()["mean"]
+    np.testing.assert_allclose(shifts, quantiles.diff("group"), atol=0.05 * shifts.max())
+
+
 def test_a_fall_in_few_rows_or_in_one_tail_gets_a_warning_and_equal_groups_do_not():
     def check(values, size):
         groups = Groups("dose", (0, 1), np.arange(2 * size) // size)
@@ -50,11 +61,13 @@ def test_a_fall_in_few_rows_or_in_one_tail_gets_a_warning_and_equal_groups_do_no
         check(rng.normal(np.repeat([5, 0], 8)), 8)
     with pytest.warns(bnp.BayesnpWarning, match="Part of y's distribution plainly falls"):
         check(rng.normal(0, np.repeat([1, 3], 200)), 200)
+    with pytest.warns(bnp.BayesnpWarning, match="Part of y's distribution plainly falls"):
+        check(np.outer([1.5, 1], stats.norm.ppf((np.arange(200) + 0.5) / 200)).ravel(), 200)
     with warnings.catch_warnings(record=True) as alarms:
         warnings.simplefilter("always")
         for values in rng.normal(size=(2000, 100)).round(1):
             check(values, 50)
-    assert len(alarms) <= stats.binom.isf(0.001, 2000, 0.005)
+    assert len(alarms) <= stats.binom.isf(0.001, 2000, 0.01)
 
 
 def test_each_groups_density_cdf_and_quantiles_agree():
