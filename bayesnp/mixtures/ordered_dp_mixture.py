@@ -44,7 +44,8 @@ class OrderedDPMixture(Estimator):
     """Stochastically ordered distributions of an outcome in ordered groups, such as doses.
 
     All groups have the same normal clusters, with the same weights and variances. From one group to
-    the next, a cluster's mean either stays or rises by a half-normal step.
+    the next, a cluster's mean either stays or rises by a half-normal step. The clusters are normal on
+    a scale that is learned from the outcome, so a skewed one needs no transformation.
 
     References
     ----------
@@ -76,7 +77,8 @@ class OrderedDPMixture(Estimator):
     step_scale: float = setting(
         1.0,
         number(0),
-        "The scale of the half-normal prior of such a change, in quarters of y's range.",
+        "The scale of the half-normal prior of such a change, in quarters of y's range on the "
+        "model's scale.",
     )
     concentration: float | None = setting(
         None,
