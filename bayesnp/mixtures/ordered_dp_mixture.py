@@ -44,8 +44,8 @@ class OrderedDPMixture(Estimator):
     """Stochastically ordered distributions of an outcome in ordered groups, such as doses.
 
     All groups have the same normal clusters, with the same weights and variances. From one group to
-    the next, a cluster's mean either stays or rises by a half-normal step. The clusters are normal on
-    a scale that is learned from the outcome, so a skewed one needs no transformation.
+    the next, a cluster's mean either stays or rises by a half-normal step. The clusters are normal
+    on a scale that is learned from the outcome, so a skewed one needs no transformation.
 
     References
     ----------
