@@ -199,6 +199,8 @@ CHANGES = {
     "(1.0,), mean_variance=None": "(1.0,), mean_variance=16.0",
     "location_variance=None, scale_df=None": "location_variance=16.0, scale_df=5.0",
     "predictors=None, reverse=None, ": "",
+    "predictors=None, group_predictors": "group_predictors",
+    "max_atoms=None": "max_atoms=24",
     ", balance=True": "",
     ", copy_chance=0.5": "",
     ", temperatures=8": "",
@@ -224,13 +226,17 @@ def test_the_public_surface_is_as_promised():
     checks = [line for line in lines if line.endswith(".check_fit()")]
     assert len(checks) == len(SAVED)
     of_ratings = [f"ScaleUsageResult.{k}(prob=0.9)" for k in ("coefficients", "correlation_table")]
-    assert set(of_ratings) <= set(lines)
-    lines = [line for line in lines if line not in checks + of_ratings]
+    of_rankings = [
+        f"OrderedClassesResult.{k}" for k in ("prob_top(k)", "rates(outcome=None, prob=0.9)")
+    ]
+    assert {*of_ratings, *of_rankings} <= set(lines)
+    lines = [line for line in lines if line not in checks + of_ratings + of_rankings]
     assert sum(", bounds=None" in line for line in lines) == 8
     for keyword in "bounds=None", "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]
-    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))", ", prior='learned')":
+    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))", ", least_variance=None)":
         lines = [line.replace(ending, ")") for line in lines]
+    lines = [re.sub(r", prior='(learned|skewed|offsets)'\)", ")", line) for line in lines]
     assert added <= set(lines)
     surface = "\n".join(line for line in lines if line not in added)
     for new, old in CHANGES.items():

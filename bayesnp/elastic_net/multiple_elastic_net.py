@@ -104,6 +104,13 @@ class MultipleElasticNet(Estimator):
         "The prior probability that a column takes the cluster of a column with which it "
         "correlates above 0.9. It is 0 in the thesis.",
     )
+    least_variance: float | None = setting(
+        None,
+        optional(number(0, or_equal=True)),
+        "The least prior variance of a coefficient about its cluster's mean, in squared standard "
+        "errors. If not given, 3 − 6p / n for p terms and n rows, or 0 if that is negative. It is "
+        "0 in the thesis.",
+    )
 
     _name = "multiple-elastic-net"
     _training_type = LinearTraining
@@ -211,6 +218,13 @@ class MultipleElasticNet(Estimator):
         rows, columns = len(training.matrix), len(training.used)
         return 800 + 3 * columns + 1e-4 * rows * columns * min(rows, columns)
 
+    def _least_spread(self, training: LinearTraining) -> Any:
+        """Effects of a standard error or two look like 0, so the prior must allow them."""
+        rows, least = len(training.matrix) / len(training.center), self.least_variance
+        least = max(3 - 6 * len(training.used) / rows, 0) if least is None else least
+        information = rows * (training.outcome.values.var() if self.family == "binomial" else 1)
+        return np.float64(least / information) if least else None
+
     def _data(self, training: LinearTraining) -> Data:
         null = self.null_prior or (0.5, 0.01 / len(training.used))
         binary = self.family == "binomial"
@@ -224,5 +238,6 @@ class MultipleElasticNet(Estimator):
             concentration=numbers[1],
             slots=np.zeros(self.max_clusters),  # type: ignore[arg-type]
             links=None if training.copies is None else Links(training.copies, numbers[2]),  # type: ignore[arg-type]
+            least_spread=self._least_spread(training),
         )
         return training.model_data() | {"prior": prior}

@@ -146,6 +146,7 @@ def estimate(
 ) -> PointEstimate:
     """Run Monte Carlo EM from the last state of the Gibbs sampler's chain `start`."""
     sites = {k[6:]: v[0] for k, v in start.state.items() if k.startswith("sites.")}
+    sites.pop("least_spread", None)  # it serves intervals, and a mode has none
     expect, maximize = _steps()
     with own_jax_settings(double=True):
         data = jax.device_put(data)

@@ -70,6 +70,7 @@ CHANGES = [
     Change(5, ("ordered-classes",), "prior", "paper"),
     Change(5, ("ordered-classes",), "max_atoms", 24),
     Change(5, ("polya-tree",), "prior", "paper"),
+    Change(5, ("multiple-elastic-net",), "least_variance", 0.0),
     Change(5, _OF_DENSITIES, "bounds", None),
     Change(5, ("ordered-dp-mixture",), "prior", "paper"),
 ]

@@ -27,6 +27,7 @@ class Prior(NamedTuple):
     `penalties` holds the gamma priors of λ, γ₀ and γ₁. `noise` is that of 1 / τ², or None for a
     logistic outcome. `mean_variance` is d₁, and `concentration` is α₀. The length of `slots` is the
     truncation level. `links` joins predictors that are near copies.
+    `least_spread` is v, or None for 0.
     """
 
     penalties: Gamma
@@ -35,6 +36,7 @@ class Prior(NamedTuple):
     concentration: Array
     slots: Array
     links: Links | None = None
+    least_spread: Array | None = None
 
 
 def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | None = None) -> None:
@@ -49,7 +51,8 @@ def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | Non
         μ_0 = 0,  μ_t ~ N(0, d₁)                      `means`, without μ_0
         z_j ~ Categorical(w), or `LinkedLabels`       `labels`
         1 / τ_s² ~ Gamma, or 1 if y is binary         `sharpness`
-        β_sj ~ N(μ_t, τ_s² / (α_t + λ)),  t = z_j     `coefficients`
+        β_sj ~ N(μ_t, τ_s² (v + 1 / (α_t + λ))),
+              t = z_j                                 `coefficients`
         b_s ~ N(0, WIDE τ_s²)                         `intercept`
         f_si = b_s + x_siᵀ β_s
         y_si ~ N(f_si, τ_s²), or Bernoulli with the log odds f_si      `y`
@@ -72,6 +75,8 @@ def elastic_net(X: Array, ones: Array, rows: Array, prior: Prior, y: Array | Non
         "log_penalties": log_penalties,
         "log_precisions": log_precisions,
     }
+    if prior.least_spread is not None:
+        cluster_sites["least_spread"] = numpyro.deterministic("least_spread", prior.least_spread)
 
     if prior.noise is None:
         precision = numpyro.deterministic("sharpness", jnp.ones(len(X)))
@@ -113,9 +118,10 @@ def means_at(sites: Sites) -> Array:
 
 def spreads_at(sites: Sites) -> Array:
     """Every cluster's spread, as `spread_of` defines it."""
-    return spread_of(sites["log_precisions"], sites["log_penalties"][0])
+    return spread_of(sites["log_precisions"], sites["log_penalties"][0], sites.get("least_spread"))
 
 
-def spread_of(log_precision: Array, log_ridge: Array) -> Array:
-    """A cluster's spread 1 / (α + λ): the prior variance of its coefficients, over τ²."""
-    return jnp.exp(-jnp.logaddexp(log_precision, log_ridge).clip(-200, 200))
+def spread_of(log_precision: Array, log_ridge: Array, least: Array | None) -> Array:
+    """A cluster's spread v + 1 / (α + λ): the prior variance of its coefficients, over τ²."""
+    spread = jnp.exp(-jnp.logaddexp(log_precision, log_ridge).clip(-200, 200))
+    return spread if least is None else least + spread

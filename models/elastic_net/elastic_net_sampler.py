@@ -3,7 +3,7 @@
 Parameters that the coefficients would pin down are updated with the coefficients integrated out. A
 task's y is then normal::
 
-    y ~ N(X m, τ² C),  where C = I + WIDE 11ᵀ + X diag(1 / (α_{z_j} + λ)) Xᵀ
+    y ~ N(X m, τ² C),  where C = I + WIDE 11ᵀ + X diag(v + 1 / (α_{z_j} + λ)) Xᵀ
 
 Here m_j = μ_{z_j}, and X is rows by predictors. An argument `inverse` is C⁻¹.
 """
@@ -58,7 +58,8 @@ def draw_one_precision(
     residual = system.y - system.times(model.means_at(sites)[labels])
 
     def covariance(log_precision: Array) -> Array:
-        return rest + model.spread_of(log_precision, sites["log_penalties"][0]) * cluster_gram
+        log_ridge, least = sites["log_penalties"][0], data["prior"].least_spread
+        return rest + model.spread_of(log_precision, log_ridge, least) * cluster_gram
 
     def log_density(value: Array) -> Array:
         prior = model.precision_prior(sites["log_penalties"], slot)
@@ -184,7 +185,7 @@ def _log_likelihood(spread: Array, counts: Array, squares: Array) -> Array:
 def _given_sums(prior: model.Prior, counts: Array, squares: Array) -> None:
     """The penalties' part of the model, in terms of the coefficients' sufficient statistics."""
     log_penalties, log_precisions = model.sample_precisions(prior, counts > 0)
-    spreads = model.spread_of(log_precisions, log_penalties[0])
+    spreads = model.spread_of(log_precisions, log_penalties[0], prior.least_spread)
     numpyro.factor("coefficients", _log_likelihood(spreads, counts, squares))
 
 
@@ -206,8 +207,8 @@ class PenaltiesBlock(BlackJAXBlock):
 def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
     """Random-walk Metropolis steps on each occupied cluster's log α, given the coefficients.
 
-    With n and S from `cluster_sums`, the target is p(α) (α + λ)^(n / 2) exp(−(α + λ) S / 2). An
-    empty cluster's α is drawn from its prior.
+    With n and S from `cluster_sums`, the target is p(α) s^(−n / 2) exp(−S / 2s) for the spread s.
+    An empty cluster's α is drawn from its prior.
     """
     counts, squares = cluster_sums(sites)
     log_penalties = sites["log_penalties"]
@@ -215,7 +216,8 @@ def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
 
     def move(key: Array, slot: Array, start: Array, count: Array, total: Array) -> Array:
         def log_density(value: Array) -> Array:
-            log_lik = _log_likelihood(model.spread_of(value, log_penalties[0]), count, total)
+            spread = model.spread_of(value, log_penalties[0], data["prior"].least_spread)
+            log_lik = _log_likelihood(spread, count, total)
             return model.precision_prior(log_penalties, slot).log_prob(value) + log_lik
 
         return walk(key, start, log_density, jnp.array([2, 3.4 / (count + 2) ** 0.5, 0.5]))

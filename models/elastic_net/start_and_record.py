@@ -21,7 +21,8 @@ def start(key: Array, data: Data) -> Sites:
     keys = jax.random.split(key)
     chosen = open_uniform(keys[0], (size,), float) < min(10 / size, 0.5)
     log_precisions = jnp.log(jnp.full(slots, 10.0).at[0].set(100.0 * size))
-    return {
+    least = data["prior"].least_spread
+    return ({} if least is None else {"least_spread": least}) | {
         "concentration": data["prior"].concentration,
         "log_weights": jnp.log(0.5 ** jnp.arange(1, slots + 1)),
         "log_penalties": jnp.append(0.0, log_precisions[:2]),

@@ -315,7 +315,8 @@ def test_a_new_process_gives_the_same_answers_with_every_option_off_its_default(
     )
     subprocess.run([sys.executable, "-c", script, case.name, tmp_path], cwd=ROOT, check=True)
     with quietly():
-        assert_same_answers(dict(np.load(tmp_path / "answers.npz")), case.answers(fit.extend(2)))
+        found = dict(np.load(tmp_path / "answers.npz", allow_pickle=True))  # check_fit has text
+        assert_same_answers(found, case.answers(fit.extend(2)))
 
 
 @pytest.mark.slow

@@ -78,6 +78,7 @@ def joint(name):
     noise = None if name == "logistic" else Gamma(3.0, 2.0)
     penalties = Gamma(np.array([2.0, 2, 3]), np.array([1, 0.1, 0.5]))
     prior = elastic_net.Prior(penalties, noise, 1.5, 1.2, np.zeros(4), LINKS if tasks > 1 else None)
+    prior = prior._replace(least_spread=0.1 if tasks > 1 else None)
     data = {"X": X, "ones": ones, "rows": rows + np.array([1.5, -1])[:tasks], "prior": prior}
     return JointTest(elastic_net_sampler.sampler, data, statistics, FAULTS | OF_LINKS, 3000, 6)
 

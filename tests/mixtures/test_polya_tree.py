@@ -19,7 +19,7 @@ CASE = Case("polya-tree")
 def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
     """A correct sampler fails with probability 0.001."""
     y, cuts = np.random.default_rng(0).gamma(2, 3, 120), stats.norm(5, 4).ppf(np.arange(129) / 128)
-    tree = bnp.PolyaTree(center=5, spread=4, concentration=0.5, growth=2)
+    tree = bnp.PolyaTree(center=5, spread=4, concentration=0.5, growth=2, bounds=(None, None))
     fit = tree.fit(y, **SHORT | {"num_samples": 1000})
     masses, scores = np.exp(fit._recorded["log_masses"]).reshape(2000, -1), []
     for level in range(1, 8):
@@ -32,7 +32,7 @@ def test_with_a_fixed_normal_the_posterior_is_the_closed_form():
 def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
     """A correct sampler fails with probability 0.001."""
     y = np.random.default_rng(0).gamma(4, 3, 120)
-    tree = bnp.PolyaTree(spread=7, concentration=2, growth=2)
+    tree = bnp.PolyaTree(spread=7, concentration=2, growth=2, bounds=(None, None))
     draws = tree.fit(y, **SHORT | {"num_samples": 1000}).idata.posterior["center"].to_numpy()
     scores = np.linspace(-2, 2, 33)
     centers, logs = y.mean() + y.std() * scores / 4, -(scores**2) / 2
@@ -51,8 +51,8 @@ def test_a_learned_centre_has_the_posterior_of_the_beta_functions():
 @pytest.mark.thorough
 def test_rows_that_crowd_into_one_cell_get_a_warning():
     y = np.random.default_rng(0).lognormal(0, 2, 120)
-    with pytest.warns(bnp.BayesnpWarning, match="one of the tree's 128 cells.*Fit the log"):
-        bnp.PolyaTree().fit(y, **SHORT)
+    with pytest.warns(bnp.BayesnpWarning, match="one of the tree's 128 cells.*fit the log"):
+        bnp.PolyaTree(bounds=(None, None)).fit(y, **SHORT)
     with pytest.warns(bnp.BayesnpWarning, match="100% of y.*in y's units"):
         bnp.PolyaTree(center=0, spread=1).fit(100 + np.log(y), **SHORT)
     bnp.PolyaTree().fit(np.log(y), **SHORT)
