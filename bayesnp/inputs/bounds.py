@@ -109,11 +109,14 @@ def _edge(values: np.ndarray, round_limits: list[int], is_marginal: bool) -> flo
     """The lower edge that a kernel estimate spills over by much, if there is one."""
     if len(values) < _LEAST_ROWS or not (width := _bandwidth(_lowest_mode(values))):
         return None
-    least = values.min()
+    distinct = np.unique(values)
+    least = distinct[0]
+    # A rounded extreme stands for values up to half a step beyond it.
+    beyond = least - np.diff(distinct).min() / 2 * (len(distinct) < len(values))
     edges = [(limit, _PAST_A_ROUND_LIMIT) for limit in round_limits if limit <= least]
-    for edge, most in edges + [(least, _PAST_THE_EXTREME)] * is_marginal:
+    for edge, most in edges + [(beyond, _PAST_THE_EXTREME)] * is_marginal:
         if ndtr((edge - values) / width).sum() > max(most, _LEAST_SHARE * len(values)):
-            return float(edge)
+            return float(least if edge == beyond else edge)
     return None
 
 

@@ -184,6 +184,7 @@ def _unsampled(monkeypatch):
 
 
 @pytest.mark.usefixtures("_unsampled")
+@pytest.mark.filterwarnings("ignore:'dose' piles up against an edge")  # it is uniform
 @pytest.mark.parametrize(("case", "name", "flaw"), list(each_case_of_each_role()))
 def test_a_flaw_is_named_before_anything_compiles(case, name, flaw):
     data = clean_arguments(case, name)

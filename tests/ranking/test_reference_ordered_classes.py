@@ -75,7 +75,7 @@ def mixed_logit(y, X, group, train):
 
 
 def mixed_normal(y, X, group, train):
-    fit = sm.MixedLM(y[train], X[train], group[train]).fit()
+    fit = sm.MixedLM(y[train], X[train], group[train]).fit(method="powell")
     offsets = np.array([np.ravel(fit.random_effects.get(g, 0.0))[0] for g in group])
     sizes = np.bincount(group[train], minlength=group.max() + 1)[group]
     variance = fit.scale + 1 / (1 / fit.cov_re[0, 0] + sizes / fit.scale)
