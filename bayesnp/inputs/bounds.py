@@ -15,7 +15,7 @@ from bayesnp.inputs.settings import Kind, optional, setting
 from bayesnp.inputs.tables import refuse
 
 _LEAST_ROWS, _LEAST_SHARE = 20, 0.01
-_PAST_A_ROUND_LIMIT, _PAST_THE_EXTREME = 1.5, 5
+_PAST_A_ROUND_LIMIT, _PAST_THE_EXTREME = 1.5, 8
 """The rows' worth of a kernel estimate that must spill over an edge for a warning."""
 
 

@@ -14,6 +14,7 @@ _HEAP_ROWS, _HEAP_SHARE = 5, 0.05
 _MOST_SKEW, _CHANCE = 0.3, 2.5
 """A skewness, or half an excess kurtosis, is plain beyond this size and these standard errors."""
 
+_LONG = 3000
 _PRIOR_ROWS = 5
 """The weight of the pooled variance in a group's, when its residuals are standardised."""
 
@@ -58,7 +59,9 @@ class OrderedTraining:
         variances = (by_group.transform("sum") + _PRIOR_ROWS * pooled) / (sizes - 1 + _PRIOR_ROWS)
         scores = (errors / np.sqrt(variances * (1 - 1 / sizes))).dropna()
         departure = max(abs(scores.skew()), abs(scores.kurt()) / 2)
-        return not departure > max(_MOST_SKEW, _CHANCE * np.sqrt(6 / len(scores)))
+        # On a long table the mixture is slow, and the groups' means are normal without it.
+        allowed = _MOST_SKEW * np.sqrt(max(len(scores) / _LONG, 1))
+        return not departure > max(allowed, _CHANCE * np.sqrt(6 / len(scores)))
 
     @property
     def center(self) -> np.ndarray:
