@@ -220,7 +220,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
     def _less(self) -> np.ndarray:
         if "offsets" not in self._recorded:
             return rankings.less(self._classes)
-        scores = self._moments[0].reshape(self._classes.shape)
+        scores = self._recorded["means"].reshape(self._classes.shape)
         margin = 2 * np.sqrt(2) * self._training.standard_error()
         return rankings.less_by_score(self._classes, scores, margin)
 
@@ -228,7 +228,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
     def _ranks(self) -> np.ndarray:
         starts = self._classes
         if "offsets" in self._recorded:  # the mean scores, cut into 2 to 20 equal ranges
-            means = self._moments[0].mean((0, 1))
+            means = self._recorded["means"].mean((0, 1))
             binned = [pd.cut(means, count, labels=False) for count in range(2, 21)]
             starts = np.vstack([starts[:: -(-len(starts) // 100)], binned])
         return rankings.least_risk(starts, self._less)
@@ -258,11 +258,8 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
         by_class = (np.einsum("cdkl,cdl->cdk", atoms**power, weights) for power in (1, 2))
         mean, square = (np.take_along_axis(part, sites["classes"], axis=2) for part in by_class)
         kernels = np.sum(np.exp(sites["kernel_log_weights"]) / sites["kernels"], -1, keepdims=True)
-        spreads = np.exp(sites.get("log_spreads", 0))
-        variance = (square - mean**2 + kernels) * spreads**2
-        if "pivot" in sites:
-            mean += (spreads - 1) * (mean - sites["pivot"][..., None])
-        return mean + sites.get("offsets", 0), variance
+        variance = (square - mean**2 + kernels) * np.exp(2 * sites.get("log_spreads", 0))
+        return sites.get("means", mean).astype(float), variance
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:

@@ -52,7 +52,7 @@ class OrderedTraining:
         if len(self.names) > 1:
             return False
         errors, df = self._residuals
-        if df < 2:
+        if df < 2 or not errors.any():
             return True
         by_group = (errors**2).groupby(level=0)
         sizes, pooled = by_group.transform("size"), np.sum(errors**2) / df

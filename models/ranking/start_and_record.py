@@ -6,6 +6,7 @@ from jax import Array
 
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters.sticks import count
+from bayesnp.models.ranking.ordered_classes import stretches
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -90,4 +91,7 @@ def record(sites: Sites, data: Data) -> Sites:
         used = count(sites["atom"], jnp.ones_like(sites["score"]), sites["steps"].shape[1]) > 0
         rises = jnp.any((sites["steps"] > 0) & used, axis=1)
         converted["distinct_classes"] = jnp.cumsum(rises, dtype=jnp.uint8)[sites["classes"]]
+        weights = jnp.exp(sites.get("atom_log_weights", jnp.zeros(1)))
+        means, pivot = (converted["atoms"] @ weights)[sites["classes"]], sites.get("pivot", 0.0)
+        converted["means"] = pivot + stretches(sites) * (means - pivot) + sites["offsets"]
     return converted | {name: sites[name] for name in _KEPT if name in sites}

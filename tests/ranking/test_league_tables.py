@@ -89,6 +89,24 @@ def test_places_are_those_of_ties_broken_at_random(seed):
         assert place[upper:].sum() <= 0.1 + 1e-8
 
 
+@pytest.mark.parametrize(
+    ("law", "atoms"),
+    [
+        (stats.norm(), 1),
+        (stats.poisson(2), 1),
+        (stats.norm(0, 1e-300), 1),
+        (stats.lognorm(0.8), 24),
+        (stats.t(3), 24),
+    ],
+)
+def test_only_a_continuous_outcome_that_is_far_from_normal_gets_a_mixture(law, atoms, monkeypatch):
+    monkeypatch.setattr(bnp.OrderedClasses, "_fit", lambda self, data, run: self._num_atoms(data))
+    group = np.repeat(range(100), 4)
+    y = group % 3 + group // 50 * 100 + law.rvs(400, np.random.default_rng(0))
+    y = y + group * (law.std() < 1e-9)
+    assert bnp.OrderedClasses().fit(y[:, None], group=group) == atoms
+
+
 def test_groups_of_one_class_are_tied_only_if_their_scores_are_close():
     less = rankings.less_by_score(np.array([[0, 0, 0, 1]]), np.array([[0, 0.5, 2, 2.1]]), 1.0)
     assert less.tolist() == [[0, 0, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1], [0, 0, 0, 0]]
