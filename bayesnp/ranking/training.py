@@ -57,8 +57,10 @@ class OrderedTraining:
         by_group = (errors**2).groupby(level=0)
         sizes, pooled = by_group.transform("size"), np.sum(errors**2) / df
         variances = (by_group.transform("sum") + _PRIOR_ROWS * pooled) / (sizes - 1 + _PRIOR_ROWS)
-        scores = (errors / np.sqrt(variances * (1 - 1 / sizes))).dropna()
-        departure = max(abs(scores.skew()), abs(scores.kurt()) / 2)
+        # Unequal spreads raise the kurtosis, and a small group's own variance lowers it.
+        scores = (errors / np.sqrt(1 - 1 / sizes))[sizes > 1]
+        both = scores, scores / np.sqrt(variances[sizes > 1])
+        departure = min(max(abs(each.skew()), abs(each.kurt()) / 2) for each in both)
         # On a long table the mixture is slow, and the groups' means are normal without it.
         allowed = _MOST_SKEW * np.sqrt(max(len(scores) / _LONG, 1))
         return not departure > max(allowed, _CHANCE * np.sqrt(6 / len(scores)))

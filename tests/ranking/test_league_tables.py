@@ -90,20 +90,20 @@ def test_places_are_those_of_ties_broken_at_random(seed):
 
 
 @pytest.mark.parametrize(
-    ("law", "atoms"),
+    ("law", "size", "atoms"),
     [
-        (stats.norm(), 1),
-        (stats.poisson(2), 1),
-        (stats.norm(0, 1e-300), 1),
-        (stats.lognorm(0.8), 24),
-        (stats.t(3), 24),
+        (stats.norm(), 4, 1),
+        (stats.norm(0, np.repeat([0.5, 2], 200)), 40, 1),
+        (stats.poisson(2), 40, 1),
+        (stats.bernoulli(0, 0.5), 4, 1),
+        (stats.lognorm(0.8), 4, 24),
+        (stats.t(3), 40, 24),
     ],
 )
-def test_only_a_continuous_outcome_that_is_far_from_normal_gets_a_mixture(law, atoms, monkeypatch):
+def test_only_a_continuous_outcome_far_from_normal_gets_a_mixture(law, size, atoms, monkeypatch):
     monkeypatch.setattr(bnp.OrderedClasses, "_fit", lambda self, data, run: self._num_atoms(data))
-    group = np.repeat(range(100), 4)
-    y = group % 3 + group // 50 * 100 + law.rvs(400, np.random.default_rng(0))
-    y = y + group * (law.std() < 1e-9)
+    group = np.arange(400) // size
+    y = group + law.rvs(400, np.random.default_rng(0))
     assert bnp.OrderedClasses().fit(y[:, None], group=group) == atoms
 
 
