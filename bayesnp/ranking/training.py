@@ -15,7 +15,7 @@ _MOST_SKEW, _CHANCE = 0.3, 2.5
 """A skewness, or half an excess kurtosis, is plain beyond this size and these standard errors."""
 
 _LONG = 3000
-_PRIOR_ROWS = 5
+_PRIOR_ROWS = 2
 """The weight of the pooled variance in a group's, when its residuals are standardised."""
 
 

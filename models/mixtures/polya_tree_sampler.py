@@ -91,7 +91,7 @@ def log_posterior(ordered: Array, prior: Prior) -> Array:
     size, grid = len(prior.cells), prior.grid
     of_tree = np.isin(np.arange(len(grid)), (2, 3))
     shapes = np.where(of_tree, 1, grid), np.where(of_tree, grid, 1)
-    normals, trees = (jax.vmap(prior.at)(np.array(list(np.ndindex(*shape)))) for shape in shapes)
+    normals, trees = (jax.vmap(prior.at)(jnp.array(list(np.ndindex(*shape)))) for shape in shapes)
     counts = jax.vmap(lambda normal: count_cells(normal, ordered, size))(normals)
     tree_terms = lax.map(lambda tree: log_evidence(counts, tree.shapes(size), len(ordered)), trees)
     terms = (_log_normal(normals, ordered, grid) + tree_terms).reshape(
