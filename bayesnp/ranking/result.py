@@ -30,7 +30,7 @@ class OrderedClassesResult(Result[Any, OrderedTraining]):
 
     With one continuous outcome, the score is that outcome. Otherwise it is latent, and is
     standardised over all subjects. The posterior has `num_classes`, the `concentration`, each
-    group's mean `score` at the average case mix, and any `loadings` and `coefficient`s.
+    group's mean `score` at the average case mix, and any `loadings` and `coefficient`.
     """
 
     @printable

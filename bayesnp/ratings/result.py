@@ -33,7 +33,7 @@ class ScaleUsageResult(Result[Any, Ratings]):
     Its posterior has the `cutpoints`, and the `mean` and `covariance` of the latent answers. All
     are in latent units, in which the end cutpoints are ±`cutpoint_bound`.
 
-    With predictors it has their `coefficient`s. Unless the prior is the paper's, `location_sd` and
+    With predictors it has `coefficient` too. Unless the prior is the paper's, `location_sd` and
     `log_scale_sd` are the standard deviations between respondents of τ and of log σ.
     """
 

@@ -1,5 +1,7 @@
 """A default fit finds the truncation level that its clusters need."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from tests.helpers import assert_same_draws
 
 OPEN = {"num_chains": 1, "max_sweeps": 2000, "progress_bar": False}
 POINTS = np.random.default_rng(0).normal(np.arange(120) % 6, 0.02)[:, None]
-FEW = bnp.DPMixture(concentration=0.3)
+FEW = bnp.DPMixture(concentration=0.3, bounds=(None, None))
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +44,7 @@ def test_the_truncation_grows_resumes_and_joins_a_run_that_kept_less(tmp_path, m
 @pytest.mark.thorough
 def test_a_given_limit_or_length_is_kept():
     with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
-        bnp.DPMixture(concentration=0.3, max_clusters=6).fit(POINTS, seed=0, **OPEN)
+        replace(FEW, max_clusters=6).fit(POINTS, seed=0, **OPEN)
     with pytest.warns(bnp.BayesnpWarning, match="limit of 6"):
         FEW.fit(POINTS, seed=0, num_chains=1, thinning=1, progress_bar=False)
 

@@ -167,7 +167,8 @@ def test_poor_overlap_and_a_point_mass_warn(study):
     with pytest.warns(bnp.BayesnpWarning, match="overlap poorly"):
         fit_to(apart)
     with pytest.warns(bnp.BayesnpWarning, match="point mass"):
-        assert np.isfinite(fit_to(study.assign(y=study["y"].clip(0))).effects()).all(axis=None)
+        fit = fit_to(study.assign(y=study["y"].clip(0)), bounds=(None, None))
+    assert np.isfinite(fit.effects()).all(axis=None)
 
 
 @pytest.mark.parametrize(

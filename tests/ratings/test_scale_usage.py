@@ -64,8 +64,11 @@ def test_the_truth_is_found_and_named(survey, ratings):
     assert people["scale"][middling].corr(ratings.std(axis=1)) > 0.7
     total = people["location"].var() + (people["location_sd"] ** 2).mean()
     assert total == pytest.approx(np.mean(survey._draws("location_sd") ** 2), rel=0.15)
-    habits = survey.summary().loc[["location_sd", "log_scale_sd"]]
-    assert (abs(habits["mean"] - [4, 0.35]) <= 3 * habits["sd"]).all()
+    # Of the locations' variance and that common factor's, the data identify only the sum.
+    common = survey._draws("location_sd") ** 2 + draws.mean((2, 3))
+    true_common = 16 + np.mean(36 * 0.6 ** abs(places - places[:, None]))
+    for habit, true in (common, true_common), (survey._draws("log_scale_sd"), 0.35):
+        assert abs(habit.mean() - true) <= 3 * habit.std()
     assert survey.plot().axes[0].get_xticklabels()[0].get_text() == "q1"
 
 
