@@ -40,8 +40,9 @@ class OrderedClasses(Estimator):
     """A ranking of groups by their whole distributions, with ties.
 
     Each group belongs to one of K classes. Each class has a mixture distribution of a latent score,
-    and these are stochastically ordered. Groups in one class are tied, though each has a small
-    offset and a spread of its own. Scores may be adjusted for the subjects' case mix.
+    and these are stochastically ordered. Each group also has an offset and a spread of its own.
+    Groups in one class are tied if their mean scores are close. Scores may be adjusted for the
+    subjects' case mix.
 
     References
     ----------
@@ -154,7 +155,7 @@ class OrderedClasses(Estimator):
     def _num_atoms(self, training: OrderedTraining | None) -> int:
         if self.prior == "paper" or training is None:
             return self.max_atoms or _ATOMS
-        if training.binary.tolist() == [True]:
+        if training.is_binary:
             return 1
         # Atoms would lock onto the heaps of a discrete outcome, and no group could then shift.
         return self.max_atoms or (1 if training.is_discrete or training.is_near_normal else _ATOMS)
@@ -177,7 +178,7 @@ class OrderedClasses(Estimator):
     def _effects(self, training: OrderedTraining) -> ordered_classes.Effects | None:
         if self.prior == "paper":
             return None
-        spreads = None if training.binary.tolist() == [True] else single(_SPREAD_SDS)
+        spreads = None if training.is_binary else single(_SPREAD_SDS)
         return ordered_classes.Effects(single(_OFFSET_SDS * training.standard_error()), spreads)
 
     def _data(self, training: OrderedTraining) -> Data:

@@ -35,16 +35,21 @@ class OrderedTraining:
     covariates: Covariates | None = None
 
     @property
+    def is_binary(self) -> bool:
+        """Whether the only outcome is binary."""
+        return len(self.names) == 1 and bool(self.binary[0])
+
+    @property
     def is_latent(self) -> bool:
         """Whether the score is something other than the outcome itself."""
-        return len(self.names) > 1 or bool(self.binary[0])
+        return len(self.names) > 1 or self.is_binary
 
     @property
     def is_discrete(self) -> bool:
         """Whether there is one outcome, of which many rows share a value."""
         counts = pd.Series(self.values[:, 0]).value_counts()
         is_heaped = counts.max() >= max(_HEAP_ROWS, _HEAP_SHARE * counts.sum())
-        return len(self.names) == 1 and bool(self.binary[0] or is_heaped)
+        return len(self.names) == 1 and bool(is_heaped)
 
     @cached_property
     def is_near_normal(self) -> bool:
