@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Integer
 
+from bayesnp.kernels.devices import runs_on_cpu
+
 T = TypeVar("T")
 
 AS_ON_GPU = jax.make_user_context(False)
@@ -38,7 +40,7 @@ def by_device(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T
 
 def for_cpu() -> bool:
     """Whether to trace the CPU's form. Use it where `by_device`, which traces both, is too slow."""
-    return not AS_ON_GPU.value and jax.default_backend() == "cpu"
+    return not AS_ON_GPU.value and runs_on_cpu()
 
 
 def saves_bytes(num_rows: int) -> bool:

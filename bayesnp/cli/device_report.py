@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.metadata import distributions
+from importlib.metadata import distributions, version
 from importlib.util import find_spec
 
 import jax
@@ -95,7 +95,7 @@ def _facts() -> dict[str, str]:
         raise DeviceError(
             f"JAX cannot start its device: {error} Check JAX_PLATFORMS and the driver."
         ) from error
-    device, names = devices[0], {package.name: package.version for package in distributions()}
+    device, names = devices[0], {package.name for package in distributions()}
     limit = (device.memory_stats() or {}).get("bytes_limit")
     facts = {
         "device": f"{len(devices)} × {device.device_kind}"
@@ -104,7 +104,7 @@ def _facts() -> dict[str, str]:
         "machine": f"{platform.system()} on {platform.machine()}, {num_cores()} cores, "
         f"Python {platform.python_version()}",
         "packages": ", ".join(
-            f"{name} {names[name]}"
+            f"{name} {version(name)}"  # of two installed copies, the one that is imported
             for name in sorted(filter(None, names))
             if name.startswith(_PACKAGES)
         ),

@@ -16,6 +16,7 @@ from bayesnp.inputs.settings import Settings
 from bayesnp.kernels.block import Model
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
+from bayesnp.runtime.placement import warn_if_cpu_is_faster
 from bayesnp.saving import releases
 
 Keepable = dict[str, tuple[str, ...]]
@@ -74,6 +75,8 @@ class Estimator(Settings, ABC):
         """Sample the posterior, with the keywords that the user gave to `fit`."""
         runner = runner_of(self, training)
         run = read_run(options, runner.run_defaults)
+        if run.executor is None:
+            warn_if_cpu_is_faster(self._sweep_cost(training), run.num_chains)
         if has_lengths(options):
             return checked(self._result_type(self, training, runner.sample(run)))
         return checked(sample_until_converged(self, training, run))

@@ -14,6 +14,7 @@ from bayesnp.core.run_options import release_of
 from bayesnp.core.runner import Runner, runner_of
 from bayesnp.driver.chains import CAPPED, CONVERGED, MOST_SWEEPS, NOT_JUDGED, Chains, Run
 from bayesnp.errors import TooLargeError
+from bayesnp.runtime.placement import cost_here
 from bayesnp.saving import releases
 from bayesnp.summaries import convergence
 
@@ -61,7 +62,7 @@ def _first_stage(runner: Runner, given: Run) -> tuple[Runner, Run, Chains]:
     """
 
     def capped(runner: Runner, run: Run) -> Run:
-        cost = given.num_chains * runner.estimator._sweep_cost(runner.training)
+        cost = cost_here(given.num_chains * runner.estimator._sweep_cost(runner.training))
         cap = given.max_sweeps or int(WORK / cost)
         return replace(run, max_sweeps=min(max(cap, 1), MOST_SWEEPS))
 

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-
 from bayesnp.driver.chains import Run
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Job
 from bayesnp.driver.programs import saved_part
 from bayesnp.errors import TooLargeError
+from bayesnp.kernels.devices import chosen_devices, runs_on_cpu
 from bayesnp.kernels.forest.trees import Forest
 from bayesnp.runtime import memory
 from bayesnp.runtime.memory import in_gb, size_of
@@ -63,9 +62,9 @@ def fitted_engine(
     Its sweeps and the program `begin`, which is "start" or "resume", are compiled. On a CPU the
     batches are narrow enough to give one to each of the `cores`.
     """
-    on_cpu, method = jax.default_backend() == "cpu", job.run.chain_method
+    on_cpu, method = runs_on_cpu(), job.run.chain_method
     vectorized = method == "vectorized" or (method == "auto" and not on_cpu)
-    devices = min(jax.local_device_count(), num_chains) if vectorized else 1
+    devices = min(len(chosen_devices()), num_chains) if vectorized else 1
     free_bytes = free_bytes / devices if on_cpu else _device_memory(job)
     least = 2 * size_of(Engine(job).shapes[0])
     if least > free_bytes:
@@ -86,7 +85,7 @@ def fitted_engine(
 
 def _device_memory(job: Job) -> float:
     """The usable bytes of one device, or the host's limit if the device reports none."""
-    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    device_limit = (chosen_devices()[0].memory_stats() or {}).get("bytes_limit")
     if not device_limit:
         return memory.limit(job.run.max_memory)
     return min(0.9 * device_limit, 1e9 * job.run.max_memory if job.run.max_memory else device_limit)

@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +15,14 @@ from bayesnp.driver.chains import START, SWEEPS
 from bayesnp.driver.job import Batch, Job, SavedState
 from bayesnp.driver.programs import BY_CHAIN, SHARED, PerChain, path_name, saved_part
 from bayesnp.kernels.block import State
+from bayesnp.kernels.devices import chosen_devices
 from bayesnp.kernels.sweep import Draw, Schedule
 from bayesnp.runtime import memory
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import QUICK_CODEGEN, TRACING, Program
 from bayesnp.runtime.keys import key_data
 from bayesnp.runtime.memory import size_of
+from bayesnp.runtime.placement import Threads
 from bayesnp.saving.kept_draws import pack, unstack
 
 BUFFER_BYTES, BATCH_BUFFER_BYTES = 4 << 20, 128 << 20
@@ -42,7 +43,7 @@ class Engine:
 
     def __init__(self, job: Job, width: int = 1, num_devices: int = 1) -> None:
         self.job, self.width, self.num_devices = job, width, num_devices
-        devices = np.array(jax.local_devices()[:num_devices])
+        devices = np.array(chosen_devices()[:num_devices])
         self._mesh = Mesh(devices, BY_CHAIN[:]) if len(devices) > 1 else None
         self._compiled: dict[str, Program] = {}
         self._compiling = threading.Lock()
@@ -68,7 +69,7 @@ class Engine:
     def compile(self, *names: str) -> None:
         """Compile some of "start", "resume" and "advance", each while the next is traced."""
         with self._compiling:
-            pool, lowered, futures = ThreadPoolExecutor(), {}, []
+            pool, lowered, futures = Threads(), {}, []
             for name in names:
                 if name not in self._compiled:
                     lowered[name] = self._lower(name)

@@ -3,20 +3,21 @@
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 from threadpoolctl import threadpool_limits
 
 from bayesnp.driver.budget import fitted_engine
 from bayesnp.driver.engine import Engine
 from bayesnp.driver.job import Batch, Job
 from bayesnp.errors import InputError
+from bayesnp.kernels.devices import runs_on_cpu
 from bayesnp.runtime import memory
 from bayesnp.runtime.cores import num_cores
+from bayesnp.runtime.placement import Threads
 from bayesnp.version import __version__
 
 TASK_SECONDS = 3.0
@@ -40,11 +41,11 @@ class Pool(NamedTuple):
 def local(job: Job, free_bytes: float, begin: str) -> Iterator[Pool]:
     """A pool of threads in this process."""
     engine = fitted_engine(job, len(job.streams), free_bytes, begin, num_cores())
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = runs_on_cpu()
     fitting = free_bytes // max(engine.working_bytes * engine.num_devices, 1) if on_cpu else 1
     # Batches that take turns end together, so no core waits for the last one.
     live = int(max(min(fitting, _LIVE_PER_CORE * num_cores()), 1))
-    threads = ThreadPoolExecutor(max(num_cores() // engine.num_devices, 1))
+    threads = Threads(max(num_cores() // engine.num_devices, 1))
     try:
         # LAPACK's own threads would spin on the cores that the chains need.
         with threadpool_limits(1, "blas"):

@@ -14,6 +14,7 @@ from bayesnp.inputs.arms import Arms, read_propensity
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table
 from bayesnp.runtime.model_arrays import single
+from bayesnp.runtime.placement import repeatably
 from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.trees.binning import Binner
 from bayesnp.trees.boxes import Boxes
@@ -62,7 +63,7 @@ class Propensity:
     def fitted(cls, training: TreeTraining, arms: Arms, run: Run) -> Self:
         rows = training.predictors, arms.name, arms.first.astype(np.int32), None, None, (0, 1)
         where = "checkpoint", "executor", "progress_bar", "max_memory"
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), repeatably():
             # Any function of X is a valid predictor, so this fit need not have converged.
             warnings.simplefilter("ignore", BayesnpWarning)
             fit = _PROBIT._fit(ClassTraining(*rows), _RUN | {k: getattr(run, k) for k in where})

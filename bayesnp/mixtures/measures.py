@@ -1,7 +1,6 @@
 """Draws of a mixing measure, and functions of them at many points in bounded memory."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -21,6 +20,7 @@ from bayesnp.runtime.jit import QUICK_CODEGEN, Jit
 from bayesnp.runtime.keys import as_key
 from bayesnp.runtime.memory import size_of
 from bayesnp.runtime.model_arrays import single
+from bayesnp.runtime.placement import Threads
 
 VALUES_AT_ONCE = 1 << 23
 """The limit on draws × grid points × rows in one chunk of an evaluation, which bounds memory."""
@@ -144,7 +144,7 @@ class Measures(NamedTuple):
                     )
             return np.concatenate(values)[..., : chunk.shape[1]]
 
-        with ThreadPoolExecutor(num_cores()) as pool:
+        with Threads(num_cores()) as pool:
             parts = [
                 reduce(np.stack(list(pool.map(partial(one, start), self._chains))))
                 for start in range(0, len(points), size)

@@ -3,8 +3,6 @@
 It is for comparing models. No sampler uses it, since its error would distort the posterior.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +19,7 @@ from bayesnp.runtime.cores import num_cores
 from bayesnp.runtime.jax_settings import own_jax_settings
 from bayesnp.runtime.jit import Jit
 from bayesnp.runtime.model_arrays import single
+from bayesnp.runtime.placement import Threads
 
 
 def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32) -> np.ndarray:
@@ -41,7 +40,7 @@ def by_respondent(sites: dict[str, np.ndarray], data: Data, num_points: int = 32
                 _each_draw(chain_sites, data, variances[chain], single(points[:, 1:])), float
             )
 
-    with ThreadPoolExecutor(num_cores()) as pool:
+    with Threads(num_cores()) as pool:
         return np.stack(list(pool.map(of_chain, range(len(sites["mean"])))))
 
 

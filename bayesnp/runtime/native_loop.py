@@ -2,19 +2,15 @@
 
 from functools import cache
 
-import jax
-
 from bayesnp.errors import warn
+from bayesnp.kernels.devices import runs_on_cpu
 from bayesnp.kernels.forest.native import library
 from bayesnp.kernels.sweep import Sampler
 
 
 def warn_if_native_is_missing(sampler: Sampler) -> None:
     backfitters = (getattr(block, "backfit", None) for block in sampler.blocks)
-    if (
-        any(backfitter and backfitter.native for backfitter in backfitters)
-        and jax.default_backend() == "cpu"
-    ):
+    if any(backfitter and backfitter.native for backfitter in backfitters) and runs_on_cpu():
         _warn_once(library.fault())
 
 

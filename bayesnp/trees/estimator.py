@@ -114,7 +114,7 @@ class TreeEstimator(Estimator):
         return cost
 
     def _cost_of_trees(self, count: int, training: Any, native: bool = True) -> float:
-        rows, native = len(training.y), native and library.is_wanted() and library.is_usable()
+        rows, native = len(training.y), native and library.is_wanted() and not library.fault()
         return count * (0.9 + 0.0007 * rows if native else 15 + 0.015 * rows) + 0.02 * rows + 20
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:

@@ -64,7 +64,7 @@ def test_vectorized_chains_form_a_batch_for_each_core(fit, monkeypatch, cores, c
 
 
 @pytest.mark.thorough
-def test_chains_are_sharded_over_four_devices(table, tmp_path):
+def test_chains_are_sharded_over_four_devices_or_stay_on_a_chosen_one(table, tmp_path):
     script = (
         "import sys, jax; jax.config.update('jax_num_cpu_devices', 4)\n"
         "from bayesnp.driver.engine import Engine; from tests.helpers import *\n"
@@ -72,7 +72,9 @@ def test_chains_are_sharded_over_four_devices(table, tmp_path):
         "Engine._saved = lambda e, s: seen.update(s.sites['f'].devices()) or saved(e, s)\n"
         "fit = quick_fit(*mixed_table(), num_chains=7, chain_method='vectorized', num_warmup=0,"
         " num_samples=1)\n"
-        "fit.extend(2).save(sys.argv[1]); assert len(seen) == 4"
+        "fit.extend(2).save(sys.argv[1]); assert len(seen) == 4; seen.clear()\n"
+        "with jax.default_device(chosen := jax.devices()[2]): quick_fit(*mixed_table())\n"
+        "assert seen == {chosen}"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "fit.nc"], cwd=ROOT, check=True)
     alone = quick_fit(*table, num_chains=7, **FEW)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax
 from jax import lax
 
+from bayesnp.kernels.devices import runs_on_cpu
 from bayesnp.kernels.forest.native import build
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def is_wanted() -> bool:
 
 
 def is_usable() -> bool:
-    return jax.default_backend() == "cpu" and not fault()
+    return runs_on_cpu() and not fault()
 
 
 def on_cpu(native: Callable[[], T], elsewhere: Callable[[], T]) -> T:
