@@ -2,6 +2,7 @@ import argparse
 import platform
 from functools import partial
 from importlib.metadata import version
+from importlib.util import find_spec
 
 from benchmarks import (
     causal,
@@ -21,7 +22,7 @@ from benchmarks import (
     ratings,
     regression,
 )
-from benchmarks.gpu import beside_bartz
+from benchmarks.gpu import beside_bartz, times
 
 SUITES = {
     "defaults": defaults.convergence,
@@ -62,13 +63,17 @@ SUITES = {
     "cores": many_chains.cores,
     "gpu-counts": beside_bartz.counts,
 }
+GPU_SUITES = {"gpu-times": times.sweeps}
+"""These need a GPU, and run only when they are named."""
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
-parser.add_argument("suites", nargs="*", help=f"from {', '.join(SUITES)}; all if none is named")
+parser.add_argument("suites", nargs="*", help=f"from {', '.join(SUITES | GPU_SUITES)}")
 names = parser.parse_args().suites or list(SUITES)
-if unknown := set(names) - set(SUITES):
+if unknown := set(names) - set(SUITES | GPU_SUITES):
     parser.error(f"there is no suite {min(unknown)}")
-packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "bartz", "stochtree"))
+packages = ", ".join(
+    f"{name} {version(name)}" for name in ("jax", "bartz", "stochtree") if find_spec(name)
+)
 print(f"Python {platform.python_version()} on {platform.machine()}, {packages}")
 for name in names:
-    SUITES[name]()
+    (SUITES | GPU_SUITES)[name]()

@@ -12,7 +12,7 @@ from bayesnp.kernels.devices import runs_on_cpu
 from bayesnp.runtime.cores import num_cores
 
 _QUICK_SWEEP = 1000
-"""The microseconds of a CPU's sweep under which an H100 is no faster: see docs/gpu.md."""
+"""The microseconds of a CPU's sweep under which an H100 is no faster: see docs/batch.md."""
 
 _GPU_LAUNCHES, _GPU_CORES = 4000, 30
 """A forest's sweep on an H100 takes so many microseconds, plus its work shared by so many cores."""
