@@ -25,7 +25,7 @@ from bayesnp.kernels.clusters.sticks import Gamma
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.curve_draws import CurveDraws
-from bayesnp.mixtures.density_regression import DensityRegressionResult, DensityTraining
+from bayesnp.mixtures.density_result import DensityRegressionResult, DensityTraining
 from bayesnp.mixtures.units import Units
 from bayesnp.models.mixtures import probit_stick_sampler
 from bayesnp.models.mixtures.probit_stick import Prior, Sticks
