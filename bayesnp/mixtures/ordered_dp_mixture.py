@@ -32,7 +32,7 @@ from bayesnp.mixtures.order_check import warn_if_contrary
 from bayesnp.mixtures.ordered_result import OrderedDPMixtureResult, OrderedTraining
 from bayesnp.mixtures.warped_units import WarpedUnits
 from bayesnp.models.mixtures import ordered_mixture_sampler
-from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
+from bayesnp.models.mixtures.ordered_mixture import Learned, Mixtures, Prior
 from bayesnp.runtime.model_arrays import padded, single
 
 MOST_GROUPS = 50
@@ -44,8 +44,8 @@ class OrderedDPMixture(Estimator):
     """Stochastically ordered distributions of an outcome in ordered groups, such as doses.
 
     All groups have the same normal clusters, with the same weights and variances. From one group to
-    the next, a cluster's mean either stays or rises by a half-normal step. The clusters are normal
-    on a scale that is learned from the outcome, so a skewed one needs no transformation.
+    the next, a cluster's mean either stays or rises by a step, whose typical size is learned. The
+    clusters are normal on a learned scale, so a skewed outcome needs no transformation.
 
     References
     ----------
@@ -72,13 +72,14 @@ class OrderedDPMixture(Estimator):
     local_prob: float = setting(
         0.75,
         PROBABILITY,
-        "Where means may change, the prior probability that each cluster's mean does.",
+        "Where means may change, the least probability that each cluster's mean does. The "
+        "paper's prior fixes it there.",
     )
     step_scale: float = setting(
         1.0,
         number(0),
-        "The scale of the half-normal prior of such a change, in quarters of y's range on the "
-        "model's scale.",
+        "Multiplies the size of change that the prior expects. Under the paper's prior, it is the "
+        "scale of a half-normal, in quarters of y's range.",
     )
     concentration: float | None = setting(
         None,
@@ -89,15 +90,15 @@ class OrderedDPMixture(Estimator):
     max_clusters: int | None = setting(
         None,
         optional(whole(2, 2000)),
-        "The truncation level: the most clusters in a draw. If not given, 25, or more if a "
-        "default run needs it.",
+        "The truncation level: the most clusters in a draw. If not given, 30 (25 under the "
+        "paper's prior), or more if a default run needs it.",
     )
     bounds: Any = bounds_setting("y")
     prior: str = setting(
         "learned",
         one_of("learned", "paper"),
-        "Whether the clusters are normal on a scale that is learned from y, or on y's own as in "
-        "the paper.",
+        "Whether the outcome's scale and the size of the steps are learned, or fixed as in the "
+        "paper.",
     )
 
     _name = "ordered-dp-mixture"
@@ -137,7 +138,7 @@ class OrderedDPMixture(Estimator):
         return self._fit(OrderedTraining(str(outcome.name), *rows, groups, latent), run)
 
     def _sampler(self, training: Any) -> Sampler:
-        return ordered_mixture_sampler.sampler()
+        return ordered_mixture_sampler.sampler(jumps=self.prior == "learned")
 
     def _keepable(self, training: Any) -> Keepable:
         # On another scale, a shift is computed from the clusters, so they are always kept.
@@ -148,7 +149,7 @@ class OrderedDPMixture(Estimator):
 
     @property
     def _truncation(self) -> Truncation:
-        return Truncation.of(self, 25)
+        return Truncation.of(self, 25 if self.prior == "paper" else 30)
 
     def _data(self, training: OrderedTraining) -> Data:
         prior = Prior(
@@ -163,6 +164,8 @@ class OrderedDPMixture(Estimator):
             slots=single(np.zeros(self._truncation.size)),
         )
         y = training.units.to_model(training.values) if training.latent is None else training.latent
+        if self.prior == "learned":
+            prior = self._learned(prior, y.astype(float), training.codes)
         return {
             "group": padded(training.codes, np.int32),
             "present": padded(np.ones(len(training.values))),
@@ -170,6 +173,26 @@ class OrderedDPMixture(Estimator):
             "prior": prior,
             "y": padded(y),
         }
+
+    def _learned(self, paper: Prior, y: np.ndarray, codes: np.ndarray) -> Prior:
+        """A prior of many narrow clusters, in units of the spread within groups.
+
+        On the learned scale one wide cluster would fit, and its one step would overstate what is
+        known of the tails. Steps are expected to be a few standard errors, since a far wider prior
+        gives a weak shift's posterior to the spike at 0. They shrink more slowly than the errors
+        do, so that the evidence for equal groups still grows with the rows.
+        """
+        counts = np.bincount(codes)
+        squares = np.sum((y - (np.bincount(codes, y) / counts)[codes]) ** 2)
+        variance = squares / (len(y) - len(counts)) if squares > 1e-10 else 1.0
+        errors, sd = np.sqrt(1 / counts[1:] + 1 / counts[:-1]), variance**0.5
+        size = self.step_scale * sd * 4 * errors**0.75
+        return paper._replace(
+            concentration=fixed_or_gamma(self.concentration, 20, 8),
+            noise_shape=single(4),
+            noise_rate=Gamma(*single([4, 12 / variance])),
+            learned=Learned(Gamma(*single([4, 3 * variance])), single(size), single(1.2 * sd)),
+        )
 
     def _sweep_cost(self, training: OrderedTraining) -> float:
         rows, groups = len(training.values), len(training.groups.labels)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import expit
 
 from bayesnp.kernels.arrays import lookup, prepend, running_sum
 from bayesnp.kernels.block import Sites
@@ -21,12 +22,39 @@ from bayesnp.models.distributions.gamma_family import QuickGamma
 from bayesnp.models.distributions.sticks import LogStickBreaking, gamma_or_fixed
 from bayesnp.models.mixtures.sparse_priors import SpikeAndSlab
 
+SIZE_SCALE = 0.35
+"""The scale of the logistic prior of log s_g. Its tail lets a shift be far above the median."""
+
+
+class StepPrior(NamedTuple):
+    """With probability `chance` a step is N(`location`, `spread`²) given that it is positive."""
+
+    chance: Array
+    location: Array
+    spread: Array
+
+
+class Learned(NamedTuple):
+    """The hyperpriors that the paper's model lacks. `size` has a value for each later group."""
+
+    level_precision: Gamma
+    size: Array
+    most_spread: Array
+
+    def of_steps(self, pattern: Array, least_chance: Array) -> StepPrior:
+        """The last two axes of `pattern` are the group, and its u_g and v_g."""
+        size = self.size * jnp.exp(SIZE_SCALE * pattern[..., 1])
+        spread = jnp.minimum(size, self.most_spread)
+        chance = 1 - (1 - least_chance) * expit(-4 * pattern[..., 0])
+        return StepPrior(chance, size - spread, spread)
+
 
 class Prior(NamedTuple):
     """The hyperparameters of `ordered_mixture`, whose equations say where each one enters.
 
     `differ` holds the probability that each group after the first may differ from the one before.
-    `direction` is 1 or -1. The length of `slots` is the truncation level.
+    `direction` is 1 or -1. The length of `slots` is the truncation level. Without `learned`, this
+    is the paper's prior.
     """
 
     concentration: Gamma | Array
@@ -38,6 +66,22 @@ class Prior(NamedTuple):
     noise_shape: Array
     noise_rate: Gamma
     slots: Array
+    learned: Learned | None = None
+
+    def of_levels(self, sites: Sites) -> tuple[Array | float, Array]:
+        """The mean and the standard deviation of the levels' prior."""
+        if self.learned is None:
+            return 0.0, self.level_scale
+        return sites["level_mean"], sites["level_precision"] ** -0.5
+
+    def of_steps(self, sites: Sites) -> StepPrior:
+        """The prior of the steps into each group after the first, given `differs` and `pattern`."""
+        if self.learned is None:
+            parts = self.local_chance, 0.0, self.step_scale
+            chance, location, spread = (jnp.full(len(self.differ), part) for part in parts)
+        else:
+            chance, location, spread = self.learned.of_steps(sites["pattern"], self.local_chance)
+        return StepPrior(chance * sites["differs"], location, spread)
 
 
 class Mixtures(NamedTuple):
@@ -95,18 +139,43 @@ def ordered_mixture(
         z_i ~ Categorical(w)                              `labels`
         y_i ~ N(μ_{z_i, g_i}, 1 / τ_{z_i})                `y`
 
+    With `learned`, the clusters share priors that are themselves unknown. Its fields are by name::
+
+        m ~ N(0, level_scale²)                            `level_mean`
+        λ ~ Gamma                                         `level_precision`
+        θ_k ~ N(m, 1 / λ)
+        u_g, v_g ~ Logistic                               `pattern`
+        q_g = 1 − (1 − local_chance) expit(−4 u_g)
+        s_g = size_g exp(SIZE_SCALE v_g), and r_g = min(s_g, most_spread)
+        δ_kg ~ N(s_g − r_g, r_g²) given δ_kg > 0, with
+               probability D_g q_g, and otherwise 0
+
+    So q_g is mostly near `local_chance` or 1. Small steps are half-normal, and large ones lie close
+    together.
+
     `group` holds g_i, which counts from 0. `present` and `rounding` are as in `mixture`.
     """
     concentration = gamma_or_fixed("concentration", prior.concentration)
     rate = numpyro.sample("noise_rate", QuickGamma(*prior.noise_rate))
-    chance = prior.local_chance * numpyro.sample("differs", dist.Bernoulli(prior.differ))
-    slots = prior.slots.shape
+    shared = {"differs": numpyro.sample("differs", dist.Bernoulli(prior.differ))}
+    if prior.learned is not None:
+        shared["pattern"] = numpyro.sample(
+            "pattern", dist.Logistic().expand((len(prior.differ), 2))
+        )
+        shared["level_mean"] = numpyro.sample("level_mean", dist.Normal(0.0, prior.level_scale))
+        shared["level_precision"] = numpyro.sample(
+            "level_precision", QuickGamma(*prior.learned.level_precision)
+        )
+    (chance, location, spread), slots = prior.of_steps(shared), prior.slots.shape
+    slab = (
+        dist.HalfNormal(prior.step_scale)
+        if prior.learned is None
+        else dist.TruncatedNormal(location, spread, low=0.0)
+    )
     priors = {
         "log_weights": LogStickBreaking(concentration, *slots),
-        "level": dist.Normal(0.0, prior.level_scale).expand(slots),
-        "steps": SpikeAndSlab(
-            chance, dist.HalfNormal(prior.step_scale).expand(slots + chance.shape)
-        ),
+        "level": dist.Normal(*prior.of_levels(shared)).expand(slots),
+        "steps": SpikeAndSlab(chance, slab.expand(slots + chance.shape)),
         "precision": QuickGamma(prior.noise_shape, rate).expand(slots),
     }
     mixtures = Mixtures.of({name: numpyro.sample(name, fn) for name, fn in priors.items()}, prior)

@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.clusters import marginal_hmc, sticks
 from bayesnp.kernels.variates.standard import log_gamma
-from bayesnp.models.mixtures.ordered_mixture import Mixtures
+from bayesnp.models.mixtures.ordered_mixture import Mixtures, StepPrior
 
 
 class Place(NamedTuple):
@@ -36,6 +36,11 @@ def log_fits(sites: Sites, data: Data) -> Array:
     return Mixtures.of(sites, data["prior"]).log_fits(data["y"], data["group"], data["rounding"])
 
 
+def step_squares(steps: Array, is_on: Array, prior: StepPrior) -> Array:
+    """Each cluster's sum of squared standard scores, over its nonzero steps."""
+    return jnp.sum(((steps - is_on * prior.location) / prior.spread) ** 2, axis=1)
+
+
 def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
     """One Hamiltonian trajectory, with its Metropolis test. The labels must be drawn next."""
     (total_key, key), prior, present = jax.random.split(key), data["prior"], data["present"]
@@ -44,6 +49,7 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
     is_on, expected = sites["steps"][:size] > 0, 1 + present.sum() * jnp.exp(log_first)
     is_later = jnp.triu(jnp.ones((len(prior.differ), len(prior.differ) + 1)), 1)
     later_share = is_later @ sticks.count(data["group"], present, is_later.shape[1]) / present.sum()
+    step_prior, (level_mean, level_sd) = prior.of_steps(sites), prior.of_levels(sites)
     log_start_density, rest_share = marginal_hmc.whole_and_rest(log_fits(sites, data), size)
 
     def sites_at(point: Place) -> Sites:
@@ -65,8 +71,8 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
         cluster_terms += (
             prior.noise_shape * point.log_precision - sites["noise_rate"] * moved["precision"]
         )
-        squares = (point.level / prior.level_scale) ** 2
-        squares += jnp.sum((point.steps / prior.step_scale) ** 2, axis=1)
+        squares = ((point.level - level_mean) / level_sd) ** 2
+        squares += step_squares(moved["steps"], is_on, step_prior)
         first_share = jnp.exp(log_fits(moved, data) - log_start_density).sum(0)
         total_term = expected * (log_total_ratio - jnp.expm1(log_total_ratio))
         return cluster_terms - squares / 2, present * jnp.log(rest_share + first_share), total_term
@@ -76,8 +82,8 @@ def move(key: Array, sites: Sites, data: Data, num_steps: int) -> Sites:
         change = by.log_precision * rsqrt(counts / 2 + prior.noise_shape + 1)
         # A cluster's level and steps add up in its means, so each takes a smaller step.
         information = counts * jnp.exp(point.log_precision + change / 2) * (1 + is_on.sum(1) / 2)
-        level = by.level * rsqrt(information + prior.level_scale**-2)
-        steps = is_on * by.steps * rsqrt(information[:, None] * later_share + prior.step_scale**-2)
+        level = by.level * rsqrt(information + level_sd**-2)
+        steps = is_on * by.steps * rsqrt(information[:, None] * later_share + step_prior.spread**-2)
         return jax.tree.map(jnp.add, point, Place(by.weights, level, steps, change))
 
     weights = marginal_hmc.variance_stabilised(

@@ -16,8 +16,9 @@ from jax.scipy.stats import logistic, norm
 
 from bayesnp.kernels.arrays import pick, prepend, running_sum
 from bayesnp.kernels.block import Data, Sites
+from bayesnp.kernels.variates import truncated
 from bayesnp.kernels.variates.standard import open_uniform
-from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior
+from bayesnp.models.mixtures.ordered_mixture import Mixtures, StepPrior
 
 FRESH = 24
 """The size of the pool is the number of groups plus this."""
@@ -45,21 +46,27 @@ def log_fits(pool: Array, slot: Array, sites: Sites, data: Data) -> Array:
 
 
 def draw_path(
-    uniform: Array, pool: Array, log_liks: Array, log_weights: Array, chance: Array, prior: Prior
+    uniform: Array,
+    pool: Array,
+    log_liks: Array,
+    log_weights: Array,
+    steps: StepPrior,
+    log_first: Array,
 ) -> Array:
     """Draw each group's index into the pool, by backward filtering and forward sampling.
 
     A path's probability is proportional to its prior times its likelihood, times the importance
     weight of each distinct value that it takes. `log_weights` holds the logs of those weights,
-    1 / (the pool's size × the density from which the pool is filled). `chance` is the prior
-    probability of a nonzero step into each group after the first.
+    1 / (the pool's size × the density from which the pool is filled). `steps` has the prior of the
+    step into each later group, and `log_first` is each value's log prior as the first group's.
     """
-    rises = pool - pool[:, None]
-    log_rise = jnp.log(2.0) + norm.logpdf(rises, 0, prior.step_scale) + log_weights
-    log_rise, stays = jnp.where(rises > 0, log_rise, -jnp.inf), jnp.eye(len(pool), dtype=bool)
+    rises, stays = pool - pool[:, None], jnp.eye(len(pool), dtype=bool)
 
-    def log_transitions(chance: Array, log_later: Array) -> Array:
-        return jnp.where(stays, jnp.log1p(-chance), jnp.log(chance) + log_rise) + log_later
+    def log_transitions(step: StepPrior, log_later: Array) -> Array:
+        log_slab = norm.logpdf(rises, step.location, step.spread)
+        log_slab -= truncated.log_cdf(step.location / step.spread)
+        log_rise = jnp.where(rises > 0, jnp.log(step.chance) + log_slab + log_weights, -jnp.inf)
+        return jnp.where(stays, jnp.log1p(-step.chance), log_rise) + log_later
 
     def filter_back(log_later: Array, inputs: tuple) -> tuple[Array, Array]:
         return inputs[0] + logsumexp(log_transitions(inputs[1], log_later), axis=1), log_later
@@ -71,12 +78,10 @@ def draw_path(
         return (categorical(log_transitions(inputs[0], inputs[1])[index], inputs[2]),) * 2
 
     first_logits, log_later = lax.scan(
-        filter_back, log_liks[-1], (log_liks[:-1], chance), reverse=True
+        filter_back, log_liks[-1], (log_liks[:-1], steps), reverse=True
     )
-    first = categorical(
-        first_logits + log_weights + norm.logpdf(pool, 0, prior.level_scale), uniform[0]
-    )
-    return prepend(first, lax.scan(sample_forward, first, (chance, log_later, uniform[1:]))[1])
+    first = categorical(first_logits + log_weights + log_first, uniform[0])
+    return prepend(first, lax.scan(sample_forward, first, (steps, log_later, uniform[1:]))[1])
 
 
 def log_pool_correction(steps: Array, size: int) -> Array:
@@ -111,10 +116,9 @@ def move(key: Array, sites: Sites, data: Data) -> Sites:
         log_fits(pool, slot, sites, data),
         -logistic.logpdf(pool) - jnp.log(len(pool)),
     )
+    log_first = norm.logpdf(prior.direction * pool, *prior.of_levels(sites))
     path = pool[
-        draw_path(
-            path_uniforms, pool, log_liks, log_weights, prior.local_chance * sites["differs"], prior
-        )
+        draw_path(path_uniforms, pool, log_liks, log_weights, prior.of_steps(sites), log_first)
     ]
     new = jnp.diff(path)
     accept = jnp.log(accept_uniform) < log_pool_correction(new, len(pool)) - log_pool_correction(

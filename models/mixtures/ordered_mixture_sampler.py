@@ -1,5 +1,6 @@
 """The sampler of stochastically ordered mixtures, in the notation of `ordered_mixture`."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
@@ -13,8 +14,21 @@ from bayesnp.kernels.linear import spike_slab
 from bayesnp.kernels.linear.spike_slab import Level, Slab, Sums
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
-from bayesnp.models.mixtures import cluster_noise, ordered_mixture_hmc, ordered_mixture_paths
-from bayesnp.models.mixtures.ordered_mixture import Mixtures, Prior, ordered_mixture
+from bayesnp.models.mixtures import (
+    cluster_noise,
+    ordered_mixture_hmc,
+    ordered_mixture_jumps,
+    ordered_mixture_paths,
+)
+from bayesnp.models.mixtures import ordered_mixture_hyperpriors as hyperpriors
+from bayesnp.models.mixtures.ordered_mixture import (
+    SIZE_SCALE,
+    Learned,
+    Mixtures,
+    Prior,
+    StepPrior,
+    ordered_mixture,
+)
 
 
 def draw_labels(key: Array, sites: Sites, data: Data) -> Sites:
@@ -34,26 +48,43 @@ def residuals(sites: Sites, data: Data) -> Array:
 
 
 def draw_step(
-    uniform: Array, k: Array, sites: Sites, counts: Array, totals: Array, prior: Prior
+    uniform: Array,
+    k: Array,
+    candidates: Array | None,
+    sites: Sites,
+    counts: Array,
+    totals: Array,
+    prior: Prior,
 ) -> tuple[Sites, Array]:
     """Draw every cluster's step from group k to group k + 1, together with its level.
 
-    The indicator in `differs` is drawn first, with the steps and levels integrated out. Then each
-    cluster's step is drawn, as 0 or a positive truncated normal, with its level integrated out. The
-    level comes last, from its normal conditional.
+    A learned `pattern` is chosen among the `candidates`, and the indicator in `differs` is drawn,
+    both with the steps and levels integrated out. Then each cluster's step is drawn, as 0 or a
+    positive truncated normal, with its level integrated out. The level comes last, from its normal
+    conditional.
 
     `counts` and `totals` hold the number of rows and the sum of their residuals, by cluster and
     group, times the cluster's precision. It returns the new sites and the updated `totals`.
     """
     term, old = prior.direction * (jnp.arange(counts.shape[1]) > k), sites["steps"][:, k]
     parts = counts, counts * term, counts * term**2, totals, totals * term
-    sums, level = (Sums(*(x.sum(1) for x in parts)), Level(sites["level"], prior.level_scale**-2))
-    slab = Slab.given(sums, level, old, prior.step_scale**-2)
-    odds = logit(prior.differ[k]), prior.local_chance, slab.log_gain(positive=True)
+    (mean, sd), new = prior.of_levels(sites), {}
+    sums, level = Sums(*(x.sum(1) for x in parts)), Level(sites["level"] - mean, sd**-2)
+    if prior.learned is None or candidates is None:
+        slab = Slab.given(sums, level, old, prior.step_scale**-2)
+        chance, log_gains = prior.local_chance, slab.log_gain(positive=True)
+    else:
+        of_all_groups = prior.learned.of_steps(candidates, prior.local_chance)
+        patterns, priors = candidates[:, k], StepPrior(*(part[:, k] for part in of_all_groups))
+        chosen, slab, log_gains = hyperpriors.draw_pattern(
+            uniform[0, 1], patterns, priors, prior.differ[k], (sums, level, old)
+        )
+        chance, new["pattern"] = priors.chance[chosen], sites["pattern"].at[k].set(patterns[chosen])
+    odds = logit(prior.differ[k]), chance, log_gains
     differs, on = spike_slab.switch(*odds, uniform[0, 0], uniform[1])
     step = on * slab.draw(uniform[2], positive=True)
     rise, is_updated = level.step(sums, step - old, uniform[3]), jnp.arange(len(prior.differ)) == k
-    new = {
+    new |= {
         "level": sites["level"] + rise,
         "steps": jnp.where(is_updated, step[:, None], sites["steps"]),
         "differs": jnp.where(is_updated, differs, sites["differs"]),
@@ -62,18 +93,27 @@ def draw_step(
 
 
 def draw_means(key: Array, sites: Sites, data: Data) -> Sites:
-    """Apply `draw_step` to each pair of neighbouring groups in turn."""
+    """Draw the levels' prior if it is learned, and apply `draw_step` to each pair of neighbours."""
     size, num_steps = sites["steps"].shape
     cells = sites["labels"] * (num_steps + 1) + data["group"]
     sums = histogram((data["present"], residuals(sites, data)), cells, size * (num_steps + 1))
     counts, totals = (sites["precision"][:, None] * part.reshape(size, -1) for part in sums)
+    prior, names, shared, candidates = data["prior"], ["level", "steps", "differs"], {}, None
+    if prior.learned is not None:
+        level_key, pattern_key, key = jax.random.split(key, 3)
+        shared = hyperpriors.draw_level_prior(
+            level_key, counts.sum(1) > 0, sites, prior.learned, prior.level_scale
+        )
+        candidates = hyperpriors.candidates(pattern_key, sites["pattern"])
+        names.append("pattern")
 
     def visit(state: tuple, inputs: tuple) -> tuple:
-        return draw_step(inputs[0], inputs[1], state[0], counts, state[1], data["prior"]), None
+        uniform, k = inputs
+        return draw_step(uniform, k, candidates, state[0] | shared, counts, state[1], prior), None
 
-    mean_sites = {name: sites[name] for name in ("level", "steps", "differs")}
+    mean_sites = {name: sites[name] for name in names}
     uniform = open_uniform(key, (num_steps, 4, size), counts.dtype)
-    return lax.scan(visit, (mean_sites, totals), (uniform, jnp.arange(num_steps)))[0][0]
+    return shared | lax.scan(visit, (mean_sites, totals), (uniform, jnp.arange(num_steps)))[0][0]
 
 
 def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
@@ -86,20 +126,41 @@ def draw_precisions(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Start with up to 8 clusters centred on random rows, and with no difference between groups."""
+    """Start with up to 8 clusters centred on random rows. The paper's model has no steps yet."""
     prior, alpha = data["prior"], data["prior"].concentration
     size = len(prior.slots)
-    uniform = open_uniform(key, (size,), data["y"].dtype)
+    rows = (open_uniform(key, (size,), data["y"].dtype) * data["present"].sum()).astype(jnp.int32)
     used = jnp.arange(size) < min(8, size - 1)
-    return {
+    sites = {
         "concentration": alpha.shape / alpha.rate if isinstance(alpha, Gamma) else alpha,
         "noise_rate": jnp.float32(0.5),
         "differs": jnp.ones(len(prior.differ), jnp.int32),
         "log_weights": jnp.where(used, -jnp.log(used.sum()), -jnp.inf),
-        "level": data["y"][(uniform * data["present"].sum()).astype(jnp.int32)],
+        "level": data["y"][rows],
         "steps": jnp.zeros((size, len(prior.differ))),
         "precision": jnp.full(size, 4.0, jnp.float32),
         "labels": jnp.zeros(len(data["y"]), jnp.int32),
+    }
+    return sites if prior.learned is None else sites | start_at_means(rows, data, prior.learned)
+
+
+def start_at_means(rows: Array, data: Data, learned: Learned) -> Sites:
+    """Start every step at the rise in the groups' means, since a learned size cannot climb far."""
+    prior, present = data["prior"], data["present"]
+    counts, totals = histogram((present, present * data["y"]), data["group"], len(prior.differ) + 1)
+    means = totals / counts.clip(1)
+    steps = (prior.direction * jnp.diff(means)).clip(0)
+    level = data["y"][rows] - (means - means[0])[data["group"][rows]]
+    score = jnp.log((steps / learned.size).clip(1)) / SIZE_SCALE
+    precision = learned.level_precision.shape / learned.level_precision.rate
+    return {
+        "level": level,
+        "level_mean": means[0],
+        "level_precision": precision,
+        "steps": jnp.tile(steps, (len(rows), 1)),
+        "pattern": jnp.stack([jnp.zeros_like(score), score], axis=1),
+        "precision": jnp.full(len(rows), 2 * precision),
+        "noise_rate": prior.noise_shape / precision / 2,
     }
 
 
@@ -118,10 +179,12 @@ def record(sites: Sites, data: Data) -> Sites:
     }
 
 
-def sampler() -> Sampler:
+def sampler(jumps: bool = True) -> Sampler:
+    """The paper's model has wide clusters, and runs without `jumps`."""
     blocks = (
         MarginalHMCBlock("glide", ordered_mixture_hmc.move),
         Seldom.of(Gibbs("paths", ordered_mixture_paths.move), 2),
+        *([Gibbs("jumps", ordered_mixture_jumps.move)] if jumps else []),
         Gibbs("labels", draw_labels),
         SticksBlock("log_weights", "labels", "concentration", ("level", "steps", "precision")),
         Gibbs("means", draw_means),

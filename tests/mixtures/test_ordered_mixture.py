@@ -34,10 +34,13 @@ def test_every_draw_is_in_order_even_if_the_data_are_not(sign):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_equal_groups_are_told_from_shifted_ones(sign):
-    fit = bnp.OrderedDPMixture(decreasing=sign < 0).fit(sign * shifted(), group=DOSES, **LONGER)
-    assert fit.prob_equal()["low"] > 0.5
-    assert fit.prob_equal()["high"] == 0
-    assert abs(fit.shifts()["mean"]["high"] - 2 * sign) < 3 * (2 / 40) ** 0.5
+    model = bnp.OrderedDPMixture(decreasing=sign < 0)
+    fits = [model.fit(sign * shifted(seed), group=DOSES, **LONGER) for seed in range(5)]
+    # About one such table in seven has equal groups that look unequal.
+    assert np.median([fit.prob_equal()["low"] for fit in fits]) > 0.5
+    for fit in fits:
+        assert fit.prob_equal()["high"] == 0
+        assert abs(fit.shifts()["mean"]["high"] - 2 * sign) < 3 * (2 / 40) ** 0.5
 
 
 def test_a_skewed_outcome_gets_the_answer_of_its_log():
