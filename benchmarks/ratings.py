@@ -41,7 +41,7 @@ def bayesm() -> dict[str, float]:
 def mixing(sampler: str, count: int) -> dict[str, float]:
     import bayesnp as bnp
 
-    warnings.simplefilter("ignore", bnp.ConvergenceWarning)
+    warnings.simplefilter("ignore", bnp.BayesnpWarning)
     fit = bnp.ScaleUsage(sampler=sampler).fit(survey(), num_samples=4, **RUN).extend(1)
     began = time.perf_counter()
     fit = fit.extend(count)
