@@ -3,7 +3,6 @@
 Each fit runs in a separate process, so that a crash or a hang costs one line of the report.
 """
 
-import inspect
 import subprocess
 import sys
 import tempfile
@@ -88,8 +87,7 @@ def _draws(name: str, where: str, seed: int, num_chains: int) -> Draws:
         jax.config.update("jax_platforms", "cpu")
     estimator = MODELS[name].resolve()()
     given = device_problems.arguments(estimator, NUM_ROWS)
-    if "propensity" in inspect.signature(estimator.fit).parameters:
-        given["propensity"] = 0.5  # if each device fitted it, the posteriors would differ
+    given |= device_problems.known_propensity(estimator)
 
     def fitted(count: int, run: dict[str, Any]) -> Any:
         return estimator.fit(**given, **run, num_chains=count, seed=seed, progress_bar=False)

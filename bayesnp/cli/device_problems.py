@@ -1,5 +1,6 @@
 """A small simulated problem for each estimator, on which two devices or two releases compare."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,9 @@ def arguments(estimator: Any, num_rows: int) -> dict[str, Any]:
         "factors": pd.DataFrame({"ward": group, "shift": row % 3}),
     }
     return {role: by_role[role] for role in roles.required(estimator.fit)}
+
+
+def known_propensity(estimator: Any) -> dict[str, float]:
+    """A fixed propensity if `fit` takes one, so that only the outcome's model is sampled."""
+    takes_one = "propensity" in inspect.signature(estimator.fit).parameters
+    return {"propensity": 0.5} if takes_one else {}

@@ -4,7 +4,6 @@ All programs compile at once, in a process for each row of a table, and are then
 takes about 30 GB of the host's memory.
 """
 
-import inspect
 import multiprocessing
 import os
 import warnings
@@ -72,13 +71,11 @@ def milliseconds(run: Sweeps) -> float:
 
 
 def of_model(name: str, num_chains: int, device: str | None = None) -> Sweeps:
-    from bayesnp.cli.device_problems import arguments
+    from bayesnp.cli.device_problems import arguments, known_propensity
     from bayesnp.registry import MODELS
 
     estimator = MODELS[name].resolve()()
-    given = arguments(estimator, NUM_ROWS)
-    if "propensity" in inspect.signature(estimator.fit).parameters:
-        given["propensity"] = 0.5
+    given = arguments(estimator, NUM_ROWS) | known_propensity(estimator)
     return _of_estimator(estimator, given, num_chains, device)
 
 
