@@ -30,6 +30,14 @@ def switches_of(estimator: Any) -> list[str]:
     ]
 
 
+def labels_of(estimator: Any) -> list[str]:
+    """The arguments of `fit` that are one label."""
+    from bayesnp.inputs.labels import Label
+
+    parameters = inspect.signature(estimator.fit).parameters.values()
+    return [p.name for p in parameters if p.annotation == Label | None]
+
+
 def roles_of(estimator: Any) -> dict[str, Any]:
     """The roles of the arguments of `fit` whose columns an option names. The table is the rest."""
     from bayesnp.inputs import roles
@@ -60,7 +68,9 @@ def fit_model(args: argparse.Namespace) -> None:
     with _client(args.scheduler) as executor:
         columns = {argument: table[names] for argument, names in chosen.items()}
         given = {name: value for name, value in values(Run).items() if value is not None}
-        given |= {name: getattr(args, name) for name in switches_of(estimator)}
+        given |= {
+            name: getattr(args, name) for name in switches_of(estimator) + labels_of(estimator)
+        }
         first = next(iter(inspect.signature(estimator.fit).parameters))
         fit = estimator.fit(**{first: X} | columns | named, **given | {"executor": executor})
     fit.save(args.out)
@@ -80,8 +90,8 @@ def predict(args: argparse.Namespace) -> None:
     if not hasattr(fit, "_prediction_table") and not hasattr(fit, "predict_interval"):
         raise InputError(f"{model} predicts no rows. Use `bayesnp table {args.fit}`.")
     predicted = getattr(fit, "_prediction_table", partial(prediction_table, fit))
-    table = _read(args, getattr(fit, "_text_columns", ()))
-    roles = "offset", "weights", "exposure"
+    table = _read(args, getattr(fit, "_text_columns", ()), [args.subject] if args.subject else [])
+    roles = "offset", "weights", "exposure", "entry", "subject"
     given = _options(args, ("prob", "kind", "times", *roles), predicted, model)
     for role in given.keys() & set(roles):
         _check_columns(args.data, table, [given[role]])

@@ -44,6 +44,8 @@ def make_parser(words: list[str]) -> argparse.ArgumentParser:
     predict.add_argument("--weights", metavar="COLUMN", help="the weights of new observations")
     predict.add_argument("--exposure", metavar="COLUMN", help="the exposures of new counts")
     predict.add_argument("--times", type=float, nargs="+", metavar="T", help="those of survival")
+    predict.add_argument("--entry", metavar="COLUMN", help="the time from which each row holds")
+    predict.add_argument("--subject", metavar="COLUMN", help="ties rows into paths of survival")
 
     summary = _command(choices, "summary", commands.summary)
     summary.add_argument("fit", help="a file written by `bayesnp fit`")
@@ -136,6 +138,9 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
     for name in commands.switches_of(estimator):
         about = f"as {name}=True in {estimator.__name__}.fit"
         parser.add_argument(commands.flag(name), action="store_true", help=about)
+    for name in commands.labels_of(estimator):
+        about = f"as {name}= in {estimator.__name__}.fit"
+        parser.add_argument(commands.flag(name), metavar="LABEL", help=about)
     for flag, about in [("--drop", "columns to leave out"), ("--text", "columns of categories")]:
         parser.add_argument(
             flag, nargs="+", action="extend", default=[], metavar="COLUMN", help=about

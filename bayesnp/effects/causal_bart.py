@@ -161,7 +161,7 @@ class CausalBART(TreeRegression):
 
     def _sweep_cost(self, training: CausalTraining) -> float:
         of_latents = 0.05 * len(training.y) * bool(training.classes)
-        of_effect = self._cost_of_trees(self.effect_trees, training)
+        of_effect = self._cost_of_trees(self.effect_trees, len(training.y))
         return super()._sweep_cost(training) + of_effect + of_latents
 
     def _data_at(self, training: CausalTraining, rows: Rows) -> Data:

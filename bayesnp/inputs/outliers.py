@@ -39,6 +39,17 @@ def warn_of_outlying_counts(counts: pd.Series, exposure: np.ndarray | None) -> N
     _warn(counts, is_far)
 
 
+def warn_of_outlying_times(times: pd.Series, event: pd.Series) -> None:
+    """Warn of outlying times, unless they look like the end of a long follow-up.
+
+    That is several rows with one value of `event`, at a time that is no usual code.
+    """
+    values = times.to_numpy()
+    is_far = _outlying(values, values)
+    is_end = is_far.sum() > 2 and event[is_far].nunique() == 1
+    _warn(times, is_far & (not is_end or are_codes(values[is_far]).any()))
+
+
 def warn_of_outlying_cells(frame: pd.DataFrame) -> None:
     """Warn of outliers in the first few numeric columns that have any."""
     numbers, count = frame.select_dtypes("number", exclude=["timedelta", "complex"]), 0

@@ -108,7 +108,8 @@ def _counts(given: Argument) -> None:
 
 
 def _times(given: Argument) -> None:
-    outliers.warn_of_outliers(read_times(given.values, given.name, given.table))
+    times = read_times(given.values, given.name, given.table)
+    outliers.warn_of_outlying_times(times, as_column(given.others["event"], "event", given.table))
 
 
 def _treatment(given: Argument) -> None:
@@ -176,6 +177,7 @@ _CHECKS: dict[Any, Callable[[Argument], None]] = {
     roles.Labels: _labels,
     roles.OrderedLabels: _ordered_labels,
     roles.Factors: _labels,
+    roles.Subjects: _labels,
     roles.Intercepts: _intercepts,
     roles.GroupPredictors: _group_predictors,
     roles.Covariates: _covariates,

@@ -27,7 +27,8 @@ Counts = Annotated[Any, "counts"]
 Times = Annotated[Any, "times to an event"]
 
 # The other columns.
-Events = Annotated[Any, "whether each time ends in an event"]
+Events = Annotated[Any, "whether each time ends in an event, or in which"]
+Subjects = Annotated[Any, "labels that tie rows to subjects"]
 Entry = Annotated[Any, "times of entry"]
 Treatment = Annotated[Any, "two arms"]
 Propensity = Annotated[Any, "probabilities of treatment"]
@@ -44,7 +45,7 @@ ColumnNames = Annotated[Any, "names of some of the table's columns"]
 Positions = Annotated[Any, "positions in time or space"]
 
 OF_SEVERAL_COLUMNS = Factors, Intercepts, GroupPredictors, Covariates, ColumnNames, Positions
-OF_LABELS = Binary, Categorical, Treatment, Labels, Factors, Intercepts
+OF_LABELS = Binary, Categorical, Treatment, Labels, Factors, Intercepts, Subjects
 """The roles whose values name things, so that a file's cells must not be rounded to floats."""
 
 

@@ -27,6 +27,9 @@ SCALES_WITHIN_GROUPS = 5
 That is no setting, since a saved fit holds the scales that it used.
 """
 
+TIES_ROUNDED_TIMES = 5
+"""The first release in which survival times that differ only by rounding error are tied."""
+
 
 class Change(NamedTuple):
     """Until the release `since`, these models behaved as `setting=before` does now.
@@ -73,6 +76,7 @@ CHANGES = [
     Change(5, ("multiple-elastic-net",), "least_variance", 0.0),
     Change(5, _OF_DENSITIES, "bounds", None),
     Change(5, ("ordered-dp-mixture",), "prior", "paper"),
+    Change(5, ("survival-bart",), "link", "probit"),
 ]
 """In the order of their releases."""
 

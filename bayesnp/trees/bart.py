@@ -199,7 +199,7 @@ class BART(TreeRegression):
         return super()._keepable(training) | dict.fromkeys(["df"] * (self.noise == "student"), ())
 
     def _sweep_cost(self, training: Any) -> float:
-        of_variance = self._cost_of_trees(self.variance_trees, training, native=False)
+        of_variance = self._cost_of_trees(self.variance_trees, len(training.y), native=False)
         of_tails = (20 + 0.06 * len(training.y)) * (self.noise == "student")
         return super()._sweep_cost(training) + of_variance + of_tails
 

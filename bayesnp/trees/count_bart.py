@@ -131,7 +131,7 @@ class CountBART(ScaledTrees):
         return super()._keepable(training) | dict.fromkeys(of_zeros, ())
 
     def _sweep_cost(self, training: Any) -> float:
-        extra_cost = self._cost_of_trees(2 * self.num_trees, training)
+        extra_cost = self._cost_of_trees(2 * self.num_trees, len(training.y))
         cost = super()._sweep_cost(training) + extra_cost + 0.05 * len(training.y)
         return cost * (1 + self.zero_inflated)
 

@@ -108,13 +108,13 @@ class TreeEstimator(Estimator):
         return names
 
     def _sweep_cost(self, training: Any) -> float:
-        cost = self._cost_of_trees(self.num_trees, training)  # type: ignore[attr-defined]
+        cost = self._cost_of_trees(self.num_trees, len(training.y))  # type: ignore[attr-defined]
         for factor in training.grouping.factors if training.grouping else ():
             cost += 80 + 0.01 * len(factor.codes) + 0.05 * len(factor.labels)
         return cost
 
-    def _cost_of_trees(self, count: int, training: Any, native: bool = True) -> float:
-        rows, native = len(training.y), native and library.is_wanted() and not library.fault()
+    def _cost_of_trees(self, count: int, rows: int, native: bool = True) -> float:
+        native = native and library.is_wanted() and not library.fault()
         return count * (0.9 + 0.0007 * rows if native else 15 + 0.015 * rows) + 0.02 * rows + 20
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:

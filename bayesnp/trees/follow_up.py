@@ -1,7 +1,6 @@
-"""Follow-up times, divided into a bounded number of intervals for the survival model."""
+"""Follow-up times, divided into a bounded number of intervals for the probit hazard."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,8 +8,6 @@ from scipy.special import ndtri
 
 from bayesnp.models.trees.survival import Spells
 from bayesnp.runtime.model_arrays import padded, single
-from bayesnp.trees.binning import Binner
-from bayesnp.trees.data import TreeTraining
 
 
 def risk_table(
@@ -99,53 +96,3 @@ class Cells(NamedTuple):
             padded(late) if len(late) else None,  # type: ignore[arg-type]
             padded(self.after),  # type: ignore[arg-type]
         )
-
-
-@dataclass(frozen=True, eq=False)
-class SurvivalTraining(TreeTraining):
-    """The training data of `SurvivalBART`.
-
-    `y` is the end of follow-up. If `has_columns` is false, there is one constant predictor.
-    """
-
-    event: np.ndarray
-    entry: np.ndarray | None
-    clock: Clock
-    has_columns: bool
-
-    @cached_property
-    def binner(self) -> Binner:
-        """The predictors' bins, with the interval as a last column.
-
-        If no predictor varies, that column is constant too, since it would only repeat the
-        baseline.
-        """
-        count = len(self.clock.center) if self.predictors.binner.num_cuts.any() else 1
-        return self.predictors.binner.widened(np.arange(count, dtype=float))
-
-    @property
-    def first_places(self) -> np.ndarray:
-        return np.zeros(len(self.y)) if self.entry is None else self.clock(self.entry)
-
-    @cached_property
-    def cells(self) -> Cells:
-        return Cells.between(self.first_places, self.clock(self.y), self.event)
-
-    def with_intervals(self, bins: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-        interval_bins = self.binner.bin_column(len(bins), intervals.astype(float))
-        return np.vstack([bins, interval_bins.astype(bins.dtype)])
-
-    def censored(self, times: np.ndarray, rows: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Censor simulated event `times`, and return the subjects' follow-up times.
-
-        A subject who was censored keeps that censoring time. For any other, it is drawn from the
-        Kaplan-Meier curve of censoring, beyond the observed event. This is the conditional
-        bootstrap of Davison and Hinkley.
-        """
-        ends, counts, at_risk = risk_table(self.y, ~self.event, self.entry)
-        hazard = -np.log1p(-counts / (at_risk + 1e-9)).cumsum()
-        so_far = np.append(0, hazard)[np.searchsorted(ends, self.y[rows])]
-        censoring_times = np.append(ends, self.y.max())[
-            np.searchsorted(hazard, so_far - np.log(uniform))
-        ]
-        return np.minimum(times, np.where(self.event[rows], censoring_times, self.y[rows]))

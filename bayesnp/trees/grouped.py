@@ -27,12 +27,17 @@ class GroupedResult(ExplainedResult[E]):
         -------
         pandas.DataFrame
             The posterior `mean`, and the bounds `lower` and `upper`. The index is the group or,
-            with several columns of groups, (factor, level).
+            with several columns of groups, (factor, level). Competing causes of a survival fit add
+            a first level, `cause`.
         """
         if self._training.grouping is None:
             raise InputError("This fit had no group. Refit with group=.")
         bands = self._link_unit * Band(prob)(self._recorded["group_effect"])
-        return as_frame(bands, self._training.grouping.index)
+        return as_frame(bands, self._effect_index)
+
+    @property
+    def _effect_index(self) -> pd.Index:
+        return self._training.grouping.index
 
     def _group_scales(self) -> dict[str, xr.DataArray]:
         if self._training.grouping is None:
@@ -44,6 +49,6 @@ class GroupedResult(ExplainedResult[E]):
     def _judged(self) -> xr.Dataset:
         if "group_effect" not in self._recorded:
             return super()._judged
-        levels = list(map(str, self._training.grouping.index))
-        effects = by_draw(self._recorded["group_effect"], level=levels)
+        levels, draws = list(map(str, self._effect_index)), self._recorded["group_effect"]
+        effects = by_draw(draws.reshape(*draws.shape[:2], -1), level=levels)
         return super()._judged.assign({"the groups' effects": effects})

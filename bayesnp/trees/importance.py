@@ -44,8 +44,13 @@ def _within_type(chains: Chains, binner: Binner) -> np.ndarray:
     return shares
 
 
+def _by_column(values: np.ndarray) -> np.ndarray:
+    """A table with a row for each chain, draw or forest."""
+    return values.reshape(-1, values.shape[-1])
+
+
 def _metropolis(chains: Chains, binner: Binner) -> np.ndarray:
-    totals = chains.state["private.forest.importance"].sum(axis=0, dtype=float)
+    totals = _by_column(chains.state["private.forest.importance"]).sum(axis=0, dtype=float)
     return totals / (totals.sum() or 1)
 
 
@@ -56,7 +61,7 @@ def _inclusion_probability(chains: Chains, binner: Binner) -> np.ndarray:
 
 def _split_probability(chains: Chains, binner: Binner) -> np.ndarray:
     if isinstance(draws := chains.sites.get("forest_split_prob"), np.ndarray):
-        return draws.mean(axis=(0, 1), dtype=float)
+        return _by_column(draws).mean(axis=0, dtype=float)
     warn("This fit holds the split probabilities fixed and equal. Learn them with sparse=True.")
     usable = binner.num_cuts > 0
     return usable / max(usable.sum(), 1)

@@ -308,7 +308,7 @@ class MultinomialBART(TreeEstimator):
     def _sweep_cost(self, training: Any) -> float:
         size = len(training.classes)
         of_utilities = size * ((0.14 if self._learns_scale else 0.3) * len(training.y) + 15 * size)
-        return self._cost_of_trees(size * self.num_trees // 2, training) + of_utilities
+        return self._cost_of_trees(size * self.num_trees // 2, len(training.y)) + of_utilities
 
     def _data_at(self, training: MultinomialTraining, rows: Rows) -> Data:
         size = len(training.classes) - 1

@@ -23,14 +23,16 @@ def calibration(chances: pd.DataFrame, happened: np.ndarray, posterior: xr.Datas
     return finished(figure)
 
 
-def survival(curves: dict[str, tuple[pd.DataFrame, pd.Series]], posterior: xr.Dataset) -> Figure:
-    """For each set of rows, its fitted band and its Kaplan-Meier curve."""
+def survival(
+    curves: dict[str, tuple[pd.DataFrame, pd.Series]], posterior: xr.Dataset, what: str, peer: str
+) -> Figure:
+    """Fitted bands of `what`, each beside the steps of the classical estimate named `peer`."""
     figure, axes = beside_traces(posterior)
     for number, (name, (bands, observed)) in enumerate(curves.items()):
-        band(axes, bands.index, bands, f"C{number}", name)
-        label = "Kaplan-Meier" if number == len(curves) - 1 else None
+        band(axes, bands.index, bands, f"C{number}", plain(name))
+        label = peer if number == len(curves) - 1 else None
         axes.step(observed.index, observed, "k", where="post", linewidth=0.8, label=label)
-    axes.set(xlabel=plain(bands.index.name), ylabel="survival, with 90% band", ylim=(0, 1.02))
+    axes.set(xlabel=plain(bands.index.name), ylabel=f"{what}, with 90% band", ylim=(0, 1.02))
     axes.legend(frameon=False)
     return finished(figure)
 

@@ -152,11 +152,14 @@ class TreeResult(Result[E, Any]):
         """How many values a computation holds for each value of the forest."""
         return 1
 
+    @property
+    def _chunk_size(self) -> int:
+        outputs = max(forest.size for forest in self._forests.values())
+        return max(VALUES_AT_ONCE // (outputs * self._values_per_row) // 128, 1) * 128
+
     def _by_chunk(self, rows: Rows, compute: Callable[[Rows], np.ndarray]) -> np.ndarray:
         """Join a computation over chunks of rows, which are the last axis of its output."""
-        outputs = max(forest.size for forest in self._forests.values())
-        size = max(VALUES_AT_ONCE // (outputs * self._values_per_row) // 128, 1) * 128
-        return np.concatenate([compute(chunk) for chunk in rows.chunks(size)], axis=-1)
+        return np.concatenate([compute(chunk) for chunk in rows.chunks(self._chunk_size)], axis=-1)
 
     def _row_draws(
         self, rows: Rows, draws_at: Callable[[Rows], np.ndarray], classes: np.ndarray | None = None

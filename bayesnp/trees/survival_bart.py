@@ -1,28 +1,30 @@
 """Survival BART."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 
 from bayesnp.core.docstrings import documented
-from bayesnp.core.run_options import RunOptions
+from bayesnp.core.run_options import RunOptions, release_of
+from bayesnp.errors import InputError
 from bayesnp.inputs import roles
-from bayesnp.inputs.events import read_entry, read_events, read_times
-from bayesnp.inputs.settings import optional, setting, whole
-from bayesnp.inputs.tables import Table, as_table, has_no_columns
+from bayesnp.inputs.labels import Label
+from bayesnp.inputs.settings import one_of, optional, setting, whole
 from bayesnp.kernels.block import Data
+from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
-from bayesnp.models.trees import survival_sampler
+from bayesnp.models.trees import log_hazard, log_hazard_sampler, survival_sampler
 from bayesnp.runtime.model_arrays import padded
-from bayesnp.trees.data import Predictors, Rows, is_grouped
-from bayesnp.trees.follow_up import Cells, Clock, SurvivalTraining, risk_table
-from bayesnp.trees.groups import Grouping
+from bayesnp.saving import releases
+from bayesnp.trees.data import Rows, is_grouped
+from bayesnp.trees.follow_up import Cells
 from bayesnp.trees.scaled import ScaledTrees
+from bayesnp.trees.survival_data import SurvivalTraining
 from bayesnp.trees.survival_result import SurvivalBARTResult
+from bayesnp.trees.time_grid import Periods
 
-BASELINE_SPREAD = 1.0
+BASELINE_SPREADS = {"log": 2.0, "probit": 1.0}
 MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
 
 
@@ -31,14 +33,14 @@ MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
 class SurvivalBART(ScaledTrees):
     """Regression for times to an event, some of which are censored.
 
-    Time is cut into intervals. A subject who reaches interval k has the event there with
-    probability Φ(bₖ + f(x, k)), where f is a sum of trees. Hazards need not be proportional, so
-    survival curves may cross.
+    The hazard at time t is λ(t) exp(f(x, k)), where λ is a flexible baseline, f is a sum of trees,
+    and k is the interval that holds t. Hazards need not be proportional, so survival curves may
+    cross. Events may have competing causes, and predictors may change with time.
 
     References
     ----------
     Sparapani, Logan, McCulloch and Laud, *Nonparametric survival analysis using Bayesian additive
-    regression trees*.
+    regression trees*, for the probit link.
 
     Examples
     --------
@@ -55,13 +57,26 @@ class SurvivalBART(ScaledTrees):
     num_intervals: int | None = setting(
         None,
         optional(whole(1, 200)),
-        "Most intervals of time, each with its own hazard. If not given, one for every 10 "
-        "events, up to 12.",
+        "Most intervals of time, between which the predictors' effects may change. If not given, "
+        "one for every 10 events, up to 12.",
+    )
+
+    _: KW_ONLY
+    link: str = setting(
+        "log",
+        one_of("log", "probit"),
+        "The trees give the log of the hazard (log), or the probit of an event's probability in "
+        "each interval (probit). Any moves but the default select the probit.",
     )
 
     _name = "survival-bart"
     _training_type = SurvivalTraining
     _result_type = SurvivalBARTResult
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if set(self.moves) != {"informed"}:  # the other moves need conjugate leaves
+            object.__setattr__(self, "link", "probit")
 
     def fit(
         self,
@@ -69,7 +84,9 @@ class SurvivalBART(ScaledTrees):
         y: roles.Times,
         *,
         event: roles.Events,
+        censored: Label | None = None,
         entry: roles.Entry = None,
+        subject: roles.Subjects = None,
         group: roles.Intercepts = None,
         nested: bool = False,
         **run: Unpack[RunOptions],
@@ -87,9 +104,15 @@ class SurvivalBART(ScaledTrees):
             The time at which each subject's follow-up ended: a number of at least 0.
         event : array-like
             True or 1 if follow-up ended in the event, and False or 0 if it was censored. Of the
-            codes 1 and 2, the event is 2.
+            codes 1 and 2, the event is 2. With `censored`, any labels.
+        censored : label, optional
+            The label in `event` that means no event. Each other label is a cause of events. Several
+            causes compete: the first event ends a subject's follow-up.
         entry : array-like, optional
             The time at which each subject came under observation, if later than 0.
+        subject : array-like, optional
+            The subject of each row, if predictors change with time. A row's predictors then hold
+            from its `entry` to its `y`, and only a subject's last row may end in an event.
         group : array-like or DataFrame, optional
             One or more columns of labels, such as school or hospital. Each column adds a normal
             random intercept for each of its labels.
@@ -102,53 +125,49 @@ class SurvivalBART(ScaledTrees):
         SurvivalBARTResult
             The draws, with methods for survival curves and their summaries.
         """
-        is_bare = has_no_columns(X)
-        table = _constant_table(X, y) if is_bare else as_table(X)
-        times, happened = read_times(y, "y", table), read_events(event, table)
-        entry, grouping = read_entry(entry, times, table), Grouping.read(group, table, nested)
-        usual = int(np.clip(happened.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
-        ends = times.to_numpy(copy=True)
-        clock = Clock.learn(*risk_table(ends, happened, entry), self.num_intervals or usual)
-        leading_fields = (
-            Predictors.learn(table, self._binning, is_bare)[0],
-            str(times.name),
-            ends,
-            None,
-            None,
-        )
-        training = SurvivalTraining(
-            *leading_fields, happened, entry, clock, not is_bare, grouping=grouping
-        )
-        return self._fit(training, run)
+        given = {"X": X, "y": y, "event": event, "censored": censored, "entry": entry}
+        given |= {"subject": subject, "group": group, "nested": nested}
+        ties = release_of(run) >= releases.TIES_ROUNDED_TIMES
+        training = SurvivalTraining.read(given, self._binning, ties)
+        if self.link == "probit" and (training.num_causes > 1 or subject is not None):
+            needy = "Competing causes need" if subject is None else "subject needs"
+            raise InputError(f"{needy} the log link. Leave link and moves at their defaults.")
+        usual = int(np.clip(training.event.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
+        return self._fit(training.in_intervals(self.link, self.num_intervals or usual), run)
 
     def _sampler(self, training: Any) -> Sampler:
+        if self.link == "log":
+            return log_hazard_sampler.sampler(self.sparse, is_grouped(training))
         return survival_sampler.sampler(self._passes, self.sparse, is_grouped(training))
 
     def _sweep_cost(self, training: Any) -> float:
-        count, factors = (
-            len(training.cells.y),
-            training.grouping.factors if training.grouping else (),
-        )
-        of_trees = self._cost_of_trees(self.num_trees, training.cells)
-        return of_trees + 0.02 * count + len(factors) * (80 + 0.025 * count)
+        count = len((training.periods if self.link == "log" else training.cells).interval)
+        num_factors = len(training.grouping.factors) if training.grouping else 0
+        of_trees = self._cost_of_trees(self.num_trees * (3 if self.link == "log" else 1), count)
+        return training.num_causes * (of_trees + 0.02 * count + num_factors * (80 + 0.025 * count))
+
+    def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
+        priors = super()._tree_priors(training)
+        names = (f"{log_hazard.prefix(c)}/forest" for c in range(training.num_causes))
+        return priors | dict.fromkeys(names if training.num_causes > 1 else (), priors["forest"])
 
     def _data(self, training: Any) -> Data:
+        if self.link == "log":
+            data = self._data_of(training, training.periods)
+            return data | {"y": training.outcomes(data["spells"])}
         return self._data_of(training, training.cells) | {"y": padded(training.cells.y, np.int32)}
 
-    def _data_of(self, training: SurvivalTraining, cells: Cells) -> Data:
-        rows = training.rows.take(cells.subject)
-        rows = rows._replace(bins=training.with_intervals(rows.bins, cells.interval))
-        data = self._data_at(training, rows) | {"spells": cells.spells(training.clock)}
+    def _data_of(self, training: SurvivalTraining, table: Cells | Periods) -> Data:
+        """The model's arguments for a person-period table, without `y`."""
+        rows = training.rows.take(table[0])
+        rows = rows._replace(bins=training.with_intervals(rows.bins, table.interval))
+        spells = table.spells(training.axis) if isinstance(table, Cells) else training.spells(table)
+        data = self._data_at(training, rows) | {"spells": spells}
         if training.grouping is not None and rows.groups is not None:
             spread = self._group_spread(training)
             data["groups"] = training.grouping.model_data(rows.groups, rows.bins, spread)
         return data
 
     def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:
-        return rows.model_data() | {"prior": self._prior(training.binner, BASELINE_SPREAD)}
-
-
-def _constant_table(X: Any, y: Any) -> Table:
-    """A table with one constant column, for a fit without predictors."""
-    like = Table(X, True, True) if isinstance(X, pd.DataFrame) and len(X) else as_table(y, "y")
-    return Table(pd.DataFrame({"(none)": 0.0}, like.frame.index), False, like.indexed)
+        prior = self._prior(training.binner, BASELINE_SPREADS[self.link])
+        return rows.model_data() | {"prior": prior}

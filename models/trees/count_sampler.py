@@ -89,7 +89,7 @@ class Start:
 
     sampler: forests.Start
 
-    def __call__(self, key: Array, data: Data) -> Sites:
+    def __call__(self, key: Array, data: Data, others: Sites | None = None) -> Sites:
         keys = jax.random.split(key)
         level, scale, variation, group_scale = jax.random.uniform(
             keys[0], (4,), minval=0.1, maxval=0.5
@@ -98,7 +98,7 @@ class Start:
         given |= {"zero_forest_level": level - 1, "zero_forest_scale": scale}
         if "groups" in data:
             given["group_scale"] = jnp.full(len(data["groups"].codes), group_scale)
-        return self.sampler(keys[1], data, given)
+        return self.sampler(keys[1], data, given | (others or {}))
 
 
 def record(sites: Sites, data: Data) -> Sites:

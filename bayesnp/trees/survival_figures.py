@@ -1,0 +1,79 @@
+"""The curves that a survival fit plots, with their classical estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesnp.inputs.tables import some_rows
+from bayesnp.summaries.bands import Band, as_frame
+from bayesnp.trees.follow_up import risk_table
+from bayesnp.trees.hazards import Curves, HazardResult
+from bayesnp.trees.paths import Paths
+from bayesnp.trees.survival_data import SurvivalTraining
+
+Pairs = dict[str, tuple[pd.DataFrame, pd.Series]]
+"""By name, a fitted band and the steps of a classical estimate."""
+
+_MOST_ROWS = 900
+_NAMES = ("all rows",), ("high risk", "low risk"), ("high risk", "middle", "low risk")
+
+
+def by_risk(fit: HazardResult) -> Pairs:
+    """The mean survival curve of each third of the rows, and its Kaplan-Meier curve.
+
+    If predictors change, a subject counts in the third of its current row. That gives the curves of
+    Simon and Makuch.
+    """
+    training = fit._training
+    shown = some_rows(len(training.y), _MOST_ROWS)
+    rows, times = training.rows.take(shown), _times(training)
+    means = fit._by_chunk(rows, lambda chunk: fit._mean_draws(chunk).mean((0, 1)))
+    means = np.round(means / training.y.max(), 6)
+    thirds = np.searchsorted(np.quantile(means, [1 / 3, 2 / 3], method="lower"), means)
+    parts, pairs = np.unique(thirds), {}
+    for name, third in zip(_NAMES[len(parts) - 1], parts, strict=True):
+        paths = Paths.steady(rows.take(thirds == third))
+        bands = _mean_bands(fit, paths, lambda curves: map(curves.survival, times))
+        chosen = shown[thirds == third] if len(parts) > 1 else slice(None)
+        pairs[name] = as_frame(bands, times), 1 - aalen_johansen(training, chosen).sum(axis=1)
+    return pairs
+
+
+def incidences(fit: HazardResult) -> Pairs:
+    """Each cause's mean cumulative incidence over the subjects, and Aalen and Johansen's."""
+    training, times = fit._training, _times(fit._training)
+    paths = training.paths.unending()
+    paths = paths.of(some_rows(len(paths.labels), _MOST_ROWS))
+    paths.start[paths.first] = -np.inf
+    bands = _mean_bands(fit, paths, lambda curves: curves.incidence(times.to_numpy()))
+    steps = aalen_johansen(training, slice(None))
+    return {
+        str(c): (as_frame(bands[:, k], times), steps[k]) for k, c in enumerate(fit._cause_index)
+    }
+
+
+def aalen_johansen(training: SurvivalTraining, rows: Any) -> pd.DataFrame:
+    """The cumulative incidences among some rows, by time and cause."""
+    y, event, cause = training.y[rows], training.event[rows], training.cause[rows]
+    times, counts, at_risk = risk_table(y, event, training.start[rows])
+    by_cause = np.zeros((len(times) + 2, training.num_causes))
+    np.add.at(by_cause, (np.searchsorted(times, y[event]) + 1, cause[event] - 1), 1)
+    by_cause[1:-1] *= (np.cumprod(np.append(1, 1 - counts / at_risk))[:-1] / at_risk)[:, None]
+    return pd.DataFrame(by_cause.cumsum(0), [0, *times, y.max()])
+
+
+def _times(training: SurvivalTraining) -> pd.Index:
+    of_events = np.quantile(training.axis.times, np.linspace(0, 1, 61), method="nearest")
+    times = np.union1d(of_events, np.linspace(0, training.y.max(), 41))
+    return pd.Index(times, name=training.target)
+
+
+def _mean_bands(fit: HazardResult, paths: Paths, by_time: Callable[[Curves], Any]) -> np.ndarray:
+    """The band of the subjects' mean curve, with the times as the last axis."""
+
+    def sums(curves: Curves) -> np.ndarray:
+        return np.stack([draws.sum(-1) for draws in by_time(curves)], -1)[..., None]
+
+    return Band(0.9)(fit._by_subject(paths, sums).sum(-1) / len(paths.labels))

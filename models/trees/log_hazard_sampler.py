@@ -1,0 +1,213 @@
+"""The sampler of the log hazard.
+
+Given the events' exact times, the likelihood is a product over the causes. Each factor has the form
+of a Poisson regression, whose count is 1 for an event and whose exposure is the row's cumulative
+baseline hazard. So each cause's forest is updated by the blocks of count BART.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+
+from bayesnp.kernels.arrays import histogram, lookup, sum_rows
+from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
+from bayesnp.kernels.forest.backfit import CACHES, Backfitter
+from bayesnp.kernels.forest.counts import CountLeaves, regress
+from bayesnp.kernels.sweep import Sampler, sweep
+from bayesnp.kernels.variates.standard import log_gamma, open_uniform
+from bayesnp.models.trees import count_sampler
+from bayesnp.models.trees import forest_blocks as forests
+from bayesnp.models.trees.count_distribution import Counts
+from bayesnp.models.trees.follow_up_distribution import at_risk
+from bayesnp.models.trees.log_hazard import ROUGHNESS_PRIOR, log_hazard, of_cause, prefix
+
+
+def stacked(sites: Sites, count: int) -> Sites:
+    """The sites of `count` causes under their plain names, with the causes as the first axis."""
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], sites)
+    names = [name.partition("/")[2] for name in sites if name.startswith(f"{prefix(0)}/")]
+    parts = ({name: sites[f"{prefix(c)}/{name}"] for name in names} for c in range(count))
+    return jax.tree.map(lambda *xs: jnp.stack(xs), *parts)
+
+
+def unstacked(sites: Sites, count: int) -> Sites:
+    """The inverse of `stacked`."""
+    parts = [jax.tree.map(lambda x, c=c: x[c], sites) for c in range(count)]
+    if count == 1:
+        return parts[0]
+    return {f"{prefix(c)}/{name}": x for c, part in enumerate(parts) for name, x in part.items()}
+
+
+def each_cause(function: Any, inputs: Any) -> Any:
+    """Map over the first axis in turn, since the native loop takes one forest at a time."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return lax.map(function, inputs)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], inputs)))
+
+
+def log_shape(sites: Sites, data: Data) -> Array:
+    """B θ + log γ: the log baseline hazard less its level, by interval and time bin."""
+    return jnp.sum(sites["trend"][:, None, None] * data["spells"].basis, 0) + sites["log_departure"]
+
+
+def last_bins(data: Data) -> Array:
+    """The time bin in which each row ends, numbered through all intervals."""
+    size = data["spells"].exposure.shape[1]
+    return data["spells"].interval * size + data["y"][:, 1].astype(int).clip(max=size - 1)
+
+
+def exact_times(key: Array, by_cause: Sites, data: Data) -> Array:
+    """Draw each event's time before it was rounded up, from a truncated exponential."""
+    spells, time, cell = data["spells"], data["y"][:, 2], last_bins(data)
+    if spells.resolution is None:
+        return time
+
+    def log_rate(sites: Sites) -> Array:
+        baseline = sites["forest_level"] + lookup(log_shape(sites, data).ravel(), cell)
+        return baseline + forests.fitted(sites)
+
+    rate = jnp.exp(spells.center[:, None] + jax.vmap(log_rate)(by_cause)).sum(0)
+    window = jnp.minimum(lookup(spells.resolution.ravel(), cell), time)
+    span = (rate * window).clip(1e-20)
+    share = -jnp.log1p(open_uniform(key, time.shape, time.dtype) * jnp.expm1(-span)) / span
+    return time - window + window * share
+
+
+def move_roughness(key: Array, old: Array, events: Array, means: Array) -> Array:
+    """A random-walk Metropolis step on log v, under the negative binomial likelihood of bins."""
+
+    def log_density(roughness: Array) -> Array:
+        prior = dist.Gamma(*ROUGHNESS_PRIOR).log_prob(roughness) + jnp.log(roughness)
+        return jnp.append(Counts(means.clip(1e-30), roughness**2).log_prob(events), prior)
+
+    step, size, test = open_uniform(key, (3,), old.dtype)
+    new = old * jnp.exp(4 * size * (step - 0.5))
+    before, after = jax.vmap(log_density)(jnp.stack([old, new]))
+    return jnp.where(jnp.log(test) < jnp.sum(after - before), new, old)
+
+
+def draw_departures(key: Array, size: Array, events: Array, means: Array) -> Array:
+    """Draw log γ, for γ ~ Gamma(shape `size` + `events`, rate `size` + `means`)."""
+    return log_gamma(key, size + events) - jnp.log(size + means)
+
+
+def move_baseline(key: Array, sites: Sites, context: Context) -> Sites:
+    """Update a, θ and v with γ integrated out, and then draw γ.
+
+    A time bin with d events and the exposure R = Σᵢ timeᵢ exp(center + fᵢ + bᵢ) then has a negative
+    binomial likelihood, with the count d, the mean R exp(a + B θ) and the dispersion v².
+    """
+    data, keys = context.data, jax.random.split(key, 3)
+    spells, old = data["spells"], jnp.append(sites["forest_level"], sites["trend"])
+    risk = data["weights"] * jnp.exp(data["center"] + forests.fitted(sites))
+    exposure = sum_rows(risk[:, None] * data["at_risk"], spells.interval, spells.basis.shape[1])
+    basis = spells.basis.reshape(len(spells.basis), -1)
+    columns = jnp.concatenate([jnp.ones_like(basis[:1]), basis])
+    spreads = jnp.append(data["prior"].offset_spread, jnp.ones(len(basis)))
+
+    def means(coefficients: Array) -> Array:
+        return exposure.ravel() * jnp.exp(jnp.sum(coefficients[:, None] * columns, 0))
+
+    events, searching = data["events"].ravel(), context.sweep < context.num_warmup // 2
+    bins = CountLeaves(events, means(old), sites["roughness"] ** 2, jnp.zeros(()), searching)
+    new = regress(keys[0], old, columns, spreads, bins)
+    roughness = move_roughness(keys[1], sites["roughness"], events, means(new))
+    departures = draw_departures(keys[2], roughness**-2, events, means(new))
+    return {
+        "forest_level": new[0],
+        "trend": new[1:],
+        "roughness": roughness,
+        "log_departure": departures.reshape(exposure.shape),
+    }
+
+
+@dataclass(frozen=True)
+class HazardsBlock(Block):
+    """Draws the exact times of tied events, and then updates each cause's baseline and forest.
+
+    `counts` is the sampler of a Poisson regression, whose first block is that of its forest. The
+    private state is that block's, with the causes as the first axis.
+    """
+
+    counts: Sampler
+
+    caches: ClassVar[tuple[str, ...]] = CACHES
+
+    @property
+    def backfit(self) -> Backfitter:
+        return self.counts.blocks[0].backfit  # type: ignore[attr-defined]
+
+    def init(self, sites: Sites, context: Context) -> dict[str, Any]:
+        by_cause = stacked(sites, len(context.data["spells"].center))
+        return each_cause(lambda sites: self.counts.blocks[0].init(sites, context), by_cause)
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        data, spells = context.data, context.data["spells"]
+        count, (cause, place, _) = len(spells.center), data["y"].T
+        by_cause, keys = stacked(state.sites, count), jax.random.split(key, 1 + count)
+        times = at_risk(spells.exposure, place, exact_times(keys[0], by_cause, data))
+
+        def update(inputs: tuple) -> tuple[State, Info]:
+            number, center, key, state = inputs
+            y = data["weights"] * (cause == number)
+            (events,) = histogram((y,), last_bins(data), spells.basis[0].size)
+            given = {"y": y, "events": events, "at_risk": times, "center": center}
+            return self._update(key, state, context._replace(data=data | given))
+
+        inputs = 1 + jnp.arange(count), spells.center, keys[1:], State(by_cause, state.private)
+        (by_cause, private), info = each_cause(update, inputs)
+        means = {name: values.mean().astype(values.dtype) for name, values in info.items()}
+        return State(unstacked(by_cause, count), private), means
+
+    def _update(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        data, keys = context.data, jax.random.split(key)
+        sites = state.sites | move_baseline(keys[0], state.sites, context)
+        rates = jnp.exp(log_shape(sites, data))[data["spells"].interval]
+        offset = data["center"] + jnp.log(jnp.sum(rates * data["at_risk"], -1).clip(1e-30))
+        private = {block.name: {} for block in self.counts.blocks} | {"forest": state.private}
+        context = context._replace(data=data | {"offset": offset})
+        (sites, private), info = sweep(self.counts, keys[1], State(sites, private), context)
+        info = {name.removeprefix("forest_"): value for name, value in info.items()}
+        return State(sites, private["forest"]), info
+
+
+def start(key: Array, data: Data) -> Sites:
+    """Start each cause from a flat baseline, under a forest as count BART starts it."""
+    spells, keys = data["spells"], jax.random.split(key, len(data["spells"].center))
+    given = {name: value for name, value in data.items() if name not in ("y", "weights")}
+    flat = {
+        "trend": jnp.zeros(len(spells.basis)),
+        "roughness": jnp.ones(()),
+        "log_departure": jnp.zeros(spells.basis.shape[1:]),
+    }
+    begin = count_sampler.Start(forests.Start(of_cause))
+    return unstacked(each_cause(lambda key: begin(key, given, flat), keys), len(keys))
+
+
+def record(sites: Sites, data: Data) -> Sites:
+    """Keep also the log `baseline`, and each interval's mean of f + b, whose sum is identified.
+
+    With several causes, they are the first axis of everything.
+    """
+    spells, weights = data["spells"], data["weights"]
+
+    def of_one(center: Array, sites: Sites) -> Sites:
+        by_row = weights, weights * forests.fitted(sites)
+        count, total = histogram(by_row, spells.interval, spells.basis.shape[1])
+        baseline = center + sites["forest_level"] + log_shape(sites, data)
+        kept = {"baseline": baseline, "mean_score": total / count.clip(1)}
+        return forests.record(sites, data) | kept
+
+    if len(spells.center) == 1:
+        return of_one(spells.center[0], sites)
+    return jax.vmap(of_one)(spells.center, stacked(sites, len(spells.center)))
+
+
+def sampler(sparse: bool, grouped: bool = False) -> Sampler:
+    block = HazardsBlock("forest", count_sampler.sampler("poisson", sparse, grouped))
+    return Sampler(log_hazard, (block,), start, record)
