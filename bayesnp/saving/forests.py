@@ -9,6 +9,7 @@ import numpy as np
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.kernels.forest.trees import SET_SPAN, Forest, Rules
+from bayesnp.models.trees.forest_blocks import ADDED
 from bayesnp.saving.kept_draws import PackedForests
 
 Priors = Mapping[str, TreePrior]
@@ -24,8 +25,8 @@ def check(sites: Mapping[str, Any], state: Mapping[str, np.ndarray], priors: Pri
     only for its structure.
     """
     of_draws = dict(priors)
-    if {"forest", "group_forest"} <= priors.keys():  # a draw has its trees among the others
-        count = priors["forest"].num_trees + priors["group_forest"].num_trees
+    for added in priors.keys() & ADDED.keys():  # a draw has its trees among the others
+        count = priors["forest"].num_trees + priors[added].num_trees
         of_draws["forest"] = replace(priors["forest"], num_trees=count)
     with_priors = [
         (draws, of_draws.get(name))

@@ -89,11 +89,16 @@ class HazardResult(ScaledResult[Any]):
         return grid.by_interval(self._baseline * widths).sum(-1)
 
     def _in_intervals(self, rows: Rows, intervals: np.ndarray) -> np.ndarray:
-        """Draws of f + b, with each row in its one of the `intervals`."""
-        return self._values(rows._replace(bins=self._training.with_intervals(rows.bins, intervals)))
+        """Draws of the score less the baseline, with each row in its one of the `intervals`."""
+        training = self._training
+        rows = rows._replace(bins=training.with_intervals(rows.bins, intervals))
+        values = self._values(rows)
+        if training.grid is not None:
+            values += training.log_time[intervals] * self._forests["slope_forest"].at(rows)
+        return values
 
     def _grid_values(self, rows: Rows) -> np.ndarray:
-        """Draws of f + b in every interval, by (chain, draw, ..., interval, row)."""
+        """Draws of that score in every interval, by (chain, draw, ..., interval, row)."""
         intervals, places = np.indices((self._values_per_row, len(rows.labels)))
         values = self._in_intervals(rows.take(places.ravel()), intervals.ravel())
         return values.reshape(*values.shape[:-1], *places.shape)

@@ -1,6 +1,6 @@
 """Survival BART."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,7 +15,8 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import log_hazard, log_hazard_sampler, survival_sampler
-from bayesnp.runtime.model_arrays import padded
+from bayesnp.models.trees.offsets import Prior
+from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.saving import releases
 from bayesnp.trees.data import Rows, is_grouped
 from bayesnp.trees.follow_up import Cells
@@ -25,6 +26,8 @@ from bayesnp.trees.survival_result import SurvivalBARTResult
 from bayesnp.trees.time_grid import Periods
 
 BASELINE_SPREADS = {"log": 2.0, "probit": 1.0}
+LARGE_TREES, LARGE_SPLIT_PROB = 4, 0.2
+TIME_SHARE = 0.0
 MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
 
 
@@ -147,9 +150,9 @@ class SurvivalBART(ScaledTrees):
         return training.num_causes * (of_trees + 0.02 * count + num_factors * (80 + 0.025 * count))
 
     def _tree_priors(self, training: Any) -> dict[str, TreePrior]:
-        priors = super()._tree_priors(training)
-        names = (f"{log_hazard.prefix(c)}/forest" for c in range(training.num_causes))
-        return priors | dict.fromkeys(names if training.num_causes > 1 else (), priors["forest"])
+        priors, count = super()._tree_priors(training), training.num_causes
+        prefixes = map(log_hazard.prefix, range(count if count > 1 else 0))
+        return priors | {f"{cause}/{site}": priors[site] for cause in prefixes for site in priors}
 
     def _data(self, training: Any) -> Data:
         if self.link == "log":
@@ -170,4 +173,22 @@ class SurvivalBART(ScaledTrees):
 
     def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:
         prior = self._prior(training.binner, BASELINE_SPREADS[self.link])
+        if self.link == "log":
+            prior = _with_large_trees(prior)
         return rows.model_data() | {"prior": prior}
+
+
+def _with_large_trees(prior: Prior) -> Prior:
+    """Add trees that split at most once, and on a predictor. Also give time its share of splits."""
+    trees: Any = prior.trees
+    if not trees.num_cuts.any():
+        return prior._replace(large_trees=replace(trees, num_trees=LARGE_TREES, sparse=False))
+    of_predictors = single(np.append(trees.variable_prob[:-1], 0) / trees.variable_prob[:-1].sum())
+    split_prob = single(LARGE_SPLIT_PROB * (np.arange(len(trees.split_prob)) == 0))
+    large = replace(trees, num_trees=LARGE_TREES, sparse=False, split_prob=split_prob)
+    share = max(TIME_SHARE, trees.variable_prob[-1]) * (trees.num_cuts[-1] > 0)
+    variable_prob = single(np.append((1 - share) * of_predictors[:-1], share))
+    return prior._replace(
+        trees=replace(trees, variable_prob=variable_prob),
+        large_trees=replace(large, variable_prob=of_predictors),
+    )

@@ -136,6 +136,11 @@ class SurvivalTraining(TreeTraining):
         rates = np.bincount(bins)[bins] / (totals.to_numpy()[grid.places] * grid.stretch)[bins]
         return grid.by_interval(grid.stretch * np.exp(np.log(rates).mean()))
 
+    @property
+    def log_time(self) -> np.ndarray:
+        """What each interval multiplies the slopes by. Without predictors there are no slopes."""
+        return self.axis.log_time * self.predictors.binner.num_cuts.any()
+
     def spells(self, periods: Periods) -> Spells:
         grid, units = self.axis, self.time_units
         shares = np.bincount(self.cause)[1:] / self.event.sum()
@@ -144,6 +149,7 @@ class SurvivalTraining(TreeTraining):
             padded((periods.exposure * units[periods.interval]).T).T.copy(),  # type: ignore[arg-type]
             single(grid.resolution * units) if grid.resolution else None,
             single(grid.by_interval(grid.basis)),
+            single(self.log_time),
             single(np.log(shares)),
         )
 

@@ -10,8 +10,7 @@ from bayesnp.inputs.events import TIE_TOLERANCE
 from bayesnp.inputs.rounding import UNEVEN, heap_widths
 
 _MOST_BINS, _EVENTS_PER_BIN, _LEAST_BINS = 48, 2, 8
-_SLOPE_SPREAD, _BEND_SPREAD = 1.5, 0.75
-"""The prior sds of the log baseline's slope in standardised log time, and of a change in it."""
+_STEPS, _STEP_SCALE, _SLOPE_SCALE = 8, 0.5, 1.0
 
 
 class Periods(NamedTuple):
@@ -112,16 +111,26 @@ class Grid:
         return Periods(row, interval, exposure.clip(0))
 
     @property
-    def basis(self) -> np.ndarray:
-        """A linear spline in log time with three knots, by term and bin, times its prior's sds.
+    def log_time(self) -> np.ndarray:
+        """The standardised log of each interval's middle."""
+        return _standard_logs(np.append(self.edges[0], self.ends))
 
-        The line alone gives a Weibull hazard.
+    @property
+    def basis(self) -> np.ndarray:
+        """The terms of the log baseline by bin, each times the scale of its coefficient's prior.
+
+        The first is log time, which alone gives a Weibull hazard. Each other term rises from 0 to 1
+        over an equal share of the bins, so together they make a random walk.
         """
-        logs = np.log((self.edges[:-1] + self.edges[1:]) / 2 - min(self.edges[0], 0))
-        logs = (logs - logs.mean()) / (logs.std() or 1)
-        bends = abs(logs - np.quantile(logs, [0.25, 0.5, 0.75])[:, None]) / 2
-        terms = np.vstack([_SLOPE_SPREAD * logs, _BEND_SPREAD * bends])
+        logs = _standard_logs(self.edges)
+        steps = (np.linspace(0, _STEPS, len(logs)) - np.arange(_STEPS)[:, None]).clip(0, 1)
+        terms = np.vstack([_SLOPE_SCALE * logs, _STEP_SCALE * steps])
         return terms - terms.mean(1, keepdims=True)
+
+
+def _standard_logs(edges: np.ndarray) -> np.ndarray:
+    logs = np.log((edges[:-1] + edges[1:]) / 2 - min(edges[0], 0))
+    return (logs - logs.mean()) / (logs.std() or 1)
 
 
 def _resolution(times: np.ndarray, counts: np.ndarray, y: np.ndarray) -> float:

@@ -23,7 +23,8 @@ class CountLeaves(NamedTuple):
     """Counts `y` whose variance is mean + `dispersion` × mean², at the present `mean`.
 
     A row whose count and mean are both 0 is left out. While `searching`, a move that gains much
-    likelihood is always accepted, so the moves do not preserve the posterior.
+    likelihood is always accepted, so the moves do not preserve the posterior. With a
+    `multiplier`, the forest enters each row's log mean times that, as a varying coefficient does.
     """
 
     y: Float[Array, " rows"]
@@ -31,19 +32,20 @@ class CountLeaves(NamedTuple):
     dispersion: Float[Array, ""]
     leaf_precision: Float[Array, ""]
     searching: Bool[Array, ""] | bool = False
+    multiplier: Float[Array, " rows"] | None = None
 
     def moved(self, change: Array) -> "CountLeaves":
-        return self._replace(mean=self.mean * jnp.exp(change))
+        return self._replace(mean=self.mean * jnp.exp(self._times(change)))
 
     def row_log_likelihood(self, change: Array) -> Array:
-        """Each row's gain in log likelihood when its log mean rises by `change`.
+        """Each row's gain in log likelihood when the forest's output rises by `change`.
 
         Where the mean exceeds 1 / dispersion, an equal form with the roles of the two exchanged is
         used, so that no large terms cancel.
         """
         size = 1 / jnp.maximum(self.dispersion, 1e-20)
         is_large = self.mean > size
-        step = jnp.where(is_large, -change, change)
+        step = self._times(jnp.where(is_large, -change, change))
         share = jnp.minimum(self.mean, size) / (self.mean + size)
         log_normalizer = (self.y + size) * jnp.log1p(share * jnp.expm1(step))
         return jnp.where(is_large, size, self.y) * step - log_normalizer
@@ -54,7 +56,11 @@ class CountLeaves(NamedTuple):
         With this curvature no Newton step, slope / curvature, can exceed 2 in size.
         """
         damping = 1 / (1 + self.dispersion * self.mean)
-        return (self.y - self.mean) * damping, (self.y + self.mean) * damping / 2
+        slope, curvature = (self.y - self.mean) * damping, (self.y + self.mean) * damping / 2
+        return self._times(slope), self._times(self._times(curvature))
+
+    def _times(self, values: Array) -> Array:
+        return values if self.multiplier is None else values * self.multiplier
 
 
 def regress(key: Array, old: Array, columns: Array, spreads: Array, leaves: CountLeaves) -> Array:

@@ -32,8 +32,13 @@ TREES_OF = {
     "prognostic_forest": "prognostic_trees",
     "zero_forest": "zero_trees",
     "group_forest": "group_trees",
+    "large_forest": "large_trees",
+    "slope_forest": "large_trees",
 }
 """The field of `prior` that holds each forest site's `TreePrior`."""
+
+ADDED = {"group_forest": "group_f", "large_forest": "large_f"}
+"""The forests that some models add to `forest`, with their outputs. A draw keeps them as one."""
 
 _KEPT_WHOLE = (
     "tightness",
@@ -45,8 +50,9 @@ _KEPT_WHOLE = (
 
 
 def fitted(sites: Sites, output: str = "f") -> Array:
-    """A forest's output, with any groups' trees and random intercepts."""
-    return sum((sites[name] for name in ("group_f", "intercept") if name in sites), sites[output])
+    """A forest's output, with any added trees and random intercepts."""
+    others = *ADDED.values(), "intercept"
+    return sum((sites[name] for name in others if name in sites), sites[output])
 
 
 def normal_conditional(residual: Array, precision: Array, sites: Sites, data: Data) -> Conditional:
@@ -170,7 +176,8 @@ class Start:
 def record(sites: Sites, data: Data) -> Sites:
     """Keep the forests, their hyperparameters, any random effects, and f at the probe rows."""
     rows = probe_rows(jnp.sum(data["weights"] > 0))  # rows of weight 0 are padding, and come last
-    sites = _with_one_forest(sites) if "group_forest" in sites else sites
+    for added in ADDED.keys() & sites.keys():
+        sites = _with_one_forest(sites, added)
     kept: Sites = {
         name: sites[name][..., rows]
         for name in ("f", "log_variance", "zero_score")
@@ -186,14 +193,14 @@ def record(sites: Sites, data: Data) -> Sites:
     return kept
 
 
-def _with_one_forest(sites: Sites) -> Sites:
-    """The sites with the groups' trees among those of `forest`, since f is the sum of them all."""
-    forests = sites["forest"], sites["group_forest"]
-    joined = {name: site for name, site in sites.items() if not name.startswith("group_f")}
+def _with_one_forest(sites: Sites, added: str) -> Sites:
+    """The sites with the `added` trees among those of `forest`, since f is the sum of them all."""
+    forests = sites["forest"], sites[added]
+    joined = {name: site for name, site in sites.items() if not name.startswith(ADDED[added])}
     joined["forest"] = jax.tree.map(lambda *parts: jnp.concatenate(parts), *forests)
-    joined["f"] = sites["f"] + sites["group_f"]
-    if "forest_log_split_prob" in sites:
-        logs = jnp.stack([sites["forest_log_split_prob"], sites["group_forest_log_split_prob"]])
+    joined["f"] = sites["f"] + sites[ADDED[added]]
+    if f"{added}_log_split_prob" in sites:
+        logs = jnp.stack([sites["forest_log_split_prob"], sites[f"{added}_log_split_prob"]])
         counts = np.array([len(forest.value) for forest in forests], np.float32)
         joined["forest_log_split_prob"] = jnp.log(counts / counts.sum() @ jnp.exp(logs))
     return joined

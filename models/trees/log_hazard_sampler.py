@@ -5,8 +5,8 @@ of a Poisson regression, whose count is 1 for an event and whose exposure is the
 baseline hazard. So each cause's forest is updated by the blocks of count BART.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,24 @@ from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, sum_rows
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
-from bayesnp.kernels.forest.backfit import CACHES, Backfitter
+from bayesnp.kernels.forest.backfit import CACHES, Backfitter, Conditional
+from bayesnp.kernels.forest.block import ForestBlock
 from bayesnp.kernels.forest.counts import CountLeaves, regress
-from bayesnp.kernels.sweep import Sampler, sweep
+from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.sweep import Sampler
 from bayesnp.kernels.variates.standard import log_gamma, open_uniform
 from bayesnp.models.trees import count_sampler
 from bayesnp.models.trees import forest_blocks as forests
 from bayesnp.models.trees.count_distribution import Counts
 from bayesnp.models.trees.follow_up_distribution import at_risk
-from bayesnp.models.trees.log_hazard import ROUGHNESS_PRIOR, log_hazard, of_cause, prefix
+from bayesnp.models.trees.log_hazard import (
+    LARGE_LEAF,
+    ROUGHNESS_PRIOR,
+    SLOPE_SPREAD,
+    log_hazard,
+    of_cause,
+    prefix,
+)
 
 
 def stacked(sites: Sites, count: int) -> Sites:
@@ -51,8 +60,17 @@ def each_cause(function: Any, inputs: Any) -> Any:
 
 
 def log_shape(sites: Sites, data: Data) -> Array:
-    """B θ + log γ: the log baseline hazard less its level, by interval and time bin."""
+    """B θ + log γ: the log baseline hazard less a + c z, by interval and time bin."""
     return jnp.sum(sites["trend"][:, None, None] * data["spells"].basis, 0) + sites["log_departure"]
+
+
+def by_log_time(slopes: Array, data: Data) -> Array:
+    return lookup(data["spells"].log_time, data["spells"].interval) * slopes
+
+
+def scores(sites: Sites, data: Data) -> Array:
+    """Each row's log hazard ratio, f + g + z w + b."""
+    return forests.fitted(sites) + by_log_time(sites["slope_f"], data)
 
 
 def last_bins(data: Data) -> Array:
@@ -69,7 +87,7 @@ def exact_times(key: Array, by_cause: Sites, data: Data) -> Array:
 
     def log_rate(sites: Sites) -> Array:
         baseline = sites["forest_level"] + lookup(log_shape(sites, data).ravel(), cell)
-        return baseline + forests.fitted(sites)
+        return baseline + by_log_time(sites["slope_level"], data) + scores(sites, data)
 
     rate = jnp.exp(spells.center[:, None] + jax.vmap(log_rate)(by_cause)).sum(0)
     window = jnp.minimum(lookup(spells.resolution.ravel(), cell), time)
@@ -96,19 +114,27 @@ def draw_departures(key: Array, size: Array, events: Array, means: Array) -> Arr
     return log_gamma(key, size + events) - jnp.log(size + means)
 
 
-def move_baseline(key: Array, sites: Sites, context: Context) -> Sites:
-    """Update a, θ and v with γ integrated out, and then draw γ.
+def trend_spreads(key: Array, trend: Array) -> Array:
+    """Draw the sd τ of the normal behind each Student θ: 1 / τ² ~ Gamma(2, rate (3 + θ²) / 2)."""
+    gamma = -jnp.log(open_uniform(key, (2, len(trend)), trend.dtype)).sum(0)
+    return jnp.sqrt((3 + trend**2) / 2 / gamma)
 
-    A time bin with d events and the exposure R = Σᵢ timeᵢ exp(center + fᵢ + bᵢ) then has a negative
-    binomial likelihood, with the count d, the mean R exp(a + B θ) and the dispersion v².
+
+def move_baseline(key: Array, sites: Sites, context: Context) -> Sites:
+    """Update a, c, θ and v with γ integrated out, and then draw γ.
+
+    A time bin with d events and the exposure R = Σᵢ timeᵢ exp(center + scoreᵢ) then has a negative
+    binomial likelihood, with the count d, the mean R exp(a + c z + B θ) and the dispersion v².
     """
-    data, keys = context.data, jax.random.split(key, 3)
-    spells, old = data["spells"], jnp.append(sites["forest_level"], sites["trend"])
-    risk = data["weights"] * jnp.exp(data["center"] + forests.fitted(sites))
+    data, keys = context.data, jax.random.split(key, 4)
+    spells = data["spells"]
+    old = jnp.hstack([sites["forest_level"], sites["slope_level"], sites["trend"]])
+    risk = data["weights"] * jnp.exp(data["center"] + scores(sites, data))
     exposure = sum_rows(risk[:, None] * data["at_risk"], spells.interval, spells.basis.shape[1])
-    basis = spells.basis.reshape(len(spells.basis), -1)
-    columns = jnp.concatenate([jnp.ones_like(basis[:1]), basis])
-    spreads = jnp.append(data["prior"].offset_spread, jnp.ones(len(basis)))
+    ones = jnp.ones((1, *exposure.shape))
+    columns = jnp.concatenate([ones, ones * spells.log_time[:, None], spells.basis])
+    columns, of_trend = columns.reshape(len(old), -1), trend_spreads(keys[3], sites["trend"])
+    spreads = jnp.hstack([data["prior"].offset_spread, SLOPE_SPREAD, of_trend])
 
     def means(coefficients: Array) -> Array:
         return exposure.ravel() * jnp.exp(jnp.sum(coefficients[:, None] * columns, 0))
@@ -120,31 +146,77 @@ def move_baseline(key: Array, sites: Sites, context: Context) -> Sites:
     departures = draw_departures(keys[2], roughness**-2, events, means(new))
     return {
         "forest_level": new[0],
-        "trend": new[1:],
+        "slope_level": new[1],
+        "trend": new[2:],
         "roughness": roughness,
         "log_departure": departures.reshape(exposure.shape),
     }
 
 
+def share_level(key: Array, forest: Forest, level: Array, spreads: Array) -> tuple[Forest, Array]:
+    """Redraw a level and each tree's mean leaf, given their sum, which the data fix.
+
+    `spreads` has the prior sds of a leaf and of the level. Returns the forest and the level's rise.
+    """
+    counts = forest.rules.is_leaf.sum(-1)
+    old = jnp.append(forest.value.sum(-1) / counts, level)
+    variances = jnp.append(spreads[0] ** 2 / counts, spreads[1] ** 2)
+    change = jax.random.normal(key, old.shape, old.dtype) * jnp.sqrt(variances) - old
+    change -= variances / variances.sum() * change.sum()
+    return replace(forest, value=forest.value + forest.rules.is_leaf * change[:-1, None]), change[
+        -1
+    ]
+
+
+@dataclass(frozen=True)
+class LargeTreesBlock(ForestBlock):
+    """Updates the forest g or w, and then trades its level with the site `level`, a or c."""
+
+    level: str
+
+    def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
+        data, keys, is_slope = context.data, jax.random.split(key), self.level == "slope_level"
+        leaf, spells = LARGE_LEAF * data["prior"].scale_spread, data["spells"]
+        leaves = count_sampler.leaves_at(state.sites, context)._replace(
+            leaf_precision=leaf**-2,
+            multiplier=lookup(spells.log_time, spells.interval) if is_slope else None,
+        )
+        context = context._replace(data=data | {"leaves": leaves})
+        (sites, private), _ = super().step(keys[0], state, context)
+        spreads = jnp.stack([leaf, SLOPE_SPREAD if is_slope else data["prior"].offset_spread])
+        forest, rise = share_level(keys[1], sites[self.name], sites[self.level], spreads)
+        moved = {self.output: sites[self.output] - rise, self.level: sites[self.level] + rise}
+        return State(sites | moved | {self.name: forest}, private), {}
+
+
+def large_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
+    return Conditional(data["prior"].large_trees, data["leaves"])
+
+
 @dataclass(frozen=True)
 class HazardsBlock(Block):
-    """Draws the exact times of tied events, and then updates each cause's baseline and forest.
+    """Draws the exact times of tied events, and then updates each cause's baseline and forests.
 
-    `counts` is the sampler of a Poisson regression, whose first block is that of its forest. The
-    private state is that block's, with the causes as the first axis.
+    `blocks` are those of a Poisson regression, and the first is that of the forest f. The private
+    state joins theirs, with the causes as the first axis.
     """
 
-    counts: Sampler
+    blocks: tuple[Block, ...]
 
-    caches: ClassVar[tuple[str, ...]] = CACHES
+    @property
+    def caches(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(_private_name(block, name) for block in self.blocks for name in block.caches)
 
     @property
     def backfit(self) -> Backfitter:
-        return self.counts.blocks[0].backfit  # type: ignore[attr-defined]
+        return self.blocks[0].backfit  # type: ignore[attr-defined]
 
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
-        by_cause = stacked(sites, len(context.data["spells"].center))
-        return each_cause(lambda sites: self.counts.blocks[0].init(sites, context), by_cause)
+        def of_one(sites: Sites) -> dict[str, Any]:
+            parts = ((block, block.init(sites, context)) for block in self.blocks)
+            return {_private_name(block, k): v for block, own in parts for k, v in own.items()}
+
+        return each_cause(of_one, stacked(sites, len(context.data["spells"].center)))
 
     def step(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         data, spells = context.data, context.data["spells"]
@@ -165,15 +237,27 @@ class HazardsBlock(Block):
         return State(unstacked(by_cause, count), private), means
 
     def _update(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
-        data, keys = context.data, jax.random.split(key)
-        sites = state.sites | move_baseline(keys[0], state.sites, context)
+        data, keys = context.data, jax.random.split(key, 1 + len(self.blocks))
+        sites, private = state.sites | move_baseline(keys[-1], state.sites, context), {}
         rates = jnp.exp(log_shape(sites, data))[data["spells"].interval]
         offset = data["center"] + jnp.log(jnp.sum(rates * data["at_risk"], -1).clip(1e-30))
-        private = {block.name: {} for block in self.counts.blocks} | {"forest": state.private}
-        context = context._replace(data=data | {"offset": offset})
-        (sites, private), info = sweep(self.counts, keys[1], State(sites, private), context)
-        info = {name.removeprefix("forest_"): value for name, value in info.items()}
-        return State(sites, private["forest"]), info
+        stats = {}
+        for block, block_key in zip(self.blocks, keys[:-1], strict=True):
+            slopes = by_log_time(sites["slope_level"] + sites["slope_f"], data)
+            own = {k: state.private[_private_name(block, k)] for k in _private_names(block)}
+            inner = context._replace(data=data | {"offset": offset + slopes})
+            (sites, own), info = block.step(block_key, State(sites, own), inner)
+            private |= {_private_name(block, k): v for k, v in own.items()}
+            stats |= {_private_name(block, k): v for k, v in info.items()}
+        return State(sites, private), stats
+
+
+def _private_name(block: Block, name: str) -> str:
+    return name if block.name == "forest" else f"{block.name}_{name}"
+
+
+def _private_names(block: Block) -> tuple[str, ...]:
+    return (*CACHES, "acceptance", "importance") if isinstance(block, ForestBlock) else ()
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -185,21 +269,28 @@ def start(key: Array, data: Data) -> Sites:
         "roughness": jnp.ones(()),
         "log_departure": jnp.zeros(spells.basis.shape[1:]),
     }
-    begin = count_sampler.Start(forests.Start(of_cause))
-    return unstacked(each_cause(lambda key: begin(key, given, flat), keys), len(keys))
+
+    def of_one(key: Array) -> Sites:
+        sites = count_sampler.Start(forests.Start(of_cause))(key, given, flat)
+        for name in "large_forest", "slope_forest":
+            sites[name] = replace(sites[name], value=0 * sites[name].value)
+        return sites | {name: 0 * sites[name] for name in ("large_f", "slope_f", "slope_level")}
+
+    return unstacked(each_cause(of_one, keys), len(keys))
 
 
 def record(sites: Sites, data: Data) -> Sites:
-    """Keep also the log `baseline`, and each interval's mean of f + b, whose sum is identified.
+    """Keep also the log `baseline`, and each interval's mean score, whose sum is identified.
 
     With several causes, they are the first axis of everything.
     """
     spells, weights = data["spells"], data["weights"]
 
     def of_one(center: Array, sites: Sites) -> Sites:
-        by_row = weights, weights * forests.fitted(sites)
+        by_row = weights, weights * scores(sites, data)
         count, total = histogram(by_row, spells.interval, spells.basis.shape[1])
-        baseline = center + sites["forest_level"] + log_shape(sites, data)
+        levels = center + sites["forest_level"] + sites["slope_level"] * spells.log_time
+        baseline = levels[:, None] + log_shape(sites, data)
         kept = {"baseline": baseline, "mean_score": total / count.clip(1)}
         return forests.record(sites, data) | kept
 
@@ -209,5 +300,10 @@ def record(sites: Sites, data: Data) -> Sites:
 
 
 def sampler(sparse: bool, grouped: bool = False) -> Sampler:
-    block = HazardsBlock("forest", count_sampler.sampler("poisson", sparse, grouped))
-    return Sampler(log_hazard, (block,), start, record)
+    first, *others = count_sampler.sampler("poisson", sparse, grouped).blocks
+    given: Any = forests.TreesOf("large_forest"), large_conditional, first.backfit  # type: ignore[attr-defined]
+    large = LargeTreesBlock("large_forest", "large_f", *given, "forest_level")
+    slope = LargeTreesBlock("slope_forest", "slope_f", *given, "slope_level")
+    return Sampler(
+        log_hazard, (HazardsBlock("forest", (first, large, *others, slope)),), start, record
+    )

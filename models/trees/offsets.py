@@ -28,8 +28,8 @@ class Prior(NamedTuple):
     """The prior of the trees, with the scales of two other priors.
 
     `scale_spread` is that of the half-normal `forest_scale`, and `offset_spread` is the standard
-    deviation of the normal offsets. Counts with extra zeros have a second forest, whose prior is in
-    the last two fields.
+    deviation of the normal offsets. Counts with extra zeros have a second forest, with the prior
+    `zero_trees` and `zero_spreads`. A log hazard has a few more trees, `large_trees`.
     """
 
     trees: TreePrior
@@ -37,6 +37,7 @@ class Prior(NamedTuple):
     offset_spread: Array
     zero_trees: TreePrior | None = None
     zero_spreads: PriorScales | None = None
+    large_trees: TreePrior | None = None
 
 
 def spreads(data: Data) -> PriorScales:
@@ -87,7 +88,8 @@ class OffsetsBlock(Block):
         given = sites["forest_scale"], sites["forest"], prior.scale_spread
         sites = sites | {"forest_scale": (scale := scale_given_leaves(keys[0], *given))}
         new_value, ratio = self.regress(keys[1], sites, context)
-        sites |= stretched(sites, "forest", "f", ratio, context)
+        # If no tree can split, nothing bounds the product of the ratios, or the cache's error.
+        sites |= stretched(sites, "forest", "f", ratio, context, ~prior.trees.num_cuts.any())
         sites |= {"forest_scale": scale * abs(ratio)}
         moved, step = trade(keys[2], sites, self.sign * jnp.atleast_1d(new_value), context.data)
         return State(sites | moved | {self.name: new_value - self.sign * step}, {}), {}

@@ -67,5 +67,30 @@ def kaplan_meier(y, event, times):
     return tuple(np.where(left % 1 == 0, left, bound.evaluate(times)) for bound in (low, high))
 
 
+def binomial_or_greenwood(y, event, entry, times):
+    """The wider of Greenwood's interval and the exact binomial one about Kaplan-Meier's curve."""
+    steps, counts = np.unique(y[event], return_counts=True)
+    at_risk = ((entry < steps[:, None]) & (steps[:, None] <= y)).sum(1)
+    is_past = steps <= times[:, None]
+    left = np.prod(1 - is_past * counts / at_risk, 1)
+    error = left * np.sqrt(is_past @ (counts / at_risk / (at_risk - counts).clip(1)))
+    tests = (stats.binomtest(round(share * len(y)), len(y)) for share in left)
+    exact = np.transpose([test.proportion_ci(PROB) for test in tests])
+    greenwood = np.clip(about(left, error), 0, 1)
+    return np.where(np.diff(greenwood, axis=0) > np.diff(exact, axis=0), greenwood, exact)
+
+
+def cox(X, y, event, new, times):
+    """Cox's survival curves, by row and time, with Tsiatis's errors of the cumulative hazard."""
+    fit = sm.PHReg(y, X, event).fit(method="bfgs", disp=False)
+    risks = (y[event, None] <= y) * np.exp(X @ fit.params)
+    steps = (y[event] <= times[:, None]) / risks.sum(1)
+    baseline = steps.sum(1).clip(1e-12)
+    slopes = new[:, None] - steps @ (risks @ X / risks.sum(1)[:, None]) / baseline[:, None]
+    variance = np.sum(steps**2, 1) / baseline**2 + np.sum(slopes @ fit.cov_params() * slopes, -1)
+    logs = about(np.log(baseline) + (new @ fit.params)[:, None], np.sqrt(variance))
+    return np.exp(-np.exp(logs[::-1]))
+
+
 def welch(first, second):
     return tuple(stats.ttest_ind(second, first, equal_var=False).confidence_interval(PROB))

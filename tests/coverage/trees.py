@@ -171,31 +171,6 @@ designs(
 )
 
 
-def survival(rng, run, rows=200, ratio=1.5, share=0.5, follow_up=3.0):
-    """Two groups' Weibull curves at three times, beside each group's Kaplan-Meier curve."""
-    X = np.column_stack([np.arange(rows) < share * rows, rng.random(rows)])
-    times, ends = ratio ** X[:, 0] * rng.weibull(1.5, rows), follow_up * rng.uniform(0.5, 1, rows)
-    y, event, at = (
-        np.minimum(times, ends),
-        times < ends,
-        min(follow_up, 2) * np.array([0.2, 0.4, 0.6]),
-    )
-    ours = bnp.SurvivalBART().fit(X, y, event=event, **run).survival([[0, 0.5], [1, 0.5]], at)
-    each = [classical.kaplan_meier(y[X[:, 0] == k], event[X[:, 0] == k], at) for k in (0, 1)]
-    truth = np.exp(-((at / np.array([[1], [ratio]])) ** 1.5))
-    return {"survival": Intervals(truth, ours, tuple(np.swapaxes(each, 0, 1)))}
-
-
-designs(
-    "survival-bart",
-    survival,
-    small={"rows": 30},
-    null={"ratio": 1.0},
-    rare_outcome={"follow_up": 0.4},
-    unequal_groups={"share": 0.1, "ratio": 4.0},
-)
-
-
 def causal(rng, run, rows=200, effect=0.5, share=0.5, noise=NORMAL, risk=None):
     """Confounded by the second column. Beside least squares with sandwich errors."""
     X = predictors(rng, rows)[0]

@@ -78,6 +78,8 @@ def sweep(
             moved.mean,
             jnp.stack([moved.dispersion, moved.searching]),
         )
+        if leaves.multiplier is not None:
+            count_settings = jnp.append(count_settings, leaves.multiplier)
     else:
         unit, count_settings = _unit(leaves, value), jnp.zeros(0)
         weighted_residual, precision = leaves.row_stats(state.change)

@@ -200,7 +200,8 @@ class CountRecut : public Recut {
           const int row = sorted.order[k];
           contrasts_[start + k] = tree.value[left_[row]] - tree.value[right_[row]];
           y[count] = counts_.y(start + row), mean[count] = counts_.mean(start + row);
-          step[count] = sign * contrasts_[start + k], count += left_[row] != right_[row];
+          step[count] = sign * contrasts_[start + k] * counts_.multiplier(start + row);
+          count += left_[row] != right_[row];
         }
         for (; count % kLanes; ++count) y[count] = mean[count] = step[count] = 0;
         const float gain = take_steps(y, mean, step, count, counts_.dispersion, unused);
@@ -214,9 +215,9 @@ class CountRecut : public Recut {
 
 // Makes the informed pass and the recut pass. `problem.fit` must be as `Counts` describes.
 inline void backfit_counts(Problem& problem, Forest& forest, float dispersion, bool searching,
-                           float* statistics, float* by_variable) {
+                           const float* multipliers, float* statistics, float* by_variable) {
   check_rules(problem.prior, forest);
-  Counts counts(problem.table, problem.fit, dispersion);
+  Counts counts(problem.table, problem.fit, dispersion, multipliers);
   float* change = problem.fit.change;
   problem.fit.change = counts.step();
   CountLocalMove local(problem, counts, searching);

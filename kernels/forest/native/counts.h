@@ -71,25 +71,29 @@ inline float take_steps(const float* y, const float* mean, const float* step, in
 class Counts {
  public:
   // Here `fit.initial_weighted_residual` holds the counts, and `fit.precision` holds their means.
-  Counts(const Table& table, const Fit& fit, float given)
+  // If there are `multipliers`, a row's log mean has the forest's output times its multiplier.
+  Counts(const Table& table, const Fit& fit, float given, const float* multipliers)
       : dispersion(given),
         num_rows_(table.num_rows),
         y_((num_rows_ + kLanes - 1) / kLanes * kLanes),
         step_(y_.size()),
+        multipliers_(multipliers ? y_.size() : 0),
         states_{{table, step_}, {table, step_}} {
     std::copy_n(fit.initial_weighted_residual, num_rows_, y_.data());
     std::copy_n(fit.precision, num_rows_, states_[0].mean.data());
+    if (multipliers) std::copy_n(multipliers, num_rows_, multipliers_.data());
     propose(), accept();
   }
 
   const float dispersion;
 
-  // Where a move writes its change of each row's log mean.
+  // Where a move writes its change of the forest's output at each row.
   float* step() { return step_.data(); }
   NodeRows& present() { return states_[now_].rows; }
   NodeRows& proposed() { return states_[!now_].rows; }
   float y(int64_t row) const { return y_[row]; }
   float mean(int64_t row) const { return states_[now_].mean[row]; }
+  float multiplier(int64_t row) const { return multipliers_.empty() ? 1 : multipliers_[row]; }
 
   // Builds the proposed state by adding `step`, which it clears. Returns the gain in log
   // likelihood.
@@ -103,7 +107,10 @@ class Counts {
       const float *y = &y_[start], *old_change = &from.change[start];
       float *step = &step_[start], *mean = &to.mean[start], *change = &to.change[start];
       float *weighted_residual = &to.weighted_residual[start], *precision = &to.precision[start];
-      total += take_steps(y, &from.mean[start], step, count, dispersion, mean);
+      const float* by = multipliers_.empty() ? nullptr : &multipliers_[start];
+      float multiplied[kRowsAtOnce];
+      for (int row = 0; by && row < count; ++row) multiplied[row] = step[row] * by[row];
+      total += take_steps(y, &from.mean[start], by ? multiplied : step, count, dispersion, mean);
       for (int row = 0; row < count; row += kLanes) {
         const Floats seen = load(y + row), expected = load(mean + row);
         const Floats damping = 1 / (1 + dispersion * expected);
@@ -111,6 +118,9 @@ class Counts {
         store(precision + row, (seen + expected) * damping * 0.5f);
         store(change + row, load(old_change + row) + load(step + row));
         store(step + row, Floats{});
+      }
+      for (int row = 0; by && row < count; ++row) {
+        weighted_residual[row] *= by[row], precision[row] *= by[row] * by[row];
       }
     }
     return total;
@@ -136,7 +146,7 @@ class Counts {
   };
 
   int64_t num_rows_;
-  std::vector<float> y_, step_;
+  std::vector<float> y_, step_, multipliers_;
   State states_[2];
   bool now_ = false;
 };

@@ -95,7 +95,8 @@ ffi::Error sort(ffi::AnyBuffer bins, Out<U16, 2> order, Out<U16, 3> starts) {
   });
 }
 
-// For counts, `of_counts` has their dispersion and whether to search, and otherwise it is empty.
+// For counts, `of_counts` has their dispersion, whether to search, and maybe a multiplier for each
+// row. Otherwise it is empty.
 // `joint` is empty unless the joint move is wanted. The last statistic is then the factor by which
 // that move multiplied the leaves' precision.
 ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3> levels,
@@ -131,9 +132,13 @@ ffi::Error sweep(In<S32, 2> variable, In<S32, 2> low, In<S32, 2> high, In<U32, 3
 
     std::fill_n(change->typed_data(), table.num_rows, 0.0f);
     if (of_counts.element_count()) {
-      require_size(2, of_counts, passes);
-      return backfit_counts(problem, forest, of_counts.typed_data()[0], of_counts.typed_data()[1],
-                            statistics->typed_data(), by_variable->typed_data());
+      const float* given = of_counts.typed_data();
+      const bool is_multiplied = of_counts.element_count() > 2;
+      require_size(2, passes);
+      require_size(2 + is_multiplied * table.num_rows, of_counts);
+      return backfit_counts(problem, forest, given[0], given[1],
+                            is_multiplied ? given + 2 : nullptr, statistics->typed_data(),
+                            by_variable->typed_data());
     }
     backfit(problem, forest, passes.typed_data(), passes.element_count(), statistics->typed_data(),
             by_variable->typed_data());
