@@ -30,13 +30,13 @@ def merged_spells(
     refuse_subjects(
         subjects,
         later[is_same & ((start[later] < stop[earlier]) | (start[later] == start[earlier]))],
-        "overlap in time. Each row holds from its entry to its y, so the next must enter no earlier",
+        "overlap in time. A row holds from its entry to its y, so the next must enter no earlier",
     )
     refuse_subjects(
         subjects,
         later[is_same & event[earlier]],
-        "go on after an event. Mark the event in the last row only. For events that recur, pass the "
-        "subjects as group, and not as subject",
+        "go on after an event. Mark the event in the last row only. For events that recur, pass "
+        "the subjects as group, and not as subject",
     )
     goes_on = is_same & (start[later] == stop[earlier])
     for _, column in values.items():

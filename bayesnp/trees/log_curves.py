@@ -17,8 +17,8 @@ from bayesnp.trees.time_grid import Grid
 class LogCurves:
     """The curves of some subjects, each given no event before its entry.
 
-    A row's hazard is `baseline`, by (chain, draw, cause, bin), times `risk`, by (chain, draw, cause,
-    interval, row). The methods give draws by (chain, draw, ..., subject).
+    A row's hazard is `baseline`, by (chain, draw, cause, bin), times `risk`, by (chain, draw,
+    cause, interval, row). The methods give draws by (chain, draw, ..., subject).
     """
 
     grid: Grid

@@ -15,7 +15,7 @@ from bayesnp.trees.data import Rows
 class Paths(NamedTuple):
     """Each of the `rows` holds from its `start` to its `stop`.
 
-    The rows are in order of subject and time. `owner` numbers their subjects, who have the `labels`.
+    The rows are in order of subject and time. `owner` numbers the subjects, who have `labels`.
     """
 
     rows: Rows

@@ -15,7 +15,6 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import log_hazard, log_hazard_sampler, survival_sampler
-from bayesnp.models.trees.offsets import Prior
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.saving import releases
 from bayesnp.trees.data import Rows, is_grouped
@@ -26,9 +25,8 @@ from bayesnp.trees.survival_result import SurvivalBARTResult
 from bayesnp.trees.time_grid import Periods
 
 BASELINE_SPREADS = {"log": 2.0, "probit": 1.0}
-LARGE_TREES, LARGE_SPLIT_PROB = 4, 0.2
-TIME_SHARE = 0.0
-MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, 10
+LARGE_TREES, LARGE_SPLIT_PROB = 4, 0.1
+MOST_INTERVALS, EVENTS_PER_INTERVAL = 12, {"log": 20, "probit": 10}
 
 
 @documented
@@ -61,7 +59,7 @@ class SurvivalBART(ScaledTrees):
         None,
         optional(whole(1, 200)),
         "Most intervals of time, between which the predictors' effects may change. If not given, "
-        "one for every 10 events, up to 12.",
+        "one for every 20 events, or every 10 under the probit link, up to 12.",
     )
 
     _: KW_ONLY
@@ -135,7 +133,9 @@ class SurvivalBART(ScaledTrees):
         if self.link == "probit" and (training.num_causes > 1 or subject is not None):
             needy = "Competing causes need" if subject is None else "subject needs"
             raise InputError(f"{needy} the log link. Leave link and moves at their defaults.")
-        usual = int(np.clip(training.event.sum() // EVENTS_PER_INTERVAL, 1, MOST_INTERVALS))
+        usual = int(
+            np.clip(training.event.sum() // EVENTS_PER_INTERVAL[self.link], 1, MOST_INTERVALS)
+        )
         return self._fit(training.in_intervals(self.link, self.num_intervals or usual), run)
 
     def _sampler(self, training: Any) -> Sampler:
@@ -174,21 +174,15 @@ class SurvivalBART(ScaledTrees):
     def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:
         prior = self._prior(training.binner, BASELINE_SPREADS[self.link])
         if self.link == "log":
-            prior = _with_large_trees(prior)
+            prior = prior._replace(large_trees=_large_trees(prior.trees))
         return rows.model_data() | {"prior": prior}
 
 
-def _with_large_trees(prior: Prior) -> Prior:
-    """Add trees that split at most once, and on a predictor. Also give time its share of splits."""
-    trees: Any = prior.trees
+def _large_trees(trees: Any) -> TreePrior:
+    """The prior of trees that split at most once, and never on time, which is the last column."""
+    large = replace(trees, num_trees=LARGE_TREES, sparse=False)
     if not trees.num_cuts.any():
-        return prior._replace(large_trees=replace(trees, num_trees=LARGE_TREES, sparse=False))
-    of_predictors = single(np.append(trees.variable_prob[:-1], 0) / trees.variable_prob[:-1].sum())
-    split_prob = single(LARGE_SPLIT_PROB * (np.arange(len(trees.split_prob)) == 0))
-    large = replace(trees, num_trees=LARGE_TREES, sparse=False, split_prob=split_prob)
-    share = max(TIME_SHARE, trees.variable_prob[-1]) * (trees.num_cuts[-1] > 0)
-    variable_prob = single(np.append((1 - share) * of_predictors[:-1], share))
-    return prior._replace(
-        trees=replace(trees, variable_prob=variable_prob),
-        large_trees=replace(large, variable_prob=of_predictors),
-    )
+        return large
+    weights, depths = np.append(trees.variable_prob[:-1], 0), np.arange(len(trees.split_prob))
+    split_prob = single(LARGE_SPLIT_PROB * (depths == 0))
+    return replace(large, split_prob=split_prob, variable_prob=single(weights / weights.sum()))

@@ -14,8 +14,8 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from bayesnp.kernels.arrays import histogram, lookup, sum_rows
-from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
-from bayesnp.kernels.forest.backfit import CACHES, Backfitter, Conditional
+from bayesnp.kernels.block import Block, Context, Data, Info, Seldom, Sites, State
+from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock
 from bayesnp.kernels.forest.counts import CountLeaves, regress
 from bayesnp.kernels.forest.trees import Forest
@@ -205,7 +205,7 @@ class HazardsBlock(Block):
 
     @property
     def caches(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(_private_name(block, name) for block in self.blocks for name in block.caches)
+        return tuple(_prefix(block) + name for block in self.blocks for name in block.caches)
 
     @property
     def backfit(self) -> Backfitter:
@@ -214,7 +214,7 @@ class HazardsBlock(Block):
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         def of_one(sites: Sites) -> dict[str, Any]:
             parts = ((block, block.init(sites, context)) for block in self.blocks)
-            return {_private_name(block, k): v for block, own in parts for k, v in own.items()}
+            return {_prefix(block) + k: v for block, own in parts for k, v in own.items()}
 
         return each_cause(of_one, stacked(sites, len(context.data["spells"].center)))
 
@@ -238,26 +238,26 @@ class HazardsBlock(Block):
 
     def _update(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         data, keys = context.data, jax.random.split(key, 1 + len(self.blocks))
-        sites, private = state.sites | move_baseline(keys[-1], state.sites, context), {}
+        sites, private = (
+            state.sites | move_baseline(keys[-1], state.sites, context),
+            dict(state.private),
+        )
         rates = jnp.exp(log_shape(sites, data))[data["spells"].interval]
         offset = data["center"] + jnp.log(jnp.sum(rates * data["at_risk"], -1).clip(1e-30))
         stats = {}
         for block, block_key in zip(self.blocks, keys[:-1], strict=True):
             slopes = by_log_time(sites["slope_level"] + sites["slope_f"], data)
-            own = {k: state.private[_private_name(block, k)] for k in _private_names(block)}
+            name = _prefix(block)
+            own = {k.removeprefix(name): v for k, v in private.items() if k.startswith(name)}
             inner = context._replace(data=data | {"offset": offset + slopes})
             (sites, own), info = block.step(block_key, State(sites, own), inner)
-            private |= {_private_name(block, k): v for k, v in own.items()}
-            stats |= {_private_name(block, k): v for k, v in info.items()}
+            private |= {name + k: v for k, v in own.items()}
+            stats |= {name + k: v for k, v in info.items()}
         return State(sites, private), stats
 
 
-def _private_name(block: Block, name: str) -> str:
-    return name if block.name == "forest" else f"{block.name}_{name}"
-
-
-def _private_names(block: Block) -> tuple[str, ...]:
-    return (*CACHES, "acceptance", "importance") if isinstance(block, ForestBlock) else ()
+def _prefix(block: Block) -> str:
+    return "" if block.name == "forest" else f"{block.name}_"
 
 
 def start(key: Array, data: Data) -> Sites:
@@ -301,6 +301,8 @@ def record(sites: Sites, data: Data) -> Sites:
 
 def sampler(sparse: bool, grouped: bool = False) -> Sampler:
     first, *others = count_sampler.sampler("poisson", sparse, grouped).blocks
+    # On a small table, sharing the leaves would take a third of the time.
+    others = [Seldom.of(block, 4) if block.name == "shares" else block for block in others]
     given: Any = forests.TreesOf("large_forest"), large_conditional, first.backfit  # type: ignore[attr-defined]
     large = LargeTreesBlock("large_forest", "large_f", *given, "forest_level")
     slope = LargeTreesBlock("slope_forest", "slope_f", *given, "slope_level")

@@ -117,3 +117,40 @@ designs(
     a_twentieth_the_risk=SMALL_GROUP | {"cumulative": with_ratio(1 / 20), "at": (0.5, 1.5, 3)},
     twenty_times_the_risk=SMALL_GROUP | {"cumulative": with_ratio(20), "at": (0.015, 0.035, 0.07)},
 )
+
+
+def competing(rng, run, rows=200, rare=1.0):
+    """Two arms and two causes with constant hazards, at three times."""
+    X, at = np.column_stack([np.arange(rows) % 2, rng.random(rows)]), np.array([0.3, 0.8, 1.5])
+    rates = np.array([[0.5, 0.3 * rare], [0.25, 0.6 * rare]])
+    times = rng.exponential(1 / rates[X[:, 0].astype(int)])
+    times = np.column_stack([rng.uniform(0, 4, rows), times])
+    fit = bnp.SurvivalBART().fit(X, times.min(1), event=times.argmin(1), censored=0, **run)
+    ours, total = fit.incidence([[0, 0.5], [1, 0.5]], at), rates.sum(1, keepdims=True)
+    truth = (rates / total)[:, :, None] * -np.expm1(-total * at)[:, None]
+    return {
+        f"incidence of cause {cause}": Intervals(truth[:, cause - 1], ours.sel(cause=cause))
+        for cause in (1, 2)
+    }
+
+
+designs("survival-bart", competing, competing_causes={}, rare_cause={"rows": 400, "rare": 0.1})
+
+
+def switching(rng, run, rows=200, ratio=0.4):
+    """A treatment that starts at a random time, and multiplies a constant hazard by `ratio`."""
+    switch, needed, ends = rng.exponential([[1], [1], [3]], (3, rows))
+    times = np.where(needed < switch, needed, switch + (needed - switch) / ratio)
+    y, at = np.minimum(times, ends), np.array([0.4, 1.0, 1.6])
+    later = np.flatnonzero(switch < y)
+    subject, treated = np.r_[np.arange(rows), later], np.arange(rows + len(later)) >= rows
+    stop, entry = np.r_[np.minimum(y, switch), y[later]], np.r_[np.zeros(rows), switch[later]]
+    given = {"event": stop == times[subject], "entry": entry, "subject": subject}
+    fit = bnp.SurvivalBART().fit(np.c_[treated, rng.random(rows)[subject]], stop, **given, **run)
+    path = {"entry": [0, 0, 0.5], "subject": ["never", "switches", "switches"]}
+    ours = fit.survival([[0, 0.5], [0, 0.5], [1, 0.5]], at, **path)
+    truth = np.exp(-np.stack([at, np.minimum(at, 0.5 + ratio * (at - 0.5))]))
+    return {"survival": Intervals(truth, ours)}
+
+
+designs("survival-bart", switching, changing_predictor={})
