@@ -229,8 +229,14 @@ def test_the_public_surface_is_as_promised():
     of_rankings = [
         f"OrderedClassesResult.{k}" for k in ("prob_top(k)", "rates(outcome=None, prob=0.9)")
     ]
+    of_causes = [line for line in lines if re.match(r"SurvivalBARTResult.(causes|incidence)", line)]
     assert {*of_ratings, *of_rankings} <= set(lines)
-    lines = [line for line in lines if line not in checks + of_ratings + of_rankings]
+    assert len(of_causes) == 2
+    lines = [line for line in lines if line not in checks + of_ratings + of_rankings + of_causes]
+    of_survival = (
+        r", (link='log'|censored=None|(entry=None, )?subject=None(?=, cause|\))|cause=None)"
+    )
+    lines = [re.sub(of_survival, "", line).replace(", subject=None", "") for line in lines]
     assert sum(", bounds=None" in line for line in lines) == 8
     for keyword in "bounds=None", "nested=False", "noise='normal'", "zero_inflated=False":
         lines = [line.replace(f", {keyword}", "") for line in lines]

@@ -9,7 +9,6 @@ import numpy as np
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.forest.sets import WORD_BITS
 from bayesnp.kernels.forest.trees import SET_SPAN, Forest, Rules
-from bayesnp.models.trees.forest_blocks import ADDED
 from bayesnp.saving.kept_draws import PackedForests
 
 Priors = Mapping[str, TreePrior]
@@ -25,7 +24,7 @@ def check(sites: Mapping[str, Any], state: Mapping[str, np.ndarray], priors: Pri
     only for its structure.
     """
     of_draws = dict(priors)
-    for added in priors.keys() & ADDED.keys():  # a draw has its trees among the others
+    for added in priors.keys() & {"group_forest", "large_forest"}:  # a draw has them in "forest"
         count = priors["forest"].num_trees + priors[added].num_trees
         of_draws["forest"] = replace(priors["forest"], num_trees=count)
     with_priors = [

@@ -51,7 +51,7 @@ class LogCurves:
         total, low = np.zeros(self.risk[..., 0, :].shape), self.grid.edges[0]
         left = np.exp(-self._at_start)
         for high in self.grid(times):
-            for _, _, width, rates in self._pieces(low, high):
+            for _, width, rates in self._pieces(low, high):
                 rate = rates.sum(2)
                 fall = left * -np.expm1(-rate * width)
                 total += (fall / rate.clip(1e-300))[:, :, None] * rates
@@ -66,7 +66,7 @@ class LogCurves:
         """
         needed = -np.log(left if np.ndim(left) == 0 else left[..., self.paths.owner])
         needed, times = needed - self._at_start, np.full(self._at_start.shape, np.inf)
-        for _, start, width, rates in self._pieces(*self.grid.edges[[0, -1]]):
+        for start, width, rates in self._pieces(*self.grid.edges[[0, -1]]):
             rate = rates.sum(2)
             rest = needed - rate * width
             inside = np.nonzero((needed > 0) & (rest <= 0))
@@ -78,15 +78,15 @@ class LogCurves:
         """The area under the survival curve, which is flat while an event's time is rounded up."""
         grid, end = self.grid, self.grid(horizon)
         left, area = np.exp(-self._at_start), np.zeros(self._at_start.shape)
-        counts = np.bincount(grid.bin_of(grid.times), minlength=len(grid.interval))
-        flat = counts * grid.resolution / np.diff(grid.edges)
-        for place, _, width, rates in self._pieces(grid.edges[0], end):
+        for start, width, rates in self._pieces(grid.edges[0], end):
             rate = rates.sum(2).clip(1e-300)
             fall = left * -np.expm1(-rate * width)
             area += fall / rate
-            if flat[place]:
-                step = rate * grid.resolution
-                area += flat[place] * fall * (grid.resolution / -np.expm1(-step) - 1 / rate)
+            if step := grid.resolution:
+                # This is exact if the flat steps fill the bin, or are spread evenly over it.
+                passed = np.searchsorted(grid.times - step / 2, [start, start + width])
+                flat = step * (passed[1] - passed[0]) / width.clip(step)
+                area += flat * fall * (step / -np.expm1(-rate * step) - 1 / rate)
             left -= fall
         before = np.minimum(self._span[0][self.paths.first], end)
         return before + self.paths.total(area) + (horizon - end) * self.survival(horizon)
@@ -122,10 +122,10 @@ class LogCurves:
             total += self.risk[..., k, :] * np.tensordot(self.baseline[..., bins], widths[bins], 1)
         return total.sum(2)
 
-    def _pieces(self, low: float, high: float) -> Iterator[tuple[int, Any, Any, np.ndarray]]:
-        """For each bin from `low` to `high`: its number, and the rows' starts, widths and rates."""
+    def _pieces(self, low: Any, high: Any) -> Iterator[tuple[Any, Any, np.ndarray]]:
+        """For each bin from `low` to `high`: the rows' starts, widths and rates."""
         for place, (begin, end) in enumerate(pairwise(self.grid.edges.clip(low, high))):
             start, stop = np.clip(begin, *self._span), np.clip(end, *self._span)
             if (stop > start).any():
                 risk = self.risk[..., self.grid.interval[place], :]
-                yield place, start, stop - start, self.baseline[..., place, None] * risk
+                yield start, stop - start, self.baseline[..., place, None] * risk

@@ -15,6 +15,7 @@ from bayesnp.kernels.block import Data
 from bayesnp.kernels.forest.prior import TreePrior
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import log_hazard, log_hazard_sampler, survival_sampler
+from bayesnp.models.trees.offsets import Prior
 from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.saving import releases
 from bayesnp.trees.data import Rows, is_grouped
@@ -173,16 +174,23 @@ class SurvivalBART(ScaledTrees):
 
     def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:
         prior = self._prior(training.binner, BASELINE_SPREADS[self.link])
-        if self.link == "log":
-            prior = prior._replace(large_trees=_large_trees(prior.trees))
-        return rows.model_data() | {"prior": prior}
+        return rows.model_data() | {
+            "prior": _with_large_trees(prior) if self.link == "log" else prior
+        }
 
 
-def _large_trees(trees: Any) -> TreePrior:
-    """The prior of trees that split at most once, and never on time, which is the last column."""
-    large = replace(trees, num_trees=LARGE_TREES, sparse=False)
-    if not trees.num_cuts.any():
-        return large
+def _with_large_trees(prior: Prior) -> Prior:
+    """Add trees that split at most once, and never on time, which is the last column."""
+    trees: Any = prior.trees
+    if not trees.num_cuts.any():  # one tree then serves as well as many
+        one = replace(trees, num_trees=1)
+        return prior._replace(trees=one, large_trees=replace(one, sparse=False))
     weights, depths = np.append(trees.variable_prob[:-1], 0), np.arange(len(trees.split_prob))
-    split_prob = single(LARGE_SPLIT_PROB * (depths == 0))
-    return replace(large, split_prob=split_prob, variable_prob=single(weights / weights.sum()))
+    large = replace(
+        trees,
+        num_trees=LARGE_TREES,
+        sparse=False,
+        split_prob=single(LARGE_SPLIT_PROB * (depths == 0)),
+        variable_prob=single(weights / weights.sum()),
+    )
+    return prior._replace(large_trees=large)

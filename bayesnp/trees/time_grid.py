@@ -163,7 +163,7 @@ def _at_equal_steps(times: np.ndarray, progress: np.ndarray, count: int) -> np.n
 def _within_wide_bins(edges: np.ndarray, step: float) -> np.ndarray:
     """Times that cut the wide bins, and the first one, where a hazard often changes fastest."""
     counts = np.ceil(_LEAST_BINS * np.diff(edges) / np.ptp(edges)).astype(int)
-    cuts = [np.linspace(*edges[j : j + 2], n + 1)[1:-1] for j, n in enumerate(counts)]
+    cuts = [np.linspace(edges[j], edges[j + 1], n + 1)[1:-1] for j, n in enumerate(counts)]
     early = edges[0] + (edges[1] - edges[0]) / counts[0] / 3.0 ** np.arange(1, 4)
     times = np.concatenate([early, *cuts])
     return (np.round(times / step) * step if step else times).clip(edges[0], edges[-1])

@@ -52,23 +52,13 @@ class LevelAndScaleBlock(Block):
         return State(sites | moved | {level: new_level, scale: new_scale * abs(ratio)}, {}), {}
 
 
-def stretched(
-    sites: Sites,
-    name: str,
-    output: str,
-    ratio: Array,
-    context: Context,
-    afresh: Array | bool = False,
-) -> Sites:
-    """The forest `name` and its cached `output`, with all leaves multiplied by `ratio`.
-
-    If `afresh`, the output is recomputed from the trees.
-    """
+def stretched(sites: Sites, name: str, output: str, ratio: Array, context: Context) -> Sites:
+    """The forest `name` and its cached `output`, with all leaves multiplied by `ratio`."""
     forest = replace(sites[name], value=sites[name].value * ratio)
     # Multiplying magnifies the cache's rounding errors, and faster with fewer trees. So the output
     # is recomputed now and then.
     period = min(1 + forest.value.shape[-2] ** 2 // 16, 256)
-    is_due = afresh | (context.sweep % period == period - 1)
+    is_due = context.sweep % period == period - 1
     values = lax.cond(is_due, lambda: forest(context.data["bins"]), lambda: sites[output] * ratio)
     return {name: forest, output: values}
 

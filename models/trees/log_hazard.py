@@ -24,9 +24,9 @@ class Spells(NamedTuple):
     """The data in person-period form: a row is one subject in one time `interval`.
 
     Each interval is cut into bins of time, and `exposure` is the time for which the row is followed
-    in each. If times are tied, `resolution` is the step to which they were rounded up. `basis` has the
-    terms of a smooth baseline, and `log_time` each interval's standardised log time. `center` is
-    the prior mean of each cause's log hazard.
+    in each. If times are tied, `resolution` is the step to which they were rounded up. `basis` has
+    the terms of a smooth baseline, and `log_time` each interval's standardised log time. `center`
+    is the prior mean of each cause's log hazard.
     """
 
     interval: Integer[Array, " rows"]

@@ -88,8 +88,9 @@ class OffsetsBlock(Block):
         given = sites["forest_scale"], sites["forest"], prior.scale_spread
         sites = sites | {"forest_scale": (scale := scale_given_leaves(keys[0], *given))}
         new_value, ratio = self.regress(keys[1], sites, context)
+        sites |= stretched(sites, "forest", "f", ratio, context)
         # If no tree can split, nothing bounds the product of the ratios, or the cache's error.
-        sites |= stretched(sites, "forest", "f", ratio, context, ~prior.trees.num_cuts.any())
+        sites["f"] = jnp.where(prior.trees.num_cuts.any(), sites["f"], sites["forest"].value.sum())
         sites |= {"forest_scale": scale * abs(ratio)}
         moved, step = trade(keys[2], sites, self.sign * jnp.atleast_1d(new_value), context.data)
         return State(sites | moved | {self.name: new_value - self.sign * step}, {}), {}

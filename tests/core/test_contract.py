@@ -239,8 +239,8 @@ def test_other_units_give_the_same_chain(case):
     data, shift = changed(case, moved), np.log(1e4)
     if case.has_classes or case.name == "count-bart":
         shift = 0
-    elif "event" in data:  # whose likelihood is a probability, and no density
-        data["y"], shift = data["y"] * 1e4 + 1e9, 0
+    elif "event" in data:  # time has a true origin, and only an event has a density
+        data["y"], shift = data["y"] * 1e4, shift * data["event"].to_numpy()
     elif "y" in case.roles[1:]:
         data["y"] = data["y"] * 1e4 + 1e9
     # After one sweep, rounding has had no time to make the chains diverge.

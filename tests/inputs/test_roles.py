@@ -15,6 +15,7 @@ import bayesnp as bnp
 from bayesnp.core.estimator import Estimator
 from bayesnp.core.run_options import RunOptions
 from bayesnp.inputs import roles
+from bayesnp.inputs.labels import Label
 from tests.cases import CASES
 from tests.helpers import compilations
 
@@ -82,6 +83,7 @@ NUMBERS = *NUMERIC_OUTCOMES, *POSITIVE, roles.Offset, roles.Entry, roles.Propens
 CLASSES = roles.Binary, roles.Categorical, roles.Ordinal
 LABELS = roles.Labels, roles.Factors, roles.Intercepts
 COLUMNS = *NUMBERS, *CLASSES, *LABELS, roles.OrderedLabels, roles.Events, roles.Treatment
+COLUMNS += (roles.Subjects,)
 BESIDE_A_TABLE = roles.GroupPredictors, roles.Covariates, roles.ColumnNames
 WITH_ORDER = *OF_X, roles.MixedOutcomes, roles.Ordinal, roles.OrderedLabels
 
@@ -158,6 +160,7 @@ def clean_arguments(case, name):
         roles.GroupPredictors: ROWS % 3 * 1.5,
         roles.Labels: ROWS % 3,
         roles.Intercepts: ROWS % 3,
+        roles.Subjects: ROWS,
     }
     if roles.role_of(case.estimator, name) is roles.ColumnNames:
         return data | {name: list(data[case.roles[0]])[:1]}
@@ -200,7 +203,7 @@ def test_every_argument_of_fit_has_a_role_that_has_cases(case):
     declared = roles.declared(case.estimator.fit)
     parameters = inspect.signature(case.estimator.fit).parameters
     others = parameters.keys() - declared.keys() - RunOptions.__annotations__.keys()
-    assert all(parameters[name].annotation is bool for name in others)
+    assert all(parameters[name].annotation in (bool, Label | None) for name in others)
     assert set(declared.values()) <= set(FLAWS[0].roles)
 
 

@@ -7,7 +7,9 @@ from scipy import special, stats
 
 import bayesnp as bnp
 from bayesnp.core import predictive
-from bayesnp.inputs.events import read_events
+from bayesnp.inputs.events import read_causes, read_events, tied
+from bayesnp.inputs.outliers import warn_of_outlying_times
+from bayesnp.inputs.spells import warn_of_small_risk_set
 from bayesnp.inputs.tables import as_table
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.follow_up import Cells, Clock, risk_table
@@ -17,6 +19,8 @@ from tests.helpers import QUICK
 CASE = Case("survival-bart")
 DATA = CASE.data()
 X = DATA["X"]
+PROBIT = pytest.param(Case("survival-bart", unusual=True), marks=pytest.mark.thorough)
+each_link = pytest.mark.parametrize("case", [CASE, PROBIT], ids=["log", "probit"])
 
 
 def kaplan_meier(y, event, times, entry=-1):
@@ -57,13 +61,17 @@ def test_the_clock_and_the_cells_of_a_small_table():
     ]
 
 
-def test_the_curves_agree_with_each_other():
-    fit, new, times = fitted(CASE), X[:3], np.arange(DATA["y"].max() + 1)
+@each_link
+def test_the_curves_agree_with_each_other(case):
+    fit, new, times = fitted(case), X[:3], np.arange(DATA["y"].max() + 1)
     curves = fit.survival(new, times, prob=1e-6)
     assert curves["mean"].dims == ("row", "time")
     assert (curves["mean"].diff("time") <= 0).all()
-    area = curves["mean"][:, :20].sum("time")
-    np.testing.assert_allclose(fit.restricted_mean(new, 20)["mean"], area)
+    area = fit.survival(new, np.arange(0.05, 40, 0.1))["mean"].sum("time") / 10
+    np.testing.assert_allclose(fit.restricted_mean(new, 40)["mean"], area, rtol=2e-5)
+    np.testing.assert_allclose(
+        fit.incidence(new, times)["mean"][:, 0], 1 - curves["mean"], atol=1e-12
+    )
 
     # Times are whole numbers, and of 20 draws the first quartile's median lies between two.
     quartile = fit.quantile(new, 0.25, prob=1e-6)["lower"][:, 0]
@@ -71,14 +79,16 @@ def test_the_curves_agree_with_each_other():
     ends = fit.survival(new)["time"].to_numpy()
     left = fit.survival(new, ends[:1], prob=1e-6)["lower"]
     rate = fit.hazard(new, ends[:1], prob=1e-6)["lower"]
-    np.testing.assert_allclose(np.exp(-rate * ends[0]), left, atol=2e-3)
+    # Under the log link, the events at time 0 have the step before it.
+    span = ends[0] + (fit.estimator.link == "log" and DATA["event"][DATA["y"] == 0].any())
+    np.testing.assert_allclose(np.exp(-rate * span), left, atol=2e-3)
     with pytest.warns(bnp.BayesnpWarning, match="Follow-up ends at"):
         np.testing.assert_array_equal(fit.survival(new, 1e6)["mean"][:, 0], curves["mean"][:, -1])
 
 
 def test_shapley_values_add_up_to_the_mean_score_over_the_intervals():
     fit = fitted(CASE)
-    scores = fit._grid_scores(fit._training.rows).mean((0, 1, 2))
+    scores = fit._grid_values(fit._training.rows).mean((0, 1, 2))
     values = fit.shap_values(X)
     assert list(values) == list(X) == list(fit.importance().index)
     np.testing.assert_allclose(values.sum(axis=1), scores - scores.mean(), atol=1e-5)
@@ -86,9 +96,9 @@ def test_shapley_values_add_up_to_the_mean_score_over_the_intervals():
 
 
 @pytest.mark.slow
-def test_without_predictors_it_matches_kaplan_meier_however_few_the_intervals():
+def test_without_predictors_the_probit_matches_kaplan_meier_however_few_the_intervals():
     y, event, entry = followed(3000, True)
-    fit = bnp.SurvivalBART(2, 3).fit(None, y, event=event, entry=entry, **QUICK)
+    fit = bnp.SurvivalBART(2, 3, link="probit").fit(None, y, event=event, entry=entry, **QUICK)
     times = np.quantile(y[event], np.linspace(0.02, 0.98, 25))
     curve = fit.survival(None, times)["mean"][0]
     np.testing.assert_allclose(curve, kaplan_meier(y, event, times, entry), atol=0.01)
@@ -106,11 +116,12 @@ def test_without_predictors_it_matches_kaplan_meier_however_few_the_intervals():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("link", ["log", "probit"])
 @pytest.mark.parametrize("step", [1e-9, 0.1, 1])
-def test_tied_times_match_kaplan_meier_and_greenwoods_error(step):
+def test_tied_times_match_kaplan_meier_and_greenwoods_error(step, link):
     y, event, _ = followed(2000, False)
     y = np.floor(y / step) * step
-    fit = bnp.SurvivalBART().fit(None, y, event=event, seed=0, progress_bar=False)
+    fit = bnp.SurvivalBART(link=link).fit(None, y, event=event, seed=0, progress_bar=False)
     times = fit.survival()["time"].to_numpy()[:-1]
     curve, exact = fit.survival(None, times).isel(row=0), kaplan_meier(y, event, times)
     steps, counts, at_risk = risk_table(y, event, None)
@@ -123,9 +134,10 @@ def test_tied_times_match_kaplan_meier_and_greenwoods_error(step):
 
 
 @pytest.mark.slow
-def test_simulated_follow_up_is_like_the_observed():
+@pytest.mark.parametrize("link", ["log", "probit"])
+def test_simulated_follow_up_is_like_the_observed(link):
     y, event, entry = followed(1500, True)
-    fit = bnp.SurvivalBART().fit(None, y, event=event, entry=entry, **QUICK)
+    fit = bnp.SurvivalBART(link=link).fit(None, y, event=event, entry=entry, **QUICK)
     draws = fit.posterior_predictive().to_numpy()
     assert stats.ks_2samp(draws.ravel(), y).statistic < 0.03
     assert (draws > entry).all()
@@ -148,7 +160,12 @@ def test_the_codes_1_and_2_are_read_as_in_r_with_a_warning():
     [
         ({"y": DATA["y"].mask(X.index == 7, -1)}, "is negative in row 7"),
         ({"y": pd.to_timedelta(DATA["y"], "D")}, "dates or durations"),
-        ({"event": X.index % 3}, "values 0, 1, 2, and must be two-valued"),
+        ({"event": X.index % 3}, "values 0, 1, 2. Give the one that means no event as censored"),
+        ({"event": X.index % 3, "censored": "alive"}, "censored is 'alive', but event has only 0"),
+        ({"event": X.index % 3, "censored": X.index == 7}, "must be the one label"),
+        ({"event": X.index % 30, "censored": 0}, "29 causes"),
+        ({"event": np.zeros(120), "censored": 0}, "no events"),
+        ({"subject": np.maximum(X.index, 1) + 10}, "rows of subject 11 overlap"),
         ({"event": np.where(DATA["event"], "dead", "alive")}, "do not say what is the event"),
         ({"event": np.zeros(120)}, "no events"),
         ({"entry": DATA["y"] * (X.index == 7)}, "entry.* is not before y in row 7"),
@@ -157,3 +174,60 @@ def test_the_codes_1_and_2_are_read_as_in_r_with_a_warning():
 def test_bad_follow_up_is_named(change, message):
     with pytest.raises(bnp.InputError, match=message):
         bnp.SurvivalBART().fit(**DATA | change)
+
+
+@pytest.mark.parametrize(
+    ("labels", "censored"),
+    [((0, 2, 1), "0"), ((0.0, 2.0, 1.0), 0), (("alive", "relapse", "death"), "alive")],
+)
+def test_causes_are_the_sorted_labels_but_the_censored_one(labels, censored):
+    causes = read_causes(labels, censored, as_table(X[:3]))
+    assert (causes.labels, causes.codes.tolist()) == ((labels[2], labels[1]), [-1, 1, 0])
+
+
+@pytest.mark.parametrize("name", ["censored", "is_censored", "Censor", "CNSR"])
+def test_an_event_column_that_is_named_for_censoring_is_doubted(name):
+    column, table = pd.Series([True, False, True], name=name), as_table(X[:3])
+    with pytest.warns(bnp.BayesnpWarning, match="Does it mark the censored times"):
+        read_events(column, table)
+    assert read_causes(column, 1, table).codes.tolist() == [-1, 0, -1]
+    assert read_events(column.rename("uncensored"), table).tolist() == column.tolist()
+
+
+def test_times_that_differ_by_rounding_error_are_tied():
+    rng = np.random.default_rng(0)
+    age, tenths = rng.integers(400, 900, 400), rng.geometric(0.3, 400)
+    times = tied((age + tenths) / 10 - age / 10)
+    assert len(set(times)) == len(set(tenths))
+    np.testing.assert_allclose(times, tenths / 10, rtol=1e-12)
+    np.testing.assert_array_equal(tied(distinct := rng.weibull(0.3, 400)), distinct)
+
+
+def test_the_end_of_a_long_follow_up_is_no_outlier_but_a_code_is():
+    times = pd.Series(np.random.default_rng(0).exponential(1, 400))
+    warn_of_outlying_times(times.where(times < 2, 100), times < 2)
+    with pytest.warns(bnp.BayesnpWarning, match="is 999"):
+        warn_of_outlying_times(times.where(times < 2, 999), times < 2)
+
+
+def test_a_tiny_early_risk_set_warns_and_ordinary_late_entry_does_not():
+    rng = np.random.default_rng(0)
+    entry, event = rng.uniform(60, 70, 400), np.ones(400, bool)
+    warn_of_small_risk_set(y := entry + rng.exponential(10, 400), event, entry)
+    entry[0], y[0] = 50, 52
+    with pytest.warns(bnp.BayesnpWarning, match="risk set is tiny before time 60"):
+        warn_of_small_risk_set(y, event, entry)
+
+
+def test_durations_are_refused_in_times_and_horizon():
+    for method in fitted(CASE).survival, fitted(CASE).restricted_mean:
+        for duration in np.timedelta64(3, "D"), pd.Timedelta(days=3), [np.timedelta64(3, "ns")]:
+            with pytest.raises(bnp.InputError, match="has dates or durations"):
+                method(X[:2], duration)
+
+
+def test_moves_that_the_log_link_lacks_select_the_probit():
+    estimator = bnp.SurvivalBART(moves=("grow", "prune"))
+    assert (bnp.SurvivalBART().link, estimator.link) == ("log", "probit")
+    with pytest.raises(bnp.InputError, match="Competing causes need the log link"):
+        estimator.fit(**DATA | {"event": X.index % 3}, censored=0)
