@@ -55,9 +55,7 @@ class HazardResult(ScaledResult[Any]):
         """For each competing cause, a result with its own sites but no forest. Otherwise none."""
         count, sites = self._training.num_causes, self._chains.sites.items()
         arrays = {k: v for k, v in sites if isinstance(v, np.ndarray) and k != "y"}
-        parts: Any = (
-            {name: draws[:, :, c] for name, draws in arrays.items()} for c in range(count)
-        )
+        parts: Any = ({k: draws[:, :, c] for k, draws in arrays.items()} for c in range(count))
         training = replace(self._training, causes=None)
         chains = (replace(self._chains, sites=part) for part in parts)
         return [type(self)(self.estimator, training, part) for part in chains] if count > 1 else []

@@ -84,7 +84,7 @@ class LogCurves:
             area += fall / rate
             if step := grid.resolution:
                 # This is exact if the flat steps fill the bin, or are spread evenly over it.
-                passed = np.searchsorted(grid.times - step / 2, [start, start + width])
+                passed = np.searchsorted(grid.steps - step / 2, [start, start + width])
                 flat = step * (passed[1] - passed[0]) / width.clip(step)
                 area += flat * fall * (step / -np.expm1(-rate * step) - 1 / rate)
             left -= fall

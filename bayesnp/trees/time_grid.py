@@ -10,7 +10,8 @@ from bayesnp.inputs.events import TIE_TOLERANCE
 from bayesnp.inputs.rounding import UNEVEN, heap_widths
 
 _MOST_BINS, _EVENTS_PER_BIN, _LEAST_BINS = 48, 2, 8
-_STEPS, _STEP_SCALE, _SLOPE_SCALE = 8, 0.5, 1.0
+_MOST_STEPS = 100_000
+_RAMPS, _RAMP_SCALE, _SLOPE_SCALE = 8, 0.5, 1.0
 
 
 class Periods(NamedTuple):
@@ -48,7 +49,8 @@ class Grid:
         step = _resolution(times, counts, y)
         first = -np.inf if entry is None else entry.min()
         first = max(first, -step if times[0] == 0 else 0.0)
-        origin, last = _outside_windows(np.array([first, y.max()]), times, step)
+        steps = _steps(times, step, y.max())
+        origin, last = _outside_windows(np.array([first, y.max()]), steps, step)
 
         # Equal steps of this are mostly equal numbers of events, but no step is very long.
         progress = (
@@ -58,10 +60,10 @@ class Grid:
         count = int(np.clip(counts.sum() // _EVENTS_PER_BIN, 1, _MOST_BINS))
         widths = heap_widths(y[event]).clip(max=last - origin)
         is_heap = (widths > 0) & (2 * count * counts >= counts.sum())
-        fixed = [[origin, last], ends, _at_equal_steps(times, progress, count), times[is_heap]]
+        fixed: Any = [[origin, last], ends, _at_equal_steps(times, progress, count), times[is_heap]]
         edges = np.unique(np.concatenate(fixed))
         further = np.concatenate([times[is_heap] - step, _within_wide_bins(edges, step)])
-        edges = _joined(edges, _outside_windows(further, times, step), 1e-3 * step)
+        edges = _joined(edges, _outside_windows(further, steps, step), 1e-3 * step)
 
         stretch, is_heap = np.ones(len(edges) - 1), is_heap & (widths > UNEVEN * step)
         stretch[np.searchsorted(edges, times[is_heap]) - 1] = widths[is_heap] / step
@@ -72,13 +74,18 @@ class Grid:
 
         It stands still while an event's time is rounded up, and outside follow-up.
         """
-        times = _outside_windows(np.asarray(times, float), self.times, self.resolution)
+        times = _outside_windows(np.asarray(times, float), self.steps, self.resolution)
         return times.clip(self.edges[0], self.edges[-1])
 
     def recorded(self, times: np.ndarray) -> np.ndarray:
         """Exact times, rounded up as the data's were."""
-        following = np.append(self.times, np.inf)[np.searchsorted(self.times, times)]
+        following = np.append(self.steps, np.inf)[np.searchsorted(self.steps, times)]
         return np.where(times > following - self.resolution, following, times)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The times to which events are rounded up."""
+        return _steps(self.times, self.resolution, self.edges[-1])
 
     @cached_property
     def interval(self) -> np.ndarray:
@@ -123,8 +130,8 @@ class Grid:
         over an equal share of the bins, so together they make a random walk.
         """
         logs = _standard_logs(self.edges)
-        steps = (np.linspace(0, _STEPS, len(logs)) - np.arange(_STEPS)[:, None]).clip(0, 1)
-        terms = np.vstack([_SLOPE_SCALE * logs, _STEP_SCALE * steps])
+        ramps = (np.linspace(0, _RAMPS, len(logs)) - np.arange(_RAMPS)[:, None]).clip(0, 1)
+        terms = np.vstack([_SLOPE_SCALE * logs, _RAMP_SCALE * ramps])
         return terms - terms.mean(1, keepdims=True)
 
 
@@ -142,6 +149,18 @@ def _resolution(times: np.ndarray, counts: np.ndarray, y: np.ndarray) -> float:
         return 0.0
     steps = np.diff(np.union1d(0, times if 2 <= len(times) <= counts.sum() / 2 else y))
     return float(steps.min()) if len(steps) else 1.0
+
+
+def _steps(times: np.ndarray, step: float, last: float) -> np.ndarray:
+    """All multiples of `step` up to `last`, if the events' `times` are among them. Else those."""
+    if (
+        last >= _MOST_STEPS * step
+        or abs((numbers := np.round(times / step)) - times / step).max() > 1e-4
+    ):
+        return times
+    steps = np.arange(int(last / step + 1e-4) + 1) * step
+    steps[numbers.astype(int)] = times
+    return steps[int(times[0] > 0) :]
 
 
 def _outside_windows(values: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
