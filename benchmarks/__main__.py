@@ -21,6 +21,7 @@ from benchmarks import (
     processes,
     ratings,
     regression,
+    survival,
 )
 from benchmarks.gpu import beside_bartz, times
 
@@ -58,6 +59,8 @@ SUITES = {
     "own-bart": own_models.plain,
     "pymc-bart": own_models.beside_pymc,
     "outcomes": outcomes.beside_peers,
+    "survival": survival.accuracy,
+    "survival-mixing": survival.beside_the_release,
     "chains": many_chains.growth,
     "checkpoint": many_chains.checkpointing,
     "cores": many_chains.cores,
