@@ -11,7 +11,7 @@ from bayesnp.inputs.encoder import level_name
 from bayesnp.inputs.groups import Groups
 from bayesnp.inputs.tables import Table, as_column, as_numbers, refuse, to_numbers
 
-TIE_TOLERANCE = 1e-8
+TIE_TOLERANCE = 1e-10
 """Times that differ by no more than this share are taken to differ only by rounding error."""
 
 MOST_CAUSES = 20
@@ -37,6 +37,7 @@ def refuse_durations(values: Any, name: str) -> None:
 
 def read_starts(entry: Any, table: Table) -> pd.Series:
     """A time of entry for each row, from a column or from one number."""
+    refuse_durations(entry, "entry")
     is_number = np.isscalar(entry) and not isinstance(entry, str)
     return read_times(np.full(len(table.frame), entry) if is_number else entry, "entry", table)
 
@@ -64,10 +65,12 @@ def read_follow_up(
 def tied(times: np.ndarray) -> np.ndarray:
     """Give one value to times that differ only by rounding error, as differences of ages do."""
     distinct, places = np.unique(times, return_inverse=True)
-    is_first = np.diff(distinct, prepend=-np.inf) > TIE_TOLERANCE * distinct
+    # The second term is wider, but is not inflated by a distant origin, such as the year 1970.
+    tolerance = TIE_TOLERANCE * (distinct + 100 * (distinct - distinct[0]))
+    is_first = np.diff(distinct, prepend=-np.inf) > tolerance
     values, sets = distinct[is_first], is_first.cumsum() - 1
     merged = np.unique(sets[~is_first])
-    values[merged] = [float(f"{value:.10g}") for value in values[merged]]
+    values[merged] = [float(f"{value:.11g}") for value in values[merged]]
     return values[sets[places]].reshape(times.shape)
 
 
@@ -76,14 +79,13 @@ def read_events(event: Any, table: Table) -> np.ndarray:
 
     If the codes are 1 and 2, then 2 is the event, as in R's `Surv`.
     """
-    column = as_column(event, "event", table)
-    refuse(column.isna(), "event", "is missing", "Drop those rows or fill them in")
+    column = _complete(event, table)
     codes = to_numbers(column.astype(object).map(lambda x: _WORDS.get(str(x).strip().lower(), x)))
     shown = listing(column.unique().tolist())
-    if column.nunique() > 2:
+    if len(set(map(_plain, column.unique()))) > 2:
         raise InputError(
-            f"event has the values {shown}. Give the one that means no event as censored, as in "
-            "censored=0. The others are then competing causes."
+            f"event has the values {shown}. Pass the one that means no event as censored=. The "
+            "others are then competing causes."
         )
     if set(codes) == {1, 2}:
         warn(
@@ -98,8 +100,8 @@ def read_events(event: Any, table: Table) -> np.ndarray:
         )
     if not set(codes) <= {0, 1}:
         raise InputError(
-            f"event has the values {shown}, which do not say what is the event. Give the one that "
-            "means no event as censored."
+            f"event has the values {shown}, which do not say what is the event. Pass the one that "
+            "means no event as censored=."
         )
     _require_events(codes.any())
     return codes.to_numpy(bool)
@@ -112,8 +114,11 @@ def read_causes(event: Any, censored: Any, table: Table) -> Groups:
             f"censored must be the one label in event that means no event, but it is a "
             f"{type(censored).__name__}. If several labels mean that, replace them by one."
         )
-    groups = Groups.read(event, "event", table)
-    is_censored = np.array([_plain(label) == _plain(censored) for label in groups.labels])
+    groups = Groups.read(_complete(event, table), "event", table)
+    plain = pd.Series(map(_plain, groups.labels), groups.labels)
+    if len(alike := plain.index[plain.duplicated(keep=False)]):
+        raise InputError(f"event spells a label in several ways: {listing(alike)}. Use one.")
+    is_censored = (plain == _plain(censored)).to_numpy()
     if not is_censored.any() and level_name(censored) != "0":
         raise InputError(
             f"censored is {censored!r}, but event has only {listing(groups.labels, 20)}. Choose "
@@ -134,9 +139,16 @@ def read_causes(event: Any, censored: Any, table: Table) -> Groups:
 
 
 def _plain(label: Any) -> str:
-    """A label as text, in which 0, 0.0, False and "no" agree."""
-    text = level_name(label).strip()
-    return str(_WORDS.get(text.lower(), text))
+    """A label as text, in which 0, 0.0, False and "No " agree."""
+    text = level_name(label).strip().lower()
+    return str(_WORDS.get(text, text))
+
+
+def _complete(event: Any, table: Table) -> pd.Series:
+    column = as_column(event, "event", table)
+    cure = "If those times were censored, fill in the label for that. Otherwise drop the rows"
+    refuse(column.isna(), "event", "is missing", cure)
+    return column
 
 
 def _names_censoring(name: str) -> bool:

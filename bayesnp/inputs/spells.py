@@ -58,7 +58,7 @@ def warn_of_small_risk_set(y: np.ndarray, event: np.ndarray, entry: np.ndarray) 
     at_risk = np.searchsorted(starts, times, "right") - np.searchsorted(stops, times, "right")
     if at_risk.max() < _MANY_AT_RISK:
         return
-    peak, rate = at_risk.argmax(), event.sum() / np.sum(stops - starts)
+    peak, rate = np.flatnonzero(at_risk >= _MANY_AT_RISK)[-1], event.sum() / np.sum(stops - starts)
     is_few = at_risk[:peak] <= _FEW_AT_RISK
     has_event = np.isin(times[1 : peak + 1], y[event])
     unseen = rate * np.diff(times[: peak + 1]) * (at_risk[:peak] == 0)
@@ -67,7 +67,7 @@ def warn_of_small_risk_set(y: np.ndarray, event: np.ndarray, entry: np.ndarray) 
         warn(
             f"The risk set is tiny before time {since:g}: it falls to "
             f"{at_risk[:peak][is_few & (has_event | (unseen > 0))].min()}, and later reaches "
-            f"{at_risk[peak]}. Every curve passes through that time, so all are uncertain. For "
+            f"{at_risk[times >= since].max()}. All later survival is uncertain. For "
             f"survival among those who reach it, drop the rows that end by {since:g}, and raise "
             "earlier entries to that."
         )

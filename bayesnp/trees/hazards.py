@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from bayesnp.core import predictive
 from bayesnp.driver.chains import Chains, Run
+from bayesnp.errors import warn
 from bayesnp.summaries import cures, residual_checks
 from bayesnp.summaries.arrays import by_draw, labelled, pooled
 from bayesnp.summaries.fit_checks import Check, Cures
@@ -195,6 +196,12 @@ class HazardResult(ScaledResult[Any]):
     def _simulated(self, seed: int | None) -> xr.DataArray:
         rng, training = np.random.default_rng(self._key(seed)), self._training
         shape = self._recorded["baseline"].shape[:2]
+        if len(training.paths.labels) < len(training.y):
+            warn(
+                "The predictors' paths end at the observed events, so the simulation holds each "
+                "subject's last row from then on. The draws may differ from the data even if the "
+                "model is right. To judge the fit, use check_fit or plot."
+            )
 
         def compute(curves: Curves) -> np.ndarray:
             uniform: Any = 1 - rng.random((2, *shape, len(curves.paths.labels)))

@@ -30,8 +30,8 @@ def survival(
     figure, axes = beside_traces(posterior)
     for number, (name, (bands, observed)) in enumerate(curves.items()):
         band(axes, bands.index, bands, f"C{number}", plain(name))
-        label = peer if number == len(curves) - 1 else None
-        axes.step(observed.index, observed, "k", where="post", linewidth=0.8, label=label)
+        axes.step(observed.index, observed, f"C{number}:", where="post")
+    axes.plot([], [], ":", color="0.3", label=peer)
     axes.set(xlabel=plain(bands.index.name), ylabel=f"{what}, with 90% band", ylim=(0, 1.02))
     axes.legend(frameon=False)
     return finished(figure)

@@ -1,6 +1,7 @@
 """The curves that a survival fit plots, with their classical estimates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,7 @@ def by_risk(fit: HazardResult) -> Pairs:
     thirds = np.searchsorted(np.quantile(means, [1 / 3, 2 / 3], method="lower"), means)
     parts, pairs = np.unique(thirds), {}
     for name, third in zip(_NAMES[len(parts) - 1], parts, strict=True):
-        paths = Paths.steady(rows.take(thirds == third))
-        bands = _mean_bands(fit, paths, lambda curves: map(curves.survival, times))
+        bands = _mean_bands(fit, shown[thirds == third], lambda curves: map(curves.survival, times))
         chosen = shown[thirds == third] if len(parts) > 1 else slice(None)
         pairs[name] = as_frame(bands, times), 1 - aalen_johansen(training, chosen).sum(axis=1)
     return pairs
@@ -44,10 +44,8 @@ def by_risk(fit: HazardResult) -> Pairs:
 def incidences(fit: HazardResult) -> Pairs:
     """Each cause's mean cumulative incidence over the subjects, and Aalen and Johansen's."""
     training, times = fit._training, _times(fit._training)
-    paths = training.paths.unending()
-    paths = paths.of(some_rows(len(paths.labels), _MOST_ROWS))
-    paths.start[paths.first] = -np.inf
-    bands = _mean_bands(fit, paths, lambda curves: curves.incidence(times.to_numpy()))
+    shown = some_rows(len(training.y), _MOST_ROWS)
+    bands = _mean_bands(fit, shown, lambda curves: curves.incidence(times.to_numpy()))
     steps = aalen_johansen(training, slice(None))
     return {
         str(c): (as_frame(bands[:, k], times), steps[k]) for k, c in enumerate(fit._cause_index)
@@ -70,10 +68,28 @@ def _times(training: SurvivalTraining) -> pd.Index:
     return pd.Index(times, name=training.target)
 
 
-def _mean_bands(fit: HazardResult, paths: Paths, by_time: Callable[[Curves], Any]) -> np.ndarray:
-    """The band of the subjects' mean curve, with the times as the last axis."""
+def _mean_bands(
+    fit: HazardResult, rows: np.ndarray, by_time: Callable[[Curves], Any]
+) -> np.ndarray:
+    """The band of the mean curve of these training rows, with the times as the last axis."""
 
     def sums(curves: Curves) -> np.ndarray:
         return np.stack([draws.sum(-1) for draws in by_time(curves)], -1)[..., None]
 
-    return Band(0.9)(fit._by_subject(paths, sums).sum(-1) / len(paths.labels))
+    paths = Paths.steady(fit._training.rows.take(rows))
+    if fit._training.subjects is None:
+        return Band(0.9)(fit._by_subject(paths, sums).sum(-1) / len(rows))
+    return Band(0.9)(sums(_at_the_mean_hazard(fit, rows, fit._curves_of(paths)))[..., 0])
+
+
+def _at_the_mean_hazard(fit: HazardResult, rows: np.ndarray, curves: Any) -> Curves:
+    """One curve whose hazard is the mean over the rows at risk, as a classical estimate's is.
+
+    The subjects' own curves will not do, since their paths are cut short by their events.
+    """
+    training, grid = fit._training, curves.grid
+    edges = grid.edges[:, None].clip(grid(training.start[rows]), grid(training.y[rows]))
+    shares = np.diff(edges, axis=0) / np.diff(edges, axis=0).sum(1, keepdims=True).clip(1e-300)
+    risks = [curves.risk[..., k, :] @ share for k, share in zip(grid.interval, shares, strict=True)]
+    baseline, one = curves.baseline * np.stack(risks, -1), np.ones_like(curves.risk[..., :1])
+    return replace(curves, baseline=baseline, risk=one, paths=curves.paths.of(np.arange(1)))

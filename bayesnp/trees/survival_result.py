@@ -281,12 +281,21 @@ class SurvivalBARTResult(HazardResult):
         if training.grid is None and not (entry is None and subject is None):
             raise InputError("entry and subject need the log link. Refit with the default link.")
         if not training.has_columns:
-            like = next((v for v in (X, group, entry) if np.ndim(v)), [0])
+            like = next((v for v in (X, group, entry, subject) if np.ndim(v)), [0])
             index = like.index if isinstance(like, pd.DataFrame | pd.Series) else range(len(like))
             X = pd.DataFrame(X, index) if isinstance(X, pd.DataFrame) else pd.DataFrame(index=index)
             X = X.assign(**{self._predictors.encoder.names[0]: 0.0})
         table = as_table(X)
-        return Paths.read(self._new_rows(table, group=group), entry, subject, table)
+        paths = Paths.read(self._new_rows(table, group=group), entry, subject, table)
+        first, last = max(training.start.min(), 0), training.y.max()
+        is_outside = (paths.start.clip(0) < first - (last - first) / 20) | (paths.start > last)
+        if entry is not None and is_outside.any():
+            warn(
+                f"Subjects were followed from {first:g} to {last:g}, so the data say nothing of an "
+                f"entry at {paths.start[is_outside].clip(0)[0]:g}. No risk is counted outside that "
+                "span. Give entries within it."
+            )
+        return paths
 
     def _times(self, times: Any) -> np.ndarray:
         data = self._training

@@ -9,7 +9,7 @@ import numpy as np
 from bayesnp.inputs.events import TIE_TOLERANCE
 from bayesnp.inputs.rounding import UNEVEN, heap_widths
 
-_MOST_BINS, _EVENTS_PER_BIN, _LEAST_BINS = 48, 2, 8
+_MOST_BINS, _EVENTS_PER_BIN, _LEAST_BINS = (48, 150), 2, 8
 _MOST_STEPS = 100_000
 _RAMPS, _RAMP_SCALE, _SLOPE_SCALE = 8, 0.5, 1.0
 
@@ -57,7 +57,8 @@ class Grid:
             2 * counts.cumsum() / counts.sum() + (times - origin) / (times[-1] - origin)
         ) / 3
         ends = _at_equal_steps(times, progress, most)
-        count = int(np.clip(counts.sum() // _EVENTS_PER_BIN, 1, _MOST_BINS))
+        most_bins = np.clip(counts.sum() ** 0.5, *_MOST_BINS)
+        count = int(np.clip(counts.sum() // _EVENTS_PER_BIN, 1, most_bins))
         widths = heap_widths(y[event]).clip(max=last - origin)
         is_heap = (widths > 0) & (2 * count * counts >= counts.sum())
         fixed: Any = [[origin, last], ends, _at_equal_steps(times, progress, count), times[is_heap]]

@@ -13,7 +13,7 @@ from bayesnp.core.estimator import Estimator
 from bayesnp.models.trees.follow_up_distribution import FollowUp
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.saving import fingerprints
-from bayesnp.trees.survival_figures import aalen_johansen
+from bayesnp.trees.survival_figures import aalen_johansen, incidences
 from tests.cases import SHORT, quietly
 
 ESTIMATOR = bnp.SurvivalBART(10, sparse=True)
@@ -128,7 +128,8 @@ class TestOneFit:
         terms = law.log_prob(data["y"])[: len(row)] + np.log(np.where(cause, units, 1))
         expected = np.bincount(training.subjects.codes[row], terms)
         np.testing.assert_allclose(fit.log_likelihood()[1, 7], expected, rtol=1e-4, atol=1e-5)
-        assert fit.posterior_predictive().shape == (2, 10, 150)
+        with pytest.warns(bnp.BayesnpWarning, match="paths end at the observed events"):
+            assert fit.posterior_predictive().shape == (2, 10, 150)
         assert fit.prior_predictive(5).shape == (1, 5, 150)
 
     def test_summaries_are_by_cause(self):
@@ -142,6 +143,8 @@ class TestOneFit:
         )
         assert fit.check_fit()["passes"].all()
         assert len(fit.plot().axes[0].get_legend().get_texts()) == 3
+        for bands, steps in incidences(fit).values():
+            assert abs(bands["mean"].iloc[-1] - steps.iloc[-1]) < 0.04
 
     def test_the_command_line_gives_the_same_from_a_saved_file(self, tmp_path, monkeypatch, capsys):
         monkeypatch.chdir(tmp_path)

@@ -109,7 +109,9 @@ def test_incidences_agree_with_aalen_and_johansens(package, name, time, cause, c
     times = np.quantile(y[codes > 0], [0.1, 0.25, 0.5, 0.75, 0.9, 0.99], method="nearest")
     ours, at = fit.incidence(None, times).isel(row=0), np.searchsorted(peer.times, times)
     estimates, errors = np.array(peer.cinc)[:, at], np.array(peer.cinc_se)[:, at]
-    distances = abs(ours["mean"] - estimates) / errors.clip(1 / len(y))
+    # An error that is estimated from one or two events is too small, so it has a binomial floor.
+    errors = np.maximum(errors, np.sqrt(ours["mean"] * (1 - ours["mean"]) / len(y)))
+    distances = abs(ours["mean"] - estimates) / errors
     print(f"\n{name}: at most {float(distances.max()):.2f} standard errors apart")
     assert (distances < 1).all()
 

@@ -162,7 +162,8 @@ def test_the_codes_1_and_2_are_read_as_in_r_with_a_warning():
     [
         ({"y": DATA["y"].mask(X.index == 7, -1)}, "is negative in row 7"),
         ({"y": pd.to_timedelta(DATA["y"], "D")}, "dates or durations"),
-        ({"event": X.index % 3}, "values 0, 1, 2. Give the one that means no event as censored"),
+        ({"event": X.index % 3}, "values 0, 1, 2. Pass the one that means no event as censored"),
+        ({"event": ["alive", "Alive ", "dead"] * 40, "censored": "alive"}, "in several ways"),
         ({"event": X.index % 3, "censored": "alive"}, "censored is 'alive', but event has only 0"),
         ({"event": X.index % 3, "censored": X.index == 7}, "must be the one label"),
         ({"event": X.index % 30, "censored": 0}, "29 causes"),
@@ -202,7 +203,8 @@ def test_times_that_differ_by_rounding_error_are_tied():
     times = tied((age + tenths) / 10 - age / 10)
     assert len(set(times)) == len(set(tenths))
     np.testing.assert_allclose(times, tenths / 10, rtol=1e-12)
-    np.testing.assert_array_equal(tied(distinct := rng.weibull(0.3, 400)), distinct)
+    for distinct in rng.weibull(0.3, 400), 1.7e9 + np.arange(400):
+        np.testing.assert_array_equal(tied(distinct), distinct)
 
 
 def test_the_end_of_a_long_follow_up_is_no_outlier_but_a_code_is():
@@ -219,6 +221,9 @@ def test_a_tiny_early_risk_set_warns_and_ordinary_late_entry_does_not():
     entry[0], y[0] = 50, 52
     with pytest.warns(bnp.BayesnpWarning, match="risk set is tiny before time 60"):
         warn_of_small_risk_set(y, event, entry)
+    entry = np.repeat([0.0, 20.0], [300, 100])
+    with pytest.warns(bnp.BayesnpWarning, match="tiny before time 20: it falls to 0"):
+        warn_of_small_risk_set(entry + rng.uniform(4, 5, 400), event, entry)
 
 
 def test_durations_are_refused_in_times_and_horizon():
@@ -226,6 +231,11 @@ def test_durations_are_refused_in_times_and_horizon():
         for duration in np.timedelta64(3, "D"), pd.Timedelta(days=3), [np.timedelta64(3, "ns")]:
             with pytest.raises(bnp.InputError, match="has dates or durations"):
                 method(X[:2], duration)
+
+
+def test_an_entry_outside_follow_up_warns():
+    with pytest.warns(bnp.BayesnpWarning, match="say nothing of an entry at 1000"):
+        fitted(CASE).survival(X[:2], 5, entry=1000)
 
 
 def test_moves_that_the_log_link_lacks_select_the_probit():
