@@ -43,7 +43,7 @@ def curves(X: Any, y: Any, event: Any, held: Any, times: Any) -> Iterator[tuple[
         fit = estimator.fit(X[~held], y[~held], event=event[~held], progress_bar=False, **run)
         yield link, fit.survival(X[held], times)["mean"].to_numpy()
     numbers = pd.get_dummies(X, drop_first=True, dtype=float)
-    numbers = numbers.fillna(numbers[~held].median()) / numbers[~held].std()
+    numbers = (numbers - numbers[~held].median()).fillna(0) / numbers[~held].std()
     outcome = np.rec.fromarrays([event[~held], y[~held]])
     cox = import_module("sksurv.linear_model").CoxPHSurvivalAnalysis(0.01)
     forest = import_module("sksurv.ensemble").RandomSurvivalForest(
