@@ -16,7 +16,7 @@ from bayesnp.kernels.arrays import histogram, lookup
 from bayesnp.kernels.block import Block, Context, Data, Info, Seldom, Sites, State
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock
-from bayesnp.kernels.forest.trees import Forest
+from bayesnp.kernels.forest.trees import Forest, Rules
 from bayesnp.kernels.sweep import Sampler
 from bayesnp.models.trees import count_sampler
 from bayesnp.models.trees import forest_blocks as forests
@@ -170,22 +170,20 @@ def _prefix(block: Block) -> str:
 
 
 def start(key: Array, data: Data) -> Sites:
-    """Start each cause from a flat baseline, under a forest as count BART starts it."""
-    spells, keys = data["spells"], jax.random.split(key, len(data["spells"].center))
-    given = {name: value for name, value in data.items() if name not in ("y", "weights")}
-    flat = {
+    """Start each cause from a flat baseline, with g and w at 0, and f as count BART starts it."""
+    spells, trees = data["spells"], data["prior"].large_trees
+    shape, keys = (trees.num_trees, trees.num_slots), jax.random.split(key, len(spells.center))
+    rules = Rules.blank(shape, trees.set_words)
+    flat: Sites = dict.fromkeys(("large_forest", "slope_forest"), Forest(rules, jnp.zeros(shape)))
+    flat |= {
+        "slope_level": jnp.zeros(()),
         "trend": jnp.zeros(len(spells.basis)),
         "roughness": jnp.ones(()),
         "log_departure": jnp.zeros(spells.basis.shape[1:]),
     }
-
-    def of_one(key: Array) -> Sites:
-        sites = count_sampler.Start(forests.Start(of_cause))(key, given, flat)
-        for name in "large_forest", "slope_forest":
-            sites[name] = replace(sites[name], value=0 * sites[name].value)
-        return sites | {name: 0 * sites[name] for name in ("large_f", "slope_f", "slope_level")}
-
-    return unstacked(each_cause(of_one, keys), len(keys))
+    given = {name: value for name, value in data.items() if name not in ("y", "weights")}
+    begin = count_sampler.Start(forests.Start(of_cause))
+    return unstacked(each_cause(lambda key: begin(key, given, flat), keys), len(keys))
 
 
 def record(sites: Sites, data: Data) -> Sites:

@@ -69,6 +69,8 @@ class Problem:
             joint = None
             y, mean = np.exp(self.y / 3).round(), np.exp(f)
             leaves, passes = CountLeaves(y, mean, *np.float32([self.dispersion, 2]), False), (1, 2)
+            if len(self.y) % 2:
+                leaves = leaves._replace(mean=np.exp(f * self.weights), multiplier=self.weights)
         key = jax.random.key(self.rng.integers(2**31))
         given = self.bins, self.sorted, self.prior, leaves, passes, joint
         return jax.device_get(calls.sweep(key, start, *given))

@@ -196,3 +196,12 @@ def test_extra_zeros_predict_boating_trips_at_least_as_well():
     gain = np.diff(scores)[:, 1]
     print(np.mean(scores, 0), gain.mean(), stats.sem(gain))
     assert gain.mean() > -2 * stats.sem(gain)
+
+
+@pytest.mark.thorough
+def test_the_cached_output_of_a_forest_that_cannot_split_does_not_drift():
+    y = np.random.default_rng(0).poisson(3, 100)
+    with pytest.warns(bnp.BayesnpWarning, match="No column of X varies"):
+        fit = bnp.CountBART("poisson").fit(np.zeros(100), y, **QUICK | {"num_samples": 1000})
+    of_trees = fit._forests["forest"].at(fit._training.rows.take(slice(1)))
+    np.testing.assert_allclose(fit._recorded["f"][..., :1], of_trees, atol=1e-4)
