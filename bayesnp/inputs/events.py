@@ -119,7 +119,8 @@ def read_causes(event: Any, censored: Any, table: Table) -> Groups:
     if len(alike := plain.index[plain.duplicated(keep=False)]):
         raise InputError(f"event spells a label in several ways: {listing(alike)}. Use one.")
     is_censored = (plain == _plain(censored)).to_numpy()
-    if not is_censored.any() and level_name(censored) != "0":
+    is_usual = _plain(censored) == "0" or {*plain, _plain(censored)} == {"0", "1"}
+    if not is_censored.any() and not is_usual:
         raise InputError(
             f"censored is {censored!r}, but event has only {listing(groups.labels, 20)}. Choose "
             "one of those or, if no time was censored, pass censored=0."

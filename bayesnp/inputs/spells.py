@@ -10,6 +10,7 @@ from bayesnp.inputs.groups import Groups
 
 _FEW_AT_RISK, _MANY_AT_RISK = 3, 10
 _UNSEEN_HAZARD = 0.05
+"""The cumulative hazard that may pass with no one at risk. With a few, ten times that may."""
 
 
 def in_order(subjects: Groups, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +62,7 @@ def warn_of_small_risk_set(y: np.ndarray, event: np.ndarray, entry: np.ndarray) 
     peak, rate = np.flatnonzero(at_risk >= _MANY_AT_RISK)[-1], event.sum() / np.sum(stops - starts)
     is_few = at_risk[:peak] <= _FEW_AT_RISK
     has_event = np.isin(times[1 : peak + 1], y[event])
-    unseen = rate * np.diff(times[: peak + 1]) * (at_risk[:peak] == 0)
+    unseen = rate * np.diff(times[: peak + 1]) * np.where(at_risk[:peak], is_few / 10, 1)
     if (is_few & has_event).any() or unseen.sum() > _UNSEEN_HAZARD:
         since = times[np.flatnonzero(is_few)[-1] + 1]
         warn(

@@ -17,7 +17,12 @@ def measure(kind: str, chains: Chains, binner: Binner) -> np.ndarray:
 
 def _split_counts(chains: Chains, binner: Binner) -> sparse.csr_array:
     """The number of splits on each predictor, with a row for each draw."""
-    forests = chains.sites["forest"]
+    names = ["forest", *chains.sites.keys() & {"slope_forest"}]
+    return sum(_counts_of(name, chains, binner) for name in names)
+
+
+def _counts_of(name: str, chains: Chains, binner: Binner) -> sparse.csr_array:
+    forests = chains.sites[name]
     assert isinstance(forests, PackedForests)
     num_draws, is_split = chains.run.num_chains * chains.run.num_samples, forests.slot > 0
     draw = forests.tree[is_split] // (forests.num_leaves.size // num_draws)

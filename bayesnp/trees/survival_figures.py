@@ -31,8 +31,9 @@ def by_risk(fit: HazardResult) -> Pairs:
     shown = some_rows(len(training.y), _MOST_ROWS)
     rows, times = training.rows.take(shown), _times(training)
     means = fit._by_chunk(rows, lambda chunk: fit._mean_draws(chunk).mean((0, 1)))
-    means = np.round(means / training.y.max(), 6)
-    thirds = np.searchsorted(np.quantile(means, [1 / 3, 2 / 3], method="lower"), means)
+    # Tied rows share their mean rank, so that two arms of any sizes fall in different thirds.
+    ranks = pd.Series(means / training.y.max()).round(6).rank().to_numpy()
+    thirds = 3 * (ranks - 0.5) // len(ranks)
     parts, pairs = np.unique(thirds), {}
     for name, third in zip(_NAMES[len(parts) - 1], parts, strict=True):
         bands = _mean_bands(fit, shown[thirds == third], lambda curves: map(curves.survival, times))

@@ -13,7 +13,7 @@ from bayesnp.core.estimator import Estimator
 from bayesnp.models.trees.follow_up_distribution import FollowUp
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.saving import fingerprints
-from bayesnp.trees.survival_figures import aalen_johansen, incidences
+from bayesnp.trees.survival_figures import aalen_johansen, by_risk, incidences
 from tests.cases import SHORT, quietly
 
 ESTIMATOR = bnp.SurvivalBART(10, sparse=True)
@@ -143,6 +143,7 @@ class TestOneFit:
         )
         assert fit.check_fit()["passes"].all()
         assert len(fit.plot().axes[0].get_legend().get_texts()) == 3
+        assert len(by_risk(fit)) == 3
         for bands, steps in incidences(fit).values():
             assert abs(bands["mean"].iloc[-1] - steps.iloc[-1]) < 0.04
 

@@ -194,6 +194,7 @@ def test_an_event_column_that_is_named_for_censoring_is_doubted(name):
     with pytest.warns(bnp.BayesnpWarning, match="Does it mark the censored times"):
         read_events(column, table)
     assert read_causes(column, 1, table).codes.tolist() == [-1, 0, -1]
+    assert read_causes([0, 0, 0], 1, table).codes.tolist() == [0, 0, 0]
     assert read_events(column.rename("uncensored"), table).tolist() == column.tolist()
 
 
@@ -220,6 +221,9 @@ def test_a_tiny_early_risk_set_warns_and_ordinary_late_entry_does_not():
     warn_of_small_risk_set(y := entry + rng.exponential(10, 400), event, entry)
     entry[0], y[0] = 50, 52
     with pytest.warns(bnp.BayesnpWarning, match="risk set is tiny before time 60"):
+        warn_of_small_risk_set(y, event, entry)
+    y[0], event[0] = 100, False
+    with pytest.warns(bnp.BayesnpWarning, match="it falls to 1,"):
         warn_of_small_risk_set(y, event, entry)
     entry = np.repeat([0.0, 20.0], [300, 100])
     with pytest.warns(bnp.BayesnpWarning, match="tiny before time 20: it falls to 0"):
