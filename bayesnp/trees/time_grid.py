@@ -121,7 +121,8 @@ class Grid:
     @property
     def log_time(self) -> np.ndarray:
         """The standardised log of each interval's middle."""
-        return _standard_logs(np.append(self.edges[0], self.ends))
+        logs = _log_middles(np.append(self.edges[0], self.ends))
+        return (logs - logs.mean()) / (logs.std() or 1)
 
     @property
     def basis(self) -> np.ndarray:
@@ -130,15 +131,17 @@ class Grid:
         The first is log time, which alone gives a Weibull hazard. Each other term rises from 0 to 1
         over an equal share of the bins, so together they make a random walk.
         """
-        logs = _standard_logs(self.edges)
+        logs = _log_middles(self.edges)
+        # A hazard is as steep as its events are close, so they set the scale, and not all bins.
+        of_events = logs[self.bin_of(self.times)]
+        logs = ((logs - of_events.mean()) / (of_events.std() or 1)).clip(-6, 6)
         ramps = (np.linspace(0, _RAMPS, len(logs)) - np.arange(_RAMPS)[:, None]).clip(0, 1)
         terms = np.vstack([_SLOPE_SCALE * logs, _RAMP_SCALE * ramps])
         return terms - terms.mean(1, keepdims=True)
 
 
-def _standard_logs(edges: np.ndarray) -> np.ndarray:
-    logs = np.log((edges[:-1] + edges[1:]) / 2 - min(edges[0], 0))
-    return (logs - logs.mean()) / (logs.std() or 1)
+def _log_middles(edges: np.ndarray) -> np.ndarray:
+    return np.log((edges[:-1] + edges[1:]) / 2 - min(edges[0], 0))
 
 
 def _resolution(times: np.ndarray, counts: np.ndarray, y: np.ndarray) -> float:

@@ -58,6 +58,7 @@ designs(
     "survival-bart",
     one_curve,
     one_curve_of_15={},
+    steep_hazard={"law": stats.weibull_min(4)},
     falling_hazard={"rows": 20, "law": stats.weibull_min(0.6)},
     lognormal={"rows": 300, "law": stats.lognorm(1.2)},
     heavy_ties={"rows": 40, "step": 0.25},
