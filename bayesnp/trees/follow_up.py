@@ -1,4 +1,4 @@
-"""Follow-up times, divided into a bounded number of intervals for the probit hazard."""
+"""Follow-up as risk sets and person-periods, and the probit link's intervals of time."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -17,6 +17,12 @@ def risk_table(
     times, counts = np.unique(y[event], return_counts=True)
     entered = len(y) if entry is None else np.searchsorted(np.sort(entry), times)
     return times, counts, entered - np.searchsorted(np.sort(y), times)
+
+
+def person_periods(first: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and interval of each period, if each row has `counts` intervals from its `first`."""
+    row = np.repeat(np.arange(len(first)), counts)
+    return row, np.arange(len(row)) - (counts.cumsum() - counts - first)[row]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +87,7 @@ class Cells(NamedTuple):
     def between(cls, first: np.ndarray, last: np.ndarray, event: np.ndarray) -> "Cells":
         """The cells from each subject's first position to its last."""
         counts = np.where(last > first, np.ceil(last) - np.floor(first), 0).astype(int)
-        subject = np.repeat(np.arange(len(first)), counts)
-        interval = np.arange(len(subject)) - (counts.cumsum() - counts - first.astype(int))[subject]
+        subject, interval = person_periods(first.astype(int), counts)
         before, left = (first[subject] - interval).clip(0), interval + 1 - last[subject]
         y = event[subject] & (left >= 0)
         order = np.argsort(before == 0, kind="stable")

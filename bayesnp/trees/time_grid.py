@@ -8,10 +8,11 @@ import numpy as np
 
 from bayesnp.inputs.events import TIE_TOLERANCE
 from bayesnp.inputs.rounding import UNEVEN, heap_widths
+from bayesnp.trees.follow_up import person_periods
 
 _MOST_BINS, _EVENTS_PER_BIN, _LEAST_BINS = (48, 150), 2, 8
 _MOST_STEPS = 100_000
-_RAMPS, _RAMP_SCALE, _SLOPE_SCALE = 8, 0.5, 1.0
+_RAMPS, _RAMP_SCALE = 8, 0.5
 
 
 class Periods(NamedTuple):
@@ -112,8 +113,7 @@ class Grid:
         """The table of rows that are at risk from `start` to `stop`."""
         first = np.searchsorted(self.ends[:-1], start, "right")
         counts = np.where(stop > start, np.searchsorted(self.ends[:-1], stop) + 1 - first, 0)
-        row = np.repeat(np.arange(len(start)), counts)
-        interval = np.arange(len(row)) - (counts.cumsum() - counts - first)[row]
+        row, interval = person_periods(first, counts)
         low, high = (self.by_interval(e)[interval] for e in (self.edges[:-1], self.edges[1:]))
         exposure = np.minimum(high, stop[row, None]) - np.maximum(low, start[row, None])
         return Periods(row, interval, exposure.clip(0))
@@ -136,7 +136,7 @@ class Grid:
         of_events = logs[self.bin_of(self.times)]
         logs = ((logs - of_events.mean()) / (of_events.std() or 1)).clip(-6, 6)
         ramps = (np.linspace(0, _RAMPS, len(logs)) - np.arange(_RAMPS)[:, None]).clip(0, 1)
-        terms = np.vstack([_SLOPE_SCALE * logs, _RAMP_SCALE * ramps])
+        terms = np.vstack([logs, _RAMP_SCALE * ramps])
         return terms - terms.mean(1, keepdims=True)
 
 
@@ -169,9 +169,9 @@ def _steps(times: np.ndarray, step: float, last: float) -> np.ndarray:
 
 def _outside_windows(values: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
     """Move each value that is less than `step` before one of the `times` back to that distance."""
-    following = np.append(times, np.inf)[np.searchsorted(times, values)]
+    places = np.searchsorted(times, values)
+    previous, following = np.append(-np.inf, times)[places], np.append(times, np.inf)[places]
     is_tied = following <= values * (1 + TIE_TOLERANCE)
-    previous = np.append(-np.inf, times)[np.searchsorted(times, values)]
     return np.where(is_tied, following, np.minimum(values, np.maximum(following - step, previous)))
 
 

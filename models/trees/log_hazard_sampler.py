@@ -72,9 +72,8 @@ def share_level(key: Array, forest: Forest, level: Array, spreads: Array) -> tup
     variances = jnp.append(spreads[0] ** 2 / counts, spreads[1] ** 2)
     change = jax.random.normal(key, old.shape, old.dtype) * jnp.sqrt(variances) - old
     change -= variances / variances.sum() * change.sum()
-    return replace(forest, value=forest.value + forest.rules.is_leaf * change[:-1, None]), change[
-        -1
-    ]
+    values = forest.value + forest.rules.is_leaf * change[:-1, None]
+    return replace(forest, value=values), change[-1]
 
 
 @dataclass(frozen=True)
@@ -147,10 +146,8 @@ class HazardsBlock(Block):
 
     def _update(self, key: Array, state: State, context: Context) -> tuple[State, Info]:
         data, keys = context.data, jax.random.split(key, 1 + len(self.blocks))
-        sites, private = (
-            state.sites | move_baseline(keys[-1], state.sites, context),
-            dict(state.private),
-        )
+        sites = state.sites | move_baseline(keys[-1], state.sites, context)
+        private = dict(state.private)
         rates = jnp.exp(log_shape(sites, data))[data["spells"].interval]
         offset = data["center"] + jnp.log(jnp.sum(rates * data["at_risk"], -1).clip(1e-30))
         stats: Info = {}
