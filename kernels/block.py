@@ -86,6 +86,10 @@ class Late(Block):
     def of(cls, block: Block) -> "Late":
         return cls(block.name, block)
 
+    @property
+    def caches(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.block.caches
+
     def init(self, sites: Sites, context: Context) -> dict[str, Any]:
         return self.block.init(sites, context)
 

@@ -1,10 +1,10 @@
 """The two promises: released programs keep working, and released files keep opening."""
 
+import ast
 import inspect
 import json
 import re
 import shutil
-from collections import Counter
 from dataclasses import fields
 
 import jax
@@ -192,81 +192,39 @@ def public_surface():
     ]
 
 
-# What each line of the released surface has gained or changed, as it is now and as it was.
-CHANGES = {
-    ", text_splits='sets'": "",
-    ", max_sweeps=None": "",
-    ", prior=None": "",
-    "(1.0,), mean_variance=None": "(1.0,), mean_variance=16.0",
-    "location_variance=None, scale_df=None": "location_variance=16.0, scale_df=5.0",
-    "predictors=None, reverse=None, ": "",
-    "predictors=None, group_predictors": "group_predictors",
-    "max_atoms=None": "max_atoms=24",
-    ", balance=True": "",
-    ", copy_chance=0.5": "",
-    ", temperatures=8": "",
-    "split_power=1.0": "split_power=2.0",
-    "max_clusters=None, concentration=": "max_clusters=50, concentration=",
-    "max_clusters=None, concentration_prior": "max_clusters=20, concentration_prior",
-    ", group=None": "",
-    "shrinkage=None, forests": "shrinkage=1.0, forests",
-    "num_warmup=None, num_samples=None": "num_warmup=1000, num_samples=1000",
-    "thinning=None": "thinning=1",
-    "BART(num_trees=200, shrinkage=None": "BART(num_trees=200, shrinkage=2.0",
-    "seed=0, num_warmup=0, **kwargs": "seed=0, **kwargs",
-    "max_depth=6, num_cuts=None": "max_depth=6, num_cuts=100",
+def test_the_public_surface_is_the_one_that_is_listed():
+    """A new name or argument is a promise, so it is added to the list on purpose."""
+    assert public_surface() == (ROOT / "tests" / "public-surface.txt").read_text().splitlines()
+
+
+def signatures(lines):
+    """By name, each parameter's place (or its stars, or None for a keyword) and its default."""
+
+    def parameters(text):
+        given = ast.parse(f"def f({text or ')'}: ...").body[0].args
+        defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
+        places = [*range(len(given.args)), *[None] * len(given.kwonlyargs)]
+        found = zip(
+            given.args + given.kwonlyargs, places, defaults + given.kw_defaults, strict=True
+        )
+        starred = {stars: (stars, "") for stars in ("vararg", "kwarg") if getattr(given, stars)}
+        return starred | {p.arg: (place, value and ast.unparse(value)) for p, place, value in found}
+
+    return {line.partition("(")[0]: parameters(line.partition("(")[2]) for line in lines}
+
+
+CHANGED_DEFAULTS = {
+    *("num_warmup", "num_samples", "thinning", "shrinkage", "num_cuts", "split_power"),
+    *("max_atoms", "max_clusters", "mean_variance", "location_variance", "scale_df"),
 }
 
 
-NEW_METHODS = {
-    "cross_validate": 1,
-    "contrast": 11,
-    "select_variables": 8,
-    "clusters": 6,
-    "plot_clusters": 6,
-    "cluster_probabilities": 5,
-    "predict_cluster": 5,
-}
-"""Methods that came after the release, with the number of classes that have each."""
-
-NEW_KEYWORDS = r", (draws=False|ax=None|transform=None)|, \*, ax=None(?=, \*\*)"
-
-
-def test_the_public_surface_is_as_promised():
-    """The names that came with format 4 or later are listed as they are."""
-    later = FIXTURES.glob("public-surface-*.txt")
-    added = {line for path in later for line in path.read_text().splitlines()}
-    lines = public_surface()
-    counts = Counter(line.partition("(")[0].split(".")[-1] for line in lines)
-    assert {name: counts[name] for name in NEW_METHODS} == NEW_METHODS
-    lines = [line for line in lines if line.partition("(")[0].split(".")[-1] not in NEW_METHODS]
-    lines = [
-        re.sub(NEW_KEYWORDS, "", line).replace("(*)", "()").replace(", *)", ")") for line in lines
-    ]
-    assert sum(", nested=False" in line for line in lines) == 6
-    checks = [line for line in lines if line.endswith(".check_fit()")]
-    assert len(checks) == len(SAVED)
-    of_ratings = [f"ScaleUsageResult.{k}(prob=0.9)" for k in ("coefficients", "correlation_table")]
-    of_rankings = [
-        f"OrderedClassesResult.{k}" for k in ("prob_top(k)", "rates(outcome=None, prob=0.9)")
-    ]
-    of_causes = [line for line in lines if re.match(r"SurvivalBARTResult.(causes|incidence)", line)]
-    assert {*of_ratings, *of_rankings} <= set(lines)
-    assert len(of_causes) == 2
-    lines = [line for line in lines if line not in checks + of_ratings + of_rankings + of_causes]
-    of_survival = (
-        r", (link='log'|censored=None|(entry=None, )?subject=None(?=, cause|\))|cause=None)"
-    )
-    lines = [re.sub(of_survival, "", line).replace(", subject=None", "") for line in lines]
-    assert sum(", bounds=None" in line for line in lines) == 8
-    for keyword in "bounds=None", "nested=False", "noise='normal'", "zero_inflated=False":
-        lines = [line.replace(f", {keyword}", "") for line in lines]
-    for ending in ", new_clusters=1.0)", ", noise_prior=(0.1, 0.001))", ", least_variance=None)":
-        lines = [line.replace(ending, ")") for line in lines]
-    lines = [re.sub(r", prior='(learned|skewed|offsets)'\)", ")", line) for line in lines]
-    assert added <= set(lines)
-    surface = "\n".join(line for line in lines if line not in added)
-    for new, old in CHANGES.items():
-        assert new in surface
-        surface = surface.replace(new, old)
-    assert surface.splitlines() == (FIXTURES / "public-surface.txt").read_text().splitlines()
+def test_every_released_call_still_binds():
+    now = signatures(public_surface())
+    for path in FIXTURES.glob("public-surface*.txt"):
+        for name, old in signatures(path.read_text().splitlines()).items():
+            for parameter, (place, default) in old.items():
+                new_place, new_default = now[name][parameter]
+                assert place in (None, new_place), (name, parameter)
+                assert default in (None, new_default) or parameter in CHANGED_DEFAULTS, name
+            assert all(now[name][k][1] is not None for k in now[name].keys() - old.keys()), name

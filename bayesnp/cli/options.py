@@ -141,7 +141,11 @@ def _add_fit_options(parser: argparse.ArgumentParser, estimator: Any) -> None:
             required=name in roles.required(estimator.fit),
             nargs="+" if several else None,
             metavar="COLUMN",
-            help=f"columns to {name}"
+            help=(
+                "columns whose coefficients vary by group"
+                if name == "slopes"
+                else f"columns to {name}"
+            )
             if role is roles.ColumnNames
             else f"column{'s' * several} of {about.replace('_', ' ')}",
         )

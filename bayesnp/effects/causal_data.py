@@ -1,117 +1,171 @@
-"""The training data of a causal forest, with the propensity score that its prognosis uses."""
+"""The training data of a causal forest, and the model's view of their treatment."""
 
-import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
+import pandas as pd
 
-from bayesnp.driver.chains import Run
-from bayesnp.errors import BayesnpWarning
-from bayesnp.inputs.arms import Arms, read_propensity
+from bayesnp.effects.causal_propensity import Propensity
+from bayesnp.effects.codings import ArmCoding, DoseCoding, orthonormal
+from bayesnp.effects.confounders import Confounders
+from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.labels import Label
 from bayesnp.inputs.tables import Table
-from bayesnp.runtime.model_arrays import single
-from bayesnp.runtime.placement import repeatably
-from bayesnp.saving.kept_draws import PackedForests
+from bayesnp.inputs.treatments import Doses, SeveralArms
 from bayesnp.trees.binning import Binner
-from bayesnp.trees.boxes import Boxes
-from bayesnp.trees.classes import ClassTraining
-from bayesnp.trees.data import Rows, TreeTraining
-from bayesnp.trees.ordinal_bart import OrdinalBART
+from bayesnp.trees.data import Rows
+from bayesnp.trees.groups import with_slopes
 from bayesnp.trees.regression import RegressionTraining
+from bayesnp.trees.slopes import slope_names
 
-_PROBIT = OrdinalBART(num_trees=50, sparse=True)
-"""The propensity model, an ordinal probit with two classes.
+_ADJUSTING_SD = 0.05
+"""The sd of each term in the propensity, and so its prior sd as a share of y's.
 
-Unlike `BinaryBART` it learns its scale, and so fits less of the noise in the treatment.
+A fitted propensity holds some of each row's own treatment. Under a wide prior it stands in for the
+confounders, and takes part of the effect with it.
 """
 
-_RUN = {"num_chains": 2, "num_warmup": 500, "num_samples": 50, "thinning": 10, "seed": 0}
-"""The propensity's run. It is the same in every fit, so that runs can be combined."""
 
-
-def center_of(scores: np.ndarray) -> np.ndarray:
-    """The propensity π in (z − π) τ(x), clipped since the effect's trees divide by z − π."""
-    return special.ndtr(scores.astype(float)).clip(0.01, 0.99)
-
-
-@dataclass(frozen=True, eq=False)
-class Propensity:
-    """The probit `scores` of being in the first row's arm, given in the column `name` or fitted.
-
-    A fitted score is `center` plus the posterior mean of `forests`. Overlap is judged on a few
-    `draws`, since their mean would understate the range of the scores.
-    """
-
-    scores: np.ndarray
-    name: str | None = None
-    center: float = 0.0
-    forests: PackedForests | None = None
-    draws: np.ndarray | None = None
-
-    @classmethod
-    def given(cls, values: Any, table: Table, arms: Arms) -> Self:
-        probabilities = read_propensity(values, table)
-        return cls(
-            single(arms.sign * special.ndtri(probabilities.to_numpy())), str(probabilities.name)
-        )
-
-    @classmethod
-    def fitted(cls, training: TreeTraining, arms: Arms, run: Run) -> Self:
-        rows = training.predictors, arms.name, arms.first.astype(np.int32), None, None, (0, 1)
-        where = "checkpoint", "executor", "progress_bar", "max_memory"
-        with warnings.catch_warnings(), repeatably():
-            # Any function of X is a valid predictor, so this fit need not have converged.
-            warnings.simplefilter("ignore", BayesnpWarning)
-            fit = _PROBIT._fit(ClassTraining(*rows), _RUN | {k: getattr(run, k) for k in where})
-        forests = training.predictors.binner.completed(fit._recorded["forest"])
-        propensity = cls(np.zeros(0), None, -float(fit._recorded["cutpoints"].mean()), forests)
-        forest = fit._forests["forest"]
-        draws = fit._by_chunk(training.rows, lambda chunk: single(forest.at(chunk)[:, ::10]))
-        return replace(propensity, scores=propensity.at(training.rows), draws=draws)
-
-    def at(self, rows: Rows) -> np.ndarray:
-        """The scores of any rows. Scores that the user gave are read from the rows' `extras`."""
-        if self.forests is None:
-            return rows.extras[1]  # type: ignore[index]
-        return single(self.center + self._mean(rows.bins))
-
-    @cached_property
-    def _mean(self) -> Boxes:
-        assert self.forests is not None
-        return Boxes.of(self.forests).mean
+def coding_of(treatment: Arms | SeveralArms | Doses) -> ArmCoding | DoseCoding:
+    if isinstance(treatment, Doses):
+        return DoseCoding(treatment.name, (treatment.control, treatment.treated), treatment.values)
+    return ArmCoding(treatment.name, treatment.labels, treatment.codes)
 
 
 @dataclass(frozen=True, eq=False)
 class CausalTraining(RegressionTraining):
     """The training data of `CausalBART`.
 
-    With two `classes`, `y` is 0 or 1 and the model is a probit, which needs no scaling. The model's
-    arm 1 is that of the first row, so that naming the other arm as treated only changes signs. A
-    row's `extras` are its dose, z − π, and its propensity score.
+    With two `classes`, `y` is 0 or 1 and the model is a probit, which needs no scaling. The
+    treatment is one of `arms`, `several` and `doses`. Several arms have `later_propensities` for
+    all but the model's first. A row's `extras` are its treatment's value and its propensity scores.
+    The first `treatment_slopes` random slopes are the treatment's.
     """
 
     classes: tuple[Label, ...]
-    arms: Arms
+    arms: Arms | None
     propensity: Propensity
+    several: SeveralArms | None = field(default=None, kw_only=True)
+    doses: Doses | None = field(default=None, kw_only=True)
+    later_propensities: tuple[Propensity, ...] | None = field(default=None, kw_only=True)
+    treatment_slopes: int | None = field(default=None, kw_only=True)
+    sampling_weights: np.ndarray | None = field(default=None, kw_only=True)
+    confounders: Confounders | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def coding(self) -> ArmCoding | DoseCoding:
+        treatment = self.arms or self.several or self.doses
+        assert treatment is not None
+        return coding_of(treatment)
+
+    @property
+    def propensities(self) -> tuple[Propensity, ...]:
+        return self.propensity, *(self.later_propensities or ())
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        return np.stack([propensity.scores for propensity in self.propensities])
+
+    def scores_at(self, rows: Rows) -> np.ndarray:
+        """The propensity scores of any rows. Those that the user gave are in the rows' `extras`."""
+        if self.propensity.forests is None:
+            return rows.extras[1:]  # type: ignore[index]
+        return np.stack([propensity.at(rows.bins) for propensity in self.propensities])
 
     @property
     def rows(self) -> Rows:
-        dose = self.arms.first - center_of(self.propensity.scores)
-        return super().rows._replace(extras=np.stack([dose, self.propensity.scores]))
+        return super().rows._replace(extras=np.vstack([self.coding.values, self.scores]))
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """φ(z) − E[φ(z) | x], by which the model multiplies τ."""
+        return self.coding.coded(self.coding.values) - self.coding.expected(self.scores)
+
+    @property
+    def strata(self) -> np.ndarray:
+        """Indicators of the rows whose mean effects a draw keeps: each arm, or all rows."""
+        if self.doses is not None:
+            return np.ones((1, len(self.y)))
+        return 1.0 * np.equal.outer(self.coding.levels, self.coding.values)
 
     @property
     def model_y(self) -> np.ndarray:
         return self.y if self.classes else super().model_y
 
+    def with_any_slopes(self, slopes: Any, table: Table, treatment: pd.Series) -> Self:
+        """`with_slopes`, where `slopes` may also give the treatment."""
+        frame, name = table.frame, self.coding.name
+        aliases = {name, "treatment"} - set(frame)
+        names = slope_names(slopes, frame.assign(**dict.fromkeys(sorted(aliases), treatment)))
+        own = self.coding.slopes(self.coding.values).set_axis(frame.index)
+        own = own if aliases & set(names) else own[[]]
+        frame = pd.concat([own, frame[[name for name in names if name not in aliases]]], axis=1)
+        grouping = with_slopes(self.grouping, list(frame), frame)
+        return replace(self, grouping=grouping, treatment_slopes=own.shape[1] or None)
+
+    def binner(self, is_shared: bool) -> Binner:
+        """The bins of the predictors, followed by the treatment's columns or by the propensity."""
+        return self._treated_binner if is_shared else self._scored_binner
+
+    def bins(
+        self, is_shared: bool, bins: np.ndarray, values: np.ndarray, scores: np.ndarray
+    ) -> np.ndarray:
+        """The predictors' `bins`, and then those of the treatment's `values` or the `scores`."""
+        last = (
+            self.treatment_bins(values)
+            if is_shared
+            else self._scored_binner.bin_column(len(bins), scores)
+        )
+        return np.vstack(
+            [bins, np.broadcast_to(last, (len(last), bins.shape[1])).astype(bins.dtype)]
+        )
+
+    def treatment_bins(self, values: np.ndarray) -> np.ndarray:
+        columns = enumerate(self.coding.columns(values), len(self.predictors.bins))
+        return np.stack([self._treated_binner.bin_column(*column) for column in columns])
+
+    def curve(self, values: np.ndarray) -> np.ndarray:
+        """The terms of the dose-response curve that are not linear in the dose."""
+        coding = self.coding
+        return self._to_curve @ np.vstack(
+            [np.ones(len(values)), coding.coded(values), coding.spline(values)]
+        )
+
+    def adjusting(self, scores: np.ndarray) -> np.ndarray:
+        """The terms in the propensity, which are constant beyond its range in training."""
+        inside = scores.clip(self.scores.min(1)[:, None], self.scores.max(1)[:, None])
+        return (
+            _ADJUSTING_SD
+            * self._to_adjusting
+            @ np.vstack([np.ones(scores.shape[1]), self.coding.adjusting(inside)])
+        )
+
+    def slopes_at(self, values: np.ndarray) -> np.ndarray:
+        """The columns of the treatment's random slopes."""
+        if self.slopes is None or not self.treatment_slopes:
+            return np.zeros((0, len(values)))
+        return self.slopes.at(self.coding.slopes(values))[: self.treatment_slopes]
+
     @cached_property
-    def binner(self) -> Binner:
-        """The bins of the predictors, with the propensity score as a last column."""
+    def _treated_binner(self) -> Binner:
+        return reduce(
+            Binner.widened, self.coding.columns(self.coding.values), self.predictors.binner
+        )
+
+    @cached_property
+    def _scored_binner(self) -> Binner:
         return self.predictors.binner.widened(self.propensity.scores.astype(float))
 
-    def with_propensity(self, bins: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        last = self.binner.bin_column(len(bins), scores)
-        return np.vstack([bins, last.astype(bins.dtype)])
+    @cached_property
+    def _to_curve(self) -> np.ndarray:
+        coded, spline = (
+            self.coding.coded(self.coding.values),
+            self.coding.spline(self.coding.values),
+        )
+        return orthonormal(np.vstack([coded, spline]), len(coded))
+
+    @cached_property
+    def _to_adjusting(self) -> np.ndarray:
+        return orthonormal(self.coding.adjusting(self.scores))

@@ -6,6 +6,7 @@ comparisons within groups alone.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,25 +17,22 @@ from bayesnp.errors import warn
 STANDARD_ERRORS = 3
 
 
-def warn_if_confounded(training: CausalTraining, sites: Mapping[str, Any]) -> None:
+def warn_if_confounded(
+    training: CausalTraining, sites: Mapping[str, Any], effect_sd: float
+) -> None:
     """Warn if shrinking the intercepts significantly biases the effect, by half its sd or more."""
     assert training.grouping is not None
-    rows: Any = training.rows
-    effect_sd = np.std(sites["forest_level"] + sites["f"].mean(-1))
-    effects, variances = (
-        sites["group_effect"].mean((0, 1)),
-        np.mean(sites["group_scale"] ** 2, (0, 1)),
-    )
-    for name, codes, variance in zip(training.grouping.names, rows.groups, variances, strict=True):
-        counts, doses = (
-            np.bincount(codes, weights, len(effects)) for weights in (None, rows.extras[0])
-        )
+    effects = sites["group_effect"].mean((0, 1))
+    variances = np.mean(sites["group_scale"] ** 2, (0, 1))
+    factors = zip(training.grouping.names, training.grouping.codes, variances, strict=True)
+    for (name, codes, variance), dose in product(factors, training.multipliers):
+        counts, doses = (np.bincount(codes, weights, len(effects)) for weights in (None, dose))
         bias_terms = doses / counts.clip(1) * effects / variance
-        if abs(bias_terms.sum()) > max(
-            STANDARD_ERRORS * np.linalg.norm(bias_terms), 0.5 / (effect_sd or 1)
-        ):
+        least = max(STANDARD_ERRORS * np.linalg.norm(bias_terms), 0.5 / (effect_sd or 1))
+        if abs(bias_terms.sum()) > least:
             warn(
                 f"The groups of {name!r} that are treated more often also differ in their outcome, "
                 "and are too small for an intercept to adjust for that, so the effect is biased. "
                 "Add each group's share of treated rows to X."
             )
+            return

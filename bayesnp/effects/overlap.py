@@ -1,16 +1,24 @@
-"""The overlap of the arms' propensity scores. Scores have the rows last, after any draws."""
+"""The overlap of arms or of doses. Propensity scores have the rows last, after any draws."""
 
 import numpy as np
 import pandas as pd
 
-from bayesnp.errors import warn
+from bayesnp.effects.codings import ArmCoding, DoseCoding
+from bayesnp.errors import listing, warn
 from bayesnp.inputs.arms import Arms
+
+ROWS_PER_STRATUM, MOST_STRATA = 60, 10
+
+MOST_OUTSIDE = 0.15
+"""The share of rows for which a dose may be an extrapolation. One stratum in ten is not enough."""
+
+_QUANTILES, _SPANS = [0, 0.05, 0.5, 0.95, 1], ["min", "5%", "median", "95%", "max"]
 
 
 def table(chances: np.ndarray, scores: np.ndarray, arms: Arms) -> pd.DataFrame:
-    spans = [np.quantile(chances[mask], [0, 0.05, 0.5, 0.95, 1]) for mask in arms.masks]
+    spans = [np.quantile(chances[mask], _QUANTILES) for mask in arms.masks]
     index = pd.Index(np.array(arms.labels), name=arms.name)
-    summary = pd.DataFrame(spans, index, ["min", "5%", "median", "95%", "max"])
+    summary = pd.DataFrame(spans, index, _SPANS)
     summary.insert(0, "rows", [mask.sum() for mask in arms.masks])
     return summary.assign(outside=shares_outside(scores, arms))
 
@@ -38,3 +46,54 @@ def warn_if_poor(scores: np.ndarray, arms: Arms) -> None:
                 "extrapolate. See overlap(), and keep to rows that could be in either arm."
             )
             return
+
+
+def of_pair(chances: np.ndarray, draws: np.ndarray, coding: ArmCoding, level: int) -> pd.DataFrame:
+    """The `table` of one arm and the control, by that arm's chance among the two."""
+    inside = np.isin(coding.values, [0, level])
+    arms = Arms(
+        coding.name, (coding.labels[0], coding.labels[level]), coding.values[inside] == level
+    )
+    shares, scores = ((p[level] / (p[0] + p[level]))[..., inside] for p in (chances, draws))
+    return table(shares, scores, arms)
+
+
+def warn_of_unlikely_arms(chances: np.ndarray, coding: ArmCoding) -> None:
+    """Warn if many rows are less likely to be in an arm than any row that is."""
+    for level, (label, of_arm) in enumerate(zip(coding.labels, chances, strict=True)):
+        in_arm = coding.values == level
+        share = np.mean(of_arm[..., ~in_arm] < of_arm[..., in_arm].min(-1, keepdims=True))
+        if share > 0.1 + 4 / in_arm.sum():
+            warn(
+                f"The arms overlap poorly: {share:.0%} of the other rows are less likely to have "
+                f"{coding.name} {label!r} than any row that has it, so its effects extrapolate. "
+                "See overlap(), and keep to rows that could be in every arm."
+            )
+            return
+
+
+def of_doses(doses: np.ndarray, expected: np.ndarray) -> pd.DataFrame:
+    """The doses in each stratum of the expected dose."""
+    strata = pd.DataFrame({"dose": doses, "expected": expected}).groupby(_strata(expected))
+    spans = strata["dose"].quantile(_QUANTILES).unstack().set_axis(_SPANS, axis=1)
+    summary = strata["expected"].agg(rows="size", expected="mean").join(spans)
+    return summary.reset_index(drop=True).rename_axis("stratum")
+
+
+def warn_of_doses(doses: np.ndarray, coding: DoseCoding, expected: np.ndarray) -> None:
+    """Warn of those doses that, for many rows, lie beyond all that their stratum received."""
+    strata = of_doses(coding.values, expected)
+    low, high, rows = (strata[name].to_numpy() for name in ("min", "max", "rows"))
+    shares = ((doses[:, None] < low) | (doses[:, None] > high)) @ rows / rows.sum()
+    if (is_outside := shares > MOST_OUTSIDE).any():
+        shown = listing([float(f"{dose:.4g}") for dose in doses[is_outside]])
+        warn(
+            f"The dose {shown} of {coding.name} lies outside what "
+            f"comparable rows received, for up to {shares.max():.0%} of the rows, so its effect "
+            "extrapolates. See overlap(), and keep to doses that every stratum had."
+        )
+
+
+def _strata(expected: np.ndarray) -> np.ndarray:
+    count = np.clip(len(expected) // ROWS_PER_STRATUM, 1, MOST_STRATA)
+    return np.searchsorted(np.quantile(expected, np.arange(1, count) / count), expected)

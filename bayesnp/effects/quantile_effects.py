@@ -10,11 +10,12 @@ import numpy as np
 from bayesnp.core.docstrings import documented
 from bayesnp.core.estimator import Estimator, Keepable
 from bayesnp.core.links import LINKS
-from bayesnp.core.run_options import RunOptions, has_lengths, read_run
+from bayesnp.core.run_options import RunOptions, has_lengths, read_run, release_of
 from bayesnp.core.truncation import Truncation
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
 from bayesnp.effects import balance, propensity
+from bayesnp.effects.confounders import Confounders
 from bayesnp.effects.result import EffectsTraining, QuantileEffectsResult
 from bayesnp.effects.runner import MixturesRunner
 from bayesnp.errors import BayesnpWarning, InputError
@@ -30,7 +31,7 @@ from bayesnp.kernels.sweep import Sampler
 from bayesnp.mixtures.density_regression import DensityRegression
 from bayesnp.mixtures.units import Units
 from bayesnp.models.mixtures.mixture_sampler import LABEL_STEPS
-from bayesnp.saving import fingerprints
+from bayesnp.saving import fingerprints, releases
 from bayesnp.trees.binary_bart import BinaryBART
 
 _SCORE_ROUNDING = 0.02**2
@@ -148,6 +149,7 @@ class QuantileEffects(Estimator):
         saved = self if named else replace(self, population="table")
         tables = [table] if named else [table, as_table(self.population, "population")]
         confounders = _digest(*tables)
+        columns = Confounders.of(table) if release_of(run) >= releases.KEEPS_CONFOUNDERS else None
 
         def training(
             scores: np.ndarray, population: np.ndarray, sets: bool = False
@@ -155,7 +157,7 @@ class QuantileEffects(Estimator):
             rows = str(outcome.name), table.row_labels, values, arms
             units = _units(scores, values, arms, limits)
             bins = propensity.binned(population)
-            return EffectsTraining(*rows, scores, bins, units, confounders, sets)
+            return EffectsTraining(*rows, scores, bins, units, confounders, sets, columns)
 
         # Check the second stage's memory on placeholder scores, so that it is not refused after the
         # first stage has run.

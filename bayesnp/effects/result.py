@@ -16,6 +16,11 @@ from bayesnp.core.runner import runner_of
 from bayesnp.core.tables import printable, titled
 from bayesnp.driver.chains import PREDICTIVE, Chains, Run
 from bayesnp.effects import overlap
+from bayesnp.effects.adjustment import AdjustedResult, as_risk_ratio
+from bayesnp.effects.codings import ArmCoding
+from bayesnp.effects.confounders import Confounders
+from bayesnp.effects.study import Study
+from bayesnp.errors import InputError
 from bayesnp.inputs.arms import Arms
 from bayesnp.inputs.settings import PROBABILITIES
 from bayesnp.mixtures import measures
@@ -42,7 +47,8 @@ class EffectsTraining:
 
     The first axes of `scores`, `population` and `units` are (chain, propensity draw). `confounders`
     is a digest, which tells whether two fits had the same confounders. `split_sets` says that the
-    propensity's trees split a text column by sets of levels; it is false in older files.
+    propensity's trees split a text column by sets of levels; it is false in older files, which
+    also lack the confounders' `columns`.
     """
 
     target: str
@@ -54,9 +60,10 @@ class EffectsTraining:
     units: Units
     confounders: str = ""
     split_sets: bool = False
+    columns: Confounders | None = None
 
 
-class QuantileEffectsResult(Result[Any, EffectsTraining]):
+class QuantileEffectsResult(Result[Any, EffectsTraining], AdjustedResult):
     """A fit of `QuantileEffects`.
 
     Effects are the treated arm less the control. Its posterior has the `average_effect`, and the
@@ -270,9 +277,8 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
         return plots.effects(
             bands.as_frame(Band(0.95)(np.diff(quantiles, axis=2)), levels),
             bands.as_dataset(Band(0.95)(heights), arm=self.arms, y=y),
-            self._propensities,
+            self._study,
             self._groups["posterior"]["average_effect"],
-            training.arms,
             training.target,
             ax,
         )
@@ -297,6 +303,19 @@ class QuantileEffectsResult(Result[Any, EffectsTraining]):
     def _propensities(self) -> np.ndarray:
         link = LINKS[self.estimator._propensity.link]
         return link.probability(self._training.scores).mean((0, 1), dtype=float)
+
+    @property
+    def _study(self) -> Study:
+        training, chances = self._training, self._propensities
+        coding = ArmCoding(training.arms.name, training.arms.labels, training.arms.codes)
+        by_arm = np.stack([1 - chances, chances])
+        return Study(coding, by_arm, training.row_labels, training.columns, np.ones(len(chances)))
+
+    def _risk_ratios(self, prob: float, among: str, arm: Any) -> tuple[pd.Series, pd.Series]:
+        if among != "all":
+            raise InputError("The effects are over the fit's population. Leave out among.")
+        effect = self.average_effect(prob)
+        return effect, as_risk_ratio(effect, self._training.y)
 
     @cached_property
     def _measures(self) -> list[Measures]:

@@ -31,21 +31,21 @@ class Arms:
         groups = Groups.read(treatment, "treatment", table)
         labels, counts = groups.labels, np.bincount(groups.codes)
         if len(labels) != 2 or counts.min() < LEAST_ROWS:
+            other = " CausalBART also takes more arms, or with dose=True a dose."
             raise InputError(
                 f"treatment has the values {listing(labels)}, in {listing(counts)} rows. "
                 f"Give exactly two, with at least {LEAST_ROWS} rows each."
+                + other
+                * (len(labels) > 2)
             )
-        names = [level_name(label) for label in labels]
-        if treated is not None and level_name(treated) not in names:
-            raise InputError(f"treated is {treated!r}. Choose from {listing(labels)}.")
-        place = 1 if treated is None else names.index(level_name(treated))
+        place = 1 if treated is None else place_of(treated, "treated", labels)
         return cls(groups.name, (labels[1 - place], labels[place]), groups.codes == place)
 
     def warn_of_guessed_order(self, treatment: pd.Series) -> None:
         """Warn that the treated arm was guessed, unless the labels' words or order settle it."""
         control, treated = self.labels
         if isinstance(control, str) or isinstance(treated, str):
-            evidence = _sounds_treated(treated) - _sounds_treated(control)
+            evidence = sounds_treated(treated) - sounds_treated(control)
             is_settled = evidence > 0 or (
                 evidence == 0 and getattr(treatment.dtype, "ordered", False)
             )
@@ -66,21 +66,23 @@ class Arms:
         return ~self.treated, self.treated
 
     @property
-    def first(self) -> np.ndarray:
-        """Whether each row is in the same arm as the first row, whichever arm is treated."""
-        return self.treated == self.treated[0]
+    def codes(self) -> np.ndarray:
+        return 1 * self.treated
 
-    @property
-    def sign(self) -> int:
-        """The sign that turns the first row's arm minus the other into treated minus control."""
-        return 1 if self.treated[0] else -1
 
-    def check_confounders(self, table: Table, outcome: pd.Series) -> None:
-        """Raise an error if the table of confounders includes the treatment or the outcome."""
-        roles = (self.name, self.treated, "treatment"), (str(outcome.name), outcome, "outcome")
-        for name, values, role in roles:
-            if table.named and name in table.frame and _are_equivalent(table.frame[name], values):
-                raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
+def place_of(arm: Any, name: str, labels: tuple[Label, ...]) -> int:
+    names = [level_name(label) for label in labels]
+    if level_name(arm) not in names:
+        raise InputError(f"{name} is {arm!r}. Choose from {listing(labels, 20)}.")
+    return names.index(level_name(arm))
+
+
+def check_confounders(table: Table, treatment: pd.Series, outcome: pd.Series) -> None:
+    """Raise an error if the table of confounders includes the treatment or the outcome."""
+    for role, values in ("treatment", treatment), ("outcome", outcome):
+        name = str(values.name)
+        if table.named and name in table.frame and _are_equivalent(table.frame[name], values):
+            raise InputError(f"X holds the {role}, {name!r}. Drop it: X is the confounders.")
 
 
 def read_propensity(values: Any, table: Table) -> pd.Series:
@@ -93,15 +95,15 @@ def read_propensity(values: Any, table: Table) -> pd.Series:
     return chances
 
 
-def _sounds_treated(label: Label) -> int:
+def sounds_treated(label: Label) -> int:
     """1 for a usual name of a treated arm, -1 for that of a control arm, and otherwise 0."""
     word = str(label).strip().lower()
     return bool(re.fullmatch(_TREATED, word)) - bool(re.fullmatch(_CONTROL, word))
 
 
 def _are_equivalent(column: pd.Series, values: Any) -> bool:
-    """Whether two columns are equal, or are the same two classes under other labels."""
+    """Whether two columns are equal, or are the same classes under other labels."""
     codes, distinct = pd.factorize(values)
-    if len(distinct) == 2:
+    if len(distinct) == 2 or to_numbers(values).isna().any():
         return np.array_equal(pd.factorize(column)[0], codes)
     return np.array_equal(to_numbers(column), to_numbers(values))

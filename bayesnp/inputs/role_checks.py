@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayesnp.inputs import arms, groups, nesting, orders, outcomes, outliers, positions, roles
+from bayesnp.inputs import (
+    arms,
+    groups,
+    nesting,
+    orders,
+    outcomes,
+    outliers,
+    positions,
+    roles,
+    treatments,
+)
 from bayesnp.inputs.events import read_times
 from bayesnp.inputs.tables import (
     Table,
@@ -113,9 +123,21 @@ def _times(given: Argument) -> None:
 
 
 def _treatment(given: Argument) -> None:
-    read = arms.Arms.read(given.values, given.others["treated"], given.table)
-    read.check_confounders(given.table, as_column(given.others["y"], "y", given.table))
-    if given.others["treated"] is None:
+    control, treated = given.others.get("control"), given.others["treated"]
+    if "dose" in given.others:
+        read = treatments.read_treatment(
+            given.values, given.table, control, treated, given.others["dose"]
+        )
+    else:
+        read = arms.Arms.read(given.values, treated, given.table)
+    arms.check_confounders(
+        given.table, given.column, as_column(given.others["y"], "y", given.table)
+    )
+    if isinstance(read, treatments.Doses):
+        outliers.warn_of_outliers(given.numbers)
+    elif isinstance(read, treatments.SeveralArms) and control is None:
+        read.warn_of_guessed_control(given.column)
+    elif isinstance(read, arms.Arms) and control is None and treated is None:
         read.warn_of_guessed_order(given.column)
 
 
@@ -173,6 +195,7 @@ _CHECKS: dict[Any, Callable[[Argument], None]] = {
     roles.Times: _times,
     roles.Treatment: _treatment,
     roles.Weights: _multipliers,
+    roles.SamplingWeights: _multipliers,
     roles.Exposure: _multipliers,
     roles.Labels: _labels,
     roles.OrderedLabels: _ordered_labels,

@@ -27,6 +27,9 @@ SCALES_WITHIN_GROUPS = 5
 That is no setting, since a saved fit holds the scales that it used.
 """
 
+KEEPS_CONFOUNDERS = 5
+"""The first release in which a fit of treatment effects holds its confounders, for `balance`."""
+
 TIES_ROUNDED_TIMES = 5
 """The first release in which survival times that differ only by rounding error are tied."""
 
@@ -77,6 +80,9 @@ CHANGES = [
     Change(5, _OF_DENSITIES, "bounds", None),
     Change(5, ("ordered-dp-mixture",), "prior", "paper"),
     Change(5, ("survival-bart",), "link", "probit"),
+    Change(5, ("causal-bart",), "forests", "separate"),
+    Change(5, ("causal-bart",), "control", None),
+    Change(5, ("causal-bart",), "dose", False),
 ]
 """In the order of their releases."""
 

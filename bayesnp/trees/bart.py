@@ -149,6 +149,7 @@ class BART(TreeRegression):
         offset: roles.Offset = None,
         group: roles.Intercepts = None,
         nested: bool = False,
+        slopes: roles.ColumnNames = None,
         **run: Unpack[RunOptions],
     ) -> BARTResult:
         """Sample the posterior of the regression of `y` on `X`.
@@ -171,6 +172,9 @@ class BART(TreeRegression):
         nested : bool, default False
             Whether each later column of `group` lies within the earlier ones, as classes that are
             numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
+        slopes : str or list of str, optional
+            Columns of `X` whose coefficients vary by `group`. These random slopes are normal, and
+            correlated with the intercepts.
 
         Returns
         -------
@@ -179,7 +183,8 @@ class BART(TreeRegression):
         """
         given = X, y, weights, offset, self._binning, group, nested
         robust = self.noise == "student"
-        return self._fit(RegressionTraining.read(*given, robust, release_of(run)), run)
+        training = RegressionTraining.read(*given, robust, release_of(run))
+        return self._fit(training.with_slopes(slopes, X), run)
 
     def _sampler(self, training: Any) -> Sampler:
         module = heteroscedastic_sampler if self.variance_trees else bart_sampler

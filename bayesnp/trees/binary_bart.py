@@ -99,6 +99,7 @@ class BinaryBART(TreeEstimator):
         offset: roles.Offset = None,
         group: roles.Intercepts = None,
         nested: bool = False,
+        slopes: roles.ColumnNames = None,
         **run: Unpack[RunOptions],
     ) -> BinaryBARTResult:
         """Sample the posterior of the probability of each of two classes, given `X`.
@@ -118,13 +119,18 @@ class BinaryBART(TreeEstimator):
         nested : bool, default False
             Whether each later column of `group` lies within the earlier ones, as classes that are
             numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
+        slopes : str or list of str, optional
+            Columns of `X` whose coefficients vary by `group`. These random slopes are normal, and
+            correlated with the intercepts.
 
         Returns
         -------
         BinaryBARTResult
             The draws, with methods to predict and to summarise them.
         """
-        training = ClassTraining.read(X, y, offset, self._binning, group, nested)
+        training = ClassTraining.read(X, y, offset, self._binning, group, nested).with_slopes(
+            slopes, X
+        )
         if len(training.classes) > 2:
             raise InputError(
                 f"y has {len(training.classes)} classes: {listing(training.classes)}. "

@@ -74,6 +74,14 @@ class Boxes:
         steps = sparse.csc_array(average @ self.steps, dtype=np.float32)
         return replace(self, shape=self.shape[2:], steps=steps)
 
+    def tests_from(self, first: int) -> np.ndarray:
+        """Whether each box tests a predictor whose position is `first` or later."""
+        return ((self.rules.high > 0) & (self.rules.variable >= first))[self.tests >> 1].any(1)
+
+    def only(self, chosen: np.ndarray) -> Self:
+        """The sums over the `chosen` boxes."""
+        return replace(self, tests=self.tests[chosen], steps=self.steps[:, chosen])
+
     def __call__(self, bins: np.ndarray) -> np.ndarray:
         """The outputs at each row of `bins`, with the rows as the last axis."""
         values = np.empty((self.steps.shape[0], bins.shape[1]))

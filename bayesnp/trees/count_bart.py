@@ -81,6 +81,7 @@ class CountBART(ScaledTrees):
         exposure: roles.Exposure = None,
         group: roles.Intercepts = None,
         nested: bool = False,
+        slopes: roles.ColumnNames = None,
         **run: Unpack[RunOptions],
     ) -> CountBARTResult:
         """Sample the posterior of the regression of counts on `X`.
@@ -101,6 +102,9 @@ class CountBART(ScaledTrees):
         nested : bool, default False
             Whether each later column of `group` lies within the earlier ones, as classes that are
             numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
+        slopes : str or list of str, optional
+            Columns of `X` whose coefficients vary by `group`. These random slopes are normal, and
+            correlated with the intercepts.
 
         Returns
         -------
@@ -119,7 +123,10 @@ class CountBART(ScaledTrees):
             str(counts.name),
             counts.to_numpy(np.int64),
         )
-        return self._fit(CountTraining(*leading_fields, None, offset, grouping=grouping), run)
+        return self._fit(
+            CountTraining(*leading_fields, None, offset, grouping=grouping).with_slopes(slopes, X),
+            run,
+        )
 
     def _sampler(self, training: Any) -> Sampler:
         return count_sampler.sampler(

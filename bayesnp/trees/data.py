@@ -1,7 +1,7 @@
 """Rows as tree models take them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,8 @@ from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.runtime.model_arrays import padded
 from bayesnp.trees.binning import GRID_SIZE, Binner, Binning
-from bayesnp.trees.groups import Grouping
+from bayesnp.trees.groups import Grouping, with_slopes
+from bayesnp.trees.slopes import Slopes
 
 PAIR_GRID_SIZE = 10
 
@@ -20,7 +21,8 @@ PAIR_GRID_SIZE = 10
 class Rows(NamedTuple):
     """Rows to fit or to predict. In every array the rows are the last axis.
 
-    `groups` has the codes of a `Grouping`, and `extras` any further values that a model needs.
+    `groups` has the codes of a `Grouping`, and `slopes` the values of its random slopes. `extras`
+    has any further values that a model needs.
     """
 
     labels: Any
@@ -29,6 +31,7 @@ class Rows(NamedTuple):
     offset: np.ndarray
     groups: np.ndarray | None = None
     extras: np.ndarray | None = None
+    slopes: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -146,8 +149,20 @@ class TreeTraining:
 
     @property
     def rows(self) -> Rows:
-        predictors, groups = self.predictors, None if self.grouping is None else self.grouping.codes
-        return Rows.of(predictors.row_labels, predictors.bins, self.weights, self.offset, groups)
+        predictors, grouping = self.predictors, self.grouping
+        rows = Rows.of(predictors.row_labels, predictors.bins, self.weights, self.offset)
+        if grouping is None:
+            return rows
+        slopes = None if grouping.slopes is None else grouping.slopes.values
+        return rows._replace(groups=grouping.codes, slopes=slopes)
+
+    @property
+    def slopes(self) -> Slopes | None:
+        return None if self.grouping is None else self.grouping.slopes
+
+    def with_slopes(self, slopes: Any, X: Any) -> Self:
+        """The data, with random slopes of those columns of `X` that `slopes` gives."""
+        return replace(self, grouping=with_slopes(self.grouping, slopes, as_table(X).frame))
 
 
 def is_grouped(training: TreeTraining | None) -> bool:

@@ -93,10 +93,10 @@ class TreeEstimator(Estimator):
         data = self._data_at(training, rows) | {"y": padded(y, y.dtype)}
         if training.grouping is not None:
             bins, spread = data["bins"][:, : len(y)], self._group_spread(training)
-            data["groups"] = training.grouping.model_data(rows.groups, bins, spread)
+            data["groups"] = training.grouping.model_data(rows.groups, bins, spread, rows.slopes)
         return data
 
-    def _for_selection(self, num_trees: int) -> Self:
+    def _for_selection(self, num_trees: int, training: Any) -> Self:
         """The small forest that `select_variables` refits.
 
         A sparse prior would favour a few columns even in shuffled data.
@@ -113,12 +113,16 @@ class TreeEstimator(Estimator):
         names: Keepable = {"forest": tuple(TREES_OF)} | dict.fromkeys(small, ())
         if training.grouping is not None:
             names |= {"group_effect": ("group_effect",), "group_scale": ()}
+        if training.slopes is not None:
+            names |= dict.fromkeys(("slope_scale", "slope_correlation"), ())
+            names["group_effect"] += ("group_slopes",)
         return names
 
     def _sweep_cost(self, training: Any) -> float:
         cost = self._cost_of_trees(self.num_trees, len(training.y))  # type: ignore[attr-defined]
+        repeats = 1 + 3 * len(training.slopes.names) if training.slopes else 1
         for factor in training.grouping.factors if training.grouping else ():
-            cost += 80 + 0.01 * len(factor.codes) + 0.05 * len(factor.labels)
+            cost += (80 + 0.01 * len(factor.codes) + 0.05 * len(factor.labels)) * repeats
         return cost
 
     def _cost_of_trees(self, count: int, rows: int, native: bool = True) -> float:

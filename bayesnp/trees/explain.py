@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from bayesnp.core.tables import printable, titled
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_table, some_rows
+from bayesnp.saving.kept_draws import PackedForests
 from bayesnp.trees import importance, selection
 from bayesnp.trees.boxes import Boxes
 from bayesnp.trees.data import Rows
@@ -54,8 +54,10 @@ class ExplainedResult(TreeResult[E]):
             rows = self._training.rows.take(some_rows(len(self._training.y), SHAP_ROWS))
             values = self._shap_sizes(rows, len(columns))
         else:
-            chains = replace(self._chains, sites=self._recorded)
-            values = importance.measure(kind, chains, self._binner)
+            forests = self._counted_splits if kind in importance.OF_COUNTS else ()
+            values = importance.measure(
+                kind, importance.Splits(self._chains, self._binner, forests)
+            )
         return pd.Series(values[: len(columns)], columns, name=kind)
 
     @printable
@@ -136,7 +138,8 @@ class ExplainedResult(TreeResult[E]):
         places, values, bins = zip(*self._predictors.grids(column, grid), strict=True)
         axes = [*self._axes, *values]
         band = self._band(prob, draws, math.prod(map(len, axes)))
-        cells = (rows.with_bins(list(places), cell) for cell in itertools.product(*bins))
+        pairs = zip(itertools.product(*bins), itertools.product(*values), strict=True)
+        cells = (self._set(rows, places, *pair) for pair in pairs)
         bands = np.stack([band(self._row_mean(varied)) for varied in cells], axis=-1)
         return titled(band.table(bands, *axes), self._title)
 
@@ -145,7 +148,7 @@ class ExplainedResult(TreeResult[E]):
         """Give the exact interventional Shapley values of the posterior mean.
 
         A row's values add up to its prediction less the background's mean prediction. They are on
-        the link's scale, without offsets and random intercepts.
+        the link's scale, without offsets and random effects.
 
         Parameters
         ----------
@@ -259,15 +262,29 @@ class ExplainedResult(TreeResult[E]):
         return abs(self._shap_at(rows, None).to_numpy()).reshape(-1, num_columns).mean(0)
 
     def _shap_at(self, rows: Rows, background: Any) -> pd.DataFrame:
-        training_bins = self._predictors.bins
         if background is None:
-            background_bins = training_bins[:, some_rows(training_bins.shape[1], BACKGROUND_ROWS)]
+            background = self._training.rows.take(some_rows(len(self._training.y), BACKGROUND_ROWS))
         else:
-            background_bins = self._predictors.bin(as_table(background, "background"))
-        values = shapley_values(self._explained, rows.bins, background_bins)
+            background = self._bare_rows(as_table(background, "background"))
+        values = self._shapley(rows, background)
         values = self._on_link(values.reshape(*values.shape[:-2], -1))
         columns = self._shap_index(pd.Index(self._predictors.encoder.names, name="column"))
         return pd.DataFrame(values.reshape(len(columns), -1).T, rows.labels, columns)
+
+    @property
+    def _counted_splits(self) -> list[PackedForests]:
+        """The forests whose splits show a column's importance."""
+        names = "forest", *self._recorded.keys() & {"slope_forest"}
+        return [self._recorded[name] for name in names]
+
+    def _shapley(self, rows: Rows, background: Rows) -> np.ndarray:
+        """By (*outputs, column, row), in the model's units."""
+        values = shapley_values(self._explained, rows.bins, background.bins)
+        if rows.slopes is not None and background.slopes is not None:
+            places = list(map(self._predictors.encoder.place_of, self._training.slopes.names))
+            means = self._recorded["mean_slopes"].mean((0, 1), dtype=float)[..., None]
+            values[..., places, :] += means * (rows.slopes - background.slopes.mean(1)[:, None])
+        return values
 
     @property
     def _explained(self) -> Boxes:

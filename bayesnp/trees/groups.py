@@ -1,7 +1,7 @@
 """The columns of labels that give rows random intercepts."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from bayesnp.inputs.settings import SWITCH
 from bayesnp.inputs.tables import Table, as_table
 from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.runtime.model_arrays import padded, single
+from bayesnp.trees.slopes import Slopes, slope_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,13 @@ class Grouping:
 
     A row's code is the index of its level among the levels of all factors. A level that training
     did not have gets a negative code. If the factors are nested, each later one has labels that are
-    joined to its parents', and `unjoined` has the factors as the user gave them.
+    joined to its parents', and `unjoined` has the factors as the user gave them. Any `slopes`
+    vary by every factor.
     """
 
     factors: tuple[Groups, ...]
     unjoined: tuple[Groups, ...] | None = None
+    slopes: Slopes | None = None
 
     @classmethod
     def read(cls, group: Any, table: Table, nested: bool = False) -> Self | None:
@@ -89,8 +92,10 @@ class Grouping:
             warn(f"The group {', and '.join(unseen)}. Each gets an effect drawn afresh.")
         return np.stack(factor_codes)
 
-    def model_data(self, codes: np.ndarray, bins: np.ndarray, scale: float) -> Factors:
-        """`codes` and `bins` are those of the model's rows, before padding."""
+    def model_data(
+        self, codes: np.ndarray, bins: np.ndarray, scale: float, slopes: np.ndarray | None = None
+    ) -> Factors:
+        """`codes`, `bins` and `slopes` are those of the model's rows, before padding."""
         count = self._starts[-1]
         factor = np.repeat(np.arange(len(codes), dtype=np.int32), np.diff(self._starts))
         level_bins = np.zeros((len(bins), count), bins.dtype)
@@ -111,6 +116,7 @@ class Grouping:
             single(sides).reshape(-1, count),
             constant,  # type: ignore[arg-type]
             level_bins if constant.any() else None,  # type: ignore[arg-type]
+            None if slopes is None else padded(slopes),  # type: ignore[arg-type]
         )
 
     @property
@@ -128,6 +134,22 @@ class Grouping:
         if len(columns) != len(self.factors) or is_misnamed:
             raise InputError(f"group must have the columns of the fit: {listing(self.names)}.")
         return list(columns.values())
+
+
+def with_slopes(grouping: Grouping | None, slopes: Any, frame: pd.DataFrame) -> Grouping | None:
+    """The grouping, with random slopes of those columns of `frame` that `slopes` gives."""
+    if not (names := slope_names(slopes, frame)):
+        return grouping
+    if grouping is None:
+        raise InputError("slopes are coefficients that vary by group. Give group too.")
+    learned = Slopes.learn(frame[names])
+    for name, values in zip(names, learned.values, strict=True):
+        if all(factor.is_constant(pd.Series(values)) for factor in grouping.factors):
+            raise InputError(
+                f"The slope {name!r} is constant within each group, so no group shows its own "
+                "coefficient. Leave it out of slopes."
+            )
+    return replace(grouping, slopes=learned)
 
 
 def _joined(factors: tuple[Groups, ...], table: Table) -> tuple[Groups, ...]:

@@ -67,9 +67,10 @@ class HazardResult(ScaledResult[Any]):
         # A new group's code seeds its effect, which must differ by cause.
         codes, is_new = rows.groups, rows.groups < 0
         effects = [
-            fit._intercepts.draws(codes - c * is_new) for c, fit in enumerate(self._by_cause)
+            fit._intercepts.draws(codes - c * is_new, rows.slopes)
+            for c, fit in enumerate(self._by_cause)
         ]
-        return self._forests[name].at(rows) + np.stack(effects, 2)
+        return self._forests[name].at(rows) + self._trend(rows) + np.stack(effects, 2)
 
     def _with_causes(self, draws: np.ndarray) -> np.ndarray:
         """Draws with the causes as their third axis, even if there is only one."""

@@ -110,6 +110,7 @@ class OrdinalBART(ScaledTrees):
         *,
         group: roles.Intercepts = None,
         nested: bool = False,
+        slopes: roles.ColumnNames = None,
         **run: Unpack[RunOptions],
     ) -> OrdinalBARTResult:
         """Sample the posterior of the probability of each ordered class, given `X`.
@@ -128,6 +129,9 @@ class OrdinalBART(ScaledTrees):
         nested : bool, default False
             Whether each later column of `group` lies within the earlier ones, as classes that are
             numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
+        slopes : str or list of str, optional
+            Columns of `X` whose coefficients vary by `group`. These random slopes are normal, and
+            correlated with the intercepts.
 
         Returns
         -------
@@ -145,7 +149,9 @@ class OrdinalBART(ScaledTrees):
             None,
             None,
         )
-        return self._fit(ClassTraining(*leading_fields, classes, grouping=grouping), run)
+        return self._fit(
+            ClassTraining(*leading_fields, classes, grouping=grouping).with_slopes(slopes, X), run
+        )
 
     def _sampler(self, training: Any) -> Sampler:
         return ordinal_sampler.sampler(self._passes, self.sparse, is_grouped(training))

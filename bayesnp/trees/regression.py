@@ -351,8 +351,10 @@ class RegressionResult(PredictingResult[E]):
 
     def _posterior_mean(self, rows: Rows) -> np.ndarray:
         values = self._function(self._forests["forest"].mean_at(rows))
+        if rows.slopes is not None:
+            values = values + self._recorded["mean_slopes"].mean((0, 1), dtype=float) @ rows.slopes
         if rows.groups is not None:
-            values = values + self._intercepts.mean(rows.groups)
+            values = values + self._intercepts.mean(rows.groups, rows.slopes)
         return self._training.to_outcome(values, rows.offset)
 
     def _mean_draws(self, rows: Rows) -> np.ndarray:

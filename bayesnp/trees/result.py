@@ -2,7 +2,7 @@
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ from bayesnp.core.row_draws import Reduce, RowDraws
 from bayesnp.errors import InputError, warn
 from bayesnp.inputs.range_checks import warn_of_far_columns
 from bayesnp.inputs.settings import PREDICTION
-from bayesnp.inputs.tables import as_table, optional_numbers, some_rows
+from bayesnp.inputs.tables import Table, as_table, optional_numbers, some_rows
 from bayesnp.kernels.block import Data, Sites
 from bayesnp.kernels.probes import probe_rows
 from bayesnp.models.trees.forest_blocks import TREES_OF
@@ -111,19 +111,38 @@ class TreeResult(Result[E, Any]):
         return {name: HardForestDraws(Boxes.of(completed(self._recorded[name]))) for name in names}
 
     def _values(self, rows: Rows, name: str = "forest") -> np.ndarray:
-        """Draws of a forest's output at `rows`, with their random intercepts."""
-        values = self._forests[name].at(rows)
-        return values if rows.groups is None else values + self._intercepts.draws(rows.groups)
+        """Draws of a forest's output at `rows`, with their random effects."""
+        values = self._forests[name].at(rows) + self._trend(rows)
+        if rows.groups is None:
+            return values
+        return values + self._intercepts.draws(rows.groups, rows.slopes)
+
+    def _trend(self, rows: Rows) -> Any:
+        """Draws of the straight terms about which any random slopes vary."""
+        return 0 if rows.slopes is None else self._recorded["mean_slopes"] @ rows.slopes
 
     @cached_property
     def _intercepts(self) -> Intercepts:
-        sites = self._recorded
-        return Intercepts(sites["group_effect"], sites["group_scale"], self._chains.streams)
+        return Intercepts.of(self._recorded, self._chains.streams)
+
+    def _set(self, rows: Rows, places: Sequence[int], bins: Any, values: Any) -> Rows:
+        """The rows with the predictors at these `places` each set to one of `values`, in `bins`."""
+        rows = rows.with_bins(list(places), bins)
+        if rows.slopes is None:
+            return rows
+        names = [self._predictors.encoder.names[place] for place in places]
+        frame = pd.DataFrame([values], columns=names)
+        return rows._replace(slopes=self._training.slopes.replaced(rows.slopes, frame))
 
     def _bare_rows(self, X: Any) -> Rows:
         """Read new rows without offset, weights or groups, for results of the predictors alone."""
         table = as_table(X)
-        return Rows.of(table.frame.index, self._predictors.bin(table), None, None)
+        rows = Rows.of(table.frame.index, self._predictors.bin(table), None, None)
+        return rows._replace(slopes=self._slopes_in(table))
+
+    def _slopes_in(self, table: Table) -> np.ndarray | None:
+        encoder, slopes = self._predictors.encoder, self._training.slopes
+        return None if slopes is None else slopes.at(encoder.match(table)[encoder.names])
 
     def _refuse_unknown(self, offset: Any, group: Any) -> None:
         if offset is not None and not self._takes_offset:
@@ -142,7 +161,7 @@ class TreeResult(Result[E, Any]):
             optional_numbers(weights, "weights", table, positive=True),
             optional_numbers(offset, "offset", table),
             None if grouping is None else grouping.codes_of(group, table),
-        )
+        )._replace(slopes=self._slopes_in(table))
         if self._training.offset is not None and rows.offset.any():
             warn_of_far_columns(["offset"], self._training.offset[:, None], rows.offset[:, None])
         return rows
@@ -238,7 +257,7 @@ class TreeResult(Result[E, Any]):
         return posterior.assign({"the predictions": draws})
 
     def _judged_at(self, rows: Rows) -> np.ndarray:
-        return self._identified(self._forests["forest"].at(rows))
+        return self._identified(self._values(rows._replace(groups=None)))
 
     def _identified(self, values: np.ndarray) -> np.ndarray:
         """The identified function of the forests' values, on which predictions depend."""

@@ -65,7 +65,7 @@ class PredictingResult(ExplainedResult[E], ContrastResult[E, Any]):
         def means(k: int) -> Chunks:
             numbered = rows._replace(labels=np.arange(len(rows.labels)))
             for chunk in numbered.chunks(self._chunk_size):
-                yield chunk.labels, draws_at(chunk.with_bins([place], bins[[k]]))
+                yield chunk.labels, draws_at(self._set(chunk, [place], bins[[k]], [index[k]]))
 
         if X is None:
             return Scenarios(Table.of_labels(rows.labels), index, means, name, self._ways, axes)

@@ -81,7 +81,7 @@ def _refits(
     fit: Any, num_unshuffled: int, num_shuffles: int, is_kept: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Any]:
     """A result for each chain: those of the data, and then shuffles of the columns not kept."""
-    training, estimator = fit._training, fit.estimator._for_selection(NUM_TREES)
+    training, estimator = fit._training, fit.estimator._for_selection(NUM_TREES, fit._training)
     data = estimator._data(training)
     form: Any = jax.tree.structure(data)
     needed = num_shuffles * (memory.size_of(data) + training.predictors.bins.nbytes)

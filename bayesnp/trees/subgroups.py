@@ -9,11 +9,15 @@ import pandas as pd
 from bayesnp.inputs.subgroups import MISSING, MOST_VALUES, Subgroups, of_values
 from bayesnp.inputs.tables import Table, as_column, refuse
 from bayesnp.trees.data import Predictors
+from bayesnp.trees.groups import Grouping
 
 
-def subgroups(column: Any, predictors: Predictors) -> Subgroups:
-    """The subgroups of `effects_by`. `column` is a predictor's name, or labels by row."""
+def subgroups(column: Any, predictors: Predictors, grouping: Grouping | None) -> Subgroups:
+    """The subgroups of `effects_by`. `column` names a predictor or factor, or has labels by row."""
     if np.isscalar(column):
+        for factor in grouping.factors if grouping else ():
+            if factor.name == column and column not in predictors.encoder.names:
+                return Subgroups(factor.codes, factor.index)
         place = predictors.encoder.place_of(column)  # type: ignore[arg-type]
         return of_predictor(place, predictors, "(gaps)")  # the label that was released
     values = as_column(column, "column", Table.of_labels(predictors.row_labels))

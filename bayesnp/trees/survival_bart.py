@@ -91,6 +91,7 @@ class SurvivalBART(ScaledTrees):
         subject: roles.Subjects = None,
         group: roles.Intercepts = None,
         nested: bool = False,
+        slopes: roles.ColumnNames = None,
         **run: Unpack[RunOptions],
     ) -> SurvivalBARTResult:
         """Sample the posterior of the hazard, given `X`.
@@ -121,6 +122,9 @@ class SurvivalBART(ScaledTrees):
         nested : bool, default False
             Whether each later column of `group` lies within the earlier ones, as classes that are
             numbered afresh in each school do. Otherwise a label means one group wherever it occurs.
+        slopes : str or list of str, optional
+            Columns of `X` whose coefficients vary by `group`. These random slopes are normal, and
+            correlated with the intercepts.
 
         Returns
         -------
@@ -128,7 +132,7 @@ class SurvivalBART(ScaledTrees):
             The draws, with methods for survival curves and their summaries.
         """
         given = {"X": X, "y": y, "event": event, "censored": censored, "entry": entry}
-        given |= {"subject": subject, "group": group, "nested": nested}
+        given |= {"subject": subject, "group": group, "nested": nested, "slopes": slopes}
         ties = release_of(run) >= releases.TIES_ROUNDED_TIMES
         training = SurvivalTraining.read(given, self._binning, ties)
         if self.link == "probit" and (training.num_causes > 1 or subject is not None):
@@ -169,7 +173,9 @@ class SurvivalBART(ScaledTrees):
         data = self._data_at(training, rows) | {"spells": spells}
         if training.grouping is not None and rows.groups is not None:
             spread = self._group_spread(training)
-            data["groups"] = training.grouping.model_data(rows.groups, rows.bins, spread)
+            data["groups"] = training.grouping.model_data(
+                rows.groups, rows.bins, spread, rows.slopes
+            )
         return data
 
     def _data_at(self, training: SurvivalTraining, rows: Rows) -> Data:

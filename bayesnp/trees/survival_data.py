@@ -15,8 +15,9 @@ from bayesnp.runtime.model_arrays import padded, single
 from bayesnp.trees.binning import Binner, Binning
 from bayesnp.trees.data import Predictors, TreeTraining
 from bayesnp.trees.follow_up import Cells, Clock, risk_table
-from bayesnp.trees.groups import Grouping
+from bayesnp.trees.groups import Grouping, with_slopes
 from bayesnp.trees.paths import Paths
+from bayesnp.trees.slopes import slope_names
 from bayesnp.trees.time_grid import Grid, Periods
 
 
@@ -43,6 +44,7 @@ class SurvivalTraining(TreeTraining):
         X, y, group = given["X"], given["y"], given["group"]
         is_bare = has_no_columns(X)
         table = _constant_table(X, y) if is_bare else as_table(X)
+        slopes = slope_names(given["slopes"], table.frame)
         times, entry = events.read_follow_up(y, given["entry"], table, ties)
         ends, causes, subjects = times.to_numpy(copy=True), None, None
         if given["censored"] is None:
@@ -63,7 +65,7 @@ class SurvivalTraining(TreeTraining):
             causes = causes and replace(causes, codes=causes.codes[last])
         if entry is not None:
             spells.warn_of_small_risk_set(ends, event, entry)
-        grouping = Grouping.read(group, table, given["nested"])
+        grouping = with_slopes(Grouping.read(group, table, given["nested"]), slopes, table.frame)
         leading = Predictors.learn(table, binning, is_bare)[0], str(times.name), ends, None, None
         others: dict[str, Any] = {"causes": causes, "subjects": subjects, "grouping": grouping}
         return cls(*leading, event, entry, None, not is_bare, **others)

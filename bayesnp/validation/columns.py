@@ -9,6 +9,7 @@ import pandas as pd
 from bayesnp.inputs import roles
 from bayesnp.inputs.groups import label_columns
 from bayesnp.inputs.tables import Table, as_column, as_table, has_no_columns
+from bayesnp.trees.slopes import slope_names
 
 
 class Columns(NamedTuple):
@@ -21,7 +22,7 @@ class Columns(NamedTuple):
     @classmethod
     def read(cls, estimator: Any, given: dict[str, Any]) -> Self:
         declared = roles.declared(estimator.fit)
-        with_rows = [name for name in declared if _has_rows(given.get(name))]
+        with_rows = [name for name in declared if _has_rows(given.get(name)) and name != "slopes"]
         table = as_table(given[with_rows[0]], with_rows[0])
 
         def read(name: str) -> Any:
@@ -34,6 +35,8 @@ class Columns(NamedTuple):
             return as_column(given[name], name, table)
 
         others = {name: value for name, value in given.items() if name not in with_rows}
+        if "slopes" in others:
+            others["slopes"] = slope_names(others["slopes"], table.frame)
         return cls(table, {name: read(name) for name in with_rows}, others)
 
     def at(self, chosen: np.ndarray) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from bayesnp.kernels.block import Block, Context, Info, Sites, State
 from bayesnp.kernels.forest.counts import CountLeaves, regress
 from bayesnp.kernels.forest.intercepts import shift_between_factors, shift_root_branches
 from bayesnp.kernels.forest.level_and_scale import scale_given_squares
+from bayesnp.kernels.forest.slopes import move_slopes
 from bayesnp.kernels.langevin import SURE_GAIN
 
 
@@ -71,6 +72,9 @@ class CountInterceptsBlock(Block):
             precisions = sites["group_scale"][groups.factor] ** -2
             effects = shift_between_factors(keys[1], sites["group_effect"], precisions, groups)
             sites = with_effects(sites, effects)
+        if groups.slopes is not None:
+            leaves = self.leaves(sites, context)
+            sites |= move_slopes(jax.random.fold_in(key, 2), sites, leaves, groups)
         return State(sites, {}), {}
 
 

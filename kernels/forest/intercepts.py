@@ -20,6 +20,7 @@ from bayesnp.kernels.arrays import histogram
 from bayesnp.kernels.block import Block, Context, Data, Info, Sites, State
 from bayesnp.kernels.forest.backfit import Conditional
 from bayesnp.kernels.forest.leaves import NormalLeaves
+from bayesnp.kernels.forest.slopes import move_slopes
 from bayesnp.kernels.forest.trees import Bins, Forest
 from bayesnp.kernels.variates.standard import open_uniform
 
@@ -38,7 +39,8 @@ class Factors(NamedTuple):
     all others.
 
     `constant` says which predictors are constant within each group of a factor. If any are,
-    `level_bins` has the bins of one row from each level.
+    `level_bins` has the bins of one row from each level. `slopes` are the columns whose
+    coefficients vary by group.
     """
 
     codes: Integer[Array, "factors rows"]
@@ -48,6 +50,7 @@ class Factors(NamedTuple):
     sides: Float[Array, "pairs levels"]
     constant: Bool[Array, "factors predictors"]
     level_bins: Bins | None
+    slopes: Float[Array, "slopes rows"] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class InterceptsBlock(Block):
         uⱼ ~ N(Sⱼ / (Wⱼ + σ⁻²), 1 / (Wⱼ + σ⁻²))
 
     Wⱼ sums the precisions of group j's rows, and Sⱼ sums their precisions times their residuals
-    without uⱼ. The shifts that leave the fit unchanged follow.
+    without uⱼ. The shifts that leave the fit unchanged follow, and then any random slopes.
 
     The intercepts are added to the `output` of `forest`, whose `conditional` has normal leaves. The
     data has a `Factors` under the key `groups`.
@@ -101,7 +104,7 @@ class InterceptsBlock(Block):
 
         start = sites["group_effect"], leaves.residual, sites[self.forest], sites[self.output]
         inputs = jnp.arange(count), jax.random.split(keys[1], (count, 4))
-        (effects, _, forest, output), scales = lax.scan(update_factor, start, inputs)
+        (effects, residual, forest, output), scales = lax.scan(update_factor, start, inputs)
         if count > 1:
             effects = shift_between_factors(keys[2], effects, scales[groups.factor] ** -2, groups)
         moved = {
@@ -109,7 +112,11 @@ class InterceptsBlock(Block):
             "group_effect": effects,
             "intercept": effects[groups.codes].sum(0),
         }
-        return State(sites | moved | {self.forest: forest, self.output: output}, {}), {}
+        sites = sites | moved | {self.forest: forest, self.output: output}
+        if groups.slopes is not None:
+            left = leaves._replace(residual=residual)
+            sites |= move_slopes(jax.random.fold_in(key, 3), sites, left, groups)
+        return State(sites, {}), {}
 
 
 def move_scale(

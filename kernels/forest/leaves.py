@@ -50,6 +50,18 @@ class NormalLeaves(NamedTuple):
     precision: Float[Array, " rows"]
     leaf_precision: Float[Array, ""]
 
+    @property
+    def searching(self) -> bool:
+        """Newton proposals are exact here, so warm-up never has to force one. See `CountLeaves`."""
+        return False
+
+    def moved(self, change: Array) -> "NormalLeaves":
+        return self._replace(residual=self.residual - change)
+
+    def approximation(self) -> Stats:
+        """Each row's slope and curvature of the log likelihood."""
+        return self.precision * self.residual, self.precision
+
     def row_stats(self, change: Array) -> Stats:
         return self.precision * (self.residual - change), self.precision
 

@@ -32,10 +32,14 @@ def score(sites: Sites, data: Data) -> Array:
 
 
 def errors(key: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
+    return errors_at(key, score(sites, data), sites, data)
+
+
+def errors_at(key: Array, score: Array, sites: Sites, data: Data) -> tuple[Array, Array]:
     """Each row's normal residual and its precision. A probit model draws latent normals for it."""
     if "variance" in sites:
-        return data["y"] - score(sites, data), data["weights"] / sites["variance"]
-    return probit_residual(key, score(sites, data), data["y"]), data["weights"]
+        return data["y"] - score, data["weights"] / sites["variance"]
+    return probit_residual(key, score, data["y"]), data["weights"]
 
 
 def prognostic_conditional(key: Array, sites: Sites, data: Data) -> Conditional:
@@ -73,42 +77,51 @@ def draw_split_probs(key: Array, sites: Sites, data: Data) -> Sites:
 
 
 def shift_against_intercepts(key: Array, sites: Sites, data: Data) -> Sites:
-    """A Gibbs step that shifts the level of τ against the random intercepts of each factor::
-
-        level → level + δ,    b_g → b_g − δ d̄_g
-
-    d̄_g is group g's mean dose, shrunk towards 0 by the intercepts' prior. The posterior along this
-    line is normal in δ, which is drawn from it. The step is needed where whole groups are treated,
-    since the data then identify only the sum of the effect and the intercept.
-    """
-    groups, dose, keys = data["groups"], data["dose"], jax.random.split(key)
+    """`shift_coefficient` for the level of τ."""
+    codes, keys = data["groups"].codes, jax.random.split(key)
     residual, precision = errors(keys[0], sites, data)
-    level_precision, effect_precisions = (
-        effect_spreads(data).level ** -2,
-        sites["group_scale"] ** -2,
-    )
+    start = sites["forest_level"], sites["group_effect"], residual
+    given = data["dose"], effect_spreads(data).level ** -2, precision, sites["group_scale"], codes
+    level, effects, _ = shift_coefficient(keys[1], start, *given)
+    return {"forest_level": level, "group_effect": effects, "intercept": effects[codes].sum(0)}
+
+
+def shift_coefficient(
+    key: Array,
+    start: tuple[Array, ...],
+    column: Array,
+    prior_precision: Array,
+    precision: Array,
+    scales: Array,
+    codes: Array,
+) -> tuple[Array, ...]:
+    """Gibbs steps that shift a column's coefficient a against the intercepts of each factor::
+
+        a → a + δ,    b_g → b_g − δ d̄_g
+
+    d̄_g is group g's mean of the column, shrunk towards 0 by the intercepts' prior. The posterior
+    along this line is normal in δ, which is drawn from it. The step is needed where whole groups
+    are treated, since the data then identify only the sum of the effect and the intercept.
+
+    `start` and the result are the coefficient, the intercepts and the residuals.
+    """
 
     def shift_factor(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (level, effects, residual), (codes, effect_precision, noise) = carry, inputs
-        dose_sums, group_precision = histogram((precision * dose, precision), codes, len(effects))
-        mean_dose = dose_sums / (group_precision + effect_precision)
-        centred_dose = dose - mean_dose[codes]
+        sums, group_precision = histogram((precision * column, precision), codes, len(effects))
+        means = sums / (group_precision + effect_precision)
+        centred = column - means[codes]
         slope = (
-            precision @ (centred_dose * residual)
-            + effect_precision * mean_dose @ effects
-            - level_precision * level
+            precision @ (centred * residual)
+            + effect_precision * means @ effects
+            - prior_precision * level
         )
-        curvature = (
-            precision @ centred_dose**2 + effect_precision * mean_dose @ mean_dose + level_precision
-        )
+        curvature = precision @ centred**2 + effect_precision * means @ means + prior_precision
         step = (slope + noise * jnp.sqrt(curvature)) / curvature
-        return (level + step, effects - step * mean_dose, residual - step * centred_dose), None
+        return (level + step, effects - step * means, residual - step * centred), None
 
-    start = sites["forest_level"], sites["group_effect"], residual
-    inputs = groups.codes, effect_precisions, jax.random.normal(keys[1], effect_precisions.shape)
-    level, effects, _ = lax.scan(shift_factor, start, inputs)[0]
-    intercept = effects[groups.codes].sum(0)
-    return {"forest_level": level, "group_effect": effects, "intercept": intercept}
+    inputs = codes, scales**-2, jax.random.normal(key, scales.shape)
+    return lax.scan(shift_factor, start, inputs)[0]
 
 
 def record(sites: Sites, data: Data) -> Sites:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from bayesnp.kernels.block import Block, Data, Gibbs, Late, Model, Sites
+from bayesnp.kernels.forest import slopes
 from bayesnp.kernels.forest.backfit import Backfitter, Conditional
 from bayesnp.kernels.forest.block import ForestBlock, ForestsBlock
 from bayesnp.kernels.forest.intercepts import InterceptsBlock
@@ -50,8 +51,8 @@ _KEPT_WHOLE = (
 
 
 def fitted(sites: Sites, output: str = "f") -> Array:
-    """A forest's output, with any added trees and random intercepts."""
-    others = *ADDED.values(), "intercept"
+    """A forest's output, with any added trees and random effects."""
+    others = *ADDED.values(), "intercept", "group_trend"
     return sum((sites[name] for name in others if name in sites), sites[output])
 
 
@@ -170,6 +171,12 @@ class Start:
             if (trees := getattr(data["prior"], field, None)) and trees.sparse:
                 given[f"{name}_density"] = jnp.full((), 0.5, trees.variable_prob.dtype)
                 given[f"{name}_log_split_prob"] = jnp.log(trees.variable_prob)
+        if "groups" in data and (groups := data["groups"]).slopes is not None:
+            # A draw of the wide prior would start far from the data.
+            count = len(groups.slopes)
+            small = groups.scale / 20 * jnp.eye(1 + count, count, -1)
+            given["mean_slopes"] = jnp.zeros(count)
+            given["group_loadings"] = jnp.tile(small, (len(groups.codes), 1, 1))
         return draw_sites(self.model, key, data, given)
 
 
@@ -184,6 +191,10 @@ def record(sites: Sites, data: Data) -> Sites:
         if name in sites
     }
     kept |= {name: sites[name] for name in _KEPT_WHOLE if name in sites}
+    if "group_loadings" in sites:
+        kept |= slopes.recorded(sites, data["groups"])
+        if "prognosis" not in sites:  # the mean slopes are a part of the regression function
+            kept["f"] += sites["mean_slopes"] @ data["groups"].slopes[:, rows]
     for name in filter(sites.__contains__, TREES_OF):
         kept[name] = _narrow(sites[name], data["bins"])
         if f"{name}_density" in sites:

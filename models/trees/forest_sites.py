@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bayesnp.kernels.forest import slopes
 from bayesnp.kernels.forest.intercepts import Factors
 from bayesnp.kernels.forest.level_and_scale import PriorScales
 from bayesnp.kernels.forest.prior import TreePrior
@@ -97,10 +98,27 @@ def with_intercepts(score: Array, groups: Factors | None) -> Array:
     σₖ ~ HalfNormal(`groups.scale`)     site `group_scale`, for each grouping factor k
     uₖⱼ ~ N(0, σₖ²)                     site `group_effect`, for each level j of factor k
     bᵢ = Σₖ uₖⱼ at row i's levels       site `intercept`
+
+    With q `groups.slopes` x, each level also has correlated terms B ξ, so that the covariance of a
+    group's intercept and slopes is B Bᵀ + diag(σ², 0)::
+
+        each entry of Bₖ ~ N(0, `loading_spreads`²)     site `group_loadings`, (1 + q) × q
+        ξₖⱼ ~ N(0, I)                                   site `group_scores`
+        each mean slope β ~ N(0, `groups.scale`²)       site `mean_slopes`
+        xᵢ β + Σₖ (1, xᵢ) Bₖ ξₖⱼ is added to bᵢ         site `group_trend`
     """
     if groups is None:
         return score
     count = len(groups.codes)
     scale = numpyro.sample("group_scale", dist.HalfNormal(groups.scale).expand([count]).to_event())
     effect = numpyro.sample("group_effect", dist.Normal(0.0, scale[groups.factor]).to_event())
-    return score + numpyro.deterministic("intercept", effect[groups.codes].sum(0))
+    score += numpyro.deterministic("intercept", effect[groups.codes].sum(0))
+    if groups.slopes is None:
+        return score
+    spreads = jnp.tile(slopes.loading_spreads(groups), (count, 1, 1))
+    loadings = numpyro.sample("group_loadings", dist.Normal(0.0, spreads).to_event())
+    standard = dist.Normal().expand([len(effect), len(groups.slopes)]).to_event()
+    scores = numpyro.sample("group_scores", standard)
+    wide = dist.Normal(0.0, groups.scale).expand([len(groups.slopes)]).to_event()
+    terms = slopes.row_terms(loadings, scores, numpyro.sample("mean_slopes", wide), groups)
+    return score + numpyro.deterministic("group_trend", terms)

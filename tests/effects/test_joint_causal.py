@@ -1,4 +1,4 @@
-"""The joint-distribution (Geweke) test of the causal forest, with injected faults."""
+"""The joint-distribution (Geweke) test of separate causal forests, with injected faults."""
 
 from dataclasses import replace
 from functools import cache
@@ -14,6 +14,7 @@ from bayesnp.models.trees import causal, causal_sampler
 from tests.joint import BINS, PRESENT, Fault, JointTest, forest_statistics, small_trees
 from tests.trees.test_joint_groups import factors, group_statistics
 
+pytestmark = pytest.mark.slow
 DOSE = np.float32([0.8, 0.7, -0.3, -0.9, 0.2, -0.6, 0.5, 0.9, 0])
 
 FAULTS = {
@@ -92,7 +93,6 @@ def test_an_injected_fault_is_rejected(fault):
     assert joint_test(False).failures(fault)
 
 
-@pytest.mark.slow
 def test_a_probit_with_groups_keeps_it_and_an_injected_fault_does_not():
     assert joint_test(True).failures() == {}
     assert joint_test(True).failures(*GROUP_FAULTS)

@@ -10,27 +10,35 @@ from tests.cases import quietly
 from tests.helpers import rmse, shared_table
 
 pytestmark = pytest.mark.slow
-STOCHTREE = {1: 0.43, 2: 0.21, 3: 0.11, 4: 1.05}
+STOCHTREE = pd.Series({1: 0.43, 2: 0.21, 3: 0.11, 4: 1.05, 5: 1.20, 7: 2.27})
+CONSTANT = [2, 3]
+"""The files in which every row has the same effect."""
 
 
 def test_the_acic_files():
-    X, rows = shared_table("acic_x"), {}
-    for number in STOCHTREE:
+    X, rows, run = shared_table("acic_x"), {}, {"seed": 0, "progress_bar": False}
+    for number in STOCHTREE.index:
         table = shared_table(f"acic_{number}")
-        with quietly():  # three of the four have poor overlap by design
-            fit = bnp.CausalBART().fit(
-                X, table["y"], treatment=table["treated"], seed=0, progress_bar=False
-            )
+        with quietly():  # most have poor overlap by design
+            fit = bnp.CausalBART().fit(X, table["y"], treatment=table["treated"], **run)
+            plain = bnp.BART(sparse=True).fit(X.assign(z=table["treated"]), table["y"], **run)
         effects, worst = fit.conditional_effects(), fit._verdicts[0]
+        differences = plain.predict(X.assign(z=1)) - plain.predict(X.assign(z=0))
         rows[number] = {
             "rmse": rmse(effects["mean"], table["effect"]),
+            "one_forest": rmse(differences, table["effect"]),
             "coverage": table["effect"].between(effects["lower"], effects["upper"]).mean(),
+            **(fit.average_effect() - table["effect"].mean()),
             "sweeps": fit._chains.run.num_sweeps,
-        } | worst._asdict()
+            "rhat": worst.rhat,
+        }
+        print(number, rows[number], flush=True)
     result = pd.DataFrame(rows).T
-    print(f"\n{result}")
-    assert result["rmse"].mean() <= 0.9 * np.mean(list(STOCHTREE.values()))
-    assert np.mean(result["rmse"] / list(STOCHTREE.values())) <= 0.9
+    ratios = (result["rmse"] / result["one_forest"]).drop(CONSTANT)
+    assert ratios.mean() <= 1
+    assert ratios.max() <= 1.1
+    assert (result["rmse"] <= STOCHTREE).all()
+    assert result.loc[CONSTANT, "rmse"].max() < 0.12
     assert result["coverage"].min() >= 0.85
 
 

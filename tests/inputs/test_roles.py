@@ -78,7 +78,7 @@ WITHOUT_TREES = roles.LinearPredictors, roles.Measurements, roles.MixedOutcomes
 TABLES = *OF_X, roles.Measurements, roles.MixedOutcomes, roles.Answers
 CONTINUOUS = roles.Continuous, roles.Density, roles.ContinuousOrBinary, roles.OfFamily
 NUMERIC_OUTCOMES = *CONTINUOUS, roles.Counts, roles.Times
-POSITIVE = roles.Weights, roles.Exposure
+POSITIVE = roles.Weights, roles.SamplingWeights, roles.Exposure
 NUMBERS = *NUMERIC_OUTCOMES, *POSITIVE, roles.Offset, roles.Entry, roles.Propensity, roles.Positions
 CLASSES = roles.Binary, roles.Categorical, roles.Ordinal
 LABELS = roles.Labels, roles.Factors, roles.Intercepts
@@ -102,7 +102,7 @@ FLAWS = [
     Flaw("a negative", (*POSITIVE, roles.Counts, roles.Times), in_rows(-1), REFUSED, "in row 7"),
     Flaw("a fraction", (roles.Counts, roles.Answers), in_rows(2.5), REFUSED, "whole number in row"),
     Flaw("one class", CLASSES, cycling(["yes"]), REFUSED, "one class"),
-    Flaw("three arms", (roles.Treatment,), cycling([0, 1, 2]), REFUSED, "exactly two"),
+    Flaw("doses as arms", (roles.Treatment,), in_first(lambda _: ROWS / 7), REFUSED, "dose=True"),
     Flaw(
         "a code for missing",
         (*WITHOUT_TREES, *NUMERIC_OUTCOMES, *POSITIVE),
@@ -163,7 +163,8 @@ def clean_arguments(case, name):
         roles.Subjects: ROWS,
     }
     if roles.role_of(case.estimator, name) is roles.ColumnNames:
-        return data | {name: list(data[case.roles[0]])[:1]}
+        grouped = {"group": ROWS % 3} if name == "slopes" else {}
+        return grouped | data | {name: list(data[case.roles[0]])[:1]}
     values = optional.get(roles.role_of(case.estimator, name), 1.0 + ROWS % 5)
     data.setdefault(name, pd.Series(values, name=f"its {name}"))
     return data
