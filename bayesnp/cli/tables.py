@@ -27,6 +27,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "among": {"help": "the rows of an average effect: all, treated or control"},
     "slope": {"help": "the random slope of the groups' effects"},
     "arm": {"help": "the arm or dose that is compared with the control"},
+    "average": {"action": "store_const", "const": True, "help": "of the potential outcomes"},
     "doses": _NUMBERS | {"metavar": "D", "help": "those of a dose-response curve"},
     "loss": {"help": "that of a partition: vi or binder"},
     "outcome": {"help": "the binary outcome of a league table's rates"},

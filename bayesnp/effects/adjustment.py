@@ -33,6 +33,9 @@ class AdjustedResult(ABC):
     def _risk_ratios(self, prob: float, among: str, arm: Any) -> tuple[pd.Series, pd.Series]:
         """The bands of the average effect, and those of its risk ratio."""
 
+    def _title_of(self, levels: np.ndarray) -> str:
+        return self._study.contrast(levels)
+
     @printable
     def propensity(self) -> pd.Series | pd.DataFrame:
         """Give each training row's propensity score.
@@ -168,7 +171,7 @@ class AdjustedResult(ABC):
         table = (
             tables[0] if len(tables) == 1 else pd.concat(tables, keys=study.arm_index(levels[1:]))
         )
-        return titled(table, study.contrast(levels))
+        return titled(table, self._title_of(levels))
 
 
 def as_risk_ratio(effect: pd.Series, y: np.ndarray) -> pd.Series:
@@ -176,7 +179,7 @@ def as_risk_ratio(effect: pd.Series, y: np.ndarray) -> pd.Series:
 
 
 def _e_values(effect: pd.Series, ratio: pd.Series) -> pd.DataFrame:
-    sign = 1 if effect["mean"] > 0 else -1
+    sign = 1 if ratio["mean"] > 1 else -1
     shown = ["mean", "lower" if sign > 0 else "upper"]
     away = (ratio[shown].to_numpy() ** sign).clip(1)
     table = {"effect": effect[shown].to_numpy(), "risk_ratio": ratio[shown].to_numpy()}

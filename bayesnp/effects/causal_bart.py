@@ -11,6 +11,7 @@ from bayesnp.core.run_options import RunOptions, has_lengths, read_run, release_
 from bayesnp.core.runner import Runner
 from bayesnp.driver import budget, checkpoint
 from bayesnp.driver.chains import LENGTHS
+from bayesnp.effects import overlap
 from bayesnp.effects.causal_data import CausalTraining, coding_of
 from bayesnp.effects.causal_propensity import Propensity
 from bayesnp.effects.causal_result import CausalBARTResult
@@ -183,6 +184,7 @@ class CausalBART(TreeRegression):
                 "forests at its default."
             )
         if propensity is not None:
+            overlap.warn_if_reversed(columns, training.scores)
             return self._fit(training, run)
 
         # Check memory now, with a placeholder propensity, so that the run is not refused after its

@@ -190,6 +190,10 @@ class CausalDraws(GroupedResult[Any]):
         return pd.MultiIndex.from_product([*self._axes, columns]) if self._axes else columns
 
     @property
+    def _has_trends(self) -> bool:
+        return False
+
+    @property
     def _counted_splits(self) -> list[PackedForests]:
         forests = super()._counted_splits
         if self._is_shared:

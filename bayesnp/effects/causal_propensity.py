@@ -57,6 +57,8 @@ class Propensity:
         if isinstance(coding, DoseCoding):
             raise InputError("A dose has no probability of treatment. Leave out propensity.")
         if len(coding.labels) == 2:
+            if isinstance(values, dict):
+                values = read_propensities(values, coding.labels, table)[1]
             chances = read_propensity(values, table)
             scores = special.ndtri(chances.to_numpy()) * (1 if coding.order[0] else -1)
             return [cls(single(scores), str(chances.name))]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import ndimage
 
 from bayesnp.inputs.encoder import Encoder
 from bayesnp.inputs.tables import Table
@@ -69,12 +69,15 @@ class Confounders:
 
 
 def dose_weights(doses: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """The stabilised weights of Robins, Hernán and Brumback, under normal densities."""
-    errors = doses - expected
-    logs = stats.norm.logpdf(doses, doses.mean(), doses.std()) - stats.norm.logpdf(
-        errors, 0, errors.std()
-    )
-    return np.exp(logs - logs.max())
+    """The stabilised weights of Robins, Hernán and Brumback, under kernel densities."""
+    return _density(doses) / _density(doses - expected)
+
+
+def _density(values: np.ndarray) -> np.ndarray:
+    """A binned kernel estimate at each value, with Scott's bandwidth, which is four bins."""
+    width = values.std() * len(values) ** -0.2 / 4
+    places = ((values - values.min()) / width).astype(int)
+    return ndimage.gaussian_filter1d(np.bincount(places) / width, 4, mode="constant")[places]
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> float:

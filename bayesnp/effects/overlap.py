@@ -72,6 +72,16 @@ def warn_of_unlikely_arms(chances: np.ndarray, coding: ArmCoding) -> None:
             return
 
 
+def warn_if_reversed(in_arms: np.ndarray, scores: np.ndarray) -> None:
+    """Warn if an arm's rows were given a clearly lower propensity for it than the other rows."""
+    products = (in_arms - in_arms.mean(1)[:, None]) * (scores - np.median(scores, 1)[:, None])
+    if np.any(products.sum(1) < -4 * np.linalg.norm(products, axis=1)):
+        warn(
+            "The propensity is lower for the rows that are in an arm than for those that are not, "
+            "so it may be that of another arm. For two arms, give that of the treated one."
+        )
+
+
 def of_doses(doses: np.ndarray, expected: np.ndarray) -> pd.DataFrame:
     """The doses in each stratum of the expected dose."""
     strata = pd.DataFrame({"dose": doses, "expected": expected}).groupby(_strata(expected))
@@ -88,7 +98,7 @@ def warn_of_doses(doses: np.ndarray, coding: DoseCoding, expected: np.ndarray) -
     if (is_outside := shares > MOST_OUTSIDE).any():
         shown = listing([float(f"{dose:.4g}") for dose in doses[is_outside]])
         warn(
-            f"The dose {shown} of {coding.name} lies outside what "
+            f"A {coding.name} of {shown} lies outside what "
             f"comparable rows received, for up to {shares.max():.0%} of the rows, so its effect "
             "extrapolates. See overlap(), and keep to doses that every stratum had."
         )

@@ -28,7 +28,8 @@ class Study(NamedTuple):
         if arm is None:
             return levels
         if (value := self.coding.value_of(arm)) == levels[0]:
-            raise InputError(f"arm is {arm!r}, which is the control. Choose another to compare.")
+            label = self.coding.label_of(value)
+            raise InputError(f"arm is {label!r}, which is the control. Choose another to compare.")
         return np.array([levels[0], value])
 
     def members(self, among: str, levels: np.ndarray) -> np.ndarray:

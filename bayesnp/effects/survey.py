@@ -11,6 +11,7 @@ from bayesnp.effects.confounders import dose_weights
 from bayesnp.errors import warn
 
 STANDARD_ERRORS = 3
+_MOST_OF_RISK = 0.75
 _LEAST_CHANCE = 0.05
 """Bounds the inverse propensities, so that no one residual decides a correction."""
 
@@ -45,7 +46,8 @@ class Correction:
             distances = (coding.coded(levels).T - doses) * len(doses) ** 0.2  # Scott's bandwidth
             self._at_levels = inverses.clip(None, np.quantile(inverses, 1 - _LEAST_CHANCE))
             self._at_levels = self._at_levels * np.exp(-(distances**2) / 2)
-        self._training, self._members = training, members
+        everyone = sparse.csr_array(np.ones((len(values), 1)))
+        self._training, self._members = training, sparse.hstack([members, everyone], "csr")
         self._sums: Any = 0.0
 
     def add(self, places: np.ndarray, fitted: np.ndarray, factors: np.ndarray) -> None:
@@ -62,15 +64,16 @@ class Correction:
         )
 
     def applied(self, averages: np.ndarray) -> np.ndarray:
-        """Correct averages by (draw, level, code), where a code has rows at every level."""
+        """Correct averages by (draw, level, code). A code that lacks a level is like everyone."""
         sums, totals = self._sums.swapaxes(0, 1)
-        population, sample = np.split(sums / totals.clip(1e-300) * np.all(totals > 0, 0), 2)
+        population, sample = np.split(sums / totals.clip(1e-300), 2)
         change = (population - sample).swapaxes(0, 1)
+        change = np.where(np.all(totals > 0, (0, 1)), change, change[..., -1:])[..., :-1]
         if not self._training.classes:
             return averages + change
-        # The same to first order, and a risk stays between 0 and 1.
-        room = np.where(change > 0, 1 - averages, averages).clip(1e-300)
-        return averages - np.sign(change) * room * np.expm1(-abs(change) / room)
+        # A small change is left as it is. A large one must not take a risk to 0, and a ratio far.
+        room = _MOST_OF_RISK * np.where(change > 0, 1 - averages, averages).clip(1e-300)
+        return averages + room * np.tanh(change / room)
 
 
 def warn_if_informative(
@@ -87,6 +90,6 @@ def warn_if_informative(
     if np.any(abs(terms.sum(1)) > STANDARD_ERRORS * np.linalg.norm(terms, axis=1) + 1e-9):
         warn(
             "The effect differs between rows of high and low sampling weight in a way that X does "
-            "not explain, so the rows' effects describe the sample, and only the averages the "
-            "population. Add the weights, or the columns of the survey's design, to X."
+            "not explain, so the effects of rows and subgroups may not hold in the population. "
+            "The overall average does. Add the weights, or the columns of the design, to X."
         )

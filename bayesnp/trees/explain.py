@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesnp.core.tables import printable, titled
+from bayesnp.errors import warn
 from bayesnp.inputs.settings import whole
 from bayesnp.inputs.tables import as_table, some_rows
 from bayesnp.saving.kept_draws import PackedForests
@@ -54,6 +55,8 @@ class ExplainedResult(TreeResult[E]):
             rows = self._training.rows.take(some_rows(len(self._training.y), SHAP_ROWS))
             values = self._shap_sizes(rows, len(columns))
         else:
+            if self._has_trends:
+                warn('Splits do not show the straight trend of a random slope. Use kind="shap".')
             forests = self._counted_splits if kind in importance.OF_COUNTS else ()
             values = importance.measure(
                 kind, importance.Splits(self._chains, self._binner, forests)
@@ -270,6 +273,11 @@ class ExplainedResult(TreeResult[E]):
         values = self._on_link(values.reshape(*values.shape[:-2], -1))
         columns = self._shap_index(pd.Index(self._predictors.encoder.names, name="column"))
         return pd.DataFrame(values.reshape(len(columns), -1).T, rows.labels, columns)
+
+    @property
+    def _has_trends(self) -> bool:
+        """Whether random slopes carry a part of what is explained."""
+        return self._training.slopes is not None
 
     @property
     def _counted_splits(self) -> list[PackedForests]:

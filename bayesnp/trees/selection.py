@@ -89,9 +89,7 @@ def _refits(
 
     def shuffles() -> Iterator[tuple[Any, Any]]:
         while True:
-            bins = shuffled(training.predictors.bins, _clusters(training), rng)
-            bins[is_kept] = training.predictors.bins[is_kept]
-            other = replace(training, predictors=replace(training.predictors, bins=bins))
+            other = _shuffled_training(training, is_kept, rng)
             # A rare column may by chance become constant within groups, which another program fits.
             if form == jax.tree.structure(other_data := estimator._data(other)):
                 yield other, other_data
@@ -107,6 +105,25 @@ def _refits(
         one = {name: kept_draws.by_chain(draws[k], 1) for name, draws in sites.items()}
         state = {name: array[k : k + 1] for name, array in chains.state.items()}
         yield type(fit)(estimator, own, Chains(replace(run, num_chains=1), one, {}, state))
+
+
+def _shuffled_training(training: Any, is_kept: np.ndarray, rng: np.random.Generator) -> Any:
+    """Shuffle the columns that are not kept, both as predictors and as random slopes."""
+    predictors, slopes, count = training.predictors, training.slopes, len(is_kept)
+    old = predictors.bins if slopes is None else np.vstack([predictors.bins, slopes.values])
+    moving = {
+        name for name, kept in zip(predictors.encoder.names, is_kept, strict=True) if not kept
+    }
+    moves = [
+        name in moving for name in (*predictors.encoder.names, *(slopes.names if slopes else ()))
+    ]
+    new = np.where(np.array(moves)[:, None], shuffled(old, _clusters(training), rng), old)
+    bins = new[:count].astype(predictors.bins.dtype)
+    training = replace(training, predictors=replace(predictors, bins=bins))
+    if slopes is None:
+        return training
+    grouping = replace(training.grouping, slopes=replace(slopes, values=new[count:]))
+    return replace(training, grouping=grouping)
 
 
 def _clusters(training: Any) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from scipy import special
 
 import bayesnp as bnp
 from bayesnp.cli import main
+from bayesnp.effects.confounders import dose_weights
 from bayesnp.inputs.tables import as_table
 from bayesnp.inputs.treatments import read_propensities, read_treatment
 from tests.cases import quietly
@@ -145,6 +146,23 @@ def test_weights_that_x_does_not_explain_correct_the_average_and_are_warned_of()
     for among in "all", "treated":
         lower, upper = fit.average_effect(among=among)[["lower", "upper"]]
         assert weights.mean() < lower < np.average(weights, weights=weights) < upper
+    np.testing.assert_allclose(fit.effects_by(treated)["mean"], (lower + upper) / 2, rtol=0.05)
+
+
+def test_a_propensity_may_go_by_label_and_one_of_the_wrong_arm_is_warned_of(fit, study):  # noqa: F811
+    X, y, arm, chances = study
+    by_label = fit_of(study, propensity={"control": 1 - chances, "drug": chances})
+    np.testing.assert_allclose(by_label.propensity(), fit.propensity(), atol=1e-6)
+    with pytest.raises(bnp.BayesnpWarning, match="may be that of another arm"):
+        MODEL.fit(X, y, treatment=arm == "drug", propensity=1 - chances)
+
+
+def test_a_doses_weights_balance_and_do_no_harm_where_most_doses_are_0():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 2000))
+    for dose, expected in (x / 2 + noise, x / 2), (np.exp(noise) * (noise > 0.8), x / 50):
+        spread = np.cov(x, dose, aweights=dose_weights(dose, expected))
+        assert abs(spread[0, 1]) < 0.1 * np.sqrt(spread[0, 0] * spread[1, 1])
 
 
 @pytest.mark.thorough
@@ -190,6 +208,8 @@ def test_three_confounded_arms(tmp_path, capsys):
     assert len(fit.plot().axes) == 4
     assert main(["table", path, "average-effect", "--arm", "low"]) == 0
     assert str(table.loc["low", "mean"])[:6] in capsys.readouterr().out
+    assert main(["table", path, "potential-outcomes", "--average"]) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 4
     with pytest.raises(bnp.InputError, match="which is the control"):
         fit.average_effect(arm="placebo")
     with pytest.raises(bnp.InputError, match="need shared forests"):
@@ -215,7 +235,7 @@ def test_a_confounded_dose_with_a_peak(tmp_path):
     assert fit.balance().loc["dose", "before"] == pytest.approx(dose.corr(X["dose"]), abs=1e-4)
     assert fit.overlap()["rows"].sum() == 120
     assert fit.plot().axes[0].get_xlabel() == "mg"
-    with pytest.warns(bnp.BayesnpWarning, match="dose 9.0 of mg lies outside"):
+    with pytest.warns(bnp.BayesnpWarning, match="mg of 9.0 lies outside"):
         fit.dose_response([1, 9])
 
 

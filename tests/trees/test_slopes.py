@@ -75,6 +75,8 @@ def test_each_groups_line_is_found_and_every_summary_uses_it(tmp_path, capsys):
     np.testing.assert_allclose(probes, average[probes["probe_row"]], atol=1e-4)
     spread = np.sqrt(np.mean(posterior["slope_scale"].to_numpy() ** 2))
     assert new.std() == pytest.approx(20 * spread, rel=0.25)
+    with pytest.warns(bnp.BayesnpWarning, match="Splits do not show"):
+        fit.importance()
     assert main(["table", path, "group-effects", "--slope", "day"]) == 0
     assert str(fit.group_effects(slope="day")["mean"][0])[:7] in capsys.readouterr().out
 
@@ -125,6 +127,13 @@ def test_every_outcome_finds_the_slopes(name, tmp_path):
             else "predict_interval",
         )(X[:2], group="new")
     assert (answer["upper"] >= answer["lower"]).all()
+
+
+@pytest.mark.slow
+def test_a_slopes_column_is_selected():
+    with quietly():
+        table = fit_of(bnp.BART(20), Y + X["day"] / 5).select_variables(num_shuffles=39)
+    assert table["selected"].tolist() == [True, False, False]
 
 
 @pytest.mark.slow
