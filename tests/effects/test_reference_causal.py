@@ -57,11 +57,10 @@ def skewed_study(seed):
     return table.filter(like="x"), table["y"], table["treated"] == 1, np.full(500, 0.9)
 
 
-# A hundred studies measure a coverage to ±0.025 only, so the harder design gets three hundred.
-@pytest.mark.parametrize(("study", "count"), [(skewed_study, 100), (targeted_study, 300)])
-def test_the_average_effect_is_covered(study, count):
+@pytest.mark.parametrize("study", [skewed_study, targeted_study])
+def test_the_average_effect_is_covered(study):
     rows, run = [], {"num_chains": 1, "num_warmup": 500, "num_samples": 500, "progress_bar": False}
-    for seed in range(count):
+    for seed in range(300):  # a hundred studies measure a coverage to ±0.025 only
         X, y, treated, effect = study(seed)
         with quietly():
             fit = bnp.CausalBART().fit(X, y, treatment=treated, seed=seed, **run)

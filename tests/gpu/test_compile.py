@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import bayesnp as bnp
 from bayesnp.driver.chains import Run
 from bayesnp.driver.job import Job
 from bayesnp.kernels.arrays import histogram
@@ -22,6 +23,7 @@ from bayesnp.runtime import jit
 from bayesnp.runtime.jax_settings import own_jax_settings
 from benchmarks.gpu import a100, counts, scatters
 from tests.cases import Case
+from tests.helpers import mixed_table
 
 pytestmark = pytest.mark.gpu
 
@@ -68,6 +70,14 @@ def test_a_model_compiles(name, capsys):
         )
     with capsys.disabled():
         print(f"\n{name:24}{line} ", end="")
+
+
+@pytest.mark.parametrize("dose", [False, True])
+def test_several_arms_or_a_dose_with_random_slopes_are_lowered(dose):
+    (X, y), rows = mixed_table(), np.arange(120)
+    estimator = bnp.CausalBART(5, 5, dose=dose, control=0)
+    given = {"treatment": rows % 3, "group": rows // 10, "slopes": ["treatment", "dose"]}
+    screened(a100.job_of(estimator, lambda: estimator.fit(X, y, **given)))
 
 
 def toy(change=lambda x, data: x + 1, begin=lambda x: x):

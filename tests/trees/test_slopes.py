@@ -111,7 +111,7 @@ OUTCOMES = {
 @pytest.mark.parametrize("name", OUTCOMES)
 def test_every_outcome_finds_the_slopes(name, tmp_path):
     model, y, given = OUTCOMES[name]
-    fit_of(model, y, **given, num_warmup=400).save(tmp_path / "fit.nc")
+    fit_of(model, y, **given, num_warmup=1000, num_samples=2000).save(tmp_path / "fit.nc")
     fit = bnp.load(tmp_path / "fit.nc")
     assert np.corrcoef(fit.group_effects(slope="day")["mean"][:20], SLOPES)[0, 1] > 0.7
     assert np.isfinite(fit.log_likelihood()).all()
