@@ -54,7 +54,7 @@ class AdjustedResult(ABC):
         )
 
     @printable
-    def balance(self, X: Any = None, among: str = "all", *, arm: Any = None) -> pd.DataFrame:
+    def balance(self, columns: Any = None, among: str = "all", *, arm: Any = None) -> pd.DataFrame:
         """Compare the arms' confounders, before and after weighting by the inverse propensity.
 
         A standardised difference is the treated arm's mean less the control's, over the root of
@@ -63,7 +63,7 @@ class AdjustedResult(ABC):
 
         Parameters
         ----------
-        X : DataFrame or array-like, optional
+        columns : DataFrame or array-like, optional
             Other columns to compare, such as squares and products, with a row for each training
             row. If not given, the confounders.
         among : {"all", "treated", "control"}, default "all"
@@ -78,7 +78,7 @@ class AdjustedResult(ABC):
             values. With several arms, the index begins with the arm.
         """
         study = self._study
-        confounders, levels = _confounders(study, X), study.levels(arm)
+        confounders, levels = _confounders(study, columns), study.levels(arm)
         values, weights = study.coding.values, study.weights
 
         def against_control(level: int) -> pd.DataFrame:
@@ -102,7 +102,7 @@ class AdjustedResult(ABC):
 
     def plot_balance(
         self,
-        X: Any = None,
+        columns: Any = None,
         among: str = "all",
         *,
         arm: Any = None,
@@ -113,7 +113,7 @@ class AdjustedResult(ABC):
 
         Parameters
         ----------
-        X : DataFrame or array-like, optional
+        columns : DataFrame or array-like, optional
             Other columns to compare, as in `balance`.
         among : {"all", "treated", "control"}, default "all"
             The rows that the weighted arms stand for.
@@ -134,7 +134,7 @@ class AdjustedResult(ABC):
         is_dose = isinstance(self._study.coding, DoseCoding)
         name = "correlation" if is_dose else "standardised difference"
         return plots.balance(
-            self.balance(X, among, arm=arm), whole(1).check("most", most), name, ax
+            self.balance(columns, among, arm=arm), whole(1).check("most", most), name, ax
         )
 
     @printable
@@ -187,14 +187,14 @@ def _e_values(effect: pd.Series, ratio: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(table | {"e_value": away + np.sqrt(away * (away - 1))}, index)
 
 
-def _confounders(study: Study, X: Any) -> Confounders:
-    if X is not None:
-        table = as_table(X)
+def _confounders(study: Study, columns: Any) -> Confounders:
+    if columns is not None:
+        table = as_table(columns, "columns")
         first = table._replace(frame=table.frame.iloc[:, :1])
-        as_column(first, "X", Table.of_labels(study.row_labels))  # which checks the rows
+        as_column(first, "columns", Table.of_labels(study.row_labels))  # which checks the rows
         return Confounders.of(table)
     if study.confounders is None:
         raise InputError(
-            "A fit by an earlier release did not keep its confounders. Give them as X."
+            "A fit by an earlier release did not keep its confounders. Give them as columns."
         )
     return study.confounders
